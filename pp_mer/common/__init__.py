@@ -1,0 +1,1 @@
+"""Small tools that every layer uses: types, argument checks, summaries, safe writing, parallel work."""

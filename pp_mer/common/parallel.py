@@ -1,0 +1,70 @@
+"""Threads for compiled loops, and joblib for work per scenario."""
+
+import logging
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
+from typing import Any, TypeVar
+
+from pp_mer.errors import InputError, SolverError
+
+T = TypeVar("T")
+R = TypeVar("R")
+_ATTEMPTS = 3
+logger = logging.getLogger("pp_mer")
+
+
+def workers(n_jobs: int | None, large: bool = True) -> int:
+    """Count the workers to use. None means all, unless the work is small and they would have to be started here."""
+    import joblib
+
+    if n_jobs is None:
+        local = type(joblib.parallel.get_active_backend()[0]).__name__ == "LokyBackend"
+        n_jobs = 1 if local and not large else -1
+    if not isinstance(n_jobs, int) or n_jobs == 0:
+        raise InputError(f"n_jobs is {n_jobs}, but must be a number of workers, or -1 for all.")
+    return max(1, joblib.effective_n_jobs(n_jobs))
+
+
+def threaded(work: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:
+    """Map a function that releases the GIL over all cores, in order. ``NUMBA_NUM_THREADS`` caps them."""
+    from numba import config
+
+    threads = min(config.NUMBA_NUM_THREADS, len(items))
+    if threads <= 1:
+        yield from map(work, items)
+        return
+    pool = ThreadPoolExecutor(threads)
+    try:
+        yield from pool.map(work, items)
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _numbered(work: Callable[..., R], position: int, arguments: tuple[Any, ...]) -> tuple[int, R]:
+    return position, work(*arguments)
+
+
+def fan_out(
+    work: Callable[..., R], tasks: Iterable[tuple[Any, ...]], n_jobs: int | None, large: bool = True
+) -> Iterator[tuple[int, R]]:
+    """Yield each task's position and result as it finishes. The tasks of a worker that dies run again."""
+    import joblib
+
+    pending = dict(enumerate(tasks))
+    jobs = workers(n_jobs, large)
+    if jobs == 1 or len(pending) <= 1:
+        yield from (_numbered(work, position, arguments) for position, arguments in pending.items())
+        return
+    for _ in range(_ATTEMPTS):
+        try:
+            parallel = joblib.Parallel(jobs, return_as="generator_unordered", batch_size=1)
+            calls = [joblib.delayed(_numbered)(work, position, arguments) for position, arguments in pending.items()]
+            for position, result in parallel(calls):
+                del pending[position]
+                yield position, result
+            return
+        except Exception as error:
+            if not isinstance(error, BrokenExecutor) and type(error).__name__ not in ("KilledWorker", "CancelledError"):
+                raise
+            logger.warning("A worker died. Running its %d unfinished tasks again.", len(pending))
+    raise SolverError(f"Workers died {_ATTEMPTS} times in a row, perhaps for lack of memory. Lower n_jobs.")

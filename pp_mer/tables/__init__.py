@@ -1,0 +1,1 @@
+"""pp_mer's tables on a net: their schema, creation, checks and upkeep."""

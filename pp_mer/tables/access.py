@@ -1,0 +1,97 @@
+"""Reading and writing pp_mer's tables, options and results on a net."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pp_mer.common.summary import Summary
+from pp_mer.common.types import Array, Net
+from pp_mer.errors import InputError
+from pp_mer.tables.schema import FORMAT_VERSION, REQUIRED, RESULT_PREFIXES, TABLES, VERSION_KEY
+
+
+def check_format(net: Net) -> None:
+    """Refuse what is no net, and a net that a newer pp_mer wrote."""
+    if not isinstance(net, Mapping) or not isinstance(net.get("bus"), pd.DataFrame):
+        raise InputError(f"The first argument must be a pandapower net, not {type(net).__name__}.")
+    version = net.get(VERSION_KEY, FORMAT_VERSION)
+    if not isinstance(version, int | float | np.number) or not version <= FORMAT_VERSION:
+        raise InputError(
+            f"This net has pp_mer format version {version}, and this pp_mer reads up to {FORMAT_VERSION}. Upgrade pp_mer."
+        )
+
+
+def has_rows(net: Net, name: str) -> bool:
+    """Tell whether the net has this table, with at least one row."""
+    return isinstance(net.get(name), pd.DataFrame) and len(net[name]) > 0
+
+
+def empty(name: str) -> pd.DataFrame:
+    """Make a table with its columns and no rows."""
+    columns = {key: np.empty(0, column.dtype) for key, column in TABLES[name].items()}
+    return pd.DataFrame(columns, index=np.empty(0, np.int64))
+
+
+def completed(name: str, frame: pd.DataFrame) -> pd.DataFrame:
+    """Return ``frame`` with the defaults of the columns that it lacks."""
+    lacking = {key: column.default for key, column in TABLES[name].items() if key not in frame.columns}
+    for key, default in lacking.items():
+        if default is REQUIRED:
+            raise InputError(f"{name} has no column {key!r}. Add it: {TABLES[name][key].doc}")
+    return frame.assign(**lacking) if lacking else frame
+
+
+def values(frame: pd.DataFrame, column: str, default: Any) -> Array:
+    """Read a numeric or boolean column that may be absent or have gaps; ``default`` fills them."""
+    dtype = bool if isinstance(default, bool) else float
+    if column not in frame.columns:
+        return np.full(len(frame), default, dtype)
+    raw = frame[column].to_numpy()
+    if raw.dtype == bool:
+        return raw.astype(dtype)
+    if raw.dtype.kind not in "fiu":
+        raw = pd.to_numeric(frame[column], errors="coerce").to_numpy(float, na_value=np.nan)
+    return np.where(np.isnan(raw), default, raw).astype(dtype)
+
+
+def names(net: Net, table: str, labels: Any) -> list[str]:
+    """Call elements by the user's names, or by table and index where they have none."""
+    frame = net[table]
+    given = frame["name"].loc[labels] if "name" in frame.columns else [None] * len(labels)
+    noun = {"mer": "MER"}.get(table, table)
+    texts = ["" if pd.isna(name) else str(name).strip() for name in given]
+    return [text if text and not text.isdigit() else f"{noun} {text or label}" for text, label in zip(texts, labels)]
+
+
+def store(net: Net, tables: Mapping[str, pd.DataFrame]) -> None:
+    """Put finished tables on the net."""
+    net.update(tables)
+    net[VERSION_KEY] = FORMAT_VERSION
+
+
+def result_tables(net: Net, prefix: str | tuple[str, ...] = RESULT_PREFIXES) -> list[str]:
+    """List the result tables that pp_mer has put on the net."""
+    return [key for key in net if key.startswith(prefix)]
+
+
+def store_results(net: Net, run: str, summary: Summary, main: pd.DataFrame, **details: pd.DataFrame) -> None:
+    """Replace all tables of one kind of run: ``res_<run>``, ``res_<run>_<detail>`` and the summary."""
+    tables = {f"res_{run}": main, **{f"res_{run}_{key}": frame for key, frame in details.items()}}
+    # Wrapped in a list, a value stays text in Excel, whatever it looks like.
+    texts = [json.dumps([value]) for value in summary.values()]
+    tables[f"res_{run}_summary"] = pd.DataFrame({"figure": list(summary), "json": texts})
+    for key in result_tables(net, f"res_{run}"):
+        del net[key]
+    store(net, tables)
+
+
+def stored_summary(net: Net, run: str) -> Summary:
+    """Read back the summary of an earlier run."""
+    check_format(net)
+    if not has_rows(net, f"res_{run}_summary"):
+        raise InputError(f"The net has no {run} results. Call run_{run} first.")
+    frame = net[f"res_{run}_summary"]
+    return Summary(**{key: json.loads(text)[0] for key, text in zip(frame["figure"], frame["json"])})

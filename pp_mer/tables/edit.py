@@ -1,0 +1,97 @@
+"""Adding rows to pp_mer's tables and replacing them. A call that fails changes nothing."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pp_mer.common.arguments import choice
+from pp_mer.common.types import Array, Net
+from pp_mer.errors import InputError
+from pp_mer.tables.access import check_format, has_rows, store
+from pp_mer.tables.anchors import anchors, check_anchors
+from pp_mer.tables.checks import checked
+from pp_mer.tables.schema import TABLES
+
+
+def new_rows(name: str, columns: Mapping[str, Any]) -> pd.DataFrame:
+    """Make rows from columns, each a scalar or a sequence; None stands for the default."""
+    given = {}
+    for key, value in columns.items():
+        choice(f"A column of {name}", key, TABLES[name])
+        if value is not None:
+            given[key] = list(value) if pd.api.types.is_list_like(value) else value
+    lengths = {key: len(value) for key, value in given.items() if isinstance(value, list)}
+    if len(set(lengths.values())) > 1:
+        raise InputError(f"The columns for {name} differ in length: {lengths}. Give one value, or one for each row.")
+    return pd.DataFrame(given, index=range(max(lengths.values(), default=1)))
+
+
+def replace(net: Net, tables: Mapping[str, pd.DataFrame]) -> None:
+    """Check whole tables, then put them on the net together."""
+    check_format(net)
+    check_anchors(net)
+    trial = {**net, **tables}
+    done = {}
+    for name, frame in tables.items():
+        frame = checked(trial, name, frame)
+        done[name] = frame[[*TABLES[name], *(key for key in frame.columns if key not in TABLES[name])]]
+    store(net, {**done, "mer_anchor": anchors(net, done)})
+
+
+def extended(net: Net, name: str, rows: pd.DataFrame, keep: Any = None, index: Any = None) -> pd.DataFrame:
+    """Return the net's table, or its rows ``keep``, followed by ``rows`` under new indices."""
+    check_format(net)
+    old = net[name] if has_rows(net, name) else None
+    start = 0 if old is None else int(old.index.max()) + 1
+    labels = np.arange(start, start + len(rows)) if index is None else np.atleast_1d(index)
+    if len(labels) != len(rows) or labels.dtype.kind not in "iu":
+        raise InputError(f"index must hold one whole number for each new row of {name}.")
+    rows = checked(net, name, rows.set_axis(labels))
+    if old is not None and keep is not None:
+        old = old[keep]
+    return rows if old is None or old.empty else pd.concat([old, rows]) if len(rows) else old
+
+
+def append(net: Net, name: str, columns: Mapping[str, Any], index: Any = None) -> Array:
+    """Add rows to a table and return their indices."""
+    rows = new_rows(name, columns)
+    frame = extended(net, name, rows, index=index)
+    replace(net, {name: frame})
+    return frame.index[len(frame) - len(rows) :].to_numpy()
+
+
+def append_one(net: Net, name: str, columns: Mapping[str, Any], index: int | None = None) -> int:
+    """Add one row to a table and return its index."""
+    for key, value in columns.items():
+        if pd.api.types.is_list_like(value):
+            raise InputError(f"{key} must be one value. For several rows of {name}, use the plural create function.")
+    return int(append(net, name, columns, index)[0])
+
+
+def set_options(net: Net, **options: Any) -> None:
+    """Store settings on the net, in ``net.mer_option``, for all later calls.
+
+    Parameters
+    ----------
+    ties : {"auto", "switches", "lines", "all", "none"}
+        What reconfiguration may close: open switches, out-of-service lines, both, or nothing.
+    isolation : {"line", "zone"}
+        Whether a failed line is cut clear at both ends, or drops all up to the nearest switches.
+    crs : str
+        The coordinate system of the net's geodata, such as ``"EPSG:31467"``, or ``"schematic"``.
+    wind_m_per_s, periods, period_h, speed_km_per_h, events, demand_response
+        Defaults for the calls that take them.
+    """
+    check_format(net)
+    current = net["mer_option"].iloc[0].to_dict() if has_rows(net, "mer_option") else {}
+    crs = options.get("crs")
+    if crs is not None and not (isinstance(crs, str) and crs == "schematic"):
+        import pyproj
+
+        try:
+            options["crs"] = pyproj.CRS.from_user_input(crs).to_string()
+        except pyproj.exceptions.CRSError as error:
+            raise InputError(f"crs {crs!r} is no known coordinate system. Give a code such as 'EPSG:4326'.") from error
+    replace(net, {"mer_option": new_rows("mer_option", current | options)})
