@@ -1,0 +1,1 @@
+"""The one place that interprets pandapower's elements, as arrays by position."""

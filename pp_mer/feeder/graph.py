@@ -1,0 +1,73 @@
+"""Small graph routines on edge arrays."""
+
+import numpy as np
+from numba import njit
+
+from pp_mer.common.types import Array
+
+
+@njit(cache=True, nogil=True)
+def root_of(parent: Array, node: int) -> int:
+    """Find a node's root in a union-find forest, halving the path."""
+    while parent[node] != node:
+        parent[node] = parent[parent[node]]
+        node = parent[node]
+    return node
+
+
+@njit(cache=True, nogil=True)
+def join(parent: Array, a: int, b: int) -> bool:
+    """Unite two nodes' sets under the lower root, and tell whether they were apart."""
+    a, b = root_of(parent, a), root_of(parent, b)
+    parent[max(a, b)] = min(a, b)
+    return a != b
+
+
+@njit(cache=True, nogil=True)
+def _kruskal(parent: Array, edges: Array, taken: Array) -> None:
+    for edge in range(len(edges)):
+        taken[edge] = join(parent, edges[edge, 0], edges[edge, 1])
+    for node in range(len(parent)):
+        parent[node] = parent[parent[node]]
+
+
+def kruskal(n: int, edges: Array) -> tuple[Array, Array]:
+    """Take edges in order. Return each node's lowest connected node, and the edges that closed no loop."""
+    parent, taken = np.arange(n, dtype=np.int64), np.empty(len(edges), bool)
+    _kruskal(parent, np.ascontiguousarray(edges, np.int64).reshape(-1, 2), taken)
+    return parent, taken
+
+
+def components(n: int, edges: Array) -> Array:
+    """Label each of ``n`` nodes by the lowest node that ``edges`` connect it to."""
+    return kruskal(n, edges)[0]
+
+
+def peel(n: int, edges: Array, keep: Array) -> tuple[Array, Array]:
+    """Strip the trees that dangle from a graph and hold no node marked ``keep``.
+
+    Return the edges that remain, and for each node the remaining node that it hung from, or itself.
+    """
+    alive, anchor, rounds = np.ones(len(edges), bool), np.arange(n), []
+    while True:
+        leaf = (np.bincount(edges[alive].ravel(), minlength=n) == 1) & ~keep
+        cut = np.flatnonzero(alive & leaf[edges].any(axis=1))
+        if not len(cut):
+            break
+        side = leaf[edges[cut, 1]].astype(int)
+        rounds.append((edges[cut, side], edges[cut, 1 - side]))
+        alive[cut] = False
+    for child, parent in reversed(rounds):
+        anchor[child] = anchor[parent]
+    return alive, anchor
+
+
+def looped(n: int, edges: Array) -> Array:
+    """Mark the edges that lie on a loop."""
+    import networkx as nx
+
+    on_loop = peel(n, edges, np.zeros(n, bool))[0]
+    graph = nx.MultiGraph(edges[on_loop].tolist())
+    bridges = {frozenset(pair) for pair in nx.bridges(graph)}
+    on_loop[on_loop] = [frozenset(pair) not in bridges for pair in edges[on_loop].tolist()]
+    return on_loop

@@ -1,0 +1,138 @@
+"""A net as immutable arrays. Planning, restoration and AC validation all work from this view."""
+
+import logging
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pp_mer.common.arguments import counted
+from pp_mer.common.types import Array, Net
+from pp_mer.errors import InputError
+from pp_mer.feeder.branches import ENDS, Branches, read_branches
+from pp_mer.feeder.graph import components
+from pp_mer.feeder.injections import Critical, Demand, Unit, read_critical, read_demand, read_sources
+from pp_mer.tables.access import check_format, has_rows, values
+from pp_mer.tables.anchors import check_anchors
+from pp_mer.tables.checks import option
+
+logger = logging.getLogger("pp_mer")
+UNMODELLED = (
+    *("dcline", "tcsc", "svc", "ssc", "vsc", "b2b_vsc", "vsc_stacked", "vsc_bipolar"),
+    *("bus_dc", "line_dc", "source_dc", "load_dc", "controller"),
+)
+
+
+@dataclass(frozen=True)
+class Feeder:
+    """Nodes are the positions of ``net.bus``, followed by one star node for each three-winding transformer."""
+
+    bus: pd.Index
+    active: Array
+    branches: Branches
+    demand: Demand
+    critical: Critical
+    grids: list[Unit]
+    units: list[Unit]
+    isolation: str
+    notes: list[str]
+
+    @property
+    def n_nodes(self) -> int:
+        return len(self.active)
+
+    def nodes(self, buses: Any, what: str) -> Array:
+        """Find buses in service by their index labels; ``what`` names the argument in a message."""
+        labels = np.array(list(buses) if pd.api.types.is_list_like(buses) else [buses], object)
+        nodes = self.bus.get_indexer(labels)
+        if (nodes < 0).any():
+            raise InputError(
+                f"{what}: no {counted('bus', labels[nodes < 0])} in net.bus. Use the labels of net.bus.index."
+            )
+        if not self.active[nodes].all():
+            raise InputError(f"{what}: {counted('bus', labels[~self.active[nodes]])} out of service. Choose another.")
+        return nodes
+
+    def find(self, table: str, labels: Any, what: str) -> Array:
+        """Find the branches of one table by their index labels."""
+        ids, labels = self.branches.of(table), np.array(list(labels), object)
+        found = pd.Index(self.branches.element[ids]).get_indexer(labels)
+        if (found < 0).any():
+            raise InputError(
+                f"{what}: no {counted(table, labels[found < 0])} in net.{table}. Use the labels of its index."
+            )
+        return ids[found]
+
+    @cached_property
+    def node_demand(self) -> tuple[Array, Array]:
+        """MW and Mvar at each node, at least its critical load."""
+        p, q = (np.bincount(self.demand.node, power, self.n_nodes) for power in (self.demand.p_mw, self.demand.q_mvar))
+        return np.maximum(p, np.bincount(self.critical.node, self.critical.p_mw, self.n_nodes)), q.astype(float)
+
+    @cached_property
+    def zones(self) -> tuple[Array, Array]:
+        """Label the nodes and the branches by the section between switches that they lie in."""
+        branches, n = self.branches, self.n_nodes
+        branch, side = np.nonzero(~branches.guarded & branches.present[:, None])
+        labels = components(n + len(branches), np.column_stack([n + branch, branches.ends[branch, side]]))
+        return labels[:n], labels[n:]
+
+    def islands(self, closed: Array) -> Array:
+        """Label the nodes by what the ``closed`` branches connect."""
+        return components(self.n_nodes, self.branches.ends[closed])
+
+    def blocked(self, failed: Array) -> Array:
+        """Mark the nodes that cannot be live while the branches ``failed`` are."""
+        if self.isolation == "line":
+            return ~self.active
+        return ~self.active | np.isin(self.zones[0], self.zones[1][failed])
+
+
+def _unmodelled(net: Net) -> list[str]:
+    notes = []
+    for table in (table for table in UNMODELLED if has_rows(net, table)):
+        if (used := values(net[table], "in_service", True)).any():
+            notes.append(
+                f"Not modelled, and treated as out of service: {table} {counted('row', net[table].index[used])}."
+            )
+    dependent = [values(net.load, key, 0.0) != 0 for key in net.load.columns if key.startswith("const_")]
+    if np.any(dependent):
+        rows = net.load.index[np.any(dependent, axis=0)]
+        notes.append(f"Voltage-dependent loads are taken at constant power: load {counted('row', rows)}.")
+    for table in ("asymmetric_load", "asymmetric_sgen"):
+        if has_rows(net, table):
+            notes.append(f"The three phases are added up, as in runpp: {table} {counted('row', net[table].index)}.")
+    for table in ("ward", "xward"):
+        if has_rows(net, table):
+            notes.append(
+                f"Not counted as demand, never shed, and no source for an island: {table} {counted('row', net[table].index)}."
+            )
+    return notes
+
+
+def read_topology(net: Net, ties: str | None = None) -> tuple[Array, Branches, list[str]]:
+    """Read which nodes are in service and what connects them."""
+    check_format(net)
+    for table in ("bus", *ENDS):
+        if not net[table].index.is_unique:
+            twice = net[table].index[net[table].index.duplicated()]
+            raise InputError(f"{table} {counted('row', twice)}: the index is used twice. Renumber the table.")
+    check_anchors(net)
+    active = np.concatenate([values(net.bus, "in_service", True), values(net.trafo3w, "in_service", True)])
+    return active, *read_branches(net, active, option(net, "ties", ties))
+
+
+def read_feeder(net: Net, *, isolation: str | None = None, ties: str | None = None) -> Feeder:
+    """Interpret a net, or say what it lacks. The arguments override the net's options."""
+    active, branches, notes = read_topology(net, ties)
+    demand = read_demand(net, active)
+    grids, units = read_sources(net, active)
+    critical, critical_notes = read_critical(net, demand, active)
+    notes += critical_notes + _unmodelled(net)
+    for note in notes:
+        logger.info(note)
+    return Feeder(
+        net.bus.index, active, branches, demand, critical, grids, units, option(net, "isolation", isolation), notes
+    )

@@ -1,0 +1,183 @@
+"""Outage scenarios, held as one bit for each element that can fail."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pp_mer.common.arguments import counted, within_limit
+from pp_mer.common.files import atomic, readable, reading
+from pp_mer.common.summary import Summary
+from pp_mer.common.types import Array, Net, PathLike
+from pp_mer.errors import InputError
+from pp_mer.feeder.outages import failing
+from pp_mer.feeder.view import Feeder
+from pp_mer.tables.schema import FORMAT_VERSION
+
+ELEMENTS = ("line", "trafo", "ext_grid")
+
+
+def _booleans(name: str, failed: Any) -> Array:
+    try:
+        cells = np.asarray(failed)
+    except ValueError as error:
+        raise InputError(f"{name}: the rows differ in length. Give one column for each element.") from error
+    if cells.ndim != 2 or not len(cells):
+        raise InputError(f"{name} has the shape {cells.shape}, but needs a row per scenario and a column per element.")
+    if cells.dtype != bool and (wrong := ~np.isin(cells, (0, 1)).all(axis=1)).any():
+        raise InputError(f"{name} {counted('row', np.flatnonzero(wrong))}: cells must be True (failed) or False.")
+    return cells.astype(bool, copy=False)
+
+
+def _normalised(probability: Any, count: int) -> Array:
+    try:
+        chance = np.ones(count) if probability is None else np.array(probability, float)
+    except (TypeError, ValueError) as error:
+        raise InputError("probability must hold numbers, one for each scenario.") from error
+    if chance.shape != (count,):
+        raise InputError(f"probability has {chance.size} values for {count} scenarios. Give one for each.")
+    if (wrong := ~np.isfinite(chance) | (chance < 0)).any() or not chance.any():
+        raise InputError(
+            f"probability {counted('row', np.flatnonzero(wrong))}: values must be 0 or more, and not all 0."
+        )
+    return chance / chance.sum()
+
+
+class Scenarios:
+    """Which elements fail together, and how likely that is.
+
+    Parameters
+    ----------
+    line, trafo, ext_grid : DataFrame or array of bool
+        A row per scenario, a column per element; True means failed. A DataFrame's columns are index labels, and the
+        elements that it omits never fail. An array has a column for every row of the net's table, in its order.
+    probability : array, optional
+        One weight per scenario; they are scaled to sum to 1. All are equal by default.
+
+    Attributes
+    ----------
+    probability : array
+    reduction : Summary or None
+        Set by :func:`reduce_scenarios`: the method, and the ELC in MW before and after.
+    """
+
+    def __init__(self, line: Any = None, *, trafo: Any = None, ext_grid: Any = None, probability: Any = None) -> None:
+        given = {name: failed for name, failed in zip(ELEMENTS, (line, trafo, ext_grid)) if failed is not None}
+        parts = {name: _booleans(name, failed) for name, failed in given.items()}
+        counts = {name: len(cells) for name, cells in parts.items()}
+        if len(set(counts.values())) != 1:
+            raise InputError(f"Give line, trafo or ext_grid, each with the same number of scenarios; got {counts}.")
+        within_limit("scenarios", max(counts.values()))
+        self._labels, self._by_position = {}, []
+        for name, failed in given.items():
+            if isinstance(failed, pd.DataFrame):
+                labels = pd.to_numeric(failed.columns, errors="coerce")
+                if labels.hasnans or not labels.is_unique or (labels % 1 != 0).any():
+                    raise InputError(f"The columns of {name} must be distinct index labels of net.{name}.")
+                self._labels[name] = labels.to_numpy(np.int64)
+            else:
+                self._labels[name] = np.arange(parts[name].shape[1])
+                self._by_position.append(name)
+        self._bits = np.ascontiguousarray(np.packbits(np.hstack(list(parts.values())), axis=1, bitorder="little"))
+        self.probability = _normalised(probability, len(self._bits))
+        self.reduction: Summary | None = None
+
+    def __len__(self) -> int:
+        return len(self._bits)
+
+    def __repr__(self) -> str:
+        columns = ", ".join(f"{len(labels)} {name}s" for name, labels in self._labels.items())
+        return f"<Scenarios: {len(self)} of {columns}>"
+
+    def __getitem__(self, rows: Any) -> "Scenarios":
+        """Select scenarios by position; their probabilities are scaled to sum to 1."""
+        rows = np.atleast_1d(np.arange(len(self))[rows])
+        return packed(self._labels, self._bits[rows], self.probability[rows], self._by_position)
+
+    def _frame(self, name: str) -> pd.DataFrame:
+        owner = np.repeat(list(self._labels), [len(labels) for labels in self._labels.values()])
+        return pd.DataFrame(unpacked(self)[:, owner == name], columns=self._labels.get(name, []))
+
+    @property
+    def line(self) -> pd.DataFrame:
+        """The failed lines, a row per scenario."""
+        return self._frame("line")
+
+    @property
+    def trafo(self) -> pd.DataFrame:
+        """The failed transformers, a row per scenario."""
+        return self._frame("trafo")
+
+    @property
+    def ext_grid(self) -> pd.DataFrame:
+        """The lost connections to the upstream grid, a row per scenario."""
+        return self._frame("ext_grid")
+
+    def save(self, path: PathLike) -> None:
+        """Write the scenarios to a compressed NumPy archive (.npz)."""
+        arrays: dict[str, Any] = {"bits": self._bits, "probability": self.probability, **self._labels}
+        arrays |= {"format_version": FORMAT_VERSION, "by_position": np.array(self._by_position, str)}
+        arrays |= {f"reduction_{key}": value for key, value in (self.reduction or {}).items()}
+        with atomic(path) as scratch, scratch.open("wb") as file:
+            np.savez_compressed(file, **arrays)
+
+    @staticmethod
+    def load(path: PathLike) -> "Scenarios":
+        """Read scenarios that :meth:`save` wrote."""
+        with reading(path, "saved scenarios"), np.load(readable(Path(path))) as file:
+            if file["format_version"] > FORMAT_VERSION:
+                raise InputError(
+                    f"{path} has format version {file['format_version']}, newer than this pp_mer. Upgrade it."
+                )
+            labels, bits = {name: file[name] for name in ELEMENTS if name in file}, file["bits"]
+            if bits.dtype != np.uint8 or bits.shape[1:] != ((sum(map(len, labels.values())) + 7) // 8,):
+                raise ValueError("its columns do not match its labels")
+            scenarios = packed(labels, bits, file["probability"], file["by_position"].tolist())
+            figures = {key.removeprefix("reduction_"): file[key].item() for key in file if key.startswith("reduction_")}
+        scenarios.reduction = Summary(**figures) if figures else None
+        return scenarios
+
+
+def packed(
+    labels: dict[str, Array], bits: Array, probability: Any = None, by_position: list[str] | None = None
+) -> Scenarios:
+    """Make scenarios from rows of bits, whose columns are ``labels`` in order."""
+    scenarios = Scenarios.__new__(Scenarios)
+    scenarios._labels, scenarios._bits, scenarios._by_position = labels, np.ascontiguousarray(bits), by_position or []
+    scenarios.probability, scenarios.reduction = _normalised(probability, len(bits)), None
+    return scenarios
+
+
+def unpacked(scenarios: Scenarios) -> Array:
+    """Return all columns as booleans."""
+    width = sum(map(len, scenarios._labels.values()))
+    return np.unpackbits(scenarios._bits, axis=1, count=width, bitorder="little").view(bool)
+
+
+def like(scenarios: Scenarios, failed: Array, probability: Array) -> Scenarios:
+    """Make other scenarios over the same columns."""
+    return packed(
+        scenarios._labels, np.packbits(failed, axis=1, bitorder="little"), probability, scenarios._by_position
+    )
+
+
+def resolve(net: Net, feeder: Feeder, scenarios: Scenarios) -> tuple[Array, Array, Array]:
+    """Return what each bit breaks in this feeder, the bits, and the probabilities."""
+    if not isinstance(scenarios, Scenarios):
+        raise InputError(
+            f"scenarios is a {type(scenarios).__name__}. Use sample_outages(net), or wrap booleans in Scenarios(line=...)."
+        )
+    labels = dict(scenarios._labels)
+    for name in scenarios._by_position:
+        if len(labels[name]) != len(net[name]):
+            raise InputError(
+                f"The scenarios have {len(labels[name])} {name} columns, and net.{name} has {len(net[name])} rows. "
+                "Give a column for each, or a DataFrame whose columns are index labels."
+            )
+        labels[name] = net[name].index.to_numpy()
+    if unknown := [label for label in labels.get("ext_grid", ()) if label not in net.ext_grid.index]:
+        raise InputError(
+            f"The scenarios: no {counted('ext_grid', unknown)} in net.ext_grid. Use the labels of its index."
+        )
+    return failing(feeder, labels, "The scenarios"), scenarios._bits, _normalised(scenarios.probability, len(scenarios))
