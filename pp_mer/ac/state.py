@@ -1,0 +1,72 @@
+"""What an AC power flow takes and gives, by node and branch of a feeder."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pp_mer.common.types import Array
+from pp_mer.feeder.injections import Unit
+from pp_mer.feeder.view import Feeder
+
+FIXED, REGULATING, SLACK = "sgen", "gen", "ext_grid"  # how a source behaves: the pandapower table that stands for it
+
+
+class Source(NamedTuple):
+    """A unit at work."""
+
+    unit: Unit
+    mode: str
+    p_mw: float = 0.0
+    q_mvar: float = 0.0
+    vm_pu: float = 1.0
+
+
+@dataclass(frozen=True)
+class State:
+    """Live nodes, each connected to a slack source."""
+
+    nodes: Array  # ascending
+    closed: Array  # branches
+    stubs: Array  # open branches that still hang on a live node, and draw their charging current
+    p_mw: Array  # demand served, along nodes
+    q_mvar: Array
+    sources: list[Source]
+
+
+@dataclass(frozen=True)
+class Flow:
+    """A converged power flow."""
+
+    vm_pu: Array  # along the state's nodes
+    branch: Array  # along its closed branches: percent loading, and the larger end's MW and Mvar
+    source: Array  # along its sources: MW and Mvar
+
+
+def live_branches(feeder: Feeder, live: Array, closed: Array, failed: Array) -> tuple[Array, Array]:
+    """Return the closed branches and the stubs on the nodes marked ``live``."""
+    branches = feeder.branches
+    on = live[branches.ends]
+    hanging = (on & ~branches.gap).any(axis=1) & branches.present & ~closed & ~failed & (branches.table != "switch")
+    return np.flatnonzero(closed & on[:, 0]), np.flatnonzero(hanging)
+
+
+def grid_source(grid: Unit) -> Source:
+    """Put a connection to the upstream grid to work."""
+    return Source(grid, SLACK, vm_pu=grid.vm_pu)
+
+
+def normal_source(unit: Unit) -> Source:
+    """Run a local unit as the net has it."""
+    return Source(unit, REGULATING if unit.table == "gen" else FIXED, unit.p_mw, unit.q_mvar, unit.vm_pu)
+
+
+def intact(feeder: Feeder, p_mw: Array, q_mvar: Array, units: list[Unit]) -> State:
+    """Return the undamaged net with this demand by node, and these units at their set points."""
+    closed = feeder.branches.closed
+    label = feeder.islands(closed)
+    live = np.isin(label, label[[grid.node for grid in feeder.grids]])
+    running = [unit for unit in units if live[unit.node] and (unit.p_mw or unit.q_mvar or unit.table == "gen")]
+    sources = [*map(grid_source, feeder.grids), *map(normal_source, running)]
+    branches = live_branches(feeder, live, closed, np.zeros(len(closed), bool))
+    return State(np.flatnonzero(live), *branches, p_mw[live], q_mvar[live], sources)

@@ -1,0 +1,5 @@
+"""The bundled cases. A bus's index is its published node number."""
+
+from pp_mer.networks.planning import case33, case123
+
+__all__ = ["case33", "case123"]

@@ -1,0 +1,1 @@
+"""Before the storm: curtailment, placement, sizing and pre-positioning."""

@@ -1,0 +1,1 @@
+"""Roads: getting them onto a net, and routing on them."""

@@ -1,0 +1,43 @@
+import copy
+import os
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pandapower.networks as pn
+import pytest
+from hypothesis import HealthCheck, settings
+
+import pp_mer as pm
+
+os.environ["MPLBACKEND"] = "Agg"
+settings.register_profile(
+    "quick", max_examples=15, deadline=None, derandomize=True, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("quick")
+
+ROOT = Path(__file__).parents[1]
+DATA = ROOT / "tests" / "data"
+PUBLIC = Path(os.environ.get("PP_MER_PUBLIC_DATA", ROOT.parent / "shared" / "data" / "public"))
+needs_public = pytest.mark.skipif(not PUBLIC.is_dir(), reason="the public sample files are absent")
+
+
+@cache
+def _built(name):
+    return getattr(pm.networks, name, None) and getattr(pm.networks, name)() or getattr(pn, name)()
+
+
+def fresh(name):
+    """A private copy of a bundled case or of a net in pandapower.networks."""
+    return copy.deepcopy(_built(name))
+
+
+@pytest.fixture
+def case33():
+    return fresh("case33")
+
+
+@pytest.fixture(scope="session")
+def reference():
+    """The scenarios that the recomputed figures rest on."""
+    return pm.Scenarios(line=np.random.default_rng(1).random((10_000, 37)) < 0.3268)
