@@ -35,6 +35,12 @@ if TYPE_CHECKING:
     from pp_mer.planning.sizing import run_sizing as run_sizing
     from pp_mer.planning.study import run_study as run_study
     from pp_mer.planning.validation import validate_islands as validate_islands
+    from pp_mer.restoration.compare import compare_repair_plans as compare_repair_plans
+    from pp_mer.restoration.compare import compare_restoration as compare_restoration
+    from pp_mer.restoration.run import build_restoration_model as build_restoration_model
+    from pp_mer.restoration.run import run_restoration as run_restoration
+    from pp_mer.restoration.run import solve_restoration_model as solve_restoration_model
+    from pp_mer.restoration.snapshot import restoration_snapshot as restoration_snapshot
     from pp_mer.roads.routing import road_distances as road_distances
     from pp_mer.roads.routing import road_matrix as road_matrix
     from pp_mer.tables.create import create_candidate_gen as create_candidate_gen
@@ -54,6 +60,8 @@ if TYPE_CHECKING:
     from pp_mer.tables.create import create_travel_time as create_travel_time
     from pp_mer.tables.create import create_travel_times as create_travel_times
     from pp_mer.tables.edit import set_options as set_options
+    from pp_mer.tables.profiles import create_operating_states as create_operating_states
+    from pp_mer.tables.profiles import create_power_profiles as create_power_profiles
     from pp_mer.tables.upkeep import drop_buses as drop_buses
     from pp_mer.tables.upkeep import drop_lines as drop_lines
     from pp_mer.tables.upkeep import reindex_buses as reindex_buses
@@ -82,6 +90,7 @@ _EXPORTS = {
         "create_travel_times",
     ),
     "tables.edit": ("set_options",),
+    "tables.profiles": ("create_operating_states", "create_power_profiles"),
     "tables.upkeep": ("drop_buses", "drop_lines", "reindex_buses", "reindex_lines", "select_subnet"),
     "feeder.outages": ("reconfigure",),
     "hazard.fragility": ("create_fragility",),
@@ -97,6 +106,9 @@ _EXPORTS = {
     "planning.sizing": ("run_sizing",),
     "planning.study": ("run_study",),
     "planning.validation": ("validate_islands",),
+    "restoration.run": ("build_restoration_model", "run_restoration", "solve_restoration_model"),
+    "restoration.compare": ("compare_repair_plans", "compare_restoration"),
+    "restoration.snapshot": ("restoration_snapshot",),
 }
 _MODULE_OF = {name: module for module, names in _EXPORTS.items() for name in names}
 __all__ = ["networks", *sorted(_MODULE_OF)]

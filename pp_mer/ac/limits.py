@@ -93,7 +93,10 @@ def violations(feeder: Feeder, limits: Limits, state: State, flow: Flow | None) 
         )
     for source, (p, q) in zip(state.sources, flow.source):
         unit = source.unit
-        if (source.mode != FIXED or unit.forming) and (unit.table, unit.element) not in limits.waived:
+        if (source.mode != FIXED or unit.forming or not unit.table.endswith("sgen")) and (
+            unit.table,
+            unit.element,
+        ) not in limits.waived:
             checks = source_checks(unit, p, q)
             found += [Violation(c, unit.table, unit.element, *rest) for c, *rest in checks if rest[-1] > TOLERANCE]
     return sorted(found, key=lambda violation: -violation.excess)

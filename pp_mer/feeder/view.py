@@ -83,6 +83,12 @@ class Feeder:
         """Label the nodes by what the ``closed`` branches connect."""
         return components(self.n_nodes, self.branches.ends[closed])
 
+    def parts(self, closed: Array, sources: list[int]) -> tuple[Array, Array]:
+        """Mark the busbars that no line separates from the ``sources``, and label the feeders that leave them."""
+        near = components(self.n_nodes, self.branches.ends[closed[self.branches.table[closed] != "line"]])
+        busbar, ends = np.isin(near, near[sources]), self.branches.ends[closed]
+        return busbar, components(self.n_nodes, ends[~busbar[ends].any(axis=1)])
+
     def blocked(self, failed: Array) -> Array:
         """Mark the nodes that cannot be live while the branches ``failed`` are."""
         if self.isolation == "line":

@@ -10,7 +10,6 @@ from pp_mer.ac.limits import NO_SOLUTION, Limits, Violation
 from pp_mer.ac.state import FIXED, SLACK, Flow, Source, State, grid_source, normal_source
 from pp_mer.common.types import Array
 from pp_mer.feeder.electrical import Electrical
-from pp_mer.feeder.graph import components
 from pp_mer.feeder.injections import Unit
 from pp_mer.feeder.view import Feeder
 
@@ -114,10 +113,7 @@ class Island:
         if not self.grids:
             return
         feeder, branches = self.feeder, self.feeder.branches
-        near = components(feeder.n_nodes, branches.ends[self.closed[branches.table[self.closed] != "line"]])
-        busbar = np.isin(near, near[[grid.node for grid in self.grids]])
-        ends = branches.ends[self.closed]
-        part = components(feeder.n_nodes, ends[~busbar[ends].any(axis=1)])
+        busbar, part = feeder.parts(self.closed, [grid.node for grid in self.grids])
         hit: list[int] = []
         for table in {violation.table for violation in broken}:
             labels = [violation.element for violation in broken if violation.table == table]

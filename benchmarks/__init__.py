@@ -1,0 +1,1 @@
+"""Long runs and speed ratios. See docs/benchmarks.md."""

@@ -1,0 +1,1 @@
+"""After the damage: one mixed-integer model of switching, the fleet, generation, demand and crews."""
