@@ -18,6 +18,7 @@ from pp_mer.common.types import Array
 from pp_mer.restoration.solver import HIGHS, Outcome, Solver, Task
 
 _WHOLE = 1e-6
+_FINE_NODES = 100
 _STATUS = highspy.HighsModelStatus
 
 
@@ -65,8 +66,11 @@ class _PseudoCosts:
         return int(np.argmax(np.maximum(down * x, floor) * np.maximum(up * (1 - x), floor) * (part > _WHOLE)))
 
 
-def branch_and_bound(solver: Solver, task: Task, kin: Kinship, floor: float = -math.inf) -> Outcome:
-    """Solve a task whose integers are binaries in time. Solutions no better than ``floor`` are not sought."""
+def branch_and_bound(solver: Solver, task: Task, kin: Kinship, floor: float, fine: float) -> Outcome:
+    """Solve a task whose integers are binaries in time. Solutions no better than ``floor`` are not sought.
+
+    The first nodes are searched to the gap ``fine``, so that a generous gap does not end in a poor first answer.
+    """
     integer = task.integer & (task.low < task.high)
     if solver.name != HIGHS or not integer.any() or task.seconds <= 0:
         return solver.solve(task)
@@ -94,11 +98,12 @@ def branch_and_bound(solver: Solver, task: Task, kin: Kinship, floor: float = -m
 
     best, solution, cut_off = -floor, None, math.inf  # HiGHS minimises; cut_off is the least cost of a pruned node
     order, queue, diving = itertools.count(1), [_Node(-math.inf, 0, low, high)], None
-    for _ in range(task.nodes or 2**62):
+    for count in range(task.nodes or 2**62):
         if not (queue or diving) or -best >= task.target or solver.interrupted or time.monotonic() > deadline:
             break
         solver.tell()
-        node, warm, diving, enough = diving or heapq.heappop(queue), diving is not None, None, best - task.gap
+        node, warm, diving = diving or heapq.heappop(queue), diving is not None, None
+        enough = best - (min(fine, task.gap) if count < _FINE_NODES else task.gap)
         if node.cost >= enough:
             cut_off = min(cut_off, node.cost)
             continue

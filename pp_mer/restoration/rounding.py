@@ -7,10 +7,12 @@ import numpy as np
 from pp_mer.common.types import Array
 from pp_mer.feeder.graph import kruskal
 from pp_mer.restoration.blocks.frame import Frame
+from pp_mer.restoration.exchange import Loaded, exchanged
 from pp_mer.restoration.layout import GRID
 from pp_mer.restoration.matrix import Matrix
 
 _FLOWING_MW = 1e-6
+_SWITCH_SHARE = 2e-4  # of the load: what an exchange must save for each switch that it moves
 
 
 def cleared(frame: Frame, matrix: Matrix, x: Array, gates: list[tuple[int, ...]]) -> Array:
@@ -23,10 +25,26 @@ def cleared(frame: Frame, matrix: Matrix, x: Array, gates: list[tuple[int, ...]]
     return np.arange(horizon.periods)[:, None] >= np.array([back[list(gate)].max(initial=0) for gate in gates], int)
 
 
+def _loaded(frame: Frame, matrix: Matrix, x: Array, k: int) -> Loaded:
+    """Load the network with one step's full demand, less what the sources feed in ``x``."""
+    problem, network, layout = frame.problem, frame.problem.network, frame.layouts[k // frame.problem.horizon.states]
+    n, grid_v = len(network.node), np.zeros(len(network.node))
+    output, charge, give, take = (
+        matrix.table(name, x, (n, len(problem.horizon.chance)), (1, 2))[:, k]
+        for name in ("output_mw", "charge_mw", "give_mvar", "take_mvar")
+    )
+    p = np.bincount(problem.loads.node, problem.loads.p_mw[k], n) + layout.shunt.real - output + charge
+    q = np.bincount(problem.loads.node, problem.loads.q_mvar[k], n) + layout.shunt.imag - give + take
+    for grid in network.grids:
+        grid_v[grid.node] = grid.vm_pu**2
+    rating = network.limits[k, :, :2].min(axis=1)
+    return Loaded(network.ends, network.r, network.x, network.ratio**-2.0, rating, p, q, network.min_v[k], grid_v)
+
+
 def radial(
     frame: Frame, matrix: Matrix, x: Array, *, steady: bool = True, lean: bool = False, ties: bool = True
 ) -> Array:
-    """Return ``x`` with whole switch states: Kruskal's forest, the heaviest flows first.
+    """Return ``x`` with whole switch states: Kruskal's forest, the heaviest flows first, then branch exchange.
 
     ``steady`` keeps one forest from one repair to the next. ``lean`` opens what carries nothing in the microgrids.
     Without ``ties``, all stays as it normally is.
@@ -49,11 +67,16 @@ def radial(
         ids = layout.decided[usable[periods[0], layout.decided]]
         forced, idle = ~network.switchable[ids], flow[ids] <= 0
         remote = layout.island[network.ends[ids, 0]] != GRID
-        wanted = forced | (network.normal[ids] & ~(idle & remote & lean)) | (~idle & ties)
+        wanted = forced | ((network.normal | before)[ids] & ~(idle & remote & lean)) | (~idle & ties)
         ids, forced = ids[wanted], forced[wanted]
         order = np.lexsort((~before[ids], -flow[ids] * np.where(before[ids], 1.5, 1.0), ~forced))
         taken = kruskal(len(network.node) + 1, layout.zone[network.ends[ids[order]]])[1] | forced[order]
-        before[layout.decided] = False
-        before[ids[order][taken]] = True
+        closed = np.isin(np.arange(len(before)), [*layout.fixed, *ids[order][taken]])
+        if ties:
+            movable = np.isin(np.arange(len(before)), layout.decided) & usable[periods[0]] & network.switchable
+            peak = max((k for t in periods for k in horizon.steps(t)), key=lambda k: frame.problem.loads.p_mw[k].sum())
+            loaded = _loaded(frame, matrix, x, peak)
+            closed = exchanged(loaded, closed, movable, before, _SWITCH_SHARE * np.abs(loaded.p_mw).sum())
+        before[layout.decided] = closed[layout.decided]
         x[columns[np.ix_(layout.decided, periods)]] = before[layout.decided, None]
     return x

@@ -93,7 +93,7 @@ def solve_restoration_model(
     *,
     ac_feasible: bool = True,
     time_limit_s: float = 600.0,
-    gap: float = 0.001,
+    gap: float | None = None,
     solver: str = HIGHS,
     progress: bool | Progress = False,
 ) -> Summary:
@@ -104,7 +104,7 @@ def solve_restoration_model(
     origin = getattr(model, "pp_mer", None)
     if not isinstance(origin, _Origin) or not origin.case.baseline.feeder.bus.equals(net.bus.index):
         raise InputError("The model was not built from this net. Pass the result of build_restoration_model(net).")
-    limit, gap = number("time_limit_s", time_limit_s), number("gap", gap, high=1.0)
+    limit, gap = number("time_limit_s", time_limit_s), None if gap is None else number("gap", gap, high=1.0)
     if solver != HIGHS:
         named_solver(solver)
     case, problem, started = origin.case, origin.case.problem, time.monotonic()
@@ -153,7 +153,7 @@ def run_restoration(
     pickup: str = "partial",
     max_switch_operations: int | None = None,
     time_limit_s: float = 600.0,
-    gap: float = 0.001,
+    gap: float | None = None,
     solver: str = HIGHS,
     isolation: str | None = None,
     ties: str | None = None,
@@ -179,7 +179,8 @@ def run_restoration(
         A cap over the whole horizon.
     time_limit_s, gap : float
         The search ends after so many seconds, at this relative gap, or on Ctrl-C, with the best plan so far.
-        Finishing that plan and checking it in AC can take a little longer.
+        Finishing that plan and checking it in AC can take a little longer. The default gap is 0.1 %, or 2 % where
+        switches times periods exceed 400.
     solver : str
         ``"highs"``, or the name of another Pyomo solver.
     isolation, ties, progress

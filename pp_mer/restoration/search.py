@@ -11,25 +11,30 @@ import numpy as np
 
 from pp_mer.common.types import Array
 from pp_mer.errors import SolverError
+from pp_mer.feeder.graph import components
 from pp_mer.restoration import sequences
 from pp_mer.restoration.blocks.frame import Frame
 from pp_mer.restoration.branching import Kinship, branch_and_bound
+from pp_mer.restoration.layout import GRID
 from pp_mer.restoration.rounding import radial
 from pp_mer.restoration.solver import Outcome, Solver, Task
 
-# Rows that a relaxation goes without, as long as its bound stays the same.
+_SLOW = ("live_zone_is_fed", "closed_switch_joins")
+# Further rows that a relaxation goes without, as long as its bound stays the same.
 _DISPENSABLE = (
-    ("voltage_drop", "master_sets_voltage", "operation_counts", "charges_or_discharges"),
+    ("voltage_drop", "master_sets_voltage", "charges_or_discharges"),
     ("open_branch_carries_nothing", "loop_stays_open", "forest"),
 )
 _FEW_SWITCHES = 400
+_MOST_HOPS = 4
+_FINE_GAP, _COARSE_GAP = 0.001, 0.02
 
 
 class Search:
     """The best plan so far and a bound on all plans, within bounds on the variables that the caller may tighten."""
 
-    def __init__(self, frame: Frame, solver: Solver, gap: float) -> None:
-        self.frame, self.solver, self.matrix, self.gap = frame, solver, solver.matrix, gap
+    def __init__(self, frame: Frame, solver: Solver, gap: float | None) -> None:
+        self.frame, self.solver, self.matrix = frame, solver, solver.matrix
         matrix = self.matrix
         self.low, self.high = matrix.low.copy(), matrix.high.copy()
         self.best, self.bound = Outcome(), math.inf
@@ -38,6 +43,8 @@ class Search:
             matrix.mask("follows", "repaired"),
             matrix.mask("closed"),
         )
+        self.small = self.switch.sum() <= _FEW_SWITCHES
+        self.gap = gap if gap is not None else _FINE_GAP if self.small else _COARSE_GAP
         self.notes: list[str] = []
         self._scale = float(frame.problem.worth.sum())
 
@@ -49,7 +56,7 @@ class Search:
 
     @property
     def done(self) -> bool:
-        return self.best.value >= self.bound - self.slack
+        return self.best.x is not None and self.best.value >= self.bound - self.slack
 
     def fixing(self, x: Array, fixed: Array, **options: Any) -> Task:
         """Make a task with some variables held at their values in ``x``, and the other integers whole."""
@@ -93,86 +100,149 @@ class Search:
         kin.series[repairs.at], kin.period[repairs.at] = -2 - repairs.keys[:, 0], repairs.keys[:, 1]
         return kin
 
-    def _relax(self, base: Task, seconds: float) -> Outcome:
-        """Route the vehicles and the repairs with all other decisions relaxed."""
-        deadline, loose = (
-            time.monotonic() + seconds,
-            base._replace(integer=np.zeros(len(self.low), bool), seconds=seconds),
-        )
-        whole = self.solver.solve(loose)
-        integer = (self.route | self.matrix.mask("repaired")) & (base.low < base.high)
+    def _loose(self, task: Task, seconds: float) -> Task:
+        """Relax a task: no integers, and none of the rows that slow a relaxation most and tighten it least."""
+        slow = _SLOW + ("operation_counts",) * (self.frame.problem.settings.max_switch_operations is None)
+        rows = ~np.isin(self.matrix.row_names, slow)
+        return task._replace(integer=np.zeros(len(self.low), bool), rows=rows, seconds=seconds)
+
+    def _relax(self, base: Task, integer: Array, seconds: float) -> Outcome:
+        """Solve with only the variables ``integer`` whole. Out of time, return the solution with none whole."""
+        deadline, loose = time.monotonic() + seconds, self._loose(base, seconds)
+        whole, integer = self.solver.solve(loose), integer & (base.low < base.high)
         if whole.x is None or not integer.any() or whole.value <= self.best.value + self.slack:
             return whole
-        slack, rows = self.gap * abs(whole.value), np.ones(len(self.matrix.row_names), bool)
+        slack, rows = self.gap * abs(whole.value), loose.rows
         for names in _DISPENSABLE:
-            fewer = rows & ~np.isin(self.matrix.row_names, names)
-            if (
-                whole.value
-                <= self.solver.solve(loose._replace(rows=fewer)).value + 1e-6 * self._scale
-                <= whole.value + slack / 5
+            fewer = loose._replace(
+                rows=rows & ~np.isin(self.matrix.row_names, names), seconds=deadline - time.monotonic()
+            )
+            if (value := self.solver.solve(fewer).value) > -math.inf and value <= whole.value + min(
+                slack / 5, 0.002 * abs(whole.value)
             ):
-                rows = fewer
+                rows = fewer.rows
         task = loose._replace(integer=integer, rows=rows, gap=0.7 * slack, seconds=deadline - time.monotonic())
-        found = branch_and_bound(self.solver, task, self._kinship(), self.best.value)
+        found = branch_and_bound(
+            self.solver, task, self._kinship(), self.best.value, 0.7 * _FINE_GAP * abs(whole.value)
+        )
+        if found.x is None and self.best.x is None:
+            found = whole._replace(x=np.where(integer, 0.0, whole.x), bound=found.bound)
         return found._replace(bound=min(found.bound, whole.value))
 
+    def _nearby(self, x: Array, hops: int) -> Array:
+        """Mark the ties, the switches that a plan moves, and all within so many branches of those."""
+        network, switches = self.frame.problem.network, self.matrix["closed"]
+        near, branch = np.zeros(len(network.branch), bool), switches.keys[:, 0]
+        near[branch[x[switches.at] != network.normal[branch]]] = True
+        near |= ~network.normal
+        for _ in range(hops):
+            near |= np.isin(network.ends, network.ends[near]).any(axis=1)
+        marked = np.zeros(len(x), bool)
+        marked[switches[near[branch] | self.small].at] = True
+        return marked
+
+    def _remote(self, x: Array) -> Array:
+        """Mark the closed switches that the grid does not reach. Opening some sizes a microgrid to its sources."""
+        network, marked = self.frame.problem.network, np.zeros(len(x), bool)
+        columns = self.matrix.columns("closed", (len(network.branch), len(self.frame.layouts)))
+        for t, layout in enumerate(self.frame.layouts):
+            closed = layout.decided[x[columns[layout.decided, t]] > 0.5]
+            label = components(len(network.node) + 1, layout.zone[network.ends[closed]])
+            marked[columns[closed[label[layout.zone[network.ends[closed, 0]]] != GRID], t]] = True
+        return marked
+
     def _switch(self, relaxed: Array, target: float, seconds: float) -> None:
-        """Find whole switch states for the routes of a relaxed plan."""
+        """Find whole switch states for the routes of a relaxed plan: by rounding, then by moving the open points."""
         deadline, routed = time.monotonic() + seconds, self.route | self.crew
-        guide = self.solver.solve(
-            self.fixing(relaxed, routed, seconds=seconds)._replace(integer=np.zeros(len(routed), bool))
-        )
         tried, local = set(), Outcome()
-        for style in ({}, {"lean": True}, {"steady": False}) if guide.x is not None else ():
-            assert guide.x is not None
-            x = radial(self.frame, self.matrix, guide.x, **style)
+        for style in ({}, {"lean": True}, {"steady": False}):
+            x = radial(self.frame, self.matrix, relaxed, **style)
             if x[self.switch].tobytes() not in tried and local.value < target:
                 tried.add(x[self.switch].tobytes())
                 task = self.fixing(
-                    x, routed | self.switch, gap=self.slack / 4, seconds=max(deadline - time.monotonic(), 1.0)
+                    x, routed | self.switch, gap=self.slack / 4, seconds=max(deadline - time.monotonic(), 5.0)
                 )
                 local = max(local, self.complete(task), key=lambda outcome: outcome.value)
+                if not style and local.value < target and (remote := self._remote(x)).any():
+                    task = self.fixing(
+                        x, routed | (self.switch & ~remote), start=local.x, gap=self.slack / 4, target=target
+                    )
+                    task = task._replace(seconds=(deadline - time.monotonic()) / 3)
+                    local = max(local, self.complete(task), key=lambda outcome: outcome.value)
         self.offer(local)
-        if self.best.value < min(target, guide.value - self.slack / 4):
-            limits = {"seconds": deadline - time.monotonic(), "gap": self.slack / 4, "target": target}
-            self.offer(self.complete(self.fixing(relaxed, routed, start=local.x, **limits)))
+        hops = 1
+        while self.best.value < target and time.monotonic() < deadline and not self.solver.interrupted:
+            free = self.switch if local.x is None else self._nearby(local.x, hops)
+            everything, left = (free == self.switch).all(), deadline - time.monotonic()
+            limits = {
+                "seconds": left if everything else max(left / 3, min(left, 5.0)),
+                "gap": self.slack / 4,
+                "target": target,
+            }
+            moved = self.complete(
+                self.fixing(
+                    relaxed if local.x is None else local.x, routed | (self.switch & ~free), start=local.x, **limits
+                )
+            )
+            hops += moved.value <= local.value + self.slack / 10
+            local = max(local, moved, key=lambda outcome: outcome.value)
+            self.offer(local)
+            if everything or hops > _MOST_HOPS:
+                break
+
+    def _ordered(self, x: Array) -> Array:
+        """Give the crews routes that follow the order of the repair times in a relaxed plan."""
+        problem = self.frame.problem
+        assert problem.outages.crews is not None
+        done = self.matrix.table("repaired", x, (len(problem.outages.branch),), (0,))[problem.outages.crews.jobs]
+        routes = sequences.in_order(problem.outages.crews, np.argsort(-done, kind="stable"))
+        return np.where(self.crew, sequences.following(problem, self.matrix, routes), x)
 
     def _route_and_switch(self, base: Task, seconds: float) -> float:
         """Search within a task's bounds, and return a bound that holds there."""
         deadline = time.monotonic() + seconds
         self.solver.stage = "Routing the fleet"
-        relaxed = self._relax(base, 0.6 * seconds)
+        relaxed = self._relax(base, self.route | self.matrix.mask("repaired"), 0.75 * seconds)
         if relaxed.x is not None and relaxed.value > self.best.value:
             self.solver.stage = "Setting the switches"
-            crews = self.frame.problem.outages.crews
-            if crews is not None and (base.low < base.high)[self.crew].any():  # repair times, but no routes yet
-                done = self.matrix.table("repaired", relaxed.x, (len(self.frame.problem.outages.branch),), (0,))
-                routes = sequences.in_order(crews, np.argsort(-done[crews.jobs], kind="stable"))
-                relaxed.x[self.crew] = sequences.following(self.frame.problem, self.matrix, routes)[self.crew]
-            self._switch(relaxed.x, relaxed.bound * (1 - 0.99 * self.gap), max(deadline - time.monotonic(), 1.0))
+            plan = relaxed
+            if (base.low < base.high)[self.crew].any():  # the crews' real routes may be slower than the relaxed ones
+                plan = self.solver.solve(
+                    self._loose(self.fixing(self._ordered(relaxed.x), self.route | self.crew), seconds)
+                )
+            if plan.x is not None:
+                target = min(min(relaxed.bound, self.bound) * (1 - 0.99 * self.gap), plan.value - self.slack / 4)
+                self._switch(plan.x, target, deadline - time.monotonic())
         return relaxed.bound
 
-    def run(self, given_h: Array | None = None, reserve: float = 0.0) -> None:
+    def _order_repairs(self, given_h: Array, seconds: float) -> Array:
+        """Choose a repair order with the fleet relaxed, among the estimate's best and the relaxation's own."""
+        problem, free = self.frame.problem, Task(self.low, self.high, self.matrix.integer)
+        self.solver.stage = "Ordering the repairs"
+        orders = [
+            sequences.following(problem, self.matrix, routes) for routes in sequences.good_orders(problem, given_h)
+        ]
+        relaxed = self._relax(free, self.matrix.mask("repaired"), seconds)
+        self.bound = min(self.bound, relaxed.bound)
+        orders += [] if relaxed.x is None else [self._ordered(relaxed.x) * self.crew]
+        return max(
+            orders,
+            key=lambda x: self.solver.solve(self._loose(self.fixing(x, self.crew), self.solver.left_s / 4)).value,
+        )
+
+    def run(self, given_h: Array, reserve: float) -> None:
         """Search until the gap is closed or only the share ``reserve`` of the time is left. There is always a plan."""
-        solver, free = self.solver, Task(self.low, self.high, self.matrix.integer)
-        kept = reserve * solver.left_s if math.isfinite(solver.left_s) else 0.0
-        idle = np.zeros(len(self.low))
-        if self.frame.problem.outages.crews is not None and given_h is not None:
-            orders = [
-                sequences.following(self.frame.problem, self.matrix, r)
-                for r in sequences.good_orders(self.frame.problem, given_h)
-            ]
-            idle = orders[0]
-            for x in orders:
-                self._route_and_switch(self.fixing(x, self.crew), (solver.left_s - kept) / 3)
-        self.bound = min(self._route_and_switch(free, 0.7 * (solver.left_s - kept)), self._scale)
+        solver, kept = self.solver, reserve * self.solver.left_s
+        idle, self.bound = np.zeros(len(self.low)), self._scale
+        if self.frame.problem.outages.crews is not None:
+            idle = self._order_repairs(given_h, 0.35 * (solver.left_s - kept))
+            self._route_and_switch(self.fixing(idle, self.crew), 0.7 * (solver.left_s - kept))
+        if not self.done:
+            free = Task(self.low, self.high, self.matrix.integer)
+            self.bound = min(self.bound, self._route_and_switch(free, 0.9 * (solver.left_s - kept)))
         if not self.done and self.bound > -math.inf:
             solver.stage = "Closing the gap"
-            limits = {
-                "seconds": 0.9 * (solver.left_s - kept),
-                "gap": self.slack,
-                "target": self.bound * (1 - 0.99 * self.gap),
-            }
+            limits = {"seconds": solver.left_s - kept, "gap": self.slack, "target": self.bound * (1 - 0.99 * self.gap)}
             whole = self.complete(self.fixing(idle, np.zeros(len(idle), bool), start=self.best.x, **limits))
             self.offer(whole)
             self.bound = min(self.bound, whole.bound)
@@ -201,14 +271,12 @@ class Search:
 
     def polish(self) -> None:
         """Drop the switching and driving that a plan within the gap may still hold for nothing."""
-        x, matrix = self.best.x, self.matrix
+        x = self.best.x
         assert x is not None
         self.solver.stage = "Tidying the plan"
-        switches, stays, problem = matrix["closed"], matrix["connected"], self.frame.problem
-        moved = np.unique(switches.keys[x[switches.at] != problem.network.normal[switches.keys[:, 0]], 0])
-        free = np.zeros(len(x), bool)
-        free[switches[np.isin(switches.keys[:, 0], moved) | (len(switches.at) <= _FEW_SWITCHES)].at] = True
-        free[stays.at] = x[stays.at] > 0.5
+        free = (self.switch & self.small) | (
+            self.route & (x > 0.5)
+        )  # many switches are left as branch exchange set them
         seconds = min(max(5.0, 0.5 * (time.monotonic() - self.solver.started)), self.solver.left_s)
         task = self.fixing(
             x,

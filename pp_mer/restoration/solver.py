@@ -134,7 +134,7 @@ class Solver:
             "mip_abs_gap": max(task.gap, 1e-9),
         }
         options |= {"mip_max_nodes": task.nodes or 2**31 - 1, "mip_heuristic_run_feasibility_jump": False}
-        for key, value in (options | OPTIONS).items():
+        for key, value in options.items():
             highs.setOptionValue(key, value)
         if mixed and task.start is not None:
             highs.setSolution(len(task.start), np.arange(len(task.start), dtype=np.int32), task.start)
@@ -191,6 +191,3 @@ def named_solver(name: str) -> Any:
     if name not in pyo.SolverFactory or not pyo.SolverFactory(name).available(exception_flag=False):
         raise SolverError(f"Pyomo finds no solver named {name!r}. Install it, or use the default, 'highs'.")
     return pyo.SolverFactory(name)
-
-
-OPTIONS: dict[str, Any] = {}

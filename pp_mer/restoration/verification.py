@@ -14,6 +14,8 @@ from pp_mer.restoration.problem import Problem
 from pp_mer.restoration.search import Search
 
 ROUNDS = 14
+_FRESH_ROUNDS = 3
+_NOTABLE = 0.003  # of the objective
 
 
 @dataclass(frozen=True)
@@ -205,5 +207,7 @@ def verify(search: Search, baseline: Baseline, repair: bool) -> tuple[Checked, A
         _Margins(search, baseline, 0.03 * 1.6**round_).apply(tried[-1][0])
         if np.array_equal(before, (search.low, search.high)) or (again := search.mended(x)).x is None:
             break
-        search.best = again
+        lost, search.best = search.best.value - again.value, again
+        if search.small and round_ < _FRESH_ROUNDS and lost > max(search.slack, _NOTABLE * abs(again.value)):
+            search.polish()  # other switch states may win it back
     return min(tried, key=lambda pair: pair[0].failures)

@@ -126,44 +126,56 @@ def define_radiality(frame: Frame) -> None:
 
 
 def define_live_zones(frame: Frame) -> None:
-    """Make a zone live exactly if the grid or a forming source reaches it, by a fictitious flow from those."""
-    ends = frame.problem.network.ends
-    zones, switches = [], []
-    for layout in frame.layouts:
+    """Make a zone live exactly if the grid or a forming source reaches it.
+
+    Each live zone holds a source or is fed over a closed switch, and each switch feeds one way only. A tree has one
+    switch fewer than zones, so it cannot be live without a source.
+    """
+    ends, closed = frame.problem.network.ends, frame.model.closed
+    zones, switches, holders = [], [], []
+    for t, layout in enumerate(frame.layouts):
         tracked = np.isin(layout.island, list(layout.tracked))
         zones.append({int(z): int(i) for z, i in zip(layout.zone[tracked], layout.island[tracked]) if z != GRID})
-        switches.append([b for b in layout.decided.tolist() if tracked[ends[b, 0]] and np.ptp(layout.zone[ends[b]])])
-    live = frame.fractions(
-        "live", [(z, t) for t, each in enumerate(zones) for z in each], frame.problem.settings.pickup == "section"
-    )
-    flow = frame.variables("live_flow", {(b, t): (-1.0, 1.0) for t, each in enumerate(switches) for b in each})
-    closed = frame.model.closed
+        switches += [(b, t) for b in layout.decided.tolist() if tracked[ends[b, 0]] and np.ptp(layout.zone[ends[b]])]
+        holders.append([(s, node, forms(frame, s, node, t)) for s, node in layout.masters if tracked[node]])
+    whole = frame.problem.settings.pickup == "section"
+    live = frame.fractions("live", [(z, t) for t, each in enumerate(zones) for z in each], binary=whole)
+    sides = {(b, t): [i for i in (0, 1) if frame.layouts[t].zone[ends[b, i]] != GRID] for b, t in switches}
+    feeds = frame.fractions("feeds", [(b, side, t) for (b, t), each in sides.items() for side in each])
 
     @frame.constraints
     def closed_switch_joins() -> Rows:
-        for b, t in flow:
-            first, second = (frame.live(node, t) for node in ends[b])
-            for sign in (1, -1):
-                yield (b, t, sign, 0), sign * flow[b, t] <= closed[b, t]
-                if not is_constant(second if sign > 0 else first):
-                    yield (b, t, sign, 1), sign * (first - second) <= 1 - closed[b, t]
+        for (b, t), each in sides.items():
+            used, on = sum(feeds[b, side, t] for side in each), [frame.live(node, t) for node in ends[b]]
+            yield (b, t, 2, 0), used <= closed[b, t]
+            for side in (0, 1):
+                if side in each:
+                    yield (b, t, side, 0), used <= on[side]
+                yield (
+                    (b, t, side, 1),
+                    used >= closed[b, t] + on[side] - 1
+                    if frame.problem.settings.one_master or len(each) == 1
+                    else on[side] <= on[1 - side] + 1 - closed[b, t],
+                )
 
     @frame.constraints
     def live_zone_is_fed() -> Rows:
+        supply = defaultdict(list)
+        for (b, side, t), fed in feeds.items():
+            supply[frame.layouts[t].zone[ends[b, side]], t].append(fed)
         for t, layout in enumerate(frame.layouts):
-            inflow, held, touching = defaultdict(list), defaultdict(list), defaultdict(list)
-            for b in switches[t]:
-                for sign, node in zip((-1, 1), ends[b]):
-                    inflow[layout.zone[node]].append(sign * flow[b, t])
-                    touching[layout.zone[node]].append(closed[b, t])
-            for s, node in (key for key in layout.masters if layout.island[key[1]] in layout.tracked):
-                holds = forms(frame, s, node, t)
-                inflow[layout.zone[node]].append(holds)
-                touching[layout.zone[node]].append(holds)
+            for _, node, holds in holders[t]:
+                supply[layout.zone[node], t].append(holds)
+        for key, on in live.items():
+            yield key, on == sum(supply[key]) if frame.problem.settings.one_master else on <= sum(supply[key])
+
+    @frame.constraints
+    def live_with_a_source() -> Rows:
+        for t, layout in enumerate(frame.layouts):
+            held = defaultdict(list)
+            for s, node, holds in holders[t]:
                 held[layout.island[node]].append(holds)
                 yield (0, s, node, t), frame.live(node, t) >= holds
             for z, island in zones[t].items():
-                yield (1, z, 0, t), live[z, t] <= len(zones[t]) * sum(inflow[z])
-                yield (2, z, 0, t), live[z, t] <= sum(touching[z])  # this and the next only tighten the relaxation
                 if island != GRID:
-                    yield (3, z, 0, t), live[z, t] <= sum(held[island])
+                    yield (1, z, 0, t), live[z, t] <= sum(held[island])

@@ -1,0 +1,133 @@
+"""Checks of a stored plan that use only the net's tables and pandapower, never the model."""
+
+import itertools
+
+import networkx as nx
+import numpy as np
+import pandapower as pp
+import pytest
+from pandapower import topology
+
+import pp_mer as pm
+
+EPS = 1e-5
+
+
+def loops(net, buses):
+    graph = topology.create_nxgraph(net).subgraph(buses).copy()
+    graph.add_edges_from(("grid", bus) for bus in net.ext_grid.bus if bus in graph)
+    return graph.number_of_edges() - len(graph) + nx.number_connected_components(graph)
+
+
+def check_ac(net, periods=None, normal_loops=None):
+    """Each period: supply, voltage, loading, source ratings with losses, and no new loop."""
+    allowed = loops(net, net.bus.index) if normal_loops is None else normal_loops
+    for period in net.res_restoration.index if periods is None else periods:
+        plain = pm.restoration_snapshot(net, period)
+        pp.runpp(plain, numba=False)
+        voltage = plain.res_bus.vm_pu.dropna()
+        drawn = sum(plain[f"res_{table}"].p_mw.sum() for table in ("load", "motor", "asymmetric_load"))
+        assert drawn == pytest.approx(net.res_restoration.served_mw[period], abs=EPS)
+        limits = plain.bus.reindex(index=voltage.index, columns=["min_vm_pu", "max_vm_pu"])
+        assert voltage.between(limits.min_vm_pu.fillna(0.9) - EPS, limits.max_vm_pu.fillna(1.1) + EPS).all()
+        assert not any((plain[f"res_{table}"].loading_percent > 100.001).any() for table in ("line", "trafo"))
+        for limit, flow in (("max_p_mw", ["p_from_mw", "p_to_mw"]), ("max_q_mvar", ["q_from_mvar", "q_to_mvar"])):
+            assert (
+                limit not in plain.line or not (plain.res_line[flow].abs().max(axis=1) > plain.line[limit] + EPS).any()
+            )
+        assert loops(plain, voltage.index) <= allowed
+        slacks = [
+            *plain.ext_grid.bus[plain.ext_grid.in_service],
+            *plain.gen.bus[plain.gen.slack & plain.gen.in_service],
+        ]
+        for part in topology.connected_components(topology.create_nxgraph(plain).subgraph(voltage.index)):
+            assert sum(bus in part for bus in slacks) == 1 or allowed
+        planned = net.res_restoration_mer.query("period == @period").set_index("mer")
+        for index, mer in net.mer.iterrows() if len(planned) else ():
+            name = mer["name"] or f"MER {index}"
+            rows = [plain[f"res_{table}"][plain[table].name == name] for table in ("gen", "sgen")]
+            p, q = (sum(row[key].sum() for row in rows) for key in ("p_mw", "q_mvar"))
+            most_q = 0.75 * mer.max_p_mw if np.isnan(mer.max_q_mvar) else mer.max_q_mvar
+            assert (0 if mer.type == "generator" else -mer.max_p_mw) - EPS <= p <= mer.max_p_mw + EPS
+            assert (-most_q if np.isnan(mer.min_q_mvar) else mer.min_q_mvar) - EPS <= q <= most_q + EPS
+            assert p == pytest.approx(planned.p_mw[index], abs=EPS)
+
+
+def drive_h(net, kind, a, b):
+    if "travel_time" in net:
+        rows = net.travel_time[net.travel_time.type.isin([kind, None])]
+        stated = rows.time_h[((rows.from_bus == a) & (rows.to_bus == b)) | ((rows.from_bus == b) & (rows.to_bus == a))]
+        if len(stated):
+            return stated.iloc[0]
+    return pm.road_distances(net, a, weight="time")[b]
+
+
+def check_schedule(net, energy=True):
+    """Travel times, stations, energy, repair times, and served shares that never fall."""
+    period_h = float(net.res_restoration.start_h.diff().max()) if len(net.res_restoration) > 1 else 1.0
+    stations = net.mer_station.set_index("bus") if "mer_station" in net else None
+    connected = net.res_restoration_mer.query("state == 'connected'")
+    for (_, bus), there in connected.groupby(["period", "bus"]) if stations is not None else ():
+        assert len(there) <= stations.capacity[bus]
+        assert all(stations.at[bus, net.mer.type[mer]] for mer in there.mer)
+    for index, rows in net.res_restoration_mer.groupby("mer"):
+        mer = net.mer.loc[index]
+        bus, free_h, battery = mer.bus, mer.available_h, mer.type != "generator"
+        most = (
+            (2 * mer.max_p_mw if np.isnan(mer.max_e_mwh) else mer.max_e_mwh)
+            if battery
+            else np.nan_to_num(mer.fuel_mwh, nan=np.inf)
+        )
+        stored, efficiency = (most * mer.soc_percent / 100, mer.efficiency) if battery else (most, 1.0)
+        for row in rows.itertuples():
+            if row.state != "connected":
+                assert row.p_mw == 0 == row.q_mvar
+                continue
+            if row.bus != bus or free_h != row.period * period_h or row.period == 0:
+                hours = drive_h(net, mer.type, bus, row.bus)
+                hooking = mer.connect_h + (0 if stations is None else stations.connect_h[row.bus])
+                assert free_h + hours + hooking <= row.period * period_h + 1e-9
+                stored -= battery * mer.travel_p_mw * hours
+            stored -= period_h * (row.p_mw / efficiency if row.p_mw > 0 else row.p_mw * efficiency)
+            assert not energy or battery * mer.min_e_mwh - EPS <= stored <= most + EPS
+            bus, free_h = row.bus, (row.period + 1) * period_h
+    back = net.damage.set_index("line").repaired_h.fillna(np.inf)
+    for crew, jobs in net.res_restoration_crew.groupby("crew"):
+        bus, free_h = net.crew.bus[crew], net.crew.available_h[crew]
+        for job in jobs.itertuples():
+            assert job.to_bus in net.line.loc[job.line, ["from_bus", "to_bus"]].tolist()
+            free_h += (
+                net.crew.travels[crew] * drive_h(net, "crew", bus, job.to_bus)
+                + net.damage.set_index("line").repair_h[job.line]
+            )
+            bus, back[job.line] = job.to_bus, free_h
+            assert job.finish_h == pytest.approx(free_h)
+    lines = net.res_restoration_line.query("closed and line in @back.index")
+    assert (lines.period.to_numpy() * period_h >= back[lines.line].to_numpy() - 1e-9).all()
+    assert (net.res_restoration_bus.groupby("bus").served_share.diff().dropna() > -1e-6).all()
+
+
+def check_actions(net):
+    """Following the actions in order never closes a new loop, and ends each period in the planned state."""
+    work = pm.restoration_snapshot(net, 0)
+    work.switch["closed"], work.line["in_service"] = net.switch.closed, net.line.in_service
+    allowed, actions = loops(work, net.bus.index), net.res_restoration_action
+    assert actions.time_h.is_monotonic_increasing
+    for period in net.res_restoration.index:
+        for step in actions[(actions.period == period) & actions.element_type.isin(["line", "switch"])].itertuples():
+            on = step.action == "close" or (step.action == "return" and net.line.in_service[step.element])
+            work[step.element_type].loc[step.element, "closed" if step.element_type == "switch" else "in_service"] = on
+            assert loops(work, net.bus.index) <= allowed
+        assert work.switch.closed.tolist() == net.res_restoration_switch.query("period == @period").closed.tolist()
+
+
+def itineraries(stations, periods, first, between):
+    """Every way for one vehicle to be connected over time; the arguments count periods away."""
+    for stays in itertools.product([None, *stations], repeat=periods):
+        last, free, possible = None, 0, True
+        for t, bus in enumerate(stays):
+            if bus is not None:
+                possible &= t >= free + (first[bus] if last is None else between[last, bus])
+                last, free = bus, t + 1
+        if possible:
+            yield stays
