@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 from pp_mer.errors import InputError, SolverError
@@ -68,3 +69,20 @@ def fan_out(
                 raise
             logger.warning("A worker died. Running its %d unfinished tasks again.", len(pending))
     raise SolverError(f"Workers died {_ATTEMPTS} times in a row, perhaps for lack of memory. Lower n_jobs.")
+
+
+@contextmanager
+def on_cluster(scheduler: str) -> Iterator[None]:
+    """Send joblib's work to the Dask scheduler at this address."""
+    import joblib
+
+    try:
+        from distributed import Client
+    except ImportError as error:
+        raise InputError("A cluster needs Dask. Install pp_mer with its extra: pip install '.[dask]'.") from error
+    try:
+        client = Client(scheduler, timeout=15)
+    except (OSError, ValueError) as error:
+        raise InputError(f"No Dask scheduler answers at {scheduler}. Check the address.") from error
+    with client, joblib.parallel_config(backend="dask"):
+        yield

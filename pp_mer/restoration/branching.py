@@ -66,10 +66,13 @@ class _PseudoCosts:
         return int(np.argmax(np.maximum(down * x, floor) * np.maximum(up * (1 - x), floor) * (part > _WHOLE)))
 
 
-def branch_and_bound(solver: Solver, task: Task, kin: Kinship, floor: float, fine: float) -> Outcome:
+def branch_and_bound(
+    solver: Solver, task: Task, kin: Kinship, floor: float, fine: float, up_above: float = 0.4
+) -> Outcome:
     """Solve a task whose integers are binaries in time. Solutions no better than ``floor`` are not sought.
 
     The first nodes are searched to the gap ``fine``, so that a generous gap does not end in a poor first answer.
+    A dive rounds up what lies above ``up_above``.
     """
     integer = task.integer & (task.low < task.high)
     if solver.name != HIGHS or not integer.any() or task.seconds <= 0:
@@ -141,7 +144,7 @@ def branch_and_bound(solver: Solver, task: Task, kin: Kinship, floor: float, fin
         taken[j], barred[j] = 1.0, 0.0
         up = _Node(cost, next(order), taken, high, basis, (j, 1, 1 - x[j]))
         down = _Node(cost, next(order), low, barred, basis, (j, 0, x[j]))
-        diving, later = (up, down) if x[j] > 0.4 else (down, up)
+        diving, later = (up, down) if x[j] > up_above else (down, up)
         heapq.heappush(queue, later)
     bound = -min(best, cut_off, *(node.cost for node in [*queue, *([diving] if diving else [])]), math.inf)
     if solution is None:

@@ -13,7 +13,14 @@ from pp_mer.feeder.view import Feeder, read_feeder
 from pp_mer.restoration.network import LUMP_ABOVE, Baseline, read_baseline, read_loads, read_network, read_outages
 from pp_mer.restoration.problem import SLACK_H, Crews, Horizon, Problem, Settings
 from pp_mer.restoration.sequences import in_order
-from pp_mer.restoration.sources import fleet_sources, is_passive, local_sources, read_stations, storage_notes
+from pp_mer.restoration.sources import (
+    fleet_sources,
+    is_passive,
+    local_sources,
+    read_batteries,
+    read_stations,
+    storage_notes,
+)
 from pp_mer.roads.routing import NO_ROADS, Router, travel_hours
 from pp_mer.tables.access import has_rows
 from pp_mer.tables.checks import option, table
@@ -33,6 +40,17 @@ def read_horizon(net: Net, periods: int | None, period_h: float | None) -> Horiz
     count = option(net, "periods", periods)
     within_limit("periods", count)
     return Horizon(count, option(net, "period_h", period_h), np.ones(count))
+
+
+def check_size(problem: Problem) -> Problem:
+    """Refuse a problem whose model would be too large, before it is built."""
+    network, by_branch = problem.network, 18 if problem.settings.losses else 5
+    routes = sum(len(source.places) * (2 * len(source.places) + 4) for source in problem.sources)
+    within_limit(
+        "model variables",
+        (3 * len(network.node) + by_branch * len(network.branch) + routes) * len(problem.horizon.chance),
+    )
+    return problem
 
 
 def _crews(net: Net, feeder: Feeder, damage: pd.DataFrame, failed: Array) -> tuple[Crews | None, list[str]]:
@@ -121,7 +139,7 @@ def read_case(
         notes.append(NO_ROADS)
     nodes = stations["node"].to_numpy(int)
     network = read_network(baseline, failed, [*keep, *nodes])
-    sources = local_sources(net, baseline, network)
+    sources = local_sources(baseline, network, read_batteries(net, feeder))
     if use_mers:
         mers, fleet_notes = fleet_sources(net, baseline, network, fleet, stations)
         sources, notes = sources + mers, notes + fleet_notes
@@ -132,8 +150,4 @@ def read_case(
     capacity = dict(zip(network.anchor[nodes].tolist(), stations["capacity"]))
     outages = read_outages(feeder, network, failed, repaired, crews)
     problem = Problem(horizon, network, read_loads(baseline, network), sources, outages, capacity, settings)
-    per_step = (
-        3 * len(network.node) + 4 * len(network.branch) + sum(len(s.places) * (len(s.places) + 4) for s in sources)
-    )
-    within_limit("model variables", per_step * horizon.periods)
-    return Case(problem, baseline, notes + baseline.notes + storage_notes(net))
+    return Case(check_size(problem), baseline, notes + baseline.notes + storage_notes(net))

@@ -27,7 +27,7 @@ class Layout:
     shunt: Array  # by node: complex MVA drawn while it is live
     present: list[tuple[int, int]]  # each source with each place at which it can be
     tracked: frozenset[int]  # the islands in which the model must know which zones are live
-    loops: list[list[int]] | None  # branches, or ~position in ``masters``, that must not all be on; None if too many
+    loops: list[list[int]] | None  # branches that must not all be on; None if too many
     masters: list[tuple[int, int]]  # those of ``present`` that can hold a microgrid
 
 
@@ -92,8 +92,8 @@ def _layout(problem: Problem, down: Array, present: list[tuple[int, int]]) -> La
         tracked = set(island[supplied].tolist())
     masters, decided = [(s, node) for s, node in formers if zone[node] != GRID], np.flatnonzero(usable & choice)
     edges = [(int(b), *zone[network.ends[b]].tolist(), bool(network.normal[b])) for b in decided]
-    if problem.settings.one_master:
-        edges += [(~i, GRID, int(zone[node]), False) for i, (_, node) in enumerate(masters)]
+    if problem.settings.one_master:  # feeding each zone once already rules out every loop through the grid
+        edges = [edge for edge in edges if GRID not in edge[1:3] or edge[1] == edge[2]]
     branches = np.flatnonzero(usable & ~choice), decided
     return Layout(
         np.flatnonzero(supplied),

@@ -59,7 +59,8 @@ class Matrix:
         self.row_low[row_of[sides <= 0]], self.row_high[row_of[sides >= 0]] = rhs[sides <= 0], rhs[sides >= 0]
         rows = csr_array(form.A)[np.flatnonzero(new)]
         self.rows = csr_array((rows.data.astype(float), order[rows.indices], rows.indptr), (new.sum(), len(column)))
-        self.row_names = np.array([row.constraint.parent_component().local_name for row in form.rows], object)[new]
+        self._constraints = [row.constraint for row, first in zip(form.rows, new) if first]
+        self.row_names = np.array([row.parent_component().local_name for row in self._constraints], object)
         self.gain, self.offset = np.zeros(len(column)), float(form.c_offset[0])
         self.gain[order] = form.c.toarray()[0]
         bounds = np.array([(v.value, v.value) if v.fixed else v.bounds for v in self.variables], float).reshape(-1, 2)
@@ -90,6 +91,13 @@ class Matrix:
         named, cells = self[name], np.full(shape, -1)
         cells[tuple(named.keys[:, axis] for axis in range(len(shape)))] = named.at
         return cells
+
+    def row_index(self, names: tuple[str, ...], position: int) -> Array:
+        """Return by row one part of its index, if it belongs to these constraints; else -1."""
+        return np.array(
+            [row.index()[position] if name in names else -1 for row, name in zip(self._constraints, self.row_names)],
+            int,
+        )
 
     def assign(self, x: Array) -> None:
         """Give the Pyomo model's variables their values."""

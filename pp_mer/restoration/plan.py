@@ -88,6 +88,13 @@ class Moment:
     island: Array  # by node of the feeder
     served: Array  # by node of the feeder: the share of its demand
 
+    @property
+    def fed(self) -> Array:
+        """Mark the feeder's nodes that the grid feeds."""
+        return np.isin(
+            self.island, [self.island[source.unit.node] for source, s in zip(self.state.sources, self.owner) if s < 0]
+        )
+
 
 def feeder_branches(problem: Problem, baseline: Baseline, plan: Plan, t: int) -> tuple[Array, Array]:
     """Mark the feeder's branches that are closed in a period, and those that wait for a repair."""

@@ -150,7 +150,6 @@ class Settings:
     """The choices that tell the published formulations apart. The defaults are Yang's."""
 
     pickup: str = "partial"  # or "whole", load by load; or "section": all that is live is served
-    never_drop: bool = True  # a load's served share never falls
     keep_unaffected: bool = False  # what the grid still reaches before any action stays served
     one_master: bool = False  # one source, the same throughout, holds each microgrid at its set voltage
     losses: bool = False

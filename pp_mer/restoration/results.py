@@ -34,9 +34,7 @@ def _network_tables(net: Net, case: Case, checked: Checked) -> dict[str, pd.Data
     )
     for t, (each, flow) in enumerate(zip(checked.moments, checked.flows)):
         live[t, each.state.nodes] = True
-        fed[t] = np.isin(
-            each.island, [each.island[source.unit.node] for source, s in zip(each.state.sources, each.owner) if s < 0]
-        )
+        fed[t] = each.fed
         if flow is not None:
             vm[t, each.state.nodes], loading[t, each.state.closed] = flow.vm_pu, flow.branch[:, 0]
         closed[t], out = feeder_branches(problem, baseline, plan, t)

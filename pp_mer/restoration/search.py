@@ -294,6 +294,8 @@ class Search:
         """Solve again after the bounds were tightened: with the same switching and routes if they still work."""
         decided, limits = self.route | self.crew | self.switch, {"gap": self.slack / 2, "nodes": 500}
         outcome = self.complete(self.fixing(x, decided | self.matrix.mask("master"), **limits))
+        if self.frame.problem.settings.pickup == "section":  # there, any other switching changes what is served
+            return outcome
         for held in (self.route | self.crew, self.crew):
             if outcome.x is None:
                 outcome = self.complete(self.fixing(x, held, seconds=max(self.solver.left_s / 3, 5.0), **limits))

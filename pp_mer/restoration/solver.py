@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import highspy
 import numpy as np
 import pyomo.environ as pyo
+from scipy.sparse import csr_array, vstack
 
 from pp_mer.common.progress import silent
 from pp_mer.common.types import Array, Progress
@@ -42,6 +43,10 @@ class Task(NamedTuple):
     nodes: int | None = None
     rows: Array | None = None  # those to keep
     gain: Array | None = None  # in place of the matrix's
+    equal: Array | None = None  # pairs of columns that must be equal
+    at_least: tuple[Array | None, float] = (None, 1.0)  # pairs whose first must be at least a factor times the second
+    floor: float = -math.inf  # a bound this low is enough
+    relative: tuple[float, float] = (0.0, 0.0)  # a gap that is enough too: a share of the bound's distance from a value
 
 
 @dataclass
@@ -100,10 +105,20 @@ class Solver:
         return Outcome(x, value, max(bound, value) if task.integer.any() else value)
 
     def _rows(self, task: Task) -> tuple[Any, Array, Array]:
-        matrix = self.matrix
-        if task.rows is None:
-            return matrix.rows, matrix.row_low, matrix.row_high
-        return matrix.rows[np.flatnonzero(task.rows)], matrix.row_low[task.rows], matrix.row_high[task.rows]
+        rows, low, high = self.matrix.rows, self.matrix.row_low, self.matrix.row_high
+        if task.rows is not None:
+            rows, low, high = rows[np.flatnonzero(task.rows)], low[task.rows], high[task.rows]
+        for pairs, factor, most in ((task.equal, 1.0, 0.0), (*task.at_least, np.inf)):
+            if pairs is not None and (count := len(pairs)):
+                links = csr_array(
+                    (np.tile([1.0, -factor], count), pairs.ravel(), 2 * np.arange(count + 1)), (count, rows.shape[1])
+                )
+                rows, low, high = (
+                    vstack([rows, links], "csr"),
+                    np.append(low, np.zeros(count)),
+                    np.append(high, np.full(count, most)),
+                )
+        return rows, low, high
 
     def loaded(self, task: Task) -> Any:
         """Hand a task to a new HiGHS, as a minimisation."""
@@ -142,11 +157,16 @@ class Solver:
         def watch(event: Any) -> None:  # Python runs signal handlers here, too
             self.tell()
             best = -event.data_out.mip_primal_bound
-            if best >= task.target or (self.interrupted and (math.isfinite(task.seconds) or math.isfinite(best))):
+            bound, (share, origin) = -event.data_out.mip_dual_bound, task.relative
+            settled = best >= task.target or bound <= task.floor or 0 <= bound - best < share * (origin - bound)
+            if settled or (self.interrupted and (math.isfinite(task.seconds) or math.isfinite(best))):
                 event.interrupt()
 
         highs.cbMipInterrupt.subscribe(watch)
         highs.run()
+        if highs.getModelStatus() == highspy.HighsModelStatus.kInfeasible and task.rows is not None and not mixed:
+            highs.setOptionValue("presolve", "off")  # a bound hangs on this verdict, and presolve errs on tight data
+            highs.run()
         status, info, known = highs.getModelStatus(), highs.getInfo(), highspy.HighsModelStatus
         if status in (known.kInfeasible, known.kUnboundedOrInfeasible):
             return None, -math.inf

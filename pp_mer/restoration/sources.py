@@ -8,6 +8,7 @@ from scipy.sparse.csgraph import dijkstra
 from pp_mer.common.arguments import counted, within_limit
 from pp_mer.common.types import Array, Net
 from pp_mer.feeder.injections import REACTIVE_SHARE, Unit
+from pp_mer.feeder.view import Feeder
 from pp_mer.restoration.network import Baseline
 from pp_mer.restoration.problem import Battery, Network, Source, Vehicle
 from pp_mer.roads.routing import Router, travel_hours
@@ -33,7 +34,12 @@ def _storage(net: Net, unit: Unit) -> Battery:
     return Battery(stored, min(float(values(row, "min_e_mwh", 0.0)[0]), stored), most, EFFICIENCY)
 
 
-def local_sources(net: Net, baseline: Baseline, network: Network) -> list[Source]:
+def read_batteries(net: Net, feeder: Feeder) -> dict[int, Battery]:
+    """Read the net's own storage, by position among the feeder's units."""
+    return {i: _storage(net, unit) for i, unit in enumerate(feeder.units) if unit.table == "storage"}
+
+
+def local_sources(baseline: Baseline, network: Network, batteries: dict[int, Battery]) -> list[Source]:
     """Return the net's own generation and storage. Passive units at one node of the model act as one."""
     units, timeline = baseline.feeder.units, baseline.timeline
     sources, passive = [], dict[int, list[int]]()
@@ -45,7 +51,7 @@ def local_sources(net: Net, baseline: Baseline, network: Network) -> list[Source
             passive.setdefault(place, []).append(i)
         elif unit.table == "storage":
             sources.append(
-                Source(unit, [place], available, 0 * available, WEAR_COST, battery=_storage(net, unit), members=(i,))
+                Source(unit, [place], available, 0 * available, WEAR_COST, battery=batteries[i], members=(i,))
             )
         else:
             normal = np.clip(timeline.normal_mw[:, i], 0, available)

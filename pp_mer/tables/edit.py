@@ -81,7 +81,7 @@ def set_options(net: Net, **options: Any) -> None:
         Whether a failed line is cut clear at both ends, or drops all up to the nearest switches.
     crs : str
         The coordinate system of the net's geodata, such as ``"EPSG:31467"``, or ``"schematic"``.
-    wind_m_per_s, periods, period_h, speed_km_per_h, events, demand_response
+    wind_m_per_s, periods, period_h, speed_km_per_h, events, demand_response, pv_power_factor
         Defaults for the calls that take them.
     """
     check_format(net)

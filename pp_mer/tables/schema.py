@@ -210,6 +210,7 @@ TABLES: dict[str, dict[str, Column]] = {
         "speed_km_per_h": _real("Driving speed where the roads give none, or there are no roads.", 30.0, "positive"),
         "events": _real("Investment: how many storms are expected over the assets' life.", 1.0, "positive"),
         "demand_response": _real("Investment: the band around each load's profile.", 0.1, "fraction"),
+        "pv_power_factor": _real("Investment: the lowest power factor of PV, either way.", 0.95, "efficiency"),
     },
     "mer_anchor": {
         "element_type": _text("The table of an element that pp_mer's tables name.", REQUIRED, ("bus", "line")),

@@ -40,7 +40,7 @@ def define_demand(frame: Frame) -> Any:
     @frame.constraints
     def share_never_falls() -> Rows:
         for i, t in keys:
-            if settings.never_drop and (i, t - 1) in share and share[i, t].lb < 1:
+            if (i, t - 1) in share and share[i, t].lb < 1:
                 yield (i, t), share[i, t] >= share[i, t - 1]
 
     @frame.constraints

@@ -65,7 +65,7 @@ def flow_ranges(problem: Problem, layout: Layout, k: int) -> Array:
             touching[other].discard(b)
             leaves.append(other)
     limits = np.minimum(network.limits[k, :, 1:], network.limits[k, :, :1])
-    return np.minimum(np.minimum(np.maximum(ranges, 0) + 1e-9, limits[:, None]), 1e4)
+    return np.minimum(np.minimum(np.where(ranges > 1e-9, 1.001 * ranges + 1e-5, 0.0), limits[:, None]), 1e4)
 
 
 def define_power_flow(frame: Frame) -> None:
@@ -143,8 +143,8 @@ def define_power_flow(frame: Frame) -> None:
             if math.hypot(most_p, most_q) <= rating:
                 continue
             if (b, k) in current:
-                yield (b, k, 0), current[b, k] <= rating**2
-            for i, (cos, sin) in enumerate(FACETS if (b, k) not in current else ()):
+                yield (b, k, -1), current[b, k] <= rating**2
+            for i, (cos, sin) in enumerate(FACETS):
                 if cos * most_p + abs(sin) * most_q > rating:
                     yield (b, k, i), (-rating, cos * p[b, k] + sin * q[b, k], rating)
 

@@ -78,17 +78,9 @@ def forms(frame: Frame, source: int, node: int, t: int) -> Any:
 
 
 def _edges(frame: Frame, t: int) -> dict[int, tuple[int, int, Any]]:
-    """Return the zones that each decision joins. With one master, a master joins its zone to the grid's."""
+    """Return the zones that each decided branch joins, and whether it is closed."""
     layout, ends = frame.layouts[t], frame.problem.network.ends
-    edges = {
-        b: (int(layout.zone[ends[b, 0]]), int(layout.zone[ends[b, 1]]), frame.model.closed[b, t])
-        for b in layout.decided.tolist()
-    }
-    if frame.problem.settings.one_master:
-        edges |= {
-            ~i: (GRID, int(layout.zone[node]), forms(frame, s, node, t)) for i, (s, node) in enumerate(layout.masters)
-        }
-    return edges
+    return {b: (*layout.zone[ends[b]].tolist(), frame.model.closed[b, t]) for b in layout.decided.tolist()}
 
 
 def define_radiality(frame: Frame) -> None:
@@ -129,7 +121,8 @@ def define_live_zones(frame: Frame) -> None:
     """Make a zone live exactly if the grid or a forming source reaches it.
 
     Each live zone holds a source or is fed over a closed switch, and each switch feeds one way only. A tree has one
-    switch fewer than zones, so it cannot be live without a source.
+    switch fewer than zones, so it cannot be live without a source. With one master, each live zone is fed exactly
+    once, and switches between dead zones count as open.
     """
     ends, closed = frame.problem.network.ends, frame.model.closed
     zones, switches, holders = [], [], []
@@ -138,7 +131,7 @@ def define_live_zones(frame: Frame) -> None:
         zones.append({int(z): int(i) for z, i in zip(layout.zone[tracked], layout.island[tracked]) if z != GRID})
         switches += [(b, t) for b in layout.decided.tolist() if tracked[ends[b, 0]] and np.ptp(layout.zone[ends[b]])]
         holders.append([(s, node, forms(frame, s, node, t)) for s, node in layout.masters if tracked[node]])
-    whole = frame.problem.settings.pickup == "section"
+    whole, single = frame.problem.settings.pickup == "section", frame.problem.settings.one_master
     live = frame.fractions("live", [(z, t) for t, each in enumerate(zones) for z in each], binary=whole)
     sides = {(b, t): [i for i in (0, 1) if frame.layouts[t].zone[ends[b, i]] != GRID] for b, t in switches}
     feeds = frame.fractions("feeds", [(b, side, t) for (b, t), each in sides.items() for side in each])
@@ -147,16 +140,11 @@ def define_live_zones(frame: Frame) -> None:
     def closed_switch_joins() -> Rows:
         for (b, t), each in sides.items():
             used, on = sum(feeds[b, side, t] for side in each), [frame.live(node, t) for node in ends[b]]
-            yield (b, t, 2, 0), used <= closed[b, t]
-            for side in (0, 1):
-                if side in each:
-                    yield (b, t, side, 0), used <= on[side]
-                yield (
-                    (b, t, side, 1),
-                    used >= closed[b, t] + on[side] - 1
-                    if frame.problem.settings.one_master or len(each) == 1
-                    else on[side] <= on[1 - side] + 1 - closed[b, t],
-                )
+            yield (b, t, 2, 0), used == closed[b, t] if single else used <= closed[b, t]
+            for side in each:
+                yield (b, t, side, 0), used <= on[side]
+                if not single:
+                    yield (b, t, side, 1), on[side] >= on[1 - side] + closed[b, t] - 1
 
     @frame.constraints
     def live_zone_is_fed() -> Rows:
@@ -167,7 +155,7 @@ def define_live_zones(frame: Frame) -> None:
             for _, node, holds in holders[t]:
                 supply[layout.zone[node], t].append(holds)
         for key, on in live.items():
-            yield key, on == sum(supply[key]) if frame.problem.settings.one_master else on <= sum(supply[key])
+            yield key, on == sum(supply[key]) if single else on <= sum(supply[key])
 
     @frame.constraints
     def live_with_a_source() -> Rows:

@@ -1,0 +1,1 @@
+"""The two-stage investment problem, over the restoration blocks."""
