@@ -1,0 +1,1 @@
+"""Users' tables, nets, GIS layers and storm tracks in; tables and GIS layers out."""

@@ -1,0 +1,51 @@
+"""GIS layers, from a file or a GeoDataFrame, with a known coordinate system."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from pp_mer.common.files import readable, reading
+from pp_mer.errors import InputError
+
+
+def layer_names(path: Any) -> list[str]:
+    """List the layers in a file."""
+    import geopandas as gpd
+
+    with reading(path, "a GIS layer"):
+        return gpd.list_layers(readable(path))["name"].tolist()
+
+
+def read_layer(source: Any, what: str, crs: Any = None) -> Any:
+    """Return a GeoDataFrame from itself, from a path, or from a path and a layer's name. ``crs`` serves if it has none."""
+    import geopandas as gpd
+
+    place = what
+    if isinstance(source, str | os.PathLike | tuple):
+        path, name = source if isinstance(source, tuple) else (source, None)
+        known, place = layer_names(path), str(Path(path))
+        fitting = [
+            layer
+            for layer in known
+            if layer == name or (name is None and layer.lower().rstrip("s") == what.rstrip("s"))
+        ]
+        if not fitting and (name is not None or len(known) != 1):
+            raise InputError(
+                f"{place} has the layers {known}. Say which holds the {what}, as in ({Path(path).name!r}, {known[0]!r})."
+            )
+        with reading(path, "a GIS layer"):
+            source = gpd.read_file(path, layer=(fitting or known)[0])
+    if isinstance(source, gpd.GeoSeries):
+        source = gpd.GeoDataFrame(geometry=source)
+    if not isinstance(source, gpd.GeoDataFrame):
+        raise InputError(
+            f"{place} holds no geometries. Give a GeoDataFrame, or a GeoPackage, Shapefile or GeoJSON file."
+        )
+    if source.crs is None and crs is None:
+        raise InputError(f"{place} has no coordinate system. Give it one: a .prj file, or set_crs on the GeoDataFrame.")
+    layer = source if source.crs is not None else source.set_crs(crs)
+    if layer.crs.is_geographic and (abs(layer.total_bounds) > (360, 90, 360, 90)).any():
+        raise InputError(
+            f"{place} claims to be in degrees, but its coordinates are not. State its true coordinate system."
+        )
+    return layer

@@ -1,0 +1,58 @@
+"""The courses of roads and of routes."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import shapely
+
+from pp_mer.common.summary import Summary
+from pp_mer.common.types import Array, Net
+from pp_mer.errors import InputError
+from pp_mer.roads.routing import Router, positions
+from pp_mer.tables.access import has_rows
+
+
+def edge_shapes(nodes: pd.DataFrame, edges: pd.DataFrame, given: Array) -> Array:
+    """Return each edge's course: the ``given`` one, or straight between its nodes."""
+    ends = np.stack([nodes.loc[edges[key], ["lon", "lat"]].to_numpy(float) for key in ("from_node", "to_node")], axis=1)
+    return np.where(pd.isna(given), shapely.linestrings(ends), given)
+
+
+def roads_are_placed(net: Net) -> bool:
+    """Tell whether the net has roads with coordinates."""
+    return has_rows(net, "road_edge") and bool(net.road_node["lon"].notna().all())
+
+
+def stored_shapes(net: Net, rows: Any = slice(None)) -> Array:
+    """Return the courses of the net's roads, by position."""
+    edges = net.road_edge.iloc[rows]
+    return edge_shapes(
+        net.road_node, edges, shapely.from_wkt(edges["wkt"].where(edges["wkt"].notna(), None).to_numpy())
+    )
+
+
+def route_shape(net: Net, steps: list[tuple[int, bool]]) -> Any:
+    """Join the edges of a route into one line; None if the roads have no coordinates or the route no length."""
+    if not steps or not roads_are_placed(net):
+        return None
+    shapes = stored_shapes(net, [edge for edge, _ in steps])
+    parts = [shapely.get_coordinates(shape)[:: -1 if back else 1] for shape, (_, back) in zip(shapes, steps)]
+    return shapely.linestrings(np.vstack([parts[0][:1], *(part[1:] for part in parts)]))
+
+
+def road_route(net: Net, from_bus: int, to_bus: int, *, weight: str = "time") -> Summary:
+    """Return the fastest route between two buses, or with ``weight="length"`` the shortest.
+
+    The summary holds ``distance_km``, ``time_h``, the ``edges`` of ``net.road_edge`` in order, and the ``geometry``:
+    a Shapely line in WGS 84, or None if the roads have no coordinates.
+    """
+    router = Router(net)
+    found = router.route(*positions(net, [from_bus, to_bus], "road_route"), weight)
+    if found is None:
+        raise InputError(
+            f"No open road leads from bus {from_bus} to bus {to_bus}. road_distances shows what can be reached."
+        )
+    steps, km, hours = found
+    edges = net.road_edge.index[[edge for edge, _ in steps]].tolist() if router.on_roads else []
+    return Summary(distance_km=km, time_h=hours, edges=edges, geometry=route_shape(net, steps))
