@@ -25,6 +25,18 @@ if TYPE_CHECKING:
     from pp_mer.hazard.sampling import failure_probabilities as failure_probabilities
     from pp_mer.hazard.sampling import sample_outages as sample_outages
     from pp_mer.hazard.scenarios import Scenarios as Scenarios
+    from pp_mer.io.check import check_net as check_net
+    from pp_mer.io.download import download_roads as download_roads
+    from pp_mer.io.facilities import create_critical_facilities as create_critical_facilities
+    from pp_mer.io.feeder_in import net_from_gis as net_from_gis
+    from pp_mer.io.gis_out import to_geodataframes as to_geodataframes
+    from pp_mer.io.gis_out import to_geopackage as to_geopackage
+    from pp_mer.io.roads_in import attach_roads as attach_roads
+    from pp_mer.io.storms import read_hurdat2 as read_hurdat2
+    from pp_mer.io.storms import wind_from_forecast as wind_from_forecast
+    from pp_mer.io.storms import wind_from_track as wind_from_track
+    from pp_mer.io.tables_in import import_table as import_table
+    from pp_mer.io.tables_out import export_results as export_results
     from pp_mer.planning.curtailment import curtailment_risk as curtailment_risk
     from pp_mer.planning.curtailment import expected_load_curtailment as expected_load_curtailment
     from pp_mer.planning.economics import choose_size as choose_size
@@ -35,12 +47,19 @@ if TYPE_CHECKING:
     from pp_mer.planning.sizing import run_sizing as run_sizing
     from pp_mer.planning.study import run_study as run_study
     from pp_mer.planning.validation import validate_islands as validate_islands
+    from pp_mer.report.figures import plot as plot
+    from pp_mer.report.html import write_report as write_report
     from pp_mer.restoration.compare import compare_repair_plans as compare_repair_plans
     from pp_mer.restoration.compare import compare_restoration as compare_restoration
+    from pp_mer.restoration.investment.run import compare_investment as compare_investment
+    from pp_mer.restoration.investment.run import run_investment as run_investment
     from pp_mer.restoration.run import build_restoration_model as build_restoration_model
     from pp_mer.restoration.run import run_restoration as run_restoration
     from pp_mer.restoration.run import solve_restoration_model as solve_restoration_model
     from pp_mer.restoration.snapshot import restoration_snapshot as restoration_snapshot
+    from pp_mer.roads.conditions import close_roads as close_roads
+    from pp_mer.roads.conditions import congest_roads as congest_roads
+    from pp_mer.roads.geometry import road_route as road_route
     from pp_mer.roads.routing import road_distances as road_distances
     from pp_mer.roads.routing import road_matrix as road_matrix
     from pp_mer.tables.create import create_candidate_gen as create_candidate_gen
@@ -98,6 +117,8 @@ _EXPORTS = {
     "hazard.scenarios": ("Scenarios",),
     "hazard.reduction": ("compare_reductions", "reduce_scenarios"),
     "roads.routing": ("road_distances", "road_matrix"),
+    "roads.conditions": ("close_roads", "congest_roads"),
+    "roads.geometry": ("road_route",),
     "planning.curtailment": ("curtailment_risk", "expected_load_curtailment"),
     "planning.economics": ("choose_size", "levelized_cost"),
     "planning.placement": ("place_mers",),
@@ -109,6 +130,18 @@ _EXPORTS = {
     "restoration.run": ("build_restoration_model", "run_restoration", "solve_restoration_model"),
     "restoration.compare": ("compare_repair_plans", "compare_restoration"),
     "restoration.snapshot": ("restoration_snapshot",),
+    "restoration.investment.run": ("compare_investment", "run_investment"),
+    "io.check": ("check_net",),
+    "io.tables_in": ("import_table",),
+    "io.roads_in": ("attach_roads",),
+    "io.download": ("download_roads",),
+    "io.storms": ("read_hurdat2", "wind_from_forecast", "wind_from_track"),
+    "io.feeder_in": ("net_from_gis",),
+    "io.facilities": ("create_critical_facilities",),
+    "io.gis_out": ("to_geodataframes", "to_geopackage"),
+    "io.tables_out": ("export_results",),
+    "report.figures": ("plot",),
+    "report.html": ("write_report",),
 }
 _MODULE_OF = {name: module for module, names in _EXPORTS.items() for name in names}
 __all__ = ["networks", *sorted(_MODULE_OF)]
