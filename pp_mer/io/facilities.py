@@ -93,7 +93,8 @@ def create_critical_facilities(
     rows["added"] = rows["distance_km"] <= limit
     if not rows["added"].any():
         raise InputError(
-            f"The nearest facility is {metres.min() / 1000:,.1f} km from the net. Check the coordinate systems, or raise max_distance_km."
+            f"The nearest facility is {metres.min() / 1000:,.1f} km from the net. "
+            "Check the coordinate systems, or raise max_distance_km."
         )
     added = rows[rows["added"]]
     taken = pd.concat([added, net.get("critical_load")]).groupby("bus")["p_mw"].sum()

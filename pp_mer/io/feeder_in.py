@@ -48,7 +48,7 @@ class _Builder:
         km = np.where(rows["length_km"].isna(), km, km * rows["length_km"] / (drawn_m[spans.line] / 1000))
         electrical = (rows[key].to_numpy(float) for key in ("r_ohm_per_km", "x_ohm_per_km", "c_nf_per_km", "max_i_ka"))
         pp.create_lines_from_parameters(
-            self.net, *spans.ends.T, km, *electrical, in_service=rows["in_service"].to_numpy() != False
+            self.net, *spans.ends.T, km, *electrical, in_service=rows["in_service"].ne(False).to_numpy()
         )
         courses = shapely.transform(spans.shape, lambda points: transform(points, self.crs, WGS84))
         self.net.line["geo"] = [

@@ -25,9 +25,7 @@ def trips(net: Net) -> dict[str, pd.DataFrame]:
     }
     if has_rows(net, "res_prepositioning"):
         summary = stored_summary(net, "prepositioning")
-        found["prepositioning_route"] = pd.DataFrame(
-            {"from_bus": summary.depot, "to_bus": list(map(int, summary.mers))}
-        )
+        found["prepositioning_route"] = pd.DataFrame({"from_bus": summary.depot, "to_bus": list(summary.mers)})
     if has_rows(net, "res_investment_dispatch"):
         ways = net.res_investment_dispatch[["depot", "bus"]].drop_duplicates()
         found["investment_route"] = pd.DataFrame(

@@ -60,7 +60,7 @@ class Meaning(NamedTuple):
 
 @cache
 def _spellings(table: str) -> dict[str, Meaning]:
-    exact, other = {}, {}
+    exact, other = dict[str, Meaning](), dict[str, Meaning]()
     for key, column in COLUMNS[table].items():
         suffix = next((s for s in _UNITS if key.endswith(s) and "cost_per" not in key), "")
         stem = squeezed(key.removesuffix(suffix) if suffix else key)

@@ -33,8 +33,7 @@ _FAR_KM = 100.0
 def _fix(cells: list[str]) -> tuple[Any, ...]:
     time = pd.to_datetime(cells[0] + cells[1].zfill(4), format="%Y%m%d%H%M")
     lat, lon = (
-        float(cell[:-1]) * {plus: 1, minus: -1}[cell[-1].upper()]
-        for cell, (plus, minus) in zip(cells[4:6], ("NS", "EW"))
+        float(cell[:-1]) * {plus: 1, minus: -1}[cell[-1].upper()] for cell, plus, minus in zip(cells[4:6], "NE", "SW")
     )
     wind, pressure, radius = (
         float(cell) if cell and float(cell) > 0 else np.nan for cell in (cells[6], cells[7], (cells + [""] * 21)[20])

@@ -62,7 +62,8 @@ def _columns(table: str, sheet: Sheet) -> dict[int, Meaning]:
     for header in unknown:
         if (meant := near_miss(table, header, set(COLUMNS[table]) - present)) is not None:
             raise InputError(
-                f"{sheet.source}: the column {header!r} is unknown or has no unit. If it is {meant}, call it that; else remove it."
+                f"{sheet.source}: the column {header!r} is unknown or has no unit. "
+                f"If it is {meant}, call it that; else remove it."
             )
     if missing := lacking(table, present):
         raise InputError(

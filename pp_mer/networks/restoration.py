@@ -1,5 +1,7 @@
 """The restoration cases of Yang (2019)."""
 
+from typing import Any
+
 import numpy as np
 import pandapower as pp
 import pandas as pd
@@ -19,7 +21,7 @@ _EV_PERIODS = {(1, 5): 1, (1, 8): 1, (1, 33): 2, (5, 8): 1, (5, 33): 2, (8, 33):
 
 def _add_fleet(net: Net) -> None:
     # In the thesis, the fleet spends the first period at the substation, and only ever gives reactive power.
-    shared = {"available_h": _PERIOD_H, "min_q_mvar": 0.0}
+    shared: dict[str, Any] = {"available_h": _PERIOD_H, "min_q_mvar": 0.0}
     create.create_mer(
         net, 1, 0.3, "ev", name="EV 1", max_q_mvar=0.3, max_e_mwh=0.3, min_e_mwh=0.045, travel_p_mw=0.00025, **shared
     )

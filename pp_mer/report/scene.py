@@ -58,9 +58,7 @@ def _marks(net: Net, drawing: Drawing, kind: str, buses: object, labels: list[st
     frame = pd.DataFrame({"bus": pd.Series(buses).to_numpy(), "label": labels or ""})
     joined = frame.groupby("bus")["label"].agg(lambda words: ", ".join(filter(None, words)))
     tips = names(net, "bus", joined.index)
-    return [
-        Mark(kind, *point, label, tip) for point, label, tip in zip(drawing.at(joined.index).tolist(), joined, tips)
-    ]
+    return [Mark(kind, x, y, label, tip) for (x, y), label, tip in zip(drawing.at(joined.index).tolist(), joined, tips)]
 
 
 def _fixtures(net: Net, drawing: Drawing) -> list[Mark]:
@@ -98,7 +96,7 @@ def restoration_scenes(net: Net, drawing: Drawing, periods: list[int]) -> list[S
         marks += _marks(net, drawing, "mer", there["bus"], names(net, "mer", there["mer"])) if len(there) else []
         for i, name in zip(going, names(net, "mer", ways["mer"].iloc[going]) if len(going) else ()):
             middle = courses[i][(len(courses[i]) - 1) // 2 : len(courses[i]) // 2 + 1].mean(axis=0)
-            marks.append(Mark("driving", *middle.tolist(), name, name))
+            marks.append(Mark("driving", float(middle[0]), float(middle[1]), name, name))
         scenes.append(Scene(kinds, [courses[i] for i in going], marks))
     return scenes
 

@@ -1,5 +1,6 @@
 """A run's outcome in plain words, for the terminal and the report."""
 
+import math
 from typing import NamedTuple
 
 import pandas as pd
@@ -58,17 +59,21 @@ def study(net: Net) -> Account:
     said = [f"Own {fleet}, and stage {'them' if s.n_mers > 1 else 'it'} as listed below."]
     if not s.worthwhile:
         said = [
-            f"At these prices, MERs cost more than the outages that they prevent. If you own some anyway, stage {fleet} as listed below."
+            f"At these prices, MERs cost more than the outages that they prevent. "
+            f"If you own some anyway, stage {fleet} as listed below."
         ]
     if s.elc_without_mers_mw == 0:
         said = ["This storm cuts off no critical load in any scenario, so no MERs are needed."]
     said += [
         f"The storm cuts off {power(s.elc_without_mers_mw)} of weighted critical load on average. The fleet lowers that to "
-        f"{power(s.elc_mw)} where it stands (95 % interval: {power(risk.at['fixed', 'ci_low_mw'])} to {power(risk.at['fixed', 'ci_high_mw'])}), "
+        f"{power(s.elc_mw)} where it stands "
+        f"(95 % interval: {power(risk.at['fixed', 'ci_low_mw'])} to {power(risk.at['fixed', 'ci_high_mw'])}), "
         f"or to {power(s.moved_elc_mw)} if it drives to the best islands afterwards.",
-        f"In the worst 5 % of storms, the loss falls from {power(risk.at['none', 'cvar_mw'])} to {power(risk.at['fixed', 'cvar_mw'])}. "
+        f"In the worst 5 % of storms, the loss falls from {power(risk.at['none', 'cvar_mw'])} "
+        f"to {power(risk.at['fixed', 'cvar_mw'])}. "
         f"The published siting method would leave {power(s.published_elc_mw)} on average.",
-        f"The mean way to a critical load is {staged.response_km:.2f} km ({60 * staged.response_h:.1f} min) from the nearest site, "
+        f"The mean way to a critical load is {staged.response_km:.2f} km ({60 * staged.response_h:.1f} min) "
+        f"from the nearest site, "
         f"against {staged.depot_response_km:.2f} km ({60 * staged.depot_response_h:.1f} min) from the depot.",
     ]
     sites = net.res_prepositioning.query("recommended and p_mw > 0")
@@ -81,17 +86,17 @@ def study(net: Net) -> Account:
     )
     table["From the depot"] = [f"{km:.2f} km" for km in sites["distance_km"]]
     verdict = [
-        f"All islands hold as planned in {100 * s.ac_ok_probability:.0f} % of the {s.ac_scenarios:,} scenarios checked in AC."
+        f"All islands hold as planned in {math.floor(1000 * s.ac_ok_probability + 1e-6) / 10:g} % "
+        f"of the {s.ac_scenarios:,} scenarios checked in AC."
     ]
     if s.ac_causes:
         verdict.append(f"Islands fail by {listing(f'{cause} ({count})' for cause, count in s.ac_causes.items())}.")
-        verdict.append(
-            f"After shedding what AC demands, the expected curtailment is {power(s.ac_elc_mw)}, not {power(s.elc_mw)}."
-        )
+        verdict.append(f"After shedding what AC demands, the expected curtailment is {power(s.ac_elc_mw)}.")
     kind = {"sustained": "sustained", "gust": "as a gust", None: "as the fragility curves define it"}[s.wind_kind]
     value = "varies with the duration" if s.voll_per_mwh is None else f"costs {s.voll_per_mwh:,.0f} per weighted MWh"
     assumed = [
-        f"{s.scenarios:,} scenarios over {len(net.res_study_hazard):,} fragile elements, at up to {s.wind_m_per_s:.1f} m/s, {kind}.",
+        f"{s.scenarios:,} scenarios over {len(net.res_study_hazard):,} fragile elements, "
+        f"at up to {s.wind_m_per_s:.1f} m/s, {kind}.",
         f"The outage lasts {s.outage_h:g} h. Lost load {value}, and MER energy {s.lcoe_per_mwh:,.0f} per MWh.",
     ]
     return Account("Planning study", said, "Sites", table, not s.ac_causes, verdict, [*assumed, *s.notes, _STEADY])
@@ -106,8 +111,10 @@ def restoration(net: Net) -> Account:
         else f"After {s.periods * s.period_h:g} h, {periods['served_percent'].iloc[-1]:.0f} % of the load is back."
     )
     said = [
-        f"Follow the {_so_many(len(actions), 'action')} below, with {_so_many(s.switch_operations, 'switch operation')} and {_so_many(s.mer_trips, 'MER trip')}. {end}",
-        f"The damage cuts off {s.lambda_percent:.0f} % of the load. The plan serves {energy(s.served_mwh)} and leaves {energy(s.energy_not_served_mwh)} unserved.",
+        f"Follow the {_so_many(len(actions), 'action')} below, "
+        f"with {_so_many(s.switch_operations, 'switch operation')} and {_so_many(s.mer_trips, 'MER trip')}. {end}",
+        f"The damage cuts off {s.lambda_percent:.0f} % of the load. "
+        f"The plan serves {energy(s.served_mwh)} and leaves {energy(s.energy_not_served_mwh)} unserved.",
         _proof(s.status, s.gap).replace("It is", "In the linear model, it is"),
     ]
     clock = [
@@ -121,7 +128,8 @@ def restoration(net: Net) -> Account:
     verdict += [f"Period {period}: {text}." for period, text in periods["ac_problem"].dropna().head(5).items()]
     if periods["min_vm_pu"].notna().any():
         verdict.append(
-            f"Voltages stay between {periods['min_vm_pu'].min():.3f} and {periods['max_vm_pu'].max():.3f} pu, and loading reaches {periods['max_loading_percent'].max():.0f} %."
+            f"Voltages stay between {periods['min_vm_pu'].min():.3f} and {periods['max_vm_pu'].max():.3f} pu, "
+            f"and loading reaches {periods['max_loading_percent'].max():.0f} %."
         )
     verdict += [f"Holding in AC costs {100 * s.ac_cost:.2f} % of what the linear model promised."] * (s.ac_cost >= 5e-5)
     assumed = [
@@ -165,7 +173,8 @@ def investment(net: Net) -> Account:
     if s.fresh_total_cost is not None:
         spread = "" if s.fresh_standard_error is None else f" ± {s.fresh_standard_error:,.0f} (one standard error)"
         said.append(
-            f"On {_so_many(s.fresh_scenarios, 'fresh scenario')} that the choice never saw, it costs {s.fresh_total_cost:,.0f}{spread}."
+            f"On {_so_many(s.fresh_scenarios, 'fresh scenario')} that the choice never saw, "
+            f"it costs {s.fresh_total_cost:,.0f}{spread}."
         )
     table = pd.DataFrame(
         {
@@ -183,7 +192,8 @@ def investment(net: Net) -> Account:
     ]
     verdict += [f"Scenario {row.scenario}: {row.ac_problem}." for row in faults[~faults["ac_ok"]].head(5).itertuples()]
     assumed = [
-        f"Case {s.case}: {s.scenarios} fault scenarios, each lasting {s.periods} periods of {s.period_h:g} h. A section between switches is served whole or not at all.",
+        f"Case {s.case}: {s.scenarios} fault scenarios, each lasting {s.periods} periods of {s.period_h:g} h. "
+        f"A section between switches is served whole or not at all.",
         f"{s.events:g} such storm{'s' * (s.events != 1)} expected; lost load costs {s.voll_per_mwh:,.0f} per weighted MWh. "
         f"Demand response, where a case has it, moves a load by up to {100 * option(net, 'demand_response'):g} %.",
     ]

@@ -19,6 +19,7 @@ from pp_mer.restoration.solver import HIGHS, Outcome, Solver, Task
 
 _WHOLE = 1e-6
 _FINE_NODES = 100
+_MANY_ROWS = 4000  # from here on, the interior point method is the faster way to a first basis
 _STATUS = highspy.HighsModelStatus
 
 
@@ -115,6 +116,8 @@ def branch_and_bound(
         highs.changeColsBounds(len(at), at, node.low, node.high)
         highs.setOptionValue("objective_bound", enough)
         highs.setOptionValue("time_limit", highs.getRunTime() + max(deadline - time.monotonic(), 0.01))
+        cold = count == 0 and small.num_row_ > _MANY_ROWS
+        highs.setOptionValue("solver", "ipm" if cold else "simplex")
         highs.run()
         status, cost = highs.getModelStatus(), highs.getInfo().objective_function_value
         if status == _STATUS.kInfeasible:

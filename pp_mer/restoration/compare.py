@@ -38,7 +38,10 @@ def compare_restoration(net: Net, **options: Any) -> pd.DataFrame:
     ``options`` go to :func:`run_restoration`; the time limit in seconds holds for each run. The net gets the plan with
     the fleet, and the three recovery curves in ``net.res_restoration_comparison``.
     """
-    changes = {"no action": {"use_mers": False, "max_switch_operations": 0}, "switching only": {"use_mers": False}}
+    changes: dict[str, dict[str, Any]] = {
+        "no action": {"use_mers": False, "max_switch_operations": 0},
+        "switching only": {"use_mers": False},
+    }
     changes["switching and fleet"] = {"use_mers": True}
     return _compare(
         net, {name: (type(net)(dict(net)), options | change) for name, change in changes.items()}, "switching and fleet"

@@ -21,7 +21,7 @@ def mer_trips(problem: Problem, feeder: Feeder, plan: Plan) -> pd.DataFrame:
         if (vehicle := source.vehicle) is None:
             continue
         last, bus, left_h = None, feeder.bus[source.unit.node], 0.0
-        for node, group in itertools.groupby(range(len(plan.place)), lambda t: plan.place[t, s]):
+        for node, group in itertools.groupby(range(len(plan.place)), plan.place[:, s].tolist().__getitem__):
             if node < 0:
                 continue
             periods, place = list(group), source.places.index(node)

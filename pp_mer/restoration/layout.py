@@ -3,6 +3,7 @@
 import itertools
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 import networkx as nx
 import numpy as np
@@ -111,7 +112,7 @@ def _layout(problem: Problem, down: Array, present: list[tuple[int, int]]) -> La
 def layouts(problem: Problem) -> list[Layout]:
     """Lay out every period. Periods that are alike share one layout."""
     back = np.array([problem.horizon.first_from(hours) for hours in problem.outages.repaired_h], int)
-    arrivals = [arrival(problem, source) if source.places else [] for source in problem.sources]
+    arrivals: list[Any] = [arrival(problem, source) if source.places else [] for source in problem.sources]
     known: dict[tuple[bytes, int], Layout] = {}
     found = []
     for t in range(problem.horizon.periods):

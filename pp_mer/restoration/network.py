@@ -1,6 +1,7 @@
 """From a feeder to the model's network and loads. In a large net, what the damage does not touch is lumped."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -100,17 +101,23 @@ def read_network(
     to_grid = np.column_stack([anchor[grid_nodes], np.full(len(grid_nodes), len(node))])
     on_loop[normal] = looped(len(node) + 1, np.vstack([ends[normal], to_grid]))[: normal.sum()]
     switchable = ~normal | (branches.guarded[ids].any(axis=1) & ~on_loop & (branches.table[ids] != "trafo3w"))
-    limits = np.array([each.branch[ids] for each in baseline.limits])
-    limits[:, :, 0] *= electrical.rating_mva[ids] / 100
+    ratings = np.array([each.branch[ids] for each in baseline.limits])
+    ratings[:, :, 0] *= electrical.rating_mva[ids] / 100
     waived = frozenset().union(*(each.waived for each in baseline.limits))
-    unlimited = {"max_p_mw": np.inf, "min_p_mw": -np.inf, "max_q_mvar": np.inf, "min_q_mvar": -np.inf, "sn_mva": np.inf}
+    unlimited: dict[str, Any] = {
+        "max_p_mw": np.inf,
+        "min_p_mw": -np.inf,
+        "max_q_mvar": np.inf,
+        "min_q_mvar": -np.inf,
+        "sn_mva": np.inf,
+    }
     grids = [
         grid._replace(node=int(anchor[grid.node]), **(unlimited if (grid.table, grid.element) in waived else {}))
         for i, grid in enumerate(feeder.grids)
         if i not in lost_grids
     ]
     parameters = electrical.r[ids], electrical.x[ids], electrical.ratio[ids], electrical.shunt[ids]
-    return Network(node, anchor, low, high, shunt, ids, ends, *parameters, limits, normal, on_loop, switchable, grids)
+    return Network(node, anchor, low, high, shunt, ids, ends, *parameters, ratings, normal, on_loop, switchable, grids)
 
 
 def read_loads(baseline: Baseline, network: Network) -> Loads:

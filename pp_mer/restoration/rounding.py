@@ -78,5 +78,5 @@ def radial(
             loaded = _loaded(frame, matrix, x, peak)
             closed = exchanged(loaded, closed, movable, before, _SWITCH_SHARE * np.abs(loaded.p_mw).sum())
         before[layout.decided] = closed[layout.decided]
-        x[columns[np.ix_(layout.decided, periods)]] = before[layout.decided, None]
+        x[columns[np.ix_(layout.decided, np.array(periods, int))]] = before[layout.decided, None]
     return x

@@ -124,12 +124,12 @@ def solve_restoration_model(
         notes.append(
             f"The plan does not hold in AC in {counted('period', failing)}. First: {main['ac_problem'][failing[0]]}."
         )
-    scale = max(abs(bound), 1e-6 * problem.worth.sum(), 1e-12)
+    scale = max(abs(bound), 1e-6 * float(problem.worth.sum()), 1e-12)
     summary = Summary(
         status="optimal" if proven else "interrupted" if engine.interrupted else "feasible",
         gap=max(bound - linear, 0.0) / scale,
         ac_ok=not len(failing),
-        ac_cost=max(linear - matrix.gain @ x - matrix.offset, 0.0) / scale,
+        ac_cost=max(linear - float(matrix.gain @ x) - matrix.offset, 0.0) / scale,
         **resilience(problem, main),
         switch_operations=details["action"]["action"].isin(["open", "close"]).sum(),
         mer_trips=len(details["trip"]),

@@ -114,6 +114,7 @@ class Search:
             return whole
         slack, rows = self.gap * abs(whole.value), loose.rows
         for names in _DISPENSABLE:
+            assert rows is not None
             fewer = loose._replace(
                 rows=rows & ~np.isin(self.matrix.row_names, names), seconds=deadline - time.monotonic()
             )

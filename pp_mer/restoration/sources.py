@@ -108,11 +108,11 @@ def read_stations(
     """Return the stations in service with their ``node``: the net's own or, if it has none, chosen ones."""
     feeder = baseline.feeder
     if has_rows(net, "mer_station"):
-        stations, notes = table(net, "mer_station"), []
+        stations, notes = table(net, "mer_station"), list[str]()
         nodes = feeder.bus.get_indexer(stations["bus"])
         return stations.assign(node=nodes)[feeder.active[nodes]], notes
     reachable = np.isfinite(Router(net).matrix(starts, np.arange(len(feeder.bus)), "time")).any(axis=0)
-    nodes = np.array(choose_stations(baseline, failed, reachable), int)
+    nodes = np.array(choose_stations(baseline, failed, np.asarray(reachable)), int)
     stations = completed("mer_station", pd.DataFrame({"bus": feeder.bus[nodes], "capacity": units, "node": nodes}))
     where = counted("bus", stations["bus"]) if len(nodes) else "no bus"
     return stations, [f"No stations are given, so MERs connect at the load centres of the cut-off parts: {where}."]

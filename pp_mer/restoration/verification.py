@@ -49,15 +49,15 @@ def check(problem: Problem, baseline: Baseline, plan: Plan) -> Checked:
         for source, s, power in zip(each.state.sources, each.owner, flow.source if flow is not None else ()):
             if s >= 0 and source.mode != FIXED:
                 p[k, s], q[k, s] = power
-    for s, source in enumerate(problem.sources):
-        if (battery := source.battery) is not None:
+    for s, battery in enumerate(source.battery for source in problem.sources):
+        if battery is not None:
             real, planned = (
                 np.where(mw > 0, mw / battery.efficiency, mw * battery.efficiency) for mw in (p[:, s], plan.p_mw[:, s])
             )
             energy[:, s] -= np.cumsum((real - planned).reshape(horizon.periods, -1), axis=0).ravel() * horizon.period_h
             limit = np.clip(energy[:, s], battery.min_mwh, battery.max_mwh)
             excess = np.abs(energy[:, s] - limit) / max(battery.max_mwh, 1e-3)
-            for k in np.flatnonzero(excess > TOLERANCE):
+            for k in np.flatnonzero(excess > TOLERANCE).tolist():
                 broken[k].append(
                     Violation(
                         "stored energy", source.unit.table, source.unit.element, energy[k, s], limit[k], excess[k]
@@ -80,7 +80,7 @@ class _Margins:
         )
         network, horizon = self.problem.network, self.problem.horizon
         steps, nodes, sources = len(horizon.chance), len(network.node), len(self.problem.sources)
-        shapes = {
+        shapes: dict[str, tuple[int, ...]] = {
             "v_squared": (nodes, steps),
             "energy_mwh": (sources, steps),
             "share": (len(self.problem.loads.node), horizon.periods),

@@ -47,8 +47,8 @@ def road_route(net: Net, from_bus: int, to_bus: int, *, weight: str = "time") ->
     The summary holds ``distance_km``, ``time_h``, the ``edges`` of ``net.road_edge`` in order, and the ``geometry``:
     a Shapely line in WGS 84, or None if the roads have no coordinates.
     """
-    router = Router(net)
-    found = router.route(*positions(net, [from_bus, to_bus], "road_route"), weight)
+    router, (start, end) = Router(net), positions(net, [from_bus, to_bus], "road_route")
+    found = router.route(start, end, weight)
     if found is None:
         raise InputError(
             f"No open road leads from bus {from_bus} to bus {to_bus}. road_distances shows what can be reached."

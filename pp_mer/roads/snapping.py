@@ -53,7 +53,7 @@ def _wkt(shapes: Array) -> Array:
         shapes[i] = shapely.linestrings(
             shapely.get_coordinates(shapes[i])[np.linspace(0, counts[i] - 1, _MOST_POINTS).astype(int)]
         )
-    return np.where(counts > 2, shapely.to_wkt(shapes, rounding_precision=7), None)
+    return shapely.to_wkt(np.where(counts > 2, shapes, np.array(None)), rounding_precision=7)
 
 
 def snap(net: Net, nodes: pd.DataFrame, edges: pd.DataFrame, max_snap_km: float) -> dict[str, pd.DataFrame]:
@@ -76,7 +76,7 @@ def snap(net: Net, nodes: pd.DataFrame, edges: pd.DataFrame, max_snap_km: float)
             "crs=...) or --crs), and whether x and y are swapped. If they are right, raise max_snap_km."
         )
     buses, nearest, along = buses[near], nearest[near], shapely.line_locate_point(flat[nearest[near]], points[near])
-    stops, pieces, added, following = np.zeros(len(buses), np.int64), [], {}, int(nodes.index.max()) + 1
+    stops, pieces, added, following = np.zeros(len(buses), np.int64), [], dict[int, Array](), int(nodes.index.max()) + 1
     for which in np.unique(nearest):
         row, line = edges.iloc[main[which]].to_dict(), flat[which]
         cuts = [(0.0, row["from_node"])]

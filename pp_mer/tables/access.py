@@ -94,4 +94,11 @@ def stored_summary(net: Net, run: str) -> Summary:
     if not has_rows(net, f"res_{run}_summary"):
         raise InputError(f"The net has no {run} results. Call run_{run} first.")
     frame = net[f"res_{run}_summary"]
-    return Summary(**{key: json.loads(text)[0] for key, text in zip(frame["figure"], frame["json"])})
+    return Summary(
+        **{key: json.loads(text, object_hook=_indexed)[0] for key, text in zip(frame["figure"], frame["json"])}
+    )
+
+
+def _indexed(pairs: dict[str, Any]) -> dict[Any, Any]:
+    """Undo JSON's turning of index labels into text."""
+    return {int(key) if key.removeprefix("-").isdecimal() else key: value for key, value in pairs.items()}

@@ -2,6 +2,7 @@
 
 import math
 from collections import defaultdict
+from typing import Any
 
 from pp_mer.restoration.blocks.fleet import START, Trips
 from pp_mer.restoration.blocks.frame import Frame, Rows
@@ -14,7 +15,7 @@ def define_state_of_charge(frame: Frame, trips: Trips) -> None:
     energy = frame.variables(
         "energy_mwh", {(s, k): (b.min_mwh, b.max_mwh) for s, b in batteries.items() for k, *_ in frame.steps()}
     )
-    drawn, stored, driven_mwh = defaultdict(list), defaultdict(list), defaultdict(list)
+    drawn, stored, driven_mwh = (defaultdict[Any, list[Any]](list) for _ in range(3))
     for key, (hours, _) in trips.items():
         if key[0] in batteries and (used := batteries[key[0]].travel_mw * hours):
             driven_mwh[key[0], key[3] - 1].append(used * model.trip[key])
@@ -51,7 +52,7 @@ def define_carried_energy(frame: Frame, trips: Trips) -> None:
     moves = [(*key, c) for key in trips if key[0] in batteries and key[1] != START for c in states]
     held = frame.variables("held_mwh", dict.fromkeys(stays, (0.0, math.inf)))  # at the end of a stay
     carried = frame.variables("carried_mwh", dict.fromkeys(moves, (0.0, math.inf)))
-    comes, goes, departing = defaultdict(list), defaultdict(list), defaultdict(list)
+    comes, goes, departing = (defaultdict[Any, list[Any]](list) for _ in range(3))
     for (s, origin, node, t), (hours, left) in trips.items():
         for c in states if s in batteries else ():
             battery, flow = batteries[s], model.trip[s, origin, node, t]
@@ -65,8 +66,8 @@ def define_carried_energy(frame: Frame, trips: Trips) -> None:
 
     @frame.constraints
     def energy_travels() -> Rows:
-        for key in moves:
-            yield (*key, 0), carried[key] <= room(key[0]) * model.trip[key[:4]]
+        for move in moves:
+            yield (*move, 0), carried[move] <= room(move[0]) * model.trip[move[:4]]
         for key in stays:
             s, node, t, c = key
             at, efficiency = (s, node, t * horizon.states + c), batteries[s].efficiency

@@ -3,11 +3,35 @@
 import math
 from typing import Any
 
+from pp_mer.feeder.injections import Unit
 from pp_mer.restoration.blocks.frame import Frame, Rows, is_constant
+from pp_mer.restoration.problem import Problem
 
 REACTIVE_COST = 1e-5  # per Mvarh, so that no reactive power circulates for nothing
 # The facets, in degrees, of the polygon that stands for an apparent-power limit, beside those on the axes.
 FACETS = tuple((math.cos(math.radians(a)), math.sin(math.radians(a))) for a in (22.5, -22.5, 55, -55))
+_WIDEST_CHORD = math.radians(23)
+
+
+def facets(problem: Problem, unit: Unit) -> list[tuple[float, float, float]]:
+    """Return the sides of the polygon for a unit's apparent power, as cosine, sine and MVA.
+
+    A model with losses gets one inside the circle, since its whole sections leave no load to trim for AC.
+    """
+    if not math.isfinite(unit.sn_mva):
+        return []
+    sides = [(cos, sin, unit.sn_mva) for cos, sin in FACETS]
+    if problem.settings.losses:
+        corner = math.acos(min(unit.max_p_mw / unit.sn_mva, 1.0))
+        count = math.ceil((math.pi / 2 - corner) / _WIDEST_CHORD)
+        half = (math.pi / 2 - corner) / max(2 * count, 1)
+        angles = [sign * (corner + (2 * i + 1) * half) for i in range(count) for sign in (1, -1)]
+        sides = [(math.cos(angle), math.sin(angle), unit.sn_mva * math.cos(half)) for angle in angles]
+    return [
+        (cos, sin, mva)
+        for cos, sin, mva in sides
+        if cos * unit.max_p_mw + max(sin * unit.max_q_mvar, sin * unit.min_q_mvar) > mva or unit.min_p_mw < 0
+    ]
 
 
 def define_output(frame: Frame) -> None:
@@ -64,11 +88,10 @@ def define_output(frame: Frame) -> None:
 
     @frame.constraints
     def apparent_power() -> Rows:
+        sides = [facets(problem, source.unit) for source in sources]
         for key in steered:
-            unit = sources[key[0]].unit
-            for i, (cos, sin) in enumerate(FACETS):
-                if cos * unit.max_p_mw + max(sin * unit.max_q_mvar, sin * unit.min_q_mvar) > unit.sn_mva:
-                    yield (*key, i), (-unit.sn_mva, cos * p_mw[key] + sin * q_mvar[key], unit.sn_mva)
+            for i, (cos, sin, mva) in enumerate(sides[key[0]]):
+                yield (*key, i), (-mva, cos * p_mw[key] + sin * q_mvar[key], mva)
 
     @frame.constraints
     def power_factor_range() -> Rows:

@@ -8,7 +8,7 @@ import numpy as np
 
 from pp_mer.common.types import Array
 from pp_mer.restoration.blocks.frame import Frame, Rows
-from pp_mer.restoration.blocks.generation import FACETS
+from pp_mer.restoration.blocks.generation import FACETS, facets
 from pp_mer.restoration.layout import GRID, Layout
 from pp_mer.restoration.problem import Problem
 
@@ -72,7 +72,9 @@ def define_power_flow(frame: Frame) -> None:
     """Balance power at each node, and let voltage drop along each closed branch."""
     problem, network, model = frame.problem, frame.problem.network, frame.model
     ends, r, x, gain = network.ends.tolist(), network.r.tolist(), network.x.tolist(), (network.ratio**-2.0).tolist()
-    ranges, voltages, grids = {}, {}, {}
+    ranges: dict[tuple[int, int], Any] = {}
+    voltages: dict[tuple[int, int], tuple[float, float]] = {}
+    grids = {}
     for k, _, layout in frame.steps():
         most = flow_ranges(problem, layout, k).tolist()
         ranges |= {(b, k): most[b] for b in np.append(layout.fixed, layout.decided).tolist()}
@@ -151,8 +153,8 @@ def define_power_flow(frame: Frame) -> None:
     @frame.constraints
     def substation_limit() -> Rows:
         for key, grid in grids.items():
-            for i, (cos, sin) in enumerate(FACETS if math.isfinite(grid.sn_mva) else ()):
-                yield (*key, i), (-grid.sn_mva, cos * grid_p[key] + sin * grid_q[key], grid.sn_mva)
+            for i, (cos, sin, mva) in enumerate(facets(problem, grid)):
+                yield (*key, i), (-mva, cos * grid_p[key] + sin * grid_q[key], mva)
 
     @frame.constraints
     def master_sets_voltage() -> Rows:

@@ -152,7 +152,7 @@ class FirstStage:
         requests = [
             Request(
                 self.faults[i], key, self.response, self.gap * 0.7 ** (tries[i] + 1),
-                min(left_s / rounds, max(left_s / (rounds + 6), 5.0) * 1.5 ** tries[i]),
+                min(left_s / rounds, max(left_s / (rounds + 4), 5.0) * 1.8 ** tries[i]),
                 float(room[i]), float(high[i]), float(low[i] + 1.05 * missing / self.weight[i]),
                 ledger.critical.get((*self.faults[i].broken, -1, *key), ()), float(low[i]),
             )
@@ -211,9 +211,9 @@ class FirstStage:
                 step = np.eye(len(high), dtype=int)[
                     np.argmax(np.where(undecided > 0, self.unit_cost * (use + 1e-9), -1))
                 ]
-                for child in ((np.maximum(low, step * high), high), (low, high - step)):
-                    if self.unit_cost @ child[0] <= self.budget:
-                        heapq.heappush(boxes, (bound_of(*child), next(order), *child))
+                for least, most in ((np.maximum(low, step * high), high), (low, high - step)):
+                    if self.unit_cost @ least <= self.budget:
+                        heapq.heappush(boxes, (bound_of(least, most), next(order), least, most))
         except KeyboardInterrupt:
             interrupted = True
         options = [best, *(self.priced(self._affordable(high)) for *_, high in boxes[:20])]

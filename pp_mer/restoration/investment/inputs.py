@@ -126,7 +126,7 @@ def _states(net: Net, periods: int | None, period_h: float | None, states: int |
     if known % count:
         raise InputError(f"periods is {count}, but must divide the {known} periods of net.operating_state.")
     width = int(stated.groupby("period").size().max())
-    cells = np.zeros((known, width, 3))
+    cells: Array = np.zeros((known, width, 3))
     for t, rows in stated.groupby("period"):  # a period with fewer states splits its last one
         picks = np.minimum(np.arange(width), len(rows) - 1)
         cells[t] = rows[["probability", "demand_factor", "solar_factor"]].to_numpy()[picks]
@@ -173,7 +173,7 @@ def _stations(
     votes = np.zeros(len(feeder.bus))
     for fault in faults:
         failed = np.array([b for b in fault.broken if b < len(feeder.branches)], int)
-        votes[choose_stations(baseline, failed, np.isfinite(reach).any(axis=0), 3)] += fault.probability
+        votes[choose_stations(baseline, failed, np.isfinite(reach.min(axis=0)), 3)] += fault.probability
     nodes = np.argsort(-votes, kind="stable")[: min(5, np.count_nonzero(votes))]
     frame = pd.DataFrame({"bus": feeder.bus[nodes], "capacity": depots["max_units"].sum(), "node": nodes})
     return completed("mer_station", frame), [

@@ -1,5 +1,6 @@
 """One fault's second stage as a matrix, and the smaller problems that can be cut from it."""
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from pp_mer.restoration.solver import Outcome, Solver, Task
 
 _PHYSICS = ("voltage_drop", "flow_in_pieces", "current_from_flows", "thermal_limit")
 _FLOWS = ("active_balance", "reactive_balance", "open_branch_carries_nothing", "response_band", "substation_limit")
+_LINKS = ("share_never_falls", "response_keeps_energy", "master_stays")
 _USED_MW = 1e-6
 
 
@@ -32,7 +34,9 @@ class Recourse:
         self.asset = np.array([source.asset for source in self.problem.sources], int)
         self.own(study.assets.owned(counts))
         self.whole = matrix.integer & ~matrix.mask("charging")
-        self._physics, self._flows = (matrix.row_index(names, 1) // horizon.states for names in (_PHYSICS, _FLOWS))
+        stays, self.parked = matrix["connected"], self.whole & False  # the stations in the last period
+        self.parked[stays.at] = stays.keys[:, 2] == horizon.periods - 1
+        self._physics, self._flows = (matrix.row_index(names, 1) for names in (_PHYSICS, _FLOWS))
         tables = (
             matrix.columns(name, (size, horizon.periods))
             for name, size in (("closed", len(network.branch)), ("live", len(network.node) + 1))
@@ -41,6 +45,9 @@ class Recourse:
         # Where the served load is settled, this cost keeps losses real, and prefers short ways for the power.
         self.thrift, currents = np.zeros(len(matrix.gain)), matrix["current_squared"]
         self.thrift[currents.at] = -(np.abs(network.r) + 0.1 * np.abs(network.x))[currents.keys[:, 0]]
+        self.frugal, outputs = self.thrift.copy(), matrix["output_mw"]  # the same, and it spares stored energy
+        stored = np.array([source.battery is not None for source in self.problem.sources], bool)
+        self.frugal[outputs[stored[outputs.keys[:, 0]]].at] = -0.5
         parts = (matrix[name] for name in ("output_mw", "charge_mw", "give_mvar", "take_mvar"))
         self._outputs = [part[self.asset[part.keys[:, 0]] >= 0] for part in parts]
 
@@ -48,12 +55,40 @@ class Recourse:
         """Fix which units are there."""
         self.search.low[self.matrix["owned"].at] = self.search.high[self.matrix["owned"].at] = units
 
-    def detailed(self, task: Task, periods: set[int], alone: bool = False) -> Task:
-        """Keep voltages, losses and whole switch states in these periods only; if ``alone``, all power flow too."""
-        integer = self.matrix.mask("live")
+    def detailed(self, task: Task, periods: Collection[int], flowing: Collection[int] | None = None) -> Task:
+        """Keep voltages, losses and whole switch states in these periods only; and power flow in ``flowing``."""
+        integer, states = self.matrix.mask("live"), self.problem.horizon.states
         integer[self.closed[:, sorted(periods)]] = True
-        rows = np.isin(self._physics, [-1, *periods]) & (np.isin(self._flows, [-1, *periods]) | (not alone))
+        rows = np.isin(self._physics // states, [-1, *periods]) & (
+            True if flowing is None else np.isin(self._flows // states, [-1, *flowing])
+        )
         return task._replace(rows=rows, integer=integer)
+
+    def one_step(self, task: Task, period: int, first: int) -> Task:
+        """Cut out a period's heaviest step, in which a load is worth its energy from the period ``first`` to this one."""
+        problem, shares = self.problem, self.matrix["share"]
+        k = max(problem.horizon.steps(period), key=lambda step: problem.loads.p_mw[step].sum())
+        rows = np.isin(self._physics, [-1, k]) & np.isin(self._flows, [-1, k]) & ~np.isin(self.matrix.row_names, _LINKS)
+        gain, integer, now = np.zeros(len(self.whole)), self.whole & False, shares[shares.keys[:, 1] == period]
+        gain[now.at] = problem.worth[first : period + 1].sum(axis=0)[now.keys[:, 0]]
+        integer[self.closed[:, period]] = integer[self.live[:, period]] = True
+        return task._replace(rows=rows, integer=integer, gain=gain)
+
+    def sent_at_once(self, x: Array) -> Array:
+        """Connect each storage unit, as early as it can, where ``x`` has most of it in the end."""
+        stays, x = self.matrix["connected"], x.copy()
+        for unit in np.unique(stays.keys[:, 0]):
+            own = stays[stays.keys[:, 0] == unit]
+            station = own.keys[np.argmax(x[own.at] * self.parked[own.at]), 1]
+            x[own.at] = (own.keys[:, 1] == station) * (x[own.at].max() > 0.5)
+        return x
+
+    def unlowered(self) -> tuple[Array, float]:
+        """Return the rows that keep demand response from lowering any load."""
+        lifts, problem = self.matrix["lift"], self.problem
+        shares = self.matrix.columns("share", (len(problem.loads.node), problem.horizon.periods))
+        served = shares[lifts.keys[:, 0], lifts.keys[:, 1] // problem.horizon.states]
+        return np.column_stack([lifts.at, served]), problem.settings.demand_response
 
     def kinship(self) -> Kinship:
         """Describe zones and switches as series in time. A branch on a zone costs about its load."""
@@ -76,9 +111,8 @@ class Recourse:
         share = np.repeat(
             self.matrix.table("share", x, (horizon.periods, len(loads.node)), (1, 0)), horizon.states, axis=0
         )
-        return np.argsort(
-            -(share * loads.p_mw).sum(axis=1).reshape(horizon.periods, -1).max(axis=1), kind="stable"
-        ).tolist()
+        served_mw = (share * loads.p_mw).sum(axis=1).reshape(horizon.periods, -1).max(axis=1)
+        return np.argsort(served_mw.round(9), kind="stable")[::-1].tolist()
 
     def steady(self, x: Array) -> tuple[Array, set[int]]:
         """Pair the switches and zones of neighbouring periods that serve the same, and name each run's heaviest period."""

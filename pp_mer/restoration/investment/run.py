@@ -3,6 +3,7 @@
 import math
 import time
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -299,6 +300,10 @@ def run_investment(
     return summary
 
 
+def _in_case(report: Progress, case: str, stage: str, done: float) -> None:
+    report(f"Case {case}: {stage}", done)
+
+
 def compare_investment(
     net: Net,
     scenarios: Scenarios | None = None,
@@ -313,7 +318,8 @@ def compare_investment(
     the poorer ones, so it never costs more. The net gets the results of case IV, and in
     ``net.res_investment_comparison`` the MWh in service by fault scenario and case.
     """
-    run, limit, solved = _prepare(net, scenarios, **options), number("time_limit_s", time_limit_s), {}
+    run, limit = _prepare(net, scenarios, **options), number("time_limit_s", time_limit_s)
+    solved: dict[str, tuple[Summary, pd.DataFrame, dict[str, pd.DataFrame]]] = {}
     with reporting(progress) as report:
         for case in CASES:
             interrupted = any(summary.status == "interrupted" for summary, *_ in solved.values())
@@ -321,8 +327,8 @@ def compare_investment(
                 case,
                 "decomposition",
                 limit * (not interrupted),
-                lambda stage, done, case=case: report(f"Case {case}: {stage}", done),
-            )  # type: ignore[misc]
+                partial(_in_case, report, case),
+            )
     energy = solved["IV"][2]["scenario"].query("not fresh")[["scenario", "probability", "in_service_before_mwh"]]
     energy = energy.assign(
         **{f"case_{case}_mwh": details["scenario"]["in_service_mwh"] for case, (*_, details) in solved.items()}

@@ -2,7 +2,8 @@
 
 The whole model is slow: it holds voltages and losses for every step. So a master problem holds them, and whole switch
 states, for a few critical periods only. It bounds what can be served and proposes which sections to pick up when. A
-proposal is completed to a plan of the whole model. While a gap is left, more periods join the master.
+proposal gets switch states at its peaks, and the whole model, held to those, turns it into a plan. Where no switch
+states carry it, single steps give the bound. While a gap is left, more periods join the master.
 """
 
 import math
@@ -14,9 +15,11 @@ from pp_mer.common.types import Array
 from pp_mer.restoration.branching import branch_and_bound
 from pp_mer.restoration.investment.inputs import Fault, Study
 from pp_mer.restoration.investment.recourse import Recourse
+from pp_mer.restoration.rounding import radial
 from pp_mer.restoration.solver import Outcome, Task
 
-_RESERVES = (0.02, 0.05)  # of local generation, held back for the losses that the master does not see
+_DIVE_NODES = 300
+_MASTER_SHARE = 0.8  # of the time left; the first master gets less, so that there soon is a plan
 _PICK_UP_ABOVE = 0.9  # a dive picks a section up only if the relaxation nearly does
 
 
@@ -51,7 +54,7 @@ class _Attempt:
     def __init__(self, model: Recourse, request: Request) -> None:
         self.model, self.request, self.solver, self.matrix = model, request, model.solver, model.matrix
         self.best, self.bound = Outcome(value=model.total - request.known_mwh), model.total - request.bound_mwh
-        self.free, self._tried = Task(model.search.low, model.search.high, model.whole), set[bytes]()
+        self.free, self._carried = Task(model.search.low, model.search.high, model.whole), dict[bytes, bool]()
 
     @property
     def slack(self) -> float:
@@ -86,107 +89,90 @@ class _Attempt:
         stays = self.matrix.mask("connected")
         if (np.abs(x - np.round(x))[stays] > 1e-6).any():
             task = self.model.detailed(self.model.search.fixing(x, self.matrix.mask("live")), set())
-            if (found := self.solver.solve(task._replace(integer=stays, seconds=self.solver.left_s / 3)).x) is not None:
-                return found
+            found = self.solver.solve(task._replace(integer=stays, seconds=self.solver.left_s / 4))
+            x = x if found.x is None else found.x
         return np.where(stays, np.floor(x + 1e-6), x)
 
-    def _at_peaks(self, x: Array, fixed: Array, response: float) -> Task:
-        """Cut out each steady run's heaviest period, with only this share of the demand response."""
-        (pairs, peaks), band = self.model.steady(x), self.request.demand_response
-        task = self.model.detailed(self.model.search.fixing(x, fixed), peaks, alone=True)
-        lifts, rows = self.matrix["lift"], task.rows & (self.matrix.row_names != "response_keeps_energy")
-        if response < 1:  # the band's lower part goes: a load is either served at least so far, or not at all
-            shares = self.matrix.columns(
-                "share", (len(self.model.problem.loads.node), self.model.problem.horizon.periods)
-            )
-            served = shares[lifts.keys[:, 0], lifts.keys[:, 1] // self.model.problem.horizon.states]
-            task = task._replace(at_least=(np.column_stack([lifts.at, served]), band * (1 - response)))
-        return task._replace(rows=rows, equal=pairs, integer=task.integer | self.matrix.mask("master"))
+    def _switched(self, x: Array, response: bool, stationed: bool = True) -> Array | None:
+        """Find steady switch states that carry each run's heaviest period, and stations too unless ``stationed``."""
+        model, (pairs, peaks) = self.model, self.model.steady(x)
+        task = model.search.fixing(x, self.matrix.mask("live", *["connected"] * stationed))
+        task = model.detailed(task, peaks, peaks)._replace(gain=model.frugal, equal=pairs, relative=(0.15, 0.0))
+        task = task if response else task._replace(at_least=model.unlowered())
+        integer = task.integer | self.matrix.mask("master") | model.parked
+        rows = task.rows & (self.matrix.row_names != "response_keeps_energy")
+        found = self.solver.solve(task._replace(rows=rows, integer=integer, nodes=300, seconds=self.solver.left_s / 5))
+        return found.x if found.x is None or stationed else model.sent_at_once(found.x)
 
-    def complete(self, x: Array) -> bool:
-        """Find steady switch states for a proposal. Tell whether any carry its peaks."""
-        if (key := (x[self.model.live] > 0.5).tobytes()) in self._tried:
-            return True
-        self._tried.add(key)
-        x = self._stationed(x)
-        for response in (0.0, 1.0) if self.request.demand_response else (1.0,):
-            task = self._at_peaks(x, self.matrix.mask("live", "connected"), response)
-            switched = self.solver.solve(
-                task._replace(gain=self.model.thrift, relative=(0.15, 0.0), nodes=300, seconds=self.solver.left_s / 3)
-            ).x
-            if switched is not None:
-                self.offer(switched)
-                return True
-        return False
+    def descend(self, x: Array, *limited: str) -> None:
+        """Take a plan as it is if it holds. Else solve the whole model, with nothing ``limited`` on that is off there."""
+        if self.offer(x):
+            return
+        task = self.model.search.fixing(x, self.matrix.mask("connected"), gap=self.slack / 2, nodes=_DIVE_NODES)
+        task = task._replace(high=np.where(self.matrix.mask(*limited) & (x < 1e-6), task.low, task.high))
+        task = task._replace(integer=self.model.whole & ~self.matrix.mask("root"), seconds=0.6 * self.solver.left_s)
+        found = branch_and_bound(self.solver, task, self.model.kinship(), self.best.value, math.inf, _PICK_UP_ABOVE)
+        self.offer(found.x)
 
-    def trim(self, x: Array) -> None:
-        """Serve as much of a proposal as its peaks allow, with less and less reliance on response and storage."""
-        x, problem = self._stationed(x), self.model.problem
-        outputs, horizon = self.matrix["output_mw"], problem.horizon
-        lasting = np.array(
-            [
-                s.battery.initial_mwh * s.battery.efficiency / (horizon.periods * horizon.period_h)
-                if s.battery
-                else np.inf
-                for s in problem.sources
-            ]
-        )
-        for response, stored in ((0.5, 2.0), (0.0, 1.0), (0.0, 0.0)):
-            task = self._at_peaks(x, self.matrix.mask("connected") | (self.matrix.mask("live") & (x < 0.5)), response)
-            task.high[outputs.at] = np.minimum(
-                task.high[outputs.at],
-                np.where(np.isinf(lasting), np.inf, stored * np.minimum(lasting, 1e9))[outputs.keys[:, 0]],
-            )
-            found = self.solver.solve(
-                task._replace(
-                    gap=self.slack / 2, relative=(0.05, self.model.total), nodes=500, seconds=self.solver.left_s / 3
-                )
-            )
-            if found.value <= self.best.value or self.offer(found.x):
-                return
+    def propose(self, x: Array) -> bool:
+        """Turn a proposal into as good a plan as is quickly had. Tell whether any switch states carry its peaks."""
+        if (key := (x[self.model.live] > 0.5).tobytes()) not in self._carried:
+            x, wanted, self._carried[key] = self._stationed(x), float(self.matrix.gain @ x), False
+            for stationed in (True, False) if self.model.parked.any() else (True,):
+                if self.best.value < wanted - self.slack or not self._carried[key]:
+                    switched = self._switched(x, False, stationed) if self.request.demand_response else None
+                    if (switched := self._switched(x, True, stationed) if switched is None else switched) is not None:
+                        self._carried[key] = True
+                        self.descend(switched, "live", "closed", "master")
+            if self.best.x is None and not self.request.critical:
+                x, switches = radial(self.model.frame, self.matrix, x), self.matrix["closed"]
+                x[switches[self.model.problem.network.normal[switches.keys[:, 0]]].at] = 1.0  # so that some plan holds
+                self.descend(x, "closed")
+        return self._carried[key]
 
-    def propose(self, x: Array) -> None:
-        """Turn a proposal into as good a plan as is quickly had."""
-        wanted, carried = float(self.matrix.gain @ x), self.complete(x)
-        for reserve in _RESERVES if carried else ():
-            if self.best.value < wanted - self.slack and self.solver.left_s > 0:
-                high = np.where(self.matrix.mask("output_mw"), 1 - reserve, 1.0) * self.free.high
-                if (cautious := self.master(self.free._replace(high=high), set(), 0.25)).x is not None:
-                    wanted = cautious.value
-                    self.complete(cautious.x)
-        if self.best.value < wanted - self.slack or (not carried and self.best.x is None):
-            self.trim(x)
+    def from_peak(self, peak: int) -> None:
+        """Bound the service by single steps, from the peak on: what the peak cannot carry is not served before it."""
+        model, bound, plan = self.model, 0.0, None
+        for t in range(peak, model.problem.horizon.periods):
+            task = model.one_step(self.free, t, 0 if t == peak else t)
+            found = self.solver.solve(task._replace(gap=self.slack / 4, seconds=self.solver.left_s / 3))
+            bound += min(found.bound, float(np.sum(task.gain)))
+            plan = found.x if t == peak else plan
+        self.learn(Outcome(bound=bound))
+        if plan is not None and self.open:
+            columns = np.vstack([model.closed, model.live])
+            plan[columns] = plan[columns[:, [peak]]]
+            switched = self._switched(plan, True, stationed=False)
+            self.descend(model.sent_at_once(plan) if switched is None else switched, "live", "closed")
+
+    def learn(self, relaxed: Outcome) -> None:
+        """Take over a relaxation's bound."""
+        self.bound = min(self.bound, max(relaxed.bound, self.best.value))
 
     def run(self) -> set[int]:
         """Search, and return the periods that were critical in the end."""
         critical, periods = set(self.request.critical), self.model.problem.horizon.periods
+        share = _MASTER_SHARE if critical else 0.3
         while self.open and len(critical) < periods:
-            found = self.master(self.free, critical, 0.6 if critical else 0.4)
-            self.bound = min(self.bound, max(found.bound, self.best.value))
-            if found.x is not None and self.open:
-                self.propose(found.x)
-            if found.x is None and found.bound > self.cut_off + 1e-9:  # out of time
-                if (
-                    self.best.x is None
-                    and (
-                        loose := self.solver.solve(
-                            self.model.detailed(self.free, set())._replace(
-                                integer=self.model.whole & False, seconds=self.solver.left_s
-                            )
-                        ).x
-                    )
-                    is not None
-                ):
-                    self.trim(np.where(self.matrix.mask("live"), loose > 0.01, loose))
-                return critical
-            if self.open:
-                fresh = [t for t in self.model.heaviest(found.x) if t not in critical]
-                critical |= set(fresh[: max(1, len(critical))])
+            self.learn(found := self.master(self.free, critical, share))
+            if found.x is None:
+                if self.open and self.best.x is None and not self.request.critical:  # out of time
+                    loose = self.model.detailed(self.free, set())._replace(integer=self.model.whole & False)
+                    if (x := self.solver.solve(loose._replace(seconds=self.solver.left_s)).x) is not None:
+                        self.propose(np.where(self.matrix.mask("live"), x > 0.01, x))
+                if share == _MASTER_SHARE:  # a single critical period that was too hard is not worth keeping
+                    return critical if len(critical) > 1 else set()
+                share = _MASTER_SHARE
+                continue
+            order = self.model.heaviest(found.x)
+            if self.open and not self.propose(found.x):
+                self.from_peak(order[0])
+            share = _MASTER_SHARE
+            if self.open and self.best.value < found.value - self.slack / 2:  # the master promised more than holds
+                critical |= set([t for t in order if t not in critical][: max(1, len(critical))])
         if self.open:
-            whole = self.solver.solve(
-                self.free._replace(start=self.best.x, gap=self.slack, floor=self.cut_off, seconds=self.solver.left_s)
-            )
-            self.bound = min(self.bound, max(whole.bound, self.best.value))
+            limits = {"gap": self.slack, "floor": self.cut_off, "seconds": self.solver.left_s}
+            self.learn(whole := self.solver.solve(self.free._replace(start=self.best.x, **limits)))
             self.offer(whole.x)
         return critical
 
