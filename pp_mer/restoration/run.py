@@ -50,7 +50,8 @@ def build_restoration_model(
 ) -> Any:
     """Return the Pyomo model of :func:`run_restoration`, to add linear constraints to before solving it.
 
-    The arguments are those of :func:`run_restoration`. These parts take the net's own index labels, and hold 0 or 1
+    The arguments are those of :func:`run_restoration`, ``period_h`` in hours.
+    These parts take the net's own index labels, and hold 0 or 1
     unless they say otherwise:
 
     - ``model.line_closed[line, period]``

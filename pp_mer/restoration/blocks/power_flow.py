@@ -142,11 +142,10 @@ def define_power_flow(frame: Frame) -> None:
     def thermal_limit() -> Rows:
         for (b, k), (forth, back) in ranges.items():
             rating, most_p, most_q = float(network.limits[k, b, 0]), max(forth[0], back[0]), max(forth[1], back[1])
-            if math.hypot(most_p, most_q) <= rating:
-                continue
-            if (b, k) in current:
-                yield (b, k, -1), current[b, k] <= rating**2
-            for i, (cos, sin) in enumerate(FACETS):
+            per_v = rating**2 / max(gain[b], 1.0)  # the limit is one of current, which a tap may raise at the first end
+            if (b, k) in current and most_p**2 + most_q**2 > per_v * voltages[ends[b][1], k][0]:
+                yield (b, k, -1), current[b, k] <= per_v * v[ends[b][1], k]
+            for i, (cos, sin) in enumerate(FACETS if math.hypot(most_p, most_q) > rating else ()):
                 if cos * most_p + abs(sin) * most_q > rating:
                     yield (b, k, i), (-rating, cos * p[b, k] + sin * q[b, k], rating)
 

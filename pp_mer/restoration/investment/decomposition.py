@@ -138,39 +138,60 @@ class FirstStage:
             counts = fewer[int(np.argmin(loss))]
         return counts
 
-    def refine(self, counts: Array, missing: float, left_s: float, report: Progress, stage: str) -> bool:
-        """Solve the faults whose gap weighs most. ``missing`` is the rise in the bound that would settle the box."""
+    def refine(
+        self, counts: Array, missing: float, left_s: float, report: Progress, stage: str, again: bool = False
+    ) -> bool:
+        """Solve the faults whose gap weighs most; those tried before with these assets only if ``again``.
+
+        ``missing`` is the rise in the bound that would settle the box. Tell whether there was anything to solve.
+        """
         ledger, key, (low, high) = self.ledger, tuple(counts.tolist()), self._sheds(counts)
         tries = np.array([ledger.attempts[fault.broken, key, self.response] for fault in self.faults])
         share = 0.3 * self.gap * float(self.weight @ low) / self.weight.sum()
         room = np.maximum(self.gap * low, share) * 0.7 ** (tries + 1) + 1e-7 * (1 + high)
-        wanted = np.flatnonzero((high - low > room) & (tries <= _RETRIES))
+        wanted = np.flatnonzero((high - low > room) & (tries <= _RETRIES * again))
         wanted = wanted[np.argsort(-(self.weight * (high - low) / 2.0**tries)[wanted], kind="stable")]
-        unseen = [i for i in wanted if not ledger.bounds[self.faults[i].broken] or math.isinf(missing) and not tries[i]]
+        unseen = [i for i in wanted if not ledger.bounds[self.faults[i].broken] or math.isinf(missing)]
         batch = unseen or wanted[:_BATCH].tolist()
         rounds = math.ceil(len(batch) / workers(ledger.workshop.n_jobs))
         requests = [
             Request(
-                self.faults[i], key, self.response, self.gap * 0.7 ** (tries[i] + 1),
-                min(left_s / rounds, max(left_s / (rounds + 4), 5.0) * 1.8 ** tries[i]),
-                float(room[i]), float(high[i]), float(low[i] + 1.05 * missing / self.weight[i]),
-                ledger.critical.get((*self.faults[i].broken, -1, *key), ()), float(low[i]),
+                self.faults[i],
+                key,
+                self.response,
+                gap=self.gap * 0.7 ** (tries[i] + 1),
+                seconds=min(left_s / rounds, max(left_s / (rounds + 4), 5.0) * 1.8 ** tries[i]),
+                tolerance_mwh=float(room[i]),
+                known_mwh=float(high[i]),
+                enough_mwh=float(low[i] + 1.05 * missing / self.weight[i]),
+                critical=ledger.critical.get((*self.faults[i].broken, -1, *key), ()),
+                bound_mwh=float(low[i]),
+                first=not tries[i],
             )
             for i in batch
-        ]  # fmt: skip
+        ]
         ledger.solve(requests, report, stage)
         return bool(batch)
+
+    def _within(self, low: Array, high: Array, money: float) -> Array:
+        """Shrink a box to the units that this much money can add to its cheapest corner."""
+        spare = np.floor(max(money - self.unit_cost @ low, 0.0) / np.maximum(self.unit_cost, 1e-9) + 1e-9)
+        return np.where(self.unit_cost > 0, np.minimum(high, low + spare), high).astype(int)
+
+    def _split(self, low: Array, high: Array) -> list[tuple[Array, Array]]:
+        """Cut a box at the dearest unit that the plans need most: with it, and without."""
+        needs = np.array([self.ledger.plan(fault, high, self.response).used >= high for fault in self.faults])
+        score = np.where(self.unit_cost * (high - low) > 0, self.unit_cost * (self.weight @ needs + 1e-9), -1)
+        step = np.eye(len(high), dtype=int)[np.argmax(score)]
+        return [(np.maximum(low, step * high), high), (low, high - step)]
 
     def search(self, seconds: float, report: Progress) -> Decision:
         """Search until the gap is proven, the time is up, or Ctrl-C."""
         deadline, order, interrupted = time.monotonic() + seconds, itertools.count(), False
         earlier = [np.minimum(choice, self.most) for choice in self.ledger.choices]
         best = min(map(self.priced, [0 * self.most, *earlier]), key=lambda decision: decision.cost)
-        boxes, closed, dived = (
-            [(0.0, next(order), np.where(self.unit_cost > 0, 0, self.most), self.most)],
-            math.inf,
-            False,
-        )
+        boxes = [(0.0, next(order), np.where(self.unit_cost > 0, 0, self.most), self.most)]
+        closed, dived = math.inf, False
 
         def bound_of(low: Array, high: Array) -> float:
             return float(self.unit_cost @ low + self.weight @ self._sheds(high)[0])
@@ -178,12 +199,7 @@ class FirstStage:
         try:
             while boxes and (left := deadline - time.monotonic()) > 0:
                 stated, _, low, high = boxes[0]
-                spare = (
-                    np.floor((self.budget - self.unit_cost @ low) / np.maximum(self.unit_cost, 1e-300) + 1e-9)
-                    if math.isfinite(self.budget)
-                    else high
-                )
-                high = np.where(self.unit_cost > 0, np.minimum(high, low + np.minimum(spare, high)), high).astype(int)
+                high = self._within(low, high, min(self.budget, best.cost))
                 best = min(best, self.priced(self._affordable(high)), key=lambda decision: decision.cost)
                 bound, enough = bound_of(low, high), best.cost * (1 - self.gap) - 1e-9 * best.cost
                 if bound > stated:
@@ -194,9 +210,9 @@ class FirstStage:
                 stage = f"Fault scenarios, gap {1 - bound / best.cost:.1%}"
                 lower, upper = self._sheds(high)
                 unsure, undecided = float(self.weight @ (upper - lower)), self.unit_cost * (high - low)
-                if unsure > min(0.7 * self.gap * best.cost, undecided.sum()) and self.refine(
-                    high, enough - bound, left, report, stage
-                ):
+                again = unsure > undecided.sum()  # else a branch tells more than another try
+                loose = again or unsure > 0.7 * self.gap * best.cost
+                if loose and self.refine(high, enough - bound, left, report, stage, again):
                     continue
                 if not dived and self.unit_cost @ high > self.budget:  # so that there is a good choice early on
                     dived = self.refine(self._affordable(high), math.inf, left / 2, report, stage) or True
@@ -205,13 +221,7 @@ class FirstStage:
                 if not undecided.any():
                     closed = min(closed, bound)
                     continue
-                use = self.weight @ np.array(
-                    [self.ledger.plan(f, high, self.response).used >= high for f in self.faults]
-                )
-                step = np.eye(len(high), dtype=int)[
-                    np.argmax(np.where(undecided > 0, self.unit_cost * (use + 1e-9), -1))
-                ]
-                for least, most in ((np.maximum(low, step * high), high), (low, high - step)):
+                for least, most in self._split(low, high):
                     if self.unit_cost @ least <= self.budget:
                         heapq.heappush(boxes, (bound_of(least, most), next(order), least, most))
         except KeyboardInterrupt:
@@ -219,9 +229,5 @@ class FirstStage:
         options = [best, *(self.priced(self._affordable(high)) for *_, high in boxes[:20])]
         best = min(options, key=lambda decision: decision.cost)
         self.ledger.choices.append(best.counts)
-        return Decision(
-            best.counts,
-            best.cost,
-            min(closed, best.cost, *(bound_of(low, high) for *_, low, high in boxes)),
-            interrupted,
-        )
+        bound = min(closed, best.cost, *(bound_of(low, high) for *_, low, high in boxes))
+        return Decision(best.counts, best.cost, bound, interrupted)

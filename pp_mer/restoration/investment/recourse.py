@@ -71,8 +71,17 @@ class Recourse:
         rows = np.isin(self._physics, [-1, k]) & np.isin(self._flows, [-1, k]) & ~np.isin(self.matrix.row_names, _LINKS)
         gain, integer, now = np.zeros(len(self.whole)), self.whole & False, shares[shares.keys[:, 1] == period]
         gain[now.at] = problem.worth[first : period + 1].sum(axis=0)[now.keys[:, 0]]
-        integer[self.closed[:, period]] = integer[self.live[:, period]] = True
+        masters = self.matrix["master"]
+        integer[[*self.closed[:, period], *self.live[:, period], *masters[masters.keys[:, 2] == period].at]] = True
         return task._replace(rows=rows, integer=integer, gain=gain)
+
+    def all_day(self, x: Array, period: int) -> Array:
+        """Give every period the zones, switches and masters of this one."""
+        x, columns, masters = x.copy(), np.vstack([self.closed, self.live]), self.matrix["master"]
+        x[columns] = x[columns[:, [period]]]
+        chosen = masters.keys[(masters.keys[:, 2] == period) & (x[masters.at] > 0.5), 0]
+        x[masters.at] = np.isin(masters.keys[:, 0], chosen)
+        return x
 
     def sent_at_once(self, x: Array) -> Array:
         """Connect each storage unit, as early as it can, where ``x`` has most of it in the end."""

@@ -19,6 +19,7 @@ from pp_mer.restoration.rounding import radial
 from pp_mer.restoration.solver import Outcome, Task
 
 _DIVE_NODES = 300
+_FEW_SWITCHES = 30  # with more, the master may take long to propose anything
 _MASTER_SHARE = 0.8  # of the time left; the first master gets less, so that there soon is a plan
 _PICK_UP_ABOVE = 0.9  # a dive picks a section up only if the relaxation nearly does
 
@@ -36,6 +37,7 @@ class Request(NamedTuple):
     enough_mwh: float = math.inf  # a bound this high settles the matter
     critical: tuple[int, ...] = ()
     bound_mwh: float = 0.0  # the best bound so far
+    first: bool = True  # of the requests for this fault and these assets
 
 
 class Reply(NamedTuple):
@@ -77,12 +79,13 @@ class _Attempt:
         self.best = max(self.best, found, key=lambda outcome: outcome.value)
         return found.x is not None
 
+    def _dive(self, task: Task, floor: float) -> Outcome:
+        return branch_and_bound(self.solver, task, self.model.kinship(), floor, math.inf, _PICK_UP_ABOVE)
+
     def master(self, task: Task, critical: set[int], share: float) -> Outcome:
         """Solve the master, seeking only proposals that would matter."""
         task = self.model.detailed(task, critical)._replace(gap=self.slack / 2, seconds=share * self.solver.left_s)
-        return branch_and_bound(
-            self.solver, task, self.model.kinship(), self.cut_off - self.slack / 2, math.inf, _PICK_UP_ABOVE
-        )
+        return self._dive(task, self.cut_off - self.slack / 2)
 
     def _stationed(self, x: Array) -> Array:
         """Send the storage units whole to where a proposal needs them."""
@@ -111,8 +114,7 @@ class _Attempt:
         task = self.model.search.fixing(x, self.matrix.mask("connected"), gap=self.slack / 2, nodes=_DIVE_NODES)
         task = task._replace(high=np.where(self.matrix.mask(*limited) & (x < 1e-6), task.low, task.high))
         task = task._replace(integer=self.model.whole & ~self.matrix.mask("root"), seconds=0.6 * self.solver.left_s)
-        found = branch_and_bound(self.solver, task, self.model.kinship(), self.best.value, math.inf, _PICK_UP_ABOVE)
-        self.offer(found.x)
+        self.offer(self._dive(task, self.best.value).x)
 
     def propose(self, x: Array) -> bool:
         """Turn a proposal into as good a plan as is quickly had. Tell whether any switch states carry its peaks."""
@@ -124,25 +126,31 @@ class _Attempt:
                     if (switched := self._switched(x, True, stationed) if switched is None else switched) is not None:
                         self._carried[key] = True
                         self.descend(switched, "live", "closed", "master")
-            if self.best.x is None and not self.request.critical:
-                x, switches = radial(self.model.frame, self.matrix, x), self.matrix["closed"]
-                x[switches[self.model.problem.network.normal[switches.keys[:, 0]]].at] = 1.0  # so that some plan holds
-                self.descend(x, "closed")
         return self._carried[key]
+
+    def first_plan(self) -> None:
+        """Close ties by Kruskal's algorithm and branch exchange, and serve all day what that carries at the peak."""
+        model, switches = self.model, self.matrix["closed"]
+        x = radial(model.frame, self.matrix, 1.0 * self.matrix.mask("p_mw"))
+        x[switches[model.problem.network.normal[switches.keys[:, 0]]].at] = 1.0  # so that some plan holds
+        peak = model.heaviest(1.0 * self.matrix.mask("share"))[0]
+        barred = (self.matrix.mask("closed") & (x < 0.5)) | self.matrix.mask("connected")
+        task = model.one_step(self.free._replace(high=np.where(barred, 0.0, self.free.high)), peak, 0)
+        task = task._replace(at_least=model.unlowered(), nodes=_DIVE_NODES, seconds=max(self.solver.left_s / 3, 3.0))
+        if (plan := self._dive(task._replace(gap=self.slack), -math.inf).x) is not None:
+            self.descend(model.all_day(plan, peak), "live", "closed")
 
     def from_peak(self, peak: int) -> None:
         """Bound the service by single steps, from the peak on: what the peak cannot carry is not served before it."""
         model, bound, plan = self.model, 0.0, None
         for t in range(peak, model.problem.horizon.periods):
-            task = model.one_step(self.free, t, 0 if t == peak else t)
+            task = model.one_step(self.free, t, first := 0 if t == peak else t)
             found = self.solver.solve(task._replace(gap=self.slack / 4, seconds=self.solver.left_s / 3))
-            bound += min(found.bound, float(np.sum(task.gain)))
+            bound += min(found.bound, float(model.problem.worth[first : t + 1].sum()))
             plan = found.x if t == peak else plan
         self.learn(Outcome(bound=bound))
         if plan is not None and self.open:
-            columns = np.vstack([model.closed, model.live])
-            plan[columns] = plan[columns[:, [peak]]]
-            switched = self._switched(plan, True, stationed=False)
+            switched = self._switched(plan := model.all_day(plan, peak), True, stationed=False)
             self.descend(model.sent_at_once(plan) if switched is None else switched, "live", "closed")
 
     def learn(self, relaxed: Outcome) -> None:
@@ -153,26 +161,28 @@ class _Attempt:
         """Search, and return the periods that were critical in the end."""
         critical, periods = set(self.request.critical), self.model.problem.horizon.periods
         share = _MASTER_SHARE if critical else 0.3
+        many = len(self.model.closed) > _FEW_SWITCHES
+        if self.request.first and many:
+            self.first_plan()
         while self.open and len(critical) < periods:
             self.learn(found := self.master(self.free, critical, share))
             if found.x is None:
-                if self.open and self.best.x is None and not self.request.critical:  # out of time
-                    loose = self.model.detailed(self.free, set())._replace(integer=self.model.whole & False)
-                    if (x := self.solver.solve(loose._replace(seconds=self.solver.left_s)).x) is not None:
-                        self.propose(np.where(self.matrix.mask("live"), x > 0.01, x))
                 if share == _MASTER_SHARE:  # a single critical period that was too hard is not worth keeping
                     return critical if len(critical) > 1 else set()
                 share = _MASTER_SHARE
                 continue
             order = self.model.heaviest(found.x)
-            if self.open and not self.propose(found.x):
+            carried = not self.open or self.propose(found.x)
+            if self.request.first and self.best.x is None and self.open and not (critical or many):
+                self.first_plan()
+            if self.open and not carried:
                 self.from_peak(order[0])
             share = _MASTER_SHARE
             if self.open and self.best.value < found.value - self.slack / 2:  # the master promised more than holds
                 critical |= set([t for t in order if t not in critical][: max(1, len(critical))])
         if self.open:
-            limits = {"gap": self.slack, "floor": self.cut_off, "seconds": self.solver.left_s}
-            self.learn(whole := self.solver.solve(self.free._replace(start=self.best.x, **limits)))
+            task = self.free._replace(start=self.best.x, gap=self.slack, floor=self.cut_off, seconds=self.solver.left_s)
+            self.learn(whole := self.solver.solve(task))
             self.offer(whole.x)
         return critical
 
