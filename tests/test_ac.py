@@ -8,7 +8,7 @@ import pytest
 
 import pp_mer as pm
 from tests.conftest import fresh
-from tests.nets import chain
+from tests.nets import add_line, chain
 
 
 def check(net, lines, mers=None):
@@ -62,6 +62,14 @@ def test_voltage_and_collapse_are_cured_by_shedding():
         rest = chain([load - result.ac_elc_mw], ohm=10)
         pp.runpp(rest, numba=False)
         assert 0.9 <= rest.res_bus.vm_pu.min() < 0.915
+
+
+def test_an_overload_by_export_is_cured_without_shedding():
+    net = chain([0.2, 0.2])
+    add_line(net, 0, 2, tie=True, max_i_ka=0.03)  # about 1 MVA
+    pp.create_sgen(net, 2, 1.8)
+    result = check(net, [0])
+    assert result.causes == {"overload": 1} and result.ac_elc_mw == 0
 
 
 def test_what_the_intact_net_breaks_is_reported_and_tolerated():

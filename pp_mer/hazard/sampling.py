@@ -83,7 +83,7 @@ def as_wind(net: Net, given: Any) -> Wind:
 
 
 def failure_probabilities(net: Net, wind_m_per_s: Any = None) -> pd.DataFrame:
-    """Read the fragility curves at a wind, given as for :func:`sample_outages`.
+    """Read the fragility curves at a wind in m/s, given as for :func:`sample_outages`.
 
     Returns ``element_type``, ``element``, ``wind_m_per_s`` and ``probability`` on the index of ``net.fragility``.
     """

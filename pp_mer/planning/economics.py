@@ -82,7 +82,7 @@ def choose_size(
     min_elc_mw : DataFrame
         The least ELC in MW, by total size in MW (rows) and number of MERs (columns).
     voll_per_mwh : float, {hours: value} or function of hours
-        The value of lost load, which may vary with the outage's duration.
+        The value of lost load per MWh, which may vary with the outage's duration.
     lcoe_per_mwh : float
         The cost of MER energy; see :func:`levelized_cost`.
     outage_h, backup_h : float

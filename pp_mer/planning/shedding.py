@@ -79,9 +79,9 @@ class Island:
         if self.grids:
             sources = [*map(grid_source, self.grids), *map(normal_source, self.units)]
             if self.local_share < 1:
-                sources[len(self.grids) :] = [
-                    Source(u, FIXED, u.p_mw * self.local_share, u.q_mvar * self.local_share) for u in self.units
-                ]
+                for i, unit in enumerate(self.units, len(self.grids)):
+                    if unit.p_mw > 0 and self.scope[np.searchsorted(self.nodes, unit.node)]:
+                        sources[i] = Source(unit, FIXED, unit.p_mw * self.local_share, unit.q_mvar * self.local_share)
             return State(self.nodes, self.closed, self.stubs, p, q, sources)
         forming = [unit for unit in self.units if unit.forming]
         slack = max(forming, key=lambda unit: (unit.table == "mer", unit.max_p_mw))
@@ -109,9 +109,10 @@ class Island:
             )
 
     def aim(self, broken: list[Violation]) -> None:
-        """Shed only on the feeders where limits break. They part at the busbars next to the grid."""
+        """Act only on the feeders where limits break, or broke before. They part at the busbars next to the grid."""
         if not self.grids:
             return
+        before, self.scope = self.scope & (self.local_share < 1), np.ones(len(self.nodes), bool)
         feeder, branches = self.feeder, self.feeder.branches
         busbar, part = feeder.parts(self.closed, [grid.node for grid in self.grids])
         hit: list[int] = []
@@ -124,7 +125,7 @@ class Island:
             if not len(at) or busbar[at].all(axis=1).any():
                 return
             hit += part[at[~busbar[at]]].tolist()
-        self.scope = np.isin(part[self.nodes], hit)
+        self.scope = before | np.isin(part[self.nodes], hit)
 
 
 def _available(unit: Unit) -> float:
@@ -138,14 +139,15 @@ class Search:
         island.rank(electrical)
         self.island, self.good, self.holds, self._rounds = island, 0.0, False, 0
         self._bad = [(1.0, broken[0].excess)]
-        if not self._curtail_generation(broken):
-            island.aim(broken)
+        island.aim(broken)
+        self._curtail_generation(broken)
 
     def _curtail_generation(self, broken: list[Violation]) -> bool:
         """Where shedding would make things worse, turn down the local generation first."""
         island = self.island
         helps = island.local_share > 0 and any(not unit.forming or island.grids for unit in island.units)
-        if helps and any(violation.cause in _GENERATION_CAUSES for violation in broken):
+        exporting = bool(island.grids and self._bad) and self._bad[-1][1] < broken[0].excess
+        if helps and (exporting or any(violation.cause in _GENERATION_CAUSES for violation in broken)):
             island.local_share = max(island.local_share - 0.5, 0.0)
             self.good, self.holds, self._bad, self._rounds = 0.0, False, [], 0
             return True
@@ -174,7 +176,8 @@ class Search:
         self._rounds += 1
         if not broken:
             self.good, self.holds = share, True
-        elif not self._curtail_generation(broken):
-            if share == 1 and broken[0].cause != NO_SOLUTION:
-                self.island.aim(broken)
+            return
+        if share == 1 and broken[0].cause != NO_SOLUTION:
+            self.island.aim(broken)
+        if not self._curtail_generation(broken):
             self._bad.append((share, broken[0].excess))

@@ -94,6 +94,14 @@ def size_fleet(
         )
     if (unit_mw := chosen.total_p_mw / chosen.n_mers) > _LARGE_UNIT_MW:
         notes.append(f"A unit of {unit_mw:.3g} MW stands for several vehicles at one site.")
+    costs = cost_curve(cells.set_index("total_p_mw")["elc_mw"], *prices)["total_cost"].to_numpy()
+    if costs.min() < 0.95 * chosen.total_cost:
+        cheapest = cells.iloc[int(np.argmin(costs))]
+        notes.append(
+            f"The number of MERs follows the technical criterion. If a further vehicle costs only its capacity, "
+            f"{cheapest['n_mers']} of {cheapest['total_p_mw']:g} MW in all are cheaper: {costs.min():,.0f} a storm, "
+            f"against {chosen.total_cost:,.0f}. Set n_mers (--n-mers) to study them."
+        )
     if chosen.total_cost >= cost_without:
         notes.append("At these prices, no fleet in the range costs less than the outages that it prevents.")
     summary = Summary(

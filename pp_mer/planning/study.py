@@ -45,7 +45,7 @@ def run_study(
     A net with no fragility gets the default curve on its overhead lines.
 
     ``n_mers`` and ``total_p_mw`` (MW) fix what sizing would choose. The other arguments are those of
-    :func:`sample_outages`, :func:`run_sizing` and :func:`run_prepositioning`.
+    :func:`sample_outages` (wind in m/s), :func:`run_sizing` (prices per MWh, hours) and :func:`run_prepositioning`.
     """
     read_electrical(net, read_feeder(net))
     work = type(net)(dict(net))  # results go to the net only once all of them stand

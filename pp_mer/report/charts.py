@@ -71,7 +71,7 @@ def cost_curve(net: Net) -> Figure:
         axes.plot(
             curve["total_p_mw"], curve[column], color=colour, label=label, linewidth=2.5 if label == "Total" else 1.5
         )
-    axes.scatter(summary.total_p_mw, summary.total_cost, 70, RED, label="Cheapest fleet", zorder=3)
+    axes.scatter(summary.total_p_mw, summary.total_cost, 70, RED, label="Cheapest size", zorder=3)
     axes.scatter(
         summary.technical_p_mw, summary.technical_cost, 50, INK, marker="x", label="Technical criterion", zorder=4
     )
@@ -84,7 +84,7 @@ def cost_curve(net: Net) -> Figure:
 def sensitivities(net: Net) -> Figure:
     """Draw the cheapest size and its cost against the outage's duration and the value of lost load."""
     stored_summary(net, "sizing")
-    figure, grid = canvas("Sensitivity of the cheapest fleet", 2, 2, sharex="col", sharey="row", size=(8, 5))
+    figure, grid = canvas("Sensitivity of the cheapest size", 2, 2, sharex="col", sharey="row", size=(8, 5))
     for (top, bottom), (key, label) in zip(
         grid.T, {"outage_h": "Outage duration (h)", "voll_per_mwh": "Value of lost load per MWh"}.items()
     ):

@@ -76,6 +76,11 @@ def study(net: Net) -> Account:
         f"from the nearest site, "
         f"against {staged.depot_response_km:.2f} km ({60 * staged.depot_response_h:.1f} min) from the depot.",
     ]
+    if s.ac_elc_mw > s.elc_mw + 0.05 * s.elc_without_mers_mw:
+        said.insert(
+            2,
+            f"Take care: with voltages and ratings kept in AC, {power(s.ac_elc_mw)} stay cut off. See the AC verdict.",
+        )
     sites = net.res_prepositioning.query("recommended and p_mw > 0")
     table = pd.DataFrame(
         {
