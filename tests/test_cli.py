@@ -1,0 +1,111 @@
+"""The command line, from files to files."""
+
+import json
+
+import pandapower as pp
+import pandas as pd
+import pytest
+from typer.testing import CliRunner
+
+from benchmarks.cases import fleet, storm_damage
+from pp_mer.cli import shell
+from pp_mer.cli.commands import app
+from tests import replay
+from tests.conftest import PUBLIC, fresh, needs_public
+from tests.nets import chain
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+def run(line, status=0):
+    result = CliRunner().invoke(app, line.split(), catch_exceptions=False)
+    assert result.exit_code == status, result.output
+    return json.loads(result.stdout) if "--json" in line else result.output
+
+
+def test_study_of_a_saved_net_with_a_file_of_critical_loads(folder):
+    pp.to_json(chain([0.2, 0.3]), "net.json")
+    (folder / "loads.csv").write_text("Bus;P (kW)\n2;100\n")
+    summary = run("study net.json --critical-loads loads.csv --wind 42.5 --out here --json")
+    assert summary["elc_without_mers_mw"] == pytest.approx(0.1 * (1 - 0.495**2), rel=0.03)
+    assert list(summary["mers"]) == ["2"] and summary["elc_mw"] == pytest.approx(0, abs=1e-9)
+    files = {
+        "feeder.png",
+        "fragility.png",
+        "elc_matrix.png",
+        "cost_curve.png",
+        "sensitivities.png",
+        "sizing.csv",
+        "study.html",
+    }
+    assert files < {file.name for file in (folder / "here").iterdir()}
+    assert len(pp.from_json("here/study_net.json").res_sizing) == len(pd.read_csv("here/sizing.csv"))
+
+
+def test_restore_from_a_damage_file_and_a_fleet_file():
+    net = fresh("case123")
+    storm_damage(net, 8).to_csv("damage.csv", index=False)
+    fleet(net, 3, 0.4).to_csv("fleet.csv", index=False)
+    text = run("restore case123 --damage damage.csv --fleet fleet.csv --periods 6")
+    assert "All 6 periods hold" in text and "Drive MER" in text
+    replay.check_ac(pp.from_json("pp_mer_results/restoration_net.json"), periods=[1, 5])
+
+
+def test_invest_on_a_users_net(folder):
+    (folder / "candidates.csv").write_text("bus,max_p_kw,cost,grid_forming\n148,1500,2000,yes\n239,100,9000000,yes\n")
+    (folder / "depots.csv").write_text("bus,max_units,unit_p_kw,unit_e_kwh,unit_cost\n39,1,500,1000,1000\n")
+    (folder / "faults.csv").write_text("scenario,line\n1,5\n1,62\n2,165\n2,162\n")
+    summary = run(
+        "invest mv_oberrhein --candidates candidates.csv --depots depots.csv --faults faults.csv "
+        "--periods 2 --time-limit 10 --jobs 1 --json"
+    )
+    assert summary["bound"] <= summary["total_cost"] < summary["cost_without_action"] and 1 not in summary["generators"]
+
+
+def test_check_says_what_a_net_lacks():
+    summary = run("check case33bw --json")
+    assert (summary["buses"], summary["ties"]) == (33, 5) and any("damage" in text for text in summary["lacks"])
+
+
+@needs_public
+def test_a_net_with_no_load_is_told_so():
+    assert "p_mw" in run(f"study {PUBLIC / 'nets' / 'pylovo_ortskern.json'} --fragile all", 2)
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("study nowhere.json", "is no file"),
+        ("study broken.json", "cannot be read"),
+        ("check table.json", "as a pandapower net"),
+        ("study case33 --wind -3", "wind_m_per_s"),
+        ("study case33 --critical-loads absent.csv", "absent.csv is not a file"),
+        ("study case33 --scenarios 90000000", "limit"),
+        ("study case33 --out broken.json", "Cannot write"),
+        ("study create_kerber_dorfnetz", "cables"),
+        ("restore case33", "no damage"),
+        ("restore restoration33 --periods 100000", "limit"),
+        ("invest case33", "nothing to invest in"),
+    ],
+)
+def test_bad_input_ends_with_a_message_and_status_2(folder, line, message):
+    (folder / "broken.json").write_text("{")
+    (folder / "table.json").write_text('{"a": 1}')
+    assert message in run(line, 2)
+    assert not (folder / "pp_mer_results").exists()
+
+
+def test_a_failed_write_leaves_the_earlier_results(folder, monkeypatch):
+    def disk_full(*_):
+        raise OSError("No space left")
+
+    pp.to_json(chain([0.2, 0.3]), "net.json")
+    run("study net.json --scenarios 50 --out here")
+    before = {file: file.read_bytes() for file in (folder / "here").iterdir()}
+    monkeypatch.setattr(shell.pp, "to_json", disk_full)
+    assert "No space left" in run("study net.json --scenarios 70 --out here", 2)
+    assert before == {file: file.read_bytes() for file in (folder / "here").iterdir()}

@@ -1,0 +1,115 @@
+"""Life with pandapower: saving, opening, renumbering and cutting a net."""
+
+import copy
+import gzip
+import subprocess
+import sys
+
+import pandapower as pp
+import pandas as pd
+import pytest
+
+import pp_mer as pm
+from pp_mer.tables.access import result_tables, stored_summary
+from pp_mer.tables.schema import TABLES
+from tests.conftest import DATA, fresh
+from tests.nets import same
+
+RUNS = ("study", "sizing", "prepositioning", "restoration", "investment")
+
+
+def version_1():
+    """The town with every table and every result, as format version 1 saved it. Never write this file again."""
+    return pp.from_json_string(gzip.decompress((DATA / "format_1.json.gz").read_bytes()).decode())
+
+
+def through(kind, net, folder):
+    if kind == "deepcopy":
+        return copy.deepcopy(net)
+    file = str(folder / {"json": "net.json", "excel": "net.xlsx", "pickle": "net.p"}[kind])
+    getattr(pp, f"to_{kind}")(net, file)
+    return getattr(pp, f"from_{kind}")(file)
+
+
+def test_format_1_opens_whole_and_gives_its_own_results(tmp_path):
+    net = version_1()
+    assert all(len(net[name]) for name in TABLES) and pm.check_net(net).ok
+    before = {run: stored_summary(net, run) for run in RUNS}
+    scenarios = pm.Scenarios.load(DATA / "format_1_scenarios.npz")
+    assert pm.expected_load_curtailment(net, scenarios, before["study"].mers) == pytest.approx(before["study"].elc_mw)
+    pm.write_report(net, tmp_path / "old.html", "investment")
+    assert net.run_restoration().weighted_served_mwh == pytest.approx(
+        before["restoration"].weighted_served_mwh, rel=0.002
+    )
+
+
+@pytest.mark.parametrize("kind", ["json", "excel", "pickle", "deepcopy"])
+def test_tables_and_results_survive(kind, tmp_path):
+    net = version_1()
+    loaded = through(kind, net, tmp_path)
+    for key in [*TABLES, *result_tables(net)]:
+        ours, theirs = (each[key].astype(object).where(each[key].notna(), None) for each in (net, loaded))
+        pd.testing.assert_frame_equal(theirs, ours, check_index_type=False, check_dtype=False, atol=1e-9, obj=key)
+    assert all(dict(stored_summary(loaded, run)) == dict(stored_summary(net, run)) for run in RUNS)
+    assert pm.check_net(loaded).ok
+    pp.runpp(plain := pm.restoration_snapshot(loaded, 1), numba=False)
+    assert plain.res_load.p_mw.sum() == pytest.approx(net.res_restoration.served_mw[1])
+    pm.write_report(loaded, tmp_path / "report.html", "restoration")
+
+
+def test_a_saved_net_runs_without_pp_mer(tmp_path):
+    pp.to_json(version_1(), str(tmp_path / "net.json"))
+    program = (
+        "import sys; sys.modules['pp_mer'] = None; import pandapower as pp; net = pp.from_json('net.json');"
+        "pp.runpp(net, numba=False); print(round(net.res_load.p_mw.sum(), 3), len(net.critical_load))"
+    )
+    done = subprocess.run([sys.executable, "-c", program], cwd=tmp_path, capture_output=True, text=True, check=True)
+    assert done.stdout.split() == ["4.345", "6"]
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        pm.check_net,
+        pm.run_study,
+        pm.run_restoration,
+        pm.run_investment,
+        pm.create_fragility,
+        pm.plot,
+        lambda net: pm.road_distances(net, 1),
+    ],
+)
+def test_a_newer_format_is_refused(call):
+    net = fresh("town")
+    net["pp_mer_format_version"] = 2
+    with pytest.raises(pm.InputError, match=r"format version 2.*Upgrade"):
+        call(net)
+
+
+def test_dropping_and_selecting_keep_the_tables_true():
+    net = fresh("restoration33")
+    pm.create_fragility(net)
+    part = pm.select_subnet(net, range(1, 19))
+    pm.drop_buses(net, range(19, 34))
+    for each in (net, part):
+        assert set(each.fragility.element) == set(each.line.index) and set(each.damage.line) < set(each.line.index)
+        assert each.mer_station.bus.max() <= 18 and pm.check_net(each).ok
+    line = net.damage.line.iloc[0]
+    pm.drop_lines(net, [line])
+    assert line not in {*net.damage.line, *net.fragility.element}
+
+
+def test_what_pandapowers_own_tools_leave_stale_is_caught(case33, reference):
+    dropped, swapped = copy.deepcopy(case33), copy.deepcopy(case33)
+    pp.toolbox.drop_buses(dropped, [case33.critical_load.bus[0]])
+    with pytest.raises(pm.InputError, match="critical_load row 0: no bus"):
+        pm.expected_load_curtailment(dropped, pm.Scenarios(line=pd.DataFrame({1: [True]})))
+    pp.toolbox.reindex_buses(swapped, {bus: 34 - bus for bus in swapped.bus.index})
+    with pytest.raises(pm.InputError, match="was renumbered"):
+        pm.expected_load_curtailment(swapped, reference)
+
+
+def test_a_failed_renumbering_changes_nothing(case33):
+    with pytest.raises(pm.InputError, match="two elements"):
+        pm.reindex_buses(case33, {1: 2})
+    assert same(case33, fresh("case33"))
