@@ -59,3 +59,8 @@ def urban():
 def medium_voltage_lines(net):
     """List the lines above 1 kV."""
     return net.line.index[net.bus.vn_kv[net.line.from_bus].to_numpy() > 1]
+
+
+def reference_outages():
+    """The 10,000 scenarios of case33 at 38 m/s on which the docs' figures rest."""
+    return np.random.default_rng(1).random((10_000, 37)) < 0.3268

@@ -1,0 +1,75 @@
+"""The command line from start to finish, and the cost of the import."""
+
+import json
+import statistics
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import pandapower as pp
+import pandapower.networks as pn
+import simbench
+
+import pp_mer as pm
+from benchmarks.cases import fleet, storm_damage
+from benchmarks.tools import met, table, timed
+
+IMPORTS = (
+    "from time import perf_counter as t; a = t(); import pandapower; b = t(); import pp_mer; print((t() - b) / (b - a))"
+)
+RESTORE = "restore {0} --damage {0}_damage.csv --fleet {0}_fleet.csv --periods 12"
+LINES = {  # with the seconds allowed
+    "study case33": 60,
+    "study case123": 60,
+    "study mv_oberrhein": 60,
+    "study rural.json --critical-loads rural.csv --fragile all": 60,
+    RESTORE.format("mv_oberrhein"): 120,
+    RESTORE.format("case123"): 120,
+    "invest investment33": None,
+    "invest mv_oberrhein --candidates candidates.csv --depots depots.csv --wind 31 --fragile all": None,
+}
+
+
+def write_inputs(folder):
+    rural, oberrhein = simbench.get_simbench_net("1-MV-rural--0-sw"), pn.mv_oberrhein()
+    pp.to_json(rural, str(folder / "rural.json"))
+    rural.load.sample(20, random_state=0)[["bus", "p_mw"]].to_csv(folder / "rural.csv", index=False)
+    for name, net, p_mw in (("mv_oberrhein", oberrhein, 1.5), ("case123", pm.networks.case123(), 0.4)):
+        storm_damage(net, 8).to_csv(folder / f"{name}_damage.csv", index=False)
+        fleet(net, 3, p_mw).to_csv(folder / f"{name}_fleet.csv", index=False)
+    candidates = oberrhein.load.sample(3, random_state=0)[["bus"]].assign(max_p_kw=1500, cost=5000, grid_forming=True)
+    candidates.to_csv(folder / "candidates.csv", index=False)
+    (folder / "depots.csv").write_text("bus,max_units,unit_p_kw,unit_e_kwh,unit_cost\n39,2,500,1000,1000\n")
+
+
+def python(*arguments, folder=None):
+    return subprocess.run([sys.executable, *arguments], cwd=folder, capture_output=True, text=True, check=True).stdout
+
+
+def row(line, limit_s, folder):
+    seconds, output = timed(lambda: python("-m", "pp_mer", *line.split(), "--json", folder=folder))
+    summary = json.loads(output)
+    verdict = {True: "holds", False: "fails in part"}.get(
+        summary.get("ac_ok")
+    ) or f"{summary['ac_ok_probability']:.0%} hold"
+    verdict += f", at a cost of {summary['ac_cost']:.1%}" if "ac_cost" in summary else ""
+    good = (
+        limit_s and seconds <= limit_s and (line.startswith("study") or (summary["gap"] <= 0.02 and summary["ac_ok"]))
+    )
+    return (
+        f"`{line}`",
+        f"{seconds:.0f}",
+        f"{summary['gap']:.2%}",
+        verdict,
+        f"{limit_s} s, {met(good)}" if limit_s else "",
+    )
+
+
+def measure():
+    with tempfile.TemporaryDirectory() as folder:
+        write_inputs(Path(folder))
+        rows = [row(line, limit_s, folder) for line, limit_s in LINES.items()]
+    yield "commands", table("pp-mer … | Seconds | Gap | AC | Target", rows)
+    share = statistics.median(float(python("-c", IMPORTS)) for _ in range(5))
+    yield "import", f"`import pp_mer` adds {share:.2%} to `import pandapower`. Target: 20%, {met(share <= 0.2)}."
