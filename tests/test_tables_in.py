@@ -99,9 +99,11 @@ def test_the_other_tables(tmp_path):
     assert imported(tmp_path, "mer_station", "bus,capacity,ev\n1,2,no\n").loc[
         0, ["capacity", "ev", "storage"]
     ].tolist() == [2, False, True]
-    assert imported(tmp_path, "candidate_gen", 'bus,p_kw,cost\n1,200,"10,000.50"\n').cost[0] == 10_000.5
+    assert imported(tmp_path, "candidate_gen", 'bus,p_kw,cost\n1,200,"$10,000.50"\n').cost[0] == 10_000.5
     profile = imported(
-        tmp_path, "power_profile", "Time;Mill (kW);School\n31.01.2025 23:30;500;1,5\n01.02.2025 00:00;600;1\n"
+        tmp_path,
+        "power_profile",
+        "Time ; School (MW) ; Mill (kW) ; Remark\n31.01.2025 23:30;1,5;500;windy\n01.02.2025 00:00;1;600\n",
     )
     assert profile[["element", "time_h", "p_mw"]].to_numpy().tolist() == [
         [0, 0, 0.5],
@@ -130,6 +132,8 @@ def test_the_other_tables(tmp_path):
         ("critical_load", "bus,p_mw\n", "no rows"),
         ("critical_load", "1,0.5\n", "no header row"),
         ("critical_load", b"\x89PNG\r\n\x1a\n\0\0\0\xff\xd8", "table.csv"),
+        ("critical_load", "name,bus,p_mw\nБольница,1,1\n".encode("cp1251"), "line 2.*encoding"),
+        ("critical_load", "bus,p_mw\nMühle,1\n".encode() + b"\xff", "neither UTF-8"),
         ("damage", "from_bus,to_bus\n0,1\n", "row 2: the lines 0 and 3 all join"),
         ("mer", "bus,max_p_mw,type\n0,1,horse\n", "row 2.*'horse' is none of"),
     ],

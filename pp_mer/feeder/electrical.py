@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pp_mer.common.arguments import counted
+from pp_mer.common.arguments import counted, number
 from pp_mer.common.types import Array, Net
 from pp_mer.errors import InputError
 from pp_mer.feeder.branches import bus_positions
@@ -116,6 +116,8 @@ def _node_shunts(net: Net, kv: Array) -> Array:
 def read_electrical(net: Net, feeder: Feeder) -> Electrical:
     """Read the branches' parameters, or name the rows that a power flow cannot use."""
     branches = feeder.branches
+    for key in ("f_hz", "sn_mva"):
+        number(f"net.{key}", net.get(key), strict=True)
     kv = np.append(values(net.bus, "vn_kv", np.nan), np.ones(len(net.trafo3w)))
     if (wrong := ~(kv > 0) & feeder.active).any():
         raise InputError(f"bus {counted('row', feeder.bus[np.flatnonzero(wrong)])}: vn_kv must be above 0. Correct it.")

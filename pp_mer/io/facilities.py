@@ -1,5 +1,6 @@
 """Critical facilities from a GIS layer, as critical loads at their buses."""
 
+import logging
 from collections.abc import Mapping
 from typing import Any
 
@@ -14,9 +15,11 @@ from pp_mer.feeder.geo import WGS84, local_crs, transform
 from pp_mer.feeder.injections import read_demand
 from pp_mer.feeder.view import read_topology
 from pp_mer.io.layers import read_layer
+from pp_mer.io.sheets import squeezed
 from pp_mer.roads.snapping import located_buses
 from pp_mer.tables.create import create_critical_loads
 
+logger = logging.getLogger("pp_mer")
 # By the value of an OpenStreetMap tag. These are pp_mer's own defaults, not a standard.
 WEIGHTS = {"hospital": 10.0, "water_works": 8.0, "fire_station": 7.0, "ambulance_station": 7.0, "police": 6.0}
 WEIGHTS |= {"nursing_home": 6.0, "clinic": 5.0, "wastewater_plant": 5.0, "pumping_station": 5.0, "social_facility": 4.0}
@@ -51,12 +54,14 @@ def create_critical_facilities(
         dict(weights or WEIGHTS),
         number("max_distance_km", max_distance_km),
     )
-    layer = layer[layer.geometry.notna() & ~layer.is_empty]
+    if (nowhere := layer.geometry.isna() | layer.is_empty).any():
+        logger.warning("The facilities %s have no geometry, and are left out.", listing(layer.index[nowhere]))
+    layer, spelt = layer[~nowhere], {squeezed(kind): kind for kind in known}
     fields = pd.DataFrame(layer).rename(columns=lambda key: str(key).lower()).reset_index(drop=True)
     tags = fields[[tag for tag in _TAGS if tag in fields]]
     kind = pd.Series(
         [
-            max((k for k in row if k in known), key=known.__getitem__, default=None)
+            max((spelt[k] for k in map(squeezed, row) if k in spelt), key=known.__getitem__, default=None)
             for row in tags.astype(str).to_numpy()
         ],
         dtype=object,
@@ -96,6 +101,8 @@ def create_critical_facilities(
             f"The nearest facility is {metres.min() / 1000:,.1f} km from the net. "
             "Check the coordinate systems, or raise max_distance_km."
         )
+    if not rows["added"].all():
+        logger.warning("Too far from the net, and left out: %s.", listing(rows["name"][~rows["added"]]))
     added = rows[rows["added"]]
     taken = pd.concat([added, net.get("critical_load")]).groupby("bus")["p_mw"].sum()
     free = (pd.Series(load_mw, net.bus.index) - taken).clip(lower=0) / added["p_mw"].isna().groupby(added["bus"]).sum()

@@ -3,6 +3,7 @@
 import codecs
 import csv
 import io
+import logging
 import re
 import unicodedata
 from collections.abc import Callable, Iterator
@@ -14,6 +15,7 @@ from pp_mer.common.files import readable, reading
 from pp_mer.common.types import PathLike
 from pp_mer.errors import InputError
 
+logger = logging.getLogger("pp_mer")
 Rows = list[tuple[int, list[Any]]]  # each with its line or row number in the file
 _SEPARATORS = (",", ";", "\t", "|", " ")
 _MARKS = (
@@ -23,7 +25,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _HEADER_WITHIN = 50  # rows
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200c\u200d\u200e\u200f\u2060\x1a"))
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x1a"))
 
 
 @dataclass(frozen=True)
@@ -57,7 +59,19 @@ def decode(data: bytes, source: str, encoding: str | None = None) -> str:
             raise InputError(
                 f"{source} is not text in the encoding {encoding}. Save it as UTF-8 CSV or as .xlsx."
             ) from error
-        return data.decode("cp1252", errors="replace")
+        return _western(data, source)
+
+
+def _western(data: bytes, source: str) -> str:
+    """Decode as Windows-1252, unless the bytes look like another script or like damaged UTF-8."""
+    if odd := re.search(rb"[\xc2-\xdf][\x80-\xbf]|[\x80-\xff]{4}|[\x81\x8d\x8f\x90\x9d]", data):
+        line = data.count(b"\n", 0, odd.start()) + 1
+        raise InputError(
+            f"{source} is neither UTF-8 nor, by line {line}, Windows-1252. "
+            "Save it as UTF-8, or name its code page with `encoding` (--encoding)."
+        )
+    logger.warning("%s is not Unicode, and is read as Windows-1252. If names look wrong, give its encoding.", source)
+    return data.decode("cp1252")
 
 
 def _text_readings(text: str) -> Iterator[tuple[str, Rows]]:
@@ -113,7 +127,8 @@ def read_sheet(
                 f"{file} has several sheets that fit: {[item[1] for item in found]}. Name the right one {what!r}."
             )
         found = named
-    _, label, header, body = max(found, key=lambda item: item[0])
+    # Spaces separate only if nothing else does: they also stand inside headers.
+    _, label, header, body = max(found, key=lambda item: (item[1] != " " and len(item[2]) > 1, item[0]))
     key = [squeezed(cell) for cell in header]
     body = [(n, cells) for n, cells in body if [squeezed(str(c)) for c in cells] != key and not _is_comment(cells)]
     return Sheet(str(file), header, body, "" if workbook else label)

@@ -2,6 +2,7 @@
 
 import logging
 import re
+import unicodedata
 from collections.abc import Callable
 from typing import Any
 
@@ -87,7 +88,7 @@ class _Reader:
     def __init__(self, net: Net, table: str, marks: set[str]) -> None:
         self.net, self.table, self.marks = net, table, marks
         self._finders: dict[str, parse.Finder] = {}
-        self._junctions: dict[str, int] = {}
+        self.junctions: dict[str, int] = {}
 
     def find(self, target: str, cell: Any, by: str = "") -> int:
         if target not in self._finders:
@@ -100,7 +101,7 @@ class _Reader:
             try:
                 return self.find("bus", cell, known.by)
             except LookupError:
-                return self._junctions.setdefault(parse.key(cell), -1 - len(self._junctions))
+                return self.junctions.setdefault(parse.key(cell), -1 - len(self.junctions))
         if column.refers:
             return self.find(
                 row.get("element_type", "load") if column.refers == "element_type" else column.refers, cell, known.by
@@ -113,6 +114,7 @@ class _Reader:
                 if column.choices
                 else str(cell)
             )
+        cell = cell.strip("$€£¥ ") if isinstance(cell, str) and "cost" in known.column else cell
         return float(f"{parse.to_number(cell, self.marks, known.unit) * known.factor:.15g}")  # 60 kW is 0.06 MW exactly
 
 
@@ -163,7 +165,12 @@ def _read_rows(net: Net, table: str, sheet: Sheet) -> pd.DataFrame:
         defaults = {key: column.default for key, column in columns.items() if column.default is not REQUIRED}
         return [defaults | ({"speed_km_per_h": np.nan} if table == "road_edge" else {}) | row]
 
-    return _gather(sheet, read_row)
+    frame = _gather(sheet, read_row)
+    if reader.junctions:
+        logger.warning(
+            "%s: these are no buses, so they count as junctions: %s.", sheet.source, listing(reader.junctions)
+        )
+    return frame
 
 
 def _timed(sheet: Sheet) -> Sheet:
@@ -189,16 +196,18 @@ def _read_wide_profile(net: Net, sheet: Sheet, time: int) -> pd.DataFrame:
     """Read a column for each load, in MW unless its header ends in kW."""
     loads = [i for i, header in enumerate(sheet.header) if header and i != time]
     within_limit("profile values", len(loads) * len(sheet.rows))
-    reader, clock, elements = (
-        _Reader(net, "power_profile", _marks(sheet, [time, *loads])),
-        meaning("power_profile", sheet.header[time]),
-        {},
-    )
+    reader = _Reader(net, "power_profile", _marks(sheet, [time, *loads]))
+    clock, elements = meaning("power_profile", sheet.header[time]), {}
     for i in loads:
-        name, unit = re.fullmatch(r"(?is)(.*?)(?:[\s_]+[(\[]?([mk]w)[)\]]?)?", sheet.header[i]).groups()  # type: ignore[union-attr]
+        header = unicodedata.normalize("NFKC", sheet.header[i])
+        ending = re.search(r"(?i)(?:[\s_]+|(?=[(\[]))[(\[]?([mk] ?w)[)\]]?$", header)
+        name, unit = (header[: ending.start()], ending[1]) if ending else (header, "mw")
         try:
-            elements[i] = reader.find("load", name), meaning("power_profile", f"p {unit or 'mw'}")
+            elements[i] = reader.find("load", name), meaning("power_profile", f"p {unit}")
         except (parse.CellError, LookupError) as error:
+            if not any(re.match(r"[-+.,]?\d", str(row[i])) for _, row in sheet.rows if i < len(row)):
+                logger.warning("%s: not using the column %r.", sheet.source, sheet.header[i])
+                continue
             raise InputError(f"{sheet.source}, column {sheet.header[i]!r}: {error}.") from error
 
     def read_row(cells: list[Any]) -> list[dict[str, Any]]:
@@ -206,7 +215,7 @@ def _read_wide_profile(net: Net, sheet: Sheet, time: int) -> pd.DataFrame:
         shared = {"element_type": "load", "time_h": reader.value(clock, cells[time], {})}
         return [
             shared | {"element": load, "p_mw": reader.value(power, cells[i], {})}
-            for i, (load, power) in elements.items()
+            for i, (load, power) in sorted(elements.items(), key=lambda item: item[1][0])
             if power
         ]
 
