@@ -24,7 +24,7 @@ class Problem(NamedTuple):
     """Islands by group of sites, and what each further unit gains in each island."""
 
     first: Array
-    member: Array
+    member: Array  # unsigned, so that indexing needs no test for negative positions
     chance: Array
     margin: Array  # (islands, n + 1); the last column is 0
 
@@ -62,9 +62,9 @@ def _margins(needs: Needs, unit_mw: float, n: int) -> Array:
 
 @njit(cache=True, nogil=True, fastmath=True)
 def _score(problem: Problem, price: Array, group: int) -> float:
-    total = 0.0
-    for island in problem.member[problem.first[group] : problem.first[group + 1]]:
-        total += price[island]
+    total, islands = 0.0, problem.member[problem.first[group] : problem.first[group + 1]]
+    for k in range(len(islands)):  # a counted loop, which the compiler vectorises
+        total += price[islands[k]]
     return total
 
 
@@ -217,7 +217,7 @@ def best_sites(
     steps: float = math.inf,
 ) -> Found:
     """Place ``n`` equal units, until the proof, the ``deadline`` (by ``time.monotonic``) or so many bound ``steps``."""
-    problem = Problem(table.first, table.member, table.needs.chance, _margins(table.needs, unit_mw, n))
+    problem = Problem(table.first, table.member.view(np.uint32), table.needs.chance, _margins(table.needs, unit_mw, n))
     room, slack = np.minimum(table.room, n), PRECISION * table.base_mw
     tries = [_improve(problem, room, start, n, slack) for start in starts or (np.zeros(0, np.int64),)]
     chosen, gain = max(tries, key=lambda found: found[1])

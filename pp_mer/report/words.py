@@ -97,6 +97,12 @@ def study(net: Net) -> Account:
     if s.ac_causes:
         verdict.append(f"Islands fail by {listing(f'{cause} ({count})' for cause, count in s.ac_causes.items())}.")
         verdict.append(f"After shedding what AC demands, the expected curtailment is {power(s.ac_elc_mw)}.")
+        fed = net.res_study_island.query("supply == 'grid'")
+        if (shed_mw := float(fed["probability"] @ fed["shed_mw"])) > 0.01 * s.ac_elc_mw:
+            verdict.append(
+                f"Of that, {power(shed_mw)} is shed where the grid still feeds, because the lines that are left cannot "
+                "carry it. That loss comes with or without MERs, which the study runs in microgrids only."
+            )
     kind = {"sustained": "sustained", "gust": "as a gust", None: "as the fragility curves define it"}[s.wind_kind]
     value = "varies with the duration" if s.voll_per_mwh is None else f"costs {s.voll_per_mwh:,.0f} per weighted MWh"
     assumed = [
