@@ -67,3 +67,14 @@ def test_a_bad_net_is_named(table, column, value, message):
     with pytest.raises(pm.InputError, match=message):
         pm.run_study(net, n_scenarios=10)
     assert same(net, before)
+
+
+def test_create_takes_names_unless_they_are_unknown_or_shared():
+    net = chain([1.0, 1.0, 1.0])
+    net.bus["name"], net.line["name"] = ["Grid", "Hospital", "Farm", "Farm"], ["a", "b", "c"]
+    pm.create_critical_loads(net, ["Hospital", 3], 0.5)
+    pm.create_damage(net, "c")
+    assert net.critical_load.bus.tolist() == [1, 3] and net.damage.line.tolist() == [2]
+    for name in ("Farm", "School"):
+        with pytest.raises(pm.InputError, match=f"bus is {name}, but must be an index of net.bus"):
+            pm.create_mer(net, name, 1.0)

@@ -71,6 +71,12 @@ def test_check_says_what_a_net_lacks():
     assert (summary["buses"], summary["ties"]) == (33, 5) and any("damage" in text for text in summary["lacks"])
 
 
+def test_check_reads_the_files_of_the_other_commands(folder):
+    (folder / "damage.csv").write_text("line,repaired_h\n3,2\n")
+    assert not any("--damage" in text for text in run("check case33bw --damage damage.csv --json")["lacks"])
+    assert "max_p_mw" in run("check case33bw --fleet damage.csv", 2)
+
+
 @needs_public
 def test_a_net_with_no_load_is_told_so():
     assert "p_mw" in run(f"study {PUBLIC / 'nets' / 'pylovo_ortskern.json'} --fragile all", 2)

@@ -312,3 +312,55 @@ def test_inconsistent_data_is_named_before_solving(options, message):
     with pytest.raises(pm.InputError, match=message):
         pm.run_restoration(net, **options)
     assert same(net, before)
+
+
+def ring(loads, **options):
+    net = chain(loads, switches=True, **options)
+    add_line(net, 0, len(loads), tie=True)
+    return net
+
+
+@pytest.mark.parametrize("loads", [5, 60])  # few switches, and many
+@pytest.mark.parametrize("line", [0, 1, 3])
+def test_the_net_ends_in_its_normal_state(loads, line):
+    net = ring([0.02] * loads)
+    pm.create_damage(net, line, 4.0)
+    assert net.run_restoration(8).switch_operations == 2
+    assert net.res_restoration_switch.query("period == 7").closed.tolist() == net.switch.closed.tolist()
+
+
+def test_crews_also_repair_what_a_tie_bypasses_and_idle_mers_disconnect():
+    net = ring([0.2] * 4)
+    pm.create_damages(net, [0, 2], repair_h=[3.0, 2.0])
+    pm.create_crew(net, 0)
+    pm.create_mer(net, 1, 1.0)
+    pp.create_sgen(net, 2, 0.05)
+    assert net.run_restoration(8).energy_not_served_mwh < 0.5
+    assert not net.res_restoration_line.query("period == 7").damaged.any()
+    connected = net.res_restoration_mer.query("state == 'connected'")
+    assert len(connected) and (connected.p_mw > 0).all()
+    replay.check_schedule(net)
+
+
+def test_an_unused_mer_joins_before_ac_sheds_load():
+    net = chain([0.0, 7.2], ohm=2.5)  # 0.906 pu in the linear model, and less than 0.9 in AC
+    net.line.loc[0, "length_km"] = 0.1
+    add_line(net, 0, 1, ohm=2.5, tie=True)
+    pm.create_damage(net, 0)
+    pm.create_mer(net, 2, 0.5)
+    pm.create_mer_station(net, 2)
+    assert net.run_restoration(2, ac_feasible=False).mer_trips == 0 and not net.res_restoration.ac_ok.any()
+    assert net.run_restoration(2).energy_not_served_mwh == pytest.approx(0, abs=1e-6)
+    replay.check_ac(net)
+
+
+def test_hours_of_work_without_a_crew_are_refused():
+    net = chain([1.0])
+    pm.create_damage(net, 0, repair_h=2.0)
+    with pytest.raises(pm.InputError, match="line 0, but net.crew is empty.*repaired_h"):
+        net.run_restoration()
+
+
+def test_assumed_and_odd_ratings_are_named():
+    notes = " ".join(cut_off([1.0], max_p_mw=500.0, type="storage", name="Truck").run_restoration(1).notes)
+    assert "Truck: no max_e_mwh" in notes and "Truck: rated at over ten times" in notes

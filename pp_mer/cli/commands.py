@@ -33,6 +33,15 @@ Roads = Annotated[
     str | None,
     Option(help="An .osm, GraphML or GIS file, an edge table, or 'download' to fetch them from OpenStreetMap."),
 ]
+Damage = Annotated[Path | None, Option(help="A table with line (or from_bus and to_bus), and repaired_h or repair_h.")]
+Fleet = Annotated[
+    Path | None, Option(help="A table with bus, max_p_mw or max_p_kw, and optionally type and max_e_mwh.")
+]
+Crews = Annotated[Path | None, Option(help="A table of repair crews: bus.")]
+Candidates = Annotated[Path | None, Option(help="A table of backup generators: bus, max_p_mw or max_p_kw, and cost.")]
+Depots = Annotated[
+    Path | None, Option(help="A table with bus, max_units, unit_p_mw, unit_e_mwh, and optionally unit_cost.")
+]
 Stations = Annotated[Path | None, Option(help="A table of connection points: bus, and optionally capacity.")]
 TravelTimes = Annotated[Path | None, Option(help="A table with from_bus, to_bus and time_h.")]
 Crs = Annotated[str | None, Option(help="The coordinate system of the net's geodata, such as EPSG:31467.")]
@@ -118,15 +127,11 @@ def study(
 @app.command()
 def restore(
     source: NetName,
-    damage: Annotated[
-        Path | None, Option(help="A table with line (or from_bus and to_bus), and repaired_h or repair_h.")
-    ] = None,
-    fleet: Annotated[
-        Path | None, Option(help="A table with bus, max_p_mw or max_p_kw, and optionally type and max_e_mwh.")
-    ] = None,
+    damage: Damage = None,
+    fleet: Fleet = None,
     critical_loads: CriticalLoads = None,
     stations: Stations = None,
-    crews: Annotated[Path | None, Option(help="A table of repair crews: bus.")] = None,
+    crews: Crews = None,
     profiles: Annotated[Path | None, Option(help="A table with time_h and a column of MW for each load.")] = None,
     roads: Roads = None,
     travel_times: TravelTimes = None,
@@ -179,12 +184,8 @@ def restore(
 @app.command()
 def invest(
     source: NetName,
-    candidates: Annotated[
-        Path | None, Option(help="A table of backup generators: bus, max_p_mw or max_p_kw, and cost.")
-    ] = None,
-    depots: Annotated[
-        Path | None, Option(help="A table with bus, max_units, unit_p_mw, unit_e_mwh, and optionally unit_cost.")
-    ] = None,
+    candidates: Candidates = None,
+    depots: Depots = None,
     faults: Annotated[
         Path | None, Option(help="A table with scenario and line. By default the net's own, else a sample.")
     ] = None,
@@ -248,6 +249,12 @@ def invest(
 def check(
     source: NetName,
     critical_loads: CriticalLoads = None,
+    damage: Damage = None,
+    fleet: Fleet = None,
+    stations: Stations = None,
+    crews: Crews = None,
+    candidates: Candidates = None,
+    depots: Depots = None,
     roads: Roads = None,
     ties: Ties = None,
     crs: Crs = None,
@@ -256,7 +263,15 @@ def check(
 ) -> None:
     """Say what pp_mer makes of a net, and what the net lacks. Exits with 2 if something stops all methods."""
     with messages():
-        summary = pm.check_net(load(source, {"critical_load": critical_loads}, roads, encoding, ties=ties, crs=crs))
+        tables = {
+            "critical_load": critical_loads,
+            "damage": damage,
+            "mer": fleet,
+            "mer_station": stations,
+            "crew": crews,
+        }
+        tables |= {"candidate_gen": candidates, "mer_depot": depots}
+        summary = pm.check_net(load(source, tables, roads, encoding, ties=ties, crs=crs))
     if as_json:
         print_json(summary)
     else:

@@ -18,7 +18,7 @@ from pp_mer.hazard.scenarios import Scenarios, resolve
 from pp_mer.planning.islands import IslandTable, island_table, recovered
 from pp_mer.planning.search import best_sites
 from pp_mer.roads.routing import Router
-from pp_mer.tables.access import has_rows
+from pp_mer.tables.access import has_rows, names
 
 MOST_SITES = 600
 _SCREENING_SCENARIOS = 500
@@ -95,6 +95,8 @@ def read_siting(
     sites = buses[feeder.active[buses]] if candidates is None else np.unique(feeder.nodes(candidates, "candidates"))
     start = _depot(net, feeder) if depot is None else int(feeder.nodes([depot], "depot")[0])
     depot_km = router.matrix(np.array([start]), buses, "length")[0]
+    if depot is None:
+        notes.append(f"The depot is taken to be at {names(net, 'bus', [feeder.bus[start]])[0]}.")
     if has_rows(net, "road_edge") and (cut := np.isinf(depot_km[sites])).any():
         notes.append(
             f"No road leads from the depot at bus {feeder.bus[start]} to {cut.sum()} of the buses, so no MER waits there."

@@ -11,11 +11,12 @@ import pp_mer
 from pp_mer.common.arguments import choice, listing
 from pp_mer.common.files import atomic
 from pp_mer.common.types import Array, Net, PathLike
+from pp_mer.common.units import power
 from pp_mer.errors import InputError
 from pp_mer.report.drawing import Drawing, draw
 from pp_mer.report.figures import FIGURES, charts_of
 from pp_mer.report.scene import LINES, MARKS, Scene, investment_scenes, restoration_scenes, study_scene, worst_scenario
-from pp_mer.report.words import ACCOUNTS, power
+from pp_mer.report.words import ACCOUNTS
 from pp_mer.tables.access import check_format, has_rows, names
 
 _WIDTH, _MARGIN = 1000, 45

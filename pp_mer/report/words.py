@@ -7,10 +7,21 @@ import pandas as pd
 
 from pp_mer.common.arguments import counted, listing
 from pp_mer.common.types import Net
+from pp_mer.common.units import clock, energy, power
 from pp_mer.tables.access import names, stored_summary
-from pp_mer.tables.checks import option
+from pp_mer.tables.checks import option, table
 
-_STEADY = "The net is taken as balanced and in steady state. Protection, earthing and synchronisation are not checked."
+_ALWAYS = (
+    "A bus with no min_vm_pu or max_vm_pu of its own keeps 0.9 to 1.1 pu.",
+    "The net is taken as balanced and in steady state. Protection, earthing and synchronisation are not checked.",
+)
+_OPEN_TO = {
+    "I": "switching alone",
+    "II": "switching and backup generators",
+    "III": "switching, storage and demand response",
+    "IV": "switching, backup generators, storage and demand response",
+}
+_STRONGEST_M_PER_S = 90.0  # a stronger wind is more likely a speed in km/h
 
 
 class Account(NamedTuple):
@@ -23,16 +34,6 @@ class Account(NamedTuple):
     ac_ok: bool
     verdict: list[str]
     assumptions: list[str]
-
-
-def power(mw: float) -> str:
-    """Write a power in the unit that suits it."""
-    return f"{mw:,.2f} MW" if mw >= 1 else f"{1000 * mw:,.{0 if mw >= 0.01 or not mw else 1}f} kW"
-
-
-def energy(mwh: float) -> str:
-    """Write an energy in the unit that suits it."""
-    return power(mwh) + "h"
 
 
 def _so_many(count: int, noun: str) -> str:
@@ -71,25 +72,31 @@ def study(net: Net) -> Account:
         f"or to {power(s.moved_elc_mw)} if it drives to the best islands afterwards.",
         f"In the worst 5 % of storms, the loss falls from {power(risk.at['none', 'cvar_mw'])} "
         f"to {power(risk.at['fixed', 'cvar_mw'])}. "
-        f"The published siting method would leave {power(s.published_elc_mw)} on average.",
+        f"Sites ranked one at a time, as in the published method, would leave {power(s.published_elc_mw)} on average.",
         f"The mean way to a critical load is {staged.response_km:.2f} km ({60 * staged.response_h:.1f} min) "
         f"from the nearest site, "
         f"against {staged.depot_response_km:.2f} km ({60 * staged.depot_response_h:.1f} min) from the depot.",
     ]
+    if ((critical := table(net, "critical_load"))["weight"] != 1).any():
+        said.insert(
+            2,
+            f"These figures count each kW times its weight: all {power(critical['p_mw'].sum())} of critical load "
+            f"count as {power(critical['p_mw'] @ critical['weight'])}.",
+        )
     if s.ac_elc_mw > s.elc_mw + 0.05 * s.elc_without_mers_mw:
         said.insert(
             2,
             f"Take care: with voltages and ratings kept in AC, {power(s.ac_elc_mw)} stay cut off. See the AC verdict.",
         )
     sites = net.res_prepositioning.query("recommended and p_mw > 0")
-    table = pd.DataFrame(
+    listed = pd.DataFrame(
         {
             "Site": names(net, "bus", sites["bus"]),
             "Bus index": sites["bus"].to_numpy(),
             "Size": sites["p_mw"].map(power).to_numpy(),
         }
     )
-    table["From the depot"] = [f"{km:.2f} km" for km in sites["distance_km"]]
+    listed["From the depot"] = [f"{km:.2f} km" for km in sites["distance_km"]]
     verdict = [
         f"All islands hold as planned in {math.floor(1000 * s.ac_ok_probability + 1e-6) / 10:g} % "
         f"of the {s.ac_scenarios:,} scenarios checked in AC."
@@ -110,7 +117,9 @@ def study(net: Net) -> Account:
         f"at up to {s.wind_m_per_s:.1f} m/s, {kind}.",
         f"The outage lasts {s.outage_h:g} h. Lost load {value}, and MER energy {s.lcoe_per_mwh:,.0f} per MWh.",
     ]
-    return Account("Planning study", said, "Sites", table, not s.ac_causes, verdict, [*assumed, *s.notes, _STEADY])
+    if s.wind_m_per_s > _STRONGEST_M_PER_S:
+        said.append(f"A wind of {s.wind_m_per_s:g} m/s is {3.6 * s.wind_m_per_s:.0f} km/h. Check its unit.")
+    return Account("Planning study", said, "Sites", listed, not s.ac_causes, verdict, [*assumed, *s.notes, *_ALWAYS])
 
 
 def restoration(net: Net) -> Account:
@@ -128,9 +137,6 @@ def restoration(net: Net) -> Account:
         f"The plan serves {energy(s.served_mwh)} and leaves {energy(s.energy_not_served_mwh)} unserved.",
         _proof(s.status, s.gap).replace("It is", "In the linear model, it is"),
     ]
-    clock = [
-        f"{int(minutes // 60)}:{int(minutes % 60):02d}" for minutes in (60 * actions["time_h"].astype(float)).round()
-    ]
     verdict = [
         f"All {s.periods} periods hold in an AC power flow."
         if s.ac_ok
@@ -144,16 +150,17 @@ def restoration(net: Net) -> Account:
         )
     verdict += [f"Holding in AC costs {100 * s.ac_cost:.2f} % of what the linear model promised."] * (s.ac_cost >= 5e-5)
     assumed = [
-        f"{s.periods} periods of {s.period_h:g} h. A load's served share never falls, and cold-load pickup is not modelled."
+        f"{s.periods} periods of {s.period_h:g} h. A MER connects, and a line returns, at the start of a period.",
+        "A load's served share never falls, and cold-load pickup is not modelled.",
     ]
     return Account(
         "Restoration plan",
         said,
         "Actions",
-        pd.DataFrame({"Time": clock, "Action": actions["text"]}),
+        pd.DataFrame({"Time": actions["time_h"].map(clock), "Action": actions["text"]}),
         s.ac_ok,
         verdict,
-        [*assumed, *s.notes, _STEADY],
+        [*assumed, *s.notes, *_ALWAYS],
     )
 
 
@@ -185,30 +192,34 @@ def investment(net: Net) -> Account:
         spread = "" if s.fresh_standard_error is None else f" ± {s.fresh_standard_error:,.0f} (one standard error)"
         said.append(
             f"On {_so_many(s.fresh_scenarios, 'fresh scenario')} that the choice never saw, "
-            f"it costs {s.fresh_total_cost:,.0f}{spread}."
+            f"it costs {s.fresh_total_cost:,.0f}{spread}, against {s.fresh_cost_without_action:,.0f} with no action."
         )
-    table = pd.DataFrame(
+    listed = pd.DataFrame(
         {
             "Asset": rows["element_type"].map({"candidate_gen": "Generator", "mer_depot": "Storage depot"}),
             "At": names(net, "bus", rows["bus"]),
         }
     )
-    table["Units"], table["Each"] = (
+    listed["Units"], listed["Each"] = (
         [f"{a} of {b}" for a, b in zip(rows["units"], rows["max_units"])],
         rows["unit_p_mw"].map(power),
     )
-    table["Cost"] = [f"{cost:,.0f}" for cost in rows["cost"]]
+    listed["Cost"] = [f"{cost:,.0f}" for cost in rows["cost"]]
     verdict = [
         f"The schedules of {faults['ac_ok'].sum()} of the {len(faults)} fault scenarios hold in AC, in every period and state."
     ]
     verdict += [f"Scenario {row.scenario}: {row.ac_problem}." for row in faults[~faults["ac_ok"]].head(5).itertuples()]
     assumed = [
-        f"Case {s.case}: {s.scenarios} fault scenarios, each lasting {s.periods} periods of {s.period_h:g} h. "
-        f"A section between switches is served whole or not at all.",
-        f"{s.events:g} such storm{'s' * (s.events != 1)} expected; lost load costs {s.voll_per_mwh:,.0f} per weighted MWh. "
-        f"Demand response, where a case has it, moves a load by up to {100 * option(net, 'demand_response'):g} %.",
+        f"{s.scenarios} fault scenarios, each lasting {s.periods} periods of {s.period_h:g} h, "
+        f"are met with {_OPEN_TO[s.case]} (case {s.case}).",
+        "A section between switches is served whole or not at all, so a generator for one load needs a switch beside it.",
+        f"{s.events:g} such storm{'s' * (s.events != 1)} expected; lost load costs {s.voll_per_mwh:,.0f} per weighted MWh.",
     ]
-    return Account("Investment", said, "Assets", table, s.ac_ok, verdict, [*assumed, *s.notes, _STEADY])
+    if "demand response" in _OPEN_TO[s.case]:
+        assumed.append(
+            f"Demand response moves a load by up to {100 * option(net, 'demand_response'):g} %, and keeps its energy."
+        )
+    return Account("Investment", said, "Assets", listed, s.ac_ok, verdict, [*assumed, *s.notes, *_ALWAYS])
 
 
 ACCOUNTS = {"study": study, "restoration": restoration, "investment": investment}

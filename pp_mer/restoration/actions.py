@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pp_mer.common.types import Net
+from pp_mer.common.units import clock, power
 from pp_mer.restoration.blocks.demand import unaffected
 from pp_mer.restoration.inputs import Case
 from pp_mer.restoration.plan import Plan
@@ -63,7 +64,7 @@ def _driving(net: Net, case: Case, details: dict[str, pd.DataFrame]) -> Iterator
             yield trip.disconnected_h, "disconnect", "mer", trip.mer, f"Disconnect {unit} at {bus}"
     for job in details["crew"].itertuples():
         yield from drive("crew", job.crew, job)
-        words = f"{_name(net, 'crew', job.crew)} repairs {_name(net, 'line', job.line)} until {job.finish_h:.2f} h"
+        words = f"{_name(net, 'crew', job.crew)} repairs {_name(net, 'line', job.line)} until {clock(job.finish_h)}"
         yield job.arrive_h, "repair", "crew", job.crew, words
 
 
@@ -71,7 +72,8 @@ def _pickup(net: Net, case: Case, plan: Plan) -> Iterator[Action]:
     """Name each change of a served share. A lumped part goes by the bus that it hangs from."""
     problem, feeder = case.problem, case.baseline.feeder
     loads, nodes = problem.loads, len(problem.network.node)
-    node, nominal = loads.node[loads.part_load], part_power(case, plan.share)[0].mean(axis=0)
+    node, (demand, served) = loads.node[loads.part_load], part_power(case, plan.share)
+    nominal = demand.mean(axis=0)
     total = np.bincount(node, nominal, nodes)
     share = np.array([np.bincount(node, nominal * row[loads.part_load], nodes) for row in plan.share]) / np.maximum(
         total, 1e-300
@@ -82,9 +84,8 @@ def _pickup(net: Net, case: Case, plan: Plan) -> Iterator[Action]:
         for at in np.flatnonzero((np.abs(row - before) > 5e-4) & (total > 0)):
             bus = feeder.bus[min(problem.network.node[at], len(feeder.bus) - 1)]
             kind, where = "pick up" if row[at] > before[at] else "shed", "at and behind" if lumped[at] else "at"
-            words = f"{kind.capitalize()} load {where} {_name(net, 'bus', bus)} to {100 * row[at]:.1f} %".replace(
-                ".0 %", " %"
-            )
+            amount = f"{round(100 * row[at], 1):g} % ({power(served[t, node == at].sum())})"
+            words = f"{kind.capitalize()} load {where} {_name(net, 'bus', bus)} to {amount}"
             yield t * problem.horizon.period_h, kind, "bus", bus, words
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pp_mer.common.arguments import counted, within_limit
+from pp_mer.common.arguments import listing, within_limit
 from pp_mer.common.types import Array, Net
 from pp_mer.errors import InputError
 from pp_mer.feeder.timeline import read_timeline
@@ -17,12 +17,13 @@ from pp_mer.restoration.sources import (
     fleet_sources,
     is_passive,
     local_sources,
+    rating_notes,
     read_batteries,
     read_stations,
     storage_notes,
 )
 from pp_mer.roads.routing import NO_ROADS, Router, travel_hours
-from pp_mer.tables.access import has_rows
+from pp_mer.tables.access import has_rows, names
 from pp_mer.tables.checks import option, table
 
 
@@ -70,16 +71,22 @@ def _crews(net: Net, feeder: Feeder, damage: pd.DataFrame, failed: Array) -> tup
     available = crews["available_h"].to_numpy()
     first = np.where(travels[:, None], hours[: len(crews)], 0.0) + available[:, None]
     between, near = np.where(travels[:, None, None], hours[len(crews) :], 0.0), np.isfinite(first).any(axis=0)
-    notes = [f"No crew can reach {counted('line', damage['line'].iloc[jobs[~near]])}."] * (not near.all())
+    notes = [f"No crew can reach {listing(names(net, 'line', damage['line'].iloc[jobs[~near]]))}."] * (not near.all())
     work = damage["repair_h"].to_numpy()[jobs[near]]
     times, places = (first[:, near], between[:, near][:, :, near]), (depots, sites[near])
     return Crews(jobs[near], work, *times, crews.index.to_numpy(), *places, available) if near.any() else None, notes
 
 
 def wants_crews(net: Net) -> bool:
-    """Tell whether some repair has a duration and a crew, but no time in the given plan."""
+    """Tell whether some repair has a duration, but no time in the given plan. That takes a crew."""
     damage = table(net, "damage")
-    return len(table(net, "crew")) > 0 and bool((damage["repaired_h"].isna() & damage["repair_h"].notna()).any())
+    lines = damage["line"][damage["repaired_h"].isna() & damage["repair_h"].notna()]
+    if len(lines) and table(net, "crew").empty:
+        raise InputError(
+            f"damage: repair_h gives the hours of work on {listing(names(net, 'line', lines))}, but net.crew is empty. "
+            "Add crews (--crews, or create_crew), or give repaired_h, the time at which each line is back."
+        )
+    return len(lines) > 0
 
 
 def given_plan_is_workable(net: Net) -> bool:
@@ -119,7 +126,7 @@ def read_case(
             repaired[crews.jobs] = crews.first_h.min(axis=0) + crews.work_h
     elif (idle := damage["repaired_h"].isna() & damage["repair_h"].notna()).any():
         notes.append(
-            f"damage {counted('row', damage.index[idle])}: never repaired, since repair_h needs crews and an optimised order."
+            f"Never repaired, since repair_h needs an optimised order: {listing(names(net, 'line', damage['line'][idle]))}."
         )
     if damage.empty:
         notes.append("net.damage is empty, so there is nothing to restore.")
@@ -142,7 +149,11 @@ def read_case(
     sources = local_sources(baseline, network, read_batteries(net, feeder))
     if use_mers:
         mers, fleet_notes = fleet_sources(net, baseline, network, fleet, stations)
-        sources, notes = sources + mers, notes + fleet_notes
+        sources, notes = sources + mers, notes + fleet_notes + rating_notes(net, baseline, fleet)
+    if (np.ptp(baseline.timeline.available_mw, axis=0) == 0)[
+        [is_passive(u) and u.p_mw > 0 for u in feeder.units]
+    ].any():
+        notes.append("PV and other static generators with no profile can feed their p_mw in every period.")
     if feeder.n_nodes > LUMP_ABOVE:
         notes.append(
             f"The model keeps {len(network.node)} buses around the damage, and lumps the rest. The AC check covers all."

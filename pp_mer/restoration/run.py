@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pp_mer.common.arguments import choice, counted, number, whole
+from pp_mer.common.arguments import choice, counted, listing, number, whole
 from pp_mer.common.progress import reporting
 from pp_mer.common.summary import Summary
 from pp_mer.common.types import Array, Net, Progress
@@ -21,9 +21,10 @@ from pp_mer.restoration.problem import Settings
 from pp_mer.restoration.results import tables
 from pp_mer.restoration.search import Search
 from pp_mer.restoration.solver import HIGHS, Solver, named_solver
+from pp_mer.restoration.tidying import polish
 from pp_mer.restoration.verification import verify
 from pp_mer.restoration.views import add_labelled_views
-from pp_mer.tables.access import result_tables, store_results
+from pp_mer.tables.access import names, result_tables, store_results, values
 from pp_mer.tables.checks import table
 
 
@@ -114,8 +115,9 @@ def solve_restoration_model(
         search = Search(origin.frame, engine, gap)
         with engine.interruptible():
             search.run(origin.given_h, reserve=0.2 if ac_feasible else 0.05)
-            search.polish()
-            linear, bound, proven = search.best.value, search.bound, search.done
+            proven = search.done
+            polish(search)
+            linear, bound, proven = search.best.value, search.bound, proven or search.done
             checked, x = verify(search, case.baseline, ac_feasible)
         main, details = tables(net, case, checked)
         details["action"] = action_list(net, case, checked.plan, details)
@@ -124,6 +126,12 @@ def solve_restoration_model(
     if len(failing):
         notes.append(
             f"The plan does not hold in AC in {counted('period', failing)}. First: {main['ac_problem'][failing[0]]}."
+        )
+    last = details["switch"].groupby("switch", sort=False)["closed"].last()
+    if len(moved := last.index[last != values(net.switch, "closed", True)]):
+        notes.insert(
+            0,
+            f"The plan ends with these switches out of their normal state: {listing(names(net, 'switch', moved), 20)}.",
         )
     scale = max(abs(bound), 1e-6 * float(problem.worth.sum()), 1e-12)
     summary = Summary(

@@ -270,27 +270,6 @@ class Search:
                 "and the lower limits on net.ext_grid (min_p_mw, min_q_mvar)."
             )
 
-    def polish(self) -> None:
-        """Drop the switching and driving that a plan within the gap may still hold for nothing."""
-        x = self.best.x
-        assert x is not None
-        self.solver.stage = "Tidying the plan"
-        free = (self.switch & self.small) | (
-            self.route & (x > 0.5)
-        )  # many switches are left as branch exchange set them
-        seconds = min(max(5.0, 0.5 * (time.monotonic() - self.solver.started)), self.solver.left_s)
-        task = self.fixing(
-            x,
-            (self.route | self.crew | self.switch) & ~free,
-            start=x,
-            gap=5e-7 * self._scale,
-            nodes=50,
-            seconds=seconds,
-        )
-        if (polished := self.complete(task)).x is not None:  # solved again with no integers, to be exact
-            self.offer(self.complete(self.fixing(polished.x, task.integer)))
-        self.bound = max(self.bound, self.best.value)
-
     def mended(self, x: Array) -> Outcome:
         """Solve again after the bounds were tightened: with the same switching and routes if they still work."""
         decided, limits = self.route | self.crew | self.switch, {"gap": self.slack / 2, "nodes": 500}

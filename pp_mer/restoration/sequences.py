@@ -16,9 +16,9 @@ Routes = list[list[int]]  # by crew: its jobs in order
 _MOST_TRIALS = 20_000
 
 
-def in_order(crews: Crews, order: Array) -> Routes:
-    """Give the jobs, in this order, each to the crew that would finish it first."""
-    routes: Routes = [[] for _ in crews.element]
+def in_order(crews: Crews, order: Array, begun: Routes | None = None) -> Routes:
+    """Give the jobs, in this order, each to the crew that would finish it first, after the routes ``begun``."""
+    routes: Routes = [list(route) for route in begun or [[] for _ in crews.element]]
     for job in order.tolist():
         ends = [
             crews.finish_h([[*route, job] if i == c else [] for i, route in enumerate(routes)])[job]

@@ -5,7 +5,7 @@ import pandas as pd
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
-from pp_mer.common.arguments import counted, within_limit
+from pp_mer.common.arguments import counted, listing, within_limit
 from pp_mer.common.types import Array, Net
 from pp_mer.feeder.injections import REACTIVE_SHARE, Unit
 from pp_mer.feeder.view import Feeder
@@ -78,6 +78,20 @@ def storage_notes(net: Net) -> list[str]:
     )
 
 
+def rating_notes(net: Net, baseline: Baseline, fleet: pd.DataFrame) -> list[str]:
+    """Name the MERs whose capacity had to be assumed, and those whose rating looks like kW."""
+    peak_mw = baseline.timeline.p_mw.sum(axis=1).max()
+    odd = {
+        f"no max_e_mwh, so taken to hold {DEFAULT_HOURS:g} h at full power": (fleet["type"] != "generator")
+        & fleet["max_e_mwh"].isna(),
+        f"rated at over ten times the net's {peak_mw:.3g} MW of demand; check that max_p_mw is not in kW": fleet[
+            "max_p_mw"
+        ]
+        > 10 * peak_mw,
+    }
+    return [f"{listing(names(net, 'mer', fleet.index[rows]))}: {words}." for words, rows in odd.items() if rows.any()]
+
+
 def choose_stations(baseline: Baseline, failed: Array, reachable: Array, most: int = _MOST_STATIONS) -> list[int]:
     """Pick the centre of load of each part that the damage cuts off, the heaviest parts first."""
     feeder, electrical = baseline.feeder, baseline.power_flow.electrical
@@ -114,7 +128,7 @@ def read_stations(
     reachable = np.isfinite(Router(net).matrix(starts, np.arange(len(feeder.bus)), "time")).any(axis=0)
     nodes = np.array(choose_stations(baseline, failed, np.asarray(reachable)), int)
     stations = completed("mer_station", pd.DataFrame({"bus": feeder.bus[nodes], "capacity": units, "node": nodes}))
-    where = counted("bus", stations["bus"]) if len(nodes) else "no bus"
+    where = listing(names(net, "bus", stations["bus"])) if len(nodes) else "no bus"
     return stations, [f"No stations are given, so MERs connect at the load centres of the cut-off parts: {where}."]
 
 

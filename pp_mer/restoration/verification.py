@@ -1,7 +1,7 @@
 """AC in the loop: check each step of a plan, move the model's limits by what it got wrong, and solve again."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,10 +12,12 @@ from pp_mer.restoration.network import Baseline
 from pp_mer.restoration.plan import Moment, Plan, moment, read_plan
 from pp_mer.restoration.problem import Problem
 from pp_mer.restoration.search import Search
+from pp_mer.restoration.tidying import polish, release_idle, unused_stays
 
 ROUNDS = 14
 _FRESH_ROUNDS = 3
-_NOTABLE = 0.003  # of the objective
+# Losses, as shares of the objective, that are worth a try with other switch states, and with an unused MER.
+_NOTABLE, _WORTH_A_MER = 0.003, 1e-4
 
 
 @dataclass(frozen=True)
@@ -208,6 +210,10 @@ def verify(search: Search, baseline: Baseline, repair: bool) -> tuple[Checked, A
         if np.array_equal(before, (search.low, search.high)) or (again := search.mended(x)).x is None:
             break
         lost, search.best = search.best.value - again.value, again
-        if search.small and round_ < _FRESH_ROUNDS and lost > max(search.slack, _NOTABLE * abs(again.value)):
-            search.polish()  # other switch states may win it back
-    return min(tried, key=lambda pair: pair[0].failures)
+        reserves = lost > _WORTH_A_MER * abs(again.value) and bool(unused_stays(search, again.x).any())
+        notable = search.small and lost > max(search.slack, _NOTABLE * abs(again.value))
+        if round_ < _FRESH_ROUNDS and (notable or reserves):
+            polish(search, reserves)
+    checked, x = min(tried, key=lambda pair: pair[0].failures)
+    x, plan = release_idle(search, x, checked.plan, checked.moments)
+    return replace(checked, plan=plan), x

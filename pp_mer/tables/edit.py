@@ -54,9 +54,19 @@ def extended(net: Net, name: str, rows: pd.DataFrame, keep: Any = None, index: A
     return rows if old is None or old.empty else pd.concat([old, rows]) if len(rows) else old
 
 
+def _by_index(net: Net, name: str, rows: pd.DataFrame) -> pd.DataFrame:
+    """Put indices in place of the names of buses and lines. A name that is unknown or shared is left for the check."""
+    for key in rows.columns:
+        if (target := TABLES[name][key].refers) in ("bus", "line") and not pd.api.types.is_numeric_dtype(rows[key]):
+            known = net[target]["name"].drop_duplicates(keep=False)
+            labels = dict(zip(known, known.index))
+            rows[key] = [labels.get(cell, cell) if isinstance(cell, str) else cell for cell in rows[key]]
+    return rows
+
+
 def append(net: Net, name: str, columns: Mapping[str, Any], index: Any = None) -> Array:
     """Add rows to a table and return their indices."""
-    rows = new_rows(name, columns)
+    rows = _by_index(net, name, new_rows(name, columns))
     frame = extended(net, name, rows, index=index)
     replace(net, {name: frame})
     return frame.index[len(frame) - len(rows) :].to_numpy()

@@ -55,6 +55,10 @@ class _Run:
         response = option(self.net, "demand_response") * operations
         return FirstStage(self.ledger, faults, most, response, self.price_per_mwh, self.budget, self.gap)
 
+    def idle_cost(self, faults: list[Fault]) -> float:
+        """Return the expected cost of taking no action, which is each fault's first plan in the ledger."""
+        return self.price_per_mwh * sum(f.probability * self.ledger.plans[f.broken][0].shed_mwh for f in faults)
+
     def audited(self, faults: list[Fault], counts: Array, response: float, report: Progress) -> list[Findings]:
         """Check each distinct fault's schedule in AC."""
         tasks = list(
@@ -113,8 +117,7 @@ class _Run:
             bound=decision.bound,
             investment_cost=invested,
             shedding_cost=decision.cost - invested,
-            cost_without_action=self.price_per_mwh
-            * sum(f.probability * self.ledger.plans[f.broken][0].shed_mwh for f in self.faults),
+            cost_without_action=self.idle_cost(self.faults),
             generators=[int(index) for index, units in bought.get("candidate_gen", {}).items() if units],
             storage_units={int(index): int(units) for index, units in bought.get("mer_depot", {}).items()},
             demand_mwh=findings[0].demand_mwh,
@@ -122,6 +125,7 @@ class _Run:
             fresh_total_cost=invested + self.price_per_mwh * float(unseen["probability"] @ unseen["weighted_shed_mwh"])
             if fresh
             else None,
+            fresh_cost_without_action=self.idle_cost(fresh) if fresh else None,
             fresh_standard_error=None if spread is None else self.price_per_mwh * float(spread),
             ac_ok=bool(seen["ac_ok"].all()),
             scenarios=len(seen),
