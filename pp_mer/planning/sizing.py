@@ -98,7 +98,7 @@ def size_fleet(
     if costs.min() < 0.95 * chosen.total_cost:
         cheapest = cells.iloc[int(np.argmin(costs))]
         notes.append(
-            "The number of MERs is the last that lowers the curtailment, on average over all sizes. "
+            "The number of MERs is where the curtailment, averaged over all sizes, stops falling. "
             "If a further vehicle costs only its capacity, "
             f"{cheapest['n_mers']} of {cheapest['total_p_mw']:g} MW in all are cheaper: {costs.min():,.0f} a storm, "
             f"against {chosen.total_cost:,.0f}. Set n_mers (--n-mers) to study them."

@@ -61,6 +61,16 @@ def _tree(n: int, edges: Array, roots: list[int]) -> Array:
     return xy / np.maximum(np.ptp(xy, axis=0), 1) * (1.6, 1)
 
 
+def _bowed(path: Array, xy: Array) -> Array:
+    """Bend a straight line that runs through other buses, where it would hide the lines between them."""
+    way = path[-1] - path[0]
+    near = shapely.dwithin(shapely.LineString(path), shapely.points(xy), 0.005 * np.hypot(*way))
+    if len(path) > 2 or len(np.unique(xy[near], axis=0)) <= 2:
+        return path
+    along = np.linspace(0, 1, 13)[:, None]
+    return path[0] + along * way + 0.4 * along * (1 - along) * (way[1], -way[0])
+
+
 def draw(net: Net) -> Drawing:
     """Lay a net out."""
     (active, branches, _), origin, roads = read_topology(net), None, []
@@ -93,6 +103,8 @@ def draw(net: Net) -> Drawing:
             for shape in near[np.argsort(-shapely.length(near))[:_MOST_ROADS]]
         ]
     lines = [xy[pair] if np.isnan(path).any() else path for path, pair in zip(paths, ends)]
+    if origin is None:
+        lines = [path if closed else _bowed(path, xy) for path, closed in zip(lines, branches.closed)]
     links = list(xy[ends[(branches.table != "line") & branches.closed]])
     return Drawing(
         pd.DataFrame(xy[:n], net.bus.index, ["x", "y"]), lines, ~branches.closed[: len(lines)], links, roads, origin

@@ -133,12 +133,20 @@ class _Attempt:
         model, switches = self.model, self.matrix["closed"]
         x = radial(model.frame, self.matrix, 1.0 * self.matrix.mask("p_mw"))
         x[switches[model.problem.network.normal[switches.keys[:, 0]]].at] = 1.0  # so that some plan holds
-        peak = model.heaviest(1.0 * self.matrix.mask("share"))[0]
+        order, plan = model.heaviest(1.0 * self.matrix.mask("share")), None
         barred = (self.matrix.mask("closed") & (x < 0.5)) | self.matrix.mask("connected")
-        task = model.one_step(self.free._replace(high=np.where(barred, 0.0, self.free.high)), peak, 0)
-        task = task._replace(at_least=model.unlowered(), nodes=_DIVE_NODES, seconds=max(self.solver.left_s / 3, 3.0))
-        if (plan := self._dive(task._replace(gap=self.slack), -math.inf).x) is not None:
-            self.descend(model.all_day(plan, peak), "live", "closed")
+        # What just fits at the peak can fail at another time, with less sun or other losses; so then trim it there.
+        for period in dict.fromkeys([order[0], 0, len(order) - 1]):
+            task = model.one_step(self.free._replace(high=np.where(barred, 0.0, self.free.high)), period, 0)
+            task = task._replace(at_least=model.unlowered(), nodes=_DIVE_NODES, gap=self.slack)
+            task = task._replace(seconds=max(self.solver.left_s / 3, 3.0))
+            if (found := (self._dive(task, -math.inf) if plan is None else self.solver.solve(task)).x) is None:
+                break
+            if self.offer(plan := model.all_day(found, period)):
+                return
+            barred |= self.matrix.mask("live", "closed") & (plan < 0.5)
+        if plan is not None:
+            self.descend(plan, "live", "closed")
 
     def from_peak(self, peak: int) -> None:
         """Bound the service by single steps, from the peak on: what the peak cannot carry is not served before it."""
