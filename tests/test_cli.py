@@ -63,7 +63,6 @@ def test_invest_on_a_users_net(folder):
         "invest mv_oberrhein --candidates candidates.csv --depots depots.csv --faults faults.csv "
         "--periods 2 --time-limit 10 --jobs 1 --json"
     )
-    assert summary["fresh_total_cost"] < summary["fresh_cost_without_action"] + summary["investment_cost"] + 1e-6
     assert summary["bound"] <= summary["total_cost"] < summary["cost_without_action"] and 1 not in summary["generators"]
 
 

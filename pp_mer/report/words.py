@@ -190,9 +190,11 @@ def investment(net: Net) -> Account:
     ]
     if s.fresh_total_cost is not None:
         spread = "" if s.fresh_standard_error is None else f" ± {s.fresh_standard_error:,.0f} (one standard error)"
+        idle = s.get("fresh_cost_without_action")  # a saved net may lack it
+        against = "" if idle is None else f", against {idle:,.0f} with no action"
         said.append(
             f"On {_so_many(s.fresh_scenarios, 'fresh scenario')} that the choice never saw, "
-            f"it costs {s.fresh_total_cost:,.0f}{spread}, against {s.fresh_cost_without_action:,.0f} with no action."
+            f"it costs {s.fresh_total_cost:,.0f}{spread}{against}."
         )
     listed = pd.DataFrame(
         {
