@@ -87,21 +87,18 @@ def restoration_row(case, pv):
 def repair_row(case):
     net = pm.networks.restoration33(case)
     given, chosen = (
-        net.run_restoration(use_mers=False, optimize_repairs=free, time_limit_s=60) for free in (False, True)
+        net.run_restoration(use_mers=False, optimize_repairs=free, time_limit_s=30) for free in (False, True)
     )
     return case, f"{given.weighted_served_mwh:.2f}", f"{chosen.weighted_served_mwh:.2f}", f"{chosen.gap:.1%}"
 
 
 def investment():
-    costs, energies = {}, {}
-    for name in ("investment53", "investment33"):
-        net = getattr(pm.networks, name)()
-        found = pm.compare_investment(net, periods=3, states=1, fresh_scenarios=0, time_limit_s=45)
-        costs[name] = [f"{r.total_cost:,.0f} ({r.gap:.0%})" for r in found.itertuples()]
-        energies[name] = [f"{mwh:.2f}" for mwh in found.in_service_mwh]
+    net = pm.networks.investment33()
+    found = pm.compare_investment(net, periods=3, states=1, fresh_scenarios=0, time_limit_s=20)
+    costs = [f"{r.total_cost:,.0f} ({r.gap:.0%})" for r in found.itertuples()]
     before = net.res_investment_scenario.set_index("scenario").in_service_before_mwh[[10, 14, 21]]
-    rows = zip(CASE_MWH, CASE_MWH.values(), energies["investment33"], costs["investment33"], costs["investment53"])
-    header = "Case | Published MWh, 33 nodes | pp_mer MWh, 33 nodes | Total cost (gap), 33 nodes | Total cost (gap), 53 nodes"
+    rows = zip(CASE_MWH, CASE_MWH.values(), map("{:.2f}".format, found.in_service_mwh), costs)
+    header = "Case | Published MWh | pp_mer MWh | Total cost (gap)"
     first = table(
         "Fault | Published MWh before any action | pp_mer", zip(before.index, (9.56, 0, 32.03), before.round(2))
     )

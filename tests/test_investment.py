@@ -137,6 +137,7 @@ def test_schedules_hold_in_runpp_and_fresh_scenarios_are_scored():
     pm.create_candidate_gen(net, 2, 0.6, 1e6)
     summary = net.run_investment(faults(net, [0]), periods=1, fresh_scenarios=faults(net, [0, tie], [2]), n_jobs=1)
     assert (summary.total_cost, summary.fresh_total_cost) == pytest.approx((5000, 7500))
+    assert (summary.cost_without_action, summary.fresh_cost_without_action) == pytest.approx((15_000, 10_000))
     state = net.res_investment_period.iloc[0]
     net.switch["closed"] = True
     net.line.loc[[0, *json.loads(state.opened_lines)], "in_service"] = False
