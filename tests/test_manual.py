@@ -10,7 +10,7 @@ from pp_mer.common.arguments import LIMITS
 from pp_mer.tables.access import result_tables
 from pp_mer.tables.schema import TABLES
 from tests.conftest import ROOT
-from tests.test_storage import version_1
+from tests.tables.test_storage import version_1
 
 
 def text(name):

@@ -223,7 +223,7 @@ def invest(
 ) -> None:
     """Choose backup generators and mobile storage for the least cost over many faults."""
     from pp_mer.common.parallel import on_cluster
-    from pp_mer.restoration.investment.inputs import coarse_day
+    from pp_mer.investment.inputs import coarse_day
 
     with messages(), ExitStack() as stack:
         writable(out)

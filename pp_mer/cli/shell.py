@@ -97,7 +97,7 @@ def print_json(summary: Mapping[str, Any]) -> None:
 
 def _write(net: Net, run: str, out: Path) -> None:
     from pp_mer.feeder.geo import why_unplaced
-    from pp_mer.io.tables_out import readable_results, write_csvs
+    from pp_mer.io.tables.write import readable_results, write_csvs
     from pp_mer.report.figures import charts_of
 
     prefixes = ("res_study", "res_sizing", "res_prepositioning") if run == "study" else (f"res_{run}",)

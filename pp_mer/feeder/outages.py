@@ -101,7 +101,7 @@ def connect(graph: Graph, bits: Array, island: Array, taken: Array) -> None:
             island[block] = island[island[block]]
 
 
-class Outcome(NamedTuple):
+class Reconfigured(NamedTuple):
     """The feeder after one scenario's outages and the reconfiguration."""
 
     fed: Array  # by node: the grid reaches it
@@ -111,7 +111,7 @@ class Outcome(NamedTuple):
     grids: Array  # by grid connection: it is live
 
 
-def outcome(feeder: Feeder, whole: Contraction, breaks: Array, bits: Array) -> Outcome:
+def outcome(feeder: Feeder, whole: Contraction, breaks: Array, bits: Array) -> Reconfigured:
     """Reconfigure an unpruned contraction for one scenario."""
     island, taken = np.empty(whole.n_blocks, np.int64), np.empty(len(whole.branch), np.int64)
     connect(whole.graph, bits, island, taken)
@@ -122,7 +122,7 @@ def outcome(feeder: Feeder, whole: Contraction, breaks: Array, bits: Array) -> O
     blocked = (island[whole.block] == BLOCKED) | ~feeder.active
     closed = (feeder.branches.closed | joined[:count]) & ~broken[:count] & ~blocked[feeder.branches.ends].any(axis=1)
     grids = ~broken[count:-1] & ~blocked[[grid.node for grid in feeder.grids]]
-    return Outcome(island[whole.block] == GRID, blocked, broken[:count], closed, grids)
+    return Reconfigured(island[whole.block] == GRID, blocked, broken[:count], closed, grids)
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from pp_mer.common.arguments import listing
 from pp_mer.common.files import readable, reading
 from pp_mer.common.types import Net
 from pp_mer.errors import InputError
-from pp_mer.io.sheets import decode
+from pp_mer.io.tables.sheets import decode
 from pp_mer.tables.access import check_format
 
 

@@ -17,8 +17,8 @@ from pp_mer.feeder.branches import bus_positions
 from pp_mer.feeder.geo import WGS84, distance_km, local_crs, places, transform
 from pp_mer.hazard.cyclone import peak_wind
 from pp_mer.hazard.sampling import Wind
-from pp_mer.io.layers import read_layer
-from pp_mer.io.sheets import decode
+from pp_mer.io.gis.layers import read_layer
+from pp_mer.io.tables.sheets import decode
 from pp_mer.roads.snapping import located_buses
 from pp_mer.tables.access import check_format
 from pp_mer.tables.schema import WIND_KINDS

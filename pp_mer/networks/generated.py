@@ -10,9 +10,9 @@ import shapely
 
 from pp_mer.common.types import Net
 from pp_mer.hazard.fragility import create_fragility
-from pp_mer.io.facilities import create_critical_facilities
-from pp_mer.io.feeder_in import net_from_gis
-from pp_mer.io.roads_in import attach_roads
+from pp_mer.io.gis.facilities import create_critical_facilities
+from pp_mer.io.gis.feeder import net_from_gis
+from pp_mer.io.gis.roads import attach_roads
 from pp_mer.tables.create import create_damages, create_mers
 from pp_mer.tables.edit import set_options
 

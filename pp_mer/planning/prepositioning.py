@@ -25,7 +25,7 @@ FEET_PER_KM = 1000 / 0.3048
 _WORK = 1.5e9
 
 
-class Plan(NamedTuple):
+class Staging(NamedTuple):
     """Units, in one order throughout."""
 
     groups: Array
@@ -89,17 +89,17 @@ def stage_fleet(
         groups, nodes = sites.nsmallest(n, f"{method}_cost")[["group", "node"]].to_numpy().T
         games[method] = _shapley(table, groups, total_mw / n, seed)
         worth = games[method].value.to_numpy()
-        plans[f"{method}_equal"] = Plan(groups, nodes, equal)
-        plans[method] = Plan(groups, nodes, total_mw * worth / worth.sum() if worth.sum() > 0 else equal)
+        plans[f"{method}_equal"] = Staging(groups, nodes, equal)
+        plans[method] = Staging(groups, nodes, total_mw * worth / worth.sum() if worth.sum() > 0 else equal)
     report("Choosing sites and sizes", 0.2)
     best = best_sites(table, n, total_mw / n, steps=passes(table, _WORK))
-    plans["best_equal"] = Plan(best.groups, table.nodes(best.groups), equal)
+    plans["best_equal"] = Staging(best.groups, table.nodes(best.groups), equal)
     report("Choosing sites and sizes", 0.6)
     tries = [
         improve_jointly(table, plans[key].groups, plans[key].sizes_mw) for key in ("best_equal", "unit_free_equal")
     ]
     groups, sizes = max(tries, key=lambda found: gain_mw(table, *found))
-    plans["joint"] = Plan(groups, table.nodes(groups), sizes)
+    plans["joint"] = Staging(groups, table.nodes(groups), sizes)
     games["joint"] = _shapley(table, groups, total_mw / n, seed)
 
     methods, units = [{"method": "depot", "elc_mw": table.base_mw, **_response(siting, np.array([siting.depot]))}], []

@@ -20,7 +20,7 @@ from pp_mer.planning.islands import IslandTable, Needs, served
 PRECISION = 1e-7  # of the ELC without MERs
 
 
-class Problem(NamedTuple):
+class Coverage(NamedTuple):
     """Islands by group of sites, and what each further unit gains in each island."""
 
     first: Array
@@ -61,7 +61,7 @@ def _margins(needs: Needs, unit_mw: float, n: int) -> Array:
 
 
 @njit(cache=True, nogil=True, fastmath=True)
-def _score(problem: Problem, price: Array, group: int) -> float:
+def _score(problem: Coverage, price: Array, group: int) -> float:
     total, islands = 0.0, problem.member[problem.first[group] : problem.first[group + 1]]
     for k in range(len(islands)):  # a counted loop, which the compiler vectorises
         total += price[islands[k]]
@@ -69,7 +69,7 @@ def _score(problem: Problem, price: Array, group: int) -> float:
 
 
 @njit(cache=True, nogil=True)
-def _move(problem: Problem, count: Array, price: Array, group: int, change: int) -> float:
+def _move(problem: Coverage, count: Array, price: Array, group: int, change: int) -> float:
     """Add or remove a unit, keep ``price`` at each island's next margin, and return the change in gain."""
     total = 0.0
     for island in problem.member[problem.first[group] : problem.first[group + 1]]:
@@ -80,7 +80,7 @@ def _move(problem: Problem, count: Array, price: Array, group: int, change: int)
 
 
 @njit(cache=True, nogil=True)
-def _swap(problem: Problem, free: Array, chosen: Array, count: Array, price: Array, slack: float) -> float:
+def _swap(problem: Coverage, free: Array, chosen: Array, count: Array, price: Array, slack: float) -> float:
     n, gain, unit, settled = len(chosen), 0.0, 0, 0
     for group in chosen:
         if group >= 0:
@@ -111,7 +111,7 @@ def _swap(problem: Problem, free: Array, chosen: Array, count: Array, price: Arr
     return gain
 
 
-def _improve(problem: Problem, room: Array, start: Array, n: int, slack: float) -> tuple[Array, float]:
+def _improve(problem: Coverage, room: Array, start: Array, n: int, slack: float) -> tuple[Array, float]:
     """Complete ``start`` greedily, then move one unit at a time to its best site while that gains."""
     chosen = np.append(np.full(n - len(start), -1), start)
     return chosen, _swap(
@@ -121,7 +121,7 @@ def _improve(problem: Problem, room: Array, start: Array, n: int, slack: float) 
 
 @njit(cache=True, nogil=True, fastmath=True)
 def _respond(
-    problem: Problem, price: Array, low: Array, high: Array, left: int, fixed: Array, out: Response
+    problem: Coverage, price: Array, low: Array, high: Array, left: int, fixed: Array, out: Response
 ) -> tuple[float, float, float]:
     """At these prices, let the sites and the islands each do what pays.
 
@@ -157,7 +157,7 @@ def _respond(
 
 
 def _relax(
-    problem: Problem, low: Array, high: Array, n: int, price: Array, target: float, slack: float, steps: int
+    problem: Coverage, low: Array, high: Array, n: int, price: Array, target: float, slack: float, steps: int
 ) -> tuple[float, Array, Array, Array, Array, float]:
     """Lower the bound for placements with ``low`` to ``high`` units a group, starting from ``price``.
 
@@ -217,7 +217,7 @@ def best_sites(
     steps: float = math.inf,
 ) -> Found:
     """Place ``n`` equal units, until the proof, the ``deadline`` (by ``time.monotonic``) or so many bound ``steps``."""
-    problem = Problem(table.first, table.member.view(np.uint32), table.needs.chance, _margins(table.needs, unit_mw, n))
+    problem = Coverage(table.first, table.member.view(np.uint32), table.needs.chance, _margins(table.needs, unit_mw, n))
     room, slack = np.minimum(table.room, n), PRECISION * table.base_mw
     tries = [_improve(problem, room, start, n, slack) for start in starts or (np.zeros(0, np.int64),)]
     chosen, gain = max(tries, key=lambda found: found[1])

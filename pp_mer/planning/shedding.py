@@ -132,7 +132,7 @@ def _available(unit: Unit) -> float:
     return max(unit.p_mw, 0.0) if unit.table == "storage" and not unit.forming else unit.max_p_mw
 
 
-class Search:
+class SheddingSearch:
     """Narrows down the largest share of an island's load that keeps all limits."""
 
     def __init__(self, island: Island, broken: list[Violation], electrical: Electrical) -> None:

@@ -20,7 +20,7 @@ from pp_mer.feeder.supply import curtail
 from pp_mer.feeder.view import Feeder, read_feeder
 from pp_mer.hazard.scenarios import Scenarios, resolve
 from pp_mer.planning.curtailment import read_mers
-from pp_mer.planning.shedding import Island, Search
+from pp_mer.planning.shedding import Island, SheddingSearch
 
 _BUS_BUDGET = 100_000  # buses times scenarios in the default sample
 _WORTH_WORKERS = 500_000  # buses to solve, from which starting local processes pays
@@ -81,7 +81,9 @@ def _judge(power_flow: PowerFlow, limits: Limits, islands: list[Island]) -> list
     sharing = [island for island in islands if not island.grids and len(island.units) > 1]
     attempt(sharing, [1.0] * len(sharing))  # to learn the losses that the sources share
     first = attempt(islands, [1.0] * len(islands))
-    searches = {i: Search(islands[i], broken, power_flow.electrical) for i, (_, broken) in enumerate(first) if broken}
+    searches = {
+        i: SheddingSearch(islands[i], broken, power_flow.electrical) for i, (_, broken) in enumerate(first) if broken
+    }
     while open_searches := [search for search in searches.values() if not search.done]:
         shares = [search.guess() for search in open_searches]
         for search, share, (_, broken) in zip(

@@ -10,7 +10,7 @@ import shapely
 from pp_mer.common.types import Array, Net
 from pp_mer.feeder.geo import EARTH_RADIUS_KM, bus_xy, line_paths, places, why_unplaced
 from pp_mer.feeder.view import read_topology
-from pp_mer.io.gis_out import road_courses
+from pp_mer.io.gis.write import road_courses
 from pp_mer.roads.geometry import roads_are_placed, stored_shapes
 
 _MOST_ROADS = 20_000

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pp_mer.common.types import Array, Net
-from pp_mer.io.gis_out import trips
+from pp_mer.io.gis.write import trips
 from pp_mer.report.drawing import Drawing
 from pp_mer.report.style import BLUE, GREEN, GREY, INK, ORANGE, PURPLE, RED
 from pp_mer.restoration.snapshot import period_rows

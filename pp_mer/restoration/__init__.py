@@ -1,1 +1,1 @@
-"""After the damage: one mixed-integer model of switching, the fleet, generation, demand and crews."""
+"""One damage: its inputs, the plan as tables and as a switching order, and comparisons."""

@@ -7,10 +7,10 @@ import pandas as pd
 
 from pp_mer.common.types import Net
 from pp_mer.common.units import clock, power
-from pp_mer.restoration.blocks.demand import unaffected
 from pp_mer.restoration.inputs import Case
-from pp_mer.restoration.plan import Plan
 from pp_mer.restoration.results import part_power
+from pp_mer.scheduling.model.demand import unaffected
+from pp_mer.scheduling.plan import Plan
 from pp_mer.tables.access import names, values
 
 # At any one time, all that takes power away comes before all that brings it.

@@ -10,10 +10,11 @@ from pp_mer.common.types import Array, Net
 from pp_mer.errors import InputError
 from pp_mer.feeder.timeline import read_timeline
 from pp_mer.feeder.view import Feeder, read_feeder
-from pp_mer.restoration.network import LUMP_ABOVE, Baseline, read_baseline, read_loads, read_network, read_outages
-from pp_mer.restoration.problem import SLACK_H, Crews, Horizon, Problem, Settings
-from pp_mer.restoration.sequences import in_order
-from pp_mer.restoration.sources import (
+from pp_mer.roads.routing import NO_ROADS, Router, travel_hours
+from pp_mer.scheduling.network import LUMP_ABOVE, Baseline, read_baseline, read_loads, read_network, read_outages
+from pp_mer.scheduling.problem import SLACK_H, Crews, Horizon, Problem, Settings, check_size
+from pp_mer.scheduling.solve.sequences import in_order
+from pp_mer.scheduling.sources import (
     fleet_sources,
     is_passive,
     local_sources,
@@ -22,7 +23,6 @@ from pp_mer.restoration.sources import (
     read_stations,
     storage_notes,
 )
-from pp_mer.roads.routing import NO_ROADS, Router, travel_hours
 from pp_mer.tables.access import has_rows, names
 from pp_mer.tables.checks import option, table
 
@@ -41,17 +41,6 @@ def read_horizon(net: Net, periods: int | None, period_h: float | None) -> Horiz
     count = option(net, "periods", periods)
     within_limit("periods", count)
     return Horizon(count, option(net, "period_h", period_h), np.ones(count))
-
-
-def check_size(problem: Problem) -> Problem:
-    """Refuse a problem whose model would be too large, before it is built."""
-    network, by_branch = problem.network, 18 if problem.settings.losses else 5
-    routes = sum(len(source.places) * (2 * len(source.places) + 4) for source in problem.sources)
-    within_limit(
-        "model variables",
-        (3 * len(network.node) + by_branch * len(network.branch) + routes) * len(problem.horizon.chance),
-    )
-    return problem
 
 
 def _crews(net: Net, feeder: Feeder, damage: pd.DataFrame, failed: Array) -> tuple[Crews | None, list[str]]:

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from pp_mer.feeder.view import Feeder
-from pp_mer.restoration.plan import Plan
-from pp_mer.restoration.problem import Problem
+from pp_mer.scheduling.plan import Plan
+from pp_mer.scheduling.problem import Problem
 
 _TRIP = ["mer", "from_bus", "to_bus", "depart_h", "arrive_h", "connected_h", "disconnected_h"]
 _CREW = ["crew", "line", "from_bus", "to_bus", "depart_h", "arrive_h", "finish_h"]

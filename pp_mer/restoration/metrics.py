@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from pp_mer.restoration.blocks.demand import unaffected
-from pp_mer.restoration.problem import Problem
+from pp_mer.scheduling.model.demand import unaffected
+from pp_mer.scheduling.problem import Problem
 
 _FULL_PERCENT = 99.99
 

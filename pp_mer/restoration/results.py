@@ -9,8 +9,8 @@ from pp_mer.ac.state import SLACK
 from pp_mer.common.types import Array, Net
 from pp_mer.restoration.inputs import Case
 from pp_mer.restoration.itinerary import crew_jobs, mer_trips, whereabouts
-from pp_mer.restoration.plan import feeder_branches
-from pp_mer.restoration.verification import Checked
+from pp_mer.scheduling.plan import feeder_branches
+from pp_mer.scheduling.solve.verification import Checked
 from pp_mer.tables.access import values
 
 
@@ -30,9 +30,9 @@ def _network_tables(net: Net, case: Case, checked: Checked) -> dict[str, pd.Data
     closed, damaged, in_service = np.zeros((3, periods, len(branches)), bool)
     switches, served = (
         np.tile(values(net.switch, "closed", True), (periods, 1)),
-        np.array([m.served for m in checked.moments]),
+        np.array([m.served for m in checked.step_states]),
     )
-    for t, (each, flow) in enumerate(zip(checked.moments, checked.flows)):
+    for t, (each, flow) in enumerate(zip(checked.step_states, checked.flows)):
         live[t, each.state.nodes] = True
         fed[t] = each.fed
         if flow is not None:
@@ -62,7 +62,7 @@ def _network_tables(net: Net, case: Case, checked: Checked) -> dict[str, pd.Data
 
 def _source_table(case: Case, checked: Checked) -> pd.DataFrame:
     rows, bus = [], case.baseline.feeder.bus
-    for t, (each, flow) in enumerate(zip(checked.moments, checked.flows)):
+    for t, (each, flow) in enumerate(zip(checked.step_states, checked.flows)):
         for i, source in enumerate(each.state.sources):
             power = (source.p_mw, source.q_mvar) if flow is None else flow.source[i]
             s, unit = each.owner[i], source.unit

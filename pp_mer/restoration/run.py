@@ -11,19 +11,19 @@ from pp_mer.common.progress import reporting
 from pp_mer.common.summary import Summary
 from pp_mer.common.types import Array, Net, Progress
 from pp_mer.errors import InputError
+from pp_mer.optimization.matrix import Matrix
+from pp_mer.optimization.solver import HIGHS, Solver, named_solver
 from pp_mer.restoration.actions import action_list
-from pp_mer.restoration.blocks.frame import Frame
 from pp_mer.restoration.inputs import Case, given_plan_is_workable, read_case, read_horizon, wants_crews
-from pp_mer.restoration.matrix import Matrix
 from pp_mer.restoration.metrics import resilience
-from pp_mer.restoration.model import build
-from pp_mer.restoration.problem import Settings
 from pp_mer.restoration.results import tables
-from pp_mer.restoration.search import Search
-from pp_mer.restoration.solver import HIGHS, Solver, named_solver
-from pp_mer.restoration.tidying import polish
-from pp_mer.restoration.verification import verify
 from pp_mer.restoration.views import add_labelled_views
+from pp_mer.scheduling.model.build import build
+from pp_mer.scheduling.model.frame import Frame
+from pp_mer.scheduling.problem import Settings
+from pp_mer.scheduling.solve.search import ScheduleSearch
+from pp_mer.scheduling.solve.tidying import polish
+from pp_mer.scheduling.solve.verification import verify
 from pp_mer.tables.access import names, result_tables, store_results, values
 from pp_mer.tables.checks import table
 
@@ -112,7 +112,7 @@ def solve_restoration_model(
     case, problem, started = origin.case, origin.case.problem, time.monotonic()
     with reporting(progress) as report:
         engine = Solver(matrix := Matrix(model), solver, limit, report, started=started)
-        search = Search(origin.frame, engine, gap)
+        search = ScheduleSearch(origin.frame, engine, gap)
         with engine.interruptible():
             search.run(origin.given_h, reserve=0.2 if ac_feasible else 0.05)
             proven = search.done

@@ -6,7 +6,7 @@ from typing import Any
 import pyomo.environ as pyo
 
 from pp_mer.feeder.view import Feeder
-from pp_mer.restoration.blocks.frame import Frame
+from pp_mer.scheduling.model.frame import Frame
 
 
 def add_labelled_views(frame: Frame, feeder: Feeder) -> None:

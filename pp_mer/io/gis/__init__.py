@@ -1,0 +1,1 @@
+"""GIS layers and roads in, and layers out."""

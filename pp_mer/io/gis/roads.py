@@ -1,0 +1,96 @@
+"""Attaching roads, in whichever form they come."""
+
+import bz2
+import gzip
+import logging
+import os
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from pp_mer.common.arguments import number, within_limit
+from pp_mer.common.files import readable, reading
+from pp_mer.common.summary import Summary
+from pp_mer.common.types import Net
+from pp_mer.errors import InputError
+from pp_mer.io.gis.layers import read_layer
+from pp_mer.io.tables.read import read_table
+from pp_mer.roads import graphs
+from pp_mer.roads.edges import edge_table
+from pp_mer.roads.snapping import snap
+from pp_mer.tables.access import check_format
+from pp_mer.tables.checks import option
+from pp_mer.tables.edit import replace
+
+logger = logging.getLogger("pp_mer")
+_TABLE_ENDINGS = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xls")
+
+
+def _read_osm(file: Path) -> Any:
+    import osmnx as ox
+
+    opener: Any = {".bz2": bz2.open, ".gz": gzip.open}.get(file.suffix.lower(), open)
+    with reading(file, "OpenStreetMap XML"), tempfile.TemporaryDirectory() as folder:
+        plain = Path(folder) / "roads.osm"
+        with opener(file, "rb") as packed, plain.open("wb") as unpacked:
+            while block := packed.read(1 << 20):
+                unpacked.write(block)
+                within_limit("MB in a net, road or GIS file", unpacked.tell() / 1e6)
+        return graphs.drivable(ox.graph_from_xml(plain, simplify=False, retain_all=True))
+
+
+def _read_file(path: Any) -> Any:
+    """Return a graph or a layer, or the path itself if it is an edge table."""
+    file = readable(path)
+    name = file.name.lower().removesuffix(".bz2").removesuffix(".gz")
+    if name.endswith((".osm", ".xml")):
+        return _read_osm(file)
+    if name.endswith(".graphml"):
+        import osmnx as ox
+
+        with reading(file, "GraphML from OSMnx"):
+            return ox.load_graphml(file)
+    if name.endswith(".pbf"):
+        raise InputError(f"{file} is in PBF format. Convert it to .osm, for instance with osmium.")
+    return file if name.endswith(_TABLE_ENDINGS) else read_layer(file, "roads")
+
+
+def attach_roads(net: Net, roads: Any, *, max_snap_km: float = 1.0) -> Summary:
+    """Store roads on the net, in place of any that it had. They are saved with it, and all routing uses them.
+
+    Parameters
+    ----------
+    roads
+        An OSMnx graph; an .osm file (also .bz2 or .gz); GraphML; a line layer, as a file or a GeoDataFrame; or an edge
+        table, as CSV, Excel or a DataFrame, with ``from_node``, ``to_node`` and ``length_km`` (or m, ft). In an edge
+        table, a node is a bus by index or name, or else a junction.
+    max_snap_km : float
+        For roads with coordinates: each bus stops at the nearest point of the largest part in which all streets
+        reach each other. A bus farther from it than this has no road.
+
+    Returns
+    -------
+    Summary
+        ``nodes``, ``edges``, ``max_snap_km`` and ``buses_without_road``. ``net.road_access`` has each bus's ``snap_km``.
+    """
+    check_format(net)
+    limit, speed = number("max_snap_km", max_snap_km, strict=True), option(net, "speed_km_per_h")
+    roads = _read_file(roads) if isinstance(roads, str | os.PathLike) else roads
+    if isinstance(roads, tuple) or hasattr(roads, "crs"):
+        tables = snap(net, *graphs.layer_tables(read_layer(roads, "roads"), speed), limit)
+    elif isinstance(roads, Path | pd.DataFrame):
+        tables = edge_table(net, read_table(net, "road_edge", roads))
+    elif hasattr(roads, "number_of_edges"):
+        tables = snap(net, *graphs.graph_tables(roads, speed), limit)
+    else:
+        raise InputError(
+            f"roads is a {type(roads).__name__}. Give an OSMnx graph, a road file, a line layer or an edge table."
+        )
+    replace(net, tables)
+    without = net.bus.index.difference(net.road_access["bus"]).tolist()
+    if without:
+        logger.warning("No road leads to %d of the %d buses, so no vehicle goes there.", len(without), len(net.bus))
+    counts = {"nodes": len(net.road_node), "edges": len(net.road_edge)}
+    return Summary(**counts, max_snap_km=net.road_access["snap_km"].max(), buses_without_road=without)

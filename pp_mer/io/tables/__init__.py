@@ -1,0 +1,1 @@
+"""Tables as people type them in, and results out."""

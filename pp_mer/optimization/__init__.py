@@ -1,0 +1,1 @@
+"""Mixed-integer programs as matrices: solvers, branch and bound, status and gap. It knows no power systems."""

@@ -1,0 +1,82 @@
+"""What the blocks share while a model is built."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import pyomo.environ as pyo
+
+from pp_mer.scheduling.layout import GRID, Layout
+from pp_mer.scheduling.problem import Problem
+
+Rows = Iterator[tuple[Any, Any]]
+
+
+@dataclass
+class Frame:
+    """A model under construction. Blocks leave their power at the nodes, and their costs, here."""
+
+    model: Any
+    problem: Problem
+    layouts: list[Layout]
+    p_mw: dict[tuple[int, int], list[Any]] = field(
+        default_factory=lambda: defaultdict(list)
+    )  # fed in, by node and step
+    q_mvar: dict[tuple[int, int], list[Any]] = field(default_factory=lambda: defaultdict(list))
+    costs: list[Any] = field(default_factory=list)
+
+    def variables(self, name: str, bounds: dict[Any, tuple[float, float]]) -> Any:
+        """Add continuous variables, given as ``{index: (lower, upper)}``."""
+        self.model.add_component(
+            name, pyo.Var(list(bounds), bounds=lambda _, *key: bounds[key if len(key) > 1 else key[0]])
+        )
+        return self.model.component(name)
+
+    def fractions(self, name: str, keys: Iterable[Any], binary: bool = False) -> Any:
+        """Add variables from 0 to 1."""
+        self.model.add_component(name, pyo.Var(list(keys), domain=pyo.Binary if binary else pyo.UnitInterval))
+        return self.model.component(name)
+
+    def constraints(self, rows: Callable[[], Rows]) -> None:
+        """Add what a generator yields, as ``(index, relation)``, under the generator's name."""
+        relations = {key: relation for key, relation in rows() if relation is not True}
+        rule = lambda _, *key: relations[key if len(key) > 1 else key[0]]  # noqa: E731
+        self.model.add_component(rows.__name__, pyo.Constraint(list(relations), rule=rule, doc=rows.__doc__))
+
+    def steps(self) -> Iterator[tuple[int, int, Layout]]:
+        """Yield each step with its period and layout."""
+        return ((k, t, layout) for t, layout in enumerate(self.layouts) for k in self.problem.horizon.steps(t))
+
+    def live(self, node: int, t: int) -> Any:
+        """Return whether a node is live: 1 where that needs no variable."""
+        layout = self.layouts[t]
+        zone = int(layout.zone[node])
+        return self.model.live[zone, t] if zone != GRID and layout.island[node] in layout.tracked else 1
+
+    def connected(self, source: int, node: int, t: int) -> Any:
+        """Return whether a source is at a node and may run: 1 for a unit that stands there in any case."""
+        if self.problem.sources[source].vehicle is not None:
+            return self.model.connected[source, node, t]
+        asset = self.problem.sources[source].asset
+        return 1 if asset < 0 else self.model.owned[asset]
+
+    def cleared(self, gate: tuple[int, ...], t: int) -> Any:
+        """Return whether the crews have done all these repairs: 1 if none of them is a crew's job."""
+        crews = self.problem.outages.crews
+        jobs = [outage for outage in gate if crews is not None and outage in crews.jobs]
+        if len(jobs) < 2:
+            return self.model.repaired[jobs[0], t] if jobs else 1
+        name = "cleared_" + "_".join(map(str, [*jobs, t]))  # several faults in one zone
+        if self.model.component(name) is None:
+            self.model.add_component(name, block := pyo.Block())
+            done = [self.model.repaired[job, t] for job in jobs]
+            block.all_done = pyo.Var(domain=pyo.UnitInterval)
+            block.needs_each = pyo.Constraint(range(len(done)), rule=lambda _, i: block.all_done <= done[i])
+            block.follows_all = pyo.Constraint(expr=block.all_done >= sum(done) - len(done) + 1)
+        return self.model.component(name).all_done
+
+
+def is_constant(term: Any) -> bool:
+    """Tell a plain number from a Pyomo expression."""
+    return isinstance(term, int | float)

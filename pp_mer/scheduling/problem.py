@@ -1,0 +1,189 @@
+"""Everything that the restoration model is built from, as plain data.
+
+Time has two indices. Switches, vehicles and pickup are decided by *period*. Power is decided by *step*: one for each
+period and operating state, numbered ``period * states + state``. Restoration has one state.
+"""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from pp_mer.common.arguments import within_limit
+from pp_mer.common.types import Array
+from pp_mer.feeder.injections import Unit
+
+SLACK_H = 1e-9  # times that differ by less are the same
+
+
+@dataclass(frozen=True)
+class Horizon:
+    """The periods, and the probability of each step."""
+
+    periods: int
+    period_h: float
+    chance: Array
+
+    @cached_property
+    def states(self) -> int:
+        return len(self.chance) // self.periods
+
+    def steps(self, period: int) -> range:
+        return range(period * self.states, (period + 1) * self.states)
+
+    def first_from(self, hours: float) -> int:
+        """Return the first period that starts at or after this time; ``periods`` if there is none."""
+        return int(min(np.ceil(hours / self.period_h - SLACK_H), self.periods))
+
+
+@dataclass(frozen=True)
+class Network:
+    """The part of a feeder that the model sees. Its nodes and branches have their own numbers."""
+
+    node: Array  # by node: its number in the feeder
+    anchor: Array  # by node of the feeder: the node that stands for it, or -1
+    min_v: Array  # (steps, nodes), squared pu
+    max_v: Array
+    shunt: Array  # by node: complex MVA drawn while it is live
+    branch: Array  # by branch: its number in the feeder
+    ends: Array
+    r: Array
+    x: Array
+    ratio: Array
+    branch_shunt: Array
+    limits: Array  # (steps, branches, 3): MVA, MW, Mvar
+    normal: Array  # closed in normal operation
+    on_loop: Array  # of normal operation, or between two grids
+    switchable: Array
+    grids: list[Unit]  # with the model's node numbers
+
+
+@dataclass(frozen=True)
+class Loads:
+    """Parts of the demand that are served as one."""
+
+    node: Array
+    weight: Array
+    p_mw: Array  # (steps, loads)
+    q_mvar: Array
+    part_load: Array  # by part of a bus's demand: the load that it belongs to
+    part_node: Array  # its node in the feeder
+    part_share: Array  # its share of that node's demand
+    part_weight: Array
+    part_critical: Array  # its position among the feeder's critical loads, or -1
+
+
+@dataclass(frozen=True)
+class Battery:
+    """A store of energy. A generator's fuel is one that cannot be charged."""
+
+    initial_mwh: float
+    min_mwh: float
+    max_mwh: float
+    efficiency: float = 1.0
+    travel_mw: float = 0.0
+
+
+@dataclass(frozen=True)
+class Vehicle:
+    """How a source moves between its places."""
+
+    first_h: Array  # by place: the drive from its start
+    between_h: Array  # by pair of places; inf where it cannot or may not go
+    connect_h: Array  # by place
+    available_h: float
+    cost_per_h: float
+
+
+@dataclass(frozen=True)
+class Resource:
+    """A MER, a local unit, or a unit that could be bought."""
+
+    unit: Unit  # its identity and ratings; ``node`` is where it stands or starts in the feeder
+    places: list[int]
+    available_mw: Array  # by step
+    normal_mw: Array  # by step: what it costs to deviate from
+    cost_per_mwh: float
+    q_ratio: Array | None = None  # by step: Mvar per MW, for a unit with no reactive control
+    q_band: float | None = None  # the most Mvar per MW either way, for PV with a power factor range
+    battery: Battery | None = None
+    vehicle: Vehicle | None = None
+    members: tuple[int, ...] = ()  # the feeder's units that it stands for
+    asset: int = -1  # the first-stage decision that it needs
+
+
+@dataclass(frozen=True)
+class Crews:
+    """Crews, and the outages whose order is to be chosen."""
+
+    jobs: Array  # positions among the outages
+    work_h: Array  # by job
+    first_h: Array  # (crews, jobs): the earliest arrival straight from the depot
+    between_h: Array  # (crews, jobs, jobs)
+    element: Array  # by crew: its index in net.crew
+    depot: Array  # by crew: its node in the feeder
+    site: Array  # by job: the node that a crew drives to
+    available_h: Array  # by crew
+
+    def finish_h(self, routes: list[list[int]]) -> Array:
+        """Return when each job is done if each crew works through its route without a pause."""
+        finish = np.full(len(self.jobs), np.inf)
+        for crew, route in enumerate(routes):
+            for before, job in zip([-1, *route], route):
+                arrival = self.first_h[crew, job] if before < 0 else finish[before] + self.between_h[crew, before, job]
+                finish[job] = arrival + self.work_h[job]
+        return finish
+
+
+@dataclass(frozen=True)
+class Outages:
+    """Failed branches, and what must wait for their repair."""
+
+    branch: Array  # in the feeder
+    repaired_h: Array  # inf for never; for a crew's job, the earliest possible
+    branch_gate: list[tuple[int, ...]]  # by branch of the model: the outages that keep it open
+    node_gate: list[tuple[int, ...]]
+    crews: Crews | None = None
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The choices that tell the published formulations apart. The defaults are Yang's."""
+
+    pickup: str = "partial"  # or "whole", load by load; or "section": all that is live is served
+    keep_unaffected: bool = False  # what the grid still reaches before any action stays served
+    one_master: bool = False  # one source, the same throughout, holds each microgrid at its set voltage
+    losses: bool = False
+    demand_response: float = 0.0
+    max_switch_operations: int | None = None
+    preference_costs: bool = True  # small costs on switching, driving and output
+
+
+@dataclass(frozen=True)
+class Problem:
+    """One damage, and all that can be done about it."""
+
+    horizon: Horizon
+    network: Network
+    loads: Loads
+    sources: list[Resource]
+    outages: Outages
+    capacity: dict[int, int]  # by station's node
+    settings: Settings = field(default_factory=Settings)
+
+    @cached_property
+    def worth(self) -> Array:
+        """The weighted MWh of each load in each period."""
+        by_step = self.loads.p_mw * self.loads.weight * self.horizon.chance[:, None] * self.horizon.period_h
+        return by_step.reshape(self.horizon.periods, self.horizon.states, -1).sum(axis=1)
+
+
+def check_size(problem: Problem) -> Problem:
+    """Refuse a problem whose model would be too large, before it is built."""
+    network, by_branch = problem.network, 18 if problem.settings.losses else 5
+    routes = sum(len(source.places) * (2 * len(source.places) + 4) for source in problem.sources)
+    within_limit(
+        "model variables",
+        (3 * len(network.node) + by_branch * len(network.branch) + routes) * len(problem.horizon.chance),
+    )
+    return problem

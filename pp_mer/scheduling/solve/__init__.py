@@ -1,0 +1,1 @@
+"""The search for a schedule, and the loop that makes it hold in AC."""
