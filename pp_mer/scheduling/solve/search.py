@@ -58,6 +58,20 @@ class ScheduleSearch:
     def done(self) -> bool:
         return self.best.x is not None and self.best.value >= self.bound - self.slack
 
+    def fix(self, columns: Array, values: Array | float) -> None:
+        """Hold these variables at these values in all later tasks, in place of the bounds that they had."""
+        self.low[columns] = values
+        self.high[columns] = values
+
+    def adopt(self, x: Array, objective: Array) -> None:
+        """Take a plan that was found elsewhere as the incumbent, so that ``verify`` can make it hold in AC.
+
+        From here on the matrix maximises ``objective``, and tidying moves switches only toward their normal state.
+        """
+        self.matrix.gain = objective
+        self.best = Solution(x, 0.0)
+        self.small = False
+
     def fixing(self, x: Array, fixed: Array, **options: Any) -> Task:
         """Make a task with some variables held at their values in ``x``, and the other integers whole."""
         held = np.clip(x, self.low, self.high)
