@@ -11,6 +11,7 @@ from hypothesis import HealthCheck, settings
 import pp_mer as pm
 
 os.environ["MPLBACKEND"] = "Agg"
+os.environ["PP_MER_STRICT"] = "1"  # an invalid bound raises, so that it cannot pass as a gap of 0
 settings.register_profile(
     "quick", max_examples=15, deadline=None, derandomize=True, database=None, suppress_health_check=list(HealthCheck)
 )
