@@ -1,7 +1,16 @@
-"""A Pyomo model as arrays, so that it can be solved many times with other bounds and fewer integers."""
+"""A Pyomo model as arrays, so that it can be solved many times with other bounds, fewer rows and fewer integers.
 
-from dataclasses import dataclass
-from typing import Any
+Whoever builds the model calls ``declare`` on its components. A search can then ask for::
+
+    matrix.variable(name)                      # a variable's ``Columns``
+    matrix.rows_with(role, other_role)         # a mask along the rows
+    matrix.row_axis("step", role, other_role)  # by row: its step if it has one of these roles, else -1
+
+A constraint that was not declared, such as a user's own, has no role. So no relaxation ever drops it.
+"""
+
+from enum import Enum
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
@@ -11,6 +20,7 @@ from scipy.sparse import csr_array
 
 from pp_mer.common.types import Array
 from pp_mer.errors import InputError, SolverError
+from pp_mer.optimization.columns import Columns
 
 # Pyomo 6.11 renamed the option that keeps equalities and inequalities as they are.
 _MIXED_FORM = (
@@ -18,79 +28,142 @@ _MIXED_FORM = (
 )
 
 
-@dataclass(frozen=True)
-class Columns:
-    """The variables of one name."""
+class _Declaration(NamedTuple):
+    axes: tuple[str, ...]
+    role: Enum | None
 
-    keys: Array  # a row of indices for each
-    at: Array  # its column
 
-    def __getitem__(self, mask: Any) -> "Columns":
-        return Columns(self.keys[mask], self.at[mask])
+def declare(component: Any, axes: tuple[str, ...], role: Enum | None = None) -> None:
+    """Name the parts of a Pyomo variable's or constraint's index, and give a constraint its role."""
+    if len(component) and component.dim() != len(axes):
+        raise ValueError(f"The index of {component.name} does not match its axes {axes}.")
+    # Kept on the component, so that it survives a clone, and does not pass to a user's component of the same name.
+    component.pp_mer_declaration = _Declaration(axes, role)
+
+
+def _declaration(component: Any) -> _Declaration:
+    return getattr(component, "pp_mer_declaration", _Declaration((), None))
+
+
+def _standard_form(model: Any) -> Any:
+    """Let Pyomo write the model as a sparse maximisation."""
+    try:
+        form = LinearStandardFormCompiler().write(model, set_sense=pyo.maximize, **_MIXED_FORM)
+    except InfeasibleConstraintException as error:
+        raise SolverError(f"The model has no solution: {error}") from error
+    except ValueError as error:
+        raise InputError(f"The model must stay linear: {error}") from error
+    if form.c.shape[0] != 1:
+        raise InputError("The model needs exactly one active objective. Deactivate the others.")
+    return form
 
 
 class Matrix:
     """Maximise ``gain @ x + offset`` with ``row_low <= rows @ x <= row_high`` and ``low <= x <= high``."""
 
     def __init__(self, model: Any) -> None:
-        self.variables, self._named = list(model.component_data_objects(pyo.Var)), {}
-        column = {id(variable): i for i, variable in enumerate(self.variables)}
-        for component in model.component_objects(pyo.Var, descend_into=False):
-            self._named[component.name] = (list(component), [column[id(variable)] for variable in component.values()])
-        try:
-            form = LinearStandardFormCompiler().write(model, set_sense=pyo.maximize, **_MIXED_FORM)
-        except InfeasibleConstraintException as error:
-            raise SolverError(f"The model has no solution: {error}") from error
-        except ValueError as error:
-            raise InputError(f"The model must stay linear: {error}") from error
-        if form.c.shape[0] != 1:
-            raise InputError("The model needs exactly one active objective. Deactivate the others.")
-        order = np.array([column[id(variable)] for variable in form.columns], np.int32)
-        # A constraint with two sides comes as two rows in a row; keep the first, with both bounds.
-        new = np.array(
-            [i == 0 or row.constraint is not form.rows[i - 1].constraint for i, row in enumerate(form.rows)], bool
-        )
-        sides, row_of, rhs = (
-            np.array([row.bound_type for row in form.rows]),
-            np.cumsum(new) - 1,
-            np.asarray(form.rhs, float),
-        )
-        self.row_low, self.row_high = np.full(new.sum(), -np.inf), np.full(new.sum(), np.inf)
-        self.row_low[row_of[sides <= 0]], self.row_high[row_of[sides >= 0]] = rhs[sides <= 0], rhs[sides >= 0]
-        rows = csr_array(form.A)[np.flatnonzero(new)]
-        self.rows = csr_array((rows.data.astype(float), order[rows.indices], rows.indptr), (new.sum(), len(column)))
-        self._constraints = [row.constraint for row, first in zip(form.rows, new) if first]
-        self.row_names = np.array([row.parent_component().local_name for row in self._constraints], object)
-        self.gain, self.offset = np.zeros(len(column)), float(form.c_offset[0])
-        self.gain[order] = form.c.toarray()[0]
-        bounds = np.array([(v.value, v.value) if v.fixed else v.bounds for v in self.variables], float).reshape(-1, 2)
-        self.low, self.high = np.where(np.isnan(bounds), [-np.inf, np.inf], bounds).T.copy()
+        self.variables = list(model.component_data_objects(pyo.Var))
+        column_of = {id(variable): column for column, variable in enumerate(self.variables)}
+        self._read_variables(model, column_of)
+
+        # Pyomo orders the columns in its own way, and leaves out the variables that no row uses.
+        form = _standard_form(model)
+        our_column = np.array([column_of[id(variable)] for variable in form.columns], np.int32)
+        self._read_rows(form, our_column)
+        self.gain = np.zeros(len(self.variables))
+        self.gain[our_column] = form.c.toarray()[0]
+        self.offset = float(form.c_offset[0])
+
+    def _read_variables(self, model: Any, column_of: dict[int, int]) -> None:
+        pairs = [(variable.value,) * 2 if variable.fixed else variable.bounds for variable in self.variables]
+        bounds = np.array(pairs, float).reshape(-1, 2)  # a missing bound is None, which becomes NaN
+        self.low = np.where(np.isnan(bounds[:, 0]), -np.inf, bounds[:, 0])
+        self.high = np.where(np.isnan(bounds[:, 1]), np.inf, bounds[:, 1])
         self.integer = np.array([variable.is_integer() for variable in self.variables], bool)
 
+        self._declared: dict[str, Columns] = {}
+        for component in model.component_objects(pyo.Var, descend_into=False):
+            if axes := _declaration(component).axes:
+                keys = np.array(list(component), int).reshape(-1, len(axes))
+                at = np.array([column_of[id(variable)] for variable in component.values()], int)
+                self._declared[component.name] = Columns(component.name, axes, keys, at, len(self.variables))
+
+    def _read_rows(self, form: Any, our_column: Array) -> None:
+        # A constraint with two sides comes as two neighbouring rows. Keep the first, with both bounds.
+        constraints = [row.constraint for row in form.rows]
+        is_first = np.array([this is not last for this, last in zip(constraints, [None, *constraints])], bool)
+        our_row = np.cumsum(is_first) - 1
+        n_rows = int(is_first.sum())
+
+        side = np.array([row.bound_type for row in form.rows])  # -1 for >=, 0 for ==, 1 for <=
+        right_hand = np.asarray(form.rhs, float)
+        self.row_low = np.full(n_rows, -np.inf)
+        self.row_low[our_row[side <= 0]] = right_hand[side <= 0]
+        self.row_high = np.full(n_rows, np.inf)
+        self.row_high[our_row[side >= 0]] = right_hand[side >= 0]
+
+        kept = csr_array(form.A)[np.flatnonzero(is_first)]
+        shape = n_rows, len(self.variables)
+        self.rows = csr_array((kept.data.astype(float), our_column[kept.indices], kept.indptr), shape)
+
+        self._constraints = [constraint for constraint, first in zip(constraints, is_first) if first]
+        self._rows_by_role: dict[Enum | None, list[int]] = {}
+        for row, constraint in enumerate(self._constraints):
+            role = _declaration(constraint.parent_component()).role
+            self._rows_by_role.setdefault(role, []).append(row)
+        self.row_names = np.array([row.parent_component().local_name for row in self._constraints], object)  # OLD
+
+    def variable(self, name: str) -> Columns:
+        """Return the columns of a declared variable."""
+        if name not in self._declared:
+            raise KeyError(f"The model declares no variable {name!r}.")
+        return self._declared[name]
+
+    def rows_with(self, *roles: Enum) -> Array:
+        """Mark the rows that have one of these roles."""
+        marked = np.zeros(len(self.row_low), bool)
+        for role in roles:
+            if not isinstance(role, Enum):
+                raise TypeError(f"{role!r} is not a role. Pass a member of the model's enumeration of roles.")
+            marked[self._rows_by_role.get(role, [])] = True
+        return marked
+
+    def row_axis(self, axis: str, *roles: Enum) -> Array:
+        """Return each row's place on an axis if it has one of these roles, and -1 for all other rows."""
+        places = np.full(len(self.row_low), -1)
+        for row in np.flatnonzero(self.rows_with(*roles)).tolist():
+            constraint = self._constraints[row]
+            axes = _declaration(constraint.parent_component()).axes
+            if axis not in axes:
+                raise KeyError(f"The constraint {constraint.name} has no axis {axis!r}. It has {', '.join(axes)}.")
+            index = constraint.index()
+            places[row] = index[axes.index(axis)] if len(axes) > 1 else index
+        return places
+
+    def assign(self, x: Array) -> None:
+        """Give the Pyomo model's variables their values."""
+        for variable, value in zip(self.variables, x.tolist()):
+            variable.set_value(value, skip_validation=True)
+
+    # Access by strings and positions, which the methods above replace.
+
     def __getitem__(self, name: str) -> Columns:
-        keys, at = self._named.get(name, ([], []))
-        return Columns(np.array(keys, int).reshape(len(keys), -1) if keys else np.zeros((0, 5), int), np.array(at, int))
+        return self.variable(name)
 
     def mask(self, *names: str) -> Array:
         """Mark the columns of these variables."""
         marked = np.zeros(len(self.gain), bool)
         for name in names:
-            marked[self._named.get(name, ([], []))[1]] = True
+            marked[self[name].at] = True
         return marked
 
     def table(self, name: str, x: Array, shape: tuple[int, ...], axes: tuple[int, ...], fill: float = 0.0) -> Array:
-        """Arrange a variable's values in an array, whose axes are these parts of its index. The other parts add up."""
-        columns, cells = self[name], np.full(shape, fill)
-        where = tuple(columns.keys[:, axis] for axis in axes)
-        cells[where] = 0.0
-        np.add.at(cells, where, x[columns.at])
-        return cells
+        """Arrange a variable's values in an array, whose axes are these parts of its index."""
+        return self[name].table(x, fill, **{self[name].axes[axis]: size for axis, size in zip(axes, shape)})
 
     def columns(self, name: str, shape: tuple[int, ...]) -> Array:
         """Arrange a variable's columns by its index; -1 where it has none."""
-        named, cells = self[name], np.full(shape, -1)
-        cells[tuple(named.keys[:, axis] for axis in range(len(shape)))] = named.at
-        return cells
+        return self[name].positions(**dict(zip(self[name].axes, shape)))
 
     def row_index(self, names: tuple[str, ...], position: int) -> Array:
         """Return by row one part of its index, if it belongs to these constraints; else -1."""
@@ -98,8 +171,3 @@ class Matrix:
             [row.index()[position] if name in names else -1 for row, name in zip(self._constraints, self.row_names)],
             int,
         )
-
-    def assign(self, x: Array) -> None:
-        """Give the Pyomo model's variables their values."""
-        for variable, value in zip(self.variables, x.tolist()):
-            variable.set_value(value, skip_validation=True)

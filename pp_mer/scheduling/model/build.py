@@ -16,7 +16,9 @@ def build(problem: Problem) -> Frame:
     collecting = gc.isenabled()
     gc.disable()  # the collector would walk the growing model over and over
     try:
-        frame.fractions("owned", sorted({source.asset for source in problem.sources if source.asset >= 0}), binary=True)
+        frame.fractions(
+            "owned", ("asset",), sorted({source.asset for source in problem.sources if source.asset >= 0}), binary=True
+        )
         crews.define_crews(frame)
         trips = fleet.define_fleet(frame)
         topology.define_switches(frame)

@@ -9,6 +9,7 @@ from pp_mer.common.types import Array
 from pp_mer.feeder.graph import components
 from pp_mer.scheduling.layout import GRID
 from pp_mer.scheduling.model.frame import Frame, Rows, is_constant
+from pp_mer.scheduling.model.names import Role
 from pp_mer.scheduling.problem import Problem
 
 
@@ -26,7 +27,7 @@ def define_demand(frame: Frame) -> Any:
     keys = [
         (i, t) for t, each in enumerate(frame.layouts) for i in np.flatnonzero(np.isin(loads.node, each.nodes)).tolist()
     ]
-    share = frame.fractions("share", keys, binary=settings.pickup == "whole")
+    share = frame.fractions("share", ("load", "period"), keys, binary=settings.pickup == "whole")
     if settings.keep_unaffected:
         kept = unaffected(problem)[loads.node]
         for i, t in keys:
@@ -37,13 +38,13 @@ def define_demand(frame: Frame) -> Any:
             frame.p_mw[nodes[i], k].append(-p_mw[k][i] * share[i, t])
             frame.q_mvar[nodes[i], k].append(-q_mvar[k][i] * share[i, t])
 
-    @frame.constraints
+    @frame.constraints(Role.PERSISTENCE, ("load", "period"))
     def share_never_falls() -> Rows:
         for i, t in keys:
             if (i, t - 1) in share and share[i, t].lb < 1:
                 yield (i, t), share[i, t] >= share[i, t - 1]
 
-    @frame.constraints
+    @frame.constraints(Role.ESSENTIAL, ("load", "period", "part"))
     def served_only_if_live() -> Rows:
         for i, t in keys:
             live, cleared = frame.live(nodes[i], t), frame.cleared(problem.outages.node_gate[nodes[i]], t)
@@ -54,7 +55,7 @@ def define_demand(frame: Frame) -> Any:
             if not is_constant(cleared):
                 yield (i, t, 1), share[i, t] <= cleared
 
-    @frame.constraints
+    @frame.constraints(Role.ESSENTIAL, ("load", "period"))
     def served_only_with_a_source() -> Rows:
         """Implied by the power balance; without it, a tenth of a large MER would light a whole small island."""
         there = defaultdict(list)
@@ -86,7 +87,7 @@ def _define_response(frame: Frame, keys: list[tuple[int, int]]) -> None:
     states = problem.horizon.states
     steps = [(i, k) for i, t in keys for k in problem.horizon.steps(t) if band and loads.p_mw[k, i] > 0]
     # The load runs at share * (1 - band) + lift, which takes one limit on the lift in place of two on a shift.
-    lift = frame.variables("lift", dict.fromkeys(steps, (0.0, 2 * band)))
+    lift = frame.variables("lift", ("load", "step"), dict.fromkeys(steps, (0.0, 2 * band)))
     moved = defaultdict(list)
     for i, k in steps:
         shift = lift[i, k] - band * share[i, k // states]
@@ -94,13 +95,13 @@ def _define_response(frame: Frame, keys: list[tuple[int, int]]) -> None:
         frame.q_mvar[loads.node[i], k].append(-float(loads.q_mvar[k, i]) * shift)
         moved[i, k % states].append(float(loads.p_mw[k, i]) * shift)
 
-    @frame.constraints
+    @frame.constraints(Role.RESPONSE_BAND, ("load", "step"))
     def response_band() -> Rows:
         for i, k in steps:
             if share[i, k // states].lb < 1:
                 yield (i, k), lift[i, k] <= 2 * band * share[i, k // states]
 
-    @frame.constraints
+    @frame.constraints(Role.RESPONSE_ENERGY, ("load", "state"))
     def response_keeps_energy() -> Rows:
         for key, shifts in moved.items():
             yield key, sum(shifts) == 0

@@ -6,6 +6,7 @@ from typing import Any
 
 from pp_mer.scheduling.model.fleet import START, Trips
 from pp_mer.scheduling.model.frame import Frame, Rows
+from pp_mer.scheduling.model.names import Role
 
 
 def define_state_of_charge(frame: Frame, trips: Trips) -> None:
@@ -13,7 +14,9 @@ def define_state_of_charge(frame: Frame, trips: Trips) -> None:
     model, horizon = frame.model, frame.problem.horizon
     batteries = {s: source.battery for s, source in enumerate(frame.problem.sources) if source.battery is not None}
     energy = frame.variables(
-        "energy_mwh", {(s, k): (b.min_mwh, b.max_mwh) for s, b in batteries.items() for k, *_ in frame.steps()}
+        "energy_mwh",
+        ("source", "step"),
+        {(s, k): (b.min_mwh, b.max_mwh) for s, b in batteries.items() for k, *_ in frame.steps()},
     )
     drawn, stored, driven_mwh = (defaultdict[Any, list[Any]](list) for _ in range(3))
     for key, (hours, _) in trips.items():
@@ -22,9 +25,9 @@ def define_state_of_charge(frame: Frame, trips: Trips) -> None:
     for flows, variable in ((drawn, model.output_mw), (stored, model.charge_mw)):
         for (s, _, k), flow in variable.items():
             flows[s, k].append(flow)
-    charging = frame.fractions("charging", list(stored), binary=True)
+    charging = frame.fractions("charging", ("source", "step"), list(stored), binary=True)
 
-    @frame.constraints
+    @frame.constraints(Role.ESSENTIAL, ("source", "step"))
     def energy_balance() -> Rows:
         for s, k in energy:
             battery = batteries[s]
@@ -32,7 +35,7 @@ def define_state_of_charge(frame: Frame, trips: Trips) -> None:
             gain_mw = battery.efficiency * sum(stored.get((s, k), ())) - sum(drawn[s, k]) / battery.efficiency
             yield (s, k), energy[s, k] == before + gain_mw * horizon.period_h - sum(driven_mwh[s, k // horizon.states])
 
-    @frame.constraints
+    @frame.constraints(Role.CHARGE_MODE, ("source", "step", "part"))
     def charges_or_discharges() -> Rows:
         for s, k in charging:
             yield (s, k, 0), sum(stored[s, k]) <= stored[s, k][0].ub * charging[s, k]
@@ -50,8 +53,12 @@ def define_carried_energy(frame: Frame, trips: Trips) -> None:
     states = range(horizon.states)
     stays = [(*key, c) for key in model.connected if key[0] in batteries for c in states]
     moves = [(*key, c) for key in trips if key[0] in batteries and key[1] != START for c in states]
-    held = frame.variables("held_mwh", dict.fromkeys(stays, (0.0, math.inf)))  # at the end of a stay
-    carried = frame.variables("carried_mwh", dict.fromkeys(moves, (0.0, math.inf)))
+    held = frame.variables(
+        "held_mwh", ("source", "node", "period", "state"), dict.fromkeys(stays, (0.0, math.inf))
+    )  # at the end of a stay
+    carried = frame.variables(
+        "carried_mwh", ("source", "origin", "node", "period", "state"), dict.fromkeys(moves, (0.0, math.inf))
+    )
     comes, goes, departing = (defaultdict[Any, list[Any]](list) for _ in range(3))
     for (s, origin, node, t), (hours, left) in trips.items():
         for c in states if s in batteries else ():
@@ -64,7 +71,7 @@ def define_carried_energy(frame: Frame, trips: Trips) -> None:
     def room(s: int) -> float:
         return batteries[s].max_mwh - batteries[s].min_mwh
 
-    @frame.constraints
+    @frame.constraints(Role.ESSENTIAL, ("source", "origin", "node", "period", "state", "part"))
     def energy_travels() -> Rows:
         for move in moves:
             yield (*move, 0), carried[move] <= room(move[0]) * model.trip[move[:4]]

@@ -8,6 +8,7 @@ from pyomo.repn import generate_standard_repn
 
 from pp_mer.scheduling.layout import GRID, arrival, legs
 from pp_mer.scheduling.model.frame import Frame, Rows
+from pp_mer.scheduling.model.names import Role
 
 START = -1
 # By source, start, end and period of arrival: the hours of driving, and the first period away from the start.
@@ -33,7 +34,10 @@ def define_fleet(frame: Frame) -> Trips:
             for i, origin in enumerate(source.places):
                 for t in range(first[i] + 1 + away[i, j], horizon.periods) if i != j else ():
                     trips[s, origin, node, t] = (float(vehicle.between_h[i, j]), t - int(away[i, j]))
-    connected, trip = frame.fractions("connected", stays, binary=True), frame.fractions("trip", trips)
+    connected, trip = (
+        frame.fractions("connected", ("source", "node", "period"), stays, binary=True),
+        frame.fractions("trip", ("source", "origin", "node", "period"), trips),
+    )
     arriving, leaving = defaultdict(list), defaultdict(list)
     for (s, origin, node, t), (hours, left) in trips.items():
         source, flow = problem.sources[s], trip[s, origin, node, t]
@@ -42,13 +46,13 @@ def define_fleet(frame: Frame) -> Trips:
         leaving[s, origin, 0 if origin == START else left].append(flow)
         frame.costs.append(source.vehicle.cost_per_h * (hours + _STOP_H) * flow)
 
-    @frame.constraints
+    @frame.constraints(Role.ESSENTIAL, ("source",))
     def leaves_its_start_once() -> Rows:
         for s, source in enumerate(problem.sources):
             if leaving[s, START, 0]:
                 yield s, sum(leaving[s, START, 0]) <= (1 if source.asset < 0 else frame.model.owned[source.asset])
 
-    @frame.constraints
+    @frame.constraints(Role.ESSENTIAL, ("source", "node", "period"))
     def stays_or_arrives() -> Rows:
         """A vehicle that may relocate may also disconnect for good."""
         for s, node, t in stays:
@@ -63,13 +67,13 @@ def define_fleet(frame: Frame) -> Trips:
                 else connected[s, node, t] == supply,
             )
 
-    @frame.constraints
+    @frame.constraints(Role.ESSENTIAL, ("source", "node", "period"))
     def connects_on_arrival() -> Rows:
         for s, node, t in stays:
             if arriving[s, node, t] and (s, node, t - 1) in connected:
                 yield (s, node, t), sum(arriving[s, node, t]) <= connected[s, node, t]
 
-    @frame.constraints
+    @frame.constraints(Role.ESSENTIAL, ("node", "period"))
     def station_capacity() -> Rows:
         there = defaultdict(list)
         for s, node, t in stays:
@@ -93,7 +97,7 @@ def define_station_outlets(frame: Frame) -> None:
             if problem.sources[s].vehicle is not None:
                 vehicles[node, k].append(s)
 
-    @frame.constraints
+    @frame.constraints(Role.ESSENTIAL, ("node", "step", "reactive", "sign"))
     def station_outlet() -> Rows:
         for (node, k), there in vehicles.items():
             count = sum(model.connected[s, node, k // problem.horizon.states] for s in there)
@@ -138,9 +142,11 @@ def define_island_cover(frame: Frame) -> None:
                 ]
                 members = np.flatnonzero(layout.island[loads.node] == island).tolist()
                 islands[island, k] = t, members, sum(model.connected[s, node, t] for s, node in trucks), others
-    rest = frame.fractions("share_by_others", [(i, k) for (_, k), (_, members, *_) in islands.items() for i in members])
+    rest = frame.fractions(
+        "share_by_others", ("load", "step"), [(i, k) for (_, k), (_, members, *_) in islands.items() for i in members]
+    )
 
-    @frame.constraints
+    @frame.constraints(Role.ESSENTIAL, ("part", "item", "step"))
     def island_cover() -> Rows:
         for (island, k), (t, members, trucks, others) in islands.items():
             for i in members:

@@ -7,7 +7,9 @@ from typing import Any
 
 import pyomo.environ as pyo
 
+from pp_mer.optimization.matrix import declare
 from pp_mer.scheduling.layout import GRID, Layout
+from pp_mer.scheduling.model.names import Role
 from pp_mer.scheduling.problem import Problem
 
 Rows = Iterator[tuple[Any, Any]]
@@ -26,23 +28,29 @@ class Frame:
     q_mvar: dict[tuple[int, int], list[Any]] = field(default_factory=lambda: defaultdict(list))
     costs: list[Any] = field(default_factory=list)
 
-    def variables(self, name: str, bounds: dict[Any, tuple[float, float]]) -> Any:
-        """Add continuous variables, given as ``{index: (lower, upper)}``."""
-        self.model.add_component(
-            name, pyo.Var(list(bounds), bounds=lambda _, *key: bounds[key if len(key) > 1 else key[0]])
-        )
-        return self.model.component(name)
+    def variables(self, name: str, axes: tuple[str, ...], bounds: dict[Any, tuple[float, float]]) -> Any:
+        """Add continuous variables, given as ``{index: (lower, upper)}``. ``axes`` names the parts of the index."""
+        return self._add(name, pyo.Var(list(bounds), bounds=_lookup(bounds)), axes)
 
-    def fractions(self, name: str, keys: Iterable[Any], binary: bool = False) -> Any:
-        """Add variables from 0 to 1."""
-        self.model.add_component(name, pyo.Var(list(keys), domain=pyo.Binary if binary else pyo.UnitInterval))
-        return self.model.component(name)
+    def fractions(self, name: str, axes: tuple[str, ...], keys: Iterable[Any], binary: bool = False) -> Any:
+        """Add variables from 0 to 1. ``axes`` names the parts of their keys."""
+        return self._add(name, pyo.Var(list(keys), domain=pyo.Binary if binary else pyo.UnitInterval), axes)
 
-    def constraints(self, rows: Callable[[], Rows]) -> None:
-        """Add what a generator yields, as ``(index, relation)``, under the generator's name."""
-        relations = {key: relation for key, relation in rows() if relation is not True}
-        rule = lambda _, *key: relations[key if len(key) > 1 else key[0]]  # noqa: E731
-        self.model.add_component(rows.__name__, pyo.Constraint(list(relations), rule=rule, doc=rows.__doc__))
+    def constraints(self, role: Role, axes: tuple[str, ...]) -> Callable[[Callable[[], Rows]], None]:
+        """Decorate a generator of ``(index, relation)``, to add what it yields under its own name."""
+
+        def add(rows: Callable[[], Rows]) -> None:
+            # A relation between plain numbers that holds is True, and needs no row.
+            relations = {key: relation for key, relation in rows() if relation is not True}
+            constraint = pyo.Constraint(list(relations), rule=_lookup(relations), doc=rows.__doc__)
+            self._add(rows.__name__, constraint, axes, role)
+
+        return add
+
+    def _add(self, name: str, component: Any, axes: tuple[str, ...], role: Role | None = None) -> Any:
+        self.model.add_component(name, component)
+        declare(component, axes, role)
+        return component
 
     def steps(self) -> Iterator[tuple[int, int, Layout]]:
         """Yield each step with its period and layout."""
@@ -80,3 +88,8 @@ class Frame:
 def is_constant(term: Any) -> bool:
     """Tell a plain number from a Pyomo expression."""
     return isinstance(term, int | float)
+
+
+def _lookup(by_index: dict[Any, Any]) -> Callable[..., Any]:
+    """Turn a dictionary into a Pyomo rule, which is called with the model and the parts of an index."""
+    return lambda _, *key: by_index[key if len(key) > 1 else key[0]]

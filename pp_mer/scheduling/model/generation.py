@@ -5,6 +5,7 @@ from typing import Any
 
 from pp_mer.feeder.injections import Unit
 from pp_mer.scheduling.model.frame import Frame, Rows, is_constant
+from pp_mer.scheduling.model.names import Role
 from pp_mer.scheduling.problem import Problem
 
 REACTIVE_COST = 1e-5  # per Mvarh, so that no reactive power circulates for nothing
@@ -40,19 +41,29 @@ def define_output(frame: Frame) -> None:
     keys = [
         (s, node, k) for k, _, layout in frame.steps() for s, node in layout.present if sources[s].available_mw[k] > 0
     ]
-    output = frame.variables("output_mw", {key: (0.0, float(sources[key[0]].available_mw[key[2]])) for key in keys})
+    output = frame.variables(
+        "output_mw",
+        ("source", "node", "step"),
+        {key: (0.0, float(sources[key[0]].available_mw[key[2]])) for key in keys},
+    )
     charge = frame.variables(
-        "charge_mw", {key: (0.0, -least) for key in keys if (least := sources[key[0]].unit.min_p_mw) < 0}
+        "charge_mw",
+        ("source", "node", "step"),
+        {key: (0.0, -least) for key in keys if (least := sources[key[0]].unit.min_p_mw) < 0},
     )
     steered = [key for key in keys if sources[key[0]].q_ratio is None]
     give = frame.variables(
-        "give_mvar", {key: (0.0, most) for key in steered if (most := sources[key[0]].unit.max_q_mvar) > 0}
+        "give_mvar",
+        ("source", "node", "step"),
+        {key: (0.0, most) for key in steered if (most := sources[key[0]].unit.max_q_mvar) > 0},
     )
     take = frame.variables(
-        "take_mvar", {key: (0.0, -least) for key in steered if (least := sources[key[0]].unit.min_q_mvar) < 0}
+        "take_mvar",
+        ("source", "node", "step"),
+        {key: (0.0, -least) for key in steered if (least := sources[key[0]].unit.min_q_mvar) < 0},
     )
     raised = [key for key in keys if 0 < sources[key[0]].normal_mw[key[2]] < sources[key[0]].available_mw[key[2]]]
-    above = frame.variables("above_normal_mw", dict.fromkeys(raised, (0.0, math.inf)))
+    above = frame.variables("above_normal_mw", ("source", "node", "step"), dict.fromkeys(raised, (0.0, math.inf)))
 
     def part(variable: Any, key: tuple[int, int, int]) -> Any:
         return variable[key] if key in variable else 0
@@ -73,7 +84,7 @@ def define_output(frame: Frame) -> None:
             hours * source.cost_per_mwh * deviation + hours * REACTIVE_COST * (part(give, key) + part(take, key))
         )
 
-    @frame.constraints
+    @frame.constraints(Role.ESSENTIAL, ("source", "node", "step", "gate", "reactive"))
     def runs_only_if_connected() -> Rows:
         for key in keys:
             s, node, k = key
@@ -86,20 +97,20 @@ def define_output(frame: Frame) -> None:
                     if shares := [variable[key] / variable[key].ub for variable in pair if key in variable]:
                         yield (*key, i, j), sum(shares) <= gate
 
-    @frame.constraints
+    @frame.constraints(Role.ESSENTIAL, ("source", "node", "step", "facet"))
     def apparent_power() -> Rows:
         sides = [facets(problem, source.unit) for source in sources]
         for key in steered:
             for i, (cos, sin, mva) in enumerate(sides[key[0]]):
                 yield (*key, i), (-mva, cos * p_mw[key] + sin * q_mvar[key], mva)
 
-    @frame.constraints
+    @frame.constraints(Role.ESSENTIAL, ("source", "node", "step"))
     def power_factor_range() -> Rows:
         for key in steered:
             if band := sources[key[0]].q_band:
                 yield key, give[key] + take[key] <= band * output[key]
 
-    @frame.constraints
+    @frame.constraints(Role.ESSENTIAL, ("source", "node", "step"))
     def above_normal() -> Rows:
         for key in raised:
             yield key, above[key] >= output[key] - float(sources[key[0]].normal_mw[key[2]])

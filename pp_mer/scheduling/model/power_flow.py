@@ -10,6 +10,7 @@ from pp_mer.common.types import Array
 from pp_mer.scheduling.layout import GRID, Layout
 from pp_mer.scheduling.model.frame import Frame, Rows
 from pp_mer.scheduling.model.generation import FACETS, facets
+from pp_mer.scheduling.model.names import Role
 from pp_mer.scheduling.problem import Problem
 
 _BREAKS = (0.0, 0.15, 0.45, 1.0)  # of a flow's range: where the chords of its square meet
@@ -84,16 +85,24 @@ def define_power_flow(frame: Frame) -> None:
         for g, grid in enumerate(network.grids):
             if layout.zone[grid.node] == GRID:
                 grids[g, k], voltages[grid.node, k] = grid, (grid.vm_pu**2,) * 2
-    p = frame.variables("p_mw", {key: (-back[0], forth[0]) for key, (forth, back) in ranges.items()})
-    q = frame.variables("q_mvar", {key: (-back[1], forth[1]) for key, (forth, back) in ranges.items()})
-    v = frame.variables("v_squared", voltages)
+    p = frame.variables(
+        "p_mw", ("branch", "step"), {key: (-back[0], forth[0]) for key, (forth, back) in ranges.items()}
+    )
+    q = frame.variables(
+        "q_mvar", ("branch", "step"), {key: (-back[1], forth[1]) for key, (forth, back) in ranges.items()}
+    )
+    v = frame.variables("v_squared", ("node", "step"), voltages)
     grid_p = frame.variables(
-        "grid_mw", {key: (max(g.min_p_mw, -g.sn_mva), min(g.max_p_mw, g.sn_mva)) for key, g in grids.items()}
+        "grid_mw",
+        ("grid", "step"),
+        {key: (max(g.min_p_mw, -g.sn_mva), min(g.max_p_mw, g.sn_mva)) for key, g in grids.items()},
     )
     grid_q = frame.variables(
-        "grid_mvar", {key: (max(g.min_q_mvar, -g.sn_mva), min(g.max_q_mvar, g.sn_mva)) for key, g in grids.items()}
+        "grid_mvar",
+        ("grid", "step"),
+        {key: (max(g.min_q_mvar, -g.sn_mva), min(g.max_q_mvar, g.sn_mva)) for key, g in grids.items()},
     )
-    current = _define_losses(frame, ranges) if problem.settings.losses else {}
+    current = _define_losses(frame, ranges if problem.settings.losses else {})
     for (g, k), grid in grids.items():
         frame.p_mw[grid.node, k].append(grid_p[g, k])
         frame.q_mvar[grid.node, k].append(grid_q[g, k])
@@ -108,17 +117,17 @@ def define_power_flow(frame: Frame) -> None:
     states = problem.horizon.states
     closed = {(b, k): model.closed[b, k // states] for b, k in ranges if (b, k // states) in model.closed}
 
-    @frame.constraints
+    @frame.constraints(Role.POWER_BALANCE, ("node", "step"))
     def active_balance() -> Rows:
         for key in voltages:
             yield key, sum(frame.p_mw[key]) == 0
 
-    @frame.constraints
+    @frame.constraints(Role.POWER_BALANCE, ("node", "step"))
     def reactive_balance() -> Rows:
         for key in voltages:
             yield key, sum(frame.q_mvar[key]) == 0
 
-    @frame.constraints
+    @frame.constraints(Role.VOLTAGE_DROP, ("branch", "step", "sign"))
     def voltage_drop() -> Rows:
         for b, k in ranges:
             first, second = (ends[b][0], k), (ends[b][1], k)
@@ -131,14 +140,14 @@ def define_power_flow(frame: Frame) -> None:
                 yield (b, k, 1), miss <= (gain[b] * voltages[first][1] - voltages[second][0]) * (1 - closed[b, k])
                 yield (b, k, -1), miss >= (gain[b] * voltages[first][0] - voltages[second][1]) * (1 - closed[b, k])
 
-    @frame.constraints
+    @frame.constraints(Role.OPEN_BRANCH, ("branch", "step", "reactive", "sign"))
     def open_branch_carries_nothing() -> Rows:
         for key, on in closed.items():
             for i, flow in enumerate((p, q)):
                 yield (*key, i, 1), flow[key] <= ranges[key][0][i] * on
                 yield (*key, i, -1), flow[key] >= -ranges[key][1][i] * on
 
-    @frame.constraints
+    @frame.constraints(Role.THERMAL_LIMIT, ("branch", "step", "facet"))
     def thermal_limit() -> Rows:
         for (b, k), (forth, back) in ranges.items():
             rating, most_p, most_q = float(network.limits[k, b, 0]), max(forth[0], back[0]), max(forth[1], back[1])
@@ -149,13 +158,13 @@ def define_power_flow(frame: Frame) -> None:
                 if cos * most_p + abs(sin) * most_q > rating:
                     yield (b, k, i), (-rating, cos * p[b, k] + sin * q[b, k], rating)
 
-    @frame.constraints
+    @frame.constraints(Role.SUBSTATION_LIMIT, ("grid", "step", "facet"))
     def substation_limit() -> Rows:
         for key, grid in grids.items():
             for i, (cos, sin, mva) in enumerate(facets(problem, grid)):
                 yield (*key, i), (-mva, cos * grid_p[key] + sin * grid_q[key], mva)
 
-    @frame.constraints
+    @frame.constraints(Role.MASTER_VOLTAGE, ("source", "node", "step", "sign"))
     def master_sets_voltage() -> Rows:
         for s, node, t in model.master if problem.settings.one_master else ():
             for k in problem.horizon.steps(t):
@@ -175,19 +184,23 @@ def _define_losses(frame: Frame, ranges: dict[tuple[int, int], Any]) -> dict[tup
             ):
                 for j, (low, high) in enumerate(zip(_BREAKS, _BREAKS[1:]) if most > 1e-8 else ()):
                     pieces[b, k, i, sign, j] = ((high - low) * most, (high + low) * most)
-    piece = frame.variables("flow_piece", {key: (0.0, width) for key, (width, _) in pieces.items()})
+    piece = frame.variables(
+        "flow_piece",
+        ("branch", "step", "reactive", "sign", "piece"),
+        {key: (0.0, width) for key, (width, _) in pieces.items()},
+    )
     squares, flows = defaultdict(list), defaultdict(list)
     for key, (_, slope) in pieces.items():
         squares[key[:2]].append(slope * piece[key])
         flows[key[:3]].append(key[3] * piece[key])
-    current = frame.variables("current_squared", dict.fromkeys(squares, (0.0, math.inf)))
+    current = frame.variables("current_squared", ("branch", "step"), dict.fromkeys(squares, (0.0, math.inf)))
 
-    @frame.constraints
+    @frame.constraints(Role.LOSSES, ("branch", "step", "reactive"))
     def flow_in_pieces() -> Rows:
         for (b, k, i), parts in flows.items():
             yield (b, k, i), (frame.model.q_mvar if i else frame.model.p_mw)[b, k] == sum(parts)
 
-    @frame.constraints
+    @frame.constraints(Role.LOSSES, ("branch", "step"))
     def current_from_flows() -> Rows:
         for key, parts in squares.items():
             yield key, current[key] == sum(parts)

@@ -7,6 +7,7 @@ import numpy as np
 
 from pp_mer.scheduling.layout import GRID
 from pp_mer.scheduling.model.frame import Frame, Rows, is_constant
+from pp_mer.scheduling.model.names import Role
 
 SWITCH_COST = 1e-6  # of the weighted demand, for each operation
 
@@ -15,12 +16,12 @@ def define_switches(frame: Frame) -> None:
     """Decide the switchable branches, and count their operations. A repaired line comes back as it normally is."""
     problem, network, gates = frame.problem, frame.problem.network, frame.problem.outages.branch_gate
     keys = [(b, t) for t, layout in enumerate(frame.layouts) for b in layout.decided.tolist()]
-    closed = frame.fractions("closed", keys, binary=True)
+    closed = frame.fractions("closed", ("branch", "period"), keys, binary=True)
     cap = problem.settings.max_switch_operations
     counted = [
         key for key in keys if network.switchable[key[0]] and (problem.settings.preference_costs or cap is not None)
     ]
-    operated = frame.fractions("operated", counted)
+    operated = frame.fractions("operated", ("branch", "period"), counted)
     frame.costs += [SWITCH_COST * problem.worth.sum() * move for move in operated.values()]
 
     def position(b: int, t: int) -> Any:
@@ -28,20 +29,20 @@ def define_switches(frame: Frame) -> None:
             return int(network.normal[b])
         return closed[b, t] + 1 - frame.cleared(gates[b], t) if network.normal[b] else closed[b, t]
 
-    @frame.constraints
+    @frame.constraints(Role.ESSENTIAL, ("branch", "period"))
     def closes_after_repair() -> Rows:
         for b, t in keys:
             if not is_constant(cleared := frame.cleared(gates[b], t)):
                 free = network.switchable[b] or frame.layouts[t].loops is None
                 yield (b, t), closed[b, t] <= cleared if free else closed[b, t] == cleared
 
-    @frame.constraints
+    @frame.constraints(Role.SWITCH_COUNT, ("branch", "period", "sign"))
     def operation_counts() -> Rows:
         for b, t in counted:
             for sign in (1, -1) if (b, t - 1) in closed else (-1,) if network.normal[b] else (1,):
                 yield (b, t, sign), operated[b, t] >= sign * (position(b, t) - position(b, t - 1))
 
-    @frame.constraints
+    @frame.constraints(Role.ESSENTIAL, ("part",))
     def operation_cap() -> Rows:
         if cap is not None and counted:
             yield 0, sum(operated.values()) <= cap
@@ -56,15 +57,15 @@ def define_masters(frame: Frame) -> None:
         for s, node in layout.masters
         if layout.island[node] in layout.tracked and (problem.settings.one_master or problem.sources[s].vehicle is None)
     ]
-    master = frame.fractions("master", keys, binary=True)
+    master = frame.fractions("master", ("source", "node", "period"), keys, binary=True)
 
-    @frame.constraints
+    @frame.constraints(Role.ESSENTIAL, ("source", "node", "period"))
     def master_is_there() -> Rows:
         for key in keys:
             if not is_constant(there := frame.connected(*key)):
                 yield key, master[key] <= there
 
-    @frame.constraints
+    @frame.constraints(Role.PERSISTENCE, ("source", "node", "period"))
     def master_stays() -> Rows:
         for s, node, t in keys:
             if problem.settings.one_master and (s, node, t - 1) in master:
@@ -87,7 +88,7 @@ def define_radiality(frame: Frame) -> None:
     """Leave each loop open somewhere. Where loops are too many to list, grow a forest from roots by a fictitious flow."""
     edges = [_edges(frame, t) for t in range(len(frame.layouts))]
 
-    @frame.constraints
+    @frame.constraints(Role.RADIALITY, ("loop", "period"))
     def loop_stays_open() -> Rows:
         for t, layout in enumerate(frame.layouts):
             for i, loop in enumerate(layout.loops or ()):
@@ -98,12 +99,16 @@ def define_radiality(frame: Frame) -> None:
         for t, each in enumerate(frame.layouts)
         if each.loops is None
     }
-    root = frame.fractions("root", [(z, t) for t, zones in meshed.items() for z in zones], binary=True)
+    root = frame.fractions(
+        "root", ("zone", "period"), [(z, t) for t, zones in meshed.items() for z in zones], binary=True
+    )
     flow = frame.variables(
-        "tree_flow", {(name, t): (-len(zones), len(zones)) for t, zones in meshed.items() for name in edges[t]}
+        "tree_flow",
+        ("branch", "period"),
+        {(name, t): (-len(zones), len(zones)) for t, zones in meshed.items() for name in edges[t]},
     )
 
-    @frame.constraints
+    @frame.constraints(Role.RADIALITY, ("part", "item", "period"))
     def forest() -> Rows:
         for t, zones in meshed.items():
             inflow = defaultdict(list)
@@ -132,11 +137,15 @@ def define_live_zones(frame: Frame) -> None:
         switches += [(b, t) for b in layout.decided.tolist() if tracked[ends[b, 0]] and np.ptp(layout.zone[ends[b]])]
         holders.append([(s, node, forms(frame, s, node, t)) for s, node in layout.masters if tracked[node]])
     whole, single = frame.problem.settings.pickup == "section", frame.problem.settings.one_master
-    live = frame.fractions("live", [(z, t) for t, each in enumerate(zones) for z in each], binary=whole)
+    live = frame.fractions(
+        "live", ("zone", "period"), [(z, t) for t, each in enumerate(zones) for z in each], binary=whole
+    )
     sides = {(b, t): [i for i in (0, 1) if frame.layouts[t].zone[ends[b, i]] != GRID] for b, t in switches}
-    feeds = frame.fractions("feeds", [(b, side, t) for (b, t), each in sides.items() for side in each])
+    feeds = frame.fractions(
+        "feeds", ("branch", "side", "period"), [(b, side, t) for (b, t), each in sides.items() for side in each]
+    )
 
-    @frame.constraints
+    @frame.constraints(Role.ZONE_FEEDING, ("branch", "period", "side", "part"))
     def closed_switch_joins() -> Rows:
         for (b, t), each in sides.items():
             used, on = sum(feeds[b, side, t] for side in each), [frame.live(node, t) for node in ends[b]]
@@ -146,7 +155,7 @@ def define_live_zones(frame: Frame) -> None:
                 if not single:
                     yield (b, t, side, 1), on[side] >= on[1 - side] + closed[b, t] - 1
 
-    @frame.constraints
+    @frame.constraints(Role.ZONE_FEEDING, ("zone", "period"))
     def live_zone_is_fed() -> Rows:
         supply = defaultdict(list)
         for (b, side, t), fed in feeds.items():
@@ -157,7 +166,7 @@ def define_live_zones(frame: Frame) -> None:
         for key, on in live.items():
             yield key, on == sum(supply[key]) if single else on <= sum(supply[key])
 
-    @frame.constraints
+    @frame.constraints(Role.ESSENTIAL, ("part", "item", "node", "period"))
     def live_with_a_source() -> Rows:
         for t, layout in enumerate(frame.layouts):
             held = defaultdict(list)
