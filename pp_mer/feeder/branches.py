@@ -17,7 +17,7 @@ ENDS = {
     "switch": ("bus", "element"),
     "trafo3w": ("hv_bus", "mv_bus", "lv_bus"),
 }
-_SWITCHED_AS = {"line": "l", "trafo": "t", "trafo3w": "t3"}
+SWITCHED_AS = {"line": "l", "trafo": "t", "trafo3w": "t3"}
 
 
 @dataclass(frozen=True)
@@ -89,7 +89,7 @@ def read_branches(net: Net, active: Array, ties: str) -> tuple[Branches, list[st
         if table == "switch":
             operator = np.column_stack([rows, rows])
         else:
-            operator = _operators(net, table, element, ends, np.flatnonzero(kinds == _SWITCHED_AS.get(table)), shut)
+            operator = _operators(net, table, element, ends, np.flatnonzero(kinds == SWITCHED_AS.get(table)), shut)
         parts.append(
             (np.full(len(rows), table), rows, element, ends, operator, values(net[table], "in_service", True)[rows])
         )

@@ -1,20 +1,19 @@
 """One period of a stored plan as a plain pandapower net."""
 
-import copy
+from dataclasses import replace
 
 import numpy as np
-import pandapower as pp
 import pandas as pd
 
+from pp_mer.ac.snapshot import plain_net
+from pp_mer.ac.state import FIXED, SLACK, Source, State, grid_source, live_branches
 from pp_mer.common.arguments import whole
 from pp_mer.common.types import Net
 from pp_mer.errors import InputError
-from pp_mer.feeder.electrical import mended_lines
-from pp_mer.feeder.injections import UNIT_TABLES
+from pp_mer.feeder.injections import Demand, Unit
 from pp_mer.feeder.timeline import read_timeline
-from pp_mer.feeder.view import UNMODELLED, read_feeder
-from pp_mer.tables.access import has_rows, names, result_tables, stored_summary
-from pp_mer.tables.schema import TABLES, VERSION_KEY
+from pp_mer.feeder.view import Feeder, read_feeder
+from pp_mer.tables.access import stored_summary
 
 
 def period_rows(net: Net, detail: str, period: int) -> pd.DataFrame:
@@ -36,59 +35,66 @@ def checked_period(net: Net, period: int) -> int:
     return int(period)
 
 
-def _set_demand(plain: Net, net: Net, period: int, buses: pd.DataFrame) -> None:
-    """Share each bus's served power among its loads. What no load stands for gets a new one."""
-    feeder = read_feeder(net)
+def _switched_as_planned(net: Net, period: int) -> Net:
+    """Return a view of the net in which the period's switches and lines are the normal ones."""
+    in_service = period_rows(net, "line", period)["in_service"].to_numpy(bool)
+    closed = period_rows(net, "switch", period)["closed"].to_numpy(bool)
+    planned = {"line": net.line.assign(in_service=in_service), "switch": net.switch.assign(closed=closed)}
+    return type(net)({**net, **planned})
+
+
+def _sources(feeder: Feeder, rows: pd.DataFrame) -> list[Source]:
+    """Read back the sources of a period, each at the power that the AC flow found for it."""
+    grids = rows[rows["grid"]]
+    live_grids = set(zip(grids["element_type"], grids["element"]))
+    sources = [grid_source(grid) for grid in feeder.grids if (grid.table, grid.element) in live_grids]
+    for row in rows[~rows["grid"]].itertuples():
+        node = feeder.bus.get_loc(row.bus)
+        unit = Unit(row.element_type, row.element, node, row.p_mw, row.q_mvar, max_p_mw=np.inf)
+        sources.append(Source(unit, SLACK if row.slack else FIXED, row.p_mw, row.q_mvar, row.vm_pu))
+    return sources
+
+
+def _state(feeder: Feeder, buses: pd.DataFrame, sources: list[Source]) -> State:
+    """Return the state of a feeder that is switched as planned."""
+    closed = feeder.branches.closed
+    island = feeder.islands(closed)
+    live = np.isin(island, island[[source.unit.node for source in sources]])
+    conducting, stubs = live_branches(feeder, live, closed, failed=np.zeros(len(closed), bool))
+    star_nodes = (0, feeder.n_nodes - len(buses))
+    p_mw = np.pad(buses["served_mw"].to_numpy(float), star_nodes)
+    q_mvar = np.pad(buses["served_mvar"].to_numpy(float), star_nodes)
+    return State(np.flatnonzero(live), conducting, stubs, p_mw[live], q_mvar[live], sources)
+
+
+def _served(net: Net, feeder: Feeder, period: int, buses: pd.DataFrame) -> Demand:
+    """Give each element of the demand its bus's share of what it asks for in the period."""
     timeline = read_timeline(net, feeder, period + 1, stored_summary(net, "restoration").period_h)
-    demand, share = feeder.demand, buses["served_share"].to_numpy()
-    p, q = timeline.element_mw[period] * share[demand.node], timeline.element_mvar[period] * share[demand.node]
-    plain.load[["p_mw", "q_mvar", "scaling"]] = 0.0, 0.0, 1.0
-    plain.load[[key for key in plain.load.columns if key.startswith("const_")]] = 0.0
-    own = demand.table == "load"
-    plain.load.loc[plain.load.index[demand.row[own]], ["p_mw", "q_mvar"]] = np.column_stack([p[own], q[own]])
-    for table, row, node in zip(demand.table[~own], demand.row[~own], demand.node[~own]):
-        plain[table].loc[plain[table].index[row], "scaling"] *= share[node]
-    rest = buses["served_mw"] - np.bincount(demand.node, p, len(buses))
-    if (extra := rest > 1e-9).any():
-        pp.create_loads(plain, buses.index[extra], rest[extra].to_numpy(), name="critical load")
-
-
-def _set_sources(plain: Net, net: Net, sources: pd.DataFrame) -> None:
-    for table in (table for table in ("ext_grid", *UNIT_TABLES) if has_rows(plain, table)):
-        grids = sources.loc[sources["grid"] & (sources["element_type"] == table), "element"]
-        plain[table]["in_service"] = plain[table].index.isin(grids)
-    local = sources[~sources["grid"]]
-    for table, sign in (("sgen", 1), ("storage", -1)):
-        rows = local[(local["element_type"] == table) & ~local["slack"]]
-        plain[table].loc[rows["element"], ["p_mw", "q_mvar"]] = sign * rows[["p_mw", "q_mvar"]].to_numpy(float)
-        plain[table].loc[rows["element"], ["scaling", "in_service"]] = 1.0, True
-        local = local.drop(rows.index)
-    for row in local.itertuples():
-        name = names(net, row.element_type, [row.element])[0]
-        if row.slack:
-            pp.create_gen(plain, row.bus, row.p_mw, row.vm_pu, slack=True, name=name, type=row.element_type)
-        else:
-            pp.create_sgen(plain, row.bus, row.p_mw, row.q_mvar, name=name, type=row.element_type)
+    share = buses["served_share"].to_numpy()[feeder.demand.node]
+    return replace(
+        feeder.demand, p_mw=timeline.element_mw[period] * share, q_mvar=timeline.element_mvar[period] * share
+    )
 
 
 def restoration_snapshot(net: Net, period: int) -> Net:
     """Return one period of the plan as a plain pandapower net, on which ``runpp`` works as it is.
 
-    Switches, lines and loads (MW, Mvar) stand as planned, and dead buses get no voltage. Each microgrid has one
-    slack ``gen``; every other MER at work is an ``sgen``. Both carry the unit's name, and its table in ``type``.
+    Parameters
+    ----------
+    net : pandapowerNet
+        A net with the results of :func:`run_restoration`. It is not changed.
+    period : int
+        The period, from 0.
+
+    Returns
+    -------
+    pandapowerNet
+        Switches, lines and loads (MW, Mvar) stand as planned, and dead buses get no voltage. Each microgrid has one
+        slack ``gen``; every other MER at work is an ``sgen``. Both carry the unit's name, and its table in ``type``.
     """
     period = checked_period(net, period)
-    buses, lines, switches = (period_rows(net, detail, period) for detail in ("bus", "line", "switch"))
-    ours = {*TABLES, *result_tables(net), VERSION_KEY, "profiles"}
-    plain = copy.deepcopy(type(net)({key: value for key, value in net.items() if key not in ours}))
-    plain.line = mended_lines(plain).assign(in_service=lines["in_service"].to_numpy(bool))
-    plain.switch["closed"] = switches["closed"].to_numpy(bool)
-    for table in (table for table in UNMODELLED if has_rows(plain, table)):
-        plain[table]["in_service"] = False
-    _set_demand(plain, net, period, buses)
-    sources = period_rows(net, "source", period)
-    _set_sources(plain, net, sources)
-    if sources.empty:  # runpp needs a slack, even with all the net dark
-        bus = pp.create_bus(plain, 1.0, name="stand-in for the grid")
-        pp.create_ext_grid(plain, bus, name="stand-in for the grid")
-    return plain
+    buses = period_rows(net, "bus", period)
+    planned = _switched_as_planned(net, period)
+    feeder = read_feeder(planned)
+    state = _state(feeder, buses, _sources(feeder, period_rows(net, "source", period)))
+    return plain_net(planned, feeder, state, served=_served(net, feeder, period, buses))

@@ -1,0 +1,178 @@
+"""The live parts of many states, laid side by side in one pandapower net.
+
+This is what ``snapshot.plain_net`` gives for one state, without the user's labels and the dead parts: copying the
+user's net for each state would cost more than the power flow. Both write loads and sources through ``injections``.
+"""
+
+import copy
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+
+from pp_mer.ac.injections import MODES, load_columns, source_columns
+from pp_mer.ac.state import State
+from pp_mer.common.types import Array, Net
+from pp_mer.feeder.branches import ENDS, bus_positions
+from pp_mer.feeder.electrical import mended_lines
+from pp_mer.feeder.view import Feeder
+from pp_mer.tables.access import has_rows, values
+
+_SHUNTS = ("shunt", "ward", "xward")
+
+
+@dataclass(frozen=True)
+class Equipment:
+    """What a stack copies from the user's net."""
+
+    vn_kv: Array  # by node
+    tables: dict[str, pd.DataFrame]  # of branches and shunts
+    shunt_nodes: dict[str, Array]  # by table of shunts: each row's node
+    settings: dict[str, Any]
+
+
+def read_equipment(net: Net) -> Equipment:
+    """Take from a net what its power flow needs."""
+    tables = {name: net[name] for name in (*ENDS, *_SHUNTS) if has_rows(net, name)}
+    tables["line"] = mended_lines(net)
+    return Equipment(
+        vn_kv=np.append(values(net.bus, "vn_kv", np.nan), np.ones(len(net.trafo3w))),
+        tables={name: frame.drop(columns=["geo", "name"], errors="ignore") for name, frame in tables.items()},
+        shunt_nodes={name: bus_positions(net, name, "bus") for name in _SHUNTS if name in tables},
+        settings={key: net[key] for key in net if key in ("f_hz", "sn_mva") or key.endswith("characteristic_table")},
+    )
+
+
+@cache
+def _templates() -> tuple[Net, Net]:
+    """Return an empty net, and one with a row of each kind that is copied for its columns."""
+    blank = pp.create_empty_network(add_stdtypes=False)
+    sample = copy.deepcopy(blank)
+    bus = pp.create_bus(sample, 1.0)
+    pp.create_ext_grid(sample, bus)
+    for create in (pp.create_load, pp.create_sgen, pp.create_gen):
+        create(sample, bus, 0.0)
+    return blank, sample
+
+
+def _copied_rows(frame: pd.DataFrame, rows: Array, **columns: Array) -> pd.DataFrame:
+    return frame.take(rows).reset_index(drop=True).assign(**columns)
+
+
+def _new_rows(table: str, count: int, **columns: Array) -> pd.DataFrame:
+    """Make rows with pandapower's defaults, many times faster than its create functions do."""
+    _, sample = _templates()
+    return _copied_rows(sample[table], np.zeros(count, int), **columns)
+
+
+def _joined(arrays: list[Array]) -> tuple[Array, Array]:
+    """Join the states' arrays, and say which state each cell is from."""
+    return np.concatenate(arrays), np.repeat(np.arange(len(arrays)), [len(array) for array in arrays])
+
+
+class Stack:
+    """States in one net. Its buses are their nodes, state by state, and then one for each open end of a branch.
+
+    Attributes
+    ----------
+    net : pandapowerNet
+    nodes : array
+        The node that each of the first buses stands for.
+    result_rows : array
+        For all states' closed branches, the row in the branch's result table.
+    """
+
+    def __init__(self, feeder: Feeder, equipment: Equipment, states: Sequence[State]) -> None:
+        self._feeder = feeder
+        self._equipment = equipment
+        self._states = states
+        self.nodes, state_of_node = _joined([state.nodes for state in states])
+        self._keys = state_of_node * feeder.n_nodes + self.nodes  # ascending, since each state's nodes are
+        self._bus_kv = equipment.vn_kv[self.nodes]
+
+        blank, _ = _templates()
+        self.net = copy.deepcopy(blank)
+        self.net.update(equipment.settings)
+        self.result_rows = self._add_branches()
+        self._add_shunts()
+        self._add_loads()
+        self._add_sources()
+        self.net.bus = _new_rows("bus", len(self._bus_kv), vn_kv=self._bus_kv)
+
+    def _bus(self, state: Array, node: Array) -> Array:
+        """Find the bus of a node in a state, or -1 if it is dead there."""
+        key = state * self._feeder.n_nodes + node
+        found = np.minimum(np.searchsorted(self._keys, key), len(self._keys) - 1)
+        return np.where(self._keys[found] == key, found, -1)
+
+    def _add_branches(self) -> Array:
+        """Write the closed branches and the stubs. Return the row that each closed one got."""
+        branches = self._feeder.branches
+        closed, state_of_closed = _joined([state.closed for state in self._states])
+        stubs, state_of_stub = _joined([state.stubs for state in self._states])
+        ids = np.append(closed, stubs)
+        state_of = np.append(state_of_closed, state_of_stub)
+        buses = self._bus(state_of[:, None], branches.ends[ids])
+        stub_buses = buses[len(closed) :]
+        stub_buses[branches.gap[stubs]] = -1
+
+        new_row = np.zeros(len(ids), int)
+        table_of = branches.table[ids]
+        for table in ENDS:
+            chosen = np.flatnonzero(table_of == table)
+            if not len(chosen):
+                continue
+            if table == "trafo3w":
+                new_row[chosen] = self._add_trafo3ws(ids[chosen], state_of[chosen], buses[chosen, 0])
+            else:
+                self._write_branches(table, branches.row[ids[chosen]], buses[chosen], branches.ends[ids[chosen]])
+                new_row[chosen] = np.arange(len(chosen))
+        return new_row[: len(closed)]
+
+    def _add_trafo3ws(self, legs: Array, state_of: Array, outer_buses: Array) -> Array:
+        """Gather legs into three-winding transformers again. Return the row that each leg went into."""
+        branches = self._feeder.branches
+        all_legs = branches.of("trafo3w")  # all high-voltage legs, then the medium, then the low
+        count = len(self._equipment.tables["trafo3w"])
+        state_and_row, new_row = np.unique(state_of * count + branches.row[legs], return_inverse=True)
+        rows = state_and_row % count
+        winding = (legs - all_legs[0]) // count
+        buses = np.full((len(rows), 3), -1)
+        buses[new_row, winding] = outer_buses
+        end_nodes = branches.ends[all_legs, 0].reshape(3, count).T[rows]
+        self._write_branches("trafo3w", rows, buses, end_nodes)
+        return new_row
+
+    def _write_branches(self, table: str, rows: Array, buses: Array, end_nodes: Array) -> None:
+        """Copy rows of the user's table between these buses. An open end, -1, gets a bus of its own."""
+        is_open = buses < 0
+        buses[is_open] = len(self._bus_kv) + np.arange(is_open.sum())
+        self._bus_kv = np.append(self._bus_kv, self._equipment.vn_kv[end_nodes[is_open]])
+        columns = dict(zip(ENDS[table], buses.T))
+        columns["closed" if table == "switch" else "in_service"] = np.ones(len(rows), bool)
+        self.net[table] = _copied_rows(self._equipment.tables[table], rows, **columns)
+
+    def _add_shunts(self) -> None:
+        every_state = np.arange(len(self._states))[:, None]
+        for table, nodes in self._equipment.shunt_nodes.items():
+            buses = self._bus(every_state, nodes)
+            _, rows = np.nonzero(buses >= 0)
+            self.net[table] = _copied_rows(self._equipment.tables[table], rows, bus=buses[buses >= 0])
+
+    def _add_loads(self) -> None:
+        p_mw = np.concatenate([state.p_mw for state in self._states])
+        q_mvar = np.concatenate([state.q_mvar for state in self._states])
+        buses = np.flatnonzero((p_mw != 0) | (q_mvar != 0))
+        self.net.load = _new_rows("load", len(buses), bus=buses, **load_columns(p_mw[buses], q_mvar[buses]))
+
+    def _add_sources(self) -> None:
+        for mode in MODES:
+            by_state = [[source for source in state.sources if source.mode == mode] for state in self._states]
+            sources = [source for of_state in by_state for source in of_state]
+            state_of = np.repeat(np.arange(len(by_state)), [len(of_state) for of_state in by_state])
+            buses = self._bus(state_of, np.array([source.unit.node for source in sources], int))
+            self.net[mode] = _new_rows(mode, len(sources), bus=buses, **source_columns(mode, sources))
