@@ -1,5 +1,6 @@
 """One call of HiGHS, or of another Pyomo solver, on a matrix with its own bounds and integers."""
 
+import logging
 import math
 import signal
 import threading
@@ -17,13 +18,19 @@ from scipy.sparse import csr_array, vstack
 from pp_mer.common.progress import silent
 from pp_mer.common.types import Array, Progress
 from pp_mer.errors import SolverError
+from pp_mer.optimization.gap import checked_upper_bound
 from pp_mer.optimization.matrix import Matrix
 
+logger = logging.getLogger(__name__)
+
 HIGHS = "highs"
+_ROUNDING = 1e-9
+_NO_NODE_LIMIT = 2**31 - 1
+_STATUS = highspy.HighsModelStatus
 
 
 class Solution(NamedTuple):
-    """The best solution found, if any, and a bound on all solutions; -inf if there is none."""
+    """The best solution found, if any, and a bound on all solutions. The bound is -inf if the task has none."""
 
     x: Array | None = None
     value: float = -math.inf
@@ -33,20 +40,42 @@ class Solution(NamedTuple):
 class Task(NamedTuple):
     """What to solve, and when to stop."""
 
-    low: Array
+    low: Array  # by column
     high: Array
     integer: Array
-    start: Array | None = None
+    start: Array | None = None  # a solution to begin with
     seconds: float = math.inf
     gap: float = 0.0  # absolute
     target: float = math.inf  # a solution this good is enough
-    nodes: int | None = None
+    nodes: int | None = None  # the most to search
     rows: Array | None = None  # those to keep
     gain: Array | None = None  # in place of the matrix's
     equal: Array | None = None  # pairs of columns that must be equal
     at_least: tuple[Array | None, float] = (None, 1.0)  # pairs whose first must be at least a factor times the second
     floor: float = -math.inf  # a bound this low is enough
     relative: tuple[float, float] = (0.0, 0.0)  # a gap that is enough too: a share of the bound's distance from a value
+
+
+class _Rows(NamedTuple):
+    """The constraints ``low <= coefficients @ x <= high``."""
+
+    coefficients: Any
+    low: Array
+    high: Array
+
+    def with_links(self, pairs: Array | None, factor: float, most: float) -> "_Rows":
+        """Add ``0 <= x[first] - factor * x[second] <= most`` for each pair of columns."""
+        if pairs is None or not len(pairs):
+            return self
+        count = len(pairs)
+        entries = np.tile([1.0, -factor], count)
+        row_starts = 2 * np.arange(count + 1)
+        links = csr_array((entries, pairs.ravel(), row_starts), (count, self.coefficients.shape[1]))
+        return _Rows(
+            vstack([self.coefficients, links], "csr"),
+            np.append(self.low, np.zeros(count)),
+            np.append(self.high, np.full(count, most)),
+        )
 
 
 @dataclass
@@ -62,12 +91,16 @@ class Solver:
     started: float = field(default_factory=time.monotonic)
 
     @property
+    def elapsed_s(self) -> float:
+        return time.monotonic() - self.started
+
+    @property
     def left_s(self) -> float:
-        return 0.0 if self.interrupted else max(self.limit_s - (time.monotonic() - self.started), 0.0)
+        return 0.0 if self.interrupted else max(self.limit_s - self.elapsed_s, 0.0)
 
     def tell(self) -> None:
         """Report the stage, and the share of the time that is used."""
-        self.report(self.stage, (time.monotonic() - self.started) / max(self.limit_s, 1e-9))
+        self.report(self.stage, self.elapsed_s / max(self.limit_s, _ROUNDING))
 
     @contextmanager
     def interruptible(self) -> Iterator[None]:
@@ -91,119 +124,158 @@ class Solver:
         """Run a task. An integer whose bounds are equal counts as fixed."""
         if task.seconds <= 0:
             return Solution()
-        if (task.low > task.high + 1e-9).any():
+        if (task.low > task.high + _ROUNDING).any():
             return Solution(bound=-math.inf)
-        task = task._replace(
-            integer=task.integer & (task.low < task.high), gain=self.matrix.gain if task.gain is None else task.gain
-        )
+        task = task._replace(integer=task.integer & (task.low < task.high))
         self.tell()
-        x, bound = self._highs(task) if self.name == HIGHS else self._pyomo(task)
-        if x is None:
-            return Solution(bound=bound)
-        x = np.clip(np.where(task.integer, np.round(x), x), task.low, task.high)
-        value = float(task.gain @ x) + self.matrix.offset
-        return Solution(x, value, max(bound, value) if task.integer.any() else value)
+        started = time.monotonic()
+        x, bound = self._run_highs(task) if self.name == HIGHS else self._run_pyomo(task)
+        solution = Solution(bound=bound) if x is None else self._cleaned(task, x, bound)
+        logger.debug(
+            "%s: %d integers, value %.6g, bound %.6g, in %.2f s",
+            self.stage,
+            task.integer.sum(),
+            solution.value,
+            solution.bound,
+            time.monotonic() - started,
+        )
+        return solution
 
-    def _rows(self, task: Task) -> tuple[Any, Array, Array]:
-        rows, low, high = self.matrix.rows, self.matrix.row_low, self.matrix.row_high
+    def _cleaned(self, task: Task, x: Array, bound: float) -> Solution:
+        """Take the solver's tolerances out of a solution, and check its bound against it."""
+        x = np.clip(np.where(task.integer, np.round(x), x), task.low, task.high)
+        gain = self._gain(task)
+        value = float(gain @ x) + self.matrix.offset
+        if not task.integer.any():
+            return Solution(x, value, value)  # the optimum of a linear program is its own bound
+        # Rounding moves each term in proportion to its size, and the solver's own tolerances are absolute.
+        scale = 1.0 + float(np.abs(gain) @ np.abs(x)) + abs(self.matrix.offset)
+        return Solution(x, value, checked_upper_bound(bound, value, scale=scale))
+
+    def _gain(self, task: Task) -> Array:
+        return self.matrix.gain if task.gain is None else task.gain
+
+    def _rows(self, task: Task) -> _Rows:
+        """Return the matrix's rows that a task keeps, and those that it adds."""
+        matrix = self.matrix
+        rows = _Rows(matrix.rows, matrix.row_low, matrix.row_high)
         if task.rows is not None:
-            rows, low, high = rows[np.flatnonzero(task.rows)], low[task.rows], high[task.rows]
-        for pairs, factor, most in ((task.equal, 1.0, 0.0), (*task.at_least, np.inf)):
-            if pairs is not None and (count := len(pairs)):
-                links = csr_array(
-                    (np.tile([1.0, -factor], count), pairs.ravel(), 2 * np.arange(count + 1)), (count, rows.shape[1])
-                )
-                rows, low, high = (
-                    vstack([rows, links], "csr"),
-                    np.append(low, np.zeros(count)),
-                    np.append(high, np.full(count, most)),
-                )
-        return rows, low, high
+            kept = np.flatnonzero(task.rows)
+            rows = _Rows(matrix.rows[kept], matrix.row_low[kept], matrix.row_high[kept])
+        pairs, factor = task.at_least
+        return rows.with_links(task.equal, 1.0, most=0.0).with_links(pairs, factor, most=math.inf)
 
     def loaded(self, task: Task) -> Any:
         """Hand a task to a new HiGHS, as a minimisation."""
-        rows, row_low, row_high = self._rows(task)
-        highs, gain = highspy.Highs(), self.matrix.gain if task.gain is None else task.gain
+        coefficients, row_low, row_high = self._rows(task)
+        n_rows, n_columns = coefficients.shape
+        highs = highspy.Highs()
         highs.setOptionValue("output_flag", False)
-        kinds = int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMinimize)
-        arrays = (
-            -gain,
+        highs.passModel(
+            n_columns,
+            n_rows,
+            coefficients.nnz,
+            int(highspy.MatrixFormat.kRowwise),
+            int(highspy.ObjSense.kMinimize),
+            -self.matrix.offset,
+            -self._gain(task),
             task.low,
             task.high,
             row_low,
             row_high,
-            rows.indptr.astype(np.int32),
-            rows.indices.astype(np.int32),
-            rows.data,
-        )
-        highs.passModel(
-            *rows.shape[::-1], rows.nnz, *kinds, -self.matrix.offset, *arrays, task.integer.astype(np.int32)
+            coefficients.indptr.astype(np.int32),
+            coefficients.indices.astype(np.int32),
+            coefficients.data,
+            task.integer.astype(np.int32),
         )
         return highs
 
-    def _highs(self, task: Task) -> tuple[Array | None, float]:
-        highs, mixed = self.loaded(task), bool(task.integer.any())
-        options: dict[str, Any] = {
-            "time_limit": float(task.seconds),
-            "mip_rel_gap": 0.0,
-            "mip_abs_gap": max(task.gap, 1e-9),
-        }
-        options |= {"mip_max_nodes": task.nodes or 2**31 - 1, "mip_heuristic_run_feasibility_jump": False}
-        for key, value in options.items():
-            highs.setOptionValue(key, value)
-        if mixed and task.start is not None:
+    def _run_highs(self, task: Task) -> tuple[Array | None, float]:
+        """Return the best solution, if any, and the bound."""
+        has_integers = bool(task.integer.any())
+        highs = self.loaded(task)
+        highs.setOptionValue("time_limit", float(task.seconds))
+        highs.setOptionValue("mip_rel_gap", 0.0)
+        highs.setOptionValue("mip_abs_gap", max(task.gap, _ROUNDING))
+        highs.setOptionValue("mip_max_nodes", task.nodes or _NO_NODE_LIMIT)
+        highs.setOptionValue("mip_heuristic_run_feasibility_jump", False)
+        if has_integers and task.start is not None:
             highs.setSolution(len(task.start), np.arange(len(task.start), dtype=np.int32), task.start)
 
         def watch(event: Any) -> None:  # Python runs signal handlers here, too
             self.tell()
-            best = -event.data_out.mip_primal_bound
-            bound, (share, origin) = -event.data_out.mip_dual_bound, task.relative
-            settled = best >= task.target or bound <= task.floor or 0 <= bound - best < share * (origin - bound)
-            if settled or (self.interrupted and (math.isfinite(task.seconds) or math.isfinite(best))):
+            if self._may_stop(task, best=-event.data_out.mip_primal_bound, bound=-event.data_out.mip_dual_bound):
                 event.interrupt()
 
         highs.cbMipInterrupt.subscribe(watch)
         highs.run()
-        if highs.getModelStatus() == highspy.HighsModelStatus.kInfeasible and task.rows is not None and not mixed:
+        is_relaxation = task.rows is not None and not has_integers
+        if is_relaxation and highs.getModelStatus() == _STATUS.kInfeasible:
             highs.setOptionValue("presolve", "off")  # a bound hangs on this verdict, and presolve errs on tight data
             highs.run()
-        status, info, known = highs.getModelStatus(), highs.getInfo(), highspy.HighsModelStatus
-        if status in (known.kInfeasible, known.kUnboundedOrInfeasible):
+
+        status = highs.getModelStatus()
+        if status in (_STATUS.kInfeasible, _STATUS.kUnboundedOrInfeasible):
             return None, -math.inf
-        found = info.primal_solution_status == highspy.kSolutionStatusFeasible and (mixed or status == known.kOptimal)
-        return np.array(highs.getSolution().col_value) if found else None, -info.mip_dual_bound if mixed else math.inf
+        info = highs.getInfo()
+        bound = -info.mip_dual_bound if has_integers else math.inf
+        is_feasible = info.primal_solution_status == highspy.kSolutionStatusFeasible
+        # A linear program's value serves as a bound, so one that was cut short is of no use.
+        if is_feasible and (has_integers or status == _STATUS.kOptimal):
+            return np.array(highs.getSolution().col_value), bound
+        return None, bound
 
-    def _pyomo(self, task: Task) -> tuple[Array | None, float]:
-        solver = named_solver(self.name)
-        rows, row_low, row_high = self._rows(task)
-        assert task.gain is not None
-        model, columns = pyo.ConcreteModel(), range(rows.shape[1])
-        model.x = pyo.Var(
-            columns,
-            domain=lambda _, i: pyo.Integers if task.integer[i] else pyo.Reals,
-            bounds=lambda _, i: (task.low[i], task.high[i]),
-        )
+    def _may_stop(self, task: Task, best: float, bound: float) -> bool:
+        """Tell whether a running search has done what the task asks, or Ctrl-C ends it."""
+        share, origin = task.relative
+        if best >= task.target or bound <= task.floor or 0 <= bound - best < share * (origin - bound):
+            return True
+        # A task with no time limit is one whose caller needs a solution, even after Ctrl-C.
+        return self.interrupted and (math.isfinite(task.seconds) or math.isfinite(best))
 
-        def row(_: Any, i: int) -> Any:
-            cells = slice(rows.indptr[i], rows.indptr[i + 1])
-            body = sum(a * model.x[j] for a, j in zip(rows.data[cells].tolist(), rows.indices[cells].tolist()))
-            return body == row_low[i] if row_low[i] == row_high[i] else (row_low[i], body, row_high[i])
-
-        model.rows = pyo.Constraint(np.flatnonzero(np.diff(rows.indptr)).tolist(), rule=row)
-        model.objective = pyo.Objective(expr=sum(-a * model.x[j] for j, a in enumerate(task.gain.tolist()) if a))
+    def _run_pyomo(self, task: Task) -> tuple[Array | None, float]:
+        """Return the best solution, if any, and the bound. Of the task's limits, only the time is passed on."""
+        gain = self._gain(task)
+        model = _pyomo_model(task, self._rows(task), gain)
         limit = {"timelimit": math.ceil(task.seconds)} if math.isfinite(task.seconds) else {}
-        results = solver.solve(model, load_solutions=False, **limit)
+        results = named_solver(self.name).solve(model, load_solutions=False, **limit)
         ending = results.solver.termination_condition
         if ending in (pyo.TerminationCondition.infeasible, pyo.TerminationCondition.infeasibleOrUnbounded):
             return None, -math.inf
         if not len(results.solution):
             return None, math.inf
         model.solutions.load_from(results)
-        x = np.array([model.x[i].value or 0.0 for i in columns])
-        lowest = results.problem.lower_bound
-        if lowest is None or not math.isfinite(lowest):
-            lowest = -float(task.gain @ x) if ending == pyo.TerminationCondition.optimal else -math.inf
-        return x, self.matrix.offset - lowest
+        x = np.array([variable.value or 0.0 for variable in model.x.values()])
+        least_cost = results.problem.lower_bound
+        if least_cost is None or not math.isfinite(least_cost):  # not every solver reports one
+            least_cost = -float(gain @ x) if ending == pyo.TerminationCondition.optimal else -math.inf
+        return x, self.matrix.offset - least_cost
+
+
+def _pyomo_model(task: Task, rows: _Rows, gain: Array) -> Any:
+    """Write a task as a Pyomo model that minimises."""
+    coefficients = rows.coefficients
+    model = pyo.ConcreteModel()
+    model.x = pyo.Var(
+        range(len(gain)),
+        domain=lambda _, column: pyo.Integers if task.integer[column] else pyo.Reals,
+        bounds=lambda _, column: (task.low[column], task.high[column]),
+    )
+
+    def relation(_: Any, row: int) -> Any:
+        entries = slice(coefficients.indptr[row], coefficients.indptr[row + 1])
+        factors = coefficients.data[entries].tolist()
+        columns = coefficients.indices[entries].tolist()
+        body = sum(factor * model.x[column] for factor, column in zip(factors, columns))
+        if rows.low[row] == rows.high[row]:
+            return body == rows.low[row]
+        return rows.low[row], body, rows.high[row]
+
+    filled_rows = np.flatnonzero(np.diff(coefficients.indptr)).tolist()
+    model.rows = pyo.Constraint(filled_rows, rule=relation)
+    cost = sum(-factor * model.x[column] for column, factor in enumerate(gain.tolist()) if factor)
+    model.objective = pyo.Objective(expr=cost)
+    return model
 
 
 def named_solver(name: str) -> Any:

@@ -1,76 +1,108 @@
-"""Repair crews: their routes in continuous time, and from which period each line is back."""
+"""Repair crews: their routes in continuous time, and from which period each line is back.
+
+Neither paper has this block. Yang takes the repair plan as given: ``repaired`` decides the beta of (3.23) there.
+"""
+
+from typing import Any
 
 import numpy as np
 
 from pp_mer.scheduling.model.frame import Frame, Rows
 from pp_mer.scheduling.model.names import Role
+from pp_mer.scheduling.problem import Crews
 
-DEPOT = -1
-_MOMENT_H = 1e-4  # the least time that a job takes in the model's order, so that no route closes on itself
+DEPOT = -1  # stands for the job before a crew's first
+# The least time that a job takes, so that no route closes on itself. It must exceed the solver's tolerance, and
+# delays a job that takes no time by as much.
+_LEAST_JOB_H = 1e-4
+# Of the weighted demand, for each period that a repair waits. It rules out needless delay; more would cost load.
+_DELAY_COST = 1e-7
+
+Arc = tuple[int, int, int]  # a crew, its previous job or DEPOT, and its next job
+
+
+def _arc_hours(crews: Crews) -> dict[Arc, float]:
+    """Return the hours from the end of one job, or from the start, to the end of the next, where a road leads."""
+    hours = {}
+    for crew, job in np.ndindex(crews.first_h.shape):
+        hours[crew, DEPOT, job] = crews.first_h[crew, job] + crews.work_h[job]
+    for crew, previous, job in np.ndindex(crews.between_h.shape):
+        if previous != job:
+            hours[crew, previous, job] = crews.between_h[crew, previous, job] + crews.work_h[job]
+    return {arc: float(duration) for arc, duration in hours.items() if np.isfinite(duration)}
 
 
 def define_crews(frame: Frame) -> None:
     """Give each crew a route, and bring a line back only once its repair is finished."""
-    problem, crews = frame.problem, frame.problem.outages.crews
-    if crews is None:
-        frame.fractions("follows", ("crew", "previous", "job"), [])
-        frame.variables("finish_h", ("job",), {})
-        frame.fractions("repaired", ("outage", "period"), [])
-        return
-    horizon, jobs, teams = problem.horizon, range(len(crews.jobs)), range(len(crews.element))
-    outage, earliest = crews.jobs.tolist(), problem.outages.repaired_h[crews.jobs]
-    # The hours from the end of one job, or from the start, to the end of the next.
-    hours = {(c, DEPOT, j): crews.first_h[c, j] + crews.work_h[j] for c in teams for j in jobs}
-    hours |= {
-        (c, i, j): crews.between_h[c, i, j] + crews.work_h[j] for c in teams for i in jobs for j in jobs if i != j
-    }
-    hours = {arc: float(h) for arc, h in hours.items() if np.isfinite(h)}
-    into = [[arc for arc in hours if arc[2] == j] for j in jobs]
-    last = sum(max(hours[arc] for arc in arcs) + _MOMENT_H for arcs in into)
+    problem = frame.problem
+    horizon = problem.horizon
+    crews = problem.outages.crews
+    outages = [] if crews is None else crews.jobs.tolist()  # by job
+    hours = {} if crews is None else _arc_hours(crews)
+    n_crews = 0 if crews is None else len(crews.element)
+    jobs = range(len(outages))
+
+    arcs_into = [[arc for arc in hours if arc[2] == job] for job in jobs]
+    earliest_h = problem.outages.repaired_h[outages].tolist()
+    # No job ends later than if one crew did them all, each by its longest arc. So this is a valid big M.
+    latest_h = sum(max(hours[arc] for arc in arcs) + _LEAST_JOB_H for arcs in arcs_into)
+    periods = [range(horizon.first_from(earliest_h[job]), horizon.periods) for job in jobs]
+
     follows = frame.fractions("follows", ("crew", "previous", "job"), hours, binary=True)
-    finish = frame.variables("finish_h", ("job",), {j: (float(earliest[j]), last) for j in jobs})
-    periods = [range(horizon.first_from(earliest[j]), horizon.periods) for j in jobs]
-    repaired = frame.fractions(
-        "repaired", ("outage", "period"), [(outage[j], t) for j in jobs for t in periods[j]], binary=True
-    )
-    frame.costs += [1e-7 * problem.worth.sum() * (1 - done) for done in repaired.values()]  # no needless delay
+    finish_h = frame.variables("finish_h", ("job",), {job: (earliest_h[job], latest_h) for job in jobs})
+    repair_keys = [(outages[job], t) for job in jobs for t in periods[job]]
+    repaired = frame.fractions("repaired", ("outage", "period"), repair_keys, binary=True)
+    frame.costs += [_DELAY_COST * problem.worth.sum() * (1 - done) for done in repaired.values()]
+
+    def is_done(job: int) -> Any:
+        return sum(follows[arc] for arc in arcs_into[job])
+
+    def is_done_by(crew: int, job: int) -> Any:
+        return sum(follows[arc] for arc in arcs_into[job] if arc[0] == crew)
 
     @frame.constraints(Role.ESSENTIAL, ("job",))
     def job_done_once() -> Rows:
-        for j in jobs:
-            yield j, sum(follows[arc] for arc in into[j]) <= 1
+        for job in jobs:
+            yield job, is_done(job) <= 1
 
     @frame.constraints(Role.ESSENTIAL, ("crew", "previous"))
     def crew_moves_on() -> Rows:
-        for c in teams:
-            for i in (DEPOT, *jobs):
-                if onward := [follows[c, i, j] for j in jobs if (c, i, j) in hours]:
-                    yield (
-                        (c, i),
-                        sum(onward) <= (1 if i == DEPOT else sum(follows[arc] for arc in into[i] if arc[0] == c)),
-                    )
+        """A crew leaves its depot at most once, and a job only if it did that job."""
+        for crew in range(n_crews):
+            for previous in (DEPOT, *jobs):
+                onward = [follows[crew, previous, job] for job in jobs if (crew, previous, job) in hours]
+                if onward:
+                    was_there = 1 if previous == DEPOT else is_done_by(crew, previous)
+                    yield (crew, previous), sum(onward) <= was_there
 
     @frame.constraints(Role.ESSENTIAL, ("crew", "previous", "job"))
     def work_takes_time() -> Rows:
-        for (c, i, j), h in hours.items():
-            if i == DEPOT:
-                yield (c, i, j), finish[j] >= h * follows[c, i, j]
+        for arc, arc_h in hours.items():
+            _, previous, job = arc
+            if previous == DEPOT:
+                yield arc, finish_h[job] >= arc_h * follows[arc]
             else:
-                h = max(h, _MOMENT_H)
-                yield (c, i, j), finish[j] >= finish[i] + h - (last + h) * (1 - follows[c, i, j])
+                duration_h = max(arc_h, _LEAST_JOB_H)
+                waived_h = (latest_h + duration_h) * (1 - follows[arc])
+                yield arc, finish_h[job] >= finish_h[previous] + duration_h - waived_h
 
     @frame.constraints(Role.ESSENTIAL, ("job", "period", "part"))
     def repaired_when_finished() -> Rows:
-        for j in jobs:
-            for t in periods[j]:
-                yield (j, t, 0), finish[j] <= t * horizon.period_h + last * (1 - repaired[outage[j], t])
-                later = repaired[outage[j], t + 1] if t + 1 in periods[j] else sum(follows[arc] for arc in into[j])
-                yield (j, t, 1), repaired[outage[j], t] <= later
+        """A line is back only if its job ends before the period starts. It stays so, and some crew does the job."""
+        for job, outage in enumerate(outages):
+            for t in periods[job]:
+                yield (job, t, 0), finish_h[job] <= t * horizon.period_h + latest_h * (1 - repaired[outage, t])
+                later = repaired[outage, t + 1] if t + 1 in periods[job] else is_done(job)
+                yield (job, t, 1), repaired[outage, t] <= later
 
     @frame.constraints(Role.ESSENTIAL, ("period",))
     def workload() -> Rows:
-        """Implied by the routes, but it gives the relaxation its strength."""
-        least = [min(hours[arc] for arc in arcs) for arcs in into]
+        """The finished jobs, each by its shortest arc, fit into the crews' hours so far.
+
+        The routes imply this, but it gives the relaxation its strength.
+        """
+        least_h = [min(hours[arc] for arc in arcs) for arcs in arcs_into]
         for t in range(horizon.periods):
-            if work := [least[j] * repaired[outage[j], t] for j in jobs if t in periods[j]]:
-                yield t, sum(work) <= len(teams) * t * horizon.period_h
+            work_h = [least_h[job] * repaired[outages[job], t] for job in jobs if t in periods[job]]
+            if work_h:
+                yield t, sum(work_h) <= n_crews * t * horizon.period_h

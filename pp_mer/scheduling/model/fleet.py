@@ -1,71 +1,115 @@
 """The fleet: each vehicle is a unit of flow through places and periods."""
 
-import math
 from collections import defaultdict
+from typing import NamedTuple
 
 import numpy as np
-from pyomo.repn import generate_standard_repn
 
-from pp_mer.scheduling.layout import GRID, arrival, legs
+from pp_mer.scheduling.layout import arrival, legs
 from pp_mer.scheduling.model.frame import Frame, Rows
 from pp_mer.scheduling.model.names import Role
+from pp_mer.scheduling.problem import Problem, Vehicle
 
-START = -1
-# By source, start, end and period of arrival: the hours of driving, and the first period away from the start.
-Trips = dict[tuple[int, int, int, int], tuple[float, int]]
-_STOP_H = 0.1  # each trip costs as much as this much more driving, so that none is free
+START = -1  # the origin of a vehicle's first trip
+# Each trip costs as much as this much more driving, so that none is free. More would keep vehicles from short moves.
+_STOP_H = 0.1
+
+
+class Trip(NamedTuple):
+    """A drive to a station."""
+
+    hours: float  # of driving
+    departure: int  # the first period away from its origin; from START, that of its arrival
+
+
+Trips = dict[tuple[int, int, int, int], Trip]  # by source, origin, node and period of arrival
+
+
+def _vehicles(problem: Problem) -> dict[int, Vehicle]:
+    """Return the vehicles that have somewhere to go, by source."""
+    return {s: source.vehicle for s, source in enumerate(problem.sources) if source.vehicle and source.places}
+
+
+def _relocates(vehicle: Vehicle) -> bool:
+    return bool(np.isfinite(vehicle.between_h).any())
+
+
+def _possible_stays(problem: Problem, s: int) -> list[tuple[int, int, int]]:
+    """List the source, node and period of each connection that a vehicle can be in time for."""
+    source = problem.sources[s]
+    stays = []
+    for node, first in zip(source.places, arrival(problem, source)):
+        stays += [(s, node, t) for t in range(first, problem.horizon.periods)]
+    return stays
+
+
+def _possible_trips(problem: Problem, s: int, vehicle: Vehicle) -> Trips:
+    """List a vehicle's trips from its start, and between its stations."""
+    source = problem.sources[s]
+    periods = problem.horizon.periods
+    first_period = arrival(problem, source)
+    periods_away = legs(problem, source)
+    trips = {}
+    for j, node in enumerate(source.places):
+        direct = problem.horizon.first_from(vehicle.available_h + vehicle.first_h[j] + vehicle.connect_h[j])
+        # A vehicle that stays where it is sent gains nothing by setting out late.
+        end = periods if _relocates(vehicle) else min(direct + 1, periods)
+        for t in range(direct, end):
+            trips[s, START, node, t] = Trip(float(vehicle.first_h[j]), t)
+        for i, origin in enumerate(source.places):
+            if i == j:
+                continue
+            away = int(periods_away[i, j])
+            for t in range(first_period[i] + 1 + away, periods):  # after at least one period at the origin
+                trips[s, origin, node, t] = Trip(float(vehicle.between_h[i, j]), t - away)
+    return trips
 
 
 def define_fleet(frame: Frame) -> Trips:
-    """Route the vehicles, and return the trips that they can make."""
-    problem, horizon = frame.problem, frame.problem.horizon
-    stays: list[tuple[int, int, int]] = []
+    """Route the vehicles, and return the trips that they can make: Yang (3.2)-(3.6), Home-Ortiz (20)-(26).
+
+    ``connected`` is Yang's mu. A flow along trips replaces the pairwise exclusions of (3.6) and implies (3.2).
+    A vehicle pays for its hours of driving, not for every period in which it is not connected as in (3.1) and (3.5).
+    """
+    problem = frame.problem
+    vehicles = _vehicles(problem)
+    stays = []
     trips: Trips = {}
-    for s, source in enumerate(problem.sources):
-        if (vehicle := source.vehicle) is None or not source.places:
-            continue
-        first, away = arrival(problem, source), legs(problem, source)
-        relocates = np.isfinite(vehicle.between_h).any()
-        for j, node in enumerate(source.places):
-            stays += [(s, node, t) for t in range(first[j], horizon.periods)]
-            direct = horizon.first_from(vehicle.available_h + vehicle.first_h[j] + vehicle.connect_h[j])
-            for t in range(direct, horizon.periods if relocates else min(direct + 1, horizon.periods)):
-                trips[s, START, node, t] = (float(vehicle.first_h[j]), t)
-            for i, origin in enumerate(source.places):
-                for t in range(first[i] + 1 + away[i, j], horizon.periods) if i != j else ():
-                    trips[s, origin, node, t] = (float(vehicle.between_h[i, j]), t - int(away[i, j]))
-    connected, trip = (
-        frame.fractions("connected", ("source", "node", "period"), stays, binary=True),
-        frame.fractions("trip", ("source", "origin", "node", "period"), trips),
-    )
-    arriving, leaving = defaultdict(list), defaultdict(list)
-    for (s, origin, node, t), (hours, left) in trips.items():
-        source, flow = problem.sources[s], trip[s, origin, node, t]
-        assert source.vehicle is not None
+    for s, vehicle in vehicles.items():
+        stays += _possible_stays(problem, s)
+        trips |= _possible_trips(problem, s, vehicle)
+    connected = frame.fractions("connected", ("source", "node", "period"), stays, binary=True)
+    driven = frame.fractions("trip", ("source", "origin", "node", "period"), trips)
+
+    starting = defaultdict(list)
+    leaving = defaultdict(list)
+    arriving = defaultdict(list)
+    for (s, origin, node, t), trip in trips.items():
+        flow = driven[s, origin, node, t]
         arriving[s, node, t].append(flow)
-        leaving[s, origin, 0 if origin == START else left].append(flow)
-        frame.costs.append(source.vehicle.cost_per_h * (hours + _STOP_H) * flow)
+        if origin == START:
+            starting[s].append(flow)
+        else:
+            leaving[s, origin, trip.departure].append(flow)
+        frame.costs.append(vehicles[s].cost_per_h * (trip.hours + _STOP_H) * flow)
 
     @frame.constraints(Role.ESSENTIAL, ("source",))
     def leaves_its_start_once() -> Rows:
-        for s, source in enumerate(problem.sources):
-            if leaving[s, START, 0]:
-                yield s, sum(leaving[s, START, 0]) <= (1 if source.asset < 0 else frame.model.owned[source.asset])
+        """And only if it was bought: Home-Ortiz (20)."""
+        for s, flows in starting.items():
+            yield s, sum(flows) <= frame.owned(s)
 
     @frame.constraints(Role.ESSENTIAL, ("source", "node", "period"))
     def stays_or_arrives() -> Rows:
-        """A vehicle that may relocate may also disconnect for good."""
-        for s, node, t in stays:
+        """A vehicle that may relocate may also disconnect for good. Any other stays, as in Home-Ortiz (26)."""
+        for stay in stays:
+            s, node, t = stay
             before = connected[s, node, t - 1] if (s, node, t - 1) in connected else 0
-            supply = before - sum(leaving[s, node, t]) + sum(arriving[s, node, t])
-            vehicle = problem.sources[s].vehicle
-            assert vehicle is not None
-            yield (
-                (s, node, t),
-                connected[s, node, t] <= supply
-                if np.isfinite(vehicle.between_h).any()
-                else connected[s, node, t] == supply,
-            )
+            there = before - sum(leaving[stay]) + sum(arriving[stay])
+            if _relocates(vehicles[s]):
+                yield stay, connected[stay] <= there
+            else:
+                yield stay, connected[stay] == there
 
     @frame.constraints(Role.ESSENTIAL, ("source", "node", "period"))
     def connects_on_arrival() -> Rows:
@@ -75,81 +119,12 @@ def define_fleet(frame: Frame) -> Trips:
 
     @frame.constraints(Role.ESSENTIAL, ("node", "period"))
     def station_capacity() -> Rows:
-        there = defaultdict(list)
+        """Yang (3.4)."""
+        at_station = defaultdict(list)
         for s, node, t in stays:
-            there[node, t].append(connected[s, node, t])
-        for (node, t), units in there.items():
+            at_station[node, t].append(connected[s, node, t])
+        for (node, t), units in at_station.items():
             if len(units) > problem.capacity[node]:
                 yield (node, t), sum(units) <= problem.capacity[node]
 
     return trips
-
-
-def define_station_outlets(frame: Frame) -> None:
-    """Let a station exchange no more with the net than its branches carry, times the vehicles there.
-
-    This cuts off no plan. It tightens the relaxation, in which a fraction of a vehicle would otherwise fill weak lines.
-    """
-    model, problem = frame.model, frame.problem
-    vehicles = defaultdict(list)
-    for k, _, layout in frame.steps():
-        for s, node in layout.present:
-            if problem.sources[s].vehicle is not None:
-                vehicles[node, k].append(s)
-
-    @frame.constraints(Role.ESSENTIAL, ("node", "step", "reactive", "sign"))
-    def station_outlet() -> Rows:
-        for (node, k), there in vehicles.items():
-            count = sum(model.connected[s, node, k // problem.horizon.states] for s in there)
-            kinds = (frame.p_mw, model.output_mw, model.charge_mw), (frame.q_mvar, model.give_mvar, model.take_mvar)
-            for i, (terms, gives, takes) in enumerate(kinds):
-                given, taken = ([part[s, node, k] for s in there if (s, node, k) in part] for part in (gives, takes))
-                rest = generate_standard_repn(sum(terms[node, k]) - sum(given) + sum(taken), quadratic=False)
-                spans = [
-                    (a * (-math.inf if v.lb is None else v.lb), a * (math.inf if v.ub is None else v.ub))
-                    for a, v in zip(rest.linear_coefs, rest.linear_vars)
-                    if a
-                ]
-                for sign, own, most in (
-                    (1, given, -rest.constant - sum(map(min, spans))),
-                    (-1, taken, rest.constant + sum(map(max, spans))),
-                ):
-                    if own and 0 <= most < max(part.ub for part in own):
-                        yield (node, k, i, sign), sign * (sum(given) - sum(taken)) <= most * count
-
-
-def define_island_cover(frame: Frame) -> None:
-    """In an island with no grid, credit each load to the generators only as far as one of them is there.
-
-    This cuts off no plan. It tightens the relaxation, in which a generator would otherwise be split between islands
-    and serve the heaviest loads of each in full.
-    """
-    model, problem, loads = frame.model, frame.problem, frame.problem.loads
-    islands = {}
-    for k, t, layout in frame.steps():
-        inside = defaultdict(list)
-        for s, node in layout.present:
-            inside[int(layout.island[node])].append((s, node))
-        for island, there in inside.items():
-            trucks = [
-                (s, node) for s, node in there if problem.sources[s].vehicle and problem.sources[s].unit.min_p_mw == 0
-            ]
-            if island != GRID and trucks and len(trucks) < len(there) and not problem.settings.demand_response:
-                others = [
-                    model.output_mw[s, node, k]
-                    for s, node in there
-                    if (s, node) not in trucks and (s, node, k) in model.output_mw
-                ]
-                members = np.flatnonzero(layout.island[loads.node] == island).tolist()
-                islands[island, k] = t, members, sum(model.connected[s, node, t] for s, node in trucks), others
-    rest = frame.fractions(
-        "share_by_others", ("load", "step"), [(i, k) for (_, k), (_, members, *_) in islands.items() for i in members]
-    )
-
-    @frame.constraints(Role.ESSENTIAL, ("part", "item", "step"))
-    def island_cover() -> Rows:
-        for (island, k), (t, members, trucks, others) in islands.items():
-            for i in members:
-                yield (0, i, k), model.share[i, t] <= trucks + rest[i, k]
-            if members:
-                yield (1, island, k), sum(float(loads.p_mw[k, i]) * rest[i, k] for i in members) <= sum(others)

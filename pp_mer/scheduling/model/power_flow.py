@@ -1,208 +1,263 @@
-"""Linear DistFlow, with piecewise-linear losses if asked for."""
+"""Linear DistFlow, with piecewise-linear losses if asked for.
 
+Without losses, this is Yang (3.28)-(3.29) and (3.33)-(3.37). With them, it is Home-Ortiz (2)-(9) and (15)-(16).
+Beyond both, it has transformer ratios, shunts at 1 pu, and a polygon for each branch's apparent power.
+"""
+
+import itertools
 import math
 from collections import defaultdict
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from pp_mer.common.types import Array
-from pp_mer.scheduling.layout import GRID, Layout
+from pp_mer.scheduling.layout import GRID
+from pp_mer.scheduling.model.flow_ranges import flow_ranges
 from pp_mer.scheduling.model.frame import Frame, Rows
 from pp_mer.scheduling.model.generation import FACETS, facets
 from pp_mer.scheduling.model.names import Role
-from pp_mer.scheduling.problem import Problem
 
-_BREAKS = (0.0, 0.15, 0.45, 1.0)  # of a flow's range: where the chords of its square meet
-_LOSS_ALLOWANCE = 1.25
+# Where the chords of a flow's square meet, as shares of its range. Most flows are far below their range, so the first
+# chords are short. One more overstates the losses less, and takes up to four variables for each branch and step.
+_BREAKS = (0.0, 0.15, 0.45, 1.0)
+_NO_FLOW_MW = 1e-8
+_P, _Q = 0, 1  # the places on the axis "reactive"
 
 
-def flow_ranges(problem: Problem, layout: Layout, k: int) -> Array:
-    """Return by branch the most MW and Mvar that any plan can send from its first end, and back: (branches, 2, 2)."""
-    network, loads = problem.network, problem.loads
-    n, stretch = len(network.node), 1 + problem.settings.demand_response
-    draw, feed = np.zeros((2, n, 2))  # what each node can draw and feed
-    for nodes, power in (
-        (loads.node, np.column_stack([loads.p_mw[k], loads.q_mvar[k]]) * stretch),
-        (np.arange(n), layout.shunt.view(float).reshape(n, 2)),
-    ):
-        np.add.at(draw, nodes, np.maximum(power, 0))
-        np.add.at(feed, nodes, np.maximum(-power, 0))
-    for s, node in layout.present:
-        source, most = problem.sources[s], problem.sources[s].available_mw[k]
-        q = (
-            (source.unit.min_q_mvar, source.unit.max_q_mvar)
-            if source.q_ratio is None
-            else (most * source.q_ratio[k],) * 2
-        )
-        feed[node] += most, max(q[1], 0)
-        draw[node] -= source.unit.min_p_mw, min(q[0], 0)
-    if problem.settings.losses:
-        draw = draw * _LOSS_ALLOWANCE + (_LOSS_ALLOWANCE - 1) * draw[:, ::-1]
-    ids = np.append(layout.fixed, layout.decided)
-    total = np.zeros((n + 1, 2, 2))
-    np.add.at(total, layout.island, np.stack([draw, feed], axis=1))
-    most = total.max(axis=1)
-    grids = [grid.node for grid in network.grids]
-    total[GRID] = np.inf
-    ranges = np.zeros((len(network.branch), 2, 2))
-    ranges[ids] = most[layout.island[network.ends[ids, 0]], None]
-    ranges[ids[network.on_loop[ids]]] = np.inf  # power may circulate on a normal loop, or between two grids
-    touching = defaultdict(set)
-    for b in ids.tolist():
-        for node in network.ends[b].tolist():
-            touching[node].add(b)
-    leaves = [node for node, branches in touching.items() if len(branches) == 1]
-    while leaves:  # a dangling tree takes no more than it draws, and gives no more than it feeds
-        node = leaves.pop()
-        if len(touching[node]) == 1 and node not in grids:
-            b = touching[node].pop()
-            side = int(network.ends[b, 1] == node)
-            other, island = int(network.ends[b, 1 - side]), total[layout.island[node]]
-            ranges[b, 1 - side] = np.minimum(draw[node], island[1] - feed[node])
-            ranges[b, side] = np.minimum(feed[node], island[0] - draw[node])
-            draw[other] += draw[node]
-            feed[other] += feed[node]
-            touching[other].discard(b)
-            leaves.append(other)
-    limits = np.minimum(network.limits[k, :, 1:], network.limits[k, :, :1])
-    return np.minimum(np.minimum(np.where(ranges > 1e-9, 1.001 * ranges + 1e-5, 0.0), limits[:, None]), 1e4)
+class _Range(NamedTuple):
+    """The most MW and Mvar that a branch can carry from its first end, and back."""
+
+    forth: list[float]
+    back: list[float]
+
+
+_Ranges = dict[tuple[int, int], _Range]  # by branch and step
+_Voltages = dict[tuple[int, int], tuple[float, float]]  # by node and step: the limits of its squared voltage
 
 
 def define_power_flow(frame: Frame) -> None:
     """Balance power at each node, and let voltage drop along each closed branch."""
-    problem, network, model = frame.problem, frame.problem.network, frame.model
-    ends, r, x, gain = network.ends.tolist(), network.r.tolist(), network.x.tolist(), (network.ratio**-2.0).tolist()
-    ranges: dict[tuple[int, int], Any] = {}
-    voltages: dict[tuple[int, int], tuple[float, float]] = {}
-    grids = {}
+    ranges = _declare_flows(frame)
+    voltages = _declare_voltages(frame)
+    _define_grid_supply(frame)
+    _define_losses(frame, ranges if frame.problem.settings.losses else {})
+    _define_balance(frame)
+    _define_voltage_drop(frame, voltages)
+    _define_branch_limits(frame, ranges, voltages)
+    _define_substation_limit(frame)
+    _define_master_voltage(frame, voltages)
+
+
+def _declare_flows(frame: Frame) -> _Ranges:
+    ranges = {}
     for k, _, layout in frame.steps():
-        most = flow_ranges(problem, layout, k).tolist()
-        ranges |= {(b, k): most[b] for b in np.append(layout.fixed, layout.decided).tolist()}
-        voltages |= {
-            (node, k): (float(network.min_v[k, node]), float(network.max_v[k, node])) for node in layout.nodes.tolist()
-        }
-        for g, grid in enumerate(network.grids):
+        by_branch = flow_ranges(frame.problem, layout, k).tolist()
+        for b in np.append(layout.fixed, layout.decided).tolist():
+            ranges[b, k] = _Range(*by_branch[b])
+    for name, kind in (("p_mw", _P), ("q_mvar", _Q)):
+        bounds = {key: (-most.back[kind], most.forth[kind]) for key, most in ranges.items()}
+        frame.variables(name, ("branch", "step"), bounds)
+    return ranges
+
+
+def _declare_voltages(frame: Frame) -> _Voltages:
+    """Keep each voltage within its limits, Yang (3.37) and Home-Ortiz (15), and a grid's at its set point."""
+    network = frame.problem.network
+    voltages = {}
+    for k, _, layout in frame.steps():
+        for node in layout.nodes.tolist():
+            voltages[node, k] = (float(network.min_v[k, node]), float(network.max_v[k, node]))
+        for grid in network.grids:
             if layout.zone[grid.node] == GRID:
-                grids[g, k], voltages[grid.node, k] = grid, (grid.vm_pu**2,) * 2
-    p = frame.variables(
-        "p_mw", ("branch", "step"), {key: (-back[0], forth[0]) for key, (forth, back) in ranges.items()}
-    )
-    q = frame.variables(
-        "q_mvar", ("branch", "step"), {key: (-back[1], forth[1]) for key, (forth, back) in ranges.items()}
-    )
-    v = frame.variables("v_squared", ("node", "step"), voltages)
-    grid_p = frame.variables(
-        "grid_mw",
-        ("grid", "step"),
-        {key: (max(g.min_p_mw, -g.sn_mva), min(g.max_p_mw, g.sn_mva)) for key, g in grids.items()},
-    )
-    grid_q = frame.variables(
-        "grid_mvar",
-        ("grid", "step"),
-        {key: (max(g.min_q_mvar, -g.sn_mva), min(g.max_q_mvar, g.sn_mva)) for key, g in grids.items()},
-    )
-    current = _define_losses(frame, ranges if problem.settings.losses else {})
-    for (g, k), grid in grids.items():
-        frame.p_mw[grid.node, k].append(grid_p[g, k])
-        frame.q_mvar[grid.node, k].append(grid_q[g, k])
-    for b, k in ranges:
-        for fed, flow, impedance in ((frame.p_mw, p, r), (frame.q_mvar, q, x)):
-            fed[ends[b][0], k].append(-flow[b, k] - impedance[b] * current[b, k] if (b, k) in current else -flow[b, k])
-            fed[ends[b][1], k].append(flow[b, k])
-    for k, t, layout in frame.steps():
-        for node in layout.nodes[layout.shunt[layout.nodes] != 0].tolist():
-            frame.p_mw[node, k].append(-float(layout.shunt[node].real) * frame.live(node, t))
-            frame.q_mvar[node, k].append(-float(layout.shunt[node].imag) * frame.live(node, t))
-    states = problem.horizon.states
-    closed = {(b, k): model.closed[b, k // states] for b, k in ranges if (b, k // states) in model.closed}
-
-    @frame.constraints(Role.POWER_BALANCE, ("node", "step"))
-    def active_balance() -> Rows:
-        for key in voltages:
-            yield key, sum(frame.p_mw[key]) == 0
-
-    @frame.constraints(Role.POWER_BALANCE, ("node", "step"))
-    def reactive_balance() -> Rows:
-        for key in voltages:
-            yield key, sum(frame.q_mvar[key]) == 0
-
-    @frame.constraints(Role.VOLTAGE_DROP, ("branch", "step", "sign"))
-    def voltage_drop() -> Rows:
-        for b, k in ranges:
-            first, second = (ends[b][0], k), (ends[b][1], k)
-            miss = gain[b] * v[first] - v[second] - 2 * r[b] * p[b, k] - 2 * x[b] * q[b, k]
-            if (b, k) in current:
-                miss -= (r[b] ** 2 + x[b] ** 2) * current[b, k]
-            if (b, k) not in closed:
-                yield (b, k, 0), miss == 0
-            else:
-                yield (b, k, 1), miss <= (gain[b] * voltages[first][1] - voltages[second][0]) * (1 - closed[b, k])
-                yield (b, k, -1), miss >= (gain[b] * voltages[first][0] - voltages[second][1]) * (1 - closed[b, k])
-
-    @frame.constraints(Role.OPEN_BRANCH, ("branch", "step", "reactive", "sign"))
-    def open_branch_carries_nothing() -> Rows:
-        for key, on in closed.items():
-            for i, flow in enumerate((p, q)):
-                yield (*key, i, 1), flow[key] <= ranges[key][0][i] * on
-                yield (*key, i, -1), flow[key] >= -ranges[key][1][i] * on
-
-    @frame.constraints(Role.THERMAL_LIMIT, ("branch", "step", "facet"))
-    def thermal_limit() -> Rows:
-        for (b, k), (forth, back) in ranges.items():
-            rating, most_p, most_q = float(network.limits[k, b, 0]), max(forth[0], back[0]), max(forth[1], back[1])
-            per_v = rating**2 / max(gain[b], 1.0)  # the limit is one of current, which a tap may raise at the first end
-            if (b, k) in current and most_p**2 + most_q**2 > per_v * voltages[ends[b][1], k][0]:
-                yield (b, k, -1), current[b, k] <= per_v * v[ends[b][1], k]
-            for i, (cos, sin) in enumerate(FACETS if math.hypot(most_p, most_q) > rating else ()):
-                if cos * most_p + abs(sin) * most_q > rating:
-                    yield (b, k, i), (-rating, cos * p[b, k] + sin * q[b, k], rating)
-
-    @frame.constraints(Role.SUBSTATION_LIMIT, ("grid", "step", "facet"))
-    def substation_limit() -> Rows:
-        for key, grid in grids.items():
-            for i, (cos, sin, mva) in enumerate(facets(problem, grid)):
-                yield (*key, i), (-mva, cos * grid_p[key] + sin * grid_q[key], mva)
-
-    @frame.constraints(Role.MASTER_VOLTAGE, ("source", "node", "step", "sign"))
-    def master_sets_voltage() -> Rows:
-        for s, node, t in model.master if problem.settings.one_master else ():
-            for k in problem.horizon.steps(t):
-                low, high = voltages[node, k]
-                target = min(max(problem.sources[s].unit.vm_pu ** 2, low), high)
-                yield (s, node, k, 1), v[node, k] <= high - (high - target) * model.master[s, node, t]
-                yield (s, node, k, -1), v[node, k] >= low + (target - low) * model.master[s, node, t]
+                voltages[grid.node, k] = (grid.vm_pu**2, grid.vm_pu**2)
+    frame.variables("v_squared", ("node", "step"), voltages)
+    return voltages
 
 
-def _define_losses(frame: Frame, ranges: dict[tuple[int, int], Any]) -> dict[tuple[int, int], Any]:
-    """Return each branch's squared current at 1 pu, as chords of the squares of its two flows."""
-    network, pieces = frame.problem.network, {}
-    for (b, k), directions in ranges.items():
-        if network.r[b] or network.x[b]:
-            for i, sign, most in (
-                (i, sign, most) for sign, pair in zip((1, -1), directions) for i, most in enumerate(pair)
-            ):
-                for j, (low, high) in enumerate(zip(_BREAKS, _BREAKS[1:]) if most > 1e-8 else ()):
-                    pieces[b, k, i, sign, j] = ((high - low) * most, (high + low) * most)
-    piece = frame.variables(
-        "flow_piece",
-        ("branch", "step", "reactive", "sign", "piece"),
-        {key: (0.0, width) for key, (width, _) in pieces.items()},
-    )
-    squares, flows = defaultdict(list), defaultdict(list)
-    for key, (_, slope) in pieces.items():
-        squares[key[:2]].append(slope * piece[key])
-        flows[key[:3]].append(key[3] * piece[key])
+def _define_grid_supply(frame: Frame) -> None:
+    """Let each grid that the damage spares feed within its limits: Home-Ortiz (7)-(8), but it may take power back."""
+    grids = frame.problem.network.grids
+    p_bounds = {}
+    q_bounds = {}
+    for k, _, layout in frame.steps():
+        for g, grid in enumerate(grids):
+            if layout.zone[grid.node] == GRID:
+                p_bounds[g, k] = (max(grid.min_p_mw, -grid.sn_mva), min(grid.max_p_mw, grid.sn_mva))
+                q_bounds[g, k] = (max(grid.min_q_mvar, -grid.sn_mva), min(grid.max_q_mvar, grid.sn_mva))
+    grid_mw = frame.variables("grid_mw", ("grid", "step"), p_bounds)
+    grid_mvar = frame.variables("grid_mvar", ("grid", "step"), q_bounds)
+    for g, k in p_bounds:
+        frame.inject(grids[g].node, k, grid_mw[g, k], grid_mvar[g, k])
+
+
+def _define_losses(frame: Frame, ranges: _Ranges) -> None:
+    """Make each branch's squared current the sum of the squares of its two flows: Home-Ortiz (6), at 1 pu.
+
+    A square is a sum of chords. The flatter ones fill first wherever losses do harm; no binary enforces that order.
+    """
+    network = frame.problem.network
+    widths = {}
+    slopes = {}
+    for (b, k), most in ranges.items():
+        if not (network.r[b] or network.x[b]):
+            continue
+        for sign, kind in itertools.product((1, -1), (_P, _Q)):
+            reach = most.forth[kind] if sign == 1 else most.back[kind]
+            if reach <= _NO_FLOW_MW:
+                continue
+            for piece, (start, end) in enumerate(itertools.pairwise(_BREAKS)):
+                widths[b, k, kind, sign, piece] = (0.0, (end - start) * reach)
+                slopes[b, k, kind, sign, piece] = (end + start) * reach
+    flow_piece = frame.variables("flow_piece", ("branch", "step", "reactive", "sign", "piece"), widths)
+
+    squares = defaultdict(list)
+    signed_pieces = defaultdict(list)
+    for key, slope in slopes.items():
+        b, k, kind, sign, _ = key
+        squares[b, k].append(slope * flow_piece[key])
+        signed_pieces[b, k, kind].append(sign * flow_piece[key])
     current = frame.variables("current_squared", ("branch", "step"), dict.fromkeys(squares, (0.0, math.inf)))
 
     @frame.constraints(Role.LOSSES, ("branch", "step", "reactive"))
     def flow_in_pieces() -> Rows:
-        for (b, k, i), parts in flows.items():
-            yield (b, k, i), (frame.model.q_mvar if i else frame.model.p_mw)[b, k] == sum(parts)
+        flows = frame.model.p_mw, frame.model.q_mvar
+        for (b, k, kind), pieces in signed_pieces.items():
+            yield (b, k, kind), flows[kind][b, k] == sum(pieces)
 
     @frame.constraints(Role.LOSSES, ("branch", "step"))
     def current_from_flows() -> Rows:
-        for key, parts in squares.items():
-            yield key, current[key] == sum(parts)
+        for key, chords in squares.items():
+            yield key, current[key] == sum(chords)
 
-    return dict(current.items())
+
+def _define_balance(frame: Frame) -> None:
+    """Add the branches and shunts to what the other blocks inject, and let it all sum to zero at each node."""
+    model = frame.model
+    network = frame.problem.network
+    ends = network.ends.tolist()
+    for b, k in model.p_mw:
+        first, second = ends[b]
+        p_mw = model.p_mw[b, k]
+        q_mvar = model.q_mvar[b, k]
+        if (b, k) in model.current_squared:  # a flow is measured at the second end, so the first supplies the losses
+            current = model.current_squared[b, k]
+            frame.inject(first, k, -p_mw - float(network.r[b]) * current, -q_mvar - float(network.x[b]) * current)
+        else:
+            frame.inject(first, k, -p_mw, -q_mvar)
+        frame.inject(second, k, p_mw, q_mvar)
+    for k, t, layout in frame.steps():
+        for node in layout.nodes[layout.shunt[layout.nodes] != 0].tolist():
+            shunt_mva = complex(layout.shunt[node])
+            live = frame.live(node, t)
+            frame.inject(node, k, -shunt_mva.real * live, -shunt_mva.imag * live)
+
+    @frame.constraints(Role.POWER_BALANCE, ("node", "step"))
+    def active_balance() -> Rows:
+        """Yang (3.28) and (4.2), Home-Ortiz (2)."""
+        for key in model.v_squared:
+            yield key, sum(frame.p_mw[key]) == 0
+
+    @frame.constraints(Role.POWER_BALANCE, ("node", "step"))
+    def reactive_balance() -> Rows:
+        """Yang (3.29), Home-Ortiz (3)."""
+        for key in model.v_squared:
+            yield key, sum(frame.q_mvar[key]) == 0
+
+
+def _switch(frame: Frame, b: int, k: int) -> Any:
+    """Return the variable for whether a branch is closed in a step, or None if it is closed in any case."""
+    key = b, k // frame.problem.horizon.states
+    return frame.model.closed[key] if key in frame.model.closed else None
+
+
+def _define_voltage_drop(frame: Frame, voltages: _Voltages) -> None:
+    model = frame.model
+    network = frame.problem.network
+    ends = network.ends.tolist()
+    r = network.r.tolist()
+    x = network.x.tolist()
+    tap = (network.ratio**-2.0).tolist()  # what a transformer does to the squared voltage of its first end
+
+    @frame.constraints(Role.VOLTAGE_DROP, ("branch", "step", "sign"))
+    def voltage_drop() -> Rows:
+        """Yang (3.35)-(3.36), Home-Ortiz (4)-(5)."""
+        for b, k in model.p_mw:
+            first, second = ends[b]
+            difference = tap[b] * model.v_squared[first, k] - model.v_squared[second, k]
+            mismatch = difference - 2 * r[b] * model.p_mw[b, k] - 2 * x[b] * model.q_mvar[b, k]
+            if (b, k) in model.current_squared:
+                mismatch -= (r[b] ** 2 + x[b] ** 2) * model.current_squared[b, k]
+            closed = _switch(frame, b, k)
+            if closed is None:
+                yield (b, k, 0), mismatch == 0
+                continue
+            # An open branch carries nothing, so its mismatch is the difference, which the voltage limits bound.
+            first_low, first_high = voltages[first, k]
+            second_low, second_high = voltages[second, k]
+            yield (b, k, 1), mismatch <= (tap[b] * first_high - second_low) * (1 - closed)
+            yield (b, k, -1), mismatch >= (tap[b] * first_low - second_high) * (1 - closed)
+
+
+def _define_branch_limits(frame: Frame, ranges: _Ranges, voltages: _Voltages) -> None:
+    model = frame.model
+    network = frame.problem.network
+    ends = network.ends.tolist()
+    tap = (network.ratio**-2.0).tolist()
+
+    @frame.constraints(Role.OPEN_BRANCH, ("branch", "step", "reactive", "sign"))
+    def open_branch_carries_nothing() -> Rows:
+        """Yang (3.33)-(3.34)."""
+        for (b, k), most in ranges.items():
+            if (closed := _switch(frame, b, k)) is not None:
+                for kind, flow in ((_P, model.p_mw[b, k]), (_Q, model.q_mvar[b, k])):
+                    yield (b, k, kind, 1), flow <= most.forth[kind] * closed
+                    yield (b, k, kind, -1), flow >= -most.back[kind] * closed
+
+    @frame.constraints(Role.THERMAL_LIMIT, ("branch", "step", "facet"))
+    def thermal_limit() -> Rows:
+        """Home-Ortiz (16), and a polygon around the rated MVA. Rows that the flow's range cannot reach are left out."""
+        for (b, k), most in ranges.items():
+            rated_mva = float(network.limits[k, b, 0])
+            most_mw = max(most.forth[_P], most.back[_P])
+            most_mvar = max(most.forth[_Q], most.back[_Q])
+            if (b, k) in model.current_squared:
+                _, second = ends[b]
+                lowest_v, _ = voltages[second, k]
+                # The limit is one of current, which a tap may raise at the first end.
+                rated_current = rated_mva**2 / max(tap[b], 1.0)
+                if most_mw**2 + most_mvar**2 > rated_current * lowest_v:
+                    yield (b, k, -1), model.current_squared[b, k] <= rated_current * model.v_squared[second, k]
+            if math.hypot(most_mw, most_mvar) <= rated_mva:
+                continue
+            for facet, (cos, sin) in enumerate(FACETS):
+                if cos * most_mw + abs(sin) * most_mvar > rated_mva:
+                    yield (b, k, facet), (-rated_mva, cos * model.p_mw[b, k] + sin * model.q_mvar[b, k], rated_mva)
+
+
+def _define_substation_limit(frame: Frame) -> None:
+    model = frame.model
+    sides = [facets(frame.problem, grid) for grid in frame.problem.network.grids]
+
+    @frame.constraints(Role.SUBSTATION_LIMIT, ("grid", "step", "facet"))
+    def substation_limit() -> Rows:
+        """Home-Ortiz (9)."""
+        for g, k in model.grid_mw:
+            for facet, (cos, sin, mva) in enumerate(sides[g]):
+                yield (g, k, facet), (-mva, cos * model.grid_mw[g, k] + sin * model.grid_mvar[g, k], mva)
+
+
+def _define_master_voltage(frame: Frame, voltages: _Voltages) -> None:
+    model = frame.model
+    problem = frame.problem
+
+    @frame.constraints(Role.MASTER_VOLTAGE, ("source", "node", "step", "sign"))
+    def master_sets_voltage() -> Rows:
+        """Home-Ortiz (36)-(37). A set point beyond the node's limits is moved to the nearer one."""
+        if not problem.settings.one_master:
+            return
+        for (s, node, t), is_master in model.master.items():
+            for k in problem.horizon.steps(t):
+                low, high = voltages[node, k]
+                set_point = min(max(problem.sources[s].unit.vm_pu ** 2, low), high)
+                yield (s, node, k, 1), model.v_squared[node, k] <= high - (high - set_point) * is_master
+                yield (s, node, k, -1), model.v_squared[node, k] >= low + (set_point - low) * is_master

@@ -1,45 +1,63 @@
-"""Switching: no new loop, no tie between live grids, and a grid-forming source in every live part."""
+"""Switching: which branches are closed, which sources are masters, and no new loop or tie between live grids."""
 
 from collections import defaultdict
 from typing import Any
 
-import numpy as np
-
-from pp_mer.scheduling.layout import GRID
 from pp_mer.scheduling.model.frame import Frame, Rows, is_constant
 from pp_mer.scheduling.model.names import Role
 
-SWITCH_COST = 1e-6  # of the weighted demand, for each operation
+# Of the weighted demand, for each operation. It rules out needless switching; more would leave small loads dark.
+SWITCH_COST = 1e-6
 
 
 def define_switches(frame: Frame) -> None:
-    """Decide the switchable branches, and count their operations. A repaired line comes back as it normally is."""
-    problem, network, gates = frame.problem, frame.problem.network, frame.problem.outages.branch_gate
+    """Decide the switchable branches, and count their operations: Yang (3.23)-(3.24).
+
+    ``closed`` is Yang's alpha and Home-Ortiz's y, but only a branch with a choice has one. Neither paper counts
+    operations. A repaired line comes back as it normally is.
+    """
+    problem = frame.problem
+    network = problem.network
+    gates = problem.outages.branch_gate
+    cap = problem.settings.max_switch_operations
     keys = [(b, t) for t, layout in enumerate(frame.layouts) for b in layout.decided.tolist()]
     closed = frame.fractions("closed", ("branch", "period"), keys, binary=True)
-    cap = problem.settings.max_switch_operations
-    counted = [
-        key for key in keys if network.switchable[key[0]] and (problem.settings.preference_costs or cap is not None)
-    ]
+
+    operations_matter = problem.settings.preference_costs or cap is not None
+    counted = [(b, t) for b, t in keys if operations_matter and network.switchable[b]]
     operated = frame.fractions("operated", ("branch", "period"), counted)
-    frame.costs += [SWITCH_COST * problem.worth.sum() * move for move in operated.values()]
+    frame.costs += [SWITCH_COST * problem.worth.sum() * operation for operation in operated.values()]
 
     def position(b: int, t: int) -> Any:
+        """Return whether a branch's switch counts as closed. While it waits for a repair, it counts as normal."""
         if (b, t) not in closed:
             return int(network.normal[b])
-        return closed[b, t] + 1 - frame.cleared(gates[b], t) if network.normal[b] else closed[b, t]
+        if network.normal[b]:
+            return closed[b, t] + 1 - frame.cleared(gates[b], t)
+        return closed[b, t]
+
+    def directions(b: int, t: int) -> tuple[int, ...]:
+        """Return the ways that a switch can move: 1 to close, -1 to open. At first it can only leave its normal state."""
+        if (b, t - 1) in closed:
+            return (1, -1)
+        return (-1,) if network.normal[b] else (1,)
 
     @frame.constraints(Role.ESSENTIAL, ("branch", "period"))
     def closes_after_repair() -> Rows:
+        """Yang (3.23), and (3.24) for a line with no switch, unless the spanning forest may need it open."""
         for b, t in keys:
-            if not is_constant(cleared := frame.cleared(gates[b], t)):
-                free = network.switchable[b] or frame.layouts[t].loops is None
-                yield (b, t), closed[b, t] <= cleared if free else closed[b, t] == cleared
+            cleared = frame.cleared(gates[b], t)
+            if is_constant(cleared):
+                continue
+            if network.switchable[b] or frame.layouts[t].loops is None:
+                yield (b, t), closed[b, t] <= cleared
+            else:
+                yield (b, t), closed[b, t] == cleared
 
     @frame.constraints(Role.SWITCH_COUNT, ("branch", "period", "sign"))
     def operation_counts() -> Rows:
         for b, t in counted:
-            for sign in (1, -1) if (b, t - 1) in closed else (-1,) if network.normal[b] else (1,):
+            for sign in directions(b, t):
                 yield (b, t, sign), operated[b, t] >= sign * (position(b, t) - position(b, t - 1))
 
     @frame.constraints(Role.ESSENTIAL, ("part",))
@@ -49,130 +67,81 @@ def define_switches(frame: Frame) -> None:
 
 
 def define_masters(frame: Frame) -> None:
-    """Decide which sources hold a microgrid. A connected MER always does, unless there is one master only."""
-    problem = frame.problem
-    keys = [
-        (s, node, t)
-        for t, layout in enumerate(frame.layouts)
-        for s, node in layout.masters
-        if layout.island[node] in layout.tracked and (problem.settings.one_master or problem.sources[s].vehicle is None)
-    ]
+    """Decide which sources hold a microgrid. A connected MER always does, unless there is one master only.
+
+    ``master`` stands for the fictitious branch to a generator in Home-Ortiz (37)-(38). Yang has no masters.
+    """
+    one_master = frame.problem.settings.one_master
+    keys = []
+    for t, layout in enumerate(frame.layouts):
+        for s, node in layout.masters:
+            has_choice = one_master or frame.problem.sources[s].vehicle is None
+            if has_choice and layout.island[node] in layout.tracked:
+                keys.append((s, node, t))
     master = frame.fractions("master", ("source", "node", "period"), keys, binary=True)
 
     @frame.constraints(Role.ESSENTIAL, ("source", "node", "period"))
     def master_is_there() -> Rows:
         for key in keys:
-            if not is_constant(there := frame.connected(*key)):
-                yield key, master[key] <= there
+            if not is_constant(connected := frame.connected(*key)):
+                yield key, master[key] <= connected
 
     @frame.constraints(Role.PERSISTENCE, ("source", "node", "period"))
     def master_stays() -> Rows:
+        """Home-Ortiz (38)."""
         for s, node, t in keys:
-            if problem.settings.one_master and (s, node, t - 1) in master:
+            if one_master and (s, node, t - 1) in master:
                 yield (s, node, t), master[s, node, t] == master[s, node, t - 1]
 
 
-def forms(frame: Frame, source: int, node: int, t: int) -> Any:
-    """Return whether a source holds its part of the net."""
-    key = source, node, t
-    return frame.model.master[key] if key in frame.model.master else frame.connected(*key)
-
-
-def _edges(frame: Frame, t: int) -> dict[int, tuple[int, int, Any]]:
-    """Return the zones that each decided branch joins, and whether it is closed."""
-    layout, ends = frame.layouts[t], frame.problem.network.ends
-    return {b: (*layout.zone[ends[b]].tolist(), frame.model.closed[b, t]) for b in layout.decided.tolist()}
-
-
 def define_radiality(frame: Frame) -> None:
-    """Leave each loop open somewhere. Where loops are too many to list, grow a forest from roots by a fictitious flow."""
-    edges = [_edges(frame, t) for t in range(len(frame.layouts))]
+    """Leave each loop open somewhere. All grids are one zone, so a path between two of them is a loop too.
+
+    Yang (3.19)-(3.22) span each island with a fictitious flow. Here that serves only where the loops are too many to
+    list. Unlike there, an island may fall into parts, and a loop of normal operation may stay closed.
+    """
+    closed = frame.model.closed
 
     @frame.constraints(Role.RADIALITY, ("loop", "period"))
     def loop_stays_open() -> Rows:
         for t, layout in enumerate(frame.layouts):
-            for i, loop in enumerate(layout.loops or ()):
-                yield (i, t), sum(edges[t][name][2] for name in loop) <= len(loop) - 1
+            for position, loop in enumerate(layout.loops or ()):
+                yield (position, t), sum(closed[b, t] for b in loop) <= len(loop) - 1
 
-    meshed = {
-        t: sorted({z for edge in edges[t].values() for z in edge[:2]})
-        for t, each in enumerate(frame.layouts)
-        if each.loops is None
-    }
-    root = frame.fractions(
-        "root", ("zone", "period"), [(z, t) for t, zones in meshed.items() for z in zones], binary=True
-    )
-    flow = frame.variables(
-        "tree_flow",
-        ("branch", "period"),
-        {(name, t): (-len(zones), len(zones)) for t, zones in meshed.items() for name in edges[t]},
-    )
-
-    @frame.constraints(Role.RADIALITY, ("part", "item", "period"))
-    def forest() -> Rows:
-        for t, zones in meshed.items():
-            inflow = defaultdict(list)
-            yield (0, 0, t), sum(on for *_, on in edges[t].values()) + sum(root[z, t] for z in zones) == len(zones)
-            for name, (a, b, on) in edges[t].items():
-                inflow[a].append(-flow[name, t])
-                inflow[b].append(flow[name, t])
-                yield (1, name, t), flow[name, t] <= len(zones) * on
-                yield (2, name, t), flow[name, t] >= -len(zones) * on
-            for z in zones:
-                yield (3, z, t), sum(inflow[z]) + len(zones) * root[z, t] >= 1
+    _define_forest(frame, [t for t, layout in enumerate(frame.layouts) if layout.loops is None])
 
 
-def define_live_zones(frame: Frame) -> None:
-    """Make a zone live exactly if the grid or a forming source reaches it.
+def _define_forest(frame: Frame, periods: list[int]) -> None:
+    """Make the closed branches a forest on the zones: Yang (3.19)-(3.22), with roots that the model chooses.
 
-    Each live zone holds a source or is fed over a closed switch, and each switch feeds one way only. A tree has one
-    switch fewer than zones, so it cannot be live without a source. With one master, each live zone is fed exactly
-    once, and switches between dead zones count as open.
+    Each zone takes a unit of flow from a root, so each part has a root. With one branch for each zone that is no root,
+    none is left to close a loop. No flow exceeds the number of zones, which is therefore the big M.
     """
-    ends, closed = frame.problem.network.ends, frame.model.closed
-    zones, switches, holders = [], [], []
-    for t, layout in enumerate(frame.layouts):
-        tracked = np.isin(layout.island, list(layout.tracked))
-        zones.append({int(z): int(i) for z, i in zip(layout.zone[tracked], layout.island[tracked]) if z != GRID})
-        switches += [(b, t) for b in layout.decided.tolist() if tracked[ends[b, 0]] and np.ptp(layout.zone[ends[b]])]
-        holders.append([(s, node, forms(frame, s, node, t)) for s, node in layout.masters if tracked[node]])
-    whole, single = frame.problem.settings.pickup == "section", frame.problem.settings.one_master
-    live = frame.fractions(
-        "live", ("zone", "period"), [(z, t) for t, each in enumerate(zones) for z in each], binary=whole
-    )
-    sides = {(b, t): [i for i in (0, 1) if frame.layouts[t].zone[ends[b, i]] != GRID] for b, t in switches}
-    feeds = frame.fractions(
-        "feeds", ("branch", "side", "period"), [(b, side, t) for (b, t), each in sides.items() for side in each]
-    )
+    closed = frame.model.closed
+    joins = {}  # by period and branch: the zones at its ends
+    zones = {}
+    flow_bounds = {}
+    for t in periods:
+        layout = frame.layouts[t]
+        zones_at_ends = layout.zone[frame.problem.network.ends[layout.decided]]
+        joins[t] = dict(zip(layout.decided.tolist(), zones_at_ends.tolist()))
+        zones[t] = sorted(set(zones_at_ends.ravel().tolist()))
+        flow_bounds |= {(b, t): (-len(zones[t]), len(zones[t])) for b in joins[t]}
+    root = frame.fractions("root", ("zone", "period"), [(zone, t) for t in periods for zone in zones[t]], binary=True)
+    flow = frame.variables("tree_flow", ("branch", "period"), flow_bounds)
 
-    @frame.constraints(Role.ZONE_FEEDING, ("branch", "period", "side", "part"))
-    def closed_switch_joins() -> Rows:
-        for (b, t), each in sides.items():
-            used, on = sum(feeds[b, side, t] for side in each), [frame.live(node, t) for node in ends[b]]
-            yield (b, t, 2, 0), used == closed[b, t] if single else used <= closed[b, t]
-            for side in each:
-                yield (b, t, side, 0), used <= on[side]
-                if not single:
-                    yield (b, t, side, 1), on[side] >= on[1 - side] + closed[b, t] - 1
-
-    @frame.constraints(Role.ZONE_FEEDING, ("zone", "period"))
-    def live_zone_is_fed() -> Rows:
-        supply = defaultdict(list)
-        for (b, side, t), fed in feeds.items():
-            supply[frame.layouts[t].zone[ends[b, side]], t].append(fed)
-        for t, layout in enumerate(frame.layouts):
-            for _, node, holds in holders[t]:
-                supply[layout.zone[node], t].append(holds)
-        for key, on in live.items():
-            yield key, on == sum(supply[key]) if single else on <= sum(supply[key])
-
-    @frame.constraints(Role.ESSENTIAL, ("part", "item", "node", "period"))
-    def live_with_a_source() -> Rows:
-        for t, layout in enumerate(frame.layouts):
-            held = defaultdict(list)
-            for s, node, holds in holders[t]:
-                held[layout.island[node]].append(holds)
-                yield (0, s, node, t), frame.live(node, t) >= holds
-            for z, island in zones[t].items():
-                if island != GRID:
-                    yield (1, z, 0, t), live[z, t] <= sum(held[island])
+    @frame.constraints(Role.RADIALITY, ("part", "branch_or_zone", "period"))
+    def forest() -> Rows:
+        for t in periods:
+            n_zones = len(zones[t])
+            n_closed = sum(closed[b, t] for b in joins[t])
+            n_roots = sum(root[zone, t] for zone in zones[t])
+            yield (0, 0, t), n_closed + n_roots == n_zones
+            inflow = defaultdict(list)
+            for b, (first, second) in joins[t].items():
+                inflow[first].append(-flow[b, t])
+                inflow[second].append(flow[b, t])
+                yield (1, b, t), flow[b, t] <= n_zones * closed[b, t]
+                yield (2, b, t), flow[b, t] >= -n_zones * closed[b, t]
+            for zone in zones[t]:
+                yield (3, zone, t), sum(inflow[zone]) + n_zones * root[zone, t] >= 1
