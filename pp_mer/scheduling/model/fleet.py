@@ -52,7 +52,7 @@ def _possible_trips(problem: Problem, s: int, vehicle: Vehicle) -> Trips:
     trips = {}
     for j, node in enumerate(source.places):
         direct = problem.horizon.first_from(vehicle.available_h + vehicle.first_h[j] + vehicle.connect_h[j])
-        # A vehicle that stays where it is sent gains nothing by setting out late.
+        # A vehicle that stays where it is sent sets out at once, as in Home-Ortiz (22)-(24).
         end = periods if _relocates(vehicle) else min(direct + 1, periods)
         for t in range(direct, end):
             trips[s, START, node, t] = Trip(float(vehicle.first_h[j]), t)

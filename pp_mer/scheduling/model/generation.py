@@ -54,7 +54,7 @@ def define_output(frame: Frame) -> None:
 
     This is Yang (3.12)-(3.16), (3.25)-(3.26) and (4.3)-(4.4), and Home-Ortiz (10)-(14), (27)-(28) and (42)-(44).
     A source has its own variables at each place, so Yang's products and their linearisation (3.38)-(3.39) are not
-    needed. Any source with reactive limits may give or take reactive power; in the papers, batteries do neither.
+    needed. Any source with reactive limits may give or take reactive power; the batteries of Home-Ortiz do not.
     """
     keys = []
     for k, _, layout in frame.steps():

@@ -120,7 +120,7 @@ def _define_forest(frame: Frame, periods: list[int]) -> None:
     closed = frame.model.closed
     joins = {}  # by period and branch: the zones at its ends
     zones = {}
-    flow_bounds = {}
+    flow_bounds: dict[tuple[int, int], tuple[float, float]] = {}
     for t in periods:
         layout = frame.layouts[t]
         zones_at_ends = layout.zone[frame.problem.network.ends[layout.decided]]
