@@ -3,16 +3,17 @@
 import itertools
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
+from typing import NamedTuple
 
 import networkx as nx
 import numpy as np
 
 from pp_mer.common.types import Array
 from pp_mer.feeder.graph import components, peel
-from pp_mer.scheduling.problem import Problem, Resource
+from pp_mer.scheduling.problem import SLACK_H, Problem, Resource
 
 GRID = 0  # the zone that holds every connection to the upstream grid
+# Up to this many loops, each gets a row of its own, which is tight. Beyond it the model uses a weaker, compact form.
 _MOST_LOOPS = 150
 
 
@@ -32,14 +33,27 @@ class Layout:
     masters: list[tuple[int, int]]  # those of ``present`` that can hold a microgrid
 
 
+class _ZoneLink(NamedTuple):
+    """A branch whose state is decided, between the zones of its two ends."""
+
+    branch: int
+    from_zone: int
+    to_zone: int
+    normal: bool  # closed in normal operation
+
+
 def arrival(problem: Problem, source: Resource) -> Array:
     """Return the first period in which a source can be connected at each of its places."""
-    vehicle, horizon = source.vehicle, problem.horizon
+    vehicle = source.vehicle
     if vehicle is None:
         return np.zeros(1, int)
-    first = np.array([horizon.first_from(vehicle.available_h + h) for h in vehicle.first_h + vehicle.connect_h], int)
+    ready_h = vehicle.available_h + (vehicle.first_h + vehicle.connect_h)
+    first = np.array([problem.horizon.first_from(hours) for hours in ready_h], int)
+    # A place may be reached sooner by way of another, with a stay of one period there (Bellman-Ford).
+    away = legs(problem, source)
     for _ in source.places:
-        first = np.minimum(first, (first[:, None] + 1 + legs(problem, source)).min(axis=0))
+        by_way_of = first[:, None] + 1 + away
+        first = np.minimum(first, by_way_of.min(axis=0))
     return first
 
 
@@ -47,83 +61,135 @@ def legs(problem: Problem, source: Resource) -> Array:
     """Count the periods that a vehicle is away between each two of its places."""
     assert source.vehicle is not None
     hours = source.vehicle.between_h + source.vehicle.connect_h
-    return np.minimum(np.ceil(hours / problem.horizon.period_h - 1e-9), problem.horizon.periods).astype(int)
+    periods = np.ceil(hours / problem.horizon.period_h - SLACK_H)
+    return np.minimum(periods, problem.horizon.periods).astype(int)
 
 
 @lru_cache(maxsize=256)
-def _loops(edges: tuple[tuple[int, int, int, bool], ...]) -> list[list[int]] | None:
-    """List the loops that are not closed in normal operation; an edge is its name, its ends, and whether it is normal."""
-    ends = np.array([edge[1:3] for edge in edges], int).reshape(-1, 2)
-    n = ends.max(initial=0) + 1
-    graph, found = nx.Graph(), []
-    for (name, a, b, normal), on_loop in zip(edges, peel(n, ends, np.zeros(n, bool))[0]):
-        if a == b:
-            found += [] if normal else [[name]]
-        elif on_loop:  # a node in the middle keeps parallel edges apart
-            graph.add_edges_from([(a, (name, normal)), ((name, normal), b)])
+def _loops(links: tuple[_ZoneLink, ...]) -> list[list[int]] | None:
+    """List the branches of each loop that is not closed in normal operation; None if there are too many loops."""
+    ends = np.array([(link.from_zone, link.to_zone) for link in links], int).reshape(-1, 2)
+    n_zones = ends.max(initial=0) + 1
+    may_be_on_loop, _ = peel(n_zones, ends, np.zeros(n_zones, bool))
+    graph = nx.Graph()
+    within_one_zone = []
+    for link, on_loop in zip(links, may_be_on_loop):
+        if link.from_zone == link.to_zone:
+            if not link.normal:
+                within_one_zone.append([link.branch])
+        elif on_loop:
+            # The link is itself a node of the graph, which keeps parallel links apart.
+            graph.add_edge(link.from_zone, link)
+            graph.add_edge(link, link.to_zone)
     cycles = list(itertools.islice(nx.simple_cycles(graph), _MOST_LOOPS + 1))
     if len(cycles) > _MOST_LOOPS:
         return None
-    named = ([node for node in cycle if isinstance(node, tuple)] for cycle in cycles)
-    return found + sorted(
-        sorted(name for name, _ in cycle) for cycle in named if not all(normal for _, normal in cycle)
-    )
+    between_zones = []
+    for cycle in cycles:
+        on_cycle = [node for node in cycle if isinstance(node, _ZoneLink)]
+        if not all(link.normal for link in on_cycle):
+            between_zones.append(sorted(link.branch for link in on_cycle))
+    return within_one_zone + sorted(between_zones)
+
+
+def _forbidden_loops(problem: Problem, zone: Array, decided: Array) -> list[list[int]] | None:
+    """List the sets of decided branches that would close a loop; None if there are too many."""
+    network = problem.network
+    links = []
+    for branch in decided.tolist():
+        from_zone, to_zone = zone[network.ends[branch]].tolist()
+        leaves_grid = GRID in (from_zone, to_zone) and from_zone != to_zone
+        # With one master, each zone is fed once, which already rules out every loop through the grid.
+        if not (problem.settings.one_master and leaves_grid):
+            links.append(_ZoneLink(branch, from_zone, to_zone, bool(network.normal[branch])))
+    return _loops(tuple(links))
+
+
+def _waiting(gates: list[tuple[int, ...]], outages: Array) -> Array:
+    """Mark the gates that wait for any of the outages that are marked."""
+    return np.array([outages[list(gate)].any() for gate in gates], bool)
+
+
+def _connected_parts(problem: Problem, branches: Array, blocked: Array) -> Array:
+    """Label the nodes by the part that the marked branches join them to. All grids count as the one part GRID."""
+    network = problem.network
+    # Node 0 of this graph is the upstream grid, so the model's nodes move up by one.
+    to_grid = np.array([[GRID, grid.node + 1] for grid in network.grids if not blocked[grid.node]], int)
+    edges = np.vstack([to_grid.reshape(-1, 2), network.ends[branches] + 1])
+    return components(len(network.node) + 1, edges)[1:]
+
+
+def _tracked_islands(
+    problem: Problem, island: Array, zone: Array, supplied: Array, shunt: Array, present: list[tuple[int, int]]
+) -> frozenset[int]:
+    """Find the islands whose zones need a variable that says whether they are live."""
+    if problem.settings.one_master or problem.settings.pickup == "section":
+        return frozenset(island[supplied].tolist())
+    # Power balance alone keeps a part with no source dead, unless something in it draws when idle or follows the grid.
+    tracked = set(island[supplied & (shunt != 0) & (zone != GRID)].tolist())
+    for source, node in present:
+        if not problem.sources[source].unit.forming and zone[node] != GRID:
+            tracked.add(int(island[node]))
+    return frozenset(tracked)
 
 
 def _layout(problem: Problem, down: Array, present: list[tuple[int, int]]) -> Layout:
-    network, outages, sources = problem.network, problem.outages, problem.sources
-    n, jobs = len(network.node), set(outages.crews.jobs.tolist()) if outages.crews else set()
-    blocked = np.array([down[list(gate)].any() for gate in outages.node_gate], bool)
-    usable = np.array([not down[list(gate)].any() for gate in outages.branch_gate], bool)
-    choice = network.switchable | np.array([bool(jobs.intersection(gate)) for gate in outages.branch_gate], bool)
-    to_grid = np.array([[0, grid.node + 1] for grid in network.grids if not blocked[grid.node]], int).reshape(-1, 2)
-    island, zone = (
-        components(n + 1, np.vstack([to_grid, network.ends[mask] + 1]))[1:] for mask in (usable, usable & ~choice)
-    )
-    formers = [(s, node) for s, node in present if sources[s].unit.forming and not blocked[node]]
-    supplied = np.isin(island, [GRID, *(island[node] for _, node in formers)])
-    present = [(s, node) for s, node in present if supplied[node]]
+    """Lay out a period in which the outages ``down`` cannot yet be repaired."""
+    network = problem.network
+    outages = problem.outages
+    crew_job = np.zeros(len(down), bool)
+    if outages.crews is not None:
+        crew_job[outages.crews.jobs] = True
+    blocked = _waiting(outages.node_gate, down)
+    usable = ~_waiting(outages.branch_gate, down)
+    open_to_choice = network.switchable | _waiting(outages.branch_gate, crew_job)
+    island = _connected_parts(problem, usable, blocked)
+    zone = _connected_parts(problem, usable & ~open_to_choice, blocked)
+
+    # What neither the grid nor a grid-forming source can reach is dead, and stays out of the model.
+    forming = [(source, node) for source, node in present if problem.sources[source].unit.forming and not blocked[node]]
+    supplied = np.isin(island, [GRID, *(island[node] for _, node in forming)])
+    present = [(source, node) for source, node in present if supplied[node]]
     usable &= supplied[network.ends[:, 0]]
+
     shunt = network.shunt.copy()
     np.add.at(shunt, network.ends[usable], network.branch_shunt[usable, None] / 2)
-    # Power balance alone keeps a part with no source dead, unless something in it follows the grid or draws when idle.
-    tracked = {*island[supplied & (shunt != 0) & (zone != GRID)].tolist()}
-    tracked |= {int(island[node]) for s, node in present if not sources[s].unit.forming and zone[node] != GRID}
-    if problem.settings.one_master or problem.settings.pickup == "section":
-        tracked = set(island[supplied].tolist())
-    masters, decided = [(s, node) for s, node in formers if zone[node] != GRID], np.flatnonzero(usable & choice)
-    edges = [(int(b), *zone[network.ends[b]].tolist(), bool(network.normal[b])) for b in decided]
-    if problem.settings.one_master:  # feeding each zone once already rules out every loop through the grid
-        edges = [edge for edge in edges if GRID not in edge[1:3] or edge[1] == edge[2]]
-    branches = np.flatnonzero(usable & ~choice), decided
+    decided = np.flatnonzero(usable & open_to_choice)
     return Layout(
-        np.flatnonzero(supplied),
-        *branches,
-        island,
-        zone,
-        shunt,
-        present,
-        frozenset(tracked),
-        _loops(tuple(edges)),
-        masters,
+        nodes=np.flatnonzero(supplied),
+        fixed=np.flatnonzero(usable & ~open_to_choice),
+        decided=decided,
+        island=island,
+        zone=zone,
+        shunt=shunt,
+        present=present,
+        tracked=_tracked_islands(problem, island, zone, supplied, shunt, present),
+        loops=_forbidden_loops(problem, zone, decided),
+        masters=[(source, node) for source, node in forming if zone[node] != GRID],
     )
+
+
+def _first_periods(problem: Problem) -> list[tuple[int, int, int]]:
+    """List each source with each of its places, and the first period in which it can be there."""
+    found = []
+    for position, source in enumerate(problem.sources):
+        if source.places:
+            for node, first in zip(source.places, arrival(problem, source)):
+                found.append((position, node, first))
+    return found
 
 
 def layouts(problem: Problem) -> list[Layout]:
     """Lay out every period. Periods that are alike share one layout."""
-    back = np.array([problem.horizon.first_from(hours) for hours in problem.outages.repaired_h], int)
-    arrivals: list[Any] = [arrival(problem, source) if source.places else [] for source in problem.sources]
+    back_from = np.array([problem.horizon.first_from(hours) for hours in problem.outages.repaired_h], int)
+    first_periods = _first_periods(problem)
     known: dict[tuple[bytes, int], Layout] = {}
     found = []
-    for t in range(problem.horizon.periods):
-        present = [
-            (s, node)
-            for s, source in enumerate(problem.sources)
-            for node, first in zip(source.places, arrivals[s])
-            if first <= t
-        ]
-        key = (back > t).tobytes(), len(present)
+    for period in range(problem.horizon.periods):
+        down = back_from > period
+        present = [(source, node) for source, node, first in first_periods if first <= period]
+        key = down.tobytes(), len(present)  # the list only grows, so its length identifies it
         if key not in known:
-            known[key] = _layout(problem, back > t, present)
+            known[key] = _layout(problem, down, present)
         found.append(known[key])
     return found

@@ -1,7 +1,7 @@
 """From a feeder to the model's network and loads. In a large net, what the damage does not touch is lumped."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,11 +10,14 @@ from pp_mer.ac.limits import Limits, eased, intact_notes, read_limits
 from pp_mer.ac.state import intact
 from pp_mer.common.types import Array, Net
 from pp_mer.feeder.graph import components, looped, peel
+from pp_mer.feeder.injections import Unit
 from pp_mer.feeder.timeline import Timeline
 from pp_mer.feeder.view import Feeder
 from pp_mer.scheduling.problem import Crews, Loads, Network, Outages
 
-LUMP_ABOVE = 400  # nodes
+# Nodes. Lumping makes a large model solvable, but gives up far ties and the voltages inside each lump.
+LUMP_ABOVE = 400
+_VOLTAGE_ROUNDING = 1e-9  # squared pu: keeps a limit that the intact net just meets from being infeasible
 _REST_WEIGHT = 1 - 1e-4  # so that a critical load of weight 1 goes before the rest of the demand
 
 
@@ -24,119 +27,240 @@ class Baseline:
 
     power_flow: PowerFlow
     timeline: Timeline
-    limits: list[Limits]
+    limits: list[Limits]  # by step
     vm_pu: Array  # (steps, nodes); NaN where the intact net is dead
     notes: list[str]
 
     @property
     def feeder(self) -> Feeder:
+        """The whole net, with nothing lumped."""
         return self.power_flow.feeder
+
+
+class _Reduction(NamedTuple):
+    """What remains of a feeder in the model."""
+
+    node: Array  # by node of the model: its number in the feeder
+    anchor: Array  # by node of the feeder: the model's node that stands for it, or -1
+    kept: Array  # the feeder's branches that the model has
+    lumped: Array  # those that lie inside a lump
 
 
 def read_baseline(net: Net, feeder: Feeder, timeline: Timeline) -> Baseline:
     """Solve the intact net once for each distinct step, and ease the limits that it breaks."""
-    power_flow, stated = PowerFlow(net, feeder), read_limits(net, feeder)
-    keys = [row.tobytes() for row in np.hstack([timeline.p_mw, timeline.q_mvar, timeline.normal_mw])]
-    steps = {key: keys.index(key) for key in keys}
-    states = [intact(feeder, timeline.p_mw[k], timeline.q_mvar[k], timeline.units(feeder, k)) for k in steps.values()]
-    limits, voltages, broken = {}, {}, []
-    for key, state, flow in zip(steps, states, power_flow.solve(states)):
-        limits[key], found = eased(feeder, stated, state, flow)
-        voltages[key] = np.full(feeder.n_nodes, np.nan)
-        voltages[key][state.nodes] = np.nan if flow is None else flow.vm_pu
+    power_flow = PowerFlow(net, feeder)
+    stated = read_limits(net, feeder)
+    injections = [row.tobytes() for row in np.hstack([timeline.p_mw, timeline.q_mvar, timeline.normal_mw])]
+    first_alike = [injections.index(each) for each in injections]  # by step: the first step that equals it
+    distinct = sorted(set(first_alike))
+    states = [intact(feeder, timeline.p_mw[k], timeline.q_mvar[k], timeline.units(feeder, k)) for k in distinct]
+    limits = {}
+    vm_pu = np.full((len(injections), feeder.n_nodes), np.nan)
+    broken = []
+    for step, state, flow in zip(distinct, states, power_flow.solve(states)):
+        limits[step], found = eased(feeder, stated, state, flow)
         broken += found
-    return Baseline(
-        power_flow,
-        timeline,
-        [limits[key] for key in keys],
-        np.array([voltages[key] for key in keys]),
-        intact_notes(broken),
-    )
+        if flow is not None:
+            vm_pu[step, state.nodes] = flow.vm_pu
+    by_step = [limits[step] for step in first_alike]
+    return Baseline(power_flow, timeline, by_step, vm_pu[first_alike], intact_notes(broken))
 
 
-def _near_damage(feeder: Feeder, failed: Array) -> Array:
+def _ties_near_damage(feeder: Feeder, failed: Array) -> Array:
     """Mark the ties with an end on a damaged feeder; all of them if the damage is at the substation."""
     branches = feeder.branches
     busbar, part = feeder.parts(np.flatnonzero(branches.closed), [grid.node for grid in feeder.grids])
     ends = branches.ends[failed]
     if busbar[ends].all(axis=1).any():
         return branches.tie
-    return branches.tie & np.isin(part, part[ends[~busbar[ends]]])[branches.ends].any(axis=1)
+    damaged_parts = part[ends[~busbar[ends]]]
+    on_damaged_feeder = np.isin(part, damaged_parts)
+    return branches.tie & on_damaged_feeder[branches.ends].any(axis=1)
+
+
+def _lump_laterals(feeder: Feeder, ids: Array, needed: Array) -> tuple[Array, Array]:
+    """Fold each tree of the branches ``ids`` that holds no needed node into the node that it hangs from.
+
+    Return a mask of the branches that remain, and for each node the one that stands for it.
+    """
+    ends = feeder.branches.ends[ids]
+    remaining, anchor = peel(feeder.n_nodes, ends, needed)
+    # A tree that nothing connects to hangs from no node, so it becomes one lump of its own.
+    standing = [*ends[remaining].ravel(), *np.flatnonzero(needed)]
+    stray = ~np.isin(anchor, anchor[standing])
+    anchor[stray] = components(feeder.n_nodes, ends[~remaining])[stray]
+    return remaining, anchor
+
+
+def _reduce(feeder: Feeder, failed: Array, keep: list[int], lost_grids: frozenset[int]) -> _Reduction:
+    """Choose the model's nodes and branches: all of a small net, and of a large one what the damage bears on."""
+    branches = feeder.branches
+    large = feeder.n_nodes > LUMP_ABOVE
+    ties = _ties_near_damage(feeder, failed) if large and not lost_grids else branches.tie
+    ids = np.flatnonzero(branches.closed | ties)
+    if large:
+        needed = feeder.blocked(failed) & feeder.active
+        grid_nodes = [grid.node for grid in feeder.grids]
+        named = [*keep, *grid_nodes, *branches.ends[failed].ravel(), *branches.ends[ties].ravel()]
+        needed |= np.isin(np.arange(feeder.n_nodes), named)
+        remaining, anchor = _lump_laterals(feeder, ids, needed)
+    else:
+        remaining = np.ones(len(ids), bool)
+        anchor = np.arange(feeder.n_nodes)
+    node = np.unique(anchor[feeder.active])
+    renumbered = np.where(feeder.active, np.searchsorted(node, anchor), -1)
+    return _Reduction(node, renumbered, kept=ids[remaining], lumped=ids[~remaining])
+
+
+def _voltage_limits(baseline: Baseline, reduction: _Reduction) -> tuple[Array, Array]:
+    """Return the least and most squared voltage, by step and node: the tightest of the buses that it stands for."""
+    active = np.flatnonzero(baseline.feeder.active)
+    anchor = reduction.anchor[active]
+    # A lumped bus keeps the distance from its anchor's voltage that it has in the intact net.
+    offset = np.nan_to_num(baseline.vm_pu[:, reduction.node[anchor]] ** 2 - baseline.vm_pu[:, active] ** 2)
+    shape = len(baseline.limits), len(reduction.node)
+    min_v = np.zeros(shape)
+    max_v = np.full(shape, np.inf)
+    for step, limits in enumerate(baseline.limits):
+        np.maximum.at(min_v[step], anchor, limits.min_vm[active] ** 2 + offset[step] - _VOLTAGE_ROUNDING)
+        np.minimum.at(max_v[step], anchor, limits.max_vm[active] ** 2 + offset[step] + _VOLTAGE_ROUNDING)
+    return min_v, max_v
+
+
+def _node_shunts(baseline: Baseline, reduction: _Reduction) -> Array:
+    """Add up at each node the shunts of its buses and of the branches that are lumped into it."""
+    feeder = baseline.feeder
+    electrical = baseline.power_flow.electrical
+    shunt = np.zeros(len(reduction.node), complex)
+    np.add.at(shunt, reduction.anchor[feeder.active], electrical.node_shunt[np.flatnonzero(feeder.active)])
+    lumped_at = reduction.anchor[feeder.branches.ends[reduction.lumped, 0]]
+    np.add.at(shunt, lumped_at, electrical.shunt[reduction.lumped])
+    return shunt
+
+
+def _on_normal_loop(n_nodes: int, ends: Array, normal: Array, grid_nodes: Array) -> Array:
+    """Mark the branches that lie on a loop of normal operation, or on a path between two grids."""
+    upstream = n_nodes  # one more node, which joins all grids
+    to_grid = np.column_stack([grid_nodes, np.full(len(grid_nodes), upstream)])
+    on_loop = np.zeros(len(ends), bool)
+    on_loop[normal] = looped(n_nodes + 1, np.vstack([ends[normal], to_grid]))[: normal.sum()]
+    return on_loop
+
+
+def _branch_limits(baseline: Baseline, ids: Array) -> Array:
+    """Return the most MVA, MW and Mvar, by step and branch."""
+    limits = np.array([each.branch[ids] for each in baseline.limits])
+    limits[:, :, 0] *= baseline.power_flow.electrical.rating_mva[ids] / 100  # from percent of the rating
+    return limits
+
+
+def _grids(baseline: Baseline, anchor: Array, lost_grids: frozenset[int]) -> list[Unit]:
+    """Return the grids that remain, at the model's nodes. One whose limits the intact net breaks has none."""
+    waived = frozenset().union(*(each.waived for each in baseline.limits))
+    grids = []
+    for position, stated in enumerate(baseline.feeder.grids):
+        if position in lost_grids:
+            continue
+        grid = stated._replace(node=int(anchor[stated.node]))
+        if (grid.table, grid.element) in waived:
+            grid = grid._replace(
+                max_p_mw=np.inf, min_p_mw=-np.inf, max_q_mvar=np.inf, min_q_mvar=-np.inf, sn_mva=np.inf
+            )
+        grids.append(grid)
+    return grids
 
 
 def read_network(
     baseline: Baseline, failed: Array, keep: list[int], lost_grids: frozenset[int] = frozenset()
 ) -> Network:
     """Make the model's network for the branches ``failed``. The nodes ``keep`` are never lumped."""
-    feeder, electrical = baseline.feeder, baseline.power_flow.electrical
-    branches, n, large = feeder.branches, feeder.n_nodes, feeder.n_nodes > LUMP_ABOVE
-    ties = _near_damage(feeder, failed) if large and not lost_grids else branches.tie
-    ids, anchor = np.flatnonzero(branches.closed | ties), np.arange(n)
-    grid_nodes = [grid.node for grid in feeder.grids]
-    if large:
-        wanted = np.isin(anchor, [*keep, *grid_nodes, *branches.ends[failed].ravel(), *branches.ends[ties].ravel()])
-        wanted |= feeder.blocked(failed) & feeder.active
-        remaining, anchor = peel(n, branches.ends[ids], wanted)
-        stray = ~np.isin(anchor, anchor[[*branches.ends[ids[remaining]].ravel(), *np.flatnonzero(wanted)]])
-        anchor[stray] = components(n, branches.ends[ids[~remaining]])[stray]  # a tree that nothing connects to
-        lumped, ids = ids[~remaining], ids[remaining]
-    else:
-        lumped = ids[:0]
-    node = np.unique(anchor[feeder.active])
-    anchor = np.where(feeder.active, np.searchsorted(node, anchor), -1)
+    feeder = baseline.feeder
+    branches = feeder.branches
+    electrical = baseline.power_flow.electrical
+    reduction = _reduce(feeder, failed, keep, lost_grids)
+    ids = reduction.kept
+    ends = reduction.anchor[branches.ends[ids]]
+    normal = branches.closed[ids]
+    grid_nodes = reduction.anchor[[grid.node for grid in feeder.grids]]
+    on_loop = _on_normal_loop(len(reduction.node), ends, normal, grid_nodes)
+    # A loop that the net is run with stays closed, and so does a winding of a three-winding transformer.
+    may_open = branches.guarded[ids].any(axis=1) & ~on_loop & (branches.table[ids] != "trafo3w")
+    min_v, max_v = _voltage_limits(baseline, reduction)
+    return Network(
+        node=reduction.node,
+        anchor=reduction.anchor,
+        min_v=min_v,
+        max_v=max_v,
+        shunt=_node_shunts(baseline, reduction),
+        branch=ids,
+        ends=ends,
+        r=electrical.r[ids],
+        x=electrical.x[ids],
+        ratio=electrical.ratio[ids],
+        branch_shunt=electrical.shunt[ids],
+        limits=_branch_limits(baseline, ids),
+        normal=normal,
+        on_loop=on_loop,
+        switchable=~normal | may_open,
+        grids=_grids(baseline, reduction.anchor, lost_grids),
+    )
 
-    # A lumped bus keeps the distance from its anchor's voltage that it has in the intact net.
-    active = np.flatnonzero(feeder.active)
-    offset = np.nan_to_num(baseline.vm_pu[:, node[anchor[active]]] ** 2 - baseline.vm_pu[:, active] ** 2)
-    low, high = np.zeros((len(offset), len(node))), np.full((len(offset), len(node)), np.inf)
-    for step, limits in enumerate(baseline.limits):
-        np.maximum.at(low[step], anchor[active], limits.min_vm[active] ** 2 + offset[step] - 1e-9)
-        np.minimum.at(high[step], anchor[active], limits.max_vm[active] ** 2 + offset[step] + 1e-9)
-    shunt = np.zeros(len(node), complex)
-    np.add.at(shunt, anchor[active], electrical.node_shunt[active])
-    np.add.at(shunt, anchor[branches.ends[lumped, 0]], electrical.shunt[lumped])
 
-    ends, normal = anchor[branches.ends[ids]], branches.closed[ids]
-    on_loop = np.zeros(len(ids), bool)
-    to_grid = np.column_stack([anchor[grid_nodes], np.full(len(grid_nodes), len(node))])
-    on_loop[normal] = looped(len(node) + 1, np.vstack([ends[normal], to_grid]))[: normal.sum()]
-    switchable = ~normal | (branches.guarded[ids].any(axis=1) & ~on_loop & (branches.table[ids] != "trafo3w"))
-    ratings = np.array([each.branch[ids] for each in baseline.limits])
-    ratings[:, :, 0] *= electrical.rating_mva[ids] / 100
-    waived = frozenset().union(*(each.waived for each in baseline.limits))
-    unlimited: dict[str, Any] = {
-        "max_p_mw": np.inf,
-        "min_p_mw": -np.inf,
-        "max_q_mvar": np.inf,
-        "min_q_mvar": -np.inf,
-        "sn_mva": np.inf,
-    }
-    grids = [
-        grid._replace(node=int(anchor[grid.node]), **(unlimited if (grid.table, grid.element) in waived else {}))
-        for i, grid in enumerate(feeder.grids)
-        if i not in lost_grids
-    ]
-    parameters = electrical.r[ids], electrical.x[ids], electrical.ratio[ids], electrical.shunt[ids]
-    return Network(node, anchor, low, high, shunt, ids, ends, *parameters, ratings, normal, on_loop, switchable, grids)
+class _DemandParts(NamedTuple):
+    """Each critical load, and then the rest of each bus's demand."""
+
+    node: Array  # in the feeder
+    share: Array  # of that node's demand
+    weight: Array
+    critical: Array  # its position among the critical loads, or -1
+
+
+def _demand_parts(baseline: Baseline) -> _DemandParts:
+    """Split each bus's demand into its critical loads and the rest."""
+    feeder = baseline.feeder
+    timeline = baseline.timeline
+    critical = feeder.critical
+    nominal_mw = feeder.node_demand[0]
+    used = np.flatnonzero(critical.p_mw > 0) if critical.given else np.zeros(0, int)
+    critical_share = critical.p_mw[used] / nominal_mw[critical.node[used]]
+    rest_share = 1 - np.bincount(critical.node[used], critical_share, feeder.n_nodes)
+    has_demand = timeline.p_mw.any(axis=0) | timeline.q_mvar.any(axis=0)
+    rest = np.flatnonzero((rest_share > 1e-9) & has_demand)
+    return _DemandParts(
+        node=np.append(critical.node[used], rest),
+        share=np.append(critical_share, rest_share[rest]),
+        weight=np.append(critical.weight[used], np.ones(len(rest))),
+        critical=np.append(used, np.full(len(rest), -1)),
+    )
 
 
 def read_loads(baseline: Baseline, network: Network) -> Loads:
     """Split each bus's demand into its critical loads and the rest, and join what is lumped and weighs the same."""
-    feeder, timeline = baseline.feeder, baseline.timeline
-    critical, nominal = feeder.critical, feeder.node_demand[0]
-    used = np.flatnonzero(critical.p_mw > 0) if critical.given else np.zeros(0, int)
-    share = critical.p_mw[used] / nominal[critical.node[used]]
-    rest = 1 - np.bincount(critical.node[used], share, feeder.n_nodes)
-    others = np.flatnonzero((rest > 1e-9) & (timeline.p_mw.any(axis=0) | timeline.q_mvar.any(axis=0)))
-    node, share = np.append(critical.node[used], others), np.append(share, rest[others])
-    weight, which = np.append(critical.weight[used], np.ones(len(others))), np.append(used, np.full(len(others), -1))
-    rank = np.where((which < 0) & (critical.weight[used] == 1).any(), _REST_WEIGHT, weight)
-    own = np.where(network.node[network.anchor[node]] == node, which, -1)  # critical loads at a bus stay apart
-    keys, load = np.unique(np.column_stack([network.anchor[node], rank, own]), axis=0, return_inverse=True)
-    p, q = (
-        np.array([np.bincount(load, row[node] * share) for row in rows]) for rows in (timeline.p_mw, timeline.q_mvar)
+    parts = _demand_parts(baseline)
+    is_critical = parts.critical >= 0
+    priority = parts.weight.copy()
+    if (parts.weight[is_critical] == 1).any():
+        priority[~is_critical] = _REST_WEIGHT
+    anchor = network.anchor[parts.node]
+    is_lumped = network.node[anchor] != parts.node
+    identity = np.where(is_lumped, -1, parts.critical)  # critical loads at a bus of the model stay apart
+    distinct, load = np.unique(np.column_stack([anchor, priority, identity]), axis=0, return_inverse=True)
+    node, weight, _ = distinct.T
+
+    def by_load(by_step_and_node: Array) -> Array:
+        return np.array([np.bincount(load, row[parts.node] * parts.share) for row in by_step_and_node])
+
+    return Loads(
+        node=node.astype(int),
+        weight=weight,
+        p_mw=by_load(baseline.timeline.p_mw),
+        q_mvar=by_load(baseline.timeline.q_mvar),
+        part_load=load,
+        part_node=parts.node,
+        part_share=parts.share,
+        part_weight=parts.weight,
+        part_critical=parts.critical,
     )
-    return Loads(keys[:, 0].astype(int), keys[:, 1], p, q, load, node, share, weight, which)
 
 
 def read_outages(
@@ -145,9 +269,14 @@ def read_outages(
     """Say which branches and nodes wait for which repair."""
     node_gate: list[tuple[int, ...]] = [()] * len(network.node)
     for outage in range(len(failed)):
-        for node in np.flatnonzero(feeder.blocked(failed[outage : outage + 1])[network.node]):
+        blocked = feeder.blocked(failed[outage : outage + 1])
+        for node in np.flatnonzero(blocked[network.node]):
             node_gate[node] += (outage,)
-    own = {branch: (outage,) for outage, branch in enumerate(failed.tolist())}
-    pairs = zip(network.branch.tolist(), network.ends.tolist())
-    branch_gate = [tuple(sorted({*own.get(branch, ()), *node_gate[a], *node_gate[b]})) for branch, (a, b) in pairs]
+    outage_of = {branch: outage for outage, branch in enumerate(failed.tolist())}
+    branch_gate = []
+    for branch, (from_node, to_node) in zip(network.branch.tolist(), network.ends.tolist()):
+        waits_for = {*node_gate[from_node], *node_gate[to_node]}
+        if branch in outage_of:
+            waits_for.add(outage_of[branch])
+        branch_gate.append(tuple(sorted(waits_for)))
     return Outages(failed, repaired_h, branch_gate, node_gate, crews)

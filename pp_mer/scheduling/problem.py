@@ -22,13 +22,15 @@ class Horizon:
 
     periods: int
     period_h: float
-    chance: Array
+    chance: Array  # by step; the steps of one period add up to 1
 
     @cached_property
     def states(self) -> int:
+        """The number of operating states in each period."""
         return len(self.chance) // self.periods
 
     def steps(self, period: int) -> range:
+        """Return the steps of a period."""
         return range(period * self.states, (period + 1) * self.states)
 
     def first_from(self, hours: float) -> int:
@@ -46,15 +48,15 @@ class Network:
     max_v: Array
     shunt: Array  # by node: complex MVA drawn while it is live
     branch: Array  # by branch: its number in the feeder
-    ends: Array
-    r: Array
+    ends: Array  # (branches, 2): its nodes
+    r: Array  # pu on a base of 1 MVA
     x: Array
-    ratio: Array
-    branch_shunt: Array
+    ratio: Array  # off-nominal turns ratio; 1 for a line
+    branch_shunt: Array  # complex MVA drawn while it is live, half at each end
     limits: Array  # (steps, branches, 3): MVA, MW, Mvar
     normal: Array  # closed in normal operation
     on_loop: Array  # of normal operation, or between two grids
-    switchable: Array
+    switchable: Array  # the plan may open or close it
     grids: list[Unit]  # with the model's node numbers
 
 
@@ -63,7 +65,7 @@ class Loads:
     """Parts of the demand that are served as one."""
 
     node: Array
-    weight: Array
+    weight: Array  # what one of its MWh counts for in the objective
     p_mw: Array  # (steps, loads)
     q_mvar: Array
     part_load: Array  # by part of a bus's demand: the load that it belongs to
@@ -80,8 +82,8 @@ class Battery:
     initial_mwh: float
     min_mwh: float
     max_mwh: float
-    efficiency: float = 1.0
-    travel_mw: float = 0.0
+    efficiency: float = 1.0  # one way
+    travel_mw: float = 0.0  # drawn while its vehicle drives
 
 
 @dataclass(frozen=True)
@@ -91,16 +93,16 @@ class Vehicle:
     first_h: Array  # by place: the drive from its start
     between_h: Array  # by pair of places; inf where it cannot or may not go
     connect_h: Array  # by place
-    available_h: float
-    cost_per_h: float
+    available_h: float  # when it can leave its start
+    cost_per_h: float  # of driving, in weighted MWh
 
 
 @dataclass(frozen=True)
 class Resource:
-    """A MER, a local unit, or a unit that could be bought."""
+    """A MER, a local unit, or a unit that could be bought. ``sources.py`` makes them from a net."""
 
     unit: Unit  # its identity and ratings; ``node`` is where it stands or starts in the feeder
-    places: list[int]
+    places: list[int]  # the model's nodes at which it can connect
     available_mw: Array  # by step
     normal_mw: Array  # by step: what it costs to deviate from
     cost_per_mwh: float
@@ -129,9 +131,14 @@ class Crews:
         """Return when each job is done if each crew works through its route without a pause."""
         finish = np.full(len(self.jobs), np.inf)
         for crew, route in enumerate(routes):
-            for before, job in zip([-1, *route], route):
-                arrival = self.first_h[crew, job] if before < 0 else finish[before] + self.between_h[crew, before, job]
-                finish[job] = arrival + self.work_h[job]
+            previous = None
+            for job in route:
+                if previous is None:
+                    arrival_h = self.first_h[crew, job]
+                else:
+                    arrival_h = finish[previous] + self.between_h[crew, previous, job]
+                finish[job] = arrival_h + self.work_h[job]
+                previous = job
         return finish
 
 
@@ -142,7 +149,7 @@ class Outages:
     branch: Array  # in the feeder
     repaired_h: Array  # inf for never; for a crew's job, the earliest possible
     branch_gate: list[tuple[int, ...]]  # by branch of the model: the outages that keep it open
-    node_gate: list[tuple[int, ...]]
+    node_gate: list[tuple[int, ...]]  # by node of the model: the outages that keep it dead
     crews: Crews | None = None
 
 
@@ -153,8 +160,8 @@ class Settings:
     pickup: str = "partial"  # or "whole", load by load; or "section": all that is live is served
     keep_unaffected: bool = False  # what the grid still reaches before any action stays served
     one_master: bool = False  # one source, the same throughout, holds each microgrid at its set voltage
-    losses: bool = False
-    demand_response: float = 0.0
+    losses: bool = False  # the model holds the branches' losses, piecewise linear
+    demand_response: float = 0.0  # the share of a load that may move to another hour
     max_switch_operations: int | None = None
     preference_costs: bool = True  # small costs on switching, driving and output
 
@@ -180,10 +187,10 @@ class Problem:
 
 def check_size(problem: Problem) -> Problem:
     """Refuse a problem whose model would be too large, before it is built."""
-    network, by_branch = problem.network, 18 if problem.settings.losses else 5
-    routes = sum(len(source.places) * (2 * len(source.places) + 4) for source in problem.sources)
-    within_limit(
-        "model variables",
-        (3 * len(network.node) + by_branch * len(network.branch) + routes) * len(problem.horizon.chance),
-    )
+    network = problem.network
+    # Rough counts of the variables in one step.
+    per_branch = 18 if problem.settings.losses else 5
+    for_network = 3 * len(network.node) + per_branch * len(network.branch)
+    for_routes = sum(len(source.places) * (2 * len(source.places) + 4) for source in problem.sources)
+    within_limit("model variables", (for_network + for_routes) * len(problem.horizon.chance))
     return problem

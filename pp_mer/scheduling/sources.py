@@ -1,4 +1,8 @@
-"""Local units and MERs, as the model's sources."""
+"""Local units and MERs, as the model's sources.
+
+A new kind of source starts here: make a ``Resource`` for it in ``local_sources`` or ``fleet_sources``. The blocks in
+``model/`` read its ratings, its ``battery`` and its ``vehicle``, and need no change unless its physics is new.
+"""
 
 import numpy as np
 import pandas as pd
@@ -7,7 +11,8 @@ from scipy.sparse.csgraph import dijkstra
 
 from pp_mer.common.arguments import counted, listing, within_limit
 from pp_mer.common.types import Array, Net
-from pp_mer.feeder.injections import REACTIVE_SHARE, Unit
+from pp_mer.feeder.injections import Unit
+from pp_mer.feeder.mers import mer_unit
 from pp_mer.feeder.view import Feeder
 from pp_mer.roads.routing import Router, travel_hours
 from pp_mer.scheduling.network import Baseline
@@ -17,9 +22,11 @@ from pp_mer.tables.checks import table
 
 DEVIATION_COST = 0.001  # per MWh that a local unit is turned down or up, in weighted MWh
 WEAR_COST = 0.1  # per MWh through a stationary battery, as for the published MERs
-EFFICIENCY = 0.95
+EFFICIENCY = 0.95  # one way, of a stationary battery
 DEFAULT_HOURS = 2.0  # the capacity of a battery that states none
-_MOST_STATIONS = 8
+_MOST_STATIONS = 8  # chosen for a net that has none; more reach more parts, but the routes grow with their square
+_SAMPLED_LOADS = 100  # of a part, to find its centre of load; each costs one shortest-path search
+_CRITICAL_EDGE = 0.01  # the least extra weight of a critical load, so that it draws a station at weight 1 too
 
 
 def is_passive(unit: Unit) -> bool:
@@ -27,151 +34,223 @@ def is_passive(unit: Unit) -> bool:
     return unit.table in ("sgen", "asymmetric_sgen") and not unit.forming and unit.max_p_mw <= max(unit.p_mw, 0.0)
 
 
-def _storage(net: Net, unit: Unit) -> Battery:
+def _stationary_battery(net: Net, unit: Unit) -> Battery:
+    """Read one row of ``net.storage``. One that states no charge is full."""
     row = net.storage.loc[[unit.element]]
-    most = float(values(row, "max_e_mwh", DEFAULT_HOURS * unit.max_p_mw)[0])
-    stored = most * float(np.clip(values(row, "soc_percent", 100.0)[0], 0, 100)) / 100
-    return Battery(stored, min(float(values(row, "min_e_mwh", 0.0)[0]), stored), most, EFFICIENCY)
+    max_mwh = float(values(row, "max_e_mwh", DEFAULT_HOURS * unit.max_p_mw)[0])
+    soc_percent = float(np.clip(values(row, "soc_percent", 100.0)[0], 0, 100))
+    initial_mwh = max_mwh * soc_percent / 100
+    min_mwh = min(float(values(row, "min_e_mwh", 0.0)[0]), initial_mwh)
+    return Battery(initial_mwh, min_mwh, max_mwh, EFFICIENCY)
 
 
 def read_batteries(net: Net, feeder: Feeder) -> dict[int, Battery]:
     """Read the net's own storage, by position among the feeder's units."""
-    return {i: _storage(net, unit) for i, unit in enumerate(feeder.units) if unit.table == "storage"}
+    return {i: _stationary_battery(net, unit) for i, unit in enumerate(feeder.units) if unit.table == "storage"}
+
+
+def _passive_source(baseline: Baseline, place: int, members: list[int]) -> Resource:
+    """Join the passive units at one node into a source that is curtailed as one, each at its own power factor."""
+    units = [baseline.feeder.units[member] for member in members]
+    each_mw = baseline.timeline.available_mw[:, members]
+    available_mw = each_mw.sum(axis=1)
+    mvar_per_mw = [unit.q_mvar / unit.p_mw if unit.p_mw else 0.0 for unit in units]
+    return Resource(
+        unit=units[0]._replace(sn_mva=np.inf),
+        places=[place],
+        available_mw=available_mw,
+        normal_mw=available_mw,
+        cost_per_mwh=DEVIATION_COST,
+        q_ratio=each_mw @ mvar_per_mw / np.maximum(available_mw, 1e-300),
+        members=tuple(members),
+    )
 
 
 def local_sources(baseline: Baseline, network: Network, batteries: dict[int, Battery]) -> list[Resource]:
     """Return the net's own generation and storage. Passive units at one node of the model act as one."""
-    units, timeline = baseline.feeder.units, baseline.timeline
-    sources, passive = [], dict[int, list[int]]()
-    for i, unit in enumerate(units):
-        available, place = timeline.available_mw[:, i], int(network.anchor[unit.node])
-        if not available.any():
+    timeline = baseline.timeline
+    sources = []
+    passive_at: dict[int, list[int]] = {}
+    for i, unit in enumerate(baseline.feeder.units):
+        available_mw = timeline.available_mw[:, i]
+        if not available_mw.any():
             continue
+        place = int(network.anchor[unit.node])
         if is_passive(unit):
-            passive.setdefault(place, []).append(i)
+            passive_at.setdefault(place, []).append(i)
         elif unit.table == "storage":
-            sources.append(
-                Resource(unit, [place], available, 0 * available, WEAR_COST, battery=batteries[i], members=(i,))
-            )
+            idle = np.zeros_like(available_mw)
+            sources.append(Resource(unit, [place], available_mw, idle, WEAR_COST, battery=batteries[i], members=(i,)))
         else:
-            normal = np.clip(timeline.normal_mw[:, i], 0, available)
-            sources.append(Resource(unit, [place], available, normal, DEVIATION_COST, members=(i,)))
-    for place, members in passive.items():
-        each = timeline.available_mw[:, members]
-        available, ratios = (
-            each.sum(axis=1),
-            [units[i].q_mvar / units[i].p_mw if units[i].p_mw else 0.0 for i in members],
-        )
-        ratio = each @ ratios / np.maximum(available, 1e-300)
-        unit = units[members[0]]._replace(sn_mva=np.inf)
-        sources.append(
-            Resource(unit, [place], available, available, DEVIATION_COST, q_ratio=ratio, members=tuple(members))
-        )
-    return sources
+            normal_mw = np.clip(timeline.normal_mw[:, i], 0, available_mw)
+            sources.append(Resource(unit, [place], available_mw, normal_mw, DEVIATION_COST, members=(i,)))
+    return sources + [_passive_source(baseline, place, members) for place, members in passive_at.items()]
 
 
 def storage_notes(net: Net) -> list[str]:
     """Name the stationary batteries whose charge had to be assumed."""
     unknown = np.isnan(values(net.storage, "soc_percent", np.nan)) & values(net.storage, "in_service", True)
-    return [f"storage {counted('row', net.storage.index[unknown])}: no soc_percent, so taken as full."] * bool(
-        unknown.any()
-    )
+    if not unknown.any():
+        return []
+    return [f"storage {counted('row', net.storage.index[unknown])}: no soc_percent, so taken as full."]
 
 
 def rating_notes(net: Net, baseline: Baseline, fleet: pd.DataFrame) -> list[str]:
     """Name the MERs whose capacity had to be assumed, and those whose rating looks like kW."""
+    notes = []
+    no_capacity = (fleet["type"] != "generator") & fleet["max_e_mwh"].isna()
+    if no_capacity.any():
+        which = listing(names(net, "mer", fleet.index[no_capacity]))
+        notes.append(f"{which}: no max_e_mwh, so taken to hold {DEFAULT_HOURS:g} h at full power.")
     peak_mw = baseline.timeline.p_mw.sum(axis=1).max()
-    odd = {
-        f"no max_e_mwh, so taken to hold {DEFAULT_HOURS:g} h at full power": (fleet["type"] != "generator")
-        & fleet["max_e_mwh"].isna(),
-        f"rated at over ten times the net's {peak_mw:.3g} MW of demand; check that max_p_mw is not in kW": fleet[
-            "max_p_mw"
-        ]
-        > 10 * peak_mw,
-    }
-    return [f"{listing(names(net, 'mer', fleet.index[rows]))}: {words}." for words, rows in odd.items() if rows.any()]
+    oversized = fleet["max_p_mw"] > 10 * peak_mw
+    if oversized.any():
+        which = listing(names(net, "mer", fleet.index[oversized]))
+        notes.append(
+            f"{which}: rated at over ten times the net's {peak_mw:.3g} MW of demand; check that max_p_mw is not in kW."
+        )
+    return notes
+
+
+def _weighted_demand(baseline: Baseline) -> Array:
+    """Return each node's mean demand in MW, with its critical loads at their weights."""
+    critical = baseline.feeder.critical
+    extra_mw = critical.p_mw * np.maximum(critical.weight - 1, _CRITICAL_EDGE)
+    return baseline.timeline.p_mw.mean(axis=0) + np.bincount(critical.node, extra_mw, baseline.feeder.n_nodes)
+
+
+def _impedance_graph(baseline: Baseline, closed: Array) -> csr_array:
+    """Return the closed branches as a graph whose lengths are their impedances."""
+    feeder = baseline.feeder
+    electrical = baseline.power_flow.electrical
+    length = np.hypot(electrical.r, electrical.x)[closed] + 1e-12  # a length of 0 would read as no edge
+    ends = feeder.branches.ends[closed].T.astype(np.int32)
+    return csr_array((length, ends), (feeder.n_nodes, feeder.n_nodes))
+
+
+def _load_centre(graph: csr_array, demand: Array, loads: Array, candidates: Array) -> int:
+    """Return the candidate with the least sum of demand times impedance to these loads."""
+    stride = int(np.ceil(len(loads) / _SAMPLED_LOADS))
+    sample = loads[::stride]
+    distance = dijkstra(graph, directed=False, indices=sample)[:, candidates]
+    return int(candidates[np.argmin(demand[sample] @ distance)])
 
 
 def choose_stations(baseline: Baseline, failed: Array, reachable: Array, most: int = _MOST_STATIONS) -> list[int]:
     """Pick the centre of load of each part that the damage cuts off, the heaviest parts first."""
-    feeder, electrical = baseline.feeder, baseline.power_flow.electrical
-    blocked, critical = feeder.blocked(failed), feeder.critical
-    closed = (
-        feeder.branches.closed
-        & ~np.isin(np.arange(len(feeder.branches)), failed)
-        & ~blocked[feeder.branches.ends].any(axis=1)
-    )
-    label, need = feeder.islands(closed), baseline.timeline.p_mw.mean(axis=0)
-    need = need + np.bincount(critical.node, critical.p_mw * np.maximum(critical.weight - 1, 0.01), feeder.n_nodes)
-    need[np.isin(label, label[[grid.node for grid in feeder.grids]]) | blocked] = 0.0
-    length = np.hypot(electrical.r, electrical.x)[closed] + 1e-12
-    graph = csr_array((length, feeder.branches.ends[closed].T.astype(np.int32)), (feeder.n_nodes,) * 2)
-    totals, chosen = np.bincount(label, need), list[int]()
-    for part in np.argsort(-totals, kind="stable")[: np.count_nonzero(totals)]:
-        options = np.flatnonzero((label == part)[: len(reachable)] & reachable)
-        if len(options) and len(chosen) < most:
-            loads = np.flatnonzero((label == part) & (need > 0))
-            loads = loads[:: -(-len(loads) // 100)]
-            chosen.append(int(options[np.argmin(need[loads] @ dijkstra(graph, False, loads)[:, options])]))
+    feeder = baseline.feeder
+    blocked = feeder.blocked(failed)
+    closed = feeder.branches.closed & ~blocked[feeder.branches.ends].any(axis=1)
+    closed[failed] = False
+    island = feeder.islands(closed)
+    grid_fed = np.isin(island, island[[grid.node for grid in feeder.grids]])
+    cut_off_mw = _weighted_demand(baseline)
+    cut_off_mw[grid_fed | blocked] = 0.0
+    by_island = np.bincount(island, cut_off_mw)
+    heaviest_first = np.argsort(-by_island, kind="stable")[: np.count_nonzero(by_island)]
+    graph = _impedance_graph(baseline, closed)
+    chosen: list[int] = []
+    for part in heaviest_first:
+        inside = island == part
+        candidates = np.flatnonzero(inside[: len(reachable)] & reachable)
+        if len(candidates) and len(chosen) < most:
+            loads = np.flatnonzero(inside & (cut_off_mw > 0))
+            chosen.append(_load_centre(graph, cut_off_mw, loads, candidates))
     return chosen
 
 
 def read_stations(
     net: Net, baseline: Baseline, failed: Array, starts: Array, units: int
 ) -> tuple[pd.DataFrame, list[str]]:
-    """Return the stations in service with their ``node``: the net's own or, if it has none, chosen ones."""
+    """Return the stations in service with their ``node``, and notes: the net's own or, if it has none, chosen ones."""
     feeder = baseline.feeder
     if has_rows(net, "mer_station"):
-        stations, notes = table(net, "mer_station"), list[str]()
+        stations = table(net, "mer_station")
         nodes = feeder.bus.get_indexer(stations["bus"])
-        return stations.assign(node=nodes)[feeder.active[nodes]], notes
-    reachable = np.isfinite(Router(net).matrix(starts, np.arange(len(feeder.bus)), "time")).any(axis=0)
-    nodes = np.array(choose_stations(baseline, failed, np.asarray(reachable)), int)
+        return stations.assign(node=nodes)[feeder.active[nodes]], []
+    drive_h = Router(net).matrix(starts, np.arange(len(feeder.bus)), "time")
+    reachable = np.asarray(np.isfinite(drive_h).any(axis=0))
+    nodes = np.array(choose_stations(baseline, failed, reachable), int)
     stations = completed("mer_station", pd.DataFrame({"bus": feeder.bus[nodes], "capacity": units, "node": nodes}))
     where = listing(names(net, "bus", stations["bus"])) if len(nodes) else "no bus"
     return stations, [f"No stations are given, so MERs connect at the load centres of the cut-off parts: {where}."]
 
 
-def _mer_unit(row: pd.Series, node: int) -> tuple[Unit, Battery | None]:
-    def given(key: str, default: float) -> float:
-        return default if np.isnan(row[key]) else float(row[key])
+def _stated(mer: pd.Series, column: str) -> float | None:
+    """Return a number of a MER's row, or None where it is left empty."""
+    return None if np.isnan(mer[column]) else float(mer[column])
 
-    p, q = float(row["max_p_mw"]), given("max_q_mvar", REACTIVE_SHARE * row["max_p_mw"])
-    if row["type"] == "generator":
-        fuel = given("fuel_mwh", np.inf)
-        charge, battery = 0.0, Battery(fuel, 0.0, fuel) if np.isfinite(fuel) else None
-    else:
-        charge, most = given("max_charge_mw", p), given("max_e_mwh", DEFAULT_HOURS * p)
-        battery = Battery(
-            most * row["soc_percent"] / 100, row["min_e_mwh"], most, row["efficiency"], row["travel_p_mw"]
-        )
-    return Unit("mer", int(row.name), node, 0.0, 0.0, p, -charge, given("min_q_mvar", -q), q, forming=True), battery
+
+def _mer_ratings(mer: pd.Series, node: int) -> Unit:
+    """Read a row of ``net.mer`` as a unit. A battery that states no charging power charges at its full rating."""
+    max_p_mw = float(mer["max_p_mw"])
+    max_charge_mw = 0.0 if mer["type"] == "generator" else _stated(mer, "max_charge_mw")
+    return mer_unit(
+        int(mer.name),
+        node,
+        max_p_mw,
+        max_charge_mw=max_p_mw if max_charge_mw is None else max_charge_mw,
+        min_q_mvar=_stated(mer, "min_q_mvar"),
+        max_q_mvar=_stated(mer, "max_q_mvar"),
+    )
+
+
+def _mer_battery(mer: pd.Series) -> Battery | None:
+    """Read a MER's battery or fuel; None for a generator whose fuel does not run out."""
+    if mer["type"] == "generator":
+        fuel_mwh = float(mer["fuel_mwh"])
+        return Battery(fuel_mwh, 0.0, fuel_mwh) if np.isfinite(fuel_mwh) else None
+    max_mwh = _stated(mer, "max_e_mwh")
+    if max_mwh is None:
+        max_mwh = DEFAULT_HOURS * float(mer["max_p_mw"])
+    initial_mwh = max_mwh * mer["soc_percent"] / 100
+    return Battery(initial_mwh, mer["min_e_mwh"], max_mwh, mer["efficiency"], mer["travel_p_mw"])
+
+
+def _mer_vehicle(net: Net, router: Router, mer: pd.Series, start: int, stations: pd.DataFrame) -> tuple[Vehicle, Array]:
+    """Return a MER's driving times, and the feeder's nodes of the stations that take it and that it can reach."""
+    suitable = stations[stations[mer["type"]] & (stations["capacity"] > 0)]
+    nodes = suitable["node"].to_numpy()
+    hours = travel_hours(net, router, np.append(start, nodes), nodes, mer["type"])
+    first_h = hours[0]
+    between_h = hours[1:]
+    reached = np.isfinite(first_h)
+    for _ in nodes:  # a station may be reachable only by way of another
+        reached = reached | np.isfinite(between_h[reached]).any(axis=0)
+    vehicle = Vehicle(
+        first_h=first_h[reached],
+        between_h=between_h[np.ix_(reached, reached)],
+        connect_h=suitable["connect_h"].to_numpy()[reached] + mer["connect_h"],
+        available_h=mer["available_h"],
+        cost_per_h=mer["travel_cost_per_h"],
+    )
+    return vehicle, nodes[reached]
 
 
 def fleet_sources(
     net: Net, baseline: Baseline, network: Network, fleet: pd.DataFrame, stations: pd.DataFrame
 ) -> tuple[list[Resource], list[str]]:
-    """Return the MERs, each with the stations that take it and that it can reach."""
+    """Return the MERs, each with the stations that take it and that it can reach, and notes on those with none."""
     within_limit("MERs", len(fleet))
-    router, steps, sources, stranded = Router(net), len(baseline.limits), [], []
-    for (_, row), start in zip(fleet.iterrows(), baseline.feeder.bus.get_indexer(fleet["bus"]).tolist()):
-        open_to = stations[stations[row["type"]] & (stations["capacity"] > 0)]
-        nodes = open_to["node"].to_numpy()
-        hours = travel_hours(net, router, np.append(start, nodes), nodes, row["type"])
-        used = np.isfinite(hours[0])
-        for _ in nodes:  # a station may be reachable only by way of another
-            used = used | np.isfinite(hours[1:][used]).any(axis=0)
-        if not used.any() and len(stations):
-            stranded.append(row.name)
-        connect = open_to["connect_h"].to_numpy()[used] + row["connect_h"]
-        vehicle = Vehicle(
-            hours[0, used], hours[1:][np.ix_(used, used)], connect, row["available_h"], row["travel_cost_per_h"]
+    router = Router(net)
+    steps = len(baseline.limits)
+    starts = baseline.feeder.bus.get_indexer(fleet["bus"]).tolist()
+    sources = []
+    stranded = []
+    for (index, mer), start in zip(fleet.iterrows(), starts):
+        vehicle, nodes = _mer_vehicle(net, router, mer, start, stations)
+        if len(stations) and not len(nodes):
+            stranded.append(index)
+        unit = _mer_ratings(mer, start)
+        source = Resource(
+            unit=unit,
+            places=network.anchor[nodes].tolist(),
+            available_mw=np.full(steps, unit.max_p_mw),
+            normal_mw=np.zeros(steps),
+            cost_per_mwh=mer["cost_per_mwh"],
+            battery=_mer_battery(mer),
+            vehicle=vehicle,
         )
-        unit, battery = _mer_unit(row, start)
-        places, rating = network.anchor[nodes[used]].tolist(), np.full(steps, unit.max_p_mw)
-        sources.append(
-            Resource(unit, places, rating, 0 * rating, row["cost_per_mwh"], battery=battery, vehicle=vehicle)
-        )
-    return sources, [
-        f"{name} cannot be used: no road leads to a station that takes it." for name in names(net, "mer", stranded)
-    ]
+        sources.append(source)
+    reason = "no road leads to a station that takes it"
+    return sources, [f"{name} cannot be used: {reason}." for name in names(net, "mer", stranded)]

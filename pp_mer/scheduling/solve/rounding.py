@@ -9,7 +9,7 @@ from pp_mer.feeder.graph import kruskal
 from pp_mer.optimization.matrix import Matrix
 from pp_mer.scheduling.layout import GRID
 from pp_mer.scheduling.model.frame import Frame
-from pp_mer.scheduling.solve.exchange import Loaded, exchanged
+from pp_mer.scheduling.solve.exchange import LoadCase, exchange_branches
 
 _FLOWING_MW = 1e-6
 _SWITCH_SHARE = 2e-4  # of the load: what an exchange must save for each switch that it moves
@@ -25,7 +25,7 @@ def cleared(frame: Frame, matrix: Matrix, x: Array, gates: list[tuple[int, ...]]
     return np.arange(horizon.periods)[:, None] >= np.array([back[list(gate)].max(initial=0) for gate in gates], int)
 
 
-def _loaded(frame: Frame, matrix: Matrix, x: Array, k: int) -> Loaded:
+def _loaded(frame: Frame, matrix: Matrix, x: Array, k: int) -> LoadCase:
     """Load the network with one step's full demand, less what the sources feed in ``x``."""
     problem, network, layout = frame.problem, frame.problem.network, frame.layouts[k // frame.problem.horizon.states]
     n, grid_v = len(network.node), np.zeros(len(network.node))
@@ -38,7 +38,7 @@ def _loaded(frame: Frame, matrix: Matrix, x: Array, k: int) -> Loaded:
     for grid in network.grids:
         grid_v[grid.node] = grid.vm_pu**2
     rating = network.limits[k, :, :2].min(axis=1)
-    return Loaded(network.ends, network.r, network.x, network.ratio**-2.0, rating, p, q, network.min_v[k], grid_v)
+    return LoadCase(network.ends, network.r, network.x, network.ratio**-2.0, rating, p, q, network.min_v[k], grid_v)
 
 
 def radial(
@@ -76,7 +76,7 @@ def radial(
             movable = np.isin(np.arange(len(before)), layout.decided) & usable[periods[0]] & network.switchable
             peak = max((k for t in periods for k in horizon.steps(t)), key=lambda k: frame.problem.loads.p_mw[k].sum())
             loaded = _loaded(frame, matrix, x, peak)
-            closed = exchanged(loaded, closed, movable, before, _SWITCH_SHARE * np.abs(loaded.p_mw).sum())
+            closed = exchange_branches(loaded, closed, movable, before, _SWITCH_SHARE * np.abs(loaded.p_mw).sum())
         before[layout.decided] = closed[layout.decided]
         x[columns[np.ix_(layout.decided, np.array(periods, int))]] = before[layout.decided, None]
     return x
