@@ -6,14 +6,13 @@ import numpy as np
 
 from pp_mer.ac.state import FIXED, SLACK, Source, State, grid_source, live_branches
 from pp_mer.common.types import Array
-from pp_mer.optimization.matrix import Matrix
-from pp_mer.scheduling.model.frame import Frame
+from pp_mer.scheduling.model.names import ModelColumns
 from pp_mer.scheduling.network import Baseline
 from pp_mer.scheduling.problem import Problem
-from pp_mer.scheduling.solve.rounding import cleared
-from pp_mer.scheduling.solve.sequences import Routes, routes_in
+from pp_mer.scheduling.solve.sequences import Routes, cleared, routes_in
 
-ACTIVE_MW = 1e-7
+ACTIVE_MW = 1e-7  # a source that gives or takes less, in MW or Mvar, is idle
+_LEAST_SHARE = 1e-9  # a smaller share of a load is the solver's rounding
 _HEADROOM = 0.02  # of squared voltage, that a microgrid keeps above its lower limit for its losses
 
 
@@ -23,59 +22,83 @@ class Plan:
 
     repaired: Array  # (periods, outages)
     usable: Array  # (periods, branches): not waiting for a repair
-    blocked: Array  # (periods, nodes)
+    blocked: Array  # (periods, nodes): dead until a repair
     closed: Array  # (periods, branches)
     place: Array  # (periods, sources): its node, or -1
-    master: Array  # (periods, sources)
+    master: Array  # (periods, sources): it holds a microgrid's voltage
     share: Array  # (steps, loads), with demand response
     p_mw: Array  # (steps, sources)
     q_mvar: Array
-    energy_mwh: Array
+    energy_mwh: Array  # at the step's end; NaN for a source with no battery
     v: Array  # (steps, nodes): squared voltage
     v_range: Array  # (2, steps, nodes): the bounds that it had
     routes: Routes
 
 
-def read_plan(frame: Frame, matrix: Matrix, x: Array, low: Array, high: Array) -> Plan:
+def read_plan(problem: Problem, columns: ModelColumns, x: Array, low: Array, high: Array) -> Plan:
     """Arrange a solution, which was found within the bounds ``low`` and ``high``."""
-    problem, network, horizon = frame.problem, frame.problem.network, frame.problem.horizon
-    periods, steps, sources, outages = horizon.periods, len(horizon.chance), len(problem.sources), problem.outages
-    usable = cleared(frame, matrix, x, outages.branch_gate)
-    decided = matrix.table("closed", x, (periods, len(network.branch)), (1, 0), np.nan)
-    closed = np.where(np.isnan(decided), network.normal & usable, decided > 0.5)
-    owned = (
-        np.append(matrix.table("owned", x, (max((s.asset for s in problem.sources), default=-1) + 1,), (0,)), 1.0) > 0.5
-    )
-    standing = [s.places[0] if s.vehicle is None and owned[s.asset] else -1 for s in problem.sources]
-    place, stays = np.tile(np.array(standing, int), (periods, 1)), matrix["connected"]
-    taken = stays.keys[x[stays.at] > 0.5]
-    place[taken[:, 2], taken[:, 0]] = taken[:, 1]
-    share = np.repeat(matrix.table("share", x, (periods, len(problem.loads.node)), (1, 0)), horizon.states, axis=0)
-    lift = matrix.table("lift", x, share.shape, (1, 0), np.nan)
-    share = np.where(np.isnan(lift), share, share * (1 - problem.settings.demand_response) + lift)
-    output, charge, give, take = (
-        matrix.table(n, x, (steps, sources), (2, 0)) for n in ("output_mw", "charge_mw", "give_mvar", "take_mvar")
-    )
-    q_mvar = give - take
-    for s, source in enumerate(problem.sources):
-        if source.q_ratio is not None:
-            q_mvar[:, s] = source.q_ratio * output[:, s]
-    v, *v_range = (matrix.table("v_squared", cells, network.min_v.shape, (1, 0), np.nan) for cells in (x, low, high))
+    network = problem.network
+    outages = problem.outages
+    periods = problem.horizon.periods
+    steps = len(problem.horizon.chance)
+    sources = len(problem.sources)
+
+    usable = cleared(problem, columns, x, outages.branch_gate)
+    decided = columns.closed.table(x, np.nan, period=periods, branch=len(network.branch))
+    p_mw, q_mvar = _dispatch(problem, columns, x)
+
+    def voltages(values: Array) -> Array:
+        return columns.v_squared.table(values, np.nan, step=steps, node=len(network.node))
+
     return Plan(
-        cleared(frame, matrix, x, [(outage,) for outage in range(len(outages.branch))]),
-        usable,
-        ~cleared(frame, matrix, x, outages.node_gate),
-        closed,
-        place,
-        matrix.table("master", x, (periods, sources), (2, 0)) > 0.5,
-        np.where(share > 1e-9, share, 0.0),
-        output - charge,
-        q_mvar,
-        matrix.table("energy_mwh", x, (steps, sources), (1, 0), np.nan),
-        v,
-        np.array(v_range),
-        [] if outages.crews is None else routes_in(outages.crews, matrix, x),
+        repaired=cleared(problem, columns, x, [(outage,) for outage in range(len(outages.branch))]),
+        usable=usable,
+        blocked=~cleared(problem, columns, x, outages.node_gate),
+        closed=np.where(np.isnan(decided), network.normal & usable, decided > 0.5),
+        place=_places(problem, columns, x),
+        master=columns.master.table(x, period=periods, source=sources) > 0.5,
+        share=_served_shares(problem, columns, x),
+        p_mw=p_mw,
+        q_mvar=q_mvar,
+        energy_mwh=columns.energy_mwh.table(x, np.nan, step=steps, source=sources),
+        v=voltages(x),
+        v_range=np.array([voltages(low), voltages(high)]),
+        routes=[] if outages.crews is None else routes_in(outages.crews, columns, x),
     )
+
+
+def _places(problem: Problem, columns: ModelColumns, x: Array) -> Array:
+    """Return the node at which each source is connected, by period; -1 if it is away or was not bought."""
+    bought = set(columns.owned[x[columns.owned.at] > 0.5].axis("asset").tolist())
+    place = np.full((problem.horizon.periods, len(problem.sources)), -1)
+    for i, source in enumerate(problem.sources):
+        if source.vehicle is None and (source.asset < 0 or source.asset in bought):
+            place[:, i] = source.places[0]
+    stays = columns.connected[x[columns.connected.at] > 0.5]
+    place[stays.axis("period"), stays.axis("source")] = stays.axis("node")
+    return place
+
+
+def _served_shares(problem: Problem, columns: ModelColumns, x: Array) -> Array:
+    """Return the share of each load's demand that is drawn in each step, after demand response."""
+    horizon = problem.horizon
+    loads = len(problem.loads.node)
+    picked_up = np.repeat(columns.share.table(x, period=horizon.periods, load=loads), horizon.states, axis=0)
+    lift = columns.lift.table(x, np.nan, step=len(horizon.chance), load=loads)
+    foot_of_band = picked_up * (1 - problem.settings.demand_response)
+    share = np.where(np.isnan(lift), picked_up, foot_of_band + lift)
+    return np.where(share > _LEAST_SHARE, share, 0.0)
+
+
+def _dispatch(problem: Problem, columns: ModelColumns, x: Array) -> tuple[Array, Array]:
+    """Return the MW and the Mvar that are fed in, by step and source."""
+    sizes = {"step": len(problem.horizon.chance), "source": len(problem.sources)}
+    output_mw = columns.output_mw.table(x, **sizes)
+    q_mvar = columns.give_mvar.table(x, **sizes) - columns.take_mvar.table(x, **sizes)
+    for i, source in enumerate(problem.sources):
+        if source.q_ratio is not None:
+            q_mvar[:, i] = source.q_ratio * output_mw[:, i]
+    return output_mw - columns.charge_mw.table(x, **sizes), q_mvar
 
 
 @dataclass(frozen=True)
@@ -91,69 +114,126 @@ class StepState:
     @property
     def fed(self) -> Array:
         """Mark the feeder's nodes that the grid feeds."""
-        return np.isin(
-            self.island, [self.island[source.unit.node] for source, s in zip(self.state.sources, self.owner) if s < 0]
-        )
+        grid_nodes = [source.unit.node for source, owner in zip(self.state.sources, self.owner) if owner < 0]
+        return np.isin(self.island, self.island[grid_nodes])
 
 
-def feeder_branches(problem: Problem, baseline: Baseline, plan: Plan, t: int) -> tuple[Array, Array]:
+def feeder_branches(problem: Problem, baseline: Baseline, plan: Plan, period: int) -> tuple[Array, Array]:
     """Mark the feeder's branches that are closed in a period, and those that wait for a repair."""
-    closed, out = baseline.feeder.branches.closed.copy(), np.zeros(len(baseline.feeder.branches), bool)
-    closed[problem.network.branch], out[problem.network.branch] = plan.closed[t], ~plan.usable[t]
-    out[problem.outages.branch[~plan.repaired[t]]] = True
-    return closed & ~out, out
+    modelled = problem.network.branch
+    closed = baseline.feeder.branches.closed.copy()
+    closed[modelled] = plan.closed[period]
+    waiting = np.zeros(len(closed), bool)
+    waiting[modelled] = ~plan.usable[period]
+    waiting[problem.outages.branch[~plan.repaired[period]]] = True
+    return closed & ~waiting, waiting
 
 
-def _slack(problem: Problem, plan: Plan, k: int, inside: Array) -> int | None:
-    """Choose the source that holds a microgrid: the one that can best take up its losses."""
-    masters = plan.master[k // problem.horizon.states] if problem.settings.one_master else None
-    able = [s for s in inside.tolist() if problem.sources[s].unit.forming and (masters is None or masters[s])]
-
-    def fitness(s: int) -> tuple[bool, ...] | tuple[bool, bool, bool, float]:
-        source = problem.sources[s]
-        return source.available_mw[k] > 0, source.unit.max_q_mvar > 0, source.battery is None, source.available_mw[k]
-
-    return max(able, key=fitness, default=None)
-
-
-def step_state(problem: Problem, baseline: Baseline, plan: Plan, k: int) -> StepState:
+def step_state(problem: Problem, baseline: Baseline, plan: Plan, step: int) -> StepState:
     """Lay one step out on the whole feeder, with one slack in each live island."""
-    feeder, network, loads, t = baseline.feeder, problem.network, problem.loads, k // problem.horizon.states
-    closed, out = feeder_branches(problem, baseline, plan, t)
+    feeder = baseline.feeder
+    network = problem.network
+    period = step // problem.horizon.states
+    closed, waiting = feeder_branches(problem, baseline, plan, period)
     island = feeder.islands(closed)
-    served = np.bincount(loads.part_node, loads.part_share * plan.share[k, loads.part_load], feeder.n_nodes)
-    p, q = served * baseline.timeline.p_mw[k], served * baseline.timeline.q_mvar[k]
-    of_node, place, shift = island[network.node], plan.place[t], np.zeros(len(network.node))
-    sources, owner = [], []
-    for g, grid in enumerate(network.grids):
-        if not plan.blocked[t, grid.node]:
+    node_island = island[network.node]  # by node of the model
+
+    sources = []
+    owner = []
+    for position, grid in enumerate(network.grids):
+        if not plan.blocked[period, grid.node]:
             sources.append(grid_source(grid._replace(node=int(network.node[grid.node]))))
-            owner.append(~g)
-    lit = {int(island[source.unit.node]) for source in sources}
-    busy = np.maximum(np.abs(plan.p_mw[k]), np.abs(plan.q_mvar[k])) > ACTIVE_MW
-    present, slacks = np.flatnonzero(place >= 0), {}
-    for part in set(of_node[place[present[busy[present]]]].tolist()) - lit:
-        if (slack := _slack(problem, plan, k, present[of_node[place[present]] == part])) is not None:
-            mine, v = of_node == part, plan.v[k, place[slack]]
-            if not problem.settings.one_master:  # the model leaves the level free, so choose one near 1 pu
-                least, most = (
-                    np.max((plan.v_range[0, k] - plan.v[k])[mine]),
-                    np.min((plan.v_range[1, k] - plan.v[k])[mine]),
-                )
-                shift[mine] = min(max(1 - v, least + _HEADROOM), most)
-            slacks[slack] = float(np.sqrt(v + shift[place[slack]]))
-            lit.add(part)
-    available = baseline.timeline.available_mw[k]
-    for s in (s for s in present.tolist() if s in slacks or (busy[s] and of_node[place[s]] in lit)):
-        source, (p_mw, q_mvar) = problem.sources[s], (float(plan.p_mw[k, s]), float(plan.q_mvar[k, s]))
-        if source.q_ratio is None:
-            node = int(network.node[place[s]]) if source.vehicle else source.unit.node
-            unit = source.unit._replace(node=node, max_p_mw=float(source.available_mw[k]))
-            parts = [Source(unit, SLACK if s in slacks else FIXED, p_mw, q_mvar, slacks.get(s, 1.0))]
-        else:
-            each = [(feeder.units[i], available[i] * p_mw / source.available_mw[k]) for i in source.members]
-            parts = [Source(unit, FIXED, mw, mw * unit.q_mvar / unit.p_mw if unit.p_mw else 0.0) for unit, mw in each]
-        sources, owner = sources + parts, owner + [s] * len(parts)
-    live = np.isin(island, list(lit))
-    state = State(np.flatnonzero(live), *live_branches(feeder, live, closed, out), p[live], q[live], sources)
-    return StepState(state, owner, shift, island, served * live)
+            owner.append(~position)
+    grid_islands = {int(island[source.unit.node]) for source in sources}
+
+    place = plan.place[period]
+    running = np.maximum(np.abs(plan.p_mw[step]), np.abs(plan.q_mvar[step])) > ACTIVE_MW
+    slack_vm_pu, v_shift = _microgrid_slacks(problem, plan, step, running, node_island, grid_islands)
+    live_islands = grid_islands | {int(node_island[place[slack]]) for slack in slack_vm_pu}
+    for i in np.flatnonzero(place >= 0).tolist():
+        if i in slack_vm_pu or (running[i] and node_island[place[i]] in live_islands):
+            units = _ac_sources(problem, baseline, plan, step, i, slack_vm_pu.get(i))
+            sources += units
+            owner += [i] * len(units)
+
+    loads = problem.loads
+    live = np.isin(island, list(live_islands))
+    served = np.bincount(loads.part_node, loads.part_share * plan.share[step, loads.part_load], feeder.n_nodes)
+    p_mw = served * baseline.timeline.p_mw[step]
+    q_mvar = served * baseline.timeline.q_mvar[step]
+    state = State(
+        np.flatnonzero(live), *live_branches(feeder, live, closed, waiting), p_mw[live], q_mvar[live], sources
+    )
+    return StepState(state, owner, v_shift, island, served * live)
+
+
+def _microgrid_slacks(
+    problem: Problem, plan: Plan, step: int, running: Array, node_island: Array, grid_islands: set[int]
+) -> tuple[dict[int, float], Array]:
+    """Give a slack to each island off the grid in which a source runs.
+
+    Return each slack's voltage in pu, by source; and what that adds to each node's squared voltage in the plan.
+    """
+    place = plan.place[step // problem.horizon.states]
+    connected = np.flatnonzero(place >= 0)
+    source_island = node_island[place[connected]]
+    slack_vm_pu = {}
+    v_shift = np.zeros(len(node_island))
+    for microgrid in set(source_island[running[connected]].tolist()) - grid_islands:
+        slack = _choose_slack(problem, plan, step, connected[source_island == microgrid])
+        if slack is None:
+            continue
+        node = place[slack]
+        if not problem.settings.one_master:  # the model leaves the voltage level free
+            inside = node_island == microgrid
+            v_shift[inside] = _shift_toward_nominal(plan, step, node, inside)
+        slack_vm_pu[slack] = float(np.sqrt(plan.v[step, node] + v_shift[node]))
+    return slack_vm_pu, v_shift
+
+
+def _choose_slack(problem: Problem, plan: Plan, step: int, inside: Array) -> int | None:
+    """Choose among the sources ``inside`` a microgrid the one to hold it: the one that can best take up its losses."""
+    able = [i for i in inside.tolist() if problem.sources[i].unit.forming]
+    if problem.settings.one_master:
+        able = [i for i in able if plan.master[step // problem.horizon.states, i]]
+
+    def merit(i: int) -> tuple[bool, bool, bool, float]:
+        source = problem.sources[i]
+        available_mw = source.available_mw[step]
+        return available_mw > 0, source.unit.max_q_mvar > 0, source.battery is None, available_mw
+
+    return max(able, key=merit, default=None)
+
+
+def _shift_toward_nominal(plan: Plan, step: int, slack_node: int, inside: Array) -> float:
+    """Return what to add to a microgrid's squared voltages to bring its slack near 1 pu, within all their limits."""
+    v = plan.v[step]
+    min_v, max_v = plan.v_range[:, step]
+    least = np.max((min_v - v)[inside])
+    most = np.min((max_v - v)[inside])
+    return float(min(max(1 - v[slack_node], least + _HEADROOM), most))
+
+
+def _ac_sources(
+    problem: Problem, baseline: Baseline, plan: Plan, step: int, i: int, slack_vm_pu: float | None
+) -> list[Source]:
+    """Turn the model's source ``i`` into the units of a power flow. With a voltage, it is a slack."""
+    source = problem.sources[i]
+    p_mw = float(plan.p_mw[step, i])
+    if source.q_ratio is not None:
+        # Passive units that act as one are all curtailed by the same share, each at its own power factor.
+        members = []
+        for member in source.members:
+            unit = baseline.feeder.units[member]
+            member_mw = baseline.timeline.available_mw[step, member] * p_mw / source.available_mw[step]
+            member_mvar = member_mw * unit.q_mvar / unit.p_mw if unit.p_mw else 0.0
+            members.append(Source(unit, FIXED, member_mw, member_mvar))
+        return members
+    unit = source.unit._replace(max_p_mw=float(source.available_mw[step]))
+    if source.vehicle is not None:
+        station = plan.place[step // problem.horizon.states, i]
+        unit = unit._replace(node=int(problem.network.node[station]))
+    q_mvar = float(plan.q_mvar[step, i])
+    if slack_vm_pu is None:
+        return [Source(unit, FIXED, p_mw, q_mvar, 1.0)]
+    return [Source(unit, SLACK, p_mw, q_mvar, slack_vm_pu)]

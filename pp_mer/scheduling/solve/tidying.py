@@ -12,74 +12,119 @@ from pp_mer.scheduling.plan import Plan, StepState
 from pp_mer.scheduling.solve import sequences
 from pp_mer.scheduling.solve.search import ScheduleSearch
 
-_NORMAL_WORTH = (
-    0.9  # of a switch operation, for each switch that ends as it normally is: it breaks ties and adds no move
-)
-_REPAIR_WORTH = 3.0  # for each period in which a line is back: more than the moves that its return calls for
+# Rewards, in switch operations.
+_NORMAL_REWARD = 0.9  # for each switch that ends as it normally is: below 1, so it breaks ties and adds no move
+_REPAIR_REWARD = 3.0  # for each period in which a line is back: more than the moves that its return calls for
+
+# Tidying gains no load, so its effort is capped: by nodes, and by a share of the time that the search has taken.
+_MOST_NODES = 50
+_TIME_SHARE = 0.5
+LEAST_SECONDS = 5.0
 
 
-def _preferences(search: ScheduleSearch) -> tuple[Array, float]:
-    """Return the objective with rewards for a normal and repaired net, and the cost of one switch operation."""
-    problem, gain, switches = search.frame.problem, search.matrix.gain.copy(), search.matrix["closed"]
-    unit, last = SWITCH_COST * float(problem.worth.sum()), switches[switches.keys[:, 1] == problem.horizon.periods - 1]
-    gain[last.at] += _NORMAL_WORTH * unit * np.where(problem.network.normal[last.keys[:, 0]], 1, -1)
-    gain[search.matrix["repaired"].at] += _REPAIR_WORTH * unit
-    return gain, unit
-
-
-def _all_repaired(search: ScheduleSearch, x: Array) -> Array:
-    """Let the crews go on to the jobs that serve no more load, and return each line as soon as it is done."""
-    problem = search.frame.problem
-    if (crews := problem.outages.crews) is None:
-        return x
-    routes = sequences.routes_in(crews, search.matrix, x)
-    left = [job for job in np.argsort(crews.work_h, kind="stable") if not any(job in route for route in routes)]
-    routes = sequences.in_order(crews, np.array(left, int), routes)
-    return np.where(search.crew, sequences.following(problem, search.matrix, routes), x)
-
-
-def unused_stays(search: ScheduleSearch, x: Array) -> Array:
-    """Mark all stays of the MERs that a plan never connects."""
-    stays, marked = search.matrix["connected"], np.zeros(len(x), bool)
-    marked[stays[~np.isin(stays.keys[:, 0], stays.keys[x[stays.at] > 0.5, 0])].at] = True
-    return marked
-
-
-def polish(search: ScheduleSearch, reserves: bool = False) -> None:
+def tidy(search: ScheduleSearch, with_spare_mers: bool = False) -> None:
     """Drop the switching and driving that a plan within the gap may still hold for nothing.
 
-    With ``reserves``, the MERs that the plan leaves unused may join it.
+    ``with_spare_mers`` lets the MERs that the plan leaves unused join it.
     """
-    x, solver, switches = search.best.x, search.solver, search.matrix["closed"]
+    search.enter_stage("Tidying the plan")
+    solver = search.solver
+    x = search.best.x
     assert x is not None
-    solver.stage, (gain, unit) = "Tidying the plan", _preferences(search)
-    seconds = max(5.0, 0.5 * (time.monotonic() - solver.started))
-    free = (search.route & (x > 0.5)) | (unused_stays(search, x) & reserves)
-    # Where switches are many, they only move back toward their normal state.
-    free[switches.at] = search.small | (x[switches.at] != search.frame.problem.network.normal[switches.keys[:, 0]])
-    held, finished = (search.route | search.crew | search.switch) & ~free, _all_repaired(search, x)
-    for start in (x,) if np.array_equal(finished, x) else (finished, x):
-        limits = {"gap": unit / 2, "nodes": 50, "seconds": min(seconds, solver.left_s)}
-        task = search.fixing(start, held, start=start, gain=gain, **limits)
-        if (found := search.complete(task)).x is not None:  # solved again with no integers, to be exact
-            exact = search.complete(search.fixing(found.x, task.integer))
-            if exact.x is not None and gain @ exact.x >= gain @ x:
-                search.best = exact
-                break
-    search.bound = max(search.bound, search.best.value)
+    operation_cost = SWITCH_COST * float(search.problem.worth.sum())
+    preferences = _operator_objective(search, operation_cost)
+    held = _held_decisions(search, x, with_spare_mers)
+    seconds = max(LEAST_SECONDS, _TIME_SHARE * (time.monotonic() - solver.started))
+    all_repaired = _with_all_repairs(search, x)
+    starts = [x] if np.array_equal(all_repaired, x) else [all_repaired, x]
+    for start in starts:
+        task = search.fixing(
+            start,
+            held,
+            start=start,
+            gain=preferences,
+            gap=operation_cost / 2,  # so that not one needless operation fits into the gap
+            nodes=_MOST_NODES,
+            seconds=min(seconds, solver.left_s),
+        )
+        found = search.complete(task)
+        if found.x is None:
+            continue
+        # Dispatch those decisions again by the model's own objective, so that the value compares with the bound.
+        dispatched = search.complete(search.fixing(found.x, task.integer))
+        if dispatched.x is not None and preferences @ dispatched.x >= preferences @ x:
+            search.replace_best(dispatched)
+            return
+
+
+def _operator_objective(search: ScheduleSearch, operation_cost: float) -> Array:
+    """Return the objective with rewards for a net that ends in its normal state, and for early repairs."""
+    problem = search.problem
+    objective = search.matrix.gain.copy()
+    final = search.columns.closed.where(period=problem.horizon.periods - 1)
+    toward_normal = np.where(problem.network.normal[final.axis("branch")], 1, -1)
+    objective[final.at] += _NORMAL_REWARD * operation_cost * toward_normal
+    objective[search.columns.repaired.at] += _REPAIR_REWARD * operation_cost
+    return objective
+
+
+def _held_decisions(search: ScheduleSearch, x: Array, with_spare_mers: bool) -> Array:
+    """Mark what tidying leaves alone. It may cut a MER's stays, and move switches: if many, only back to normal."""
+    free = search.stays & (x > 0.5)
+    if with_spare_mers:
+        free |= spare_mer_stays(search, x)
+    closed = search.columns.closed
+    abnormal = x[closed.at] != search.problem.network.normal[closed.axis("branch")]
+    free[closed.at] = True if search.few_switches else abnormal
+    return (search.stays | search.repairs | search.switches) & ~free
+
+
+def _with_all_repairs(search: ScheduleSearch, x: Array) -> Array:
+    """Let the crews go on to the jobs that serve no more load, and return each line as soon as it is done."""
+    crews = search.problem.outages.crews
+    if crews is None:
+        return x
+    routes = sequences.routes_in(crews, search.columns, x)
+    assigned = {job for route in routes for job in route}
+    left = [job for job in np.argsort(crews.work_h, kind="stable") if job not in assigned]
+    routes = sequences.in_order(crews, np.array(left, int), routes)
+    return np.where(search.repairs, sequences.repair_values(search.problem, search.columns, routes), x)
+
+
+def spare_mer_stays(search: ScheduleSearch, x: Array) -> Array:
+    """Mark all possible stays of the MERs that a plan never connects."""
+    stays = search.columns.connected
+    source = stays.axis("source")
+    in_use = source[x[stays.at] > 0.5]
+    return stays[~np.isin(source, in_use)].mask()
 
 
 def release_idle(search: ScheduleSearch, x: Array, plan: Plan, step_states: list[StepState]) -> tuple[Array, Plan]:
     """Disconnect each MER after the last period in which it is at work, if all constraints allow that."""
-    matrix, stays, place = search.matrix, search.matrix["connected"], plan.place.copy()
-    derived = matrix.mask("live", "feeds", "share_by_others", "trip", "charging")
-    for s in np.unique(stays.keys[:, 0]).tolist():
-        done = 1 + max((t for t, each in enumerate(step_states) if s in each.owner), default=-1)
-        trial, columns = x.copy(), stays[(stays.keys[:, 0] == s) & (stays.keys[:, 2] >= done)].at
-        if not x[columns].any() or matrix.low[columns].any():
+    stays = search.columns.connected
+    place = plan.place.copy()
+    for source in np.unique(stays.axis("source")).tolist():
+        at_work = [step for step, each in enumerate(step_states) if source in each.owner]
+        idle_from = max(at_work, default=-1) + 1
+        idle = stays.where(source=source, period=range(idle_from, len(place))).at
+        required = search.matrix.low[idle].any()  # the user has fixed such a stay
+        if required or not x[idle].any():
             continue
-        trial[columns] = 0.0
-        task = Task(np.where(derived, matrix.low, trial), np.where(derived, matrix.high, trial), matrix.integer)
-        if (found := search.solver.solve(task).x) is not None:
-            x, place[done:, s] = found, -1
+        released = _without_stays(search, x, idle)
+        if released is not None:
+            x = released
+            place[idle_from:, source] = -1
     return x, replace(plan, place=place)
+
+
+def _without_stays(search: ScheduleSearch, x: Array, stays: Array) -> Array | None:
+    """Return ``x`` with these columns at 0 and the same switching and dispatch; None if that breaks a constraint."""
+    matrix = search.matrix
+    columns = search.columns
+    trial = x.copy()
+    trial[stays] = 0.0
+    dependent = np.zeros(len(x), bool)  # what merely follows from where the MERs are
+    for variable in (columns.live, columns.feeds, columns.share_by_others, columns.trip, columns.charging):
+        dependent[variable.at] = True
+    task = Task(np.where(dependent, matrix.low, trial), np.where(dependent, matrix.high, trial), matrix.integer)
+    return search.solver.solve(task).x
