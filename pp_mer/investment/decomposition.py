@@ -1,233 +1,141 @@
-"""Branch and bound on the first stage, with each fault solved on its own.
+"""Branch and bound on what to buy, with each fault solved on its own.
 
-More assets never shed more load. So a box of first-stage choices costs at least its cheapest corner's investment plus
-its richest corner's shedding, and a plan that needs only some assets serves every choice that includes them. A fault
-is solved again only when the box in hand lacks something that its plan needs.
+A node is a *box* of choices: for each asset, from so many units to so many. More assets never shed more load. So no
+choice in a box costs less than the investment of its cheapest corner plus the shedding of its richest corner. A fault
+is solved again only when the box in hand lacks something that its best schedule needs.
 """
 
-import heapq
-import itertools
+import logging
 import math
 import time
-from collections import defaultdict
-from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
-from pp_mer.common.parallel import workers
 from pp_mer.common.types import Array, Progress
-from pp_mer.investment.checkpoint import WorkerPool
-from pp_mer.investment.inputs import Fault
-from pp_mer.investment.second_stage import Reply, Request, answer
-from pp_mer.scheduling.model.demand import unaffected
+from pp_mer.investment.first_stage import Decision, FirstStage, one_fewer
+from pp_mer.optimization.gap import allowed_slack, relative_gap
+from pp_mer.optimization.tree import Close, Requeue, Signal, Split, Tree, Verdict
 
-_BATCH = 4  # faults solved between two looks at the bound; fixed, so that the workers' number changes no result
-_RETRIES = 4
+logger = logging.getLogger(__name__)
 
-
-class Schedule(NamedTuple):
-    """A fault's plan. With no ``x``, it is that of taking no action."""
-
-    shed_mwh: float
-    used: Array
-    demand_response: float
-    x: Array | None = None
+_ROUNDING = 1e-9
+# The share of the user's gap that the faults' own gaps may take up before they are solved further. More means fewer
+# faults to solve in each box, and more boxes.
+_FAULTS_SHARE_OF_GAP = 0.7
+_LAST_BOXES_PRICED = 20  # when the search ends. Schedules found elsewhere may have made one of them the best
 
 
-@dataclass
-class Ledger:
-    """All plans and bounds found so far, by what a fault breaks. The cases of a comparison share one."""
+class Box(NamedTuple):
+    """All choices with at least ``low`` and at most ``high`` units of each asset."""
 
-    workshop: WorkerPool
-    plans: dict[tuple[int, ...], list[Schedule]] = field(default_factory=dict)
-    bounds: dict[tuple[int, ...], list[tuple[Array, float, float]]] = field(default_factory=lambda: defaultdict(list))
-    critical: dict[tuple[int, ...], tuple[int, ...]] = field(default_factory=dict)
-    attempts: dict[tuple[object, ...], int] = field(default_factory=lambda: defaultdict(int))
-    choices: list[Array] = field(default_factory=list)
-
-    def plan(self, fault: Fault, counts: Array, response: float) -> Schedule:
-        """Return the best known plan that needs no more than these assets and this demand response."""
-        if fault.broken not in self.plans:
-            problem = self.workshop.study.problem(fault, 0.0)
-            shed = problem.worth[:, ~unaffected(problem)[problem.loads.node]].sum()
-            self.plans[fault.broken] = [Schedule(float(shed), 0 * counts, 0.0)]
-        fitting = (p for p in self.plans[fault.broken] if (p.used <= counts).all() and p.demand_response <= response)
-        return min(fitting, key=lambda plan: (round(plan.shed_mwh, 9), plan.used.sum()))
-
-    def bound(self, fault: Fault, counts: Array, response: float) -> float:
-        """Return the least that any plan with these assets sheds, as far as is known."""
-        known = (mwh for had, band, mwh in self.bounds[fault.broken] if (counts <= had).all() and response <= band)
-        return min(max(known, default=0.0), self.plan(fault, counts, response).shed_mwh)
-
-    def solve(self, requests: list[Request], report: Progress, stage: str) -> None:
-        """Run requests, and enter their results in the order given."""
-        tries = [self.attempts[r.fault.broken, r.counts, r.demand_response] for r in requests]
-        keys = [
-            (r.counts, r.demand_response, r.gap, tried, r.critical, round(r.known_mwh, 6))
-            for r, tried in zip(requests, tries)
-        ]
-        replies: dict[int, Reply] = {}
-        report(stage, 0.0)
-        try:
-            for position, reply in self.workshop.run(answer, Reply, requests, keys):
-                replies[position] = reply
-                report(stage, len(replies) / len(requests))
-        finally:
-            for position, reply in sorted(replies.items()):
-                request, broken = requests[position], requests[position].fault.broken
-                self.attempts[broken, request.counts, request.demand_response] += 1
-                self.bounds[broken].append((np.array(request.counts), request.demand_response, reply.bound_mwh))
-                self.critical[(*broken, -1, *request.counts)] = tuple(reply.critical.tolist())
-                if len(reply.x):
-                    self.plans[broken].append(Schedule(reply.shed_mwh, reply.used, request.demand_response, reply.x))
+    low: Array
+    high: Array
 
 
-class Decision(NamedTuple):
-    """The first stage that was chosen."""
-
-    counts: Array
-    cost: float
-    bound: float
-    interrupted: bool = False
+def solve_by_decomposition(stage: FirstStage, seconds: float, report: Progress) -> Decision:
+    """Search until the gap is proven, the time is up, or Ctrl-C."""
+    return _BoxSearch(stage, seconds, report).run()
 
 
-@dataclass
-class FirstStage:
-    """One case: the faults, what may be bought, and the prices."""
+class _BoxSearch:
+    """The incumbent of the first stage, and what to do with each box."""
 
-    ledger: Ledger
-    faults: list[Fault]
-    most: Array
-    response: float
-    price_per_mwh: float  # of weighted energy shed in the average fault, over all events
-    budget: float
-    gap: float
+    def __init__(self, stage: FirstStage, seconds: float, report: Progress) -> None:
+        self.stage = stage
+        self.report = report
+        self.deadline = time.monotonic() + seconds
+        self.tried_affordable_choice = False
+        self.best = stage.priced(np.zeros_like(stage.max_units))
+        for counts in stage.archive.earlier_choices:
+            self._offer(np.minimum(counts, stage.max_units))
 
-    def __post_init__(self) -> None:
-        self.unit_cost = self.ledger.workshop.study.assets.table["unit_cost"].to_numpy(float)
-        merged: dict[tuple[int, ...], float] = defaultdict(float)
-        for fault in self.faults:
-            merged[fault.broken] += fault.probability
-        self.faults = [Fault(i, chance, broken) for i, (broken, chance) in enumerate(merged.items())]
-        self.weight = self.price_per_mwh * np.array([fault.probability for fault in self.faults])
+    def run(self) -> Decision:
+        stage = self.stage
+        free_units = np.where(stage.unit_cost > 0, 0, stage.max_units)  # taking them never costs more
+        tree = Tree(Box(free_units, stage.max_units), bound=0.0)
+        tree.search(self._visit, deadline=self.deadline)
 
-    def _sheds(self, counts: Array) -> tuple[Array, Array]:
-        pairs = [
-            (self.ledger.bound(f, counts, self.response), self.ledger.plan(f, counts, self.response).shed_mwh)
-            for f in self.faults
-        ]
-        return np.array(pairs)[:, 0], np.array(pairs)[:, 1]
+        open_boxes = [box for _, box in tree.open_nodes]
+        for box in open_boxes[:_LAST_BOXES_PRICED]:
+            self._offer(stage.within_budget(box.high))
+        stage.archive.earlier_choices.append(self.best.counts)
 
-    def priced(self, counts: Array) -> Decision:
-        """Cost a choice with the known plans, dropping what none of them needs."""
-        needed = np.max([self.ledger.plan(fault, counts, self.response).used for fault in self.faults], axis=0)
-        invested = float(self.unit_cost @ needed)
-        return Decision(
-            needed, invested + float(self.weight @ self._sheds(needed)[1]) if invested <= self.budget else math.inf, 0.0
-        )
+        # Only choices over the budget, or dearer to buy than the incumbent is in all, were left out of the boxes.
+        # So the incumbent lies in one of them, and their least bound cannot be above its cost.
+        bound = min([tree.pruned, *(self._bound(box) for box in open_boxes)])
+        return stage.decision(self.best, bound, tree.interrupted)
 
-    def _affordable(self, counts: Array) -> Array:
-        """Drop the units that are missed least for their price, until the budget holds."""
-        while self.unit_cost @ counts > self.budget:
-            fewer = [counts - np.eye(len(counts), dtype=int)[j] for j in range(len(counts))]
-            loss = [
-                self.weight @ self._sheds(c)[1] / price if c.min() >= 0 and price else math.inf
-                for c, price in zip(fewer, self.unit_cost)
-            ]
-            counts = fewer[int(np.argmin(loss))]
-        return counts
+    def _visit(self, box: Box, queued_bound: float) -> Verdict:
+        """Take the box with the least bound one step further: solve some of its faults, or split it."""
+        stage = self.stage
+        left_s = max(self.deadline - time.monotonic(), 0.0)
+        box = self._shrunk(box, money=min(stage.terms.budget, self.best.cost))
+        self._offer(stage.within_budget(box.high))
 
-    def refine(
-        self, counts: Array, missing: float, left_s: float, report: Progress, stage: str, again: bool = False
-    ) -> bool:
-        """Solve the faults whose gap weighs most; those tried before with these assets only if ``again``.
+        bound = self._bound(box)
+        if bound > queued_bound:
+            return Requeue(bound, box)
+        sufficient_bound = self.best.cost - allowed_slack(stage.terms.gap + _ROUNDING, self.best.cost)
+        if bound >= sufficient_bound:
+            return Signal.STOP  # no other box has a lower bound
 
-        ``missing`` is the rise in the bound that would settle the box. Tell whether there was anything to solve.
+        label = f"Fault scenarios, gap {relative_gap(bound, self.best.cost):.1%}"
+        if self._refine_richest_corner(box, sufficient_bound - bound, left_s, label):
+            logger.info("The best choice so far costs %.6g; the bound is %.6g.", self.best.cost, bound)
+            return Signal.AGAIN
+        if not self.tried_affordable_choice and stage.investment(box.high) > stage.terms.budget:
+            # The schedules of a corner that is over the budget may suit no choice within it. So find some that do.
+            self.tried_affordable_choice = True
+            stage.refine(stage.within_budget(box.high), left_s / 2, self.report, label)
+            return Signal.AGAIN
+        if not stage.investment(box.high - box.low):
+            return Close(bound)  # a single choice, whose faults keep a gap that more attempts did not close
+        parts = [part for part in self._split(box) if stage.investment(part.low) <= stage.terms.budget]
+        return Split([(self._bound(part), part) for part in parts])
+
+    def _offer(self, counts: Array) -> None:
+        """Price a choice with the schedules known, and keep it if it is the best."""
+        choice = self.stage.priced(counts)
+        if choice.cost < self.best.cost:
+            self.best = choice
+            logger.info("Buying the units %s costs %.6g in all.", choice.counts.tolist(), choice.cost)
+
+    def _bound(self, box: Box) -> float:
+        """Return the least that a choice in the box can cost."""
+        stage = self.stage
+        return stage.investment(box.low) + float(stage.cost_per_mwh @ stage.shed_bound_mwh(box.high))
+
+    def _shrunk(self, box: Box, money: float) -> Box:
+        """Cut from a box the units that this much money cannot add to its cheapest corner."""
+        unit_cost = self.stage.unit_cost
+        spare_money = max(money - self.stage.investment(box.low), 0.0)
+        extra_units = np.floor(spare_money / np.maximum(unit_cost, _ROUNDING) + _ROUNDING)
+        high = np.where(unit_cost > 0, np.minimum(box.high, box.low + extra_units), box.high)
+        return Box(box.low, high.astype(int))
+
+    def _refine_richest_corner(self, box: Box, needed_rise: float, left_s: float, label: str) -> bool:
+        """Solve faults with the box's most units, if their gaps are what keeps its bound low. Tell whether any were."""
+        stage = self.stage
+        faults_gap = float(stage.cost_per_mwh @ (stage.shed_mwh(box.high) - stage.shed_bound_mwh(box.high)))
+        # While the investment in the box is the greater unknown, a split tells more than another try at a fault.
+        retry = faults_gap > stage.investment(box.high - box.low)
+        if not retry and faults_gap <= _FAULTS_SHARE_OF_GAP * allowed_slack(stage.terms.gap, self.best.cost):
+            return False
+        return stage.refine(box.high, left_s, self.report, label, needed_rise=needed_rise, retry=retry)
+
+    def _split(self, box: Box) -> tuple[Box, Box]:
+        """Cut a box in two: with the last unit of one asset, and without it.
+
+        The asset is that whose price, times the weight of the faults that use its last unit, is highest. With the
+        unit the investment rises, and without it the shedding, so both parts get a higher bound.
         """
-        ledger, key, (low, high) = self.ledger, tuple(counts.tolist()), self._sheds(counts)
-        tries = np.array([ledger.attempts[fault.broken, key, self.response] for fault in self.faults])
-        share = 0.3 * self.gap * float(self.weight @ low) / self.weight.sum()
-        room = np.maximum(self.gap * low, share) * 0.7 ** (tries + 1) + 1e-7 * (1 + high)
-        wanted = np.flatnonzero((high - low > room) & (tries <= _RETRIES * again))
-        wanted = wanted[np.argsort(-(self.weight * (high - low) / 2.0**tries)[wanted], kind="stable")]
-        unseen = [i for i in wanted if not ledger.bounds[self.faults[i].broken] or math.isinf(missing)]
-        batch = unseen or wanted[:_BATCH].tolist()
-        rounds = math.ceil(len(batch) / workers(ledger.workshop.n_jobs))
-        requests = [
-            Request(
-                self.faults[i],
-                key,
-                self.response,
-                gap=self.gap * 0.7 ** (tries[i] + 1),
-                seconds=min(left_s / rounds, max(left_s / (rounds + 4), 5.0) * 1.8 ** tries[i]),
-                tolerance_mwh=float(room[i]),
-                known_mwh=float(high[i]),
-                enough_mwh=float(low[i] + 1.05 * missing / self.weight[i]),
-                critical=ledger.critical.get((*self.faults[i].broken, -1, *key), ()),
-                bound_mwh=float(low[i]),
-                first=not tries[i],
-            )
-            for i in batch
-        ]
-        ledger.solve(requests, report, stage)
-        return bool(batch)
+        stage = self.stage
+        uses_last_unit = np.array([schedule.used >= box.high for schedule in stage.schedules(box.high)])
+        score = stage.unit_cost * (stage.cost_per_mwh @ uses_last_unit + _ROUNDING)
+        undecided = (stage.unit_cost > 0) & (box.high > box.low)
+        asset = int(np.argmax(np.where(undecided, score, -math.inf)))
 
-    def _within(self, low: Array, high: Array, money: float) -> Array:
-        """Shrink a box to the units that this much money can add to its cheapest corner."""
-        spare = np.floor(max(money - self.unit_cost @ low, 0.0) / np.maximum(self.unit_cost, 1e-9) + 1e-9)
-        return np.where(self.unit_cost > 0, np.minimum(high, low + spare), high).astype(int)
-
-    def _split(self, low: Array, high: Array) -> list[tuple[Array, Array]]:
-        """Cut a box at the dearest unit that the plans need most: with it, and without."""
-        needs = np.array([self.ledger.plan(fault, high, self.response).used >= high for fault in self.faults])
-        score = np.where(self.unit_cost * (high - low) > 0, self.unit_cost * (self.weight @ needs + 1e-9), -1)
-        step = np.eye(len(high), dtype=int)[np.argmax(score)]
-        return [(np.maximum(low, step * high), high), (low, high - step)]
-
-    def search(self, seconds: float, report: Progress) -> Decision:
-        """Search until the gap is proven, the time is up, or Ctrl-C."""
-        deadline, order, interrupted = time.monotonic() + seconds, itertools.count(), False
-        earlier = [np.minimum(choice, self.most) for choice in self.ledger.choices]
-        best = min(map(self.priced, [0 * self.most, *earlier]), key=lambda decision: decision.cost)
-        boxes = [(0.0, next(order), np.where(self.unit_cost > 0, 0, self.most), self.most)]
-        closed, dived = math.inf, False
-
-        def bound_of(low: Array, high: Array) -> float:
-            return float(self.unit_cost @ low + self.weight @ self._sheds(high)[0])
-
-        try:
-            while boxes and (left := deadline - time.monotonic()) > 0:
-                stated, _, low, high = boxes[0]
-                high = self._within(low, high, min(self.budget, best.cost))
-                best = min(best, self.priced(self._affordable(high)), key=lambda decision: decision.cost)
-                bound, enough = bound_of(low, high), best.cost * (1 - self.gap) - 1e-9 * best.cost
-                if bound > stated:
-                    heapq.heapreplace(boxes, (bound, next(order), low, high))
-                    continue
-                if bound >= enough:
-                    break
-                stage = f"Fault scenarios, gap {1 - bound / best.cost:.1%}"
-                lower, upper = self._sheds(high)
-                unsure, undecided = float(self.weight @ (upper - lower)), self.unit_cost * (high - low)
-                again = unsure > undecided.sum()  # else a branch tells more than another try
-                loose = again or unsure > 0.7 * self.gap * best.cost
-                if loose and self.refine(high, enough - bound, left, report, stage, again):
-                    continue
-                if not dived and self.unit_cost @ high > self.budget:  # so that there is a good choice early on
-                    dived = self.refine(self._affordable(high), math.inf, left / 2, report, stage) or True
-                    continue
-                heapq.heappop(boxes)
-                if not undecided.any():
-                    closed = min(closed, bound)
-                    continue
-                for least, most in self._split(low, high):
-                    if self.unit_cost @ least <= self.budget:
-                        heapq.heappush(boxes, (bound_of(least, most), next(order), least, most))
-        except KeyboardInterrupt:
-            interrupted = True
-        options = [best, *(self.priced(self._affordable(high)) for *_, high in boxes[:20])]
-        best = min(options, key=lambda decision: decision.cost)
-        self.ledger.choices.append(best.counts)
-        bound = min(closed, best.cost, *(bound_of(low, high) for *_, low, high in boxes))
-        return Decision(best.counts, best.cost, bound, interrupted)
+        with_last_unit = box.low.copy()
+        with_last_unit[asset] = box.high[asset]
+        return Box(with_last_unit, box.high), Box(box.low, one_fewer(box.high, asset))

@@ -1,205 +1,127 @@
 """Solving one fault for given assets.
 
-The whole model is slow: it holds voltages and losses for every step. So a master problem holds them, and whole switch
-states, for a few critical periods only. It bounds what can be served and proposes which sections to pick up when. A
-proposal gets switch states at its peaks, and the whole model, held to those, turns it into a plan. Where no switch
-states carry it, single steps give the bound. While a gap is left, more periods join the master.
+The whole model is slow, because it holds voltages and losses for every step. So a master problem holds them, and whole
+switch states, for a few *critical* periods only. It bounds what can be served, and proposes which zones to pick up
+when. A heuristic turns the proposal into a schedule that holds in the whole model. While a gap is left, more periods
+become critical, until the master is the whole model.
 """
 
-import math
-from typing import NamedTuple
+import logging
 
 import numpy as np
 
 from pp_mer.common.types import Array
-from pp_mer.investment.inputs import Fault, Study
+from pp_mer.investment.attempt import Attempt, FaultResult, FaultTask
+from pp_mer.investment.heuristics import first_schedule, schedule_from_peak, schedule_from_proposal
 from pp_mer.investment.recourse import Recourse
-from pp_mer.optimization.branching import branch_and_bound
-from pp_mer.optimization.solver import Solution, Task
-from pp_mer.scheduling.solve.rounding import radial
+from pp_mer.investment.study import Study
+from pp_mer.investment.subproblems import branch_on_zones, detailed_in, single_step
+from pp_mer.optimization.solver import Solution
 
-_DIVE_NODES = 300
-_FEW_SWITCHES = 30  # with more, the master may take long to propose anything
-_MASTER_SHARE = 0.8  # of the time left; the first master gets less, so that there soon is a plan
-_PICK_UP_ABOVE = 0.9  # a dive picks a section up only if the relaxation nearly does
+logger = logging.getLogger(__name__)
 
-
-class Request(NamedTuple):
-    """A fault to solve. All energies are weighted MWh that are shed."""
-
-    fault: Fault
-    counts: tuple[int, ...]  # the units of each asset that are there
-    demand_response: float
-    gap: float  # relative
-    seconds: float
-    tolerance_mwh: float = 0.0  # an absolute gap that is enough too
-    known_mwh: float = math.inf  # the best plan so far
-    enough_mwh: float = math.inf  # a bound this high settles the matter
-    critical: tuple[int, ...] = ()
-    bound_mwh: float = 0.0  # the best bound so far
-    first: bool = True  # of the requests for this fault and these assets
+# With more switches, the master may propose nothing in time, so a first schedule is made before it. With fewer, that
+# would mostly be wasted.
+_FEW_SWITCHES = 30
+# Shares of the time left. More gives a better bound, and leaves less for turning the proposal into a schedule.
+_MASTER_SHARE = 0.8
+_FIRST_MASTER_SHARE = 0.3  # less, so that there soon is a schedule
+_SINGLE_STEP_SHARE = 1 / 3
 
 
-class Reply(NamedTuple):
-    """What a request found. ``x`` is empty if no plan beats the known one."""
-
-    bound_mwh: float
-    shed_mwh: float
-    used: Array  # the units of each asset that the plan needs
-    critical: Array
-    x: Array
+def solve_fault(study: Study, task: FaultTask, solver: str) -> FaultResult:
+    """Seek the best schedule of one fault, and a bound on all. This is what a worker runs."""
+    model = Recourse(study, task.fault, np.array(task.counts), task.demand_response, solver, task.seconds)
+    attempt = Attempt(model, task)
+    critical_periods = _search(attempt)
+    return attempt.result(critical_periods)
 
 
-class _Attempt:
-    """The best plan and bound of one request, as weighted MWh served."""
+def _search(attempt: Attempt) -> set[int]:
+    """Alternate between master and heuristics until the attempt ends. Return the critical periods for the next one."""
+    model = attempt.model
+    critical = set(attempt.task.critical_periods)
+    has_many_switches = len(model.switch_columns) > _FEW_SWITCHES
+    if attempt.task.first_attempt and has_many_switches:
+        first_schedule(attempt)
 
-    def __init__(self, model: Recourse, request: Request) -> None:
-        self.model, self.request, self.solver, self.matrix = model, request, model.solver, model.matrix
-        self.best, self.bound = Solution(value=model.total - request.known_mwh), model.total - request.bound_mwh
-        self.free, self._carried = Task(model.search.low, model.search.high, model.whole), dict[bytes, bool]()
+    carried: dict[bytes, bool] = {}  # by the zones that a proposal serves: whether any switch states carry them
+    is_first_master = not critical
+    while attempt.is_open and len(critical) < model.problem.horizon.periods:
+        proposal = _solve_master(attempt, critical, _FIRST_MASTER_SHARE if is_first_master else _MASTER_SHARE)
+        if proposal.x is None and not is_first_master:
+            return critical if len(critical) > 1 else set()  # a single period that was too hard is not worth keeping
+        is_first_master = False
+        if proposal.x is None:
+            continue
 
-    @property
-    def slack(self) -> float:
-        return max(
-            self.request.gap * (self.model.total - self.bound), self.request.tolerance_mwh, 1e-7 * self.model.total
+        zones = (proposal.x[model.zone_columns] > 0.5).tobytes()
+        if attempt.is_open and zones not in carried:
+            carried[zones] = schedule_from_proposal(attempt, proposal.x)
+        first_schedule_is_untried = attempt.task.first_attempt and not has_many_switches and not critical
+        if attempt.is_open and attempt.best.x is None and first_schedule_is_untried:
+            first_schedule(attempt)
+        if attempt.is_open and not carried[zones]:
+            _bound_by_single_steps(attempt, peak=model.periods_by_load(proposal.x)[0])
+
+        master_promised_too_much = attempt.best.value < proposal.value - attempt.slack_mwh / 2
+        if attempt.is_open and master_promised_too_much:
+            critical |= _next_critical_periods(model, proposal.x, critical)
+
+    if attempt.is_open:
+        _solve_whole_model(attempt)
+    return critical
+
+
+def _solve_master(attempt: Attempt, critical: set[int], time_share: float) -> Solution:
+    """Solve the master problem, take over its bound, and return its proposal if it has one that would matter.
+
+    It gets half of the slack. The other half is what a schedule may fall short of the proposal.
+    """
+    model = attempt.model
+    logger.debug("Fault %d: master problem with critical periods %s.", attempt.task.fault.label, sorted(critical))
+    half_slack_mwh = attempt.slack_mwh / 2
+    task = detailed_in(model, model.whole_model(), critical)
+    task = task._replace(gap=half_slack_mwh, seconds=time_share * attempt.left_s)
+    proposal = branch_on_zones(model, task, floor_mwh=attempt.cutoff_mwh - half_slack_mwh)
+    attempt.tighten(proposal.bound)
+    return proposal
+
+
+def _next_critical_periods(model: Recourse, proposal: Array, critical: set[int]) -> set[int]:
+    """Choose the proposal's heaviest other periods: as many as are critical already, so that few rounds are needed."""
+    others = [period for period in model.periods_by_load(proposal) if period not in critical]
+    return set(others[: max(1, len(critical))])
+
+
+def _bound_by_single_steps(attempt: Attempt, peak: int) -> None:
+    """Bound the day by one step for all periods up to the peak, and one for each later period. Then try the peak's.
+
+    Each step bounds what its periods can serve (see ``single_step``), and together they cover the day once.
+    """
+    model = attempt.model
+    bound_mwh = 0.0
+    at_peak = None
+    for period in range(peak, model.problem.horizon.periods):
+        first_period = 0 if period == peak else period
+        task = single_step(model, model.whole_model(), period, worth_from=first_period)
+        found = model.solver.solve(
+            task._replace(gap=attempt.slack_mwh / 4, seconds=_SINGLE_STEP_SHARE * attempt.left_s)
         )
-
-    @property
-    def cut_off(self) -> float:
-        """A bound this low ends the search."""
-        return max(self.best.value + self.slack, self.model.total - self.request.enough_mwh)
-
-    @property
-    def open(self) -> bool:
-        return self.bound > self.cut_off + 1e-9 and self.solver.left_s > 0
-
-    def offer(self, x: Array | None) -> bool:
-        """Dispatch a set of decisions in the whole model, and tell whether they hold."""
-        found = Solution() if x is None else self.model.settle(x)
-        self.best = max(self.best, found, key=lambda outcome: outcome.value)
-        return found.x is not None
-
-    def _dive(self, task: Task, floor: float) -> Solution:
-        return branch_and_bound(self.solver, task, self.model.kinship(), floor, math.inf, _PICK_UP_ABOVE)
-
-    def master(self, task: Task, critical: set[int], share: float) -> Solution:
-        """Solve the master, seeking only proposals that would matter."""
-        task = self.model.detailed(task, critical)._replace(gap=self.slack / 2, seconds=share * self.solver.left_s)
-        return self._dive(task, self.cut_off - self.slack / 2)
-
-    def _stationed(self, x: Array) -> Array:
-        """Send the storage units whole to where a proposal needs them."""
-        stays = self.matrix.mask("connected")
-        if (np.abs(x - np.round(x))[stays] > 1e-6).any():
-            task = self.model.detailed(self.model.search.fixing(x, self.matrix.mask("live")), set())
-            found = self.solver.solve(task._replace(integer=stays, seconds=self.solver.left_s / 4))
-            x = x if found.x is None else found.x
-        return np.where(stays, np.floor(x + 1e-6), x)
-
-    def _switched(self, x: Array, response: bool, stationed: bool = True) -> Array | None:
-        """Find steady switch states that carry each run's heaviest period, and stations too unless ``stationed``."""
-        model, (pairs, peaks) = self.model, self.model.steady(x)
-        task = model.search.fixing(x, self.matrix.mask("live", *["connected"] * stationed))
-        task = model.detailed(task, peaks, peaks)._replace(gain=model.frugal, equal=pairs, relative=(0.15, 0.0))
-        task = task if response else task._replace(at_least=model.unlowered())
-        integer = task.integer | self.matrix.mask("master") | model.parked
-        rows = task.rows & (self.matrix.row_names != "response_keeps_energy")
-        found = self.solver.solve(task._replace(rows=rows, integer=integer, nodes=300, seconds=self.solver.left_s / 5))
-        return found.x if found.x is None or stationed else model.sent_at_once(found.x)
-
-    def descend(self, x: Array, *limited: str) -> None:
-        """Take a plan as it is if it holds. Else solve the whole model, with nothing ``limited`` on that is off there."""
-        if self.offer(x):
-            return
-        task = self.model.search.fixing(x, self.matrix.mask("connected"), gap=self.slack / 2, nodes=_DIVE_NODES)
-        task = task._replace(high=np.where(self.matrix.mask(*limited) & (x < 1e-6), task.low, task.high))
-        task = task._replace(integer=self.model.whole & ~self.matrix.mask("root"), seconds=0.6 * self.solver.left_s)
-        self.offer(self._dive(task, self.best.value).x)
-
-    def propose(self, x: Array) -> bool:
-        """Turn a proposal into as good a plan as is quickly had. Tell whether any switch states carry its peaks."""
-        if (key := (x[self.model.live] > 0.5).tobytes()) not in self._carried:
-            x, wanted, self._carried[key] = self._stationed(x), float(self.matrix.gain @ x), False
-            for stationed in (True, False) if self.model.parked.any() else (True,):
-                if self.best.value < wanted - self.slack or not self._carried[key]:
-                    switched = self._switched(x, False, stationed) if self.request.demand_response else None
-                    if (switched := self._switched(x, True, stationed) if switched is None else switched) is not None:
-                        self._carried[key] = True
-                        self.descend(switched, "live", "closed", "master")
-        return self._carried[key]
-
-    def first_plan(self) -> None:
-        """Close ties by Kruskal's algorithm and branch exchange, and serve all day what that carries at the peak."""
-        model, switches = self.model, self.matrix["closed"]
-        x = radial(model.frame, self.matrix, 1.0 * self.matrix.mask("p_mw"))
-        x[switches[model.problem.network.normal[switches.keys[:, 0]]].at] = 1.0  # so that some plan holds
-        order, plan = model.heaviest(1.0 * self.matrix.mask("share")), None
-        barred = (self.matrix.mask("closed") & (x < 0.5)) | self.matrix.mask("connected")
-        # What just fits at the peak can fail at another time, with less sun or other losses; so then trim it there.
-        for period in dict.fromkeys([order[0], 0, len(order) - 1]):
-            task = model.one_step(self.free._replace(high=np.where(barred, 0.0, self.free.high)), period, 0)
-            task = task._replace(at_least=model.unlowered(), nodes=_DIVE_NODES, gap=self.slack)
-            task = task._replace(seconds=max(self.solver.left_s / 3, 3.0))
-            if (found := (self._dive(task, -math.inf) if plan is None else self.solver.solve(task)).x) is None:
-                break
-            if self.offer(plan := model.all_day(found, period)):
-                return
-            barred |= self.matrix.mask("live", "closed") & (plan < 0.5)
-        if plan is not None:
-            self.descend(plan, "live", "closed")
-
-    def from_peak(self, peak: int) -> None:
-        """Bound the service by single steps, from the peak on: what the peak cannot carry is not served before it."""
-        model, bound, plan = self.model, 0.0, None
-        for t in range(peak, model.problem.horizon.periods):
-            task = model.one_step(self.free, t, first := 0 if t == peak else t)
-            found = self.solver.solve(task._replace(gap=self.slack / 4, seconds=self.solver.left_s / 3))
-            bound += min(found.bound, float(model.problem.worth[first : t + 1].sum()))
-            plan = found.x if t == peak else plan
-        self.learn(Solution(bound=bound))
-        if plan is not None and self.open:
-            switched = self._switched(plan := model.all_day(plan, peak), True, stationed=False)
-            self.descend(model.sent_at_once(plan) if switched is None else switched, "live", "closed")
-
-    def learn(self, relaxed: Solution) -> None:
-        """Take over a relaxation's bound."""
-        self.bound = min(self.bound, max(relaxed.bound, self.best.value))
-
-    def run(self) -> set[int]:
-        """Search, and return the periods that were critical in the end."""
-        critical, periods = set(self.request.critical), self.model.problem.horizon.periods
-        share = _MASTER_SHARE if critical else 0.3
-        many = len(self.model.closed) > _FEW_SWITCHES
-        if self.request.first and many:
-            self.first_plan()
-        while self.open and len(critical) < periods:
-            self.learn(found := self.master(self.free, critical, share))
-            if found.x is None:
-                if share == _MASTER_SHARE:  # a single critical period that was too hard is not worth keeping
-                    return critical if len(critical) > 1 else set()
-                share = _MASTER_SHARE
-                continue
-            order = self.model.heaviest(found.x)
-            carried = not self.open or self.propose(found.x)
-            if self.request.first and self.best.x is None and self.open and not (critical or many):
-                self.first_plan()
-            if self.open and not carried:
-                self.from_peak(order[0])
-            share = _MASTER_SHARE
-            if self.open and self.best.value < found.value - self.slack / 2:  # the master promised more than holds
-                critical |= set([t for t in order if t not in critical][: max(1, len(critical))])
-        if self.open:
-            task = self.free._replace(start=self.best.x, gap=self.slack, floor=self.cut_off, seconds=self.solver.left_s)
-            self.learn(whole := self.solver.solve(task))
-            self.offer(whole.x)
-        return critical
+        demand_mwh = float(model.problem.worth[first_period : period + 1].sum())
+        bound_mwh += min(found.bound, demand_mwh)  # a step that ran out of time may have no bound of its own
+        if period == peak:
+            at_peak = found.x
+    attempt.tighten(bound_mwh)
+    if at_peak is not None and attempt.is_open:
+        schedule_from_peak(attempt, at_peak, peak)
 
 
-def answer(study: Study, request: Request, solver: str) -> Reply:
-    """Solve one request. This is what a worker runs."""
-    model = Recourse(study, request.fault, np.array(request.counts), request.demand_response, solver, request.seconds)
-    attempt = _Attempt(model, request)
-    critical, best = np.array(sorted(attempt.run()), int), attempt.best
-    used = np.zeros(len(request.counts), int) if best.x is None else model.used(best.x)
-    shed, bound = (max(model.total - served, 0.0) for served in (best.value, max(attempt.bound, best.value)))
-    return Reply(bound, shed, used, critical, np.zeros(0) if best.x is None else best.x)
+def _solve_whole_model(attempt: Attempt) -> None:
+    """Spend the time that is left on the exact model, starting from the incumbent."""
+    task = attempt.model.whole_model()._replace(
+        start=attempt.best.x, gap=attempt.slack_mwh, floor=attempt.cutoff_mwh, seconds=attempt.left_s
+    )
+    found = attempt.model.solver.solve(task)
+    attempt.tighten(found.bound)
+    attempt.offer(found.x)

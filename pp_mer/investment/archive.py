@@ -1,0 +1,136 @@
+"""Every schedule and every bound that has been found for a fault, and the assets for which each holds.
+
+It rests on one fact: more assets, or more demand response, never shed more load, because they may be left idle.
+So a schedule serves every choice that includes what it uses, and a bound holds for every choice with no more.
+"""
+
+import logging
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from pp_mer.common.types import Array, Progress
+from pp_mer.investment.attempt import FaultResult, FaultTask
+from pp_mer.investment.checkpoint import WorkerPool
+from pp_mer.investment.second_stage import solve_fault
+from pp_mer.investment.study import Fault
+from pp_mer.optimization.gap import checked_lower_bound
+from pp_mer.scheduling.model.demand import unaffected
+
+logger = logging.getLogger(__name__)
+
+
+class Schedule(NamedTuple):
+    """A way to restore one fault."""
+
+    shed_mwh: float
+    used: Array  # the units of each asset that it needs
+    demand_response: float
+    x: Array | None = None  # the solution of the fault's model; None for taking no action
+
+
+class ShedBound(NamedTuple):
+    """With these units and this demand response, or with less, no schedule sheds under ``shed_mwh``."""
+
+    counts: Array
+    demand_response: float
+    shed_mwh: float
+
+
+@dataclass
+class FaultRecord:
+    """What is known of one fault."""
+
+    no_action: Schedule
+    total_mwh: float  # the whole demand, which is the scale of rounding errors
+    schedules: list[Schedule] = field(default_factory=list)
+    bounds: list[ShedBound] = field(default_factory=list)
+    critical_periods: dict[tuple[int, ...], tuple[int, ...]] = field(default_factory=dict)  # by counts
+    attempts: Counter[tuple[tuple[int, ...], float]] = field(default_factory=Counter)  # by counts and demand response
+
+    def best_schedule(self, counts: Array, demand_response: float) -> Schedule:
+        """Return the schedule that sheds least with no more than this. Among equals, that with the fewest units."""
+        possible = [self.no_action]
+        for schedule in self.schedules:
+            if (schedule.used <= counts).all() and schedule.demand_response <= demand_response:
+                possible.append(schedule)
+        return min(possible, key=lambda schedule: (round(schedule.shed_mwh, 9), schedule.used.sum()))
+
+    def shed_bound_mwh(self, counts: Array, demand_response: float) -> float:
+        """Return the highest known lower bound on what any schedule with these units sheds."""
+        bound_mwh = 0.0
+        for bound in self.bounds:
+            if (counts <= bound.counts).all() and demand_response <= bound.demand_response:
+                bound_mwh = max(bound_mwh, bound.shed_mwh)
+        return bound_mwh
+
+    def add_result(self, task: FaultTask, result: FaultResult) -> None:
+        """Enter what solving a task has found."""
+        self.attempts[task.counts, task.demand_response] += 1
+        self.bounds.append(ShedBound(np.array(task.counts), task.demand_response, result.bound_mwh))
+        self.critical_periods[task.counts] = tuple(result.critical_periods.tolist())
+        if len(result.x):
+            self.schedules.append(Schedule(result.shed_mwh, result.used, task.demand_response, result.x))
+        self._check_bounds()
+
+    def add_schedule(self, schedule: Schedule) -> None:
+        """Enter a schedule that was found another way."""
+        self.schedules.append(schedule)
+        self._check_bounds()
+
+    def _check_bounds(self) -> None:
+        """Hold each bound against the best schedule that it covers, which may come from another attempt or case."""
+        for position, bound in enumerate(self.bounds):
+            best_mwh = self.best_schedule(bound.counts, bound.demand_response).shed_mwh
+            checked_mwh = checked_lower_bound(bound.shed_mwh, best_mwh, trivial=0.0, scale=self.total_mwh)
+            self.bounds[position] = bound._replace(shed_mwh=checked_mwh)
+
+
+class Archive:
+    """The records of all faults. The cases of a comparison share one, so a richer case starts from the poorer ones."""
+
+    def __init__(self, pool: WorkerPool) -> None:
+        self.pool = pool
+        self.study = pool.study
+        self.earlier_choices: list[Array] = []  # what the cases solved so far have bought
+        self._records: dict[tuple[int, ...], FaultRecord] = {}
+
+    def record(self, fault: Fault) -> FaultRecord:
+        """Return a fault's record. Faults that break the same elements share one."""
+        if fault.broken not in self._records:
+            problem = self.study.problem(fault, demand_response=0.0)
+            cut_off = ~unaffected(problem)[problem.loads.node]
+            no_units = np.zeros(len(self.study.assets.table), int)
+            no_action = Schedule(float(problem.worth[:, cut_off].sum()), no_units, demand_response=0.0)
+            self._records[fault.broken] = FaultRecord(no_action, float(problem.worth.sum()))
+        return self._records[fault.broken]
+
+    def solve(self, tasks: list[FaultTask], report: Progress, stage: str) -> None:
+        """Have the workers solve these tasks, and enter the results."""
+        keys = [self._checkpoint_key(task) for task in tasks]
+        results: dict[int, FaultResult] = {}
+        report(stage, 0.0)
+        try:
+            for position, result in self.pool.run(solve_fault, FaultResult, tasks, keys):
+                results[position] = result
+                report(stage, len(results) / len(tasks))
+        finally:
+            # Ctrl-C keeps what is finished. The order is the tasks', so that the workers' speed changes no result.
+            for position, result in sorted(results.items()):
+                task = tasks[position]
+                self.record(task.fault).add_result(task, result)
+                logger.info(
+                    "Fault %d with units %s sheds %.6g weighted MWh; the bound is %.6g.",
+                    task.fault.label,
+                    list(task.counts),
+                    result.shed_mwh,
+                    result.bound_mwh,
+                )
+
+    def _checkpoint_key(self, task: FaultTask) -> tuple[object, ...]:
+        """Tell a task from the others of its fault. Its time limit is left out, since that differs in every run."""
+        attempt = self.record(task.fault).attempts[task.counts, task.demand_response]
+        known_mwh = round(task.known_shed_mwh, 6)
+        return task.counts, task.demand_response, task.gap, attempt, task.critical_periods, known_mwh

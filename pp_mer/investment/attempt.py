@@ -1,0 +1,109 @@
+"""One attempt at one fault: what is asked, and the best schedule and bound so far."""
+
+import logging
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pp_mer.common.types import Array
+from pp_mer.investment.recourse import Recourse
+from pp_mer.investment.study import Fault
+from pp_mer.optimization.gap import allowed_slack, checked_upper_bound
+from pp_mer.optimization.solver import Solution
+
+logger = logging.getLogger(__name__)
+
+_ROUNDING = 1e-7  # of the whole demand: a smaller gap is the solver's noise, and cannot be closed
+
+
+class FaultTask(NamedTuple):
+    """A fault to solve with given assets. All energies are weighted MWh that are shed."""
+
+    fault: Fault
+    counts: tuple[int, ...]  # the units of each asset that are there
+    demand_response: float
+    gap: float  # relative
+    seconds: float
+    tolerance_mwh: float = 0.0  # an absolute gap that is enough too
+    known_shed_mwh: float = math.inf  # of the best schedule so far
+    known_bound_mwh: float = 0.0  # the best bound so far
+    sufficient_bound_mwh: float = math.inf  # with a bound this high, the first stage needs to know no more
+    critical_periods: tuple[int, ...] = ()  # those that the last attempt ended with
+    first_attempt: bool = True  # at this fault with these assets
+
+
+class FaultResult(NamedTuple):
+    """What an attempt has found."""
+
+    bound_mwh: float  # no schedule sheds less
+    shed_mwh: float
+    used: Array  # the units of each asset that the schedule needs
+    critical_periods: Array
+    x: Array  # empty if no schedule beats the known one
+
+
+class Attempt:
+    """The incumbent and the bound of one task. Like the model, and unlike the task, it counts the MWh served."""
+
+    def __init__(self, model: Recourse, task: FaultTask) -> None:
+        self.model = model
+        self.task = task
+        self.best = Solution(value=model.total_mwh - task.known_shed_mwh)  # has an x once the known one is beaten
+        self.bound_mwh = model.total_mwh - task.known_bound_mwh
+        self._no_action_mwh = model.served_mwh(model.no_action())
+
+    @property
+    def left_s(self) -> float:
+        return self.model.solver.left_s
+
+    @property
+    def slack_mwh(self) -> float:
+        """How far the incumbent may stay below the bound. The gap is a share of what must be shed."""
+        total_mwh = self.model.total_mwh
+        at_least = max(self.task.tolerance_mwh, _ROUNDING * total_mwh)
+        return allowed_slack(self.task.gap, total_mwh - self.bound_mwh, at_least)
+
+    @property
+    def cutoff_mwh(self) -> float:
+        """A bound this low ends the attempt."""
+        return max(self.best.value + self.slack_mwh, self.model.total_mwh - self.task.sufficient_bound_mwh)
+
+    @property
+    def is_open(self) -> bool:
+        """Whether there is a gap to close, and time to do so."""
+        return self.bound_mwh > self.cutoff_mwh + 1e-9 and self.left_s > 0
+
+    def offer(self, x: Array | None) -> bool:
+        """Dispatch a set of decisions in the whole model, and keep it if it is the best. Tell whether it holds."""
+        if x is None:
+            return False
+        found = self.model.dispatch(x)
+        if found.value > self.best.value:
+            self.best = found
+            logger.debug("Fault %d: a schedule serves %.6g weighted MWh.", self.task.fault.label, found.value)
+        return found.x is not None
+
+    def tighten(self, relaxation_mwh: float) -> None:
+        """Take over the bound of a relaxation, if it is lower."""
+        # Taking no action is always open to the operator, even where it breaks a limit and the model is infeasible.
+        bound_mwh = self._checked(max(relaxation_mwh, self._no_action_mwh))
+        if bound_mwh < self.bound_mwh:
+            self.bound_mwh = bound_mwh
+            logger.debug("Fault %d: no schedule serves over %.6g weighted MWh.", self.task.fault.label, bound_mwh)
+
+    def result(self, critical_periods: set[int]) -> FaultResult:
+        """Return the incumbent and the bound as energy shed."""
+        total_mwh = self.model.total_mwh
+        x = self.best.x
+        return FaultResult(
+            bound_mwh=max(total_mwh - self._checked(self.bound_mwh), 0.0),
+            shed_mwh=max(total_mwh - self.best.value, 0.0),
+            used=np.zeros(len(self.task.counts), int) if x is None else self.model.counts_in_use(x),
+            critical_periods=np.array(sorted(critical_periods), int),
+            x=np.zeros(0) if x is None else x,
+        )
+
+    def _checked(self, bound_mwh: float) -> float:
+        total_mwh = self.model.total_mwh
+        return checked_upper_bound(bound_mwh, self.best.value, trivial=total_mwh, scale=total_mwh)

@@ -1,0 +1,94 @@
+"""An investment study as plain data, and the restoration problem that each of its faults poses."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pp_mer.common.types import Array
+from pp_mer.feeder.view import Feeder
+from pp_mer.investment.assets import Assets
+from pp_mer.scheduling.network import Baseline, read_loads, read_network, read_outages
+from pp_mer.scheduling.problem import Battery, Horizon, Problem, Resource, Settings, check_size
+from pp_mer.scheduling.sources import is_passive, local_sources
+
+# The options of the scheduling model that make it the second stage of Home-Ortiz et al.
+HOME_ORTIZ = Settings(
+    pickup="section",  # (39): a closed branch has both ends in service, or neither
+    keep_unaffected=True,  # (41)
+    one_master=True,  # (36)-(38)
+    losses=True,  # (6)
+    preference_costs=False,  # (1) prices nothing but assets and shed load
+)
+
+
+@dataclass(frozen=True)
+class Fault:
+    """A fault scenario. What it breaks stays broken for the whole horizon."""
+
+    label: int
+    probability: float
+    broken: tuple[int, ...]  # positions among the feeder's branches and, past them, its grid connections
+
+    def failed_branches(self, feeder: Feeder) -> Array:
+        """Return the positions of the broken branches."""
+        return np.array([position for position in self.broken if position < len(feeder.branches)], int)
+
+    def failed_grids(self, feeder: Feeder) -> frozenset[int]:
+        """Return the positions of the broken grid connections."""
+        n_branches = len(feeder.branches)
+        return frozenset(position - n_branches for position in self.broken if position >= n_branches)
+
+
+@dataclass(frozen=True)
+class Study:
+    """All that the fault scenarios share."""
+
+    baseline: Baseline
+    horizon: Horizon
+    assets: Assets
+    station_capacity: dict[int, int]  # storage units, by the station's node in the feeder
+    batteries: dict[int, Battery]  # of the net's own storage
+    pv_units: frozenset[int]  # positions among the feeder's units
+    pv_mvar_per_mw: float  # the most that PV gives or takes: tan(arccos(power factor))
+    notes: list[str]
+
+    def problem(self, fault: Fault, demand_response: float) -> Problem:
+        """Set up the second stage of one fault, with every asset on offer in it.
+
+        ``demand_response`` is the share by which a served load may move up or down: delta in (18).
+        """
+        feeder = self.baseline.feeder
+        failed = fault.failed_branches(feeder)
+        network = read_network(self.baseline, failed, self._source_nodes(), fault.failed_grids(feeder))
+
+        existing = local_sources(self.baseline, network, self.batteries)
+        sources = [self._with_pv_power_factor(source) for source in existing]
+        for source in self.assets.sources:
+            sources.append(replace(source, places=network.anchor[source.places].tolist()))
+
+        never_repaired_h = np.full(len(failed), np.inf)
+        outages = read_outages(feeder, network, failed, never_repaired_h)
+        capacity = {int(network.anchor[node]): units for node, units in self.station_capacity.items()}
+        loads = read_loads(self.baseline, network)
+        settings = replace(HOME_ORTIZ, demand_response=demand_response)
+        return check_size(Problem(self.horizon, network, loads, sources, outages, capacity, settings))
+
+    def _source_nodes(self) -> list[int]:
+        """List the nodes where a controllable source is or may be. The model must not lump them with others."""
+        nodes = [unit.node for unit in self.baseline.feeder.units if not is_passive(unit)]
+        for source in self.assets.sources:
+            nodes += source.places
+        return nodes
+
+    def _with_pv_power_factor(self, source: Resource) -> Resource:
+        """Let a single PV unit vary its reactive power within its power factor, (14). Other sources pass unchanged."""
+        is_single_pv = len(source.members) == 1 and source.members[0] in self.pv_units
+        has_fixed_power_factor = source.q_ratio is not None
+        if not (is_single_pv and has_fixed_power_factor and self.pv_mvar_per_mw):
+            return source
+        peak_mw = float(source.available_mw.max())
+        peak_mvar = self.pv_mvar_per_mw * peak_mw
+        unit = self.baseline.feeder.units[source.members[0]]
+        unit = unit._replace(max_p_mw=peak_mw, min_q_mvar=-peak_mvar, max_q_mvar=peak_mvar, sn_mva=math.inf)
+        return replace(source, unit=unit, q_ratio=None, q_band=self.pv_mvar_per_mw)

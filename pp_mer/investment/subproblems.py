@@ -1,0 +1,114 @@
+"""Smaller problems cut from one fault's model, and a branch and bound that suits them."""
+
+import math
+from collections.abc import Collection
+
+import numpy as np
+
+from pp_mer.common.types import Array
+from pp_mer.investment.recourse import Recourse
+from pp_mer.optimization.branching import BranchingHints, branch_and_bound
+from pp_mer.optimization.solver import Solution, Task
+from pp_mer.scheduling.model.names import Role
+
+_VOLTAGE_AND_CURRENT = (Role.VOLTAGE_DROP, Role.LOSSES, Role.THERMAL_LIMIT)  # (4)-(6), (16): most of the model's size
+_POWER_FLOW = (
+    Role.POWER_BALANCE,
+    Role.OPEN_BRANCH,
+    Role.SUBSTATION_LIMIT,
+    Role.RESPONSE_BAND,
+)  # (2)-(3), (7)-(9), (18)
+_LINKS_IN_TIME = (Role.PERSISTENCE, Role.RESPONSE_ENERGY)  # (17), (38), and that a served load stays served
+
+# A dive picks a zone up only if the relaxation serves more than this share of it. Lower aims at better first
+# solutions, but runs into more that are infeasible.
+_PICK_UP_ABOVE = 0.9
+_SWITCH_BRANCH_COST = 0.1  # of the largest zone's worth per node; small, so that zones are branched on before switches
+
+
+def detailed_in(model: Recourse, task: Task, periods: Collection[int]) -> Task:
+    """Keep voltages, losses and whole switch states in these periods only. Zones stay whole in all periods.
+
+    This only drops rows and integrality, so the result bounds what the task can serve.
+    """
+    integer = model.columns.live.mask()
+    integer[model.switch_columns[:, sorted(periods)]] = True
+    rows = _rows_limited_to(model, _VOLTAGE_AND_CURRENT, _steps(model, periods))
+    return task._replace(rows=rows, integer=integer)
+
+
+def only_in(model: Recourse, task: Task, periods: Collection[int]) -> Task:
+    """As ``detailed_in``, but drop the other periods' power flow too, and demand response's energy balance (17)."""
+    task = detailed_in(model, task, periods)
+    rows = task.rows & _rows_limited_to(model, _POWER_FLOW, _steps(model, periods))
+    return task._replace(rows=rows & ~model.matrix.rows_with(Role.RESPONSE_ENERGY))
+
+
+def single_step(model: Recourse, task: Task, period: int, worth_from: int) -> Task:
+    """Cut out a period's heaviest step. In it, a load is worth its energy from period ``worth_from`` to this one.
+
+    The result bounds what those periods can serve together: a load that is served stays served, so whatever they
+    serve, this step must carry.
+    """
+    problem = model.problem
+    heaviest_step = max(problem.horizon.steps(period), key=lambda step: problem.loads.p_mw[step].sum())
+    rows = _rows_limited_to(model, _VOLTAGE_AND_CURRENT + _POWER_FLOW, [heaviest_step])
+    rows &= ~model.matrix.rows_with(*_LINKS_IN_TIME)
+
+    shares = model.columns.share.where(period=period)
+    worth_mwh = problem.worth[worth_from : period + 1].sum(axis=0)
+    gain = np.zeros(len(model.matrix.gain))
+    gain[shares.at] = worth_mwh[shares.axis("load")]
+
+    integer = model.columns.master.mask(period=period)
+    integer[model.topology_columns[:, period]] = True
+    return task._replace(rows=rows, integer=integer, gain=gain)
+
+
+def without_lowering_load(model: Recourse, task: Task) -> Task:
+    """Keep demand response from lowering any load.
+
+    A task that lacks (17) would else lower every load for free, and find switch states that hold on no real day.
+    """
+    problem = model.problem
+    lifts = model.columns.lift
+    shares = model.columns.share.positions(load=len(problem.loads.node), period=problem.horizon.periods)
+    share_of_lift = shares[lifts.axis("load"), lifts.axis("step") // problem.horizon.states]
+    # The row "lift >= demand_response * share" holds each load in the upper half of its band.
+    return task._replace(at_least=(np.column_stack([lifts.at, share_of_lift]), problem.settings.demand_response))
+
+
+def branch_on_zones(model: Recourse, task: Task, floor_mwh: float) -> Solution:
+    """Solve a task by branch and bound, seeking only solutions that serve more than ``floor_mwh``."""
+    return branch_and_bound(model.solver, task, _branching_hints(model), floor_mwh, math.inf, _PICK_UP_ABOVE)
+
+
+def _branching_hints(model: Recourse) -> BranchingHints:
+    """Describe each zone and each switch as a series in time. A branch on a zone costs about its load."""
+    problem = model.problem
+    zones = model.columns.live
+    switches = model.columns.closed
+    n_columns = len(model.matrix.gain)
+
+    series = np.full(n_columns, -1)  # any numbers do that keep zones, switches and this -1 apart
+    series[zones.at] = zones.axis("zone") + 2
+    series[switches.at] = -(switches.axis("branch") + 2)
+    period = np.zeros(n_columns, int)
+    period[zones.at] = zones.axis("period")
+    period[switches.at] = switches.axis("period")
+
+    zone_of_load = model.frame.layouts[0].zone[problem.loads.node]
+    zone_worth = np.bincount(zone_of_load, problem.worth.mean(axis=0), len(problem.network.node) + 1)
+    weight = np.full(n_columns, _SWITCH_BRANCH_COST * zone_worth.max() / len(zone_worth))
+    weight[zones.at] += zone_worth[zones.axis("zone")]
+    return BranchingHints(series, period, weight)
+
+
+def _steps(model: Recourse, periods: Collection[int]) -> list[int]:
+    return [step for period in periods for step in model.problem.horizon.steps(period)]
+
+
+def _rows_limited_to(model: Recourse, roles: tuple[Role, ...], steps: list[int]) -> Array:
+    """Mark the rows to keep: those with one of these roles in these steps only, and all others."""
+    step_of_row = model.matrix.row_axis("step", *roles)
+    return ~model.matrix.rows_with(*roles) | np.isin(step_of_row, steps)
