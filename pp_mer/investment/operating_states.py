@@ -43,10 +43,9 @@ def read_day(net: Net, periods: int | None, period_h: float | None, states: int 
         n_periods = n_stated
     if n_stated % n_periods:
         raise InputError(f"periods is {n_periods}, but must divide the {n_stated} periods of net.operating_state.")
+    hours = option(net, "period_h", period_h)
     if period_h is None:
-        hours = option(net, "period_h") * n_stated / n_periods
-    else:
-        hours = option(net, "period_h", period_h)
+        hours = hours * n_stated / n_periods  # merged periods last as long as their parts together
 
     chance = _merged(probability, n_periods, states)
     divisor = np.maximum(chance, 1e-300)  # a state may have no probability

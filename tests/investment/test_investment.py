@@ -18,7 +18,8 @@ from pp_mer.investment import checkpoint
 from tests.conftest import fresh
 from tests.nets import add_line, chain
 
-EXACT = {"gap": 0.0, "fresh_scenarios": 0, "n_jobs": 1}
+NEVER_S = 1e6  # a time limit that no busy machine reaches: every search here ends by its gap
+EXACT = {"gap": 0.0, "fresh_scenarios": 0, "n_jobs": 1, "time_limit_s": NEVER_S}
 
 
 def faults(net, *line_sets, probability=None):
@@ -56,16 +57,56 @@ def test_table_1_of_the_paper():
     assert net.res_investment_scenario.in_service_before_mwh.round(2).tolist() == [9.56, 0, 32.03]
 
 
+def energy_in_service_mwh(net):
+    """By scenario, from the dead buses of each period and the net's own tables of load and operating states."""
+    states = net.operating_state
+    demand_factor = (states.probability * states.demand_factor).groupby(states.period).sum().to_numpy()
+    energies = []
+    for _, periods in net.res_investment_period.groupby("scenario"):
+        live_mw = [net.load.p_mw[~net.load.bus.isin(json.loads(dead))].sum() for dead in periods.dead_buses]
+        live_mw = np.repeat(live_mw, len(demand_factor) // len(periods))
+        energies.append(live_mw @ demand_factor * 24 / len(demand_factor))
+    return energies
+
+
 @pytest.mark.parametrize(("name", "labels"), [("investment33", [10, 21]), ("investment53", [4, 20])])
 def test_richer_cases_cost_less(name, labels):
+    """Each case is solved by itself, so no schedule or bound of one reaches another."""
     net = fresh(name)
-    table = pm.compare_investment(
-        net, bundled_faults(net, labels), periods=3, states=1, time_limit_s=10, fresh_scenarios=0, n_jobs=1
-    )
-    cost, energy = table.total_cost, net.res_investment_comparison
-    assert min(cost.II, cost.III) >= cost.IV and max(cost.II, cost.III) <= cost.I and cost.IV < cost.I
-    assert (table.bound <= cost).all() and table.ac_ok.all()
-    assert (energy.case_IV_mwh >= energy.in_service_before_mwh).all()
+    options = EXACT | {"periods": 3, "states": 1, "gap": 0.1}
+    solved = {}
+    for case in ("I", "II", "III", "IV"):
+        solved[case] = net.run_investment(bundled_faults(net, labels), case=case, **options)
+        assert solved[case].status == "optimal" and solved[case].ac_ok
+        rows = net.res_investment_scenario
+        assert rows.in_service_mwh.tolist() == pytest.approx(energy_in_service_mwh(net), rel=1e-3)
+        assert (rows.in_service_mwh >= rows.in_service_before_mwh).all()
+    for poorer, richer in [("I", "II"), ("I", "III"), ("II", "IV"), ("III", "IV")]:
+        assert solved[richer].bound <= solved[poorer].total_cost * (1 + 1e-6)
+    assert solved["IV"].total_cost < solved["I"].total_cost
+
+
+def test_each_case_of_a_comparison_equals_its_whole_model():
+    net, scenarios = small_case(0)
+    table = pm.compare_investment(net, scenarios, **EXACT)
+    energy = net.res_investment_comparison
+    for case, row in table.iterrows():
+        whole = net.run_investment(scenarios, case=case, method="whole", **EXACT)
+        assert (row.total_cost, row.bound) == pytest.approx((whole.total_cost, whole.total_cost), rel=1e-5)
+        assert energy.probability @ energy[f"case_{case}_mwh"] == pytest.approx(whole.in_service_mwh)
+    assert table.total_cost.IV < table.total_cost.I
+
+
+def test_a_fault_that_always_breaks_a_limit_does_not_make_buying_nothing_optimal():
+    net = chain([1.5, 0.1], switches=True, max_i_ka=0.032)  # 1.1 MVA: without the sgen, line 0 is overloaded
+    pp.create_sgen(net, 2, 1.0)
+    pm.create_candidate_gen(net, 2, 0.8, 100.0, grid_forming=True)
+    net.line.loc[1, "max_i_ka"] = 1.0
+    scenarios = faults(net, [0], [1])
+    ours = net.run_investment(scenarios, periods=1, **EXACT)
+    whole = net.run_investment(scenarios, periods=1, method="whole", **EXACT)
+    assert ours.total_cost == pytest.approx(100.0 + 0.5 * 0.1 * 10_000)
+    assert whole.bound <= ours.total_cost
 
 
 @settings(max_examples=4)
@@ -135,7 +176,8 @@ def test_schedules_hold_in_runpp_and_fresh_scenarios_are_scored():
     net = chain([0.5, 0.5, 0.5], switches=True)
     tie = add_line(net, 0, 3, tie=True, max_i_ka=0.032)  # 1.1 MVA
     pm.create_candidate_gen(net, 2, 0.6, 1e6)
-    summary = net.run_investment(faults(net, [0]), periods=1, fresh_scenarios=faults(net, [0, tie], [2]), n_jobs=1)
+    unseen = faults(net, [0, tie], [2])
+    summary = net.run_investment(faults(net, [0]), periods=1, fresh_scenarios=unseen, n_jobs=1, time_limit_s=NEVER_S)
     assert (summary.total_cost, summary.fresh_total_cost) == pytest.approx((5000, 7500))
     assert (summary.cost_without_action, summary.fresh_cost_without_action) == pytest.approx((15_000, 10_000))
     state = net.res_investment_period.iloc[0]
@@ -178,6 +220,16 @@ def test_an_interrupted_run_resumes_from_its_finished_scenarios(tmp_path, monkey
         net.run_investment(scenarios, checkpoint=tmp_path, **EXACT).total_cost
         == net.run_investment(scenarios, **EXACT).total_cost
     )
+
+
+def test_checkpoints_of_another_layout_are_solved_again(tmp_path):
+    net, cut = island([1.0])
+    pm.create_candidate_gen(net, 1, 1.2, 100.0, grid_forming=True)
+    net.run_investment(cut, checkpoint=tmp_path, **EXACT)
+    files = list(tmp_path.glob("*.npz"))
+    for file in files:  # release 0.1.0 stored its arrays by position
+        np.savez_compressed(file, 0.0, 0.0, np.zeros(1, int), np.zeros(0, int), np.ones(7))
+    assert files and net.run_investment(cut, checkpoint=tmp_path, **EXACT).total_cost == pytest.approx(100.0)
 
 
 def test_a_dask_cluster_gives_the_local_result_even_if_a_worker_dies(case33):
