@@ -3,6 +3,6 @@
 
 def main() -> None:
     """Run the command line."""
-    from pp_mer.cli.commands import app
+    from pp_mer.cli.app import app
 
     app(prog_name="pp-mer")

@@ -13,7 +13,9 @@ from pp_mer.feeder.view import read_topology
 from pp_mer.io.gis.write import road_courses
 from pp_mer.roads.geometry import roads_are_placed, stored_shapes
 
-_MOST_ROADS = 20_000
+_MOST_ROADS = 20_000  # the longest are kept; more would make the page slow to open
+_ROAD_MARGIN = 0.3  # how far beyond the net roads are drawn, as a share of its extent
+_TREE_ASPECT = (1.6, 1)  # width and height
 
 
 @dataclass(frozen=True)
@@ -29,83 +31,129 @@ class Drawing:
 
     @property
     def placed(self) -> bool:
+        """Whether the coordinates are real places."""
         return self.origin is not None
 
     def at(self, buses: object) -> Array:
+        """Return a row of x and y for each bus."""
         return self.bus.loc[buses].to_numpy().reshape(-1, 2)
 
-    def routes(self, net: Net, ways: pd.DataFrame) -> list[Array]:
-        """Draw ways along their roads, or straight where the roads have no coordinates."""
-        courses = zip(road_courses(net, ways), ways["from_bus"], ways["to_bus"])
-        return [
-            self.at([a, b]) if c is None or self.origin is None else _flat(shapely.get_coordinates(c), self.origin)
-            for c, a, b in courses
-        ]
+    def routes(self, net: Net, trips: pd.DataFrame) -> list[Array]:
+        """Draw trips along their roads, or straight where the roads have no coordinates."""
+        routes = []
+        for course, from_bus, to_bus in zip(road_courses(net, trips), trips["from_bus"], trips["to_bus"]):
+            if course is None or self.origin is None:
+                routes.append(self.at([from_bus, to_bus]))
+            else:
+                routes.append(_to_km(shapely.get_coordinates(course), self.origin))
+        return routes
 
 
-def _flat(lonlat: Array, origin: Array) -> Array:
+def _to_km(lonlat: Array, origin: Array) -> Array:
+    """Return km east and north of the origin. Over a feeder's extent, the earth is flat enough."""
     return EARTH_RADIUS_KM * np.radians(lonlat - origin) * (np.cos(np.radians(origin[1])), 1)
 
 
-def _tree(n: int, edges: Array, roots: list[int]) -> Array:
+def _is_drawable(xy: Array) -> bool:
+    """Tell whether at least half the buses have coordinates, and not all the same."""
+    missing = np.isnan(xy[:, 0])
+    return bool(missing.mean() <= 0.5 and np.ptp(xy[~missing], axis=0).any())
+
+
+def _tree_layout(n_nodes: int, edges: Array, roots: list[int]) -> Array:
     """Lay each part out from its root: depth to the right, and a row for each end."""
-    graph, xy, row = nx.empty_graph(n), np.full((n, 2), np.nan), 0
+    graph = nx.empty_graph(n_nodes)
     graph.add_edges_from(edges.tolist())
-    for root in [*roots, *range(n)]:
-        if np.isnan(xy[root, 0]):
-            xy[root], last = (0, row), root
-            for parent, child in nx.dfs_edges(nx.bfs_tree(graph, root), root):
-                row -= parent != last
-                xy[child], last = (xy[parent, 0] + 1, row), child
-            row -= 1
-    return xy / np.maximum(np.ptp(xy, axis=0), 1) * (1.6, 1)
+    xy = np.full((n_nodes, 2), np.nan)
+    row = 0
+    for root in [*roots, *range(n_nodes)]:  # a part with no grid starts from its first node
+        if not np.isnan(xy[root, 0]):
+            continue
+        xy[root] = (0, row)
+        previous = root
+        for parent, child in nx.dfs_edges(nx.bfs_tree(graph, root), root):
+            if parent != previous:  # the walk went back, so a new lateral begins
+                row -= 1
+            xy[child] = (xy[parent, 0] + 1, row)
+            previous = child
+        row -= 1
+    return xy / np.maximum(np.ptp(xy, axis=0), 1) * _TREE_ASPECT
+
+
+def _fill_from_neighbours(xy: Array, ends: Array) -> Array:
+    """Put each node that has no coordinates on a neighbour that has; in a corner if there is none."""
+    xy = xy.copy()
+    node, neighbour = np.vstack([ends, ends[:, ::-1]]).T
+    while True:
+        missing = np.isnan(xy[:, 0])
+        can_copy = missing[node] & ~missing[neighbour]
+        if not can_copy.any():
+            return np.where(np.isnan(xy), np.nanmin(xy, axis=0), xy)
+        xy[node[can_copy]] = xy[neighbour[can_copy]]
+
+
+def _nearby_roads(net: Net, lonlat: Array, origin: Array) -> list[Array]:
+    """Return the roads around the buses at ``lonlat``, in km."""
+    south_west = np.nanmin(lonlat, axis=0)
+    north_east = np.nanmax(lonlat, axis=0)
+    margin = _ROAD_MARGIN * (north_east - south_west).max()
+    area = shapely.box(*(south_west - margin), *(north_east + margin))
+    roads = stored_shapes(net)
+    nearby = roads[shapely.intersects(roads, area)]
+    longest = nearby[np.argsort(-shapely.length(nearby))[:_MOST_ROADS]]
+    return [_to_km(shapely.get_coordinates(road), origin) for road in longest]
 
 
 def _bowed(path: Array, xy: Array) -> Array:
     """Bend a straight line that runs through other buses, where it would hide the lines between them."""
-    way = path[-1] - path[0]
-    near = shapely.dwithin(shapely.LineString(path), shapely.points(xy), 0.005 * np.hypot(*way))
-    if len(path) > 2 or len(np.unique(xy[near], axis=0)) <= 2:
+    chord = path[-1] - path[0]
+    touched = shapely.dwithin(shapely.LineString(path), shapely.points(xy), 0.005 * np.hypot(*chord))
+    touches_only_its_ends = len(np.unique(xy[touched], axis=0)) <= 2
+    if len(path) > 2 or touches_only_its_ends:
         return path
     along = np.linspace(0, 1, 13)[:, None]
-    return path[0] + along * way + 0.4 * along * (1 - along) * (way[1], -way[0])
+    sideways = (chord[1], -chord[0])
+    return path[0] + along * chord + 0.4 * along * (1 - along) * sideways  # a parabola
 
 
 def draw(net: Net) -> Drawing:
     """Lay a net out."""
-    (active, branches, _), origin, roads = read_topology(net), None, []
-    n, ends = len(net.bus), branches.ends
+    active, branches, _ = read_topology(net)
+    n_buses = len(net.bus)
+    n_nodes = len(active)  # the buses come first
+    line_ends = branches.ends[: len(net.line)]  # the lines come first
+    tie = ~branches.closed[: len(net.line)]
+
     xy = bus_xy(net)
     paths = line_paths(net, xy)
+    origin = None
     if not why_unplaced(net):
         lonlat, courses = places(net)
         origin = np.nanmedian(lonlat, axis=0)
-        xy, paths = _flat(lonlat, origin), [_flat(course, origin) for course in courses]
-    xy, both = np.vstack([xy, np.full((len(active) - n, 2), np.nan)]), np.vstack([ends, ends[:, ::-1]])
-    if np.isnan(xy[:n, 0]).mean() > 0.5 or not np.ptp(xy[~np.isnan(xy[:, 0])], axis=0).any():
-        xy, origin = (
-            _tree(len(active), ends[branches.closed], net.bus.index.get_indexer(net.ext_grid["bus"]).tolist()),
-            None,
-        )
-        paths = list(xy[ends[: len(net.line)]])
-    while (heirs := np.isnan(xy[both[:, 0], 0]) & ~np.isnan(xy[both[:, 1], 0])).any():
-        xy[both[heirs, 0]] = xy[both[heirs, 1]]
-    xy = np.where(np.isnan(xy), np.nanmin(xy, axis=0), xy)
-    if origin is not None and roads_are_placed(net):
-        margin, shapes = 0.3 * np.ptp(lonlat[~np.isnan(lonlat[:, 0])], axis=0).max(), stored_shapes(net)
-        near = shapes[
-            shapely.intersects(
-                shapes, shapely.box(*np.nanmin(lonlat, axis=0) - margin, *np.nanmax(lonlat, axis=0) + margin)
-            )
-        ]
-        roads = [
-            _flat(shapely.get_coordinates(shape), origin)
-            for shape in near[np.argsort(-shapely.length(near))[:_MOST_ROADS]]
-        ]
-    lines = [xy[pair] if np.isnan(path).any() else path for path, pair in zip(paths, ends)]
+        xy = _to_km(lonlat, origin)
+        paths = [_to_km(course, origin) for course in courses]
+
+    if _is_drawable(xy):
+        unplaced_nodes = np.full((n_nodes - n_buses, 2), np.nan)
+        xy = _fill_from_neighbours(np.vstack([xy, unplaced_nodes]), branches.ends)
+        lines = [xy[ends] if np.isnan(path).any() else path for path, ends in zip(paths, line_ends)]
+    else:
+        grids = net.bus.index.get_indexer(net.ext_grid["bus"]).tolist()
+        xy = _tree_layout(n_nodes, branches.ends[branches.closed], grids)
+        lines = list(xy[line_ends])
+        origin = None
+
+    roads = []
     if origin is None:
-        lines = [path if closed else _bowed(path, xy) for path, closed in zip(lines, branches.closed)]
-    links = list(xy[ends[(branches.table != "line") & branches.closed]])
+        lines = [_bowed(path, xy) if is_tie else path for path, is_tie in zip(lines, tie)]
+    elif roads_are_placed(net):
+        roads = _nearby_roads(net, lonlat, origin)
+    is_link = (branches.table != "line") & branches.closed
     return Drawing(
-        pd.DataFrame(xy[:n], net.bus.index, ["x", "y"]), lines, ~branches.closed[: len(lines)], links, roads, origin
+        bus=pd.DataFrame(xy[:n_buses], index=net.bus.index, columns=["x", "y"]),
+        lines=lines,
+        tie=tie,
+        links=list(xy[branches.ends[is_link]]),
+        roads=roads,
+        origin=origin,
     )

@@ -1,49 +1,43 @@
 """All figures by name."""
 
-from collections.abc import Callable
-
 from matplotlib.figure import Figure
 
 from pp_mer.common.arguments import choice
 from pp_mer.common.types import Net
-from pp_mer.report import charts, maps
-from pp_mer.tables.access import check_format, has_rows
+from pp_mer.report.runs import RUNS
+from pp_mer.report.runs.restoration import period_map
+from pp_mer.tables.access import check_format
 
-FIGURES: dict[str, Callable[[Net], Figure]] = {
-    "feeder": maps.feeder,
-    "fragility": charts.fragility,
-    "elc_matrix": charts.elc_matrix,
-    "cost_curve": charts.cost_curve,
-    "sensitivities": charts.sensitivities,
-    "recovery": charts.recovery,
-    "timeline": charts.timeline,
-    "dispatch": charts.dispatch,
-    "investment": maps.investment,
-    "energy_in_service": charts.energy_in_service,
-}
-
-
-def charts_of(net: Net, run: str) -> list[str]:
-    """List the charts that have something to show for a run."""
-    if run == "restoration":
-        moving = has_rows(net, "res_restoration_trip")
-        return ["recovery", *["timeline"] * (moving or has_rows(net, "res_restoration_crew")), *["dispatch"] * moving]
-    return ["elc_matrix", "cost_curve", "sensitivities", "fragility"] if run == "study" else ["energy_in_service"]
+FIGURES = {name: draw for report in RUNS.values() for name, draw in report.figures.items()}
 
 
 def plot(net: Net, figure: str = "feeder", *, period: int | None = None) -> Figure:
-    """Draw one figure from the results on the net, and return it as a Matplotlib figure (use ``savefig``).
+    """Draw one figure from the results on the net.
 
     Parameters
     ----------
-    figure : str
+    net : pandapowerNet
+        The net, with the results of the run that the figure shows. ``"feeder"`` needs none, and ``"fragility"`` only
+        ``net.fragility``.
+    figure : str, default "feeder"
         Of a study: ``"feeder"``, ``"fragility"``, ``"elc_matrix"``, ``"cost_curve"``, ``"sensitivities"``.
         Of a restoration: ``"recovery"``, ``"timeline"``, ``"dispatch"``.
         Of an investment: ``"investment"``, ``"energy_in_service"``. Units stand on the axes.
-    period : int
-        For ``"feeder"``: the period of the restoration to show.
+    period : int, optional
+        For ``"feeder"``: the period of the restoration to show, counted from 0. Other figures ignore it.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The figure, unknown to pyplot, so that it needs no display. Write it with ``savefig``.
+
+    Raises
+    ------
+    InputError
+        If there is no such figure or period, or the net lacks the results.
     """
     check_format(net)
-    if choice("figure", figure, FIGURES) == "feeder" and period is not None:
-        return maps.period(net, period)
+    choice("figure", figure, FIGURES)
+    if figure == "feeder" and period is not None:
+        return period_map(net, period)
     return FIGURES[figure](net)

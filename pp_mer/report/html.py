@@ -6,108 +6,157 @@ from typing import Any
 
 import jinja2
 import numpy as np
+from matplotlib.figure import Figure
 
 import pp_mer
 from pp_mer.common.arguments import choice, listing
 from pp_mer.common.files import atomic
 from pp_mer.common.types import Array, Net, PathLike
-from pp_mer.common.units import power
 from pp_mer.errors import InputError
 from pp_mer.report.drawing import Drawing, draw
-from pp_mer.report.figures import FIGURES, charts_of
-from pp_mer.report.scene import LINES, MARKS, Scene, investment_scenes, restoration_scenes, study_scene, worst_scenario
-from pp_mer.report.words import ACCOUNTS
+from pp_mer.report.runs import RUNS
+from pp_mer.report.runs.base import RunReport
+from pp_mer.report.scene import LINE_STYLES, MARK_STYLES, Scene
 from pp_mer.tables.access import check_format, has_rows, names
 
-_WIDTH, _MARGIN = 1000, 45
+# In the SVG's own units.
+_WIDTH = 1000
+_MOST_HEIGHT = 640
+_MARGIN = 45
+_LONGEST_SCALE_BAR = 250
+
+_CHART_DPI = 110
 
 
-def _scenes(net: Net, run: str, drawing: Drawing) -> tuple[list[Scene], list[str]]:
-    if run == "study":
-        return [study_scene(net, drawing)], ["Where the MERs wait"]
-    if run == "restoration":
-        rows = net.res_restoration
-        captions = [
-            f"Period {r.Index}, from {r.start_h:g} h: {r.served_percent:.0f} % served, {'holds' if r.ac_ok else 'fails'} in AC"
-            for r in rows.itertuples()
-        ]
-        return restoration_scenes(net, drawing, rows.index.tolist()), captions
-    scenario = worst_scenario(net)
-    rows = net.res_investment_period.query("not fresh and scenario == @scenario")
-    captions = [
-        f"Fault scenario {scenario}, period {r.period}, from {r.start_h:g} h: {power(r.served_mw)} served"
-        for r in rows.itertuples()
-    ]
-    return investment_scenes(net, drawing, scenario), captions
+class _Viewport:
+    """Fits a drawing into the page's SVG, whose y runs downward."""
+
+    def __init__(self, drawing: Drawing, scenes: list[Scene]) -> None:
+        routes = [route for scene in scenes for route in scene.routes]
+        points = np.vstack([drawing.bus.to_numpy(), *drawing.lines, *routes])
+        width, height = np.maximum(np.ptp(points, axis=0), 1e-9)
+        self._corner = points.min(axis=0)
+        self._top_centre = (width / 2, height)  # from the corner
+        self.scale = float(min((_WIDTH - 2 * _MARGIN) / width, _MOST_HEIGHT / height))
+        self.size = (_WIDTH, round(height * self.scale + 2 * _MARGIN))
+
+    def project(self, xy: Array) -> Array:
+        """Return the SVG coordinates of points, rounded to keep the page small."""
+        from_top_centre = xy - self._corner - self._top_centre
+        return np.round(from_top_centre * (self.scale, -self.scale) + (_WIDTH / 2, _MARGIN), 1)
+
+    def path(self, polylines: list[Array]) -> str:
+        """Write polylines as the data of one SVG path."""
+        parts = []
+        for polyline in polylines:
+            points = [f"{x:g} {y:g}" for x, y in self.project(polyline)]
+            parts.append("M" + "L".join(points))
+        return "".join(parts)
+
+    def scale_bar(self) -> tuple[float, int]:
+        """Return the longest power of ten in km that fits, and its length in the SVG."""
+        length_km = float(10 ** np.floor(np.log10(_LONGEST_SCALE_BAR / self.scale)))
+        return length_km, round(length_km * self.scale)
 
 
-def _map(net: Net, run: str) -> dict[str, Any]:
-    """Lay the map out in the page's own units, with y downward."""
-    drawing = draw(net)
-    scenes, captions = _scenes(net, run, drawing)
-    points = np.vstack([drawing.bus.to_numpy(), *drawing.lines, *(route for scene in scenes for route in scene.routes)])
-    low, span = points.min(axis=0), np.maximum(np.ptp(points, axis=0), 1e-9)
-    scale = float(min((_WIDTH - 2 * _MARGIN) / span[0], 640 / span[1]))
-
-    def moved(xy: Array) -> Array:
-        return np.round((xy - low - (span[0] / 2, span[1])) * (scale, -scale) + (_WIDTH / 2, _MARGIN), 1)
-
-    def path(courses: list[Array]) -> str:
-        return "".join("M" + "L".join(f"{x:g} {y:g}" for x, y in moved(course)) for course in courses)
-
-    kinds = list(LINES)
-    frames = [
-        {
-            "caption": caption,
-            "lines": "".join(str(kinds.index(kind)) for kind in scene.lines),
-            "routes": path(scene.routes),
-            "marks": [(m.kind, *moved(np.array([m.x, m.y])).tolist(), m.label, m.tip) for m in scene.marks],
-        }
-        for scene, caption in zip(scenes, captions)
-    ]
-    shown = {kind for s in scenes for kind in (*s.lines, *(m.kind for m in s.marks), *["route"] * bool(s.routes))}
-    bar_km = float(10 ** np.floor(np.log10(250 / scale)))
+def _frame(caption: str, scene: Scene, viewport: _Viewport) -> dict[str, Any]:
+    """Pack a scene for the page's script."""
+    digit_of_kind = {kind: str(number) for number, kind in enumerate(LINE_STYLES)}
+    marks = []
+    for mark in scene.marks:
+        x, y = viewport.project(np.array([mark.x, mark.y])).tolist()
+        marks.append((mark.kind, x, y, mark.label, mark.tip))
     return {
-        "size": (_WIDTH, round(span[1] * scale + 2 * _MARGIN)),
-        "roads": path(drawing.roads),
-        "links": path(drawing.links),
-        "lines": list(zip((path([course]) for course in drawing.lines), names(net, "line", net.line.index))),
-        "weight": round(float(np.clip(22 / max(len(drawing.lines), 1) ** 0.4, 0.7, 3.5)), 1),
-        "line_kinds": {kind: look for kind, look in LINES.items() if kind in shown},
-        "mark_kinds": {kind: look for kind, look in MARKS.items() if kind in shown},
-        "scale_bar": (bar_km, round(bar_km * scale)) if drawing.placed else None,
-        "data": {"frames": frames, "kinds": kinds, "marks": MARKS},
+        "caption": caption,
+        "lines": "".join(digit_of_kind[kind] for kind in scene.line_kinds),  # one digit a line keeps large nets small
+        "routes": viewport.path(scene.routes),
+        "marks": marks,
     }
 
 
-def _picture(net: Net, name: str) -> tuple[str, str]:
-    buffer, figure = io.BytesIO(), FIGURES[name](net)
-    figure.savefig(buffer, format="png", dpi=110)
+def _kinds_shown(scenes: list[Scene]) -> set[str]:
+    """Return the kinds of line and mark that the legend must explain."""
+    kinds: set[str] = set()
+    for scene in scenes:
+        kinds.update(scene.line_kinds)
+        kinds.update(mark.kind for mark in scene.marks)
+        if scene.routes:
+            kinds.add("route")
+    return kinds
+
+
+def _map(net: Net, report: RunReport) -> dict[str, Any]:
+    """Return all that the template needs for the map."""
+    drawing = draw(net)
+    captioned = report.captioned_scenes(net, drawing)
+    scenes = [scene for _, scene in captioned]
+    viewport = _Viewport(drawing, scenes)
+    frames = [_frame(caption, scene, viewport) for caption, scene in captioned]
+    line_paths = [viewport.path([line]) for line in drawing.lines]
+    line_width = np.clip(22 / max(len(drawing.lines), 1) ** 0.4, 0.7, 3.5)  # the more lines, the thinner
+    shown = _kinds_shown(scenes)
+    return {
+        "size": viewport.size,
+        "roads": viewport.path(drawing.roads),
+        "links": viewport.path(drawing.links),
+        "lines": list(zip(line_paths, names(net, "line", net.line.index))),
+        "weight": round(float(line_width), 1),
+        "line_kinds": {kind: style for kind, style in LINE_STYLES.items() if kind in shown},
+        "mark_kinds": {kind: style for kind, style in MARK_STYLES.items() if kind in shown},
+        "scale_bar": viewport.scale_bar() if drawing.placed else None,
+        "data": {"frames": frames, "kinds": list(LINE_STYLES), "marks": MARK_STYLES},
+    }
+
+
+def _picture(figure: Figure) -> tuple[str, str]:
+    """Return a figure's title, and its PNG in base 64."""
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=_CHART_DPI)
     return figure.get_suptitle(), base64.b64encode(buffer.getvalue()).decode()
+
+
+def _only_run(net: Net) -> str:
+    """Return the one run whose results the net holds."""
+    done = [run for run in RUNS if has_rows(net, f"res_{run}_summary")]
+    if len(done) == 1:
+        return done[0]
+    if done:
+        way_out = f"those of {listing(done)}. Say which with `run`"
+    else:
+        *others, last = [f"run_{run}" for run in RUNS]
+        way_out = f"none. Call {', '.join(others)} or {last}"
+    raise InputError(f"A report needs the results of one run, and the net has {way_out}.")
 
 
 def write_report(net: Net, path: PathLike, run: str | None = None) -> None:
     """Write one HTML page that opens with no network: the recommendation, a map, the AC verdict and the assumptions.
 
-    ``run`` is ``"study"``, ``"restoration"`` or ``"investment"``. It is needed only if the net holds several of these.
+    Parameters
+    ----------
+    net : pandapowerNet
+        A net with the results of a run. It is not changed.
+    path : str or path
+        The file to write. An earlier file is replaced only once the new one is whole.
+    run : {"study", "restoration", "investment"}, optional
+        The run to report. It is needed only if the net holds the results of several.
+
+    Raises
+    ------
+    InputError
+        If the net lacks the run's results, or holds several runs and ``run`` names none.
     """
     check_format(net)
-    done = [name for name in ACCOUNTS if has_rows(net, f"res_{name}_summary")]
-    if run is None and len(done) != 1:
-        way_out = (
-            f"those of {listing(done)}. Say which with `run`"
-            if done
-            else "none. Call run_study, run_restoration or run_investment"
-        )
-        raise InputError(f"A report needs the results of one run, and the net has {way_out}.")
-    run = choice("run", run or done[0], ACCOUNTS)
-    account, templates = (
-        ACCOUNTS[run](net),
-        jinja2.Environment(loader=jinja2.PackageLoader("pp_mer.report"), autoescape=True),
-    )
-    pictures = [_picture(net, name) for name in charts_of(net, run)]
+    if not run:
+        run = _only_run(net)
+    report = RUNS[choice("run", run, RUNS)]
+    # Names come from the user's files, so all that enters the page is escaped.
+    templates = jinja2.Environment(loader=jinja2.PackageLoader("pp_mer.report"), autoescape=True)
     page = templates.get_template("report.html").render(
-        account=account, name=net.name, map=_map(net, run), pictures=pictures, version=pp_mer.__version__
+        account=report.account(net),
+        name=net.name,
+        pictures=[_picture(figure) for figure in report.draw_charts(net).values()],
+        map=_map(net, report),
+        version=pp_mer.__version__,
     )
     with atomic(path) as scratch:
         scratch.write_text(page, encoding="utf-8")

@@ -5,18 +5,16 @@ from typing import Any
 from matplotlib.figure import Figure
 
 # The colours of Okabe and Ito, which readers with any colour vision can tell apart.
-BLUE, ORANGE, GREEN, RED, PURPLE, SKY, GREY, INK = (
-    "#0072B2",
-    "#E69F00",
-    "#009E73",
-    "#D55E00",
-    "#CC79A7",
-    "#56B4E9",
-    "#A6A6A6",
-    "#222222",
-)
+BLUE = "#0072B2"
+ORANGE = "#E69F00"
+GREEN = "#009E73"
+RED = "#D55E00"
+PURPLE = "#CC79A7"
+SKY = "#56B4E9"
+
+GREY = "#A6A6A6"
+INK = "#222222"
 SERIES = (BLUE, ORANGE, GREEN, PURPLE, SKY, RED)
-SUPPLY = {"grid": BLUE, "microgrid": GREEN, "dead": GREY}
 
 
 def canvas(
@@ -34,7 +32,10 @@ def canvas(
 
 def legend(figure: Figure, columns: int = 4) -> None:
     """Put one legend, each entry once, below the axes."""
-    entries = {label: handle for axes in figure.axes for handle, label in zip(*axes.get_legend_handles_labels())}
+    entries: dict[str, Any] = {}
+    for axes in figure.axes:
+        handles, labels = axes.get_legend_handles_labels()
+        entries.update(zip(labels, handles))
     if entries:
         figure.legend(
             entries.values(), entries, loc="outside lower center", ncols=min(columns, len(entries)), frameon=False

@@ -14,54 +14,107 @@ from pp_mer.tables.access import result_tables, store
 from pp_mer.tables.checks import table
 from pp_mer.tables.edit import replace
 
+# What each strategy changes in the options of run_restoration.
+_STRATEGIES: dict[str, dict[str, Any]] = {
+    "no action": {"use_mers": False, "max_switch_operations": 0},
+    "switching only": {"use_mers": False},
+    "switching and fleet": {"use_mers": True},
+}
+_CURVE_COLUMNS = ["start_h", "served_mw", "served_percent", "weighted_served_mw"]
 
-def _compare(net: Net, cases: dict[str, tuple[Net, dict[str, Any]]], kept: str | None) -> pd.DataFrame:
-    """Run each case on its own copy. The net gets the plan of ``kept``, else of the best, and all recovery curves."""
-    summaries: dict[str, Summary] = {name: run_restoration(copy, **options) for name, (copy, options) in cases.items()}
-    frame = pd.DataFrame([{**summary, "strategy": name} for name, summary in summaries.items()]).drop(columns="notes")
-    frame = frame.set_index("strategy")
-    columns = ["start_h", "served_mw", "served_percent", "weighted_served_mw"]
-    curves = pd.concat(
-        {name: copy.res_restoration[columns] for name, (copy, _) in cases.items()}, names=["strategy", "period"]
-    )
-    source = cases[kept or frame["weighted_served_mwh"].idxmax()][0]
+
+def _shallow_copy(net: Net) -> Net:
+    """Return a net that shares this one's tables. That is safe, since a run replaces tables and edits none."""
+    return type(net)(dict(net))
+
+
+def _metrics_table(summaries: Mapping[str, Summary]) -> pd.DataFrame:
+    rows = [{**summary, "strategy": name} for name, summary in summaries.items()]
+    return pd.DataFrame(rows).drop(columns="notes").set_index("strategy")
+
+
+def _store_comparison(net: Net, solved: Mapping[str, Net], kept: str) -> None:
+    """Give the net the results of the copy named ``kept``, and the recovery curves of all."""
+    curve_by_name = {name: copy.res_restoration[_CURVE_COLUMNS] for name, copy in solved.items()}
+    curves = pd.concat(curve_by_name, names=["strategy", "period"]).reset_index()
+    results = {key: solved[kept][key] for key in result_tables(solved[kept], "res_restoration")}
     for key in result_tables(net, "res_restoration"):
         del net[key]
-    results = {key: source[key] for key in result_tables(source, "res_restoration")}
-    store(net, results | {"res_restoration_comparison": curves.reset_index()})
-    return frame
+    store(net, results | {"res_restoration_comparison": curves})
 
 
 def compare_restoration(net: Net, **options: Any) -> pd.DataFrame:
-    """Plan with no action, with switching only, and with switching and the fleet; return a row of metrics for each.
+    """Plan with no action, with switching only, and with switching and the fleet.
 
-    ``options`` go to :func:`run_restoration`; the time limit in seconds holds for each run. The net gets the plan with
-    the fleet, and the three recovery curves in ``net.res_restoration_comparison``.
+    Parameters
+    ----------
+    net : pandapowerNet
+        A net with ``net.damage``. It gets the results of the plan with the fleet, and the three recovery curves in
+        ``net.res_restoration_comparison``.
+    **options
+        Those of :func:`run_restoration`. The time limit in seconds holds for each of the three runs.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each of ``"no action"``, ``"switching only"`` and ``"switching and fleet"``. The columns are the
+        figures of :func:`run_restoration`'s summary, without ``notes``; their names give their units.
     """
-    changes: dict[str, dict[str, Any]] = {
-        "no action": {"use_mers": False, "max_switch_operations": 0},
-        "switching only": {"use_mers": False},
-    }
-    changes["switching and fleet"] = {"use_mers": True}
-    return _compare(
-        net, {name: (type(net)(dict(net)), options | change) for name, change in changes.items()}, "switching and fleet"
-    )
+    copies = {}
+    summaries = {}
+    for name, changes in _STRATEGIES.items():
+        copies[name] = _shallow_copy(net)
+        summaries[name] = run_restoration(copies[name], **(options | changes))
+    metrics = _metrics_table(summaries)
+    _store_comparison(net, copies, kept="switching and fleet")
+    return metrics
+
+
+def _with_repair_plan(net: Net, damage: pd.DataFrame, name: str, repaired_h: dict[int, float]) -> Net:
+    """Return a copy of the net whose damage is repaired at these times."""
+    unknown = set(repaired_h) - set(damage["line"])
+    if unknown:
+        raise InputError(
+            f"Plan {name!r} repairs {counted('line', unknown)}, which net.damage does not list. Add or drop it."
+        )
+    copy = _shallow_copy(net)
+    replace(copy, {"damage": damage.assign(repaired_h=damage["line"].map(repaired_h))})
+    return copy
 
 
 def compare_repair_plans(net: Net, plans: Mapping[str, Mapping[int, float]], **options: Any) -> pd.DataFrame:
-    """Plan for each repair plan, ``{name: {line: repaired_h}}`` in hours; return a row of metrics for each.
+    """Plan the restoration for each of several repair plans.
 
-    A damaged line that a plan omits is never repaired in it. ``options`` go to :func:`run_restoration`. The net gets
-    the best plan's results, and all recovery curves in ``net.res_restoration_comparison``.
+    Parameters
+    ----------
+    net : pandapowerNet
+        A net with ``net.damage``, which is left as it is. The net gets the results of the plan that serves most
+        weighted energy, and all recovery curves in ``net.res_restoration_comparison``.
+    plans : mapping
+        ``{name: {line: repaired_h}}``: for each plan, the hours after the damage at which each line, by its index, is
+        back. A damaged line that a plan omits is never repaired in it.
+    **options
+        Those of :func:`run_restoration`, but ``optimize_repairs`` is always False. The time limit in seconds holds
+        for each run.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each plan, under its name. The columns are the figures of :func:`run_restoration`'s summary, without
+        ``notes``; their names give their units.
+
+    Raises
+    ------
+    InputError
+        If there is no plan, or one repairs a line that is not damaged.
     """
-    damage, cases = table(net, "damage"), {}
+    damage = table(net, "damage")
     if not plans:
         raise InputError("plans is empty. Give at least one, as in {'north first': {12: 2.0, 7: 5.0}}.")
-    for name, plan in plans.items():
-        if unknown := set(dict(plan)) - set(damage["line"]):
-            raise InputError(
-                f"Plan {name!r} repairs {counted('line', unknown)}, which net.damage does not list. Add or drop it."
-            )
-        cases[name] = type(net)(dict(net)), options | {"optimize_repairs": False}
-        replace(cases[name][0], {"damage": damage.assign(repaired_h=damage["line"].map(dict(plan)))})
-    return _compare(net, cases, None)
+    # All plans are checked before the first is solved.
+    copies = {name: _with_repair_plan(net, damage, name, dict(plan)) for name, plan in plans.items()}
+    options["optimize_repairs"] = False
+    summaries = {name: run_restoration(copy, **options) for name, copy in copies.items()}
+    metrics = _metrics_table(summaries)
+    _store_comparison(net, copies, kept=metrics["weighted_served_mwh"].idxmax())
+    return metrics

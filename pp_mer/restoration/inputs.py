@@ -12,7 +12,7 @@ from pp_mer.feeder.timeline import read_timeline
 from pp_mer.feeder.view import Feeder, read_feeder
 from pp_mer.roads.routing import NO_ROADS, Router, travel_hours
 from pp_mer.scheduling.network import LUMP_ABOVE, Baseline, read_baseline, read_loads, read_network, read_outages
-from pp_mer.scheduling.problem import SLACK_H, Crews, Horizon, Problem, Settings, check_size
+from pp_mer.scheduling.problem import SLACK_H, Crews, Horizon, Network, Problem, Settings, check_size
 from pp_mer.scheduling.solve.sequences import in_order
 from pp_mer.scheduling.sources import (
     fleet_sources,
@@ -40,54 +40,140 @@ def read_horizon(net: Net, periods: int | None, period_h: float | None) -> Horiz
     """Take the horizon from the arguments, or else from the net's options."""
     count = option(net, "periods", periods)
     within_limit("periods", count)
-    return Horizon(count, option(net, "period_h", period_h), np.ones(count))
+    certain = np.ones(count)  # a restoration has one operating state in each period
+    return Horizon(count, option(net, "period_h", period_h), certain)
 
 
-def _crews(net: Net, feeder: Feeder, damage: pd.DataFrame, failed: Array) -> tuple[Crews | None, list[str]]:
-    """Return the crews with the jobs that they can reach. A crew works on a line from the nearer of its buses."""
-    crews, jobs = table(net, "crew"), np.flatnonzero(damage["repair_h"].notna())
-    if crews.empty or not len(jobs):
-        lack = (
-            "net.crew is empty. Add a crew with create_crew"
-            if crews.empty
-            else "no row of net.damage has repair_h. Give it"
-        )
-        raise InputError(f"The repair order cannot be optimised: {lack}.")
-    router, depots, ends = Router(net), feeder.bus.get_indexer(crews["bus"]), feeder.branches.ends[failed[jobs]]
-    from_depots = travel_hours(net, router, depots, ends.ravel(), "crew").min(axis=0).reshape(-1, 2)
-    sites = ends[np.arange(len(jobs)), from_depots.argmin(axis=1)]
-    hours, travels = travel_hours(net, router, np.append(depots, sites), sites, "crew"), crews["travels"].to_numpy()
-    available = crews["available_h"].to_numpy()
-    first = np.where(travels[:, None], hours[: len(crews)], 0.0) + available[:, None]
-    between, near = np.where(travels[:, None, None], hours[len(crews) :], 0.0), np.isfinite(first).any(axis=0)
-    notes = [f"No crew can reach {listing(names(net, 'line', damage['line'].iloc[jobs[~near]]))}."] * (not near.all())
-    work = damage["repair_h"].to_numpy()[jobs[near]]
-    times, places = (first[:, near], between[:, near][:, :, near]), (depots, sites[near])
-    return Crews(jobs[near], work, *times, crews.index.to_numpy(), *places, available) if near.any() else None, notes
+def _line_names(net: Net, lines: pd.Series) -> str:
+    return listing(names(net, "line", lines))
+
+
+def _lines_needing_a_crew(damage: pd.DataFrame) -> pd.Series:
+    """Return the lines whose repair has a duration, but no time in the given plan."""
+    return damage["line"][damage["repaired_h"].isna() & damage["repair_h"].notna()]
+
+
+def _work_sites(net: Net, router: Router, depots: Array, line_ends: Array) -> Array:
+    """Return the node from which each line is repaired: the end that is nearer to some depot."""
+    hours = travel_hours(net, router, depots, line_ends.ravel(), "crew")
+    nearer_end = hours.min(axis=0).reshape(-1, 2).argmin(axis=1)
+    return line_ends[np.arange(len(line_ends)), nearer_end]
+
+
+def _read_crews(net: Net, feeder: Feeder, damage: pd.DataFrame, failed: Array) -> tuple[Crews | None, list[str]]:
+    """Return the crews with the jobs that they can reach, or None if they can reach none; and notes."""
+    crews = table(net, "crew")
+    jobs = np.flatnonzero(damage["repair_h"].notna())
+    if crews.empty:
+        raise InputError("The repair order cannot be optimised: net.crew is empty. Add a crew with create_crew.")
+    if not len(jobs):
+        raise InputError("The repair order cannot be optimised: no row of net.damage has repair_h. Give it.")
+
+    router = Router(net)
+    depots = feeder.bus.get_indexer(crews["bus"])
+    sites = _work_sites(net, router, depots, feeder.branches.ends[failed[jobs]])
+    hours = travel_hours(net, router, np.append(depots, sites), sites, "crew")
+    from_depot_h, from_site_h = np.split(hours, [len(crews)])
+    travels = crews["travels"].to_numpy()  # a crew that does not travel is at any job at once
+    available_h = crews["available_h"].to_numpy()
+    first_h = np.where(travels[:, None], from_depot_h, 0.0) + available_h[:, None]
+    between_h = np.where(travels[:, None, None], from_site_h, 0.0)
+
+    reachable = np.isfinite(first_h).any(axis=0)
+    notes = []
+    if not reachable.all():
+        notes.append(f"No crew can reach {_line_names(net, damage['line'].iloc[jobs[~reachable]])}.")
+    if not reachable.any():
+        return None, notes
+    working = Crews(
+        jobs=jobs[reachable],
+        work_h=damage["repair_h"].to_numpy()[jobs[reachable]],
+        first_h=first_h[:, reachable],
+        between_h=between_h[:, reachable][:, :, reachable],
+        element=crews.index.to_numpy(),
+        depot=depots,
+        site=sites[reachable],
+        available_h=available_h,
+    )
+    return working, notes
 
 
 def wants_crews(net: Net) -> bool:
     """Tell whether some repair has a duration, but no time in the given plan. That takes a crew."""
-    damage = table(net, "damage")
-    lines = damage["line"][damage["repaired_h"].isna() & damage["repair_h"].notna()]
+    lines = _lines_needing_a_crew(table(net, "damage"))
     if len(lines) and table(net, "crew").empty:
         raise InputError(
-            f"damage: repair_h gives the hours of work on {listing(names(net, 'line', lines))}, but net.crew is empty. "
+            f"damage: repair_h gives the hours of work on {_line_names(net, lines)}, but net.crew is empty. "
             "Add crews (--crews, or create_crew), or give repaired_h, the time at which each line is back."
         )
     return len(lines) > 0
 
 
+def _given_repair_times(damage: pd.DataFrame) -> Array:
+    """Return the hour at which each damaged line is back in the user's plan; inf for never."""
+    return damage["repaired_h"].fillna(np.inf).to_numpy(copy=True)
+
+
 def given_plan_is_workable(net: Net) -> bool:
     """Tell whether the crews could keep the repair times in ``net.damage``, working in that order."""
-    feeder, damage = read_feeder(net), table(net, "damage")
-    crews, _ = _crews(net, feeder, damage, feeder.find("line", damage["line"], "damage"))
+    feeder = read_feeder(net)
+    damage = table(net, "damage")
+    crews, _ = _read_crews(net, feeder, damage, feeder.find("line", damage["line"], "damage"))
     if crews is None or len(crews.jobs) < damage["repair_h"].notna().sum():
-        return False
-    given = damage["repaired_h"].fillna(np.inf).to_numpy()[crews.jobs]
-    return bool(
-        np.isfinite(given).any() and (crews.finish_h(in_order(crews, np.argsort(given))) <= given + SLACK_H).all()
-    )
+        return False  # some job is out of their reach
+    given_h = _given_repair_times(damage)[crews.jobs]
+    if not np.isfinite(given_h).any():
+        return False  # there is no plan to keep
+    finish_h = crews.finish_h(in_order(crews, np.argsort(given_h)))
+    return bool((finish_h <= given_h + SLACK_H).all())
+
+
+def _read_repairs(
+    net: Net, feeder: Feeder, damage: pd.DataFrame, failed: Array, schedule: bool
+) -> tuple[Array, Crews | None, list[str]]:
+    """Return when each failed line is back, the crews if they are to be scheduled, and notes.
+
+    For a crew's job the time is the earliest possible: that of the nearest crew, if it went there first.
+    """
+    repaired_h = _given_repair_times(damage)
+    if not schedule:
+        notes = []
+        unscheduled = _lines_needing_a_crew(damage)
+        if len(unscheduled):
+            notes.append(f"Never repaired, since repair_h needs an optimised order: {_line_names(net, unscheduled)}.")
+        return repaired_h, None, notes
+    crews, notes = _read_crews(net, feeder, damage, failed)
+    repaired_h[damage["repair_h"].notna().to_numpy()] = np.inf  # stays so for a job that no crew can reach
+    if crews is not None:
+        repaired_h[crews.jobs] = crews.first_h.min(axis=0) + crews.work_h
+    return repaired_h, crews, notes
+
+
+def _model_notes(baseline: Baseline, network: Network) -> list[str]:
+    """Say where the model is simpler than a reader would assume."""
+    feeder = baseline.feeder
+    notes = []
+    # With no profile, PV is taken to feed at night too, which flatters a microgrid that leans on it.
+    is_static_generator = np.array([is_passive(unit) and unit.p_mw > 0 for unit in feeder.units], bool)
+    has_constant_output = np.ptp(baseline.timeline.available_mw, axis=0) == 0
+    if (is_static_generator & has_constant_output).any():
+        notes.append("PV and other static generators with no profile can feed their p_mw in every period.")
+    if feeder.n_nodes > LUMP_ABOVE:
+        notes.append(
+            f"The model keeps {len(network.node)} buses around the damage, and lumps the rest. The AC check covers all."
+        )
+    return notes
+
+
+def _baseline_over(net: Net, feeder: Feeder, horizon: Horizon) -> Baseline:
+    """Read normal operation in each period, and refuse a horizon with nothing to serve."""
+    timeline = read_timeline(net, feeder, horizon.periods, horizon.period_h)
+    baseline = read_baseline(net, feeder, timeline)
+    if not baseline.timeline.p_mw.any():
+        raise InputError(
+            "The profiles in net.power_profile leave no demand in any period. Correct them, or the horizon."
+        )
+    return baseline
 
 
 def read_case(
@@ -101,53 +187,46 @@ def read_case(
 ) -> Case:
     """Gather the net, its damage, its fleet and, to ``schedule`` the repairs, its crews."""
     feeder = read_feeder(net, isolation=isolation, ties=ties)
-    damage, fleet, notes = table(net, "damage"), table(net, "mer"), list(feeder.notes)
-    failed, repaired = (
-        feeder.find("line", damage["line"], "damage"),
-        damage["repaired_h"].fillna(np.inf).to_numpy(copy=True),
-    )
-    crews = None
-    if schedule:
-        crews, crew_notes = _crews(net, feeder, damage, failed)
-        notes += crew_notes
-        repaired[damage["repair_h"].notna().to_numpy()] = np.inf
-        if crews is not None:
-            repaired[crews.jobs] = crews.first_h.min(axis=0) + crews.work_h
-    elif (idle := damage["repaired_h"].isna() & damage["repair_h"].notna()).any():
-        notes.append(
-            f"Never repaired, since repair_h needs an optimised order: {listing(names(net, 'line', damage['line'][idle]))}."
-        )
+    damage = table(net, "damage")
+    fleet = table(net, "mer")
+    has_fleet = use_mers and not fleet.empty
+
+    failed = feeder.find("line", damage["line"], "damage")
+    repaired_h, crews, repair_notes = _read_repairs(net, feeder, damage, failed, schedule)
+    notes = [*feeder.notes, *repair_notes]
     if damage.empty:
         notes.append("net.damage is empty, so there is nothing to restore.")
-    baseline = read_baseline(net, feeder, read_timeline(net, feeder, horizon.periods, horizon.period_h))
-    if not baseline.timeline.p_mw.any():
-        raise InputError(
-            "The profiles in net.power_profile leave no demand in any period. Correct them, or the horizon."
-        )
-    keep, stations = (
-        [unit.node for unit in feeder.units if not is_passive(unit)],
-        pd.DataFrame({"node": [], "capacity": []}),
-    )
-    if use_mers := use_mers and len(fleet) > 0:
-        stations, station_notes = read_stations(net, baseline, failed, feeder.bus.get_indexer(fleet["bus"]), len(fleet))
+    baseline = _baseline_over(net, feeder, horizon)
+
+    stations = pd.DataFrame({"node": [], "capacity": []})
+    if has_fleet:
+        starts = feeder.bus.get_indexer(fleet["bus"])
+        stations, station_notes = read_stations(net, baseline, failed, starts, len(fleet))
         notes += station_notes
-    if (use_mers or crews) and not has_rows(net, "road_edge") and not has_rows(net, "travel_time"):
+    someone_drives = has_fleet or crews is not None
+    if someone_drives and not has_rows(net, "road_edge") and not has_rows(net, "travel_time"):
         notes.append(NO_ROADS)
-    nodes = stations["node"].to_numpy(int)
-    network = read_network(baseline, failed, [*keep, *nodes])
+
+    # Lumping must spare each node at which power can be dispatched.
+    station_nodes = stations["node"].to_numpy(int)
+    unit_nodes = [unit.node for unit in feeder.units if not is_passive(unit)]
+    network = read_network(baseline, failed, [*unit_nodes, *station_nodes])
+
     sources = local_sources(baseline, network, read_batteries(net, feeder))
-    if use_mers:
+    if has_fleet:
         mers, fleet_notes = fleet_sources(net, baseline, network, fleet, stations)
-        sources, notes = sources + mers, notes + fleet_notes + rating_notes(net, baseline, fleet)
-    if (np.ptp(baseline.timeline.available_mw, axis=0) == 0)[
-        [is_passive(u) and u.p_mw > 0 for u in feeder.units]
-    ].any():
-        notes.append("PV and other static generators with no profile can feed their p_mw in every period.")
-    if feeder.n_nodes > LUMP_ABOVE:
-        notes.append(
-            f"The model keeps {len(network.node)} buses around the damage, and lumps the rest. The AC check covers all."
-        )
-    capacity = dict(zip(network.anchor[nodes].tolist(), stations["capacity"]))
-    outages = read_outages(feeder, network, failed, repaired, crews)
-    problem = Problem(horizon, network, read_loads(baseline, network), sources, outages, capacity, settings)
-    return Case(check_size(problem), baseline, notes + baseline.notes + storage_notes(net))
+        sources += mers
+        notes += fleet_notes + rating_notes(net, baseline, fleet)
+
+    problem = Problem(
+        horizon=horizon,
+        network=network,
+        outages=read_outages(feeder, network, failed, repaired_h, crews),
+        loads=read_loads(baseline, network),
+        sources=sources,
+        capacity=dict(zip(network.anchor[station_nodes].tolist(), stations["capacity"])),
+        settings=settings,
+    )
+    check_size(problem)
+    notes += _model_notes(baseline, network) + baseline.notes + storage_notes(net)
+    return Case(problem, baseline, notes)

@@ -2,69 +2,132 @@
 
 import itertools
 import math
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from pp_mer.common.types import Array
 from pp_mer.feeder.view import Feeder
 from pp_mer.scheduling.plan import Plan
-from pp_mer.scheduling.problem import Problem
+from pp_mer.scheduling.problem import SLACK_H, Crews, Problem, Resource
 
-_TRIP = ["mer", "from_bus", "to_bus", "depart_h", "arrive_h", "connected_h", "disconnected_h"]
-_CREW = ["crew", "line", "from_bus", "to_bus", "depart_h", "arrive_h", "finish_h"]
+
+class Trip(NamedTuple):
+    """A MER's drive, with the stay that follows it: one row of ``net.res_restoration_trip``."""
+
+    mer: int
+    from_bus: int
+    to_bus: int
+    depart_h: float
+    arrive_h: float
+    connected_h: float
+    disconnected_h: float
+
+
+class Job(NamedTuple):
+    """A crew's drive, with the repair that follows it: one row of ``net.res_restoration_crew``."""
+
+    crew: int
+    line: int
+    from_bus: int
+    to_bus: int
+    depart_h: float
+    arrive_h: float
+    finish_h: float
+
+
+def _table(rows: list[Trip] | list[Job], row_type: type[Trip | Job]) -> pd.DataFrame:
+    """Tabulate rows with times as floats and labels as integers, even if there are no rows."""
+    dtypes = {column: "float64" if column.endswith("_h") else "int64" for column in row_type._fields}
+    return pd.DataFrame(rows, columns=list(dtypes)).astype(dtypes)
+
+
+def _stays(node_by_period: Array, period_h: float) -> Iterator[tuple[int, float, float]]:
+    """Yield the node, the start and the end in hours of each stay at a station."""
+    first = 0
+    for node, periods in itertools.groupby(node_by_period.tolist()):
+        end = first + len(list(periods))
+        if node >= 0:  # otherwise the MER is not connected
+            yield node, first * period_h, end * period_h
+        first = end
+
+
+def _trips_of(problem: Problem, feeder: Feeder, source: Resource, node_by_period: Array) -> Iterator[Trip]:
+    vehicle = source.vehicle
+    if vehicle is None:
+        return
+    period_h = problem.horizon.period_h
+    from_bus = feeder.bus[source.unit.node]
+    from_place = None
+    depart_h = 0.0
+    for node, connected_h, disconnected_h in _stays(node_by_period, period_h):
+        place = source.places.index(node)
+        if from_place is None:
+            # It leaves its start with the last period that still gets it connected in time.
+            drive_h = vehicle.first_h[place]
+            latest_h = connected_h - drive_h - vehicle.connect_h[place]
+            depart_h = max(vehicle.available_h, math.floor(latest_h / period_h + SLACK_H) * period_h)
+        else:
+            drive_h = vehicle.between_h[from_place, place]
+        to_bus = feeder.bus[problem.network.node[node]]
+        yield Trip(source.unit.element, from_bus, to_bus, depart_h, depart_h + drive_h, connected_h, disconnected_h)
+        # It leaves a station as soon as it is disconnected.
+        from_bus = to_bus
+        from_place = place
+        depart_h = disconnected_h
 
 
 def mer_trips(problem: Problem, feeder: Feeder, plan: Plan) -> pd.DataFrame:
     """List each drive with the stay that follows it. A MER leaves its start as late as it can."""
-    period_h, rows = problem.horizon.period_h, []
-    for s, source in enumerate(problem.sources):
-        if (vehicle := source.vehicle) is None:
-            continue
-        last, bus, left_h = None, feeder.bus[source.unit.node], 0.0
-        for node, group in itertools.groupby(range(len(plan.place)), plan.place[:, s].tolist().__getitem__):
-            if node < 0:
-                continue
-            periods, place = list(group), source.places.index(node)
-            start_h, hours = (
-                periods[0] * period_h,
-                vehicle.first_h[place] if last is None else vehicle.between_h[last, place],
+    trips: list[Trip] = []
+    for source, node_by_period in zip(problem.sources, plan.place.T):
+        trips += _trips_of(problem, feeder, source, node_by_period)
+    return _table(trips, Trip)
+
+
+def _jobs_of(crews: Crews, feeder: Feeder, lines: Array, routes: list[list[int]]) -> Iterator[Job]:
+    finish_h = crews.finish_h(routes)
+    for crew, route in enumerate(routes):
+        from_node = crews.depot[crew]
+        depart_h = crews.available_h[crew]
+        for job in route:
+            yield Job(
+                crew=crews.element[crew],
+                line=lines[job],
+                from_bus=feeder.bus[from_node],
+                to_bus=feeder.bus[crews.site[job]],
+                depart_h=depart_h,
+                arrive_h=finish_h[job] - crews.work_h[job],
+                finish_h=finish_h[job],
             )
-            if last is None:
-                left_h = max(
-                    vehicle.available_h,
-                    math.floor((start_h - hours - vehicle.connect_h[place]) / period_h + 1e-9) * period_h,
-                )
-            to_bus, end_h = feeder.bus[problem.network.node[node]], (periods[-1] + 1) * period_h
-            rows.append((source.unit.element, bus, to_bus, left_h, left_h + hours, start_h, end_h))
-            last, bus, left_h = place, to_bus, end_h
-    return pd.DataFrame(rows, columns=_TRIP).astype(dict.fromkeys(_TRIP[:3], "int64") | dict.fromkeys(_TRIP[3:], float))
+            from_node = crews.site[job]
+            depart_h = finish_h[job]
 
 
 def crew_jobs(problem: Problem, feeder: Feeder, plan: Plan) -> pd.DataFrame:
     """List each crew's jobs in order."""
-    crews, rows = problem.outages.crews, []
+    crews = problem.outages.crews
+    jobs: list[Job] = []
     if crews is not None:
-        finish, lines = crews.finish_h(plan.routes), feeder.branches.element[problem.outages.branch[crews.jobs]]
-        for crew, route in enumerate(plan.routes):
-            node, left_h = crews.depot[crew], crews.available_h[crew]
-            for job in route:
-                buses = feeder.bus[node], feeder.bus[crews.site[job]]
-                rows.append(
-                    (crews.element[crew], lines[job], *buses, left_h, finish[job] - crews.work_h[job], finish[job])
-                )
-                node, left_h = crews.site[job], finish[job]
-    return pd.DataFrame(rows, columns=_CREW).astype(dict.fromkeys(_CREW[:4], "int64") | dict.fromkeys(_CREW[4:], float))
+        lines = feeder.branches.element[problem.outages.branch[crews.jobs]]
+        jobs += _jobs_of(crews, feeder, lines, plan.routes)
+    return _table(jobs, Job)
 
 
 def whereabouts(trips: pd.DataFrame, start_bus: int, start_h: float, period_h: float) -> tuple[str, int]:
-    """Say what one MER does in a period, and the bus that it is at or heads for."""
-    begun = trips[
-        (trips["depart_h"] < start_h + period_h - 1e-9)
-        & (trips["depart_h"] <= np.maximum(start_h, trips["connected_h"] - 1e-9))
-    ]
+    """Say what one MER does in the period from ``start_h``, and the bus that it is at or heads for."""
+    departs_before_the_end = trips["depart_h"] < start_h + period_h - SLACK_H
+    # A trip that needs no time at all, and lies later in the period, does not count yet.
+    takes_effect = trips["depart_h"] <= np.maximum(start_h, trips["connected_h"] - SLACK_H)
+    begun = trips[departs_before_the_end & takes_effect]
     if begun.empty:
         return "waiting", start_bus
     trip = begun.iloc[-1]
-    if start_h < trip["connected_h"] - 1e-9:
-        return "driving", int(trip["to_bus"])
-    return "connected" if start_h < trip["disconnected_h"] - 1e-9 else "waiting", int(trip["to_bus"])
+    bus = int(trip["to_bus"])
+    if start_h < trip["connected_h"] - SLACK_H:
+        return "driving", bus
+    if start_h < trip["disconnected_h"] - SLACK_H:
+        return "connected", bus
+    return "waiting", bus

@@ -3,10 +3,56 @@
 import numpy as np
 import pandas as pd
 
+from pp_mer.common.types import Array
 from pp_mer.scheduling.model.demand import unaffected
 from pp_mer.scheduling.problem import Problem
 
-_FULL_PERCENT = 99.99
+_FULL_PERCENT = 99.99  # what lacks to 100 is the solver's tolerance, not an outage
+
+
+def _percent_unaffected(problem: Problem) -> float:
+    """Return the percent of the first period's demand that the grid still reaches before any action."""
+    demand_mw = problem.loads.p_mw[0]
+    if not demand_mw.any():
+        return 100.0
+    reached = unaffected(problem)[problem.loads.node]
+    return 100 * demand_mw[reached].sum() / demand_mw.sum()
+
+
+def _energies(periods: pd.DataFrame, period_h: float) -> dict[str, float | None]:
+    unserved_mw = periods["demand_mw"] - periods["served_mw"]
+    weighted_unserved_mw = periods["weighted_demand_mw"] - periods["weighted_served_mw"]
+    return {
+        "served_mwh": periods["served_mw"].sum() * period_h,
+        "weighted_served_mwh": periods["weighted_served_mw"].sum() * period_h,
+        # Rounding can take these a hair below zero.
+        "energy_not_served_mwh": max(unserved_mw.sum() * period_h, 0.0),
+        "weighted_energy_not_served_mwh": max(weighted_unserved_mw.sum() * period_h, 0.0),
+    }
+
+
+def _trapezoid(served_percent: Array, lowest_percent: float, period_h: float) -> dict[str, float | None]:
+    """Measure the resilience trapezoid: how fast (Φ) and how far (Λ) service falls, for how long (Ε), how fast it rises (Π)."""
+    n_periods = len(served_percent)
+    short = np.flatnonzero(served_percent < _FULL_PERCENT)
+    improved = np.flatnonzero(served_percent > lowest_percent + 100 - _FULL_PERCENT)
+    recovered = short.max(initial=-1) + 1  # the period from which all is served for good
+
+    if len(improved):
+        periods_at_lowest = improved[0]
+        top = min(recovered, n_periods - 1)
+        rise_h = (top - periods_at_lowest + 1) * period_h
+        rise_percent_per_h = (served_percent[top] - lowest_percent) / rise_h
+    else:  # service either never fell, or never rises
+        periods_at_lowest = n_periods if len(short) else 0
+        rise_percent_per_h = 0.0
+    return {
+        "time_to_recover_h": recovered * period_h if recovered < n_periods else None,
+        "phi_percent_per_h": (lowest_percent - 100) / period_h,
+        "lambda_percent": 100 - lowest_percent,
+        "epsilon_h": periods_at_lowest * period_h,
+        "pi_percent_per_h": rise_percent_per_h,
+    }
 
 
 def resilience(problem: Problem, periods: pd.DataFrame) -> dict[str, float | None]:
@@ -15,25 +61,7 @@ def resilience(problem: Problem, periods: pd.DataFrame) -> dict[str, float | Non
     The ΦΛΕΠ set follows the percent of demand that is served. The damage is taken to build up over one period
     before the plan starts, down to what the grid still reaches.
     """
-    period_h, served = problem.horizon.period_h, periods["served_percent"].to_numpy()
-    demand = problem.loads.p_mw[0]
-    lowest = min(
-        100 * demand[unaffected(problem)[problem.loads.node]].sum() / demand.sum() if demand.any() else 100.0, served[0]
-    )
-    short, better = np.flatnonzero(served < _FULL_PERCENT), np.flatnonzero(served > lowest + 100 - _FULL_PERCENT)
-    recovered = short.max(initial=-1) + 1
-    begins = better[0] if len(better) else len(served) * bool(len(short))
-    ends = min(recovered, len(served) - 1)
-    return {
-        "served_mwh": periods["served_mw"].sum() * period_h,
-        "weighted_served_mwh": periods["weighted_served_mw"].sum() * period_h,
-        "energy_not_served_mwh": max((periods["demand_mw"] - periods["served_mw"]).sum() * period_h, 0.0),
-        "weighted_energy_not_served_mwh": max(
-            (periods["weighted_demand_mw"] - periods["weighted_served_mw"]).sum() * period_h, 0.0
-        ),
-        "time_to_recover_h": recovered * period_h if recovered < len(served) else None,
-        "phi_percent_per_h": (lowest - 100) / period_h,
-        "lambda_percent": 100 - lowest,
-        "epsilon_h": begins * period_h,
-        "pi_percent_per_h": (served[ends] - lowest) / ((ends - begins + 1) * period_h) if len(better) else 0.0,
-    }
+    period_h = problem.horizon.period_h
+    served_percent = periods["served_percent"].to_numpy()
+    lowest_percent = min(_percent_unaffected(problem), served_percent[0])  # the plan may have to shed more at first
+    return _energies(periods, period_h) | _trapezoid(served_percent, lowest_percent, period_h)

@@ -7,129 +7,226 @@ import pandas as pd
 
 from pp_mer.ac.state import SLACK
 from pp_mer.common.types import Array, Net
+from pp_mer.feeder.branches import Branches
 from pp_mer.restoration.inputs import Case
 from pp_mer.restoration.itinerary import crew_jobs, mer_trips, whereabouts
 from pp_mer.scheduling.plan import feeder_branches
 from pp_mer.scheduling.solve.verification import Checked
 from pp_mer.tables.access import values
 
+_LOADING = 0  # the column of a flow's branch results that holds the loading in percent
+_MOST_VIOLATIONS = 3  # named for one period
+_SHARE_TOLERANCE = 1e-6  # a load that lacks less is served in full
+_SOURCE_COLUMNS = ["period", "element_type", "element", "bus", "p_mw", "q_mvar", "slack", "grid", "vm_pu", "energy_mwh"]
+_MER_COLUMNS = ["period", "mer", "state", "bus", "p_mw", "q_mvar", "energy_mwh", "soc_percent"]
 
-def _long(key: str, labels: Iterable[int], **columns: Array) -> pd.DataFrame:
+
+def _by_period_and_element(key: str, labels: Iterable[int], **columns: Array) -> pd.DataFrame:
     """Stack arrays of (periods, elements) into a row for each period and element."""
-    labels, periods = np.array(labels, np.int64), len(next(iter(columns.values())))
-    head = {"period": np.repeat(np.arange(periods), len(labels)), key: np.tile(labels, periods)}
-    return pd.DataFrame(head | {name: np.asarray(cells).ravel() for name, cells in columns.items()})
+    elements = np.array(labels, np.int64)
+    n_periods = len(next(iter(columns.values())))
+    cells = {"period": np.repeat(np.arange(n_periods), len(elements)), key: np.tile(elements, n_periods)}
+    for name, column in columns.items():
+        cells[name] = np.asarray(column).ravel()
+    return pd.DataFrame(cells)
 
 
-def _network_tables(net: Net, case: Case, checked: Checked) -> dict[str, pd.DataFrame]:
-    problem, baseline, plan = case.problem, case.baseline, checked.plan
-    feeder, branches, periods = baseline.feeder, baseline.feeder.branches, problem.horizon.periods
-    n, lines = len(feeder.bus), len(net.line)
-    vm, loading = np.full((periods, feeder.n_nodes), np.nan), np.full((periods, len(branches)), np.nan)
-    live, fed = np.zeros((2, periods, feeder.n_nodes), bool)
-    closed, damaged, in_service = np.zeros((3, periods, len(branches)), bool)
-    switches, served = (
-        np.tile(values(net.switch, "closed", True), (periods, 1)),
-        np.array([m.served for m in checked.step_states]),
+def _bus_table(case: Case, checked: Checked) -> pd.DataFrame:
+    feeder = case.baseline.feeder
+    shape = (case.problem.horizon.periods, feeder.n_nodes)
+    supply = np.full(shape, "dead", object)
+    vm_pu = np.full(shape, np.nan)
+    for period, (step, flow) in enumerate(zip(checked.step_states, checked.flows)):
+        supply[period, step.state.nodes] = "microgrid"
+        supply[period, step.fed] = "grid"
+        if flow is not None:  # it converged
+            vm_pu[period, step.state.nodes] = flow.vm_pu
+
+    buses = slice(len(feeder.bus))  # of the feeder's nodes, the buses come first
+    share = np.array([step.served[buses] for step in checked.step_states])
+    demand_mw = case.baseline.timeline.p_mw[:, buses]
+    demand_mvar = case.baseline.timeline.q_mvar[:, buses]
+    return _by_period_and_element(
+        "bus",
+        feeder.bus,
+        supply=supply[:, buses],
+        demand_mw=demand_mw,
+        served_mw=demand_mw * share,
+        served_mvar=demand_mvar * share,
+        served_share=share,
+        vm_pu=vm_pu[:, buses],
     )
-    for t, (each, flow) in enumerate(zip(checked.step_states, checked.flows)):
-        live[t, each.state.nodes] = True
-        fed[t] = each.fed
+
+
+def _damaged_branches(case: Case, checked: Checked, period: int) -> Array:
+    """Mark the feeder's branches that have failed and are not yet repaired."""
+    damaged = np.zeros(len(case.baseline.feeder.branches), bool)
+    damaged[case.problem.outages.branch[~checked.plan.repaired[period]]] = True
+    return damaged
+
+
+def _line_table(net: Net, case: Case, checked: Checked) -> pd.DataFrame:
+    branches = case.baseline.feeder.branches
+    shape = (case.problem.horizon.periods, len(branches))
+    closed = np.zeros(shape, bool)
+    damaged = np.zeros(shape, bool)
+    loading_percent = np.full(shape, np.nan)
+    for period, (step, flow) in enumerate(zip(checked.step_states, checked.flows)):
+        closed[period], _ = feeder_branches(case.problem, case.baseline, checked.plan, period)
+        damaged[period] = _damaged_branches(case, checked, period)
         if flow is not None:
-            vm[t, each.state.nodes], loading[t, each.state.closed] = flow.vm_pu, flow.branch[:, 0]
-        closed[t], out = feeder_branches(problem, baseline, plan, t)
-        damaged[t, problem.outages.branch[~plan.repaired[t]]] = True
-        in_service[t] = (branches.present | closed[t]) & ~damaged[t]
-        opened = (branches.gap & (branches.closed & ~closed[t] & ~out)[:, None]) | (out & ~damaged[t])[:, None]
-        for mask, state in ((opened, False), ((closed[t] & ~branches.closed)[:, None], True)):
-            operators = branches.operator[mask & (branches.operator >= 0)]
-            switches[t, operators] = state
-    p, q = baseline.timeline.p_mw[:, :n], baseline.timeline.q_mvar[:, :n]
-    supply = np.where(fed, "grid", np.where(live, "microgrid", "dead"))[:, :n].astype(object)
-    demand = {
-        "demand_mw": p,
-        "served_mw": p * served[:, :n],
-        "served_mvar": q * served[:, :n],
-        "served_share": served[:, :n],
-    }
-    states = {"closed": closed, "damaged": damaged, "in_service": in_service, "loading_percent": loading}
-    return {
-        "bus": _long("bus", feeder.bus, supply=supply, **demand, vm_pu=vm[:, :n]),
-        "line": _long("line", net.line.index, **{name: cells[:, :lines] for name, cells in states.items()}),
-        "switch": _long("switch", net.switch.index, closed=switches),
-    }
+            loading_percent[period, step.state.closed] = flow.branch[:, _LOADING]
+    in_service = (branches.present | closed) & ~damaged  # a spare line enters service when it closes
+
+    lines = slice(len(net.line))  # of the feeder's branches, the lines come first
+    return _by_period_and_element(
+        "line",
+        net.line.index,
+        closed=closed[:, lines],
+        damaged=damaged[:, lines],
+        in_service=in_service[:, lines],
+        loading_percent=loading_percent[:, lines],
+    )
+
+
+def _switches_at(branches: Branches, ends: Array) -> Array:
+    """Return the positions in ``net.switch`` of the switches at the marked branch ends."""
+    return branches.operator[ends & (branches.operator >= 0)]
+
+
+def _switch_table(net: Net, case: Case, checked: Checked) -> pd.DataFrame:
+    """Turn the plan's open and closed branches into the states of the net's own switches."""
+    branches = case.baseline.feeder.branches
+    n_periods = case.problem.horizon.periods
+    switch_closed = np.tile(values(net.switch, "closed", True), (n_periods, 1))
+    for period in range(n_periods):
+        closed, awaits_repair = feeder_branches(case.problem, case.baseline, checked.plan, period)
+        opened = branches.closed & ~closed & ~awaits_repair
+        closed_ties = closed & ~branches.closed
+        # A sound branch that must wait for a repair isolates the fault, so all its switches are open.
+        isolating = awaits_repair & ~_damaged_branches(case, checked, period)
+        open_ends = (branches.gap & opened[:, None]) | isolating[:, None]
+        switch_closed[period, _switches_at(branches, open_ends)] = False
+        switch_closed[period, _switches_at(branches, closed_ties[:, None])] = True
+    return _by_period_and_element("switch", net.switch.index, closed=switch_closed)
 
 
 def _source_table(case: Case, checked: Checked) -> pd.DataFrame:
-    rows, bus = [], case.baseline.feeder.bus
-    for t, (each, flow) in enumerate(zip(checked.step_states, checked.flows)):
-        for i, source in enumerate(each.state.sources):
-            power = (source.p_mw, source.q_mvar) if flow is None else flow.source[i]
-            s, unit = each.owner[i], source.unit
-            energy = checked.energy_mwh[t, s] if s >= 0 else np.nan
+    """Tabulate each running source, with its AC output; with the planned one where the flow did not converge."""
+    rows = []
+    for period, (step, flow) in enumerate(zip(checked.step_states, checked.flows)):
+        for position, (source, owner) in enumerate(zip(step.state.sources, step.owner)):
+            p_mw, q_mvar = (source.p_mw, source.q_mvar) if flow is None else flow.source[position]
+            is_grid = owner < 0
             rows.append(
-                (t, unit.table, unit.element, bus[unit.node], *power, source.mode == SLACK, s < 0, source.vm_pu, energy)
+                {
+                    "period": period,
+                    "element_type": source.unit.table,
+                    "element": source.unit.element,
+                    "bus": case.baseline.feeder.bus[source.unit.node],
+                    "p_mw": p_mw,
+                    "q_mvar": q_mvar,
+                    "slack": source.mode == SLACK,
+                    "grid": is_grid,
+                    "vm_pu": source.vm_pu,
+                    "energy_mwh": np.nan if is_grid else checked.energy_mwh[period, owner],
+                }
             )
-    return pd.DataFrame(
-        rows,
-        columns=["period", "element_type", "element", "bus", "p_mw", "q_mvar", "slack", "grid", "vm_pu", "energy_mwh"],
-    )
+    return pd.DataFrame(rows, columns=_SOURCE_COLUMNS)
 
 
 def _mer_table(case: Case, checked: Checked, trips: pd.DataFrame) -> pd.DataFrame:
-    horizon, rows = case.problem.horizon, []
-    for s, source in enumerate(case.problem.sources):
-        mine, start = trips[trips["mer"] == source.unit.element], case.baseline.feeder.bus[source.unit.node]
-        for t in range(horizon.periods) if source.vehicle is not None else ():
-            energy = checked.energy_mwh[t, s]
-            charge = 100 * energy / source.battery.max_mwh if source.battery and source.battery.max_mwh else np.nan
-            where = whereabouts(mine, start, t * horizon.period_h, horizon.period_h)
-            rows.append((t, source.unit.element, *where, checked.p_mw[t, s], checked.q_mvar[t, s], energy, charge))
-    frame = pd.DataFrame(rows, columns=["period", "mer", "state", "bus", "p_mw", "q_mvar", "energy_mwh", "soc_percent"])
-    return frame.sort_values("period", kind="stable", ignore_index=True)
+    horizon = case.problem.horizon
+    rows = []
+    for position, source in enumerate(case.problem.sources):
+        if source.vehicle is None:
+            continue
+        own_trips = trips[trips["mer"] == source.unit.element]
+        start_bus = case.baseline.feeder.bus[source.unit.node]
+        capacity_mwh = source.battery.max_mwh if source.battery else 0.0
+        for period in range(horizon.periods):
+            state, bus = whereabouts(own_trips, start_bus, period * horizon.period_h, horizon.period_h)
+            energy_mwh = checked.energy_mwh[period, position]
+            rows.append(
+                {
+                    "period": period,
+                    "mer": source.unit.element,
+                    "state": state,
+                    "bus": bus,
+                    "p_mw": checked.p_mw[period, position],
+                    "q_mvar": checked.q_mvar[period, position],
+                    "energy_mwh": energy_mwh,
+                    "soc_percent": 100 * energy_mwh / capacity_mwh if capacity_mwh else np.nan,
+                }
+            )
+    return pd.DataFrame(rows, columns=_MER_COLUMNS).sort_values("period", kind="stable", ignore_index=True)
 
 
 def part_power(case: Case, share: Array) -> tuple[Array, Array]:
     """Return the demand and the served MW of each part of a bus's demand, by step."""
     loads = case.problem.loads
-    demand = case.baseline.timeline.p_mw[:, loads.part_node] * loads.part_share
-    return demand, demand * share[:, loads.part_load]
+    demand_mw = case.baseline.timeline.p_mw[:, loads.part_node] * loads.part_share
+    return demand_mw, demand_mw * share[:, loads.part_load]
 
 
-def _critical_table(case: Case, share: Array) -> pd.DataFrame:
+def _critical_load_table(case: Case, share: Array) -> pd.DataFrame:
     """Tabulate the outage of each critical load, or of each bus's demand if the net names none."""
-    loads, feeder, period_h = case.problem.loads, case.baseline.feeder, case.problem.horizon.period_h
-    demand, served = part_power(case, share)
-    columns = {"bus": feeder.bus[loads.part_node], "weight": loads.part_weight}
-    columns["outage_h"] = (served < demand * (1 - 1e-6)).sum(axis=0) * period_h
-    columns["dark_h"] = ((served <= 0) & (demand > 0)).sum(axis=0) * period_h
-    frame = pd.DataFrame(columns | {"energy_not_served_mwh": (demand - served).sum(axis=0) * period_h})
+    loads = case.problem.loads
+    feeder = case.baseline.feeder
+    period_h = case.problem.horizon.period_h
+    demand_mw, served_mw = part_power(case, share)
+    curtailed = served_mw < demand_mw * (1 - _SHARE_TOLERANCE)
+    dark = (served_mw <= 0) & (demand_mw > 0)
+    frame = pd.DataFrame(
+        {
+            "bus": feeder.bus[loads.part_node],
+            "weight": loads.part_weight,
+            "outage_h": curtailed.sum(axis=0) * period_h,
+            "dark_h": dark.sum(axis=0) * period_h,
+            "energy_not_served_mwh": (demand_mw - served_mw).sum(axis=0) * period_h,
+        }
+    )
     if not feeder.critical.given:
         return frame
-    named = loads.part_critical >= 0
-    return frame[named].set_axis(feeder.critical.element[loads.part_critical[named]])
+    is_critical = loads.part_critical >= 0
+    return frame[is_critical].set_axis(feeder.critical.element[loads.part_critical[is_critical]])
+
+
+def _period_table(case: Case, checked: Checked, buses: pd.DataFrame) -> pd.DataFrame:
+    problem = case.problem
+    demand_mw, served_mw = part_power(case, checked.plan.share)
+    is_mer = [source.vehicle is not None for source in problem.sources]
+    voltages = buses.groupby("period")["vm_pu"]
+    loadings = [np.nan if flow is None else flow.branch[:, _LOADING].max(initial=0.0) for flow in checked.flows]
+    problems = ["; ".join(map(str, violations[:_MOST_VIOLATIONS])) for violations in checked.broken]
+
+    frame = pd.DataFrame({"start_h": np.arange(len(demand_mw)) * problem.horizon.period_h})
+    frame["demand_mw"] = demand_mw.sum(axis=1)
+    frame["served_mw"] = served_mw.sum(axis=1)
+    frame["served_percent"] = (100 * frame["served_mw"] / frame["demand_mw"]).fillna(100.0)  # no demand, no outage
+    frame["weighted_demand_mw"] = demand_mw @ problem.loads.part_weight
+    frame["weighted_served_mw"] = served_mw @ problem.loads.part_weight
+    frame["mer_mw"] = checked.p_mw[:, is_mer].sum(axis=1)
+    frame["min_vm_pu"] = voltages.min()
+    frame["max_vm_pu"] = voltages.max()
+    frame["max_loading_percent"] = loadings
+    frame["ac_ok"] = [not violations for violations in checked.broken]
+    frame["ac_problem"] = pd.Series([text or None for text in problems], dtype=object)
+    return frame
 
 
 def tables(net: Net, case: Case, checked: Checked) -> tuple[pd.DataFrame, dict[str, pd.DataFrame]]:
     """Return the row for each period, and the detail tables by name."""
-    problem, plan, feeder = case.problem, checked.plan, case.baseline.feeder
-    trips, (demand, served) = mer_trips(problem, feeder, plan), part_power(case, plan.share)
-    details = _network_tables(net, case, checked) | {"source": _source_table(case, checked), "trip": trips}
-    details |= {"mer": _mer_table(case, checked, trips), "crew": crew_jobs(problem, feeder, plan)}
-    details["critical_load"] = _critical_table(case, plan.share)
-    main = pd.DataFrame({"start_h": np.arange(len(demand)) * problem.horizon.period_h, "demand_mw": demand.sum(axis=1)})
-    main["served_mw"] = served.sum(axis=1)
-    main["served_percent"] = (100 * main["served_mw"] / main["demand_mw"]).fillna(100.0)
-    main["weighted_demand_mw"], main["weighted_served_mw"] = (
-        demand @ problem.loads.part_weight,
-        served @ problem.loads.part_weight,
-    )
-    main["mer_mw"] = checked.p_mw[:, [source.vehicle is not None for source in problem.sources]].sum(axis=1)
-    voltages = details["bus"].groupby("period")["vm_pu"]
-    main["min_vm_pu"], main["max_vm_pu"] = voltages.min(), voltages.max()
-    main["max_loading_percent"] = [
-        np.nan if flow is None else flow.branch[:, 0].max(initial=0.0) for flow in checked.flows
-    ]
-    main["ac_ok"] = [not broken for broken in checked.broken]
-    main["ac_problem"] = pd.Series(["; ".join(map(str, broken[:3])) or None for broken in checked.broken], dtype=object)
-    return main, details
+    feeder = case.baseline.feeder
+    trips = mer_trips(case.problem, feeder, checked.plan)
+    details = {
+        "bus": _bus_table(case, checked),
+        "line": _line_table(net, case, checked),
+        "switch": _switch_table(net, case, checked),
+        "source": _source_table(case, checked),
+        "trip": trips,
+        "mer": _mer_table(case, checked, trips),
+        "crew": crew_jobs(case.problem, feeder, checked.plan),
+        "critical_load": _critical_load_table(case, checked.plan.share),
+    }
+    return _period_table(case, checked, details["bus"]), details

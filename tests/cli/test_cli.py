@@ -1,18 +1,24 @@
 """The command line, from files to files."""
 
 import json
+import logging
+import re
 
 import pandapower as pp
 import pandas as pd
 import pytest
 from typer.testing import CliRunner
 
+import pp_mer as pm
 from benchmarks.cases import fleet, storm_damage
-from pp_mer.cli import shell
-from pp_mer.cli.commands import app
+from pp_mer.cli.app import app
+from pp_mer.cli.messages import messages
+from pp_mer.common.progress import reporting
 from tests import replay
 from tests.conftest import PUBLIC, fresh, needs_public
 from tests.nets import chain
+
+NO_TIME_LIMIT = "--time-limit 3600"  # the gap ends each search, however busy the machine is
 
 
 @pytest.fixture(autouse=True)
@@ -50,7 +56,7 @@ def test_restore_from_a_damage_file_and_a_fleet_file():
     net = fresh("case123")
     storm_damage(net, 8).to_csv("damage.csv", index=False)
     fleet(net, 3, 0.4).to_csv("fleet.csv", index=False)
-    text = run("restore case123 --damage damage.csv --fleet fleet.csv --periods 6")
+    text = run(f"restore case123 --damage damage.csv --fleet fleet.csv --periods 6 {NO_TIME_LIMIT}")
     assert "All 6 periods hold" in text and "Drive MER" in text
     replay.check_ac(pp.from_json("pp_mer_results/restoration_net.json"), periods=[1, 5])
 
@@ -61,7 +67,7 @@ def test_invest_on_a_users_net(folder):
     (folder / "faults.csv").write_text("scenario,line\n1,5\n1,62\n2,165\n2,162\n")
     summary = run(
         "invest mv_oberrhein --candidates candidates.csv --depots depots.csv --faults faults.csv "
-        "--periods 2 --time-limit 10 --jobs 1 --json"
+        f"--periods 2 {NO_TIME_LIMIT} --jobs 1 --json"
     )
     assert summary["bound"] <= summary["total_cost"] < summary["cost_without_action"] and 1 not in summary["generators"]
 
@@ -75,6 +81,34 @@ def test_check_reads_the_files_of_the_other_commands(folder):
     (folder / "damage.csv").write_text("line,repaired_h\n3,2\n")
     assert not any("--damage" in text for text in run("check case33bw --damage damage.csv --json")["lacks"])
     assert "max_p_mw" in run("check case33bw --fleet damage.csv", 2)
+
+
+@pytest.mark.parametrize("command", ["study", "restore", "invest", "check"])
+@pytest.mark.parametrize("flag", ["", "-v", "--verbose"])
+def test_only_verbose_shows_info_records(command, flag, monkeypatch):
+    def logs_and_fails():
+        logger = logging.getLogger("pp_mer.scheduling")
+        logger.debug("a detail")
+        logger.info("a bound")
+        logger.warning("a warning")
+        raise pm.InputError("enough")
+
+    monkeypatch.setattr(pm.networks, "case33", logs_and_fails)
+    level = logging.getLogger("pp_mer").level
+    result = CliRunner().invoke(app, f"{command} case33 {flag}".split(), catch_exceptions=False)
+    info = r" *\d+\.\d s  a bound\n" if flag else ""
+    assert re.fullmatch(info + "a warning\nError: enough\n", result.stderr)
+    assert result.stdout == ""
+    assert logging.getLogger("pp_mer").level == level
+
+
+def test_a_record_clears_the_progress_bar_before_it_prints(capsys, monkeypatch):
+    for name, value in {"FORCE_COLOR": "1", "TTY_COMPATIBLE": "1", "TTY_INTERACTIVE": "1", "TERM": "xterm"}.items():
+        monkeypatch.setenv(name, value)
+    with messages(verbose=True), reporting(True):
+        logging.getLogger("pp_mer").info("a bound")
+    erase_line = re.escape("\x1b[2K")
+    assert re.search(erase_line + r" *\d+\.\d s  a bound\n", capsys.readouterr().err)
 
 
 @needs_public
@@ -112,6 +146,6 @@ def test_a_failed_write_leaves_the_earlier_results(folder, monkeypatch):
     pp.to_json(chain([0.2, 0.3]), "net.json")
     run("study net.json --scenarios 50 --out here")
     before = {file: file.read_bytes() for file in (folder / "here").iterdir()}
-    monkeypatch.setattr(shell.pp, "to_json", disk_full)
+    monkeypatch.setattr(pp, "to_json", disk_full)
     assert "No space left" in run("study net.json --scenarios 70 --out here", 2)
     assert before == {file: file.read_bytes() for file in (folder / "here").iterdir()}

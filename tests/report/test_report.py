@@ -13,6 +13,7 @@ from tests.conftest import fresh
 from tests.tables.test_storage import version_1
 
 CHROMIUM = os.environ.get("PP_MER_CHROMIUM") or shutil.which("chromium") or shutil.which("chromium-browser")
+PATIENCE_MS = 600_000  # ends a hang, but is never reached by a machine that is only busy
 SCRIPT, FORMULA = "<script>document.title='hacked'</script><img src=x>$^", "=1+1"
 
 
@@ -23,7 +24,7 @@ def net():
     net.bus["name"], net.name = SCRIPT, SCRIPT
     net.bus.loc[net.critical_load.bus[0], "name"] = FORMULA
     net.mer["name"] = [SCRIPT, FORMULA]
-    net.run_restoration()
+    net.run_restoration(time_limit_s=3600)  # the gap ends the search, however busy the machine is
     return net
 
 
@@ -32,10 +33,12 @@ def test_the_reports_in_chromium(net, tmp_path):
     from playwright.sync_api import sync_playwright
 
     with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=CHROMIUM, args=["--host-resolver-rules=MAP * ~NOTFOUND"])
+        offline = "--host-resolver-rules=MAP * ~NOTFOUND"
+        browser = playwright.chromium.launch(executable_path=CHROMIUM, args=[offline], timeout=PATIENCE_MS)
         for run in ("study", "restoration", "investment"):
             pm.write_report(net, file := tmp_path / f"{run}.html", run)
             page, errors, requests = browser.new_page(), [], []
+            page.set_default_timeout(PATIENCE_MS)
             for event, seen in (("console", errors), ("pageerror", errors), ("request", requests)):
                 page.on(event, lambda item, seen=seen: seen.append(item))
             page.goto(file.as_uri())

@@ -1,0 +1,61 @@
+"""The arguments and options that several commands share. One that a single command has stands in its module."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+DEFAULT_OUT = Path("pp_mer_results")
+DEFAULT_VOLL_PER_MWH = 10_000.0
+
+# The net, and how it is read
+NetName = Annotated[
+    str,
+    Argument(metavar="NET", help="A pandapower JSON or Excel file, a bundled case, or a name in pandapower.networks."),
+]
+Crs = Annotated[str | None, Option(help="The coordinate system of the net's geodata, such as EPSG:31467.")]
+Isolation = Annotated[
+    str | None, Option(help="'line' cuts a failed line clear; 'zone' drops all up to the nearest switches.")
+]
+Ties = Annotated[str | None, Option(help="What may close: auto, switches, lines, all or none.")]
+Roads = Annotated[
+    str | None,
+    Option(help="An .osm, GraphML or GIS file, an edge table, or 'download' to fetch them from OpenStreetMap."),
+]
+
+# Table files. loading.TABLE_OF_OPTION says which table of the net each one fills.
+CriticalLoads = Annotated[Path | None, Option(help="A table with bus, p_mw or p_kw, and optionally weight.")]
+Damage = Annotated[Path | None, Option(help="A table with line (or from_bus and to_bus), and repaired_h or repair_h.")]
+Fleet = Annotated[
+    Path | None, Option(help="A table with bus, max_p_mw or max_p_kw, and optionally type and max_e_mwh.")
+]
+Crews = Annotated[Path | None, Option(help="A table of repair crews: bus.")]
+Candidates = Annotated[Path | None, Option(help="A table of backup generators: bus, max_p_mw or max_p_kw, and cost.")]
+Depots = Annotated[
+    Path | None, Option(help="A table with bus, max_units, unit_p_mw, unit_e_mwh, and optionally unit_cost.")
+]
+Stations = Annotated[Path | None, Option(help="A table of connection points: bus, and optionally capacity.")]
+TravelTimes = Annotated[Path | None, Option(help="A table with from_bus, to_bus and time_h.")]
+Encoding = Annotated[str | None, Option(help="The tables' code page, if not Unicode or Windows-1252.")]
+
+# The storm, and what it costs
+FragileLines = StrEnum("FragileLines", ["overhead", "all"])
+Fragile = Annotated[
+    FragileLines | None,
+    Option(help="The lines that get the default curve. By default the net's own curves, else overhead."),
+]
+WindSpeed = Annotated[float | None, Option("--wind", help="Wind speed in m/s. By default the net's, or 38.")]
+Seed = Annotated[int, Option(help="The seed of the scenarios.")]
+Voll = Annotated[float, Option(help="The value of lost load per weighted MWh.")]
+
+# The schedule
+Periods = Annotated[int | None, Option(help="The number of periods.")]
+Solver = Annotated[str, Option(help="A Pyomo solver's name.")]
+
+# Output
+Out = Annotated[Path, Option(help="The folder for the report, tables, figures and the net.")]
+AsJson = Annotated[bool, Option("--json", help="Print the summary as one JSON object.")]
+Verbose = Annotated[
+    bool, Option("--verbose", "-v", help="Log the solver's stages, incumbents and bounds on standard error.")
+]

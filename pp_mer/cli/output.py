@@ -1,0 +1,110 @@
+"""A run's results, written to ``--out`` and printed.
+
+The report's modules are imported where they are used, so that ``--help`` and ``check`` do not wait for Matplotlib.
+"""
+
+import json
+import math
+import os
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import pandapower as pp
+import pandas as pd
+import typer
+from rich.console import Console
+from rich.table import Table
+
+import pp_mer as pm
+from pp_mer.common.files import staged
+from pp_mer.common.types import Net
+from pp_mer.errors import InputError
+
+_MOST_PRINTED_ROWS = 40  # about one screen; the report has them all
+_FIGURE_DPI = 130
+
+
+def plain_console() -> Console:
+    """Return a console that prints names as they are."""
+    return Console(markup=False, highlight=False, emoji=False)
+
+
+def check_writable(out: Path) -> None:
+    """Fail before the work, not after it, if the results could not be written."""
+    existing = next(path for path in (out, *out.absolute().parents) if path.exists())
+    if not existing.is_dir() or not os.access(existing, os.W_OK):
+        raise InputError(
+            f"Cannot write to {out}: {existing} is no folder that may be written to. Choose another --out."
+        )
+
+
+def _json_value(value: Any) -> Any:
+    """Turn NaN and infinity, which JSON lacks, into null."""
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return value
+
+
+def print_json(summary: Mapping[str, Any]) -> None:
+    """Print a summary as one JSON object."""
+    typer.echo(json.dumps({key: _json_value(value) for key, value in summary.items()}))
+
+
+def print_section(console: Console, heading: str, sentences: Iterable[str]) -> None:
+    """Print a heading with a list of sentences."""
+    console.print(f"\n{heading}", style="bold")
+    console.print("\n".join(f"- {sentence}" for sentence in sentences))
+
+
+def _print_table(console: Console, frame: pd.DataFrame) -> None:
+    table = Table(*frame.columns, box=None, pad_edge=False)
+    for row in frame.head(_MOST_PRINTED_ROWS).itertuples(index=False):
+        table.add_row(*map(str, row))
+    console.print(table)
+    if len(frame) > _MOST_PRINTED_ROWS:
+        console.print(f"... and {len(frame) - _MOST_PRINTED_ROWS} more in the report.")
+
+
+def _print_account(net: Net, run: str, out: Path) -> None:
+    from pp_mer.report.runs import RUNS
+
+    account = RUNS[run].account(net)
+    console = plain_console()
+    advice, *reasons = account.recommendation
+    console.print(advice, style="bold")
+    console.print("\n".join(reasons), end="\n\n")
+    _print_table(console, account.table)
+    print_section(console, "AC verdict", account.verdict)
+    print_section(console, "Assumptions", account.assumptions)
+    page = out / f"{run}.html"
+    # With a soft wrap, a long path stays in one piece that can be copied.
+    console.print(f"\nThe report is {page}. Tables, figures and the net stand beside it.", soft_wrap=True)
+
+
+def _write_results(net: Net, run: str, out: Path) -> None:
+    """Write the tables, the figures, the page, the GIS layers and the net: all of them, or none."""
+    from pp_mer.feeder.geo import why_unplaced
+    from pp_mer.io.tables.write import readable_results, write_csvs
+    from pp_mer.report.runs import RUNS
+
+    report = RUNS[run]
+    figures = report.draw_charts(net)
+    figures[report.map_file] = report.draw_map(net)
+    with staged(out) as scratch:
+        write_csvs(readable_results(net, report.table_prefixes), scratch)
+        for name, figure in figures.items():
+            figure.savefig(scratch / f"{name}.png", dpi=_FIGURE_DPI)
+        pm.write_report(net, scratch / f"{run}.html", run)
+        if not why_unplaced(net):
+            pm.to_geopackage(net, scratch / f"{run}.gpkg")
+        pp.to_json(net, str(scratch / f"{run}_net.json"))
+
+
+def write_and_print(net: Net, run: str, summary: Mapping[str, Any], out: Path, as_json: bool) -> None:
+    """Write the results of a run (a key of ``report.runs.RUNS``), then print them."""
+    _write_results(net, run, out)
+    if as_json:
+        print_json(summary)
+    else:
+        _print_account(net, run, out)

@@ -1,0 +1,72 @@
+"""``pp-mer study``: how many MERs, how large, and where they wait."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+import pp_mer as pm
+from pp_mer.cli import options
+from pp_mer.cli.loading import ensure_fragility, load_net, table_files
+from pp_mer.cli.messages import messages
+from pp_mer.cli.output import check_writable, write_and_print
+from pp_mer.errors import InputError
+
+Track = Annotated[Path | None, Option(help="A HURDAT2 file of one storm, in place of --wind.")]
+Facilities = Annotated[Path | None, Option(help="A GIS layer of hospitals and the like, to add as critical loads.")]
+
+
+def study(
+    source: options.NetName,
+    wind: options.WindSpeed = None,
+    critical_loads: options.CriticalLoads = None,
+    roads: options.Roads = None,
+    fragile: options.Fragile = None,
+    track: Track = None,
+    track_error_km: Annotated[float, Option(help="The uncertainty of the track's position.")] = 0.0,
+    wind_sigma: Annotated[float, Option(help="The relative uncertainty of the wind speed.")] = 0.0,
+    facilities: Facilities = None,
+    scenarios: Annotated[int, Option(help="How many outage scenarios to draw.")] = 10_000,
+    seed: options.Seed = 0,
+    n_mers: Annotated[int | None, Option(help="Fix the number of MERs.")] = None,
+    total_mw: Annotated[float | None, Option(help="Fix their total size.")] = None,
+    voll: options.Voll = options.DEFAULT_VOLL_PER_MWH,
+    lcoe: Annotated[float, Option(help="The cost of MER energy per MWh.")] = 600.0,
+    outage_h: Annotated[float, Option(help="How long the outage lasts.")] = 72.0,
+    isolation: options.Isolation = None,
+    ties: options.Ties = None,
+    crs: options.Crs = None,
+    encoding: options.Encoding = None,
+    out: options.Out = options.DEFAULT_OUT,
+    as_json: options.AsJson = False,
+    verbose: options.Verbose = False,
+) -> None:
+    """Find how many MERs to own, how large, and where they wait; then check their islands in AC."""
+    with messages(verbose):
+        if wind is not None and track is not None:
+            raise InputError("--wind and --track both give the wind. Keep one.")
+        check_writable(out)
+
+        files = table_files(critical_loads=critical_loads)
+        net = load_net(source, files, roads, encoding, isolation=isolation, ties=ties, crs=crs, wind_m_per_s=wind)
+        if facilities is not None:
+            pm.create_critical_facilities(net, facilities)
+        ensure_fragility(net, fragile)
+        storm = None  # the study then takes the wind speed from the net's options
+        if track is not None:
+            storm = pm.wind_from_track(net, track, track_error_km=track_error_km, seed=seed)
+
+        summary = pm.run_study(
+            net,
+            storm,
+            n_scenarios=scenarios,
+            seed=seed,
+            wind_sigma=wind_sigma,
+            n_mers=n_mers,
+            total_p_mw=total_mw,
+            voll_per_mwh=voll,
+            lcoe_per_mwh=lcoe,
+            outage_h=outage_h,
+            progress=True,
+        )
+        write_and_print(net, "study", summary, out, as_json)
