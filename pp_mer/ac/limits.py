@@ -1,11 +1,12 @@
 """The limits that a state must keep, and those that a flow breaks."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from pp_mer.ac.state import FIXED, Flow, State
+from pp_mer.ac.state import FIXED, Flow, Source, State
 from pp_mer.common.arguments import counted
 from pp_mer.common.types import Array, Net
 from pp_mer.errors import InputError
@@ -16,6 +17,13 @@ from pp_mer.tables.access import values
 TOLERANCE = 1e-6  # pu for a voltage; otherwise a share of the limit
 BRANCH_CAUSES = ("overload", "branch P limit", "branch Q limit")
 NO_SOLUTION = "no AC solution"
+# The columns behind BRANCH_CAUSES, each with the limit of a branch that states none.
+_BRANCH_LIMITS = {"max_loading_percent": 100.0, "max_p_mw": np.inf, "max_q_mvar": np.inf}
+_VOLTAGE_SCALE_PU = 0.1  # a voltage this far out ranks like a branch at twice its rating
+# How far an eased limit lies beyond the intact net's value. Less would fail a state for any small change of flow;
+# more would hide a real worsening.
+_EASED_VM_PU = 0.005
+_EASED_BRANCH_FACTOR = 1.02
 
 
 class Violation(NamedTuple):
@@ -46,18 +54,19 @@ class Limits:
 
 def read_limits(net: Net, feeder: Feeder) -> Limits:
     """Read the limits that the net states. A bus with none keeps 0.9 to 1.1 pu."""
-    low, high = values(net.bus, "min_vm_pu", 0.0), values(net.bus, "max_vm_pu", 2.0)
-    low, high = np.where(low > 0, low, 0.9), np.where(high < 2, high, 1.1)  # 0 and 2 are pandapower's fillers
+    low = values(net.bus, "min_vm_pu", 0.0)
+    high = values(net.bus, "max_vm_pu", 2.0)
+    low = np.where(low > 0, low, 0.9)  # 0 and 2 are pandapower's fillers
+    high = np.where(high < 2, high, 1.1)
     if (wrong := low > high).any():
         raise InputError(f"bus {counted('row', feeder.bus[wrong])}: min_vm_pu is above max_vm_pu. Correct them.")
-    stars, branch = feeder.n_nodes - len(low), np.full((len(feeder.branches), 3), np.inf)
+    branch = np.full((len(feeder.branches), len(_BRANCH_LIMITS)), np.inf)
     for table in ("line", "trafo", "trafo3w"):
         ids = feeder.branches.of(table)
-        for i, (column, default) in enumerate(
-            {"max_loading_percent": 100.0, "max_p_mw": np.inf, "max_q_mvar": np.inf}.items()
-        ):
+        for kind, (column, default) in enumerate(_BRANCH_LIMITS.items()):
             stated = values(net[table], column, default)[feeder.branches.row[ids]]
-            branch[ids, i] = np.where(stated > 0, stated, default)
+            branch[ids, kind] = np.where(stated > 0, stated, default)
+    stars = feeder.n_nodes - len(low)  # a star node is no real bus, so its band is too wide to bind
     return Limits(np.append(low, np.full(stars, 0.5)), np.append(high, np.full(stars, 1.5)), branch)
 
 
@@ -74,31 +83,53 @@ def source_checks(unit: Unit, p: float, q: float) -> list[tuple[str, float, floa
     ]
 
 
+def _voltage_violations(feeder: Feeder, limits: Limits, state: State, flow: Flow) -> Iterator[Violation]:
+    for cause, sign, limit in (("undervoltage", -1, limits.min_vm), ("overvoltage", 1, limits.max_vm)):
+        beyond = sign * (flow.vm_pu - limit[state.nodes])
+        for i in np.flatnonzero(beyond > TOLERANCE):
+            node = state.nodes[i]
+            yield Violation(cause, "bus", feeder.bus[node], flow.vm_pu[i], limit[node], beyond[i] / _VOLTAGE_SCALE_PU)
+
+
+def _branch_violations(feeder: Feeder, limits: Limits, state: State, flow: Flow) -> Iterator[Violation]:
+    beyond = flow.branch / limits.branch[state.closed] - 1
+    for i, kind in np.argwhere(beyond > TOLERANCE):
+        branch = state.closed[i]
+        yield Violation(
+            cause=BRANCH_CAUSES[kind],
+            table=str(feeder.branches.table[branch]),
+            element=feeder.branches.element[branch],
+            value=flow.branch[i, kind],
+            limit=limits.branch[branch, kind],
+            excess=beyond[i, kind],
+        )
+
+
+def _is_rated(source: Source, limits: Limits) -> bool:
+    """Tell whether a source's ratings are checked. An sgen that only follows gives what it was told to."""
+    unit = source.unit
+    follows = source.mode == FIXED and not unit.forming and unit.table.endswith("sgen")
+    return not follows and (unit.table, unit.element) not in limits.waived
+
+
+def _source_violations(limits: Limits, state: State, flow: Flow) -> Iterator[Violation]:
+    for source, (p_mw, q_mvar) in zip(state.sources, flow.source):
+        if not _is_rated(source, limits):
+            continue
+        for cause, value, limit, excess in source_checks(source.unit, p_mw, q_mvar):
+            if excess > TOLERANCE:
+                yield Violation(cause, source.unit.table, source.unit.element, value, limit, excess)
+
+
 def violations(feeder: Feeder, limits: Limits, state: State, flow: Flow | None) -> list[Violation]:
     """List the limits that a flow breaks, the worst first."""
     if flow is None:
         return [Violation(NO_SOLUTION, "", -1, np.nan, np.nan, np.inf)]
-    found = []
-    for cause, sign, bound in (("undervoltage", -1, limits.min_vm), ("overvoltage", 1, limits.max_vm)):
-        beyond = sign * (flow.vm_pu - bound[state.nodes])
-        for i in np.flatnonzero(beyond > TOLERANCE):
-            node = state.nodes[i]
-            found.append(Violation(cause, "bus", feeder.bus[node], flow.vm_pu[i], bound[node], beyond[i] / 0.1))
-    beyond = flow.branch / limits.branch[state.closed] - 1
-    for i, kind in np.argwhere(beyond > TOLERANCE):
-        branch = state.closed[i]
-        place = str(feeder.branches.table[branch]), feeder.branches.element[branch]
-        found.append(
-            Violation(BRANCH_CAUSES[kind], *place, flow.branch[i, kind], limits.branch[branch, kind], beyond[i, kind])
-        )
-    for source, (p, q) in zip(state.sources, flow.source):
-        unit = source.unit
-        if (source.mode != FIXED or unit.forming or not unit.table.endswith("sgen")) and (
-            unit.table,
-            unit.element,
-        ) not in limits.waived:
-            checks = source_checks(unit, p, q)
-            found += [Violation(c, unit.table, unit.element, *rest) for c, *rest in checks if rest[-1] > TOLERANCE]
+    found = [
+        *_voltage_violations(feeder, limits, state, flow),
+        *_branch_violations(feeder, limits, state, flow),
+        *_source_violations(limits, state, flow),
+    ]
     return sorted(found, key=lambda violation: -violation.excess)
 
 
@@ -107,11 +138,19 @@ def eased(feeder: Feeder, limits: Limits, state: State, flow: Flow | None) -> tu
     broken = violations(feeder, limits, state, flow)
     if flow is None or not broken:
         return limits, broken
-    low, high, branch = limits.min_vm.copy(), limits.max_vm.copy(), limits.branch.copy()
-    low[state.nodes] = np.where(flow.vm_pu < low[state.nodes] - TOLERANCE, flow.vm_pu - 0.005, low[state.nodes])
-    high[state.nodes] = np.where(flow.vm_pu > high[state.nodes] + TOLERANCE, flow.vm_pu + 0.005, high[state.nodes])
-    branch[state.closed] = np.where(flow.branch > branch[state.closed], 1.02 * flow.branch, branch[state.closed])
-    waived = frozenset((v.table, v.element) for v in broken if v.cause.startswith("source"))
+    low = limits.min_vm.copy()
+    under = flow.vm_pu < low[state.nodes] - TOLERANCE
+    low[state.nodes[under]] = flow.vm_pu[under] - _EASED_VM_PU
+
+    high = limits.max_vm.copy()
+    over = flow.vm_pu > high[state.nodes] + TOLERANCE
+    high[state.nodes[over]] = flow.vm_pu[over] + _EASED_VM_PU
+
+    branch = limits.branch.copy()
+    stated = branch[state.closed]
+    branch[state.closed] = np.where(flow.branch > stated, _EASED_BRANCH_FACTOR * flow.branch, stated)
+
+    waived = frozenset((each.table, each.element) for each in broken if each.cause.startswith("source"))
     return replace(limits, min_vm=low, max_vm=high, branch=branch, waived=waived), broken
 
 
@@ -122,5 +161,5 @@ def intact_notes(broken: list[Violation]) -> list[str]:
     worst = max(broken, key=lambda violation: violation.excess)
     if worst.cause == NO_SOLUTION:
         return ["The power flow of the intact net does not converge. Check its data with pandapower.diagnostic."]
-    count = len({violation[:3] for violation in broken})
+    count = len({(each.cause, each.table, each.element) for each in broken})
     return [f"The intact net already breaks {count} of its limits (worst: {worst}). These are eased to what it does."]

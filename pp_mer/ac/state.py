@@ -9,7 +9,10 @@ from pp_mer.common.types import Array
 from pp_mer.feeder.injections import Unit
 from pp_mer.feeder.view import Feeder
 
-FIXED, REGULATING, SLACK = "sgen", "gen", "ext_grid"  # how a source behaves: the pandapower table that stands for it
+# How a source behaves, named by the pandapower table that stands for it.
+FIXED = "sgen"  # gives its MW and Mvar
+REGULATING = "gen"  # gives its MW, and holds its voltage
+SLACK = "ext_grid"  # holds its voltage, and balances its island
 
 
 class Source(NamedTuple):
@@ -46,9 +49,11 @@ class Flow:
 def live_branches(feeder: Feeder, live: Array, closed: Array, failed: Array) -> tuple[Array, Array]:
     """Return the closed branches and the stubs on the nodes marked ``live``."""
     branches = feeder.branches
-    on = live[branches.ends]
-    hanging = (on & ~branches.gap).any(axis=1) & branches.present & ~closed & ~failed & (branches.table != "switch")
-    return np.flatnonzero(closed & on[:, 0]), np.flatnonzero(hanging)
+    live_end = live[branches.ends]
+    attached = (live_end & ~branches.gap).any(axis=1)
+    is_open = branches.present & ~closed & ~failed
+    stubs = attached & is_open & (branches.table != "switch")
+    return np.flatnonzero(closed & live_end[:, 0]), np.flatnonzero(stubs)
 
 
 def grid_source(grid: Unit) -> Source:

@@ -37,7 +37,9 @@ def listing(items: Iterable[Any], most: int = 8) -> str:
     words = [str(item) for item in items]
     if len(words) > most:
         return f"{', '.join(words[:most])} and {len(words) - most} more"
-    return " and ".join(filter(None, [", ".join(words[:-1]), "".join(words[-1:])]))
+    leading = ", ".join(words[:-1])
+    last = "".join(words[-1:])
+    return f"{leading} and {last}" if leading and last else leading or last
 
 
 def counted(noun: str, items: Collection[Any]) -> str:

@@ -10,8 +10,8 @@ from pp_mer.errors import InputError, SolverError
 
 T = TypeVar("T")
 R = TypeVar("R")
-_ATTEMPTS = 3
-logger = logging.getLogger("pp_mer")
+_ATTEMPTS = 3  # more would outlast more lost workers, and take longer to report a task that always kills its own
+logger = logging.getLogger(__name__)
 
 
 def workers(n_jobs: int | None, large: bool = True) -> int:
@@ -45,6 +45,11 @@ def _numbered(work: Callable[..., R], position: int, arguments: tuple[Any, ...])
     return position, work(*arguments)
 
 
+def _worker_died(error: Exception) -> bool:
+    # Dask's errors are told by name, since Dask is optional.
+    return isinstance(error, BrokenExecutor) or type(error).__name__ in ("KilledWorker", "CancelledError")
+
+
 def fan_out(
     work: Callable[..., R], tasks: Iterable[tuple[Any, ...]], n_jobs: int | None, large: bool = True
 ) -> Iterator[tuple[int, R]]:
@@ -65,7 +70,7 @@ def fan_out(
                 yield position, result
             return
         except Exception as error:
-            if not isinstance(error, BrokenExecutor) and type(error).__name__ not in ("KilledWorker", "CancelledError"):
+            if not _worker_died(error):
                 raise
             logger.warning("A worker died. Running its %d unfinished tasks again.", len(pending))
     raise SolverError(f"Workers died {_ATTEMPTS} times in a row, perhaps for lack of memory. Lower n_jobs.")

@@ -13,8 +13,11 @@ def silent(stage: str, done: float) -> None:
 @contextmanager
 def reporting(progress: bool | Progress) -> Iterator[Progress]:
     """Yield the function to report to: the caller's own, a bar on standard error (True), or none (False)."""
-    if callable(progress) or not progress:
-        yield progress if callable(progress) else silent
+    if callable(progress):
+        yield progress
+        return
+    if not progress:
+        yield silent
         return
     from rich import progress as bars
     from rich.console import Console

@@ -3,7 +3,10 @@
 
 def power(mw: float) -> str:
     """Write a power in the unit that suits it."""
-    return f"{mw:,.2f} MW" if mw >= 1 else f"{1000 * mw:,.{0 if mw >= 0.01 or not mw else 1}f} kW"
+    if mw >= 1:
+        return f"{mw:,.2f} MW"
+    decimals = 0 if mw >= 0.01 or mw == 0 else 1
+    return f"{1000 * mw:,.{decimals}f} kW"
 
 
 def energy(mwh: float) -> str:

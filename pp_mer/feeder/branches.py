@@ -69,49 +69,69 @@ def _legs(net: Net, table: str, kinds: Array) -> tuple[Array, Array]:
 def _operators(net: Net, table: str, element: Array, ends: Array, switches: Array, shut: Array) -> Array:
     """Find the switch at each end; of several, an open one."""
     operator = np.full(ends.shape, -1)
-    if len(switches):
-        pairs = zip(
-            net.switch["element"].to_numpy()[switches].tolist(), bus_positions(net, "switch", "bus", switches).tolist()
-        )
-        found = dict(sorted(zip(pairs, switches.tolist()), key=lambda item: not shut[item[1]]))
-        for side in (0, 1):
-            operator[:, side] = [found.get(key, -1) for key in zip(element.tolist(), ends[:, side].tolist())]
+    if not len(switches):
+        return operator
+    switched = net.switch["element"].to_numpy()[switches].tolist()
+    nodes = bus_positions(net, "switch", "bus", switches).tolist()
+    switch_at: dict[tuple[int, int], int] = {}
+    for i in np.argsort(~shut[switches], kind="stable").tolist():  # the open ones come last, and so prevail
+        switch_at[switched[i], nodes[i]] = switches[i]
+    for side in (0, 1):
+        operator[:, side] = [switch_at.get(end, -1) for end in zip(element.tolist(), ends[:, side].tolist())]
     return operator
 
 
-def read_branches(net: Net, active: Array, ties: str) -> tuple[Branches, list[str]]:
-    """Read the branches between the nodes, of which ``active`` are in service, and note how ties were chosen."""
-    kinds, shut = net.switch["et"].to_numpy(), values(net.switch, "closed", True)
+def _all_tables(net: Net, kinds: Array, shut: Array) -> list[Array]:
+    """Return each branch's table, row, label, ends and switches, and whether it is in service."""
     parts = []
-    for table in (table for table in ENDS if table == "line" or len(net[table])):
+    for table in ENDS:
+        if table != "line" and not len(net[table]):
+            continue
         rows, ends = _legs(net, table, kinds)
         element = net[table].index.to_numpy()[rows].astype(np.int64)
         if table == "switch":
             operator = np.column_stack([rows, rows])
         else:
-            operator = _operators(net, table, element, ends, np.flatnonzero(kinds == SWITCHED_AS.get(table)), shut)
-        parts.append(
-            (np.full(len(rows), table), rows, element, ends, operator, values(net[table], "in_service", True)[rows])
-        )
-    table_of, row, element, ends, operator, in_service = (np.concatenate(column) for column in zip(*parts))
+            switches = np.flatnonzero(kinds == SWITCHED_AS.get(table))
+            operator = _operators(net, table, element, ends, switches, shut)
+        in_service = values(net[table], "in_service", True)[rows]
+        parts.append((np.full(len(rows), table), rows, element, ends, operator, in_service))
+    return [np.concatenate(column) for column in zip(*parts)]
 
-    opened = ~np.append(shut, True)[operator]
-    sound = active[ends].all(axis=1)
-    by_switch = opened.any(axis=1) & in_service & sound & np.isin(table_of, ("line", "switch"))
-    by_service = (table_of == "line") & ~in_service & sound
-    use_lines = ties in ("lines", "all") or (ties == "auto" and not (~shut & np.isin(kinds, ("l", "b"))).any())
-    notes = []
-    if by_service.any():
-        meaning = "ties that may close" if use_lines else "absent"
-        notes.append(
-            f"Out-of-service lines count as {meaning}: {counted('line', element[by_service])}. See the option `ties`."
-        )
-    by_service &= use_lines
-    closed = in_service & sound & ~opened.any(axis=1)
-    guarded = (operator >= 0) | by_service[:, None]
-    # Opening a closed branch takes one switch: the first that it has.
-    first = guarded & ~np.column_stack([np.zeros(len(row), bool), guarded[:, 0]])
-    gap = np.where(closed[:, None], first, opened | ~in_service[:, None] | ~active[ends])
-    tie = by_service | (by_switch & (ties in ("auto", "switches", "all")))
+
+def _lines_are_ties(ties: str, kinds: Array, shut: Array) -> bool:
+    """Tell whether out-of-service lines may close. A net with no open switch has no other way to mark its ties."""
+    if ties == "auto":
+        return not (~shut & np.isin(kinds, ("l", "b"))).any()
+    return ties in ("lines", "all")
+
+
+def read_branches(net: Net, active: Array, ties: str) -> tuple[Branches, list[str]]:
+    """Read the branches between the nodes, of which ``active`` are in service, and note how ties were chosen."""
+    kinds = net.switch["et"].to_numpy()
+    shut = values(net.switch, "closed", True)
+    table, row, element, ends, operator, in_service = _all_tables(net, kinds, shut)
+
+    open_end = ~np.append(shut, True)[operator]  # an end with no switch, -1, reads the True at the back
+    between_active = active[ends].all(axis=1)
     present = in_service & active[ends].any(axis=1)
-    return Branches(table_of, row, element, ends, present, closed, tie, guarded, gap, operator), notes
+    closed = in_service & between_active & ~open_end.any(axis=1)
+
+    switch_tie = in_service & between_active & open_end.any(axis=1) & np.isin(table, ("line", "switch"))
+    switch_tie &= ties in ("auto", "switches", "all")
+    idle_line = (table == "line") & ~in_service & between_active
+    use_lines = _lines_are_ties(ties, kinds, shut)
+    line_tie = idle_line & use_lines
+    notes = []
+    if idle_line.any():
+        meaning = "ties that may close" if use_lines else "absent"
+        lines = counted("line", element[idle_line])
+        notes.append(f"Out-of-service lines count as {meaning}: {lines}. See the option `ties`.")
+
+    guarded = (operator >= 0) | line_tie[:, None]
+    # Opening a closed branch takes one switch: the first that it has.
+    first_switch = guarded.copy()
+    first_switch[:, 1] &= ~guarded[:, 0]
+    already_apart = open_end | ~in_service[:, None] | ~active[ends]
+    gap = np.where(closed[:, None], first_switch, already_apart)
+    return Branches(table, row, element, ends, present, closed, line_tie | switch_tie, guarded, gap, operator), notes

@@ -15,6 +15,10 @@ from pp_mer.tables.checks import option
 
 WGS84 = "EPSG:4326"
 EARTH_RADIUS_KM = 6371.009
+# The straight distance over a line's length that passes for a map. A wider band takes more drawings for places;
+# a narrower one refuses real nets with winding lines or rough lengths.
+_MIN_STRAIGHTNESS = 0.1
+_MAX_STRAIGHTNESS = 5
 _STATE_CRS = "State their coordinate system, as in pp_mer.set_options(net, crs='EPSG:31467') or --crs EPSG:31467."
 
 
@@ -51,13 +55,11 @@ def line_paths(net: Net, xy: Array) -> list[Array]:
 
 def distance_km(a: Array, b: Array) -> Array:
     """Great-circle distance between points given as (longitude, latitude) in the last axis."""
-    a, b = np.radians(a), np.radians(b)
-    half = np.sin((b - a) / 2) ** 2
-    return (
-        2
-        * EARTH_RADIUS_KM
-        * np.arcsin(np.sqrt(np.minimum(half[..., 1] + np.cos(a[..., 1]) * np.cos(b[..., 1]) * half[..., 0], 1)))
-    )
+    a = np.radians(a)
+    b = np.radians(b)
+    squared_sines = np.sin((b - a) / 2) ** 2
+    haversine = squared_sines[..., 1] + np.cos(a[..., 1]) * np.cos(b[..., 1]) * squared_sines[..., 0]
+    return 2 * EARTH_RADIUS_KM * np.arcsin(np.sqrt(np.minimum(haversine, 1)))
 
 
 def _plausible_degrees(net: Net, xy: Array) -> bool:
@@ -66,7 +68,9 @@ def _plausible_degrees(net: Net, xy: Array) -> bool:
     length = values(net.line, "length_km", np.nan)
     usable = (apart > 0) & (length > 0)
     at_sea = np.nanmax(np.abs(xy)) < 3  # drawings gather around the origin, where there is no land
-    return bool(usable.any() and not at_sea and 0.1 < np.median(apart[usable] / length[usable]) < 5)
+    if at_sea or not usable.any():
+        return False
+    return bool(_MIN_STRAIGHTNESS < np.median(apart[usable] / length[usable]) < _MAX_STRAIGHTNESS)
 
 
 def _crs(net: Net, xy: Array) -> str:
@@ -103,7 +107,8 @@ def local_crs(lonlat: Array) -> str:
 def places(net: Net) -> tuple[Array, list[Array]]:
     """Return the buses and the lines' courses in WGS 84, or say why the net has no place."""
     xy = bus_xy(net)
-    crs, paths = _crs(net, xy), line_paths(net, xy)
+    crs = _crs(net, xy)
+    paths = line_paths(net, xy)
     points = np.vstack([xy, *paths])
     known = ~np.isnan(points).any(axis=1)
     if crs != WGS84:

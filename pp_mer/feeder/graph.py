@@ -18,7 +18,8 @@ def root_of(parent: Array, node: int) -> int:
 @njit(cache=True, nogil=True)
 def join(parent: Array, a: int, b: int) -> bool:
     """Unite two nodes' sets under the lower root, and tell whether they were apart."""
-    a, b = root_of(parent, a), root_of(parent, b)
+    a = root_of(parent, a)
+    b = root_of(parent, b)
     parent[max(a, b)] = min(a, b)
     return a != b
 
@@ -33,7 +34,8 @@ def _kruskal(parent: Array, edges: Array, taken: Array) -> None:
 
 def kruskal(n: int, edges: Array) -> tuple[Array, Array]:
     """Take edges in order. Return each node's lowest connected node, and the edges that closed no loop."""
-    parent, taken = np.arange(n, dtype=np.int64), np.empty(len(edges), bool)
+    parent = np.arange(n, dtype=np.int64)
+    taken = np.empty(len(edges), bool)
     _kruskal(parent, np.ascontiguousarray(edges, np.int64).reshape(-1, 2), taken)
     return parent, taken
 
@@ -48,7 +50,8 @@ def peel(n: int, edges: Array, keep: Array) -> tuple[Array, Array]:
 
     Return the edges that remain, and for each node the remaining node that it hung from, or itself.
     """
-    alive, anchor, rounds = np.ones(len(edges), bool), np.arange(n), []
+    alive = np.ones(len(edges), bool)
+    rounds = []  # the leaves that each round strips, and the nodes that they hung from
     while True:
         leaf = (np.bincount(edges[alive].ravel(), minlength=n) == 1) & ~keep
         cut = np.flatnonzero(alive & leaf[edges].any(axis=1))
@@ -57,6 +60,7 @@ def peel(n: int, edges: Array, keep: Array) -> tuple[Array, Array]:
         side = leaf[edges[cut, 1]].astype(int)
         rounds.append((edges[cut, side], edges[cut, 1 - side]))
         alive[cut] = False
+    anchor = np.arange(n)
     for child, parent in reversed(rounds):
         anchor[child] = anchor[parent]
     return alive, anchor

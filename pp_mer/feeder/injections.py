@@ -1,5 +1,6 @@
 """What draws and what feeds power: demand, critical loads, the grid and local generation."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -15,6 +16,17 @@ from pp_mer.tables.checks import table as checked_table
 DEMAND_TABLES = ("load", "motor", "asymmetric_load")
 UNIT_TABLES = ("gen", "sgen", "storage", "asymmetric_sgen")
 REACTIVE_SHARE = 0.75  # Mvar per MW of a source that states no reactive rating: power factor 0.8
+# A grid connection has no limit but those that it states.
+_GRID_DEFAULTS = {
+    "max_p_mw": np.inf,
+    "min_p_mw": -np.inf,
+    "min_q_mvar": -np.inf,
+    "max_q_mvar": np.inf,
+    "sn_mva": np.inf,
+    "vm_pu": 1.0,
+    "va_degree": 0.0,
+}
+_ColumnReader = Callable[[str, float | bool], Array]  # a column's name and its default -> its cells
 
 
 @dataclass(frozen=True)
@@ -69,7 +81,8 @@ def _power(net: Net, table: str) -> tuple[Array, Array]:
         p = np.sum([values(frame, f"p_{phase}_mw", np.nan) for phase in "abc"], axis=0)
         q = np.sum([values(frame, f"q_{phase}_mvar", 0.0) for phase in "abc"], axis=0)
     else:
-        p, q = values(frame, "p_mw", np.nan), values(frame, "q_mvar", 0.0 if table == "gen" else np.nan)
+        p = values(frame, "p_mw", np.nan)
+        q = values(frame, "q_mvar", 0.0 if table == "gen" else np.nan)
     scaling = values(frame, "scaling", np.nan)
     return p * scaling, q * scaling
 
@@ -79,110 +92,137 @@ def _rows(net: Net, table: str, active: Array) -> tuple[Array, Array, Array, Arr
     nodes = bus_positions(net, table, "bus")
     rows = np.flatnonzero(values(net[table], "in_service", True) & active[nodes])
     p, q = (power[rows] for power in _power(net, table))
-    problems = {
-        "the power or its scaling is NaN or infinite. Give numbers, or take it out of service": ~np.isfinite(p + q)
-    }
-    if table in DEMAND_TABLES:
-        problems["the active power is negative. Model generation as an sgen"] = p < 0
-    found = [
-        f"{table} {counted('row', net[table].index[rows[bad]])}: {text}." for text, bad in problems.items() if bad.any()
-    ]
-    if found:
-        raise InputError("\n".join(found))
+    problems = []
+    labels = net[table].index[rows]
+    if (unknown := ~np.isfinite(p + q)).any():
+        problems.append(
+            f"{table} {counted('row', labels[unknown])}: the power or its scaling is NaN or infinite. "
+            "Give numbers, or take it out of service."
+        )
+    if table in DEMAND_TABLES and (p < 0).any():
+        problems.append(
+            f"{table} {counted('row', labels[p < 0])}: the active power is negative. Model generation as an sgen."
+        )
+    if problems:
+        raise InputError("\n".join(problems))
     return rows, nodes[rows], p, q
 
 
 def read_demand(net: Net, active: Array) -> Demand:
     """Read all that draws power and can be shed."""
-    parts = [(table, *_rows(net, table, active)) for table in DEMAND_TABLES if table == "load" or has_rows(net, table)]
-    columns = zip(*((np.full(len(rest[0]), table), *rest) for table, *rest in parts))
-    return Demand(*map(np.concatenate, columns))
+    parts = []
+    for table in DEMAND_TABLES:
+        if table == "load" or has_rows(net, table):
+            rows, nodes, p, q = _rows(net, table, active)
+            parts.append((np.full(len(rows), table), rows, nodes, p, q))
+    return Demand(*(np.concatenate(column) for column in zip(*parts)))
+
+
+def _all_demand_as_critical(net: Net, demand: Demand) -> Critical:
+    used = demand.p_mw > 0
+    if not used.any():
+        raise InputError(
+            "The net has no load: net.load has no row in service with p_mw above 0, and net.critical_load is empty. "
+            "Set the loads' p_mw, or add critical loads (create_critical_load, or --critical-loads)."
+        )
+    element = np.zeros(len(used), np.int64)
+    for table in np.unique(demand.table):
+        in_table = demand.table == table
+        element[in_table] = net[table].index[demand.row[in_table]]
+    return Critical(False, demand.table[used], element[used], demand.node[used], demand.p_mw[used], np.ones(used.sum()))
 
 
 def read_critical(net: Net, demand: Demand, active: Array) -> tuple[Critical, list[str]]:
     """Read the critical loads, and note what was assumed about them."""
     if not has_rows(net, "critical_load"):
-        used = demand.p_mw > 0
-        if not used.any():
-            raise InputError(
-                "The net has no load: net.load has no row in service with p_mw above 0, and net.critical_load is empty. "
-                "Set the loads' p_mw, or add critical loads (create_critical_load, or --critical-loads)."
-            )
-        element = np.zeros(len(used), np.int64)
-        for table in np.unique(demand.table):
-            element[demand.table == table] = net[table].index[demand.row[demand.table == table]]
-        stand_in = Critical(
-            False, demand.table[used], element[used], demand.node[used], demand.p_mw[used], np.ones(used.sum())
-        )
-        return stand_in, ["No critical loads are given, so every load counts with weight 1."]
+        return _all_demand_as_critical(net, demand), [
+            "No critical loads are given, so every load counts with weight 1."
+        ]
     frame = checked_table(net, "critical_load")
     node = net.bus.index.get_indexer(frame["bus"].to_numpy())
-    p, weight, notes = frame["p_mw"].to_numpy(), frame["weight"].to_numpy(), []
+    p = frame["p_mw"].to_numpy()
+    weight = frame["weight"].to_numpy()
     used = active[node]
+    notes = []
     if not used.all():
         notes.append(f"critical_load {counted('row', frame.index[~used])}: left out, since the bus is out of service.")
     if not (p * weight)[used].any():
         raise InputError(
             "critical_load has no row in service with p_mw and weight above 0. Correct it, or empty the table."
         )
-    needed = np.bincount(node[used], p[used], len(active))
-    if (over := np.flatnonzero(needed > np.bincount(demand.node, demand.p_mw, len(active)) + 1e-9)).size:
-        notes.append(
-            f"Critical load exceeds the demand at {counted('bus', net.bus.index[over])}, so the demand is raised to it."
-        )
-    kind = np.full(used.sum(), "critical_load")
-    return Critical(True, kind, frame.index.to_numpy()[used], node[used], p[used], weight[used]), notes
+    critical_mw = np.bincount(node[used], p[used], len(active))
+    demand_mw = np.bincount(demand.node, demand.p_mw, len(active))
+    over = np.flatnonzero(critical_mw > demand_mw + 1e-9)
+    if len(over):
+        buses = counted("bus", net.bus.index[over])
+        notes.append(f"Critical load exceeds the demand at {buses}, so the demand is raised to it.")
+    table = np.full(used.sum(), "critical_load")
+    return Critical(True, table, frame.index.to_numpy()[used], node[used], p[used], weight[used]), notes
 
 
 def _grids(net: Net, table: str, rows: Array, nodes: Array) -> list[Unit]:
-    defaults = {"max_p_mw": np.inf, "min_p_mw": -np.inf, "min_q_mvar": -np.inf, "max_q_mvar": np.inf, "sn_mva": np.inf}
-    defaults |= {"vm_pu": 1.0, "va_degree": 0.0}
-    columns = {key: values(net[table], key, default) for key, default in defaults.items()}
-    return [
-        Unit(
-            table,
-            int(net[table].index[row]),
-            int(node),
-            0.0,
-            0.0,
-            forming=True,
-            **{k: v[row] for k, v in columns.items()},
-        )
-        for row, node in zip(rows, nodes)
-    ]
+    columns = {key: values(net[table], key, default) for key, default in _GRID_DEFAULTS.items()}
+    grids = []
+    for row, node in zip(rows, nodes):
+        stated = {key: cells[row] for key, cells in columns.items()}
+        grids.append(Unit(table, int(net[table].index[row]), int(node), p_mw=0.0, q_mvar=0.0, forming=True, **stated))
+    return grids
+
+
+def _storage_range(column: _ColumnReader, p: Array) -> tuple[Array, Array]:
+    """Return the least and the most MW that batteries feed. Without a limit, sn_mva or else the set point holds."""
+    sn = column("sn_mva", np.nan)
+    rating = np.where(np.isnan(sn), np.abs(p), sn)
+    discharge = -column("min_p_mw", 0.0)
+    charge = column("max_p_mw", 0.0)
+    return -np.where(charge > 0, charge, rating), np.where(discharge > 0, discharge, rating)
+
+
+def _generator_rating(column: _ColumnReader, table: str, p: Array) -> Array:
+    """Return the most MW that generators feed. One that cannot be dispatched gives no more than its set point."""
+    forming = column("grid_forming", False)
+    dispatchable = forming | column("controllable", False) | (table == "gen")
+    stated = column("max_p_mw", np.nan)
+    # An sgen that is running may be PV, whose sn_mva says nothing about the power at hand.
+    rated_by_sn = np.isnan(stated) & forming & ((table == "gen") | (p == 0))
+    stated = np.where(rated_by_sn, column("sn_mva", np.nan), stated)
+    return np.maximum(np.where(dispatchable & ~np.isnan(stated), stated, p), 0.0)
 
 
 def _units(net: Net, table: str, rows: Array, nodes: Array, p: Array, q: Array) -> list[Unit]:
     def column(key: str, default: float | bool) -> Array:
         return values(net[table], key, default)[rows]
 
-    forming, sn = column("grid_forming", False), column("sn_mva", np.nan)
     if table == "storage":  # pandapower counts a battery's power as a load's
-        p, q = -p, -q
-        rating = np.where(np.isnan(sn), np.abs(p), sn)
-        most, least = (
-            np.where(limit > 0, limit, rating) for limit in (-column("min_p_mw", 0.0), column("max_p_mw", 0.0))
-        )
-        least, low, high = -least, -column("max_q_mvar", np.nan), -column("min_q_mvar", np.nan)
+        p = -p
+        q = -q
+        min_p, max_p = _storage_range(column, p)
+        min_q = -column("max_q_mvar", np.nan)
+        max_q = -column("min_q_mvar", np.nan)
     else:
-        dispatchable = forming | column("controllable", False) | (table == "gen")
-        stated = column("max_p_mw", np.nan)
-        stated = np.where(np.isnan(stated) & forming & ((table == "gen") | (p == 0)), sn, stated)
-        most = np.maximum(np.where(dispatchable & ~np.isnan(stated), stated, p), 0.0)
-        least, low, high = np.zeros(len(rows)), column("min_q_mvar", np.nan), column("max_q_mvar", np.nan)
-    high = np.where(np.isnan(high), np.maximum(REACTIVE_SHARE * most, q), high)
-    low = np.where(np.isnan(low), np.minimum(-high, q), low)
+        min_p = np.zeros(len(rows))
+        max_p = _generator_rating(column, table, p)
+        min_q = column("min_q_mvar", np.nan)
+        max_q = column("max_q_mvar", np.nan)
+    # A rating that is assumed, and sn_mva, always allow the set point.
+    max_q = np.where(np.isnan(max_q), np.maximum(REACTIVE_SHARE * max_p, q), max_q)
+    min_q = np.where(np.isnan(min_q), np.minimum(-max_q, q), min_q)
+    sn = column("sn_mva", np.nan)
     sn = np.where(sn > 0, np.maximum(sn, np.hypot(p, q)), np.inf)
-    columns = net[table].index[rows].to_numpy(), nodes, p, q, most, least, low, high, sn, forming, column("vm_pu", 1.0)
-    return [Unit(table, *cells) for cells in zip(*(cells.tolist() for cells in columns))]
+    element = net[table].index[rows].to_numpy()
+    fields = (element, nodes, p, q, max_p, min_p, min_q, max_q, sn, column("grid_forming", False), column("vm_pu", 1.0))
+    return [Unit(table, *cells) for cells in zip(*(field.tolist() for field in fields))]
 
 
 def read_sources(net: Net, active: Array) -> tuple[list[Unit], list[Unit]]:
     """Read the connections to the upstream grid, and the local units."""
     nodes = bus_positions(net, "ext_grid", "bus")
     rows = np.flatnonzero(values(net.ext_grid, "in_service", True) & active[nodes])
-    grids, units = _grids(net, "ext_grid", rows, nodes[rows]), []
-    for table in (table for table in UNIT_TABLES if has_rows(net, table)):
+    grids = _grids(net, "ext_grid", rows, nodes[rows])
+    units = []
+    for table in UNIT_TABLES:
+        if not has_rows(net, table):
+            continue
         rows, nodes, p, q = _rows(net, table, active)
         slack = values(net[table], "slack", False)[rows] & (table == "gen")
         grids += _grids(net, table, rows[slack], nodes[slack])

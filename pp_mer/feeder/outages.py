@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from pp_mer.feeder.graph import components, join, peel
 from pp_mer.feeder.view import Feeder, read_feeder
 
 GRID = 0  # the block, and the island, that holds every live connection to the upstream grid
-BLOCKED = -1
+BLOCKED = -1  # the island of a block that is dropped with its zone
 
 
 class Graph(NamedTuple):
@@ -42,36 +42,50 @@ class Contraction:
 def failing(feeder: Feeder, columns: dict[str, Array], what: str) -> Array:
     """Return what each bit of a scenario breaks: a branch, or past these a grid connection, or -1."""
     grids = {grid.element: len(feeder.branches) + i for i, grid in enumerate(feeder.grids) if grid.table == "ext_grid"}
-    parts = [
-        [grids.get(label, -1) for label in labels] if table == "ext_grid" else feeder.find(table, labels, what)
-        for table, labels in columns.items()
-    ]
-    return np.concatenate([np.zeros(0), *parts]).astype(np.int64)
+    parts: list[Any] = [np.zeros(0)]
+    for table, labels in columns.items():
+        if table == "ext_grid":
+            parts.append([grids.get(label, -1) for label in labels])
+        else:
+            parts.append(feeder.find(table, labels, what))
+    return np.concatenate(parts).astype(np.int64)
+
+
+def _fragile_zones(feeder: Feeder, breaks: Array) -> tuple[Array, Array]:
+    """Number the zones that an outage can drop. Return the zone of the grid and each node, and of each bit; or -1."""
+    zone = np.full(feeder.n_nodes + 1, -1)
+    if feeder.isolation != "zone":
+        return zone, np.zeros(0, np.int64)
+    node_zone, branch_zone = feeder.zones
+    no_zone = np.full(len(feeder.grids) + 1, -1)  # for the grid connections, and for a bit that breaks nothing
+    column_zone = np.append(branch_zone, no_zone)[breaks]
+    fragile = pd.Index(np.intersect1d(node_zone, column_zone))
+    zone[1:] = fragile.get_indexer(node_zone)
+    return zone, fragile.get_indexer(column_zone)
 
 
 def contract(feeder: Feeder, breaks: Array, keep: Array | None = None) -> Contraction:
     """Merge nodes that always stay together, and drop dangling parts with no node in ``keep`` (None keeps all)."""
-    branches, n = feeder.branches, feeder.n_nodes + 1  # node 0 is the upstream grid, so all others move up by one
+    branches = feeder.branches
+    # Node 0 is the upstream grid, so all others move up by one.
     ends = np.vstack([branches.ends + 1, [[GRID, grid.node + 1] for grid in feeder.grids]])
     column = np.full(len(ends), -1)
     column[breaks[breaks >= 0]] = np.flatnonzero(breaks >= 0)
-    zone, column_zone = np.full(n, -1), np.zeros(0, np.int64)
-    if feeder.isolation == "zone":
-        node_zone, branch_zone = feeder.zones
-        column_zone = np.append(branch_zone, np.full(len(feeder.grids) + 1, -1))[breaks]
-        fragile = pd.Index(np.intersect1d(node_zone, column_zone))
-        zone[1:], column_zone = fragile.get_indexer(node_zone), fragile.get_indexer(column_zone)
+    zone, column_zone = _fragile_zones(feeder, breaks)
     closed = np.append(branches.closed, np.ones(len(feeder.grids), bool))
-    fixed = closed & (column < 0) & (zone[ends[:, 0]] == zone[ends[:, 1]])
-    first, block = np.unique(components(n, ends[fixed]), return_inverse=True)
-    order = np.concatenate([np.flatnonzero(closed & ~fixed), np.flatnonzero(branches.tie)])
+    always_closed = closed & (column < 0) & (zone[ends[:, 0]] == zone[ends[:, 1]])
+    first_node, block = np.unique(components(len(zone), ends[always_closed]), return_inverse=True)
+    # Kruskal's algorithm takes the edges in this order, so a tie closes only where the closed branches leave a gap.
+    edges = np.concatenate([np.flatnonzero(closed & ~always_closed), np.flatnonzero(branches.tie)])
     if keep is not None:
-        wanted = np.zeros(len(first), bool)
+        wanted = np.zeros(len(first_node), bool)
         wanted[np.append(block[keep + 1], GRID)] = True
-        order = order[peel(len(first), block[ends[order]], wanted)[0]]
-        wanted[block[ends[order]]] = True
-        first, block = first[wanted], np.where(wanted[block], np.cumsum(wanted)[block] - 1, -1)
-    return Contraction(Graph(block[ends[order]], column[order], zone[first], column_zone), block[1:], order)
+        remaining, _ = peel(len(first_node), block[ends[edges]], wanted)
+        edges = edges[remaining]
+        wanted[block[ends[edges]]] = True
+        first_node = first_node[wanted]
+        block = np.where(wanted[block], np.cumsum(wanted)[block] - 1, -1)
+    return Contraction(Graph(block[ends[edges]], column[edges], zone[first_node], column_zone), block[1:], edges)
 
 
 @njit(cache=True, nogil=True)
@@ -94,7 +108,8 @@ def connect(graph: Graph, bits: Array, island: Array, taken: Array) -> None:
             if dropped[block_zone[block]]:
                 island[block] = BLOCKED
     for edge in range(len(ends)):
-        a, b = ends[edge, 0], ends[edge, 1]
+        a = ends[edge, 0]
+        b = ends[edge, 1]
         taken[edge] = not _bit(bits, column[edge]) and island[a] >= 0 and island[b] >= 0 and join(island, a, b)
     for block in range(len(island)):  # a parent always has the lower number, so one pass finds all roots
         if island[block] >= 0:
@@ -113,11 +128,14 @@ class Reconfigured(NamedTuple):
 
 def outcome(feeder: Feeder, whole: Contraction, breaks: Array, bits: Array) -> Reconfigured:
     """Reconfigure an unpruned contraction for one scenario."""
-    island, taken = np.empty(whole.n_blocks, np.int64), np.empty(len(whole.branch), np.int64)
+    island = np.empty(whole.n_blocks, np.int64)
+    taken = np.empty(len(whole.branch), np.int64)
     connect(whole.graph, bits, island, taken)
     count = len(feeder.branches)
-    broken, joined = np.zeros((2, count + len(feeder.grids) + 1), bool)
-    broken[breaks[np.unpackbits(bits, count=len(breaks), bitorder="little").view(bool)]] = True
+    broken = np.zeros(count + len(feeder.grids) + 1, bool)  # the last cell takes the bits that break nothing
+    is_set = np.unpackbits(bits, count=len(breaks), bitorder="little").view(bool)
+    broken[breaks[is_set]] = True
+    joined = np.zeros(len(broken), bool)
     joined[whole.branch[taken > 0]] = True
     blocked = (island[whole.block] == BLOCKED) | ~feeder.active
     closed = (feeder.branches.closed | joined[:count]) & ~broken[:count] & ~blocked[feeder.branches.ends].any(axis=1)
@@ -147,6 +165,34 @@ class Reconfiguration:
     closed_switches: list[int]
 
 
+def _labels(given: Any) -> Array:
+    """Read one index label or several, each once."""
+    labels = list(given) if isinstance(given, Iterable) else [given]
+    return pd.unique(np.array(labels, object))
+
+
+def _supply(feeder: Feeder, state: Reconfigured, island: Array, mer_nodes: Array) -> Array:
+    """Say what feeds each bus."""
+    forming_nodes = [unit.node for unit in feeder.units if unit.forming and unit.max_p_mw > 0]
+    formed = np.isin(island, island[[*mer_nodes, *forming_nodes]]) & ~state.blocked
+    return np.select([state.fed, formed], ["grid", "microgrid"], "dead")[: len(feeder.bus)]
+
+
+def _island_numbers(feeder: Feeder, state: Reconfigured, island: Array) -> Array:
+    """Number the buses' islands from 0, those on the grid first."""
+    number = np.full(len(feeder.bus), -1)
+    usable = np.flatnonzero(~state.blocked[: len(feeder.bus)])
+    usable = usable[np.argsort(~state.fed[usable], kind="stable")]
+    number[usable] = pd.factorize(island[usable])[0]
+    return number
+
+
+def _switches_to_close(net: Net, feeder: Feeder, ties: Array) -> list[int]:
+    operators = np.unique(feeder.branches.operator[ties][feeder.branches.gap[ties]])
+    switches = net.switch.iloc[operators[operators >= 0]]
+    return switches.index[~switches["closed"].astype(bool)].tolist()
+
+
 def reconfigure(
     net: Net,
     failed_lines: Iterable[int],
@@ -161,41 +207,36 @@ def reconfigure(
 
     Parameters
     ----------
-    failed_lines, failed_trafos, failed_ext_grids
-        Index labels.
-    mers
+    net : pandapowerNet
+        It is not changed.
+    failed_lines, failed_trafos, failed_ext_grids : iterable of int
+        Index labels in ``net.line``, ``net.trafo`` and ``net.ext_grid``.
+    mers : iterable of int, or mapping
         The buses at which MERs stand, or ``{bus: p_mw}``. They and ``grid_forming`` units make an island a microgrid.
-    isolation, ties
+    isolation, ties : str, optional
         Override the net's options; see :func:`set_options`.
+
+    Returns
+    -------
+    Reconfiguration
+        Each bus's ``island`` and ``supply``, the ``closed_ties`` and the ``closed_switches``. This is connectivity
+        alone: no rating or voltage is checked.
     """
     feeder = read_feeder(net, isolation=isolation, ties=ties)
-    given = {"line": failed_lines, "trafo": failed_trafos, "ext_grid": failed_ext_grids}
-    columns = {
-        table: pd.unique(np.array(list(v) if isinstance(v, Iterable) else [v], object)) for table, v in given.items()
-    }
-    if unknown := [label for label in columns["ext_grid"] if label not in net.ext_grid.index]:
+    failed = {"line": _labels(failed_lines), "trafo": _labels(failed_trafos), "ext_grid": _labels(failed_ext_grids)}
+    if unknown := [label for label in failed["ext_grid"] if label not in net.ext_grid.index]:
         raise InputError(f"failed_ext_grids: no {unknown} in net.ext_grid. Use the labels of its index.")
-    breaks = failing(feeder, columns, "The failed elements")
-    state = outcome(
-        feeder, contract(feeder, breaks), breaks, np.packbits(np.ones(len(breaks), bool), bitorder="little")
-    )
-    label, n = feeder.islands(state.closed), len(feeder.bus)
-    sites = feeder.nodes(mers.index if isinstance(mers, pd.Series) else mers, "mers")
-    formed = np.isin(
-        label, label[[*sites, *(unit.node for unit in feeder.units if unit.forming and unit.max_p_mw > 0)]]
-    )
-    supply = np.where(state.fed, "grid", np.where(formed & ~state.blocked, "microgrid", "dead"))[:n]
-    number = np.full(n, -1)
-    usable = np.flatnonzero(~state.blocked[:n])
-    usable = usable[np.argsort(~state.fed[usable], kind="stable")]
-    number[usable] = pd.factorize(label[usable])[0]
+    breaks = failing(feeder, failed, "The failed elements")
+    all_fail = np.packbits(np.ones(len(breaks), bool), bitorder="little")
+    state = outcome(feeder, contract(feeder, breaks), breaks, all_fail)
+
+    island = feeder.islands(state.closed)
+    mer_nodes = feeder.nodes(mers.index if isinstance(mers, pd.Series) else mers, "mers")
     branches = feeder.branches
-    made = state.closed & branches.tie
-    switches = np.unique(branches.operator[made][branches.gap[made]])
-    switches = net.switch.iloc[switches[switches >= 0]]
+    closed_ties = state.closed & branches.tie
     return Reconfiguration(
-        pd.Series(number, feeder.bus, name="island"),
-        pd.Series(supply, feeder.bus, name="supply", dtype=object),
-        branches.element[made & (branches.table == "line")].tolist(),
-        switches.index[~switches["closed"].astype(bool)].tolist(),
+        island=pd.Series(_island_numbers(feeder, state, island), feeder.bus, name="island"),
+        supply=pd.Series(_supply(feeder, state, island, mer_nodes), feeder.bus, name="supply", dtype=object),
+        closed_ties=branches.element[closed_ties & (branches.table == "line")].tolist(),
+        closed_switches=_switches_to_close(net, feeder, closed_ties),
     )

@@ -18,7 +18,7 @@ from pp_mer.tables.access import check_format, has_rows, values
 from pp_mer.tables.anchors import check_anchors
 from pp_mer.tables.checks import option
 
-logger = logging.getLogger("pp_mer")
+logger = logging.getLogger(__name__)
 UNMODELLED = (
     *("dcline", "tcsc", "svc", "ssc", "vsc", "b2b_vsc", "vsc_stacked", "vsc_bipolar"),
     *("bus_dc", "line_dc", "source_dc", "load_dc", "controller"),
@@ -30,7 +30,7 @@ class Feeder:
     """Nodes are the positions of ``net.bus``, followed by one star node for each three-winding transformer."""
 
     bus: pd.Index
-    active: Array
+    active: Array  # by node: in service
     branches: Branches
     demand: Demand
     critical: Critical
@@ -57,7 +57,8 @@ class Feeder:
 
     def find(self, table: str, labels: Any, what: str) -> Array:
         """Find the branches of one table by their index labels."""
-        ids, labels = self.branches.of(table), np.array(list(labels), object)
+        ids = self.branches.of(table)
+        labels = np.array(list(labels), object)
         found = pd.Index(self.branches.element[ids]).get_indexer(labels)
         if (found < 0).any():
             raise InputError(
@@ -68,13 +69,17 @@ class Feeder:
     @cached_property
     def node_demand(self) -> tuple[Array, Array]:
         """MW and Mvar at each node, at least its critical load."""
-        p, q = (np.bincount(self.demand.node, power, self.n_nodes) for power in (self.demand.p_mw, self.demand.q_mvar))
-        return np.maximum(p, np.bincount(self.critical.node, self.critical.p_mw, self.n_nodes)), q.astype(float)
+        p_mw = np.bincount(self.demand.node, self.demand.p_mw, self.n_nodes)
+        q_mvar = np.bincount(self.demand.node, self.demand.q_mvar, self.n_nodes)
+        critical_mw = np.bincount(self.critical.node, self.critical.p_mw, self.n_nodes)
+        return np.maximum(p_mw, critical_mw), q_mvar.astype(float)
 
     @cached_property
     def zones(self) -> tuple[Array, Array]:
         """Label the nodes and the branches by the section between switches that they lie in."""
-        branches, n = self.branches, self.n_nodes
+        branches = self.branches
+        n = self.n_nodes
+        # Each branch is a vertex too, after the nodes, and is joined to the ends at which it has no switch.
         branch, side = np.nonzero(~branches.guarded & branches.present[:, None])
         labels = components(n + len(branches), np.column_stack([n + branch, branches.ends[branch, side]]))
         return labels[:n], labels[n:]
@@ -86,20 +91,23 @@ class Feeder:
     def parts(self, closed: Array, sources: list[int]) -> tuple[Array, Array]:
         """Mark the busbars that no line separates from the ``sources``, and label the feeders that leave them."""
         near = components(self.n_nodes, self.branches.ends[closed[self.branches.table[closed] != "line"]])
-        busbar, ends = np.isin(near, near[sources]), self.branches.ends[closed]
+        busbar = np.isin(near, near[sources])
+        ends = self.branches.ends[closed]
         return busbar, components(self.n_nodes, ends[~busbar[ends].any(axis=1)])
 
     def blocked(self, failed: Array) -> Array:
         """Mark the nodes that cannot be live while the branches ``failed`` are."""
         if self.isolation == "line":
             return ~self.active
-        return ~self.active | np.isin(self.zones[0], self.zones[1][failed])
+        node_zone, branch_zone = self.zones
+        return ~self.active | np.isin(node_zone, branch_zone[failed])
 
 
 def _unmodelled(net: Net) -> list[str]:
+    """Note each element that is left out or simplified."""
     notes = []
-    for table in (table for table in UNMODELLED if has_rows(net, table)):
-        if (used := values(net[table], "in_service", True)).any():
+    for table in UNMODELLED:
+        if has_rows(net, table) and (used := values(net[table], "in_service", True)).any():
             notes.append(
                 f"Not modelled, and treated as out of service: {table} {counted('row', net[table].index[used])}."
             )

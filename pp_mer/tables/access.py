@@ -62,8 +62,13 @@ def names(net: Net, table: str, labels: Any) -> list[str]:
     frame = net[table]
     given = frame["name"].loc[labels] if "name" in frame.columns else [None] * len(labels)
     noun = {"mer": "MER"}.get(table, table)
-    texts = ["" if pd.isna(name) else str(name).strip() for name in given]
-    return [text if text and not text.isdigit() else f"{noun} {text or label}" for text, label in zip(texts, labels)]
+    found = []
+    for name, label in zip(given, labels):
+        text = "" if pd.isna(name) else str(name).strip()
+        if not text or text.isdigit():  # a bare number would not say what it numbers
+            text = f"{noun} {text or label}"
+        found.append(text)
+    return found
 
 
 def store(net: Net, tables: Mapping[str, pd.DataFrame]) -> None:

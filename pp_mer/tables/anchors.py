@@ -36,23 +36,30 @@ def anchors(net: Net, tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
     return frame[frame["mark"] != ""].reset_index(drop=True)
 
 
+def _moved(net: Net, target: str) -> list[int]:
+    """List the recorded indices whose name now stands at another. A name that is gone was only edited."""
+    recorded = net["mer_anchor"]
+    rows = recorded["element_type"].to_numpy() == target
+    labels = recorded["element"].to_numpy()[rows]
+    marks = recorded["mark"].to_numpy()[rows]
+    positions = net[target].index.get_indexer(labels)
+    found = positions >= 0  # the check of each table reports the others, with their rows
+    changed = _marks(net, target, positions[found]) != marks[found]
+    if not changed.any():
+        return []
+    present = set(_marks(net, target, slice(None)))
+    return [label for label, mark in zip(labels[found][changed], marks[found][changed]) if mark in present]
+
+
 def check_anchors(net: Net) -> None:
     """Raise if a recorded name has left its index and now stands at another."""
     if not has_rows(net, "mer_anchor"):
         return
-    kinds, labels, marks = (net["mer_anchor"][key].to_numpy() for key in TABLES["mer_anchor"])
     for target in _TARGETS:
-        rows = kinds == target
-        positions = net[target].index.get_indexer(labels[rows])
-        found = positions >= 0  # the check of each table reports the others, with their rows
-        changed = _marks(net, target, positions[found]) != marks[rows][found]
-        if changed.any():
-            present = set(_marks(net, target, slice(None)))
-            pairs = zip(labels[rows][found][changed], marks[rows][found][changed])
-            if moved := [label for label, mark in pairs if mark in present]:
-                helper = "reindex_buses" if target == "bus" else "reindex_lines"
-                raise InputError(
-                    f"pp_mer's tables name {counted(target, moved)}, but the names that stood there now stand at "
-                    f"other indices: net.{target} was renumbered. Use pp_mer.{helper}, which updates these tables too. "
-                    "If you only swapped names, delete net['mer_anchor']."
-                )
+        if moved := _moved(net, target):
+            function = "reindex_buses" if target == "bus" else "reindex_lines"
+            raise InputError(
+                f"pp_mer's tables name {counted(target, moved)}, but the names that stood there now stand at "
+                f"other indices: net.{target} was renumbered. Use pp_mer.{function}, which updates these tables too. "
+                "If you only swapped names, delete net['mer_anchor']."
+            )

@@ -51,7 +51,9 @@ def extended(net: Net, name: str, rows: pd.DataFrame, keep: Any = None, index: A
     rows = checked(net, name, rows.set_axis(labels))
     if old is not None and keep is not None:
         old = old[keep]
-    return rows if old is None or old.empty else pd.concat([old, rows]) if len(rows) else old
+    if old is None or old.empty:
+        return rows
+    return pd.concat([old, rows]) if len(rows) else old
 
 
 def _by_index(net: Net, name: str, rows: pd.DataFrame) -> pd.DataFrame:
@@ -85,14 +87,28 @@ def set_options(net: Net, **options: Any) -> None:
 
     Parameters
     ----------
+    net : pandapowerNet
+        An option that is not named keeps its value; None puts it back to its default.
     ties : {"auto", "switches", "lines", "all", "none"}
         What reconfiguration may close: open switches, out-of-service lines, both, or nothing.
     isolation : {"line", "zone"}
         Whether a failed line is cut clear at both ends, or drops all up to the nearest switches.
     crs : str
         The coordinate system of the net's geodata, such as ``"EPSG:31467"``, or ``"schematic"``.
-    wind_m_per_s, periods, period_h, speed_km_per_h, events, demand_response, pv_power_factor
-        Defaults for the calls that take them.
+    wind_m_per_s : float
+        The wind speed used when a call gives none, in m/s.
+    periods : int
+        The horizon used when a call gives none.
+    period_h : float
+        The length of a period, in hours.
+    speed_km_per_h : float
+        Driving speed where the roads give none, or there are no roads, in km/h.
+    events : float
+        Investment: how many storms are expected over the assets' life.
+    demand_response : float
+        Investment: the band around each load's profile, as a share of it.
+    pv_power_factor : float
+        Investment: the lowest power factor of PV, either way.
     """
     check_format(net)
     current = net["mer_option"].iloc[0].to_dict() if has_rows(net, "mer_option") else {}

@@ -7,13 +7,22 @@ import numpy as np
 import pandas as pd
 
 from pp_mer.common.arguments import choice, counted, number, whole, within_limit
-from pp_mer.common.types import Net
+from pp_mer.common.types import Array, Net
 from pp_mer.errors import InputError
 from pp_mer.tables.access import check_format, has_rows
 from pp_mer.tables.edit import extended, replace, set_options
 from pp_mer.tables.schema import TABLES
 
 _ELEMENTS = TABLES["power_profile"]["element_type"].choices
+_SIMBENCH_STEP_H = 0.25
+_SIMBENCH_STEPS_PER_DAY = 96
+# The columns that SimBench has profiles for, each with the ending of those profiles' names.
+_SIMBENCH_COLUMNS = (
+    ("load", "p_mw", "_pload"),
+    ("load", "q_mvar", "_qload"),
+    ("sgen", "p_mw", ""),
+    ("gen", "p_mw", ""),
+)
 
 
 def _simbench(net: Net, window: slice) -> dict[tuple[str, str], pd.DataFrame]:
@@ -21,9 +30,11 @@ def _simbench(net: Net, window: slice) -> dict[tuple[str, str], pd.DataFrame]:
     if not isinstance(net.get("profiles"), Mapping):
         raise InputError("No profile is given, and the net has no SimBench profiles. Pass p_mw, a column per element.")
     shapes = pd.concat([frame.iloc[window] for frame in net.profiles.values() if len(frame)], axis=1)
-    shapes, found = shapes.loc[:, ~shapes.columns.duplicated()], {}
-    wanted = [("load", "p_mw", "_pload"), ("load", "q_mvar", "_qload"), ("sgen", "p_mw", ""), ("gen", "p_mw", "")]
-    for table, column, suffix in (item for item in wanted if "profile" in net[item[0]]):
+    shapes = shapes.loc[:, ~shapes.columns.duplicated()]
+    found = {}
+    for table, column, suffix in _SIMBENCH_COLUMNS:
+        if "profile" not in net[table]:
+            continue
         rows = net[table][(net[table]["profile"].astype(str) + suffix).isin(shapes.columns)]
         within_limit("profile values", len(shapes) * len(rows))
         cells = shapes[[name + suffix for name in rows["profile"]]].to_numpy(float) * rows[column].to_numpy(float)
@@ -32,6 +43,7 @@ def _simbench(net: Net, window: slice) -> dict[tuple[str, str], pd.DataFrame]:
 
 
 def _long(table: str, p_mw: pd.DataFrame, q_mvar: pd.DataFrame | None, step_h: float | None) -> pd.DataFrame:
+    """Turn a column per element into rows of ``net.power_profile``."""
     within_limit("profile values", p_mw.size)
     if step_h is None and isinstance(p_mw.index, pd.DatetimeIndex | pd.TimedeltaIndex):
         hours = ((p_mw.index - p_mw.index[0]) / pd.Timedelta(hours=1)).to_numpy()
@@ -40,17 +52,38 @@ def _long(table: str, p_mw: pd.DataFrame, q_mvar: pd.DataFrame | None, step_h: f
     else:
         hours = np.arange(len(p_mw)) * number("step_h", step_h, strict=True)
     rows = pd.DataFrame({"element_type": table, "element": np.tile(p_mw.columns, len(p_mw))})
-    rows["time_h"], rows["p_mw"] = np.repeat(hours, p_mw.shape[1]), p_mw.to_numpy().ravel()
+    rows["time_h"] = np.repeat(hours, p_mw.shape[1])
+    rows["p_mw"] = p_mw.to_numpy().ravel()
     if table != "load":  # a turbine at a standstill draws a little
         rows["p_mw"] = pd.to_numeric(rows["p_mw"], errors="coerce").clip(lower=0)
     elif q_mvar is not None:
-        if len(q_mvar) != len(p_mw) or len(extra := q_mvar.columns.difference(p_mw.columns)):
-            culprit = (
-                "other rows than p_mw" if len(q_mvar) != len(p_mw) else f"{counted('column', extra)}, which p_mw lacks"
-            )
-            raise InputError(f"q_mvar has {culprit}. Give both the same shape.")
+        if len(q_mvar) != len(p_mw):
+            raise InputError("q_mvar has other rows than p_mw. Give both the same shape.")
+        if len(extra := q_mvar.columns.difference(p_mw.columns)):
+            raise InputError(f"q_mvar has {counted('column', extra)}, which p_mw lacks. Give both the same shape.")
         rows["q_mvar"] = q_mvar.reindex(columns=p_mw.columns).to_numpy().ravel()
     return rows
+
+
+def _given_frames(p_mw: Any, q_mvar: Any, element: str, window: slice) -> dict[tuple[str, str], pd.DataFrame]:
+    """Return the caller's profiles by table and column, cut to the window."""
+    if isinstance(p_mw, Mapping):
+        named = p_mw
+    else:
+        choice("element", element, _ELEMENTS)
+        named = {(element, "p_mw"): p_mw, (element, "q_mvar"): q_mvar}
+    frames = {key: getattr(frame, "df", frame) for key, frame in named.items() if frame is not None}  # DFData has .df
+    if not all(isinstance(frame, pd.DataFrame) for frame in frames.values()):
+        raise InputError("A profile must be a DataFrame with a row per time step and a column per element.")
+    return {key: frame.iloc[window] for key, frame in frames.items()}
+
+
+def _of_other_elements(net: Net, rows: pd.DataFrame) -> Array | None:
+    """Mark the stored rows whose element gets no new profile."""
+    if not has_rows(net, "power_profile"):
+        return None
+    key = ["element_type", "element"]
+    return ~pd.MultiIndex.from_frame(net.power_profile[key]).isin(pd.MultiIndex.from_frame(rows[key]))
 
 
 def create_power_profiles(
@@ -67,42 +100,64 @@ def create_power_profiles(
 
     Parameters
     ----------
+    net : pandapowerNet
+        The net to store them on. A call that fails leaves it as it was.
     p_mw, q_mvar : DataFrame or DFData
         A row per time step and a column per index label, in MW and Mvar before ``scaling``, as pandapower's time
         series use them. ``p_mw`` may also be the result of ``simbench.get_absolute_values``. With no ``p_mw``, the
         net's own SimBench profiles are taken, by default for one day.
     element : {"load", "sgen", "gen"}
+        The table whose index labels the columns are.
     step_h : float
         Hours from row to row. Not needed for an index of times, or for SimBench's quarter hours.
     start, steps : int
         The row at which the restoration begins, and how many rows to keep.
     """
     check_format(net)
-    first, simbench = whole("start", start, low=0), p_mw is None or isinstance(p_mw, Mapping)
-    count = whole("steps", steps) if steps is not None else 96 if simbench else None
-    window = slice(first, None if count is None else first + count)
-    if p_mw is None:
-        given = _simbench(net, window)
+    first = whole("start", start, low=0)
+    from_simbench = p_mw is None or isinstance(p_mw, Mapping)
+    if steps is not None:
+        window = slice(first, first + whole("steps", steps))
+    elif from_simbench:
+        window = slice(first, first + _SIMBENCH_STEPS_PER_DAY)
     else:
-        named = (
-            p_mw if simbench else {(choice("element", element, _ELEMENTS), "p_mw"): p_mw, (element, "q_mvar"): q_mvar}
-        )
-        given = {key: getattr(frame, "df", frame) for key, frame in named.items() if frame is not None}
-        if not all(isinstance(frame, pd.DataFrame) for frame in given.values()):
-            raise InputError("A profile must be a DataFrame with a row per time step and a column per element.")
-        given = {key: frame.iloc[window] for key, frame in given.items()}
-    parts = [
-        _long(table, given[table, "p_mw"], given.get((table, "q_mvar")), step_h or (0.25 if simbench else None))
-        for table in _ELEMENTS
-        if (table, "p_mw") in given and given[table, "p_mw"].size
-    ]
+        window = slice(first, None)
+    if not step_h:
+        step_h = _SIMBENCH_STEP_H if from_simbench else None
+
+    given = _simbench(net, window) if p_mw is None else _given_frames(p_mw, q_mvar, element, window)
+    parts = []
+    for table in _ELEMENTS:
+        if (table, "p_mw") in given and given[table, "p_mw"].size:
+            parts.append(_long(table, given[table, "p_mw"], given.get((table, "q_mvar")), step_h))
     if not parts:
         raise InputError(f"The profile has no values from row {first} on. Check `start` and the profile's columns.")
-    rows, keep = pd.concat(parts, ignore_index=True), None
-    if has_rows(net, "power_profile"):
-        old, new = (pd.MultiIndex.from_frame(frame[["element_type", "element"]]) for frame in (net.power_profile, rows))
-        keep = ~old.isin(new)
-    replace(net, {"power_profile": extended(net, "power_profile", rows, keep)})
+    rows = pd.concat(parts, ignore_index=True)
+    replace(net, {"power_profile": extended(net, "power_profile", rows, keep=_of_other_elements(net, rows))})
+
+
+def _factors(history: pd.DataFrame) -> Array:
+    """Return a history's checked factors on demand and on PV, a row for each time."""
+    if not isinstance(history, pd.DataFrame) or "demand" not in history:
+        raise InputError("history must be a DataFrame with the column 'demand', and optionally 'solar'.")
+    columns = history.reindex(columns=["demand", "solar"], fill_value=1.0)
+    factors = columns.apply(pd.to_numeric, errors="coerce").to_numpy()
+    if (wrong := ~(np.isfinite(factors) & (factors >= 0)).all(axis=1)).any():
+        raise InputError(f"history {counted('row', history.index[wrong])}: the factors must be numbers of 0 or more.")
+    return factors
+
+
+def _clusters(factors: Array, k: int, seed: int) -> list[tuple[float, float, float]]:
+    """Return each cluster's probability and its mean factors on demand and PV, the lowest demand first."""
+    from sklearn.cluster import KMeans
+
+    distinct = len(np.unique(factors, axis=0))
+    labels = KMeans(min(k, distinct), n_init=3, random_state=seed).fit_predict(factors)
+    clusters = []
+    for label in np.unique(labels):
+        demand, solar = factors[labels == label].mean(axis=0)
+        clusters.append((float(np.mean(labels == label)), demand, solar))
+    return sorted(clusters, key=lambda cluster: cluster[1])
 
 
 def create_operating_states(
@@ -112,36 +167,35 @@ def create_operating_states(
 
     Parameters
     ----------
+    net : pandapowerNet
+        The net to store them on. A call that fails leaves it as it was.
     history : DataFrame
         The columns ``demand`` and optionally ``solar``: factors on the net's loads and PV. Its index holds times, or
         its rows are ``step_h`` hours apart and start at midnight.
     periods : int
         The day is cut into so many. The net's options ``periods`` and ``period_h`` are set to match.
-    k, seed : int
-        The clusters that k-means forms in each period, and its seed.
+    k : int
+        The clusters that k-means forms in each period.
+    step_h : float
+        Hours from row to row. Not needed for an index of times.
+    seed : int
+        The seed of k-means.
     """
-    from sklearn.cluster import KMeans
-
-    periods, k = whole("periods", periods), whole("k", k)
-    if not isinstance(history, pd.DataFrame) or "demand" not in history:
-        raise InputError("history must be a DataFrame with the column 'demand', and optionally 'solar'.")
-    cells = (
-        history.reindex(columns=["demand", "solar"], fill_value=1.0).apply(pd.to_numeric, errors="coerce").to_numpy()
-    )
-    if (wrong := ~(np.isfinite(cells) & (cells >= 0)).all(axis=1)).any():
-        raise InputError(f"history {counted('row', history.index[wrong])}: the factors must be numbers of 0 or more.")
+    periods = whole("periods", periods)
+    k = whole("k", k)
+    factors = _factors(history)
     if isinstance(history.index, pd.DatetimeIndex):
         hours = (history.index.hour + history.index.minute / 60).to_numpy()
     else:
         hours = np.arange(len(history)) * number("step_h", step_h, strict=True) % 24
-    period, rows = (hours * periods / 24 + 1e-9).astype(int), []
-    for t in range(periods):
-        if not len(points := cells[period == t]):
+    period_of = (hours * periods / 24 + 1e-9).astype(int)  # the nudge keeps a period's first instant inside it
+    rows = []
+    for period in range(periods):
+        in_period = factors[period_of == period]
+        if not len(in_period):
             raise InputError(
-                f"The history has no value in period {t} of the day. Use fewer periods, or a finer history."
+                f"The history has no value in period {period} of the day. Use fewer periods, or a finer history."
             )
-        labels = KMeans(min(k, len(np.unique(points, axis=0))), n_init=3, random_state=seed).fit_predict(points)
-        states = [(t, np.mean(labels == label), *points[labels == label].mean(axis=0)) for label in np.unique(labels)]
-        rows += sorted(states, key=lambda state: state[2])
+        rows += [(period, *cluster) for cluster in _clusters(in_period, k, seed)]
     replace(net, {"operating_state": pd.DataFrame(rows, columns=list(TABLES["operating_state"]))})
     set_options(net, periods=periods, period_h=24 / periods)
