@@ -9,55 +9,86 @@ from pp_mer.feeder.geo import EARTH_RADIUS_KM, distance_km
 AIR_KG_PER_M3 = 1.15
 AMBIENT_HPA = 1013.0
 _EARTH_RAD_PER_S = 7.292e-5
-_STEP = "5min"
+_STEP = "5min"  # a shorter step meets the eyewall's passage more closely, and takes longer
 _MOTION_SHARE = 0.5  # of the storm's own speed that adds to the wind on its strong side
-_REACH_KM = 800.0
+_REACH_KM = 800.0  # positions farther from the net are skipped, to save time
+_HOLLAND_B_RANGE = (1.0, 2.5)
+_HOLLAND_B_DEFAULT = 1.5  # for a track without pressures
+_PA_PER_HPA = 100
 
 
 def _offset_km(origin: Array, points: Array) -> Array:
     """East and north of an origin, on the plane that touches the earth there."""
-    turn = np.radians(points - origin)
-    east = ((turn[..., 0] + np.pi) % (2 * np.pi) - np.pi) * np.cos(np.radians(origin[..., 1]))
-    return EARTH_RADIUS_KM * np.stack([east, turn[..., 1]], axis=-1)
+    angle = np.radians(points - origin)
+    longitude = (angle[..., 0] + np.pi) % (2 * np.pi) - np.pi  # the short way round, across the date line too
+    east = longitude * np.cos(np.radians(origin[..., 1]))
+    return EARTH_RADIUS_KM * np.stack([east, angle[..., 1]], axis=-1)
 
 
-def _dense(track: pd.DataFrame) -> pd.DataFrame:
+def _interpolated(track: pd.DataFrame) -> pd.DataFrame:
     """Fill in what a fix lacks, and interpolate between the fixes."""
-    fixes = (
-        track.set_index("time").reindex(columns=["lon", "lat", "wind_m_per_s", "pressure_hpa", "rmax_km"]).astype(float)
-    )
+    columns = ["lon", "lat", "wind_m_per_s", "pressure_hpa", "rmax_km"]
+    fixes = track.set_index("time").reindex(columns=columns).astype(float)
     fixes["lon"] = np.unwrap(fixes["lon"], period=360)
     # The regression of Willoughby et al. (2006), scaled to meet the radii that the track does give.
-    estimate = 46.4 * np.exp(-0.0155 * fixes["wind_m_per_s"] + 0.0169 * fixes["lat"].abs())
-    fixes["rmax_km"] = estimate * (fixes["rmax_km"] / estimate).interpolate("time", limit_direction="both").fillna(1.0)
+    estimate_km = 46.4 * np.exp(-0.0155 * fixes["wind_m_per_s"] + 0.0169 * fixes["lat"].abs())
+    correction = (fixes["rmax_km"] / estimate_km).interpolate("time", limit_direction="both").fillna(1.0)
+    fixes["rmax_km"] = estimate_km * correction
     times = fixes.index.union(pd.date_range(fixes.index[0], fixes.index[-1], freq=_STEP))
     return fixes.reindex(times).interpolate("time", limit_direction="both")
 
 
+def _motion_m_per_s(centres: Array, times: pd.DatetimeIndex) -> Array:
+    """Return the storm's velocity, east and north, at each position."""
+    motion = np.zeros_like(centres)
+    if len(centres) > 1:
+        seconds = (times - times[0]).total_seconds().to_numpy()
+        motion[:-1] = 1000 * _offset_km(centres[:-1], centres[1:]) / np.diff(seconds)[:, None]
+        motion[-1] = motion[-2]
+    return motion
+
+
+def _holland_b(rotation_m_per_s: float, pressure_hpa: float) -> float:
+    """Return Holland's shape parameter B, from the peak wind and the central pressure."""
+    pressure_drop_pa = _PA_PER_HPA * max(AMBIENT_HPA - pressure_hpa, 1.0)
+    b = AIR_KG_PER_M3 * np.e * rotation_m_per_s**2 / pressure_drop_pa
+    return _HOLLAND_B_DEFAULT if np.isnan(b) else np.clip(b, *_HOLLAND_B_RANGE)
+
+
+def _radial_profile(fix: pd.Series, rotation_m_per_s: float, radius_km: Array) -> Array:
+    """Return the wind in m/s of a storm at rest, which is ``rotation_m_per_s`` at the radius of maximum wind."""
+    rmax_km = fix["rmax_km"]
+    coriolis = 1000 * _EARTH_RAD_PER_S * abs(np.sin(np.radians(fix["lat"])))  # half of f, in m/s per km
+    b = _holland_b(rotation_m_per_s, fix["pressure_hpa"])
+    closeness = np.minimum((rmax_km / radius_km) ** b, 500)  # the cap lies deep in the calm eye
+    # This stands for B × pressure drop / (density × e), chosen so that the peak is met.
+    strength = rotation_m_per_s * (rotation_m_per_s + 2 * coriolis * rmax_km)
+    return np.sqrt(strength * closeness * np.exp(1 - closeness) + (coriolis * radius_km) ** 2) - coriolis * radius_km
+
+
+def _wind_field(fix: pd.Series, motion: Array, offset_km: Array) -> Array:
+    """Return the wind in m/s at points east and north of the storm's centre, at one time."""
+    max_wind = fix["wind_m_per_s"]
+    # A weak storm that moves fast must not get more wind from its motion than the track states.
+    drift = _MOTION_SHARE * motion * min(1.0, max_wind / max(np.hypot(*motion), 1e-9))
+    rotation = max_wind - np.hypot(*drift)  # the track's wind already includes the motion
+    radius_km = np.maximum(np.hypot(*offset_km.T), 1e-3)
+    sense = np.sign(fix["lat"] or 1.0)  # anticlockwise in the north
+    tangent = sense * np.column_stack([-offset_km[:, 1], offset_km[:, 0]]) / radius_km[:, None]
+    share_of_peak = _radial_profile(fix, rotation, radius_km) / max(rotation, 1e-9)
+    return share_of_peak * np.hypot(*(rotation * tangent + drift).T)
+
+
 def peak_wind(track: pd.DataFrame, points: Array, shift_km: Array | tuple[float, float] = (0.0, 0.0)) -> Array:
     """Return the highest sustained wind in m/s at each (longitude, latitude), with the track moved east and north."""
-    steps = _dense(track)
-    centre, seconds = steps[["lon", "lat"]].to_numpy(), (steps.index - steps.index[0]).total_seconds().to_numpy()
-    motion = np.zeros_like(centre)
-    if len(centre) > 1:
-        motion[:-1] = 1000 * _offset_km(centre[:-1], centre[1:]) / np.diff(seconds)[:, None]
-        motion[-1] = motion[-2]
+    fixes = _interpolated(track)
+    centres = fixes[["lon", "lat"]].to_numpy()
+    motion = _motion_m_per_s(centres, fixes.index)
     middle = np.median(points, axis=0)
-    apart, peak = distance_km(centre, middle), np.zeros(len(points))
-    reach = max(_REACH_KM, apart.min()) + distance_km(points, middle).max()
-    for i in np.flatnonzero(apart <= reach):
-        _, lat, most, pressure, rmax = steps.iloc[i]
-        drift = _MOTION_SHARE * motion[i] * min(1.0, most / max(np.hypot(*motion[i]), 1e-9))
-        swirl = most - np.hypot(*drift)  # the track's wind already includes the motion
-        shape = AIR_KG_PER_M3 * np.e * swirl**2 / (100 * max(AMBIENT_HPA - pressure, 1.0))
-        shape = 1.5 if np.isnan(shape) else np.clip(shape, 1.0, 2.5)
-        offset = _offset_km(centre[i], points) - shift_km
-        radius, coriolis = np.maximum(np.hypot(*offset.T), 1e-3), 1000 * _EARTH_RAD_PER_S * abs(np.sin(np.radians(lat)))
-        near = np.minimum((rmax / radius) ** shape, 500)
-        core = swirl * (
-            swirl + 2 * coriolis * rmax
-        )  # stands for B × pressure drop / (density × e), so that the peak is met
-        speed = np.sqrt(core * near * np.exp(1 - near) + (coriolis * radius) ** 2) - coriolis * radius
-        around = np.sign(lat or 1.0) * np.column_stack([-offset[:, 1], offset[:, 0]]) / radius[:, None]
-        peak = np.maximum(peak, speed / max(swirl, 1e-9) * np.hypot(*(swirl * around + drift).T))
+    apart_km = distance_km(centres, middle)
+    reach_km = max(_REACH_KM, apart_km.min()) + distance_km(points, middle).max()  # the nearest position always counts
+    peak = np.zeros(len(points))
+    for i in np.flatnonzero(apart_km <= reach_km):
+        offset_km = _offset_km(centres[i], points) - shift_km
+        peak = np.maximum(peak, _wind_field(fixes.iloc[i], motion[i], offset_km))
     return peak

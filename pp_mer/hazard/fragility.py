@@ -18,10 +18,31 @@ from pp_mer.tables.edit import extended, new_rows, replace
 
 def overhead_lines(net: Net) -> pd.Index:
     """List the lines that are no cables: neither their type nor their standard type says ``cs``."""
-    known = net.std_types.get("line", {})
+    std_types = net.std_types.get("line", {})
     kinds = net.line.get("type", pd.Series(None, net.line.index, object))
-    standard = [known.get(name, {}).get("type") for name in net.line.get("std_type", kinds)]
-    return net.line.index[kinds.where(kinds.notna(), standard) != "cs"]
+    standard_kinds = [std_types.get(name, {}).get("type") for name in net.line.get("std_type", kinds)]
+    kinds = kinds.where(kinds.notna(), standard_kinds)
+    return net.line.index[kinds != "cs"]
+
+
+def _fragile_elements(net: Net, lines: Any, trafos: Any, ext_grids: Any) -> list[tuple[str, int]]:
+    """List the chosen elements, each as its table and index label."""
+    if lines is None and trafos is None and ext_grids is None:
+        lines = list(overhead_lines(net))
+        if not lines:
+            raise InputError(
+                "Nothing in this net is fragile: net.line has only cables (type 'cs'), which wind does not break. "
+                "To let them fail, use create_fragility(net, lines=net.line.index), or --fragile all."
+            )
+    elements = []
+    for element_type, labels in (("line", lines), ("trafo", trafos), ("ext_grid", ext_grids)):
+        if isinstance(labels, Iterable):
+            elements += [(element_type, label) for label in labels]
+        elif labels is not None:
+            elements.append((element_type, labels))
+    if not elements:
+        raise InputError("lines, trafos and ext_grids are empty. Name at least one element.")
+    return elements
 
 
 def create_fragility(
@@ -38,39 +59,31 @@ def create_fragility(
 
     Parameters
     ----------
-    lines, trafos, ext_grids
+    net : pandapowerNet
+        The net, which is changed in place.
+    lines, trafos, ext_grids : iterable of int, optional
         Index labels. With none of the three, every line that is no cable (type ``cs``).
     curve : str
         ``"linear"`` (the default): ``p_normal`` below ``v_critical_m_per_s``, rising to 1 at ``v_collapse_m_per_s``;
         0.01, 30 m/s and 55 m/s as published. ``"lognormal"``: needs ``v_median_m_per_s`` and ``beta``.
         ``"table"``: needs ``points``. Or the name of a curve that ships with pp_mer.
-    points
+    points : {m/s: probability} or iterable of pairs
         Pairs of wind speed in m/s and probability. Between them the curve is linear, beyond them level.
     **columns
         Further columns, each one value or one per element. With ``per_km``, the curve describes that many km of line,
         and a longer line fails more often. ``wind_kind`` says whether it expects ``"sustained"`` wind or a ``"gust"``.
+
+    Returns
+    -------
+    array of int
+        The index labels of the new rows of ``net.fragility``.
     """
     check_format(net)
-    if lines is None and trafos is None and ext_grids is None:
-        lines = list(overhead_lines(net))
-        if not lines:
-            raise InputError(
-                "Nothing in this net is fragile: net.line has only cables (type 'cs'), which wind does not break. "
-                "To let them fail, use create_fragility(net, lines=net.line.index), or --fragile all."
-            )
-    chosen = {"line": lines, "trafo": trafos, "ext_grid": ext_grids}
-    pairs = [
-        (kind, label)
-        for kind, v in chosen.items()
-        if v is not None
-        for label in (v if isinstance(v, Iterable) else [v])
-    ]
-    if not pairs:
-        raise InputError("lines, trafos and ext_grids are empty. Name at least one element.")
-    shape = choice(
-        "curve", curve or ("linear" if points is None else "table"), ("linear", "lognormal", "table", *NAMED_CURVES)
-    )
-    columns = {"curve": shape, **NAMED_CURVES.get(shape, {}), **columns}
+    elements = _fragile_elements(net, lines, trafos, ext_grids)
+    if not curve:
+        curve = "linear" if points is None else "table"
+    curve = choice("curve", curve, ("linear", "lognormal", "table", *NAMED_CURVES))
+    columns = {"curve": curve, **NAMED_CURVES.get(curve, {}), **columns}  # a named curve resolves to its shape
     points = columns.pop("points", points)
     if (columns["curve"] == "table") != (points is not None):
         raise InputError("points and curve='table' go together. Give both, or neither.")
@@ -78,11 +91,15 @@ def create_fragility(
     if points is not None:
         columns["curve_id"] = int(net.fragility_point["curve_id"].max()) + 1 if has_rows(net, "fragility_point") else 0
         tables["fragility_point"] = extended(net, "fragility_point", _point_rows(points, columns["curve_id"]))
-    if columns["curve"] != "linear":
+    if columns["curve"] != "linear":  # the default failure rate in calm weather belongs to the published curve
         columns.setdefault("p_normal", 0.0)
-    rows = new_rows("fragility", {"element_type": [p[0] for p in pairs], "element": [p[1] for p in pairs], **columns})
-    old, again = net.fragility if has_rows(net, "fragility") else rows[:0], set(pairs)
-    keep = np.array([pair not in again for pair in zip(old["element_type"], old["element"])], bool)
+    element_types = [element_type for element_type, _ in elements]
+    labels = [label for _, label in elements]
+    rows = new_rows("fragility", {"element_type": element_types, "element": labels, **columns})
+
+    old = net.fragility if has_rows(net, "fragility") else rows[:0]
+    replaced = set(elements)
+    keep = np.array([element not in replaced for element in zip(old["element_type"], old["element"])], bool)
     tables["fragility"] = extended(net, "fragility", rows, keep)
     replace(net, tables)
     return tables["fragility"].index[-len(rows) :].to_numpy()
@@ -90,10 +107,24 @@ def create_fragility(
 
 def _point_rows(points: Any, curve_id: int) -> pd.DataFrame:
     try:
-        speeds, chances = zip(*(points.items() if hasattr(points, "items") else points))
+        speeds, probabilities = zip(*(points.items() if hasattr(points, "items") else points))
     except (TypeError, ValueError) as error:
         raise InputError("points must be pairs of a wind speed in m/s and a probability.") from error
-    return new_rows("fragility_point", {"curve_id": curve_id, "wind_m_per_s": speeds, "probability": chances})
+    return new_rows("fragility_point", {"curve_id": curve_id, "wind_m_per_s": speeds, "probability": probabilities})
+
+
+def _line_sections(net: Net, rows: pd.DataFrame) -> Array:
+    """Return how many times each element holds the length that its curve describes; 1 without ``per_km``."""
+    sections = np.ones(len(rows))
+    by_length = rows["per_km"].notna().to_numpy()
+    if by_length.any():
+        lines = rows["element"][by_length]
+        length_km = values(net.line, "length_km", np.nan)[net.line.index.get_indexer(lines)]
+        wrong = ~(length_km >= 0)  # NaN too
+        if wrong.any():
+            raise InputError(f"line {counted('row', lines[wrong])}: length_km must be 0 or more.")
+        sections[by_length] = length_km / rows["per_km"].to_numpy()[by_length]
+    return sections
 
 
 class Curves:
@@ -107,31 +138,39 @@ class Curves:
                 "lines, or create_fragility(net, lines=net.line.index) for cables too."
             )
         rank = rows["element_type"].map({"line": 0, "trafo": 1, "ext_grid": 2}).to_numpy()
-        self.rows = rows = rows.iloc[np.argsort(rank, kind="stable")]
-        self._points = dict(iter(table(net, "fragility_point").sort_values("wind_m_per_s").groupby("curve_id")))
-        if (lost := (rows["curve"] == "table") & ~rows["curve_id"].isin(list(self._points))).any():
+        rows = rows.iloc[np.argsort(rank, kind="stable")]
+        self.rows = rows
+        points = table(net, "fragility_point").sort_values("wind_m_per_s")
+        self._points = dict(iter(points.groupby("curve_id")))
+        without_points = (rows["curve"] == "table") & ~rows["curve_id"].isin(list(self._points))
+        if without_points.any():
             raise InputError(
-                f"fragility {counted('row', rows.index[lost])}: curve_id is not in fragility_point. Add its points."
+                f"fragility {counted('row', rows.index[without_points])}: curve_id is not in fragility_point. "
+                "Add its points."
             )
-        self._spans = np.ones(len(rows))
-        if (scaled := rows["per_km"].notna().to_numpy()).any():
-            length = values(net.line, "length_km", np.nan)[net.line.index.get_indexer(rows["element"][scaled])]
-            if (wrong := ~(length >= 0)).any():
-                raise InputError(f"line {counted('row', rows['element'][scaled][wrong])}: length_km must be 0 or more.")
-            self._spans[scaled] = length / rows["per_km"].to_numpy()[scaled]
+        self._sections = _line_sections(net, rows)
 
     def probability(self, wind: Array) -> Array:
-        """Return each element's failure probability; the last axis of ``wind`` (m/s) runs over the elements."""
-        rows, shape = self.rows, self.rows["curve"].to_numpy()
-        calm, low, high = (rows[key].to_numpy() for key in ("p_normal", "v_critical_m_per_s", "v_collapse_m_per_s"))
-        rise = np.clip((wind - low) / (high - low), 0.0, 1.0)
-        if (mask := shape == "lognormal").any():
-            ratio = np.maximum(wind[..., mask], 1e-9) / rows["v_median_m_per_s"].to_numpy()[mask]
-            rise[..., mask] = ndtr(np.log(ratio) / rows["beta"].to_numpy()[mask])
-        chance = calm + (1 - calm) * rise
+        """Return each element's failure probability; the last axis of ``wind`` (m/s) runs over the elements.
+
+        The linear curve is eq. (1) of Gautam et al. (CIGRE 2022), eq. (2) of Electronics 2023 and (8) of SEGAN 2023.
+        """
+        rows = self.rows
+        shape = rows["curve"].to_numpy()
+        p_normal = rows["p_normal"].to_numpy()
+        v_critical = rows["v_critical_m_per_s"].to_numpy()
+        v_collapse = rows["v_collapse_m_per_s"].to_numpy()
+        rise = np.clip((wind - v_critical) / (v_collapse - v_critical), 0.0, 1.0)
+        lognormal = shape == "lognormal"
+        if lognormal.any():
+            speed = np.maximum(wind[..., lognormal], 1e-9)  # calm has no logarithm
+            ratio = speed / rows["v_median_m_per_s"].to_numpy()[lognormal]
+            rise[..., lognormal] = ndtr(np.log(ratio) / rows["beta"].to_numpy()[lognormal])
+        probability = p_normal + (1 - p_normal) * rise
         for curve_id, points in self._points.items():
-            mask = (shape == "table") & (rows["curve_id"].to_numpy() == curve_id)
-            chance[..., mask] = np.interp(wind[..., mask], points["wind_m_per_s"], points["probability"])
-        scaled = self._spans != 1
-        chance[..., scaled] = 1 - (1 - chance[..., scaled]) ** self._spans[scaled]
-        return chance
+            tabulated = (shape == "table") & (rows["curve_id"].to_numpy() == curve_id)
+            probability[..., tabulated] = np.interp(wind[..., tabulated], points["wind_m_per_s"], points["probability"])
+        # A line stands only if all its sections do, and they fail independently.
+        scaled = self._sections != 1
+        probability[..., scaled] = 1 - (1 - probability[..., scaled]) ** self._sections[scaled]
+        return probability

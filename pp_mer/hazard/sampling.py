@@ -1,5 +1,6 @@
 """Seeded Monte Carlo over the fragility curves."""
 
+import logging
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -16,7 +17,9 @@ from pp_mer.tables.anchors import check_anchors
 from pp_mer.tables.checks import option
 from pp_mer.tables.schema import WIND_KINDS
 
-_CELLS_AT_ONCE = 2_000_000
+logger = logging.getLogger(__name__)
+
+_CELLS_AT_ONCE = 2_000_000  # random numbers drawn at a time; more take more memory, fewer more calls
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,7 @@ class Wind:
     Attributes
     ----------
     line, trafo, ext_grid : float or Series by index label
+        The speeds in m/s: one for the whole table, or one per element.
     kind : {"sustained", "gust"} or None
         What the speeds are. If None, each fragility curve takes them as they stand.
     gust_factor : float
@@ -42,31 +46,41 @@ class Wind:
     members: tuple["Wind", ...] = field(default=(), repr=False)
 
 
-def _speeds(net: Net, curves: Curves, wind: Wind) -> Array:
-    """Return the speed that each curve is to be read at."""
-    speeds = np.empty(len(curves.rows))
-    for name, positions in curves.rows.groupby("element_type").indices.items():
-        given, labels = getattr(wind, name), curves.rows["element"].to_numpy()[positions]
-        if not pd.api.types.is_list_like(given) and given is not None:
-            speeds[positions] = number("wind_m_per_s", given)
-            continue
-        if given is not None and not isinstance(given, pd.Series | Mapping):
-            if len(given) != len(net[name]):
-                raise InputError(
-                    f"wind_m_per_s has {len(given)} values for {len(net[name])} {name}s. Give one for each."
-                )
-            given = pd.Series(list(given), net[name].index)
-        found = pd.to_numeric(pd.Series(given, dtype=object), errors="coerce").reindex(labels).to_numpy(float)
-        if (wrong := ~np.isfinite(found) | (found < 0)).any():
+def _element_speeds(net: Net, element_type: str, labels: Array, given: Any) -> Array | float:
+    """Read the m/s at these elements from a number, a mapping by label, or a list in the order of the net's table."""
+    if given is not None and not pd.api.types.is_list_like(given):
+        return number("wind_m_per_s", given)
+    if given is not None and not isinstance(given, pd.Series | Mapping):
+        index = net[element_type].index
+        if len(given) != len(index):
             raise InputError(
-                f"The wind at fragile {counted(name, labels[wrong])} is missing, NaN or negative. "
-                f"Give a speed for each, as in Wind({name}=speeds)."
+                f"wind_m_per_s has {len(given)} values for {len(index)} {element_type}s. Give one for each."
             )
-        speeds[positions] = found
+        given = pd.Series(list(given), index)
+    by_label = pd.to_numeric(pd.Series(given, dtype=object), errors="coerce")
+    speeds = by_label.reindex(labels).to_numpy(float)
+    wrong = ~np.isfinite(speeds) | (speeds < 0)
+    if wrong.any():
+        raise InputError(
+            f"The wind at fragile {counted(element_type, labels[wrong])} is missing, NaN or negative. "
+            f"Give a speed for each, as in Wind({element_type}=speeds)."
+        )
+    return speeds
+
+
+def _speeds(net: Net, curves: Curves, wind: Wind) -> Array:
+    """Return the speed that each curve is to be read at, converted to the kind of wind that it expects."""
+    speeds = np.empty(len(curves.rows))
+    for element_type, positions in curves.rows.groupby("element_type").indices.items():
+        labels = curves.rows["element"].to_numpy()[positions]
+        speeds[positions] = _element_speeds(net, element_type, labels, getattr(wind, element_type))
     if wind.kind is not None:
-        factor = number("gust_factor", wind.gust_factor, low=1.0)
-        gusts = choice("kind", wind.kind, WIND_KINDS) == "gust"
-        speeds[curves.rows["wind_kind"] == ("sustained" if gusts else "gust")] *= 1 / factor if gusts else factor
+        gust_factor = number("gust_factor", wind.gust_factor, low=1.0)
+        expected_kind = curves.rows["wind_kind"]
+        if choice("kind", wind.kind, WIND_KINDS) == "gust":
+            speeds[expected_kind == "sustained"] *= 1 / gust_factor
+        else:
+            speeds[expected_kind == "gust"] *= gust_factor
     return speeds
 
 
@@ -83,13 +97,47 @@ def as_wind(net: Net, given: Any) -> Wind:
 
 
 def failure_probabilities(net: Net, wind_m_per_s: Any = None) -> pd.DataFrame:
-    """Read the fragility curves at a wind in m/s, given as for :func:`sample_outages`.
+    """Read the fragility curves at a wind.
 
-    Returns ``element_type``, ``element``, ``wind_m_per_s`` and ``probability`` on the index of ``net.fragility``.
+    Parameters
+    ----------
+    net : pandapowerNet
+        The net, with its fragility curves.
+    wind_m_per_s : float, Series by line, or Wind
+        One speed in m/s for all, or one per element. The default is the net's option, 38 m/s unless set.
+
+    Returns
+    -------
+    DataFrame
+        ``element_type``, ``element``, ``wind_m_per_s`` and ``probability`` on the index of ``net.fragility``.
     """
     curves = Curves(net)
     speeds = _speeds(net, curves, as_wind(net, wind_m_per_s))
     return curves.rows[["element_type", "element"]].assign(wind_m_per_s=speeds, probability=curves.probability(speeds))
+
+
+def _draw_failures(curves: Curves, speeds: Array, n: int, sigma: float, seed: int) -> Array:
+    """Draw ``n`` rows of failure bits. ``speeds`` has a row for each member of the forecast."""
+    n_members, n_elements = speeds.shape
+    # The weather has its own stream, so that the elements' draws are the same whatever the forecast.
+    failure_rng = np.random.default_rng(seed)
+    weather_rng = np.random.default_rng([seed, 1])
+    member = weather_rng.integers(n_members, size=n)
+    wind_factor = weather_rng.lognormal(-(sigma**2) / 2, sigma, (n, 1))  # of mean 1
+    probability_by_member = curves.probability(speeds)
+
+    bits = np.empty((n, (n_elements + 7) // 8), np.uint8)
+    rows_at_once = max(1, _CELLS_AT_ONCE // n_elements)
+    for start in range(0, n, rows_at_once):
+        stop = min(start + rows_at_once, n)
+        members = member[start:stop] if n_members > 1 else 0  # one row broadcasts, which saves a copy
+        if sigma:
+            probability = curves.probability(speeds[members] * wind_factor[start:stop])
+        else:
+            probability = probability_by_member[members]
+        failed = failure_rng.random((stop - start, n_elements)) < probability
+        bits[start:stop] = np.packbits(failed, axis=1, bitorder="little")
+    return bits
 
 
 def sample_outages(
@@ -99,30 +147,35 @@ def sample_outages(
 
     Parameters
     ----------
+    net : pandapowerNet
+        The net, with its fragility curves.
     wind_m_per_s : float, Series by line, or Wind
-        One speed for all, or one per element. The default is the net's option, 38 m/s unless set.
+        One speed in m/s for all, or one per element. The default is the net's option, 38 m/s unless set.
+    n : int
+        The number of scenarios.
     seed : int
         The same seed gives the same scenarios.
     wind_sigma : float
         The forecast's uncertainty. Each scenario multiplies all speeds by one lognormal factor of mean 1 whose
         logarithm has this standard deviation, so that failures correlate.
+
+    Returns
+    -------
+    Scenarios
+        Which of the fragile elements fail in each.
     """
-    n, sigma, seed = whole("n", n), number("wind_sigma", wind_sigma, high=2.0), whole("seed", seed, low=0)
-    curves, wind = Curves(net), as_wind(net, wind_m_per_s)
+    n = whole("n", n)
+    sigma = number("wind_sigma", wind_sigma, high=2.0)
+    seed = whole("seed", seed, low=0)
+    curves = Curves(net)
+    wind = as_wind(net, wind_m_per_s)
     check_anchors(net)
-    width = len(curves.rows)
     within_limit("scenarios", n)
-    within_limit("scenario cells", n * width)
-    speeds = np.array([_speeds(net, curves, member) for member in wind.members or (wind,)])
-    chances = curves.probability(speeds)
-    failures, weather = np.random.default_rng(seed), np.random.default_rng([seed, 1])
-    member, factor = weather.integers(len(speeds), size=n), weather.lognormal(-(sigma**2) / 2, sigma, (n, 1))
-    bits, step = np.empty((n, (width + 7) // 8), np.uint8), max(1, _CELLS_AT_ONCE // width)
-    for start in range(0, n, step):
-        rows = slice(start, min(start + step, n))
-        which = member[rows] if len(speeds) > 1 else 0
-        chance = curves.probability(speeds[which] * factor[rows]) if sigma else chances[which]
-        bits[rows] = np.packbits(failures.random((rows.stop - start, width)) < chance, axis=1, bitorder="little")
+    within_limit("scenario cells", n * len(curves.rows))
+    members = wind.members or (wind,)
+    speeds = np.array([_speeds(net, curves, member) for member in members])
+    logger.info("Sampling %d outage scenarios of %d fragile elements", n, len(curves.rows))
+    bits = _draw_failures(curves, speeds, n, sigma, seed)
     groups = curves.rows.groupby("element_type", sort=False)["element"]
     return packed({name: labels.to_numpy() for name, labels in groups}, bits)
 

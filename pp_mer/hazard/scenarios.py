@@ -1,7 +1,7 @@
 """Outage scenarios, held as one bit for each element that can fail."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,25 @@ from pp_mer.tables.schema import FORMAT_VERSION
 ELEMENTS = ("line", "trafo", "ext_grid")
 
 
+class ResolvedScenarios(NamedTuple):
+    """Scenarios in the terms of one feeder."""
+
+    breaks: Array  # what each bit breaks
+    bits: Array  # a packed row for each scenario
+    probability: Array
+
+
+def _column_labels(name: str, failed: pd.DataFrame) -> Array:
+    labels = pd.to_numeric(failed.columns, errors="coerce")
+    if labels.hasnans or not labels.is_unique or (labels % 1 != 0).any():
+        raise InputError(f"The columns of {name} must be distinct index labels of net.{name}.")
+    return labels.to_numpy(np.int64)
+
+
+def _pack(failed: Array) -> Array:
+    return np.packbits(failed, axis=1, bitorder="little")
+
+
 def _booleans(name: str, failed: Any) -> Array:
     try:
         cells = np.asarray(failed)
@@ -25,23 +44,27 @@ def _booleans(name: str, failed: Any) -> Array:
         raise InputError(f"{name}: the rows differ in length. Give one column for each element.") from error
     if cells.ndim != 2 or not len(cells):
         raise InputError(f"{name} has the shape {cells.shape}, but needs a row per scenario and a column per element.")
-    if cells.dtype != bool and (wrong := ~np.isin(cells, (0, 1)).all(axis=1)).any():
+    if cells.dtype == bool:
+        return cells
+    wrong = ~np.isin(cells, (0, 1)).all(axis=1)
+    if wrong.any():
         raise InputError(f"{name} {counted('row', np.flatnonzero(wrong))}: cells must be True (failed) or False.")
-    return cells.astype(bool, copy=False)
+    return cells.astype(bool)
 
 
 def _normalised(probability: Any, count: int) -> Array:
     try:
-        chance = np.ones(count) if probability is None else np.array(probability, float)
+        weights = np.ones(count) if probability is None else np.array(probability, float)
     except (TypeError, ValueError) as error:
         raise InputError("probability must hold numbers, one for each scenario.") from error
-    if chance.shape != (count,):
-        raise InputError(f"probability has {chance.size} values for {count} scenarios. Give one for each.")
-    if (wrong := ~np.isfinite(chance) | (chance < 0)).any() or not chance.any():
+    if weights.shape != (count,):
+        raise InputError(f"probability has {weights.size} values for {count} scenarios. Give one for each.")
+    wrong = ~np.isfinite(weights) | (weights < 0)
+    if wrong.any() or not weights.any():
         raise InputError(
             f"probability {counted('row', np.flatnonzero(wrong))}: values must be 0 or more, and not all 0."
         )
-    return chance / chance.sum()
+    return weights / weights.sum()
 
 
 class Scenarios:
@@ -58,6 +81,7 @@ class Scenarios:
     Attributes
     ----------
     probability : array
+        Each scenario's probability; they sum to 1.
     reduction : Summary or None
         Set by :func:`reduce_scenarios`: the method, and the ELC in MW before and after.
     """
@@ -69,17 +93,15 @@ class Scenarios:
         if len(set(counts.values())) != 1:
             raise InputError(f"Give line, trafo or ext_grid, each with the same number of scenarios; got {counts}.")
         within_limit("scenarios", max(counts.values()))
-        self._labels, self._by_position = {}, []
+        self._labels: dict[str, Array] = {}  # by table, in the order of the bits
+        self._by_position: list[str] = []  # the tables whose labels are only positions, until a net resolves them
         for name, failed in given.items():
             if isinstance(failed, pd.DataFrame):
-                labels = pd.to_numeric(failed.columns, errors="coerce")
-                if labels.hasnans or not labels.is_unique or (labels % 1 != 0).any():
-                    raise InputError(f"The columns of {name} must be distinct index labels of net.{name}.")
-                self._labels[name] = labels.to_numpy(np.int64)
+                self._labels[name] = _column_labels(name, failed)
             else:
                 self._labels[name] = np.arange(parts[name].shape[1])
                 self._by_position.append(name)
-        self._bits = np.ascontiguousarray(np.packbits(np.hstack(list(parts.values())), axis=1, bitorder="little"))
+        self._bits = np.ascontiguousarray(_pack(np.hstack(list(parts.values()))))
         self.probability = _normalised(probability, len(self._bits))
         self.reduction: Summary | None = None
 
@@ -96,8 +118,8 @@ class Scenarios:
         return packed(self._labels, self._bits[rows], self.probability[rows], self._by_position)
 
     def _frame(self, name: str) -> pd.DataFrame:
-        owner = np.repeat(list(self._labels), [len(labels) for labels in self._labels.values()])
-        return pd.DataFrame(unpacked(self)[:, owner == name], columns=self._labels.get(name, []))
+        table_of_column = np.repeat(list(self._labels), [len(labels) for labels in self._labels.values()])
+        return pd.DataFrame(unpacked(self)[:, table_of_column == name], columns=self._labels.get(name, []))
 
     @property
     def line(self) -> pd.DataFrame:
@@ -115,7 +137,13 @@ class Scenarios:
         return self._frame("ext_grid")
 
     def save(self, path: PathLike) -> None:
-        """Write the scenarios to a compressed NumPy archive (.npz)."""
+        """Write the scenarios to a compressed NumPy archive.
+
+        Parameters
+        ----------
+        path : str or Path
+            The file, usually ``.npz``. An existing one is replaced only once the new one is whole.
+        """
         arrays: dict[str, Any] = {"bits": self._bits, "probability": self.probability, **self._labels}
         arrays |= {"format_version": FORMAT_VERSION, "by_position": np.array(self._by_position, str)}
         arrays |= {f"reduction_{key}": value for key, value in (self.reduction or {}).items()}
@@ -124,14 +152,27 @@ class Scenarios:
 
     @staticmethod
     def load(path: PathLike) -> "Scenarios":
-        """Read scenarios that :meth:`save` wrote."""
+        """Read scenarios that :meth:`save` wrote.
+
+        Parameters
+        ----------
+        path : str or Path
+            The ``.npz`` file.
+
+        Returns
+        -------
+        Scenarios
+            With their probabilities and, if they were reduced, their ``reduction``.
+        """
         with reading(path, "saved scenarios"), np.load(readable(Path(path))) as file:
             if file["format_version"] > FORMAT_VERSION:
                 raise InputError(
                     f"{path} has format version {file['format_version']}, newer than this pp_mer. Upgrade it."
                 )
-            labels, bits = {name: file[name] for name in ELEMENTS if name in file}, file["bits"]
-            if bits.dtype != np.uint8 or bits.shape[1:] != ((sum(map(len, labels.values())) + 7) // 8,):
+            labels = {name: file[name] for name in ELEMENTS if name in file}
+            bits = file["bits"]
+            n_bytes = (sum(map(len, labels.values())) + 7) // 8
+            if bits.dtype != np.uint8 or bits.shape[1:] != (n_bytes,):
                 raise ValueError("its columns do not match its labels")
             scenarios = packed(labels, bits, file["probability"], file["by_position"].tolist())
             figures = {key.removeprefix("reduction_"): file[key].item() for key in file if key.startswith("reduction_")}
@@ -143,9 +184,12 @@ def packed(
     labels: dict[str, Array], bits: Array, probability: Any = None, by_position: list[str] | None = None
 ) -> Scenarios:
     """Make scenarios from rows of bits, whose columns are ``labels`` in order."""
-    scenarios = Scenarios.__new__(Scenarios)
-    scenarios._labels, scenarios._bits, scenarios._by_position = labels, np.ascontiguousarray(bits), by_position or []
-    scenarios.probability, scenarios.reduction = _normalised(probability, len(bits)), None
+    scenarios = Scenarios.__new__(Scenarios)  # the constructor would need the bits unpacked, at 8 times the memory
+    scenarios._labels = labels
+    scenarios._bits = np.ascontiguousarray(bits)
+    scenarios._by_position = by_position or []
+    scenarios.probability = _normalised(probability, len(bits))
+    scenarios.reduction = None
     return scenarios
 
 
@@ -155,14 +199,12 @@ def unpacked(scenarios: Scenarios) -> Array:
     return np.unpackbits(scenarios._bits, axis=1, count=width, bitorder="little").view(bool)
 
 
-def like(scenarios: Scenarios, failed: Array, probability: Array) -> Scenarios:
+def with_same_elements(scenarios: Scenarios, failed: Array, probability: Array) -> Scenarios:
     """Make other scenarios over the same columns."""
-    return packed(
-        scenarios._labels, np.packbits(failed, axis=1, bitorder="little"), probability, scenarios._by_position
-    )
+    return packed(scenarios._labels, _pack(failed), probability, scenarios._by_position)
 
 
-def resolve(net: Net, feeder: Feeder, scenarios: Scenarios) -> tuple[Array, Array, Array]:
+def resolve(net: Net, feeder: Feeder, scenarios: Scenarios) -> ResolvedScenarios:
     """Return what each bit breaks in this feeder, the bits, and the probabilities."""
     if not isinstance(scenarios, Scenarios):
         raise InputError(
@@ -176,8 +218,11 @@ def resolve(net: Net, feeder: Feeder, scenarios: Scenarios) -> tuple[Array, Arra
                 "Give a column for each, or a DataFrame whose columns are index labels."
             )
         labels[name] = net[name].index.to_numpy()
-    if unknown := [label for label in labels.get("ext_grid", ()) if label not in net.ext_grid.index]:
+    unknown = [label for label in labels.get("ext_grid", ()) if label not in net.ext_grid.index]
+    if unknown:
         raise InputError(
             f"The scenarios: no {counted('ext_grid', unknown)} in net.ext_grid. Use the labels of its index."
         )
-    return failing(feeder, labels, "The scenarios"), scenarios._bits, _normalised(scenarios.probability, len(scenarios))
+    breaks = failing(feeder, labels, "The scenarios")
+    probability = _normalised(scenarios.probability, len(scenarios))  # the user may have set it anew
+    return ResolvedScenarios(breaks, scenarios._bits, probability)

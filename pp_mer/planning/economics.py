@@ -1,7 +1,7 @@
 """From a minimum-ELC matrix to a number and size of MERs: the technical and the techno-economic criterion."""
 
 from collections.abc import Callable, Mapping
-from typing import TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,9 @@ from pp_mer.common.summary import Summary
 from pp_mer.errors import InputError
 
 ValueOfLostLoad: TypeAlias = float | Mapping[float, float] | Callable[[float], float]
+
+_HOURS_IN_LEAP_YEAR = 8784
+_FLAT_SLOPE = 1e-9  # of the largest ELC, per MER; a fall below it is rounding
 
 
 def levelized_cost(
@@ -22,49 +25,105 @@ def levelized_cost(
     years: int = 20,
     discount_rate: float = 0.05,
 ) -> float:
-    """Return the levelized cost of electricity per MWh: discounted costs over discounted energy.
+    """Return the levelized cost of electricity: discounted costs over discounted energy.
 
-    The capital is spent at once. In each of the following ``years``, the unit runs ``hours_per_year`` at its rating.
-    ``variable_per_mwh`` covers fuel and wear.
+    This is eq. (17) of Gautam and Ben-Idris (Electronics 2023), with the capital spent at once and all years alike.
+
+    Parameters
+    ----------
+    capital_per_mw : float
+        The purchase price per MW of rating.
+    hours_per_year : float
+        The hours a year that the unit runs at its rating.
+    fixed_per_mw_year : float
+        Upkeep per MW and year.
+    variable_per_mwh : float
+        Fuel and wear per MWh.
+    years : int
+        The unit's life, in years.
+    discount_rate : float
+        Per year; 0.05 is 5%.
+
+    Returns
+    -------
+    float
+        The cost per MWh, in the currency of the arguments.
     """
-    annuity = np.sum((1 + number("discount_rate", discount_rate)) ** -np.arange(1.0, whole("years", years) + 1))
-    yearly = number("capital_per_mw", capital_per_mw) / annuity + number("fixed_per_mw_year", fixed_per_mw_year)
-    hours = number("hours_per_year", hours_per_year, high=8784, strict=True)
-    return float(yearly / hours + number("variable_per_mwh", variable_per_mwh))
+    discount_rate = number("discount_rate", discount_rate)
+    year = np.arange(1.0, whole("years", years) + 1)
+    annuity_factor = np.sum((1 + discount_rate) ** -year)
+    capital_per_mw_year = number("capital_per_mw", capital_per_mw) / annuity_factor
+    cost_per_mw_year = capital_per_mw_year + number("fixed_per_mw_year", fixed_per_mw_year)
+    hours = number("hours_per_year", hours_per_year, high=_HOURS_IN_LEAP_YEAR, strict=True)
+    return float(cost_per_mw_year / hours + number("variable_per_mwh", variable_per_mwh))
 
 
-def value_at(voll: ValueOfLostLoad, outage_h: float) -> float:
+class Prices(NamedTuple):
+    """The terms on which a fleet is costed; see :func:`choose_size`."""
+
+    voll_per_mwh: ValueOfLostLoad
+    lcoe_per_mwh: float
+    outage_h: float
+    backup_h: float | None  # None: as long as the outage
+
+
+def voll_at(voll: ValueOfLostLoad, outage_h: float) -> float:
     """Return the value of lost load per MWh for an outage of this length."""
     if callable(voll):
         return number("voll_per_mwh", voll(outage_h))
     if isinstance(voll, Mapping | pd.Series) and len(voll):
-        points = sorted((number("a duration in voll_per_mwh", h), number("voll_per_mwh", v)) for h, v in voll.items())
-        return float(np.interp(outage_h, *np.array(points).T))
+        points = []
+        for hours, value in voll.items():
+            points.append((number("a duration in voll_per_mwh", hours), number("voll_per_mwh", value)))
+        durations_h, values = np.array(sorted(points)).T
+        return float(np.interp(outage_h, durations_h, values))
     return number("voll_per_mwh", voll)
 
 
-def cost_curve(
-    elc_mw: pd.Series, voll: ValueOfLostLoad, lcoe: float, outage_h: float, backup_h: float | None
-) -> pd.DataFrame:
-    """Cost each total size, from its ELC. The backup lasts as long as the outage unless ``backup_h`` says."""
-    outage_h = number("outage_h", outage_h, strict=True)
-    backup_h = outage_h if backup_h is None else number("backup_h", backup_h)
+def cost_curve(elc_mw: pd.Series, prices: Prices) -> pd.DataFrame:
+    """Cost each total size from its ELC: the outage by eq. (15) of Electronics 2023, the MERs by eq. (16)."""
+    outage_h = number("outage_h", prices.outage_h, strict=True)
+    backup_h = outage_h if prices.backup_h is None else number("backup_h", prices.backup_h)
     curve = pd.DataFrame({"total_p_mw": elc_mw.index.to_numpy(float), "elc_mw": elc_mw.to_numpy(float)})
-    curve["outage_cost"] = curve["elc_mw"] * outage_h * value_at(voll, outage_h)
-    curve["mer_cost"] = curve["total_p_mw"] * backup_h * number("lcoe_per_mwh", lcoe)
+    curve["outage_cost"] = curve["elc_mw"] * outage_h * voll_at(prices.voll_per_mwh, outage_h)
+    curve["mer_cost"] = curve["total_p_mw"] * backup_h * number("lcoe_per_mwh", prices.lcoe_per_mwh)
     return curve.assign(total_cost=curve["outage_cost"] + curve["mer_cost"])
 
 
-def _technical(matrix: pd.DataFrame) -> tuple[int, int]:
-    """Return the positions of the size where the ELC bends most, and of the last number that still lowers it."""
-    elc, (sizes, numbers) = matrix.to_numpy(), (axis.to_numpy(float) for axis in matrix.axes)
-    column = row = 0
-    if len(numbers) > 1:
-        falling = np.gradient(elc, numbers, axis=1).mean(axis=0) < -1e-9 * elc.max()
-        column = len(numbers) - 1 if falling.all() else max(int(np.argmin(falling)) - 1, 0)
-    if len(sizes) > 2:
-        row = int(np.argmax(np.gradient(np.gradient(elc, sizes, axis=0), sizes, axis=0).mean(axis=1)))
-    return row, column
+def _last_useful_number(matrix: pd.DataFrame) -> int:
+    """Return the column of the last number of MERs at which the ELC, averaged over the sizes, still falls."""
+    elc = matrix.to_numpy()
+    numbers = matrix.columns.to_numpy(float)
+    if len(numbers) == 1:
+        return 0
+    slope = np.gradient(elc, numbers, axis=1).mean(axis=0)
+    falling = slope < -_FLAT_SLOPE * elc.max()
+    if falling.all():
+        return len(numbers) - 1
+    first_flat = int(np.argmin(falling))
+    return max(first_flat - 1, 0)
+
+
+def _knee_size(matrix: pd.DataFrame) -> int:
+    """Return the row of the size at which the ELC, averaged over the numbers of MERs, bends most."""
+    sizes = matrix.index.to_numpy(float)
+    if len(sizes) <= 2:  # a bend takes three points
+        return 0
+    slope = np.gradient(matrix.to_numpy(), sizes, axis=0)
+    curvature = np.gradient(slope, sizes, axis=0)
+    return int(np.argmax(curvature.mean(axis=1)))
+
+
+def _checked_matrix(min_elc_mw: pd.DataFrame) -> pd.DataFrame:
+    try:
+        matrix = min_elc_mw.rename(index=float, columns=int).sort_index().sort_index(axis=1).astype(float)
+    except (AttributeError, TypeError, ValueError) as error:
+        raise InputError(
+            "min_elc_mw must be a DataFrame of numbers, with sizes in MW as rows and counts as columns."
+        ) from error
+    if matrix.empty or matrix.isna().any(axis=None) or not (matrix.index.is_unique and matrix.columns.is_unique):
+        raise InputError("min_elc_mw is empty, has gaps, or names a size or count twice. Fill each cell once.")
+    return matrix
 
 
 def choose_size(
@@ -84,9 +143,9 @@ def choose_size(
     voll_per_mwh : float, {hours: value} or function of hours
         The value of lost load per MWh, which may vary with the outage's duration.
     lcoe_per_mwh : float
-        The cost of MER energy; see :func:`levelized_cost`.
+        The cost of MER energy per MWh; see :func:`levelized_cost`.
     outage_h, backup_h : float
-        How long the outage lasts, and how long the MERs must be able to run (by default the same).
+        The hours that the outage lasts, and that the MERs must be able to run (by default the same).
 
     Returns
     -------
@@ -94,41 +153,43 @@ def choose_size(
         ``n_mers`` and ``technical_p_mw`` with its ``technical_cost`` by the first criterion; ``total_p_mw``, ``elc_mw``
         and ``total_cost`` by the second; and ``on_edge``, which names those that lie on the edge of their range.
     """
-    try:
-        matrix = min_elc_mw.rename(index=float, columns=int).sort_index().sort_index(axis=1).astype(float)
-    except (AttributeError, TypeError, ValueError) as error:
-        raise InputError(
-            "min_elc_mw must be a DataFrame of numbers, with sizes in MW as rows and counts as columns."
-        ) from error
-    if matrix.empty or matrix.isna().any(axis=None) or not (matrix.index.is_unique and matrix.columns.is_unique):
-        raise InputError("min_elc_mw is empty, has gaps, or names a size or count twice. Fill each cell once.")
-    row, column = _technical(matrix)
-    curve = cost_curve(matrix.iloc[:, column], voll_per_mwh, lcoe_per_mwh, outage_h, backup_h)
-    best, last = int(curve["total_cost"].idxmin()), len(curve) - 1
-    edges = {
-        "n_mers": column == matrix.shape[1] - 1 or (column == 0 and matrix.columns[0] > 1),
-        "technical_p_mw": row in (0, last),
-        "total_p_mw": best in (0, last),
-    }
+    matrix = _checked_matrix(min_elc_mw)
+    column = _last_useful_number(matrix)
+    knee = _knee_size(matrix)
+    curve = cost_curve(matrix.iloc[:, column], Prices(voll_per_mwh, lcoe_per_mwh, outage_h, backup_h))
+    cheapest = int(curve["total_cost"].idxmin())
+
+    on_edge = []
+    fewer_untried = column == 0 and matrix.columns[0] > 1
+    if fewer_untried or column == len(matrix.columns) - 1:
+        on_edge.append("n_mers")
+    outer_rows = (0, len(curve) - 1)
+    if knee in outer_rows:
+        on_edge.append("technical_p_mw")
+    if cheapest in outer_rows:
+        on_edge.append("total_p_mw")
     return Summary(
         n_mers=matrix.columns[column],
-        technical_p_mw=matrix.index[row],
-        technical_cost=curve.at[row, "total_cost"],
-        **curve.loc[best, ["total_p_mw", "elc_mw", "total_cost"]],
-        on_edge=[name for name, flagged in edges.items() if flagged],
+        technical_p_mw=matrix.index[knee],
+        technical_cost=curve.at[knee, "total_cost"],
+        **curve.loc[cheapest, ["total_p_mw", "elc_mw", "total_cost"]],
+        on_edge=on_edge,
     )
 
 
-def sensitivities(
-    elc_mw: pd.Series, voll: ValueOfLostLoad, lcoe: float, outage_h: float, backup_h: float | None
-) -> pd.DataFrame:
+def sensitivities(elc_mw: pd.Series, prices: Prices) -> pd.DataFrame:
     """Find the cheapest size for outages of 1 to 7 days, and for a tenth to twice the value of lost load."""
-    value = value_at(voll, outage_h)
-    cases = [("outage_h", hours, value_at(voll, hours)) for hours in np.arange(24.0, 169.0, 24.0)]
-    cases += [("voll_per_mwh", outage_h, value * tenths / 10) for tenths in range(1, 21)]
-    rows = []
-    for varied, hours, worth in cases:
-        curve = cost_curve(elc_mw, worth, lcoe, hours, backup_h)
+
+    def cheapest(varied: str, outage_h: float, voll: float) -> dict[str, Any]:
+        curve = cost_curve(elc_mw, prices._replace(voll_per_mwh=voll, outage_h=outage_h))
         best = curve.loc[curve["total_cost"].idxmin(), ["total_p_mw", "total_cost"]]
-        rows.append({"varied": varied, "outage_h": hours, "voll_per_mwh": worth, **best})
+        return {"varied": varied, "outage_h": outage_h, "voll_per_mwh": voll, **best}
+
+    stated_voll = voll_at(prices.voll_per_mwh, prices.outage_h)
+    rows = []
+    for days in range(1, 8):
+        hours = 24.0 * days
+        rows.append(cheapest("outage_h", hours, voll_at(prices.voll_per_mwh, hours)))
+    for tenths in range(1, 21):
+        rows.append(cheapest("voll_per_mwh", prices.outage_h, stated_voll * tenths / 10))
     return pd.DataFrame(rows)

@@ -1,5 +1,6 @@
 """Where a given fleet should wait."""
 
+import logging
 import time
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -14,14 +15,17 @@ from pp_mer.feeder.graph import peel
 from pp_mer.feeder.supply import Curtailed, curtail
 from pp_mer.feeder.view import Feeder, read_feeder
 from pp_mer.hazard.sampling import given_or_sampled
-from pp_mer.hazard.scenarios import Scenarios, resolve
-from pp_mer.planning.islands import IslandTable, island_table, recovered
+from pp_mer.hazard.scenarios import ResolvedScenarios, Scenarios, resolve
+from pp_mer.planning.islands import IslandTable, island_table
 from pp_mer.planning.search import best_sites
 from pp_mer.roads.routing import Router
 from pp_mer.tables.access import has_rows, names
 
-MOST_SITES = 600
-_SCREENING_SCENARIOS = 500
+logger = logging.getLogger(__name__)
+
+MOST_SITES = 600  # more candidates may hold a better site, but the island table and each bound grow with them
+_FEWEST_SITES = 20  # a screen that leaves fewer would leave a fleet too little choice, and is skipped
+_SCREENING_SCENARIOS = 500  # more rank the sites more surely, but screening sees every bus and so is slow
 
 
 @dataclass(frozen=True)
@@ -29,8 +33,8 @@ class Siting:
     """A net and its scenarios, ready for placement."""
 
     feeder: Feeder
-    bare: Curtailed  # without MERs
-    chance: Array
+    without_mers: Curtailed
+    probability: Array  # by scenario
     table: IslandTable
     depot: int  # the node that MERs come from
     router: Router
@@ -39,45 +43,81 @@ class Siting:
 
     @property
     def n_sites(self) -> int:
-        return int(self.table.room.sum())
+        return int(self.table.sites_per_group.sum())
 
-    def count(self, name: str, n_mers: int) -> int:
+    def checked_count(self, n_mers: int) -> int:
         """Check that there are sites for so many MERs."""
-        n = whole(name, n_mers)
+        n = whole("n_mers", n_mers)
         if n > self.n_sites:
             raise InputError(
-                f"{name} is {n}, but there are only {self.n_sites} candidate sites in net.bus, and each takes one MER. "
-                f"Lower {name}, or name more candidates."
+                f"n_mers is {n}, but there are only {self.n_sites} candidate sites in net.bus, and each takes one MER. "
+                "Lower n_mers, or name more candidates."
             )
         within_limit("MERs", n)
         return n
 
-    def by_bus(self, groups: Array, sizes_mw: Array) -> dict[int, float]:
-        """Name a placement by bus."""
-        return dict(sorted(zip(self.feeder.bus[self.table.nodes(groups)].tolist(), sizes_mw.tolist())))
+    def buses(self, groups: Array) -> list[int]:
+        """Name the sites of a placement by bus, in rising order."""
+        return sorted(self.feeder.bus[self.table.nodes(groups)].tolist())
 
 
-def _screened(feeder: Feeder, outages: tuple[Array, Array, Array], sites: Array) -> Array:
+def _critical_buses_and_junctions(feeder: Feeder, edges: Array) -> Array:
+    """Mark the critical nodes, and the forks of the paths that join them to each other and to the grid."""
+    critical = np.isin(np.arange(feeder.n_nodes), feeder.critical.node)
+    terminals = critical.copy()
+    terminals[[grid.node for grid in feeder.grids]] = True
+    backbone = edges[peel(feeder.n_nodes, edges, terminals)[0]]
+    degree = np.bincount(backbone.ravel(), minlength=feeder.n_nodes)
+    return critical | (degree > 2)
+
+
+def _most_useful(feeder: Feeder, outages: ResolvedScenarios, sites: Array, edges: Array) -> Array:
+    """Keep the sites at which one unlimited MER recovers most in the likeliest scenarios."""
+    rows = np.argsort(-outages.probability, kind="stable")[:_SCREENING_SCENARIOS]
+    likeliest = ResolvedScenarios(outages.breaks, outages.bits[rows], outages.probability[rows])
+    table = island_table(feeder, likeliest, sites, 0.0)
+    score = np.zeros(feeder.n_nodes)
+    score[[nodes[0] for nodes in table.groups]] = table.sum_by_group(table.recovered_with(np.inf))
+    # Neighbours duplicate each other, so a site that beats its neighbours goes before all that do not.
+    best_neighbour = np.zeros(feeder.n_nodes)
+    np.maximum.at(best_neighbour, edges.ravel(), score[edges[:, ::-1].ravel()])
+    local_peak = (score >= best_neighbour) & (score > 0)
+    ranking = np.lexsort((-score[sites], ~local_peak[sites]))
+    return sites[np.sort(ranking[:MOST_SITES])]
+
+
+def _screened(feeder: Feeder, outages: ResolvedScenarios, sites: Array) -> Array:
     """Keep the critical buses and the junctions between them; if those are still too many, the most useful."""
-    branches, critical = feeder.branches, np.isin(np.arange(feeder.n_nodes), feeder.critical.node)
-    edges, keep = branches.ends[branches.closed | branches.tie], critical.copy()
-    keep[[grid.node for grid in feeder.grids]] = True
-    degree = np.bincount(edges[peel(feeder.n_nodes, edges, keep)[0]].ravel(), minlength=feeder.n_nodes)
-    if (telling := critical[sites] | (degree[sites] > 2)).sum() >= 20:
-        sites = sites[telling]
+    branches = feeder.branches
+    edges = branches.ends[branches.closed | branches.tie]
+    promising = _critical_buses_and_junctions(feeder, edges)[sites]
+    if promising.sum() >= _FEWEST_SITES:
+        sites = sites[promising]
     if len(sites) <= MOST_SITES:
         return sites
-    breaks, bits, chance = outages
-    rows = np.argsort(-chance, kind="stable")[:_SCREENING_SCENARIOS]
-    table = island_table(feeder, (breaks, bits[rows], chance[rows]), sites, 0.0)
-    gains, score = recovered(table.needs, np.full(len(table.needs.chance), np.inf)), np.zeros(feeder.n_nodes)
-    for group, nodes in enumerate(table.groups):
-        score[nodes[0]] = gains[table.islands_of(group)].sum()
-    # Neighbours duplicate each other, so a site that beats its neighbours goes before all that do not.
-    rival = np.zeros(feeder.n_nodes)
-    np.maximum.at(rival, edges.ravel(), score[edges[:, ::-1].ravel()])
-    peak = (score >= rival) & (score > 0)
-    return sites[np.sort(np.lexsort((-score[sites], ~peak[sites]))[:MOST_SITES])]
+    return _most_useful(feeder, outages, sites, edges)
+
+
+def _default_depot(net: Net, feeder: Feeder) -> int:
+    """Return the substation's node or, if no road leads there, the nearest along the branches that has one."""
+    nodes = np.array([grid.node for grid in feeder.grids])
+    if not (has_rows(net, "road_edge") and has_rows(net, "road_access")):
+        return int(nodes[0])
+    on_road = np.flatnonzero(feeder.bus.isin(net.road_access["bus"]))
+    ends = feeder.branches.ends
+    while not np.isin(nodes, on_road).any():
+        touching = np.isin(ends, nodes).any(axis=1)
+        wider = np.union1d(nodes, ends[touching])
+        # Once the substation's whole part of the net is searched in vain, any bus on a road will do.
+        nodes = wider if len(wider) > len(nodes) else on_road
+    return int(nodes[np.isin(nodes, on_road)][0])
+
+
+def _by_preference(feeder: Feeder, sites: Array, depot_km: Array) -> Array:
+    """Of sites that serve alike, prefer the one with the most critical load, then the nearest."""
+    critical = feeder.critical
+    weighted_mw = np.bincount(critical.node, critical.p_mw * critical.weight, feeder.n_nodes)
+    return sites[np.lexsort((depot_km[sites], -weighted_mw[sites]))]
 
 
 def read_siting(
@@ -90,18 +130,26 @@ def read_siting(
 ) -> Siting:
     """Choose the candidate sites, and collect the islands that they lie in."""
     feeder = read_feeder(net, isolation=isolation, ties=ties)
-    outages, notes, router = resolve(net, feeder, given_or_sampled(net, scenarios)), list(feeder.notes), Router(net)
+    outages = resolve(net, feeder, given_or_sampled(net, scenarios))
+    router = Router(net)
+    notes = list(feeder.notes)
     buses = np.arange(len(feeder.bus))
     sites = buses[feeder.active[buses]] if candidates is None else np.unique(feeder.nodes(candidates, "candidates"))
-    start = _depot(net, feeder) if depot is None else int(feeder.nodes([depot], "depot")[0])
-    depot_km = router.matrix(np.array([start]), buses, "length")[0]
+
     if depot is None:
-        notes.append(f"The depot is taken to be at {names(net, 'bus', [feeder.bus[start]])[0]}.")
-    if has_rows(net, "road_edge") and (cut := np.isinf(depot_km[sites])).any():
+        depot_node = _default_depot(net, feeder)
+        notes.append(f"The depot is taken to be at {names(net, 'bus', [feeder.bus[depot_node]])[0]}.")
+    else:
+        depot_node = int(feeder.nodes([depot], "depot")[0])
+    depot_km = router.matrix(np.array([depot_node]), buses, "length")[0]
+
+    unreachable = np.isinf(depot_km[sites])
+    if router.on_roads and unreachable.any():
         notes.append(
-            f"No road leads from the depot at bus {feeder.bus[start]} to {cut.sum()} of the buses, so no MER waits there."
+            f"No road leads from the depot at bus {feeder.bus[depot_node]} to {unreachable.sum()} of the buses, "
+            "so no MER waits there."
         )
-        sites = sites[~cut]
+        sites = sites[~unreachable]
     if candidates is None and len(sites) > MOST_SITES:
         sites = _screened(feeder, outages, sites)
         notes.append(
@@ -109,23 +157,12 @@ def read_siting(
         )
     if not len(sites):
         raise InputError("There is no candidate site that a road leads to. Name more candidates, or open roads.")
-    # Of sites that serve alike, prefer the one with the most critical load, then the nearest.
-    need = np.bincount(feeder.critical.node, feeder.critical.p_mw * feeder.critical.weight, feeder.n_nodes)
-    sites, bare = sites[np.lexsort((depot_km[sites], -need[sites]))], curtail(feeder, *outages)
-    table = island_table(feeder, outages, sites, float(outages[2] @ bare.weighted_mw))
-    return Siting(feeder, bare, outages[2], table, start, router, depot_km, notes)
 
-
-def _depot(net: Net, feeder: Feeder) -> int:
-    """Return the substation's node or, if no road leads there, the nearest along the branches that has one."""
-    nodes = np.array([grid.node for grid in feeder.grids])
-    if has_rows(net, "road_edge") and has_rows(net, "road_access"):
-        served, ends = np.flatnonzero(feeder.bus.isin(net.road_access["bus"])), feeder.branches.ends
-        while not np.isin(nodes, served).any():
-            wider = np.union1d(nodes, ends[np.isin(ends, nodes).any(axis=1)])
-            nodes = wider if len(wider) > len(nodes) else served
-        nodes = nodes[np.isin(nodes, served)]
-    return int(nodes[0])
+    without_mers = curtail(feeder, *outages)
+    elc_mw = float(outages.probability @ without_mers.weighted_mw)
+    table = island_table(feeder, outages, _by_preference(feeder, sites, depot_km), elc_mw)
+    logger.info("%d sites lie in %d distinct islands; ELC without MERs %.6g MW", len(sites), table.n_islands, elc_mw)
+    return Siting(feeder, without_mers, outages.probability, table, depot_node, router, depot_km, notes)
 
 
 def place_mers(
@@ -143,31 +180,42 @@ def place_mers(
 
     Parameters
     ----------
-    candidates
+    net : pandapowerNet
+        The net, with its critical loads.
+    scenarios : Scenarios or None
+        The outages. None draws 10,000 at the net's wind speed.
+    n_mers : int
+        The number of units.
+    total_p_mw : float
+        Their ratings together, in MW.
+    candidates : iterable of int, optional
         The buses to choose from. By default all that a road leads to; on a large net, 600 screened ones.
     time_limit_s : float
         Seconds for the proof. After them, or on Ctrl-C, the best placement so far is returned.
-    isolation, ties
+    isolation, ties : str, optional
         Override the net's options; see :func:`set_options`.
 
     Returns
     -------
     Summary
-        ``mers`` (``{bus: p_mw}``), ``elc_mw``, ``bound_mw`` (no placement leaves less), ``gap``, and ``optimal``,
-        which says whether the answer is proven.
+        ``mers`` (``{bus: p_mw}``); in weighted MW ``elc_mw``, ``elc_without_mers_mw`` and ``bound_mw`` (no placement
+        leaves less); the relative ``gap``; and ``optimal``, which says whether the answer is proven.
     """
-    total, limit = number("total_p_mw", total_p_mw, strict=True), number("time_limit_s", time_limit_s)
+    total_p_mw = number("total_p_mw", total_p_mw, strict=True)
+    time_limit_s = number("time_limit_s", time_limit_s)
     siting = read_siting(net, scenarios, candidates, None, isolation, ties)
-    n, base = siting.count("n_mers", n_mers), siting.table.base_mw
-    found = best_sites(siting.table, n, total / n, deadline=time.monotonic() + limit)
-    elc, bound = max(base - found.gain_mw, 0.0), max(base - found.bound_mw, 0.0)
+    n_mers = siting.checked_count(n_mers)
+    unit_mw = total_p_mw / n_mers
+    placement = best_sites(siting.table, n_mers, unit_mw, deadline=time.monotonic() + time_limit_s)
+    elc_mw = siting.table.elc_after(placement.gain_mw)
+    bound_mw = siting.table.elc_after(placement.bound_mw)
     return Summary(
-        status="optimal" if found.proven else "feasible",
-        optimal=found.proven,
-        gap=(elc - bound) / elc if elc else 0.0,
-        mers=siting.by_bus(found.groups, np.full(n, total / n)),
-        elc_mw=elc,
-        bound_mw=bound,
-        elc_without_mers_mw=base,
+        status="optimal" if placement.proven else "feasible",
+        optimal=placement.proven,
+        gap=(elc_mw - bound_mw) / elc_mw if elc_mw else 0.0,
+        mers=dict.fromkeys(siting.buses(placement.groups), unit_mw),
+        elc_mw=elc_mw,
+        bound_mw=bound_mw,
+        elc_without_mers_mw=siting.table.elc_without_mers_mw,
         notes=siting.notes,
     )

@@ -1,44 +1,34 @@
 """The best sites for equal units: local search for a good answer, branch and bound for the proof.
 
-An island's gain is concave in the number of units in it. So for any prices on islands, no placement gains more than
-what each island earns at its price plus the ``n`` highest sums of prices over a site's islands. Subgradient steps
-lower this Lagrangian bound, and the sites that it ranks highest are often the best placement too.
+The search maximises the *gain*, the expected weighted MW that the units recover. ``relaxation`` says why its bound
+is valid. The tree minimises, so it is given each bound with the sign turned.
 """
 
-import heapq
-import itertools
+import logging
 import math
 import time
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from pp_mer.common.types import Array
-from pp_mer.planning.islands import IslandTable, Needs, served
+from pp_mer.optimization.gap import allowed_slack, checked_upper_bound
+from pp_mer.optimization.tree import Close, Split, Tree
+from pp_mer.planning.islands import IslandTable
+from pp_mer.planning.relaxation import Relaxation, local_search, read_coverage, relax
 
-PRECISION = 1e-7  # of the ELC without MERs
+logger = logging.getLogger(__name__)
 
-
-class Coverage(NamedTuple):
-    """Islands by group of sites, and what each further unit gains in each island."""
-
-    first: Array
-    member: Array  # unsigned, so that indexing needs no test for negative positions
-    chance: Array
-    margin: Array  # (islands, n + 1); the last column is 0
-
-
-class Response(NamedTuple):
-    """Room for one step of the bound."""
-
-    score: Array  # by group
-    pick: Array
-    units: Array  # by island
-    direction: Array
+PRECISION = 1e-7  # of the ELC without MERs; a finer proof would chase rounding
+# More subgradient steps give tighter bounds and fewer, slower nodes. A child starts from good prices, so needs fewer.
+_ROOT_STEPS = 150
+_NODE_STEPS = 40
+_NEAR_MISS = 0.995  # of the incumbent; a lower share tries more local searches, and finds the optimum in fewer nodes
+_BRANCH_USAGE = 0.6  # branch where the relaxation puts this much of a unit: in doubt, but rather yes than no
+_MOST_STORED_PRICES = 5e7  # about 200 MB; beyond, nodes share older prices and need more steps
 
 
-class Found(NamedTuple):
+class Placement(NamedTuple):
     """A placement, and how far it can be from the best."""
 
     groups: Array  # one for each unit
@@ -47,164 +37,163 @@ class Found(NamedTuple):
     proven: bool
 
 
-@njit(cache=True, nogil=True)
-def _margins(needs: Needs, unit_mw: float, n: int) -> Array:
-    margin = np.zeros((len(needs.chance), n + 1))
-    for island in range(len(margin)):
-        before = served(needs, island, 0.0)
-        for k in range(n):
-            after = served(needs, island, (k + 1) * unit_mw)
-            if after <= before:
-                break
-            margin[island, k], before = needs.chance[island] * (after - before), after
-    return margin
+class _Incumbent(NamedTuple):
+    """The best placement so far. It is replaced whole, so that Ctrl-C cannot part the sites from their gain."""
+
+    groups: Array
+    gain_mw: float
 
 
-@njit(cache=True, nogil=True, fastmath=True)
-def _score(problem: Coverage, price: Array, group: int) -> float:
-    total, islands = 0.0, problem.member[problem.first[group] : problem.first[group + 1]]
-    for k in range(len(islands)):  # a counted loop, which the compiler vectorises
-        total += price[islands[k]]
-    return total
+class _Node(NamedTuple):
+    """The placements with ``low`` to ``high`` units in each group."""
+
+    low: Array
+    high: Array
+    price: Array  # the parent's, in single precision to save memory
 
 
-@njit(cache=True, nogil=True)
-def _move(problem: Coverage, count: Array, price: Array, group: int, change: int) -> float:
-    """Add or remove a unit, keep ``price`` at each island's next margin, and return the change in gain."""
-    total = 0.0
-    for island in problem.member[problem.first[group] : problem.first[group + 1]]:
-        total += change * problem.margin[island, count[island] + min(change, 0)]
-        count[island] += change
-        price[island] = problem.margin[island, count[island]]
-    return total
+def affordable_steps(table: IslandTable, work: float) -> int:
+    """Count the subgradient steps that so much work buys.
 
-
-@njit(cache=True, nogil=True)
-def _swap(problem: Coverage, free: Array, chosen: Array, count: Array, price: Array, slack: float) -> float:
-    n, gain, unit, settled = len(chosen), 0.0, 0, 0
-    for group in chosen:
-        if group >= 0:
-            free[group] -= 1
-            gain += _move(problem, count, price, group, 1)
-    # A site's score only falls as units come, and rises by at most what a leaving unit frees: skip hopeless sites.
-    ceiling = np.zeros(len(free))
-    for group in range(len(free)):
-        ceiling[group] = np.inf
-    while settled < n:
-        best, top = chosen[unit], -1.0
-        if best >= 0:
-            freed = -_move(problem, count, price, best, -1)
-            free[best] += 1
-            gain, top = gain - freed, freed + slack
-            for group in range(len(free)):
-                ceiling[group] += freed
-        for group in range(len(free)):
-            if free[group] and ceiling[group] > top:
-                ceiling[group] = _score(problem, price, group)
-                if ceiling[group] > top:
-                    best, top = group, ceiling[group]
-        settled = settled + 1 if best == chosen[unit] else 1
-        chosen[unit] = best
-        free[best] -= 1
-        gain += _move(problem, count, price, best, 1)
-        unit = (unit + 1) % n
-    return gain
-
-
-def _improve(problem: Coverage, room: Array, start: Array, n: int, slack: float) -> tuple[Array, float]:
-    """Complete ``start`` greedily, then move one unit at a time to its best site while that gains."""
-    chosen = np.append(np.full(n - len(start), -1), start)
-    return chosen, _swap(
-        problem, room.copy(), chosen, np.zeros(len(problem.chance), np.int16), problem.margin[:, 0].copy(), slack
-    )
-
-
-@njit(cache=True, nogil=True, fastmath=True)
-def _respond(
-    problem: Coverage, price: Array, low: Array, high: Array, left: int, fixed: Array, out: Response
-) -> tuple[float, float, float]:
-    """At these prices, let the sites and the islands each do what pays.
-
-    Return the bound, what the picked sites really gain (both beyond the fixed units), and the direction's norm.
+    Work is counted in visits to the island table's entries, not in seconds, so that results repeat on any machine.
     """
-    first, member, chance, margin = problem
-    score, pick, count, direction = out
-    value = gain = norm = 0.0
-    for group in range(len(low)):
-        pick[group] = low[group]
-        score[group] = _score(problem, price, group) if high[group] > low[group] else -1.0
-    for _ in range(left):
-        best, top = 0, -2.0
-        for group in range(len(low)):
-            if pick[group] < high[group] and score[group] > top:
-                best, top = group, score[group]
-        pick[best] += 1
-        value += top
-        for island in member[first[best] : first[best + 1]]:
-            count[island] += 1
-    for island in range(len(chance)):
-        offset, asks, rate = fixed[island], 0, price[island]
-        while asks < left and margin[island, offset + asks] > rate:
-            value += margin[island, offset + asks] - rate
-            asks += 1
-        for k in range(count[island]):
-            gain += margin[island, offset + k]
-        excess = asks - count[island] if rate > 0 or asks > count[island] else 0
-        direction[island] = 0.7 * direction[island] + 0.3 * excess
-        norm += chance[island] * direction[island] ** 2
-        count[island] = 0
-    return value, gain, norm
+    work_per_step = len(table.member) + 8 * table.n_islands + 2000  # the sites' scores, the prices, and the calls
+    return int(np.clip(work / work_per_step, 5, 20_000))
 
 
-def _relax(
-    problem: Coverage, low: Array, high: Array, n: int, price: Array, target: float, slack: float, steps: int
-) -> tuple[float, Array, Array, Array, Array, float]:
-    """Lower the bound for placements with ``low`` to ``high`` units a group, starting from ``price``.
+def _fix_by_reduced_cost(low: Array, high: Array, score: Array, n: int, spare_mw: float) -> tuple[Array, Array]:
+    """Fix the groups whose change alone would take the bound below the incumbent, ``spare_mw`` under it.
 
-    Return the bound with its prices and scores, how often each group was picked, and the best placement seen.
+    The bound holds the highest scores. Leaving one of them out brings in the best that was rejected, and forcing
+    another in drives out the worst that was picked. Either lowers the bound by the difference of the two scores.
     """
-    islands, left = len(price), n - int(low.sum())
-    fixed, most = np.zeros(islands, np.int16), problem.margin[:, 0].copy()
-    base = sum(_move(problem, fixed, most, group, 1) for group in np.repeat(np.arange(len(low)), low))
-    out = Response(np.zeros(len(low)), low.copy(), np.zeros(islands, np.int16), np.zeros(islands))
-    bound, best_price, best_score, usage = math.inf, price, out.score, np.zeros(len(low))
-    best_pick, best_gain, pace, stalled = low, -1.0, 0.3, 0
-    for _ in range(steps):
-        value, gain, norm = _respond(problem, price, low, high, left, fixed, out)
-        usage += 0.1 * (out.pick - usage)
-        if base + gain > best_gain:
-            best_pick, best_gain, target = out.pick.copy(), base + gain, max(target, base + gain)
-        stalled += 1
-        if base + value < bound:
-            bound, best_score, best_price, stalled = base + value, out.score.copy(), price, 0
-        elif stalled >= 5:
-            pace, stalled = pace * 0.6, 0
-        if bound <= target + slack or norm == 0:
-            break
-        price = _stepped(price, most, problem.chance, out.direction, pace * (base + value - target) / norm)
-    return bound, best_price, best_score, usage, best_pick, best_gain
-
-
-@njit(cache=True, nogil=True, fastmath=True)
-def _stepped(price: Array, most: Array, chance: Array, direction: Array, stride: float) -> Array:
-    moved = np.zeros(len(price))
-    for island in range(len(price)):
-        moved[island] = min(max(price[island] + stride * chance[island] * direction[island], 0.0), most[island])
-    return moved
-
-
-def _narrowed(low: Array, high: Array, score: Array, n: int, spare: float) -> tuple[Array, Array]:
-    """Fix the groups whose change alone would cost the bound more than it has to ``spare``."""
     ranked = np.sort(np.repeat(score, high - low))[::-1]
-    left = n - low.sum()
-    if not 0 < left < len(ranked):
+    n_free = n - low.sum()
+    if not 0 < n_free < len(ranked):
         return low, high
     undecided = high > low
-    low, high = (
-        np.where(undecided & (score - ranked[left] > spare), high, low),
-        np.where(undecided & (ranked[left - 1] - score > spare), low, high),
-    )
-    return low, high
+    worst_picked = ranked[n_free - 1]
+    best_rejected = ranked[n_free]
+    needed = undecided & (score - best_rejected > spare_mw)
+    useless = undecided & (worst_picked - score > spare_mw)
+    return np.where(needed, high, low), np.where(useless, low, high)
+
+
+def _branches(low: Array, high: Array, usage: Array, n: int) -> list[tuple[Array, Array]]:
+    """Split on the group that the bound is least sure of: one more unit there, or no more."""
+    if low.sum() == n:
+        return [(low, low)]
+    if high.sum() == n:
+        return [(high, high)]
+    distance = np.abs(usage - low - _BRANCH_USAGE)
+    group = np.argmin(np.where(high > low, distance, np.inf))
+    raised_low = low.copy()
+    raised_low[group] += 1
+    lowered_high = high.copy()
+    lowered_high[group] = low[group]
+    children = [(raised_low, high), (low, lowered_high)]
+    return [(least, most) for least, most in children if least.sum() <= n <= most.sum()]
+
+
+class _SiteSearch:
+    """One branch and bound over the sites of ``n`` equal units."""
+
+    def __init__(self, table: IslandTable, n: int, unit_mw: float, start: Array, steps: float, log_level: int) -> None:
+        self.table = table
+        self.n = n
+        self.steps_left = steps
+        self.log_level = log_level
+        self.coverage = read_coverage(table, n, unit_mw)
+        self.capacity = np.minimum(table.sites_per_group, n)
+        self.slack = allowed_slack(PRECISION, table.elc_without_mers_mw)
+        self.incumbent = _Incumbent(*local_search(self.coverage, self.capacity, start, n, self.slack))
+        self._log_incumbent()
+        # No placement gains more than n units in every island at once, nor more than all that is curtailed.
+        trivial_bound = min(self.coverage.marginal_mw.sum(), table.elc_without_mers_mw)
+        root = _Node(np.zeros_like(self.capacity), self.capacity, self._first_prices())
+        self.tree = Tree(root, -trivial_bound)
+
+    @property
+    def to_beat_mw(self) -> float:
+        """The gain that a node's bound must exceed to be worth a search."""
+        return self.incumbent.gain_mw + self.slack
+
+    def _first_prices(self) -> Array:
+        """Price each island between its last unit's gain and its next one's, where it asks for just what it has."""
+        units = np.zeros(self.table.n_islands, np.int64)
+        for group in self.incumbent.groups:
+            units[self.table.islands_of(group)] += 1
+        islands = np.arange(len(units))
+        next_gain = self.coverage.marginal_mw[islands, units]
+        last_gain = self.coverage.marginal_mw[islands, np.maximum(units - 1, 0)]
+        return ((next_gain + last_gain) / 2).astype(np.float32)
+
+    def _log_incumbent(self) -> None:
+        elc_mw = self.table.elc_after(self.incumbent.gain_mw)
+        logger.log(self.log_level, "Sites of %d MERs: incumbent with an ELC of %.6g MW", self.n, elc_mw)
+
+    def _improve_incumbent(self, node: _Node, relaxed: Relaxation) -> None:
+        """Run the local search from the relaxation's best placement, if that wins or, high in the tree, nearly does."""
+        wins = relaxed.best_gain_mw > self.to_beat_mw
+        near_miss = relaxed.best_gain_mw > _NEAR_MISS * self.incumbent.gain_mw
+        wide_open = relaxed.bound_mw > self.to_beat_mw and node.low.sum() < self.n / 2
+        if not (wins or (near_miss and wide_open)):
+            return
+        start = np.repeat(np.arange(len(self.capacity)), relaxed.best_units)
+        candidate = _Incumbent(*local_search(self.coverage, self.capacity, start, self.n, self.slack))
+        if candidate.gain_mw > self.incumbent.gain_mw:
+            self.incumbent = candidate
+            self._log_incumbent()
+
+    def _checked_bound(self, node: _Node, relaxed: Relaxation) -> float:
+        """Return the node's bound, checked against the best placement that is known to lie in the node."""
+        known_mw = relaxed.best_gain_mw
+        units = np.bincount(self.incumbent.groups, minlength=len(node.low))
+        if (node.low <= units).all() and (units <= node.high).all():
+            known_mw = max(known_mw, self.incumbent.gain_mw)
+        return checked_upper_bound(relaxed.bound_mw, known_mw, trivial=self.table.elc_without_mers_mw)
+
+    def visit(self, node: _Node, negated_parent_bound: float) -> Split | Close:
+        """Bound a node, and split it unless the incumbent is as good as anything in it."""
+        steps = int(min(_NODE_STEPS if self.tree.visits else _ROOT_STEPS, self.steps_left))
+        self.steps_left -= steps
+        price = node.price.astype(float)
+        relaxed = relax(self.coverage, node.low, node.high, self.n, price, self.incumbent.gain_mw, self.slack, steps)
+        self._improve_incumbent(node, relaxed)
+        bound_mw = self._checked_bound(node, relaxed)
+        if bound_mw <= self.to_beat_mw:
+            return Close(-bound_mw)
+
+        spare_mw = bound_mw - self.incumbent.gain_mw
+        low, high = _fix_by_reduced_cost(node.low, node.high, relaxed.score, self.n, spare_mw)
+        has_memory = len(self.tree) * len(price) < _MOST_STORED_PRICES
+        child_price = relaxed.price.astype(np.float32) if has_memory else node.price
+        child_bound = min(bound_mw, -negated_parent_bound)  # a part of the parent gains no more than the parent
+        children = [_Node(least, most, child_price) for least, most in _branches(low, high, relaxed.usage, self.n)]
+        return Split([(-child_bound, child) for child in children])
+
+    def run(self, deadline: float) -> Placement:
+        """Search until the proof or a limit."""
+
+        def limit_reached() -> bool:
+            # The root is bounded even with no time left, so that every answer comes with a useful bound.
+            too_late = self.tree.visits > 0 and time.monotonic() > deadline
+            return too_late or self.steps_left <= 0
+
+        self.tree.search(self.visit, cutoff=lambda: -self.to_beat_mw, stop=limit_reached)
+        groups, gain_mw = self.incumbent
+        open_bound_mw = -self.tree.bound
+        proven = bool(open_bound_mw <= self.to_beat_mw)
+        bound_mw = gain_mw if proven else open_bound_mw
+        logger.log(
+            self.log_level,
+            "Sites of %d MERs: ELC %.6g MW, bound %.6g MW after %d nodes",
+            self.n,
+            self.table.elc_after(gain_mw),
+            self.table.elc_after(bound_mw),
+            self.tree.visits,
+        )
+        return Placement(np.sort(groups), gain_mw, bound_mw, proven)
 
 
 def best_sites(
@@ -212,55 +201,16 @@ def best_sites(
     n: int,
     unit_mw: float,
     *,
-    starts: tuple[Array, ...] = (),
+    start: Array | None = None,
     deadline: float = math.inf,
     steps: float = math.inf,
-) -> Found:
-    """Place ``n`` equal units, until the proof, the ``deadline`` (by ``time.monotonic``) or so many bound ``steps``."""
-    problem = Coverage(table.first, table.member.view(np.uint32), table.needs.chance, _margins(table.needs, unit_mw, n))
-    room, slack = np.minimum(table.room, n), PRECISION * table.base_mw
-    tries = [_improve(problem, room, start, n, slack) for start in starts or (np.zeros(0, np.int64),)]
-    chosen, gain = max(tries, key=lambda found: found[1])
-    count = np.zeros(len(problem.chance), np.int64)
-    for group in chosen:
-        count[table.islands_of(group)] += 1
-    rows, order = np.arange(len(count)), itertools.count()
-    price = (problem.margin[rows, count] + problem.margin[rows, np.maximum(count - 1, 0)]) / 2
-    # The best bound is taken first. A node holds its parent's prices in single precision, to save memory.
-    queue = [(-min(problem.margin.sum(), table.base_mw), next(order), 0 * room, room, price.astype(np.float32))]
-    effort, interrupted = 150, False
-    while queue and -queue[0][0] > gain + slack and steps > 0 and not interrupted:
-        try:
-            inherited, _, low, high, price = queue[0]
-            effort = int(min(effort, steps))
-            bound, price, score, usage, pick, seen = _relax(
-                problem, low, high, n, price.astype(float), gain, slack, effort
-            )
-            if seen > gain + slack or (seen > 0.995 * gain and bound > gain + slack and low.sum() < n / 2):
-                other, other_gain = _improve(problem, room, np.repeat(np.arange(len(pick)), pick), n, slack)
-                chosen, gain = (other, other_gain) if other_gain > gain else (chosen, gain)
-            children = []
-            if bound > gain + slack:
-                low, high = _narrowed(low, high, score, n, bound - gain)
-                children = _branches(low, high, usage, n)
-            heapq.heappop(queue)
-            kept = price.astype(np.float32) if len(queue) * len(price) < 5e7 else queue[0][4]
-            for child in children:
-                heapq.heappush(queue, (max(-bound, inherited), next(order), *child, kept))
-            steps, effort, interrupted = steps - effort, 40, time.monotonic() > deadline
-        except KeyboardInterrupt:
-            interrupted = True
-    proven = not queue or -queue[0][0] <= gain + slack
-    return Found(np.sort(chosen), gain, gain if proven else -queue[0][0], proven)
+    log_level: int = logging.INFO,
+) -> Placement:
+    """Place ``n`` equal units, from the groups ``start`` if given.
 
-
-def _branches(low: Array, high: Array, usage: Array, n: int) -> list[tuple[Array, Array]]:
-    """Split on the group that the bound is least sure of: one more unit there, or none."""
-    if low.sum() == n or high.sum() == n:
-        only = low if low.sum() == n else high
-        return [(only, only)]
-    group = np.argmin(np.where(high > low, np.abs(usage - low - 0.6), np.inf))
-    more, none = low.copy(), high.copy()
-    more[group] += 1
-    none[group] = low[group]
-    return [(a, b) for a, b in ((more, high), (low, none)) if a.sum() <= n <= b.sum()]
+    The search ends with the proof, at the ``deadline`` by ``time.monotonic``, after so many subgradient ``steps``,
+    or on Ctrl-C.
+    """
+    if start is None:
+        start = np.zeros(0, np.int64)
+    return _SiteSearch(table, n, unit_mw, start, steps, log_level).run(deadline)
