@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import shapely
 
 from pp_mer.common.arguments import number
@@ -16,6 +17,7 @@ from pp_mer.tables.edit import replace
 
 
 def _inside(net: Net, area: Any) -> Array:
+    """Mark the roads that touch an area."""
     if not roads_are_placed(net):
         raise InputError("The roads have no coordinates, so an area cannot select any. List the roads instead.")
     if hasattr(area, "crs"):
@@ -27,7 +29,19 @@ def _inside(net: Net, area: Any) -> Array:
     return shapely.intersects(area, stored_shapes(net))
 
 
+def _matching(edges: pd.DataFrame, names: Array, road: Any) -> Array:
+    """Mark the edges that one road stands for: a pair of nodes in either order, a street name, or an index."""
+    if isinstance(road, tuple | list):
+        between = edges["from_node"].isin(road) & edges["to_node"].isin(road)
+        is_loop = edges["from_node"] == edges["to_node"]
+        return (between & ~is_loop).to_numpy()
+    if isinstance(road, str):
+        return names == road.strip().casefold()
+    return edges.index == road
+
+
 def _selected(net: Net, roads: Any) -> Array:
+    """Mark the edges that ``roads`` names, in any of the forms that :func:`close_roads` takes."""
     edges = table(net, "road_edge")
     if edges.empty:
         raise InputError("The net has no roads. Attach some with attach_roads.")
@@ -35,35 +49,62 @@ def _selected(net: Net, roads: Any) -> Array:
         return np.ones(len(edges), bool)
     if isinstance(roads, shapely.Geometry) or hasattr(roads, "crs"):
         return _inside(net, roads)
-    chosen, names = np.zeros(len(edges), bool), edges["name"].astype(str).str.casefold().to_numpy()
-    for road in roads if isinstance(roads, Iterable) and not isinstance(roads, str) else [roads]:
-        if isinstance(road, tuple | list):
-            found = (
-                edges["from_node"].isin(road) & edges["to_node"].isin(road) & (edges["from_node"] != edges["to_node"])
-            ).to_numpy()
-        else:
-            found = names == road.strip().casefold() if isinstance(road, str) else edges.index == road
+    if isinstance(roads, str) or not isinstance(roads, Iterable):
+        roads = [roads]
+    names = edges["name"].astype(str).str.casefold().to_numpy()
+    chosen = np.zeros(len(edges), bool)
+    for road in roads:
+        found = _matching(edges, names, road)
         if not found.any():
             raise InputError(f"No road {road!r} in net.road_edge. Give its index, its name, or the pair of its nodes.")
         chosen |= found
     return chosen
 
 
-def _set(net: Net, roads: Any, column: str, value: Any) -> Array:
-    chosen, edges = _selected(net, roads), table(net, "road_edge")
-    replace(net, {"road_edge": edges.assign(**{column: np.where(chosen, value, edges[column])})})
+def _set_column(net: Net, roads: Any, column: str, value: Any) -> Array:
+    chosen = _selected(net, roads)
+    edges = table(net, "road_edge")
+    cells = np.where(chosen, value, edges[column])
+    replace(net, {"road_edge": edges.assign(**{column: cells})})
     return edges.index[chosen].to_numpy()
 
 
 def close_roads(net: Net, roads: Any = None, *, closed: bool = True) -> Array:
-    """Close roads to all vehicles, or with ``closed=False`` open them again. Return their indices in ``net.road_edge``.
+    """Close roads to all vehicles, or open them again.
 
-    ``roads`` is a list of indices, street names or node pairs; an area such as a flood, as a GeoDataFrame or as a
-    Shapely geometry in WGS 84; or None for all.
+    Parameters
+    ----------
+    net : pandapowerNet
+        The net with its roads, which is changed in place.
+    roads : list, GeoDataFrame, Shapely geometry or None
+        A list of indices, street names or node pairs; an area such as a flood, as a GeoDataFrame or as a Shapely
+        geometry in WGS 84; or None for all.
+    closed : bool
+        False opens the roads.
+
+    Returns
+    -------
+    array of int
+        Their indices in ``net.road_edge``.
     """
-    return _set(net, roads, "closed", closed)
+    return _set_column(net, roads, "closed", closed)
 
 
 def congest_roads(net: Net, factor: float, roads: Any = None) -> Array:
-    """Set the factor on the driving hours of ``roads``, given as for :func:`close_roads`. Return their indices."""
-    return _set(net, roads, "congestion", number("factor", factor, strict=True))
+    """Set the factor on the driving hours of roads.
+
+    Parameters
+    ----------
+    net : pandapowerNet
+        The net with its roads, which is changed in place.
+    factor : float
+        Above 0. With 2 a drive takes twice as long as on the free road. It replaces any earlier factor.
+    roads : list, GeoDataFrame, Shapely geometry or None
+        As for :func:`close_roads`; None for all.
+
+    Returns
+    -------
+    array of int
+        Their indices in ``net.road_edge``.
+    """
+    return _set_column(net, roads, "congestion", number("factor", factor, strict=True))

@@ -15,8 +15,10 @@ from pp_mer.tables.access import has_rows
 
 def edge_shapes(nodes: pd.DataFrame, edges: pd.DataFrame, given: Array) -> Array:
     """Return each edge's course: the ``given`` one, or straight between its nodes."""
-    ends = np.stack([nodes.loc[edges[key], ["lon", "lat"]].to_numpy(float) for key in ("from_node", "to_node")], axis=1)
-    return np.where(pd.isna(given), shapely.linestrings(ends), given)
+    starts = nodes.loc[edges["from_node"], ["lon", "lat"]].to_numpy(float)
+    ends = nodes.loc[edges["to_node"], ["lon", "lat"]].to_numpy(float)
+    straight = shapely.linestrings(np.stack([starts, ends], axis=1))
+    return np.where(pd.isna(given), straight, given)
 
 
 def roads_are_placed(net: Net) -> bool:
@@ -27,9 +29,8 @@ def roads_are_placed(net: Net) -> bool:
 def stored_shapes(net: Net, rows: Any = slice(None)) -> Array:
     """Return the courses of the net's roads, by position."""
     edges = net.road_edge.iloc[rows]
-    return edge_shapes(
-        net.road_node, edges, shapely.from_wkt(edges["wkt"].where(edges["wkt"].notna(), None).to_numpy())
-    )
+    wkt = edges["wkt"].where(edges["wkt"].notna(), None)  # Shapely takes None for a missing shape, but not NaN
+    return edge_shapes(net.road_node, edges, shapely.from_wkt(wkt.to_numpy()))
 
 
 def route_shape(net: Net, steps: list[tuple[int, bool]]) -> Any:
@@ -37,17 +38,35 @@ def route_shape(net: Net, steps: list[tuple[int, bool]]) -> Any:
     if not steps or not roads_are_placed(net):
         return None
     shapes = stored_shapes(net, [edge for edge, _ in steps])
-    parts = [shapely.get_coordinates(shape)[:: -1 if back else 1] for shape, (_, back) in zip(shapes, steps)]
-    return shapely.linestrings(np.vstack([parts[0][:1], *(part[1:] for part in parts)]))
+    parts: list[Array] = []
+    for shape, (_, backward) in zip(shapes, steps):
+        points = shapely.get_coordinates(shape)
+        if backward:
+            points = points[::-1]
+        parts.append(points[1:] if parts else points)  # an edge begins where the last one ended
+    return shapely.linestrings(np.vstack(parts))
 
 
 def road_route(net: Net, from_bus: int, to_bus: int, *, weight: str = "time") -> Summary:
-    """Return the fastest route between two buses, or with ``weight="length"`` the shortest.
+    """Return the fastest or the shortest route between two buses.
 
-    The summary holds ``distance_km``, ``time_h``, the ``edges`` of ``net.road_edge`` in order, and the ``geometry``:
-    a Shapely line in WGS 84, or None if the roads have no coordinates.
+    Parameters
+    ----------
+    net : pandapowerNet
+        The net. With no roads attached, the route runs along the lines.
+    from_bus, to_bus : int
+        Index labels of ``net.bus``.
+    weight : {"time", "length"}
+        What the route keeps least.
+
+    Returns
+    -------
+    Summary
+        ``distance_km``, ``time_h``, the ``edges`` of ``net.road_edge`` in order, and the ``geometry``: a Shapely line
+        in WGS 84, or None if the roads have no coordinates.
     """
-    router, (start, end) = Router(net), positions(net, [from_bus, to_bus], "road_route")
+    router = Router(net)
+    start, end = positions(net, [from_bus, to_bus], "road_route")
     found = router.route(start, end, weight)
     if found is None:
         raise InputError(

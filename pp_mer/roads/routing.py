@@ -1,7 +1,7 @@
 """Dijkstra on a net's roads, or along its lines where it has none."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,41 +19,118 @@ from pp_mer.tables.checks import option, table
 NO_ROADS = "The net has no roads, so distance runs along the lines."
 
 
+class _Roads(NamedTuple):
+    """The edges that routes may use: the net's roads, or its branches."""
+
+    ends: Array  # (edges, 2), by position of the node
+    km: Array
+    hours: Array
+    is_open: Array
+    two_way: Array
+    n_nodes: int
+    node_of_bus: Array  # -1 for a bus with no road
+
+
+def _read_roads(net: Net) -> _Roads:
+    check_anchors(net)
+    edges = table(net, "road_edge")
+    access = table(net, "road_access")
+    nodes = net.road_node.index
+    km = edges["length_km"].to_numpy()
+    node_of_bus = np.full(len(net.bus), -1)
+    node_of_bus[net.bus.index.get_indexer(access["bus"])] = nodes.get_indexer(access["node"])
+    return _Roads(
+        ends=np.column_stack([nodes.get_indexer(edges["from_node"]), nodes.get_indexer(edges["to_node"])]),
+        km=km,
+        hours=km / edges["speed_km_per_h"].to_numpy() * edges["congestion"].to_numpy(),
+        is_open=~edges["closed"].to_numpy(),
+        two_way=~edges["oneway"].to_numpy(),
+        n_nodes=len(nodes),
+        node_of_bus=node_of_bus,
+    )
+
+
+def _roads_along_lines(net: Net) -> _Roads:
+    """Take every branch for an open two-way road. The lines come first; the other branches have no length."""
+    active, branches, _ = read_topology(net)
+    km = np.zeros(len(branches))
+    km[: len(net.line)] = np.maximum(values(net.line, "length_km", 0.0), 0.0)
+    return _Roads(
+        ends=branches.ends,
+        km=km,
+        hours=km / option(net, "speed_km_per_h"),
+        is_open=np.ones(len(km), bool),
+        two_way=np.ones(len(km), bool),
+        n_nodes=len(active),
+        node_of_bus=np.arange(len(net.bus)),
+    )
+
+
+@njit(cache=True, nogil=True, inline="always")
+def _heap_drop_top(keys: Array, nodes: Array, size: int) -> None:
+    """Remove the least entry of a binary heap, which leaves ``size`` of them. The last entry sinks from the top."""
+    hole = 0
+    while 2 * hole + 1 < size:
+        child = 2 * hole + 1
+        child += keys[child + 1] < keys[child]  # the lesser child, with no branch for the processor to mispredict
+        if keys[child] >= keys[size]:
+            break
+        keys[hole] = keys[child]
+        nodes[hole] = nodes[child]
+        hole = child
+    keys[hole] = keys[size]
+    nodes[hole] = nodes[size]
+
+
+@njit(cache=True, nogil=True, inline="always")
+def _heap_push(keys: Array, nodes: Array, size: int, key: float, node: int) -> None:
+    """Add an entry to a binary heap that has ``size`` of them."""
+    hole = size
+    while hole and keys[(hole - 1) // 2] > key:
+        parent = (hole - 1) // 2
+        keys[hole] = keys[parent]
+        nodes[hole] = nodes[parent]
+        hole = parent
+    keys[hole] = key
+    nodes[hole] = node
+
+
 @njit(cache=True, nogil=True)
 def _settle(
-    first: Array, head: Array, cost: Array, source: int, wanted: Array, left: int, best: Array, via: Array
+    first: Array, head: Array, cost: Array, source: int, is_target: Array, targets_left: int, best: Array, via: Array
 ) -> None:
-    keys, nodes, size = np.empty(len(head) + 1), np.empty(len(head) + 1, np.int64), 1  # a binary heap
-    best[source], keys[0], nodes[0] = 0.0, 0.0, source
-    while size and left:
-        reached, node = keys[0], nodes[0]
+    """Fill ``best`` and ``via`` outward from the source. SciPy's Dijkstra cannot stop at the last target."""
+    keys = np.empty(len(head) + 1)  # each arc enters the heap at most once
+    nodes = np.empty(len(head) + 1, np.int64)
+    best[source] = 0.0
+    keys[0] = 0.0
+    nodes[0] = source
+    size = 1
+    while size and targets_left:
+        reached = keys[0]
+        node = nodes[0]
         size -= 1
-        hole = 0
-        while 2 * hole + 1 < size:
-            child = 2 * hole + 1
-            child += keys[child + 1] < keys[child]
-            if keys[child] >= keys[size]:
-                break
-            keys[hole], nodes[hole], hole = keys[child], nodes[child], child
-        keys[hole], nodes[hole] = keys[size], nodes[size]
-        if reached > best[node]:
+        _heap_drop_top(keys, nodes, size)
+        if reached > best[node]:  # a better way was found after this entry was made
             continue
-        left -= wanted[node]
+        targets_left -= is_target[node]
         for arc in range(first[node], first[node + 1]):
             total = reached + cost[arc]
             if total < best[head[arc]]:
-                best[head[arc]], via[head[arc]], hole = total, arc, size
-                while hole and keys[(hole - 1) // 2] > total:
-                    keys[hole], nodes[hole], hole = keys[(hole - 1) // 2], nodes[(hole - 1) // 2], (hole - 1) // 2
-                keys[hole], nodes[hole] = total, head[arc]
+                best[head[arc]] = total
+                via[head[arc]] = arc
+                _heap_push(keys, nodes, size, total, head[arc])
                 size += 1
 
 
 def _dijkstra(first: Array, head: Array, cost: Array, source: int, targets: Array) -> tuple[Array, Array]:
     """Return each node's cost and the arc that it is reached by. Stop once all targets are settled."""
-    best, via, wanted = np.full(len(first) - 1, np.inf), np.full(len(first) - 1, -1), np.zeros(len(first) - 1, bool)
-    wanted[targets] = True
-    _settle(first, head, cost, int(source), wanted, int(wanted.sum()), best, via)
+    n_nodes = len(first) - 1
+    best = np.full(n_nodes, np.inf)
+    via = np.full(n_nodes, -1)
+    is_target = np.zeros(n_nodes, bool)
+    is_target[targets] = True
+    _settle(first, head, cost, int(source), is_target, int(is_target.sum()), best, via)
     return best, via
 
 
@@ -62,52 +139,51 @@ class Router:
 
     def __init__(self, net: Net) -> None:
         self.on_roads = has_rows(net, "road_edge")
-        if self.on_roads:
-            check_anchors(net)
-            edges, access, nodes = table(net, "road_edge"), table(net, "road_access"), net.road_node.index
-            ends = np.column_stack([nodes.get_indexer(edges[key]) for key in ("from_node", "to_node")])
-            km, usable, both = edges["length_km"].to_numpy(), ~edges["closed"].to_numpy(), ~edges["oneway"].to_numpy()
-            hours = km / edges["speed_km_per_h"].to_numpy() * edges["congestion"].to_numpy()
-            self._stop, n = np.full(len(net.bus), -1), len(nodes)
-            self._stop[net.bus.index.get_indexer(access["bus"])] = nodes.get_indexer(access["node"])
-        else:
-            active, branches, _ = read_topology(net)
-            ends, km = branches.ends, np.zeros(len(branches))
-            km[: len(net.line)] = np.maximum(values(net.line, "length_km", 0.0), 0.0)
-            hours, usable, both = km / option(net, "speed_km_per_h"), np.ones(len(km), bool), np.ones(len(km), bool)
-            self._stop, n = np.arange(len(net.bus)), len(active)
-        edge = np.concatenate([np.flatnonzero(usable), np.flatnonzero(usable & both)])
-        backward = (np.arange(len(edge)) >= usable.sum()).astype(int)
-        order = np.argsort(ends[edge, backward], kind="stable")
-        self._edge, self._backward = edge[order], backward[order]
-        self._tail, self._head = ends[self._edge, self._backward], ends[self._edge, 1 - self._backward]
-        self._first = np.searchsorted(self._tail, np.arange(n + 1))
-        self._cost = {"length": km[self._edge], "time": hours[self._edge]}
+        roads = _read_roads(net) if self.on_roads else _roads_along_lines(net)
+        self._node_of_bus = roads.node_of_bus
+        # An arc is one direction of an open edge. Those that leave node i are first[i]:first[i + 1].
+        forward_edges = np.flatnonzero(roads.is_open)
+        backward_edges = np.flatnonzero(roads.is_open & roads.two_way)
+        edge = np.concatenate([forward_edges, backward_edges])
+        backward = np.repeat([0, 1], [len(forward_edges), len(backward_edges)])
+        order = np.argsort(roads.ends[edge, backward], kind="stable")
+        self._edge = edge[order]
+        self._backward = backward[order]
+        self._tail = roads.ends[self._edge, self._backward]
+        self._head = roads.ends[self._edge, 1 - self._backward]
+        self._first = np.searchsorted(self._tail, np.arange(roads.n_nodes + 1))
+        self._cost = {"length": roads.km[self._edge], "time": roads.hours[self._edge]}
 
     def matrix(self, starts: Array, ends: Array, weight: str) -> Array:
         """Return km (``"length"``) or hours (``"time"``) for each pair; inf where no road leads."""
-        cost, stops = self._cost[choice("weight", weight, self._cost)], self._stop[ends]
+        cost = self._cost[choice("weight", weight, self._cost)]
+        targets = self._node_of_bus[ends]
+        on_road = targets >= 0
 
         def row(source: int) -> Array:
             if source < 0:
-                return np.full(len(stops), np.inf)
-            best = _dijkstra(self._first, self._head, cost, source, stops[stops >= 0])[0]
-            return np.where(stops >= 0, best[stops], np.inf)
+                return np.full(len(targets), np.inf)
+            best, _ = _dijkstra(self._first, self._head, cost, source, targets[on_road])
+            return np.where(on_road, best[targets], np.inf)
 
-        sources, inverse = np.unique(self._stop[starts], return_inverse=True)
-        found = np.array(list(threaded(row, sources.tolist()))).reshape(len(sources), len(stops))[inverse]
-        found[np.asarray(starts)[:, None] == np.asarray(ends)] = 0.0
+        sources, source_of_start = np.unique(self._node_of_bus[starts], return_inverse=True)
+        by_source = np.array(list(threaded(row, sources.tolist()))).reshape(len(sources), len(targets))
+        found = by_source[source_of_start]
+        found[np.asarray(starts)[:, None] == np.asarray(ends)] = 0.0  # staying at a bus needs no road
         return found
 
     def route(self, start: int, end: int, weight: str) -> tuple[list[tuple[int, bool]], float, float] | None:
         """Return the edges in order, each with whether it is driven backward, then km and hours; None if no way leads."""
-        source, node, cost = self._stop[start], self._stop[end], self._cost[choice("weight", weight, self._cost)]
-        if min(source, node) < 0:
+        source = self._node_of_bus[start]
+        target = self._node_of_bus[end]
+        cost = self._cost[choice("weight", weight, self._cost)]
+        if source < 0 or target < 0:
             return ([], 0.0, 0.0) if start == end else None
-        best, via = _dijkstra(self._first, self._head, cost, source, np.array([node]))
-        if np.isinf(best[node]):
+        best, via = _dijkstra(self._first, self._head, cost, source, np.array([target]))
+        if np.isinf(best[target]):
             return None
-        arcs: list[int] = []
+        arcs: list[int] = []  # from the target back to the source
+        node = target
         while node != source:
             arcs.append(via[node])
             node = self._tail[via[node]]
@@ -126,11 +202,14 @@ def positions(net: Net, buses: Any, what: str) -> Array:
 
 def travel_hours(net: Net, router: Router, starts: Array, ends: Array, kind: str) -> Array:
     """Return the driving hours of one kind of vehicle: from ``net.travel_time`` where it says, else by road."""
-    hours, stated = router.matrix(starts, ends, "time"), table(net, "travel_time")
+    hours = router.matrix(starts, ends, "time")
+    stated = table(net, "travel_time")
+    # Later entries win: this kind's own rows over those for all kinds, and a stated direction over its reverse.
     for rows in (stated[stated["type"].isna()], stated[stated["type"] == kind]):
-        a, b = (net.bus.index.get_indexer(rows[key]) for key in ("from_bus", "to_bus"))
-        for froms, tos in ((b, a), (a, b)):
-            for start, end, time_h in zip(froms, tos, rows["time_h"]):
+        from_buses = net.bus.index.get_indexer(rows["from_bus"])
+        to_buses = net.bus.index.get_indexer(rows["to_bus"])
+        for origins, destinations in ((to_buses, from_buses), (from_buses, to_buses)):
+            for start, end, time_h in zip(origins, destinations, rows["time_h"]):
                 hours[np.ix_(starts == start, ends == end)] = time_h
     return hours
 
@@ -138,20 +217,46 @@ def travel_hours(net: Net, router: Router, starts: Array, ends: Array, kind: str
 def road_matrix(
     net: Net, from_buses: Iterable[int], to_buses: Iterable[int] | None = None, *, weight: str = "length"
 ) -> pd.DataFrame:
-    """Tabulate the shortest routes between buses: km by ``weight="length"``, hours by ``"time"``.
+    """Tabulate the shortest or fastest routes between buses.
 
-    Rows are the starts; the columns are ``to_buses``, by default the same. inf means that no open road leads there.
-    With no roads attached, routes run along the lines.
+    Parameters
+    ----------
+    net : pandapowerNet
+        The net. With no roads attached, routes run along the lines.
+    from_buses : iterable of int
+        The starts, as index labels of ``net.bus``.
+    to_buses : iterable of int, optional
+        The ends; by default the same buses.
+    weight : {"length", "time"}
+        ``"length"`` gives the km of the shortest routes, ``"time"`` the hours of the fastest.
+
+    Returns
+    -------
+    DataFrame
+        km or hours, with a row for each start and a column for each end. inf means that no open road leads there.
     """
-    router, starts = Router(net), positions(net, from_buses, "from_buses")
+    router = Router(net)
+    starts = positions(net, from_buses, "from_buses")
     ends = starts if to_buses is None else positions(net, to_buses, "to_buses")
     return pd.DataFrame(router.matrix(starts, ends, weight), net.bus.index[starts], net.bus.index[ends])
 
 
 def road_distances(net: Net, from_bus: int, *, weight: str = "length") -> pd.Series:
-    """Return the road distance in km from one bus to each; inf where no road leads.
+    """Return the road distance, or the driving time, from one bus to each.
 
-    ``weight="time"`` gives the hours of the fastest routes instead. With no roads attached, routes run along the lines.
+    Parameters
+    ----------
+    net : pandapowerNet
+        The net. With no roads attached, routes run along the lines.
+    from_bus : int
+        The start, as an index label of ``net.bus``.
+    weight : {"length", "time"}
+        ``"length"`` gives the km of the shortest routes, ``"time"`` the hours of the fastest.
+
+    Returns
+    -------
+    Series
+        ``distance_km`` or ``time_h`` on the index of ``net.bus``. inf means that no open road leads there.
     """
     found = Router(net).matrix(positions(net, [from_bus], "from_bus"), np.arange(len(net.bus)), weight)[0]
     return pd.Series(found, net.bus.index, name="distance_km" if weight == "length" else "time_h")
