@@ -19,20 +19,28 @@ from pp_mer.tables.checks import table
 from pp_mer.tables.schema import TABLES
 
 
-def _reading(net: Net) -> tuple[dict[str, Any], list[str]]:
+def _read_figures(net: Net) -> tuple[dict[str, Any], list[str]]:
+    """Read the net as the methods do. Return its counts and MW, and the notes on how it was read."""
     feeder = read_feeder(net)
-    baseline, branches = read_baseline(net, feeder, read_timeline(net, feeder, 1, 1.0)), feeder.branches
-    edges = np.vstack([branches.ends[branches.closed], [[grid.node, feeder.n_nodes] for grid in feeder.grids]])
-    label, taken = kruskal(feeder.n_nodes + 1, edges)
+    branches = feeder.branches
+    one_hour = read_timeline(net, feeder, 1, 1.0)
+    baseline = read_baseline(net, feeder, one_hour)
     voltages = baseline.vm_pu[0, : len(feeder.bus)]
+
+    # All grids hang on one added node, so that a closed path from one grid to another counts as a loop.
+    root = feeder.n_nodes
+    edges = np.vstack([branches.ends[branches.closed], [[grid.node, root] for grid in feeder.grids]])
+    island, in_tree = kruskal(feeder.n_nodes + 1, edges)
+    supplied = island[:root] == island[root]
+    can_open = branches.closed & branches.guarded.any(axis=1)
     figures = {
         "grids": len(feeder.grids),
         "ties": branches.tie.sum(),
-        "switchable_branches": (branches.tie | (branches.closed & branches.guarded.any(axis=1))).sum(),
-        "normal_loops": (~taken).sum(),
-        "unsupplied_buses": ((label[:-1] != label[-1]) & feeder.active).sum(),
+        "switchable_branches": (branches.tie | can_open).sum(),
+        "normal_loops": (~in_tree).sum(),
+        "unsupplied_buses": (~supplied & feeder.active).sum(),
         "demand_mw": feeder.node_demand[0].sum(),
-        "critical_loads": len(feeder.critical.node) * feeder.critical.given,
+        "critical_loads": len(feeder.critical.node) if feeder.critical.given else 0,
         "critical_mw": feeder.critical.p_mw.sum(),
         "local_units": len(feeder.units),
         "grid_forming_units": sum(unit.forming for unit in feeder.units),
@@ -41,8 +49,33 @@ def _reading(net: Net) -> tuple[dict[str, Any], list[str]]:
     return figures, feeder.notes + baseline.notes
 
 
+def _lacks(net: Net, n_fragile: int, why_no_places: str | None) -> list[str]:
+    """Say what each method would still need, and how to give it."""
+    lacks = []
+    if not n_fragile:
+        lacks.append(
+            "For a study: something fragile. All lines are cables; use --fragile all, or create_fragility(net, lines=...)."
+        )
+    if not has_rows(net, "damage"):
+        lacks.append("For restoration: damage (--damage, or create_damage).")
+    if not has_rows(net, "mer"):
+        lacks.append("For restoration with MERs: a fleet (--fleet, or create_mer).")
+    if not has_rows(net, "candidate_gen") and not has_rows(net, "mer_depot"):
+        lacks.append("For investment: candidates or depots (--candidates, --depots).")
+    if not has_rows(net, "road_edge"):
+        lacks.append("For real distances: roads (--roads, or attach_roads). Until then, they run along the lines.")
+    if why_no_places:
+        lacks.append(f"For maps, streets and storm tracks: places. {why_no_places}")
+    return lacks
+
+
 def check_net(net: Net) -> Summary:
     """Say how pp_mer reads a net, without changing it.
+
+    Parameters
+    ----------
+    net : pandapowerNet
+        Any net, with or without pp_mer's tables.
 
     Returns
     -------
@@ -54,35 +87,27 @@ def check_net(net: Net) -> Summary:
     problems: list[str] = []
 
     def attempt(read: Callable[..., Any], *arguments: Any) -> Any:
+        """Note a reader's error in place of raising it, so that one call lists all problems."""
         try:
             return read(net, *arguments)
         except InputError as error:
-            return problems.append(str(error))
+            problems.append(str(error))
+            return None
 
     for name in TABLES:
         attempt(table, name)
-    figures, notes = attempt(_reading) or ({}, [])
+    figures, notes = attempt(_read_figures) or ({}, [])
     if has_rows(net, "fragility"):
         attempt(Curves)
-    fragile = len(net.fragility if has_rows(net, "fragility") else overhead_lines(net))
-    wants = {
-        "For a study: something fragile. All lines are cables; use --fragile all, or create_fragility(net, lines=...).": fragile,
-        "For restoration: damage (--damage, or create_damage).": has_rows(net, "damage"),
-        "For restoration with MERs: a fleet (--fleet, or create_mer).": has_rows(net, "mer"),
-        "For investment: candidates or depots (--candidates, --depots).": has_rows(net, "candidate_gen")
-        or has_rows(net, "mer_depot"),
-        "For real distances: roads (--roads, or attach_roads). Until then, they run along the lines.": has_rows(
-            net, "road_edge"
-        ),
-        f"For maps, streets and storm tracks: places. {(why := attempt(why_unplaced))}": not why,
-    }
+    n_fragile = len(net.fragility if has_rows(net, "fragility") else overhead_lines(net))
+    why_no_places = attempt(why_unplaced)
     return Summary(
         ok=not problems,
         buses=len(net.bus),
         lines=len(net.line),
-        fragile_elements=fragile,
+        fragile_elements=n_fragile,
         **figures,
-        problems=list(dict.fromkeys(problems)),
-        lacks=[text for text, there in wants.items() if not there],
+        problems=list(dict.fromkeys(problems)),  # several readers may meet the same one
+        lacks=_lacks(net, n_fragile, why_no_places),
         notes=notes,
     )

@@ -28,25 +28,26 @@ def named_net(name: str) -> Net | None:
         return make()
 
 
+def _read_file(path: str) -> Net:
+    file = readable(path)
+    ending = file.suffix.lower()
+    if ending in (".p", ".pkl", ".pickle"):
+        raise InputError(f"{file} is a pickle, which can run code when opened. Save the net with pandapower.to_json.")
+    with reading(file, "a pandapower net (JSON or Excel)"):
+        if ending == ".xlsx":
+            return pp.from_excel(str(file))
+        text = decode(file.read_bytes(), str(file)).lstrip("\ufeff")
+        return pp.from_json_string(text, convert=True)
+
+
 def read_net(source: str, bundled: list[str]) -> Net:
     """Read a pandapower JSON or Excel file, or build a net of ``pandapower.networks``. ``bundled`` is for the message."""
-    if not Path(source).is_file() and (net := named_net(source)) is None:
+    if Path(source).is_file():
+        net = _read_file(source)
+    elif (net := named_net(source)) is None:
         raise InputError(
             f"{source} is no file, no bundled case ({listing(bundled)}), and no net in pandapower.networks."
         )
-    if Path(source).is_file():
-        file = readable(source)
-        if file.suffix.lower() in (".p", ".pkl", ".pickle"):
-            raise InputError(
-                f"{file} is a pickle, which can run code when opened. Save the net with pandapower.to_json."
-            )
-        with reading(file, "a pandapower net (JSON or Excel)"):
-            excel = file.suffix.lower() == ".xlsx"
-            net = (
-                pp.from_excel(str(file))
-                if excel
-                else pp.from_json_string(decode(file.read_bytes(), str(file)).lstrip("\ufeff"), convert=True)
-            )
     if not isinstance(net, pp.pandapowerNet) or not len(net.get("bus", ())):
         raise InputError(f"{source} holds no pandapower net with buses. Save one with pandapower.to_json.")
     check_format(net)

@@ -1,7 +1,6 @@
 """Wind that varies over the feeder: from a hurricane's track, or from a forecast layer."""
 
 import re
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -23,152 +22,270 @@ from pp_mer.roads.snapping import located_buses
 from pp_mer.tables.access import check_format
 from pp_mer.tables.schema import WIND_KINDS
 
-KNOT_M_PER_S, NAUTICAL_MILE_KM = 1852 / 3600, 1.852
+KNOT_M_PER_S = 1852 / 3600
+NAUTICAL_MILE_KM = 1.852
 _UNITS = {"m/s": 1.0, "km/h": 1 / 3.6, "mph": 0.44704, "kt": KNOT_M_PER_S}
-_SPACING_KM = 0.25
-_MEMBERS = 32
-_FAR_KM = 100.0
+_SPACING_KM = 0.25  # between the points along a line at which the wind is found: closer is finer, and slower
+_MOST_STEPS = 2000  # along one line, so that a stray coordinate cannot exhaust the memory
+_MEMBERS = 32  # shifted tracks: more trace the track's error better, and each costs a wind field
+_NEIGHBOURS = 4  # forecast points that one speed is interpolated from
+_FAR_KM = 100.0  # a forecast with no point nearer than this is for another place
+_TRACK_COLUMNS = ["time", "lon", "lat", "wind_m_per_s"]
+
+_Row = tuple[int, list[str]]  # a line's number in the file, and its cells
 
 
-def _fix(cells: list[str]) -> tuple[Any, ...]:
-    time = pd.to_datetime(cells[0] + cells[1].zfill(4), format="%Y%m%d%H%M")
-    lat, lon = (
-        float(cell[:-1]) * {plus: 1, minus: -1}[cell[-1].upper()] for cell, plus, minus in zip(cells[4:6], "NE", "SW")
-    )
-    wind, pressure, radius = (
-        float(cell) if cell and float(cell) > 0 else np.nan for cell in (cells[6], cells[7], (cells + [""] * 21)[20])
-    )
-    return time, cells[2].upper() == "L", lon, lat, wind * KNOT_M_PER_S, pressure, radius * NAUTICAL_MILE_KM
+def _degrees(cell: str, positive: str, negative: str) -> float:
+    """Read an angle such as ``85.5W``."""
+    sign = {positive: 1, negative: -1}[cell[-1].upper()]
+    return sign * float(cell[:-1])
+
+
+def _measured(cell: str) -> float:
+    """Read a number that may be unknown, which HURDAT2 writes as -99 or -999."""
+    return float(cell) if cell and float(cell) > 0 else np.nan
+
+
+def _read_fix(cells: list[str]) -> dict[str, Any]:
+    date, clock, mark, _status, lat, lon, knots, pressure = cells[:8]
+    radius = cells[20] if len(cells) > 20 else ""  # older files lack it
+    return {
+        "time": pd.to_datetime(date + clock.zfill(4), format="%Y%m%d%H%M"),
+        "landfall": mark.upper() == "L",
+        "lon": _degrees(lon, "E", "W"),
+        "lat": _degrees(lat, "N", "S"),
+        "wind_m_per_s": _measured(knots) * KNOT_M_PER_S,
+        "pressure_hpa": _measured(pressure),
+        "rmax_km": _measured(radius) * NAUTICAL_MILE_KM,
+    }
+
+
+def _rows_by_storm(text: str) -> dict[tuple[str, str], list[_Row]]:
+    """Group a file's fixes by the ID and name in the header line above them."""
+    storms: dict[tuple[str, str], list[_Row]] = {}
+    storm = ("", "")
+    for line_number, line in enumerate(text.splitlines(), 1):
+        # A file that went through a spreadsheet has other separators, quotes and stray marks.
+        cells = [cell.strip(' \t"\ufeff\xa0\x1a') for cell in re.split("[,;\t]", line)]
+        if re.fullmatch(r"[A-Za-z]{2}\d{6}", cells[0]):
+            name = cells[1] if len(cells) > 1 else ""
+            storm = (cells[0].upper(), name.upper())
+        elif re.match(r"\d", cells[0]):
+            storms.setdefault(storm, []).append((line_number, cells))
+    return storms
 
 
 def read_hurdat2(path: PathLike, storm: str | None = None) -> pd.DataFrame:
-    """Read a storm's track from a HURDAT2 file. In a file of several, ``storm`` is an ID such as ``"AL142018"``, or a name.
+    """Read a storm's track from a HURDAT2 file.
 
-    Returns a row per fix: ``time`` (UTC), ``landfall``, ``lon``, ``lat``, ``wind_m_per_s`` (the highest 1-minute
-    sustained wind at 10 m), ``pressure_hpa``, and ``rmax_km``, the radius of that wind. NaN stands for unknown.
+    Parameters
+    ----------
+    path : path
+        The file, in the format of the US National Hurricane Center.
+    storm : str, optional
+        In a file of several storms, an ID such as ``"AL142018"``, or a name.
+
+    Returns
+    -------
+    DataFrame
+        A row per fix: ``time`` (UTC), ``landfall``, ``lon``, ``lat``, ``wind_m_per_s`` (the highest 1-minute
+        sustained wind at 10 m), ``pressure_hpa``, and ``rmax_km``, the radius of that wind. NaN stands for unknown.
     """
-    file, key = readable(path, "MB in a table file"), ("", "")
-    storms: dict[tuple[str, str], list[tuple[int, list[str]]]] = {}
-    for line, text in enumerate(decode(file.read_bytes(), str(file)).splitlines(), 1):
-        cells = [cell.strip(' \t"\ufeff\xa0\x1a') for cell in re.split("[,;\t]", text)]
-        if re.fullmatch(r"[A-Za-z]{2}\d{6}", cells[0]):
-            key = cells[0].upper(), "".join(cells[1:2]).upper()
-        elif re.match(r"\d", cells[0]):
-            storms.setdefault(key, []).append((line, cells))
+    file = readable(path, "MB in a table file")
+    storms = _rows_by_storm(decode(file.read_bytes(), str(file)))
     chosen = [key for key in storms if storm is None or storm.upper() in key]
     if len(chosen) != 1:
         known = listing(" ".join(key) for key in chosen or storms) or "none"
         raise InputError(f"{file} must give exactly one HURDAT2 storm; it has {known}. Choose by ID with `storm`.")
-    rows = []
-    for line, cells in storms[chosen[0]]:
+    fixes = []
+    for line_number, cells in storms[chosen[0]]:
         try:
-            rows.append(_fix(cells))
+            fixes.append(_read_fix(cells))
         except (ValueError, KeyError, IndexError) as error:
             raise InputError(
-                f"{file} line {line} is no HURDAT2 fix: date, time, mark, status, 30.0N, 85.5W, knots, hPa."
+                f"{file} line {line_number} is no HURDAT2 fix: date, time, mark, status, 30.0N, 85.5W, knots, hPa."
             ) from error
-    return pd.DataFrame(rows, columns=["time", "landfall", "lon", "lat", "wind_m_per_s", "pressure_hpa", "rmax_km"])
+    return pd.DataFrame(fixes)
 
 
-def _sampler(net: Net) -> tuple[Array, Callable[[Array, str], Wind]]:
-    """Return points along all lines and at all buses, and a function from their speeds to each element's peak."""
-    check_format(net)
-    courses, buses, parts = places(net)[1], located_buses(net), []
-    for course in courses:
-        along = np.append(0, np.cumsum(distance_km(course[:-1], course[1:])))
-        stops = np.linspace(0, along[-1], int(min(np.nan_to_num(along[-1]) / _SPACING_KM, 2000)) + 2)
-        parts.append(np.vstack([course, np.column_stack([np.interp(stops, along, axis) for axis in course.T])]))
-    points, owner = np.vstack([buses, *parts]), np.repeat(np.arange(len(parts)), [len(part) for part in parts])
-    known = ~np.isnan(points).any(axis=1)
+def _points_along(course: Array) -> Array:
+    """Return a line's vertices, and evenly spaced points between its ends, as longitude and latitude."""
+    vertex_km = np.append(0, np.cumsum(distance_km(course[:-1], course[1:])))
+    length_km = vertex_km[-1]
+    steps = int(min(np.nan_to_num(length_km) / _SPACING_KM, _MOST_STEPS))
+    point_km = np.linspace(0, length_km, steps + 2)
+    lon = np.interp(point_km, vertex_km, course[:, 0])
+    lat = np.interp(point_km, vertex_km, course[:, 1])
+    return np.vstack([course, np.column_stack([lon, lat])])
 
-    def peaks(speeds: Array, kind: str) -> Wind:
-        everywhere, line = np.full(len(points), np.nan), np.full(len(parts), np.nan)
-        everywhere[known] = speeds
-        np.fmax.at(line, owner, everywhere[len(buses) :])
-        at_bus = (
-            pd.Series(everywhere[bus_positions(net, t, column)], net[t].index)
-            for t, column in (("trafo", "lv_bus"), ("ext_grid", "bus"))
+
+class _Exposure:
+    """The points at which the wind meets a net: all buses, then points along each line."""
+
+    def __init__(self, net: Net) -> None:
+        check_format(net)
+        _, courses = places(net)
+        along_lines = [_points_along(course) for course in courses]
+        all_points = np.vstack([located_buses(net), *along_lines])
+        self._net = net
+        self._line_of_point = np.repeat(np.arange(len(along_lines)), [len(points) for points in along_lines])
+        self._placed = ~np.isnan(all_points).any(axis=1)
+        self.points = all_points[self._placed]  # longitude and latitude
+
+    def wind(self, speeds_m_per_s: Array, kind: str, gust_factor: float) -> Wind:
+        """Turn the speeds at ``points`` into each element's wind. A line takes the highest along it."""
+        net = self._net
+        at_point = np.full(len(self._placed), np.nan)
+        at_point[self._placed] = speeds_m_per_s
+        at_line = np.full(len(net.line), np.nan)
+        np.fmax.at(at_line, self._line_of_point, at_point[len(net.bus) :])
+        return Wind(
+            line=pd.Series(at_line, net.line.index),
+            trafo=pd.Series(at_point[bus_positions(net, "trafo", "lv_bus")], net.trafo.index),
+            ext_grid=pd.Series(at_point[bus_positions(net, "ext_grid", "bus")], net.ext_grid.index),
+            kind=kind,
+            gust_factor=gust_factor,
         )
-        return Wind(pd.Series(line, net.line.index), *at_bus, kind=kind)  # type: ignore[misc]
 
-    return points[known], peaks
+
+def _usable_fixes(track: PathLike | pd.DataFrame) -> pd.DataFrame:
+    """Return the fixes that have a time, a place and a wind speed, in order of time."""
+    fixes = track if isinstance(track, pd.DataFrame) else read_hurdat2(track)
+    missing = [key for key in _TRACK_COLUMNS if key not in fixes]
+    if missing:
+        raise InputError(f"The track has no {counted('column', missing)}. See read_hurdat2 for its form.")
+    fixes = fixes.assign(time=pd.to_datetime(fixes["time"])).dropna(subset=_TRACK_COLUMNS)
+    fixes = fixes.sort_values("time").drop_duplicates("time")
+    if fixes.empty:
+        raise InputError("The track has no fix with a time, a place and a wind speed.")
+    return fixes
+
+
+def _track_shifts_km(error_km: float, seed: int) -> list[Array]:
+    """Draw shifts east and north. They come in opposite pairs, so that their mean is the given track."""
+    if error_km == 0:
+        return []
+    shifts_km = np.random.default_rng(seed).normal(0, error_km, (_MEMBERS // 2, 2))
+    return [*shifts_km, *-shifts_km]
 
 
 def wind_from_track(
     net: Net, track: PathLike | pd.DataFrame, *, track_error_km: float = 0.0, gust_factor: float = 1.3, seed: int = 0
 ) -> Wind:
-    """Return the peak sustained wind in m/s along each line as a cyclone passes, for :func:`sample_outages`.
+    """Return the peak sustained wind along each line as a cyclone passes.
 
-    The wind follows the profile of Holland (1980), over open terrain. A fragility curve for gusts reads it times
-    ``gust_factor``.
+    The wind follows the profile of Holland (1980), over open terrain.
 
     Parameters
     ----------
-    track
+    net : pandapowerNet
+        A net with real coordinates.
+    track : path or DataFrame
         A HURDAT2 file of one storm, or a table as :func:`read_hurdat2` returns it.
     track_error_km : float
-        The standard deviation of the track's position, east and north. Each scenario then draws one of 32 shifted
-        tracks (``seed``).
+        The standard deviation of the track's position in km, east and north. Each scenario then draws one of 32
+        shifted tracks.
+    gust_factor : float
+        The ratio of gust to sustained wind. A fragility curve for gusts reads the wind times this.
+    seed : int
+        The seed of the shifts.
+
+    Returns
+    -------
+    Wind
+        The speed in m/s at each line, transformer and grid connection, for :func:`sample_outages`.
     """
-    fixes = track if isinstance(track, pd.DataFrame) else read_hurdat2(track)
-    if lacking := [key for key in ("time", "lon", "lat", "wind_m_per_s") if key not in fixes]:
-        raise InputError(f"The track has no {counted('column', lacking)}. See read_hurdat2 for its form.")
-    fixes = fixes.assign(time=pd.to_datetime(fixes["time"])).dropna(subset=["time", "lon", "lat", "wind_m_per_s"])
-    fixes = fixes.sort_values("time").drop_duplicates("time")
-    if fixes.empty:
-        raise InputError("The track has no fix with a time, a place and a wind speed.")
-    (points, peaks), error = _sampler(net), number("track_error_km", track_error_km)
-    points, inverse = np.unique(points.round(3), axis=0, return_inverse=True)  # the wind does not change within 100 m
-    shifts = np.random.default_rng(whole("seed", seed, low=0)).normal(0, error, (_MEMBERS // 2 * (error > 0), 2))
-    winds = [
-        replace(peaks(peak_wind(fixes, points, shift)[inverse], "sustained"), gust_factor=gust_factor)
-        for shift in [(0.0, 0.0), *shifts, *-shifts]
-    ]
-    return replace(winds[0], members=tuple(winds[1:]))
+    fixes = _usable_fixes(track)
+    exposure = _Exposure(net)
+    shifts_km = _track_shifts_km(number("track_error_km", track_error_km), whole("seed", seed, low=0))
+    # The wind does not change within 100 m, so points that close share one calculation.
+    distinct, distinct_of_point = np.unique(exposure.points.round(3), axis=0, return_inverse=True)
+
+    def shifted_wind(shift_km: Any) -> Wind:
+        speeds_m_per_s = peak_wind(fixes, distinct, shift_km)[distinct_of_point]
+        return exposure.wind(speeds_m_per_s, "sustained", gust_factor)
+
+    return replace(shifted_wind((0.0, 0.0)), members=tuple(map(shifted_wind, shifts_km)))
+
+
+def _forecast_speeds(layer: Any, column: str, unit: str) -> Array:
+    """Return each feature's speed in m/s."""
+    cells = layer[choice("column", column, list(layer.columns))]
+    speeds = pd.to_numeric(cells, errors="coerce").to_numpy(float)
+    wrong = ~np.isfinite(speeds) | (speeds < 0)
+    if wrong.any():
+        raise InputError(
+            f"The forecast's {counted('row', layer.index[wrong])}: {column} must be a number of 0 or more."
+        )
+    return speeds * _UNITS[choice("unit", unit, _UNITS)]
+
+
+def _speeds_in_zones(zones: Array, zone_speeds: Array, points: Array) -> Array | None:
+    """Give each point the highest speed of its zones, or 0. None if no point lies in a zone."""
+    point, zone = shapely.STRtree(zones).query(shapely.points(points), "intersects")
+    if not len(point):
+        return None
+    speeds = np.zeros(len(points))
+    np.maximum.at(speeds, point, zone_speeds[zone])
+    return speeds
+
+
+def _speeds_between_stations(stations: Array, station_speeds: Array, points: Array) -> Array | None:
+    """Interpolate by inverse squared distance. None if all stations are far away."""
+    from scipy.spatial import KDTree
+
+    metric_crs = local_crs(points)
+    tree = KDTree(transform(shapely.get_coordinates(stations), WGS84, metric_crs))
+    ranks = list(range(1, min(_NEIGHBOURS, len(stations)) + 1))  # as a list, even one rank keeps its axis
+    distance_m, nearest = tree.query(transform(points, WGS84, metric_crs), ranks)
+    if distance_m.min() >= 1000 * _FAR_KM:
+        return None
+    weights = 1 / np.maximum(distance_m, 1e-3) ** 2  # a point on a station takes its speed
+    return (weights * station_speeds[nearest]).sum(axis=1) / weights.sum(axis=1)
 
 
 def wind_from_forecast(
     net: Net, forecast: Any, column: str = "wind_m_per_s", *, kind: str, unit: str = "m/s", gust_factor: float = 1.3
 ) -> Wind:
-    """Return the peak wind in m/s along each line from a layer of forecast points or zones, for :func:`sample_outages`.
+    """Return the peak wind along each line from a layer of forecast points or zones.
 
     Between points, the speed is the mean of the nearest four by inverse squared distance. Where zones overlap, the
     highest counts; outside all zones it is calm.
 
     Parameters
     ----------
+    net : pandapowerNet
+        A net with real coordinates.
     forecast : GeoDataFrame or GIS file
-    column, unit
-        The field with the speed, and its unit: ``"m/s"``, ``"km/h"``, ``"mph"`` or ``"kt"``.
+        Only points, or only polygons.
+    column : str
+        The field with the speed.
     kind : {"sustained", "gust"}
-        What the speeds are. A fragility curve of the other kind converts them by ``gust_factor``.
-    """
-    from scipy.spatial import KDTree
+        What the speeds are.
+    unit : {"m/s", "km/h", "mph", "kt"}
+        The unit of the speeds.
+    gust_factor : float
+        The ratio of gust to sustained wind, by which a fragility curve of the other kind converts the speeds.
 
+    Returns
+    -------
+    Wind
+        The speed in m/s at each line, transformer and grid connection, for :func:`sample_outages`.
+    """
     choice("kind", kind, WIND_KINDS)
-    layer, (points, peaks) = read_layer(forecast, "forecast").to_crs(WGS84), _sampler(net)
+    layer = read_layer(forecast, "forecast").to_crs(WGS84)
+    exposure = _Exposure(net)
     layer = layer[layer.geometry.notna() & ~layer.is_empty].explode()
-    speeds = pd.to_numeric(layer[choice("column", column, list(layer.columns))], errors="coerce").to_numpy(float)
-    if (wrong := ~(speeds >= 0) | np.isinf(speeds)).any():
-        raise InputError(
-            f"The forecast's {counted('row', layer.index[wrong])}: {column} must be a number of 0 or more."
-        )
-    speeds, kinds, found = speeds * _UNITS[choice("unit", unit, _UNITS)], set(layer.geom_type), np.zeros(len(points))
-    if kinds == {"Polygon"}:
-        point, zone = shapely.STRtree(layer.geometry.to_numpy()).query(shapely.points(points), "intersects")
-        np.maximum.at(found, point, speeds[zone])
-        touches = len(point) > 0
-    elif kinds == {"Point"}:
-        stations, targets = (
-            transform(each, WGS84, local_crs(points)) for each in (shapely.get_coordinates(layer.geometry), points)
-        )
-        metres, nearest = KDTree(stations).query(targets, list(range(1, min(4, len(stations)) + 1)))
-        weights = 1 / np.maximum(metres, 1e-3) ** 2
-        found, touches = (weights * speeds[nearest]).sum(axis=1) / weights.sum(axis=1), metres.min() < 1000 * _FAR_KM
+    forecast_speeds = _forecast_speeds(layer, column, unit)
+    geometry_types = set(layer.geom_type)
+    if geometry_types == {"Polygon"}:
+        speeds = _speeds_in_zones(layer.geometry.to_numpy(), forecast_speeds, exposure.points)
+    elif geometry_types == {"Point"}:
+        speeds = _speeds_between_stations(layer.geometry.to_numpy(), forecast_speeds, exposure.points)
     else:
         raise InputError(
-            f"The forecast must hold only points or only zones, but has {listing(sorted(kinds)) or 'nothing'}."
+            f"The forecast must hold only points or only zones, but has {listing(sorted(geometry_types)) or 'nothing'}."
         )
-    if not touches:
+    if speeds is None:
         raise InputError("The forecast lies nowhere near the net. Check the coordinate system of both.")
-    return replace(peaks(found, kind), gust_factor=gust_factor)
+    return exposure.wind(speeds, kind, gust_factor)

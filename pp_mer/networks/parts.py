@@ -11,24 +11,26 @@ from pp_mer.roads.edges import edge_table
 from pp_mer.tables.edit import replace, set_options
 
 PUBLISHED_SPEED_KM_PER_H = 30 * 0.3048 * 3.6  # 30 ft/s
+BARAN_WU_KV = 12.66
 NO_AMPACITY_KA = 99_999.0  # as pandapower's case33bw has it
 
 
-def data(name: str) -> pd.DataFrame:
+def read_data(name: str) -> pd.DataFrame:
     """Read one of the bundled tables."""
     with files("pp_mer.networks").joinpath("data", f"{name}.csv").open() as file:
         return pd.read_csv(file)
 
 
-def start(name: str, buses: pd.DataFrame, vn_kv: float, f_hz: float = 60.0) -> Net:
+def net_of_buses(name: str, buses: pd.DataFrame, vn_kv: float, f_hz: float = 60.0) -> Net:
     """Make a net of buses and their loads, from the columns bus, x, y, p_mw and q_mvar."""
     net = pp.create_empty_network(name, f_hz=f_hz)
     geodata = list(zip(buses["x"].astype(float), buses["y"].astype(float)))
-    pp.create_buses(
-        net, len(buses), vn_kv, buses["bus"].to_numpy(), buses["bus"].astype(str).to_numpy(), geodata=geodata
-    )
+    numbers = buses["bus"].to_numpy()
+    names = buses["bus"].astype(str).to_numpy()
+    pp.create_buses(net, len(buses), vn_kv, index=numbers, name=names, geodata=geodata)
     loads = buses[buses["p_mw"] > 0]
-    pp.create_loads(net, *(loads[key].to_numpy() for key in ("bus", "p_mw", "q_mvar")), index=loads["bus"].to_numpy())
+    load_buses = loads["bus"].to_numpy()
+    pp.create_loads(net, load_buses, loads["p_mw"].to_numpy(), loads["q_mvar"].to_numpy(), index=load_buses)
     set_options(net, crs="schematic")
     return net
 
@@ -39,11 +41,11 @@ def add_lines(net: Net, lines: pd.DataFrame) -> None:
         net,
         lines["from_bus"].to_numpy(),
         lines["to_bus"].to_numpy(),
-        np.asarray(lines.get("length_km", np.ones(len(lines)))),
-        lines.get("r_ohm_per_km", lines.get("r_ohm")).to_numpy(),
-        lines.get("x_ohm_per_km", lines.get("x_ohm")).to_numpy(),
-        0.0,
-        np.asarray(lines.get("max_i_ka", np.full(len(lines), NO_AMPACITY_KA))),
+        length_km=np.asarray(lines.get("length_km", np.ones(len(lines)))),
+        r_ohm_per_km=lines.get("r_ohm_per_km", lines.get("r_ohm")).to_numpy(),
+        x_ohm_per_km=lines.get("x_ohm_per_km", lines.get("x_ohm")).to_numpy(),
+        c_nf_per_km=0.0,
+        max_i_ka=np.asarray(lines.get("max_i_ka", np.full(len(lines), NO_AMPACITY_KA))),
         name=[f"{a}-{b}" for a, b in zip(lines["from_bus"], lines["to_bus"])],
         index=np.arange(1, len(lines) + 1),
         type="ol",
@@ -61,12 +63,13 @@ def add_switches(net: Net, remote: np.ndarray, tie: np.ndarray) -> None:
 def add_roads(net: Net, name: str) -> None:
     """Attach one of the published road tables."""
     set_options(net, speed_km_per_h=PUBLISHED_SPEED_KM_PER_H)
-    replace(net, edge_table(net, data(name)))
+    replace(net, edge_table(net, read_data(name)))
 
 
 def baran_wu(name: str, scale: float = 1.0) -> tuple[Net, pd.DataFrame]:
     """Make the 33-node feeder's buses and loads. Return with it its lines as pandapower's case33bw has them."""
-    source = data("buses33")
-    net = start(name, source.assign(p_mw=source["p_mw"] * scale, q_mvar=source["q_mvar"] * scale), 12.66)
+    buses = read_data("buses33")
+    buses[["p_mw", "q_mvar"]] *= scale
+    net = net_of_buses(name, buses, BARAN_WU_KV)
     pp.create_ext_grid(net, 1, name="Substation")
-    return net, data("lines33")
+    return net, read_data("lines33")

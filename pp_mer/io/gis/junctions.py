@@ -1,6 +1,7 @@
 """Turning drawn lines into spans between nodes: ends that nearly meet, and branches in mid-line."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 import shapely
@@ -9,68 +10,115 @@ from shapely.ops import substring
 from pp_mer.common.types import Array
 from pp_mer.feeder.graph import components
 
+# A transformer's rated voltage may differ by this share from that of its lines, as 0.42 kV does from 0.4 kV.
+_VOLTAGE_MISMATCH = 0.15
+
 
 @dataclass(frozen=True)
 class Spans:
     """Lines cut at every node on them. Coordinates are in metres."""
 
     xy: Array  # by node
-    kv: Array
+    kv: Array  # by node
     line: Array  # by span: the drawn line that it is part of
-    ends: Array
-    shape: Array
+    ends: Array  # by span: its two nodes
+    shape: Array  # by span: its course
 
-    def nodes_near(self, point: Array, tolerance: float, kv: float | None = None) -> Array:
+    def nodes_near(self, point: Array, tolerance_m: float, kv: float | None = None) -> Array:
         """List the nodes within the tolerance of a point, the nearest first; with ``kv``, only of about that voltage."""
-        apart = np.hypot(*(self.xy - point).T)
-        near = np.flatnonzero((apart <= tolerance) & (True if kv is None else np.abs(self.kv / kv - 1) < 0.15))
-        return near[np.argsort(apart[near], kind="stable")]
+        distance_m = np.hypot(*(self.xy - point).T)
+        fits = distance_m <= tolerance_m
+        if kv is not None:
+            fits &= np.abs(self.kv / kv - 1) < _VOLTAGE_MISMATCH
+        near = np.flatnonzero(fits)
+        return near[np.argsort(distance_m[near], kind="stable")]
 
 
-def cut(lines: Array, kv: Array, devices: Array, tolerance: float) -> Spans:
+class _Cuts:
+    """The points at which the drawn lines end or are cut. Points that are joined become one node.
+
+    The points are numbered: first each line's start, then each line's end, then the cuts in mid-line.
+    """
+
+    def __init__(self, lines: Array, kv: Array, tolerance_m: float) -> None:
+        self.lines = lines
+        self.line_kv = kv
+        self.tolerance_m = tolerance_m
+        self.ends = np.concatenate([shapely.get_point(lines, 0), shapely.get_point(lines, -1)])
+        self.end_kv = np.concatenate([kv, kv])
+        self.points = list(self.ends)
+        self.point_kv = list(self.end_kv)
+        self.joined: list[tuple[int, int]] = []
+        # For each line, its points as (metres from its start, the point's number).
+        self.on_line = [[(0.0, line), (length, line + len(lines))] for line, length in enumerate(shapely.length(lines))]
+
+    def join_meeting_ends(self) -> None:
+        """Join the line ends of one voltage that lie within the tolerance of each other."""
+        first, second = shapely.STRtree(self.ends).query(self.ends, "dwithin", distance=self.tolerance_m)
+        same_voltage = self.end_kv[first] == self.end_kv[second]
+        self.joined += zip(first[same_voltage], second[same_voltage])
+
+    def cut_at_taps(self, devices: Array) -> None:
+        """Cut each line where a device, or the end of a line of its voltage, touches it between its own ends."""
+        taps = np.concatenate([self.ends, devices])
+        tap, line = shapely.STRtree(self.lines).query(taps, "dwithin", distance=self.tolerance_m)
+        at_start = shapely.distance(taps[tap], self.ends[line]) <= self.tolerance_m
+        at_end = shapely.distance(taps[tap], self.ends[line + len(self.lines)]) <= self.tolerance_m
+        at_node = at_start | at_end
+        # A device needs one node of each voltage. If it has none yet, it cuts the nearest line alone.
+        connected = set(zip(tap[at_node], self.line_kv[line[at_node]]))
+        tap = tap[~at_node]
+        line = line[~at_node]
+        nearest_first = np.argsort(shapely.distance(taps[tap], self.lines[line]), kind="stable")
+        for this_tap, this_line in zip(tap[nearest_first], line[nearest_first]):
+            kv = self.line_kv[this_line]
+            is_device = this_tap >= len(self.ends)
+            if is_device and (this_tap, kv) not in connected:
+                connected.add((this_tap, kv))
+                self._cut(this_line, taps[this_tap])
+            elif not is_device and self.end_kv[this_tap] == kv:
+                self.joined.append((this_tap, self._cut(this_line, taps[this_tap])))
+
+    def _cut(self, line: int, tap: shapely.Point) -> int:
+        """Return the number of the line's point next to a tap. Make one, unless one lies within the tolerance."""
+        along_m = shapely.line_locate_point(self.lines[line], tap)
+        for point_m, point in self.on_line[line]:
+            if abs(point_m - along_m) <= self.tolerance_m:
+                return point
+        point = len(self.points)
+        self.on_line[line].append((along_m, point))
+        self.points.append(self.lines[line].interpolate(along_m))
+        self.point_kv.append(self.line_kv[line])
+        return point
+
+    def spans(self) -> Spans:
+        """Merge the joined points into nodes, and return the pieces of line between two different nodes."""
+        groups = components(len(self.points), np.array(self.joined, int).reshape(-1, 2))
+        point_of_node, node_of_point = np.unique(groups, return_inverse=True)
+        drawn_lines = []
+        ends = []
+        shapes = []
+        for line, points in enumerate(self.on_line):
+            for (start_m, start), (end_m, end) in pairwise(sorted(points)):
+                if node_of_point[start] != node_of_point[end]:
+                    drawn_lines.append(line)
+                    ends.append((node_of_point[start], node_of_point[end]))
+                    shapes.append(substring(self.lines[line], start_m, end_m))
+        return Spans(
+            xy=shapely.get_coordinates(self.points)[point_of_node],
+            kv=np.array(self.point_kv)[point_of_node],
+            line=np.array(drawn_lines, int),
+            ends=np.array(ends, int).reshape(-1, 2),
+            shape=np.array(shapes, object),
+        )
+
+
+def cut(lines: Array, kv: Array, devices: Array, tolerance_m: float) -> Spans:
     """Join line ends within the tolerance, and cut a line where an end or one of the points ``devices`` touches it.
 
     Only lines of one voltage join. Lines that merely cross do not.
     """
-    tips = np.concatenate([shapely.get_point(lines, 0), shapely.get_point(lines, -1)])
-    points, level = np.concatenate([tips, devices]), np.concatenate([kv, kv, np.full(len(devices), np.nan)])
-    point, line = shapely.STRtree(lines).query(points, "dwithin", distance=tolerance)
-    along, length = shapely.line_locate_point(lines[line], points[point]), shapely.length(lines)
-    clear = (shapely.distance(points[point], tips[line]) > tolerance) & (
-        shapely.distance(points[point], tips[line + len(lines)]) > tolerance
-    )
-    inner = clear & (np.isnan(level[point]) | (level[point] == kv[line]))
-    # A device that a node already serves cuts no line of that voltage, and else only the nearest.
-    apart, served = (
-        shapely.distance(points[point], lines[line]),
-        set(zip(point[~clear].tolist(), kv[line[~clear]].tolist())),
-    )
-    marks = [[(0.0, i), (length[i], i + len(lines))] for i in range(len(lines))]
-    stops, stop_kv, links = list(tips), [*kv, *kv], []
-    for i in np.flatnonzero(inner)[np.argsort(apart[inner], kind="stable")]:
-        is_tip = point[i] < len(tips)
-        if (point[i], kv[line[i]]) in served and not is_tip:
-            continue
-        served.add((point[i], kv[line[i]]))
-        stop = next((stop for at, stop in marks[line[i]] if abs(at - along[i]) <= tolerance), len(stops))
-        if stop == len(stops):
-            marks[line[i]].append((along[i], stop))
-            stops.append(lines[line[i]].interpolate(along[i]))
-            stop_kv.append(kv[line[i]])
-        links += [(point[i], stop)] * bool(is_tip)
-    a, b = shapely.STRtree(tips).query(tips, "dwithin", distance=tolerance)
-    touching = np.column_stack([a, b])[level[a] == level[b]]
-    first, node = np.unique(
-        components(len(stops), np.vstack([touching, np.array(links, int).reshape(-1, 2)])), return_inverse=True
-    )
-    spans = [
-        (i, node[start], node[end], substring(lines[i], low, high))
-        for i, each in enumerate(map(sorted, marks))
-        for (low, start), (high, end) in zip(each, each[1:])
-        if node[start] != node[end]
-    ]
-    numbers, shapes = (
-        np.array([span[:3] for span in spans], int).reshape(-1, 3),
-        np.array([span[3] for span in spans], object),
-    )
-    return Spans(shapely.get_coordinates(stops)[first], np.array(stop_kv)[first], numbers[:, 0], numbers[:, 1:], shapes)
+    cuts = _Cuts(lines, kv, tolerance_m)
+    cuts.join_meeting_ends()
+    cuts.cut_at_taps(devices)
+    return cuts.spans()

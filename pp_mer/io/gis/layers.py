@@ -16,6 +16,21 @@ def layer_names(path: Any) -> list[str]:
         return gpd.list_layers(readable(path))["name"].tolist()
 
 
+def _choose_layer(path: Any, name: str | None, what: str) -> str:
+    """Return the layer that is named; with no name, the one called like ``what``, or else the file's only one."""
+    names = layer_names(path)
+    if name is None:
+        fitting = [layer for layer in names if layer.lower().rstrip("s") == what.rstrip("s")]
+        if len(names) == 1:
+            return names[0]
+        if fitting:
+            return fitting[0]
+    elif name in names:
+        return name
+    file = Path(path)
+    raise InputError(f"{file} has the layers {names}. Say which holds the {what}, as in ({file.name!r}, {names[0]!r}).")
+
+
 def read_layer(source: Any, what: str, crs: Any = None) -> Any:
     """Return a GeoDataFrame from itself, from a path, or from a path and a layer's name. ``crs`` serves if it has none."""
     import geopandas as gpd
@@ -23,18 +38,10 @@ def read_layer(source: Any, what: str, crs: Any = None) -> Any:
     place = what
     if isinstance(source, str | os.PathLike | tuple):
         path, name = source if isinstance(source, tuple) else (source, None)
-        known, place = layer_names(path), str(Path(path))
-        fitting = [
-            layer
-            for layer in known
-            if layer == name or (name is None and layer.lower().rstrip("s") == what.rstrip("s"))
-        ]
-        if not fitting and (name is not None or len(known) != 1):
-            raise InputError(
-                f"{place} has the layers {known}. Say which holds the {what}, as in ({Path(path).name!r}, {known[0]!r})."
-            )
+        name = _choose_layer(path, name, what)
+        place = str(Path(path))
         with reading(path, "a GIS layer"):
-            source = gpd.read_file(path, layer=(fitting or known)[0])
+            source = gpd.read_file(path, layer=name)
     if isinstance(source, gpd.GeoSeries):
         source = gpd.GeoDataFrame(geometry=source)
     if not isinstance(source, gpd.GeoDataFrame):

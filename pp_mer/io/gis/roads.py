@@ -24,7 +24,7 @@ from pp_mer.tables.access import check_format
 from pp_mer.tables.checks import option
 from pp_mer.tables.edit import replace
 
-logger = logging.getLogger("pp_mer")
+logger = logging.getLogger(__name__)
 _TABLE_ENDINGS = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xls")
 
 
@@ -35,6 +35,7 @@ def _read_osm(file: Path) -> Any:
     with reading(file, "OpenStreetMap XML"), tempfile.TemporaryDirectory() as folder:
         plain = Path(folder) / "roads.osm"
         with opener(file, "rb") as packed, plain.open("wb") as unpacked:
+            # Block by block, so that a small archive of a huge file is refused before it fills the disk.
             while block := packed.read(1 << 20):
                 unpacked.write(block)
                 within_limit("MB in a net, road or GIS file", unpacked.tell() / 1e6)
@@ -57,18 +58,37 @@ def _read_file(path: Any) -> Any:
     return file if name.endswith(_TABLE_ENDINGS) else read_layer(file, "roads")
 
 
+def _road_tables(net: Net, roads: Any, max_snap_km: float) -> dict[str, pd.DataFrame]:
+    """Turn roads of any form into the net's road tables."""
+    speed_km_per_h = option(net, "speed_km_per_h")
+    if isinstance(roads, str | os.PathLike):
+        roads = _read_file(roads)
+    # A GeoDataFrame is a DataFrame too, so layers are told apart first.
+    if isinstance(roads, tuple) or hasattr(roads, "crs"):
+        return snap(net, *graphs.layer_tables(read_layer(roads, "roads"), speed_km_per_h), max_snap_km)
+    if isinstance(roads, Path | pd.DataFrame):
+        return edge_table(net, read_table(net, "road_edge", roads))
+    if hasattr(roads, "number_of_edges"):
+        return snap(net, *graphs.graph_tables(roads, speed_km_per_h), max_snap_km)
+    raise InputError(
+        f"roads is a {type(roads).__name__}. Give an OSMnx graph, a road file, a line layer or an edge table."
+    )
+
+
 def attach_roads(net: Net, roads: Any, *, max_snap_km: float = 1.0) -> Summary:
     """Store roads on the net, in place of any that it had. They are saved with it, and all routing uses them.
 
     Parameters
     ----------
-    roads
+    net : pandapowerNet
+        Gets the tables ``road_node``, ``road_edge`` and ``road_access``.
+    roads : graph, path, GeoDataFrame or DataFrame
         An OSMnx graph; an .osm file (also .bz2 or .gz); GraphML; a line layer, as a file or a GeoDataFrame; or an edge
         table, as CSV, Excel or a DataFrame, with ``from_node``, ``to_node`` and ``length_km`` (or m, ft). In an edge
         table, a node is a bus by index or name, or else a junction.
     max_snap_km : float
         For roads with coordinates: each bus stops at the nearest point of the largest part in which all streets
-        reach each other. A bus farther from it than this has no road.
+        reach each other. A bus farther from it than this, in km, has no road.
 
     Returns
     -------
@@ -76,21 +96,16 @@ def attach_roads(net: Net, roads: Any, *, max_snap_km: float = 1.0) -> Summary:
         ``nodes``, ``edges``, ``max_snap_km`` and ``buses_without_road``. ``net.road_access`` has each bus's ``snap_km``.
     """
     check_format(net)
-    limit, speed = number("max_snap_km", max_snap_km, strict=True), option(net, "speed_km_per_h")
-    roads = _read_file(roads) if isinstance(roads, str | os.PathLike) else roads
-    if isinstance(roads, tuple) or hasattr(roads, "crs"):
-        tables = snap(net, *graphs.layer_tables(read_layer(roads, "roads"), speed), limit)
-    elif isinstance(roads, Path | pd.DataFrame):
-        tables = edge_table(net, read_table(net, "road_edge", roads))
-    elif hasattr(roads, "number_of_edges"):
-        tables = snap(net, *graphs.graph_tables(roads, speed), limit)
-    else:
-        raise InputError(
-            f"roads is a {type(roads).__name__}. Give an OSMnx graph, a road file, a line layer or an edge table."
+    max_snap_km = number("max_snap_km", max_snap_km, strict=True)
+    replace(net, _road_tables(net, roads, max_snap_km))
+    without_road = net.bus.index.difference(net.road_access["bus"]).tolist()
+    if without_road:
+        logger.warning(
+            "No road leads to %d of the %d buses, so no vehicle goes there.", len(without_road), len(net.bus)
         )
-    replace(net, tables)
-    without = net.bus.index.difference(net.road_access["bus"]).tolist()
-    if without:
-        logger.warning("No road leads to %d of the %d buses, so no vehicle goes there.", len(without), len(net.bus))
-    counts = {"nodes": len(net.road_node), "edges": len(net.road_edge)}
-    return Summary(**counts, max_snap_km=net.road_access["snap_km"].max(), buses_without_road=without)
+    return Summary(
+        nodes=len(net.road_node),
+        edges=len(net.road_edge),
+        max_snap_km=net.road_access["snap_km"].max(),
+        buses_without_road=without_road,
+    )

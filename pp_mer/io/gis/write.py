@@ -20,17 +20,17 @@ _INPUTS = ("critical_load", "mer", "mer_station", "damage", "crew", "candidate_g
 
 def trips(net: Net) -> dict[str, pd.DataFrame]:
     """Return the tables of results that are ways from bus to bus, by the name of their layer."""
-    found = {
-        name: net[f"res_{name}"] for name in ("restoration_trip", "restoration_crew") if has_rows(net, f"res_{name}")
-    }
+    found = {}
+    for name in ("restoration_trip", "restoration_crew"):
+        if has_rows(net, f"res_{name}"):
+            found[name] = net[f"res_{name}"]
     if has_rows(net, "res_prepositioning"):
         summary = stored_summary(net, "prepositioning")
         found["prepositioning_route"] = pd.DataFrame({"from_bus": summary.depot, "to_bus": list(summary.mers)})
     if has_rows(net, "res_investment_dispatch"):
         ways = net.res_investment_dispatch[["depot", "bus"]].drop_duplicates()
-        found["investment_route"] = pd.DataFrame(
-            {"from_bus": ways["depot"].map(net.mer_depot["bus"]), "to_bus": ways["bus"]}
-        )
+        depot_buses = ways["depot"].map(net.mer_depot["bus"])
+        found["investment_route"] = pd.DataFrame({"from_bus": depot_buses, "to_bus": ways["bus"]})
     return found
 
 
@@ -38,67 +38,120 @@ def road_courses(net: Net, ways: pd.DataFrame) -> list[Any]:
     """Return each way's fastest route as a line; None where there is no road with coordinates."""
     if not roads_are_placed(net):
         return [None] * len(ways)
-    router, ends = Router(net), (net.bus.index.get_indexer(ways[key]) for key in ("from_bus", "to_bus"))
-    return [route_shape(net, found[0]) if (found := router.route(a, b, "time")) else None for a, b in zip(*ends)]
+    router = Router(net)
+    starts = net.bus.index.get_indexer(ways["from_bus"])
+    ends = net.bus.index.get_indexer(ways["to_bus"])
+    courses = []
+    for start, end in zip(starts, ends):
+        route = router.route(start, end, "time")
+        courses.append(route_shape(net, route[0]) if route else None)
+    return courses
+
+
+def _element_shapes(net: Net) -> dict[str, pd.Series]:
+    """Return each element's geometry, by table and index; None where it has no coordinates."""
+    lonlat = located_buses(net)
+    points = pd.Series(np.where(np.isnan(lonlat[:, 0]), None, shapely.points(lonlat)), net.bus.index)
+    _, courses = places(net)
+    lines = [None if np.isnan(course).any() else shapely.linestrings(course) for course in courses]
+    return {
+        "bus": points,
+        "line": pd.Series(lines, net.line.index, object),
+        "switch": net.switch["bus"].map(points),
+        "trafo": net.trafo["lv_bus"].map(points),
+        "ext_grid": net.ext_grid["bus"].map(points),
+    }
+
+
+def _tables(net: Net) -> dict[str, pd.DataFrame]:
+    """Return the feeder, pp_mer's inputs and the results, by the name of their layer."""
+    tables = {
+        "bus": net.bus[["name", "vn_kv", "in_service"]].rename_axis("bus").reset_index(),
+        "line": net.line[["name", "type", "length_km", "in_service"]].rename_axis("line").reset_index(),
+    }
+    for name in _INPUTS:
+        if has_rows(net, name):
+            tables[name] = net[name].rename_axis("index").reset_index()
+    if result_tables(net):
+        tables |= readable_results(net)
+    return tables
+
+
+def _trip_shapes(net: Net, ways: pd.DataFrame, bus_points: pd.Series) -> list[Any]:
+    """Return each way's route by road, or else the straight line between its buses."""
+    starts = ways["from_bus"].map(bus_points)
+    ends = ways["to_bus"].map(bus_points)
+    shapes = []
+    for course, start, end in zip(road_courses(net, ways), starts, ends):
+        if course:
+            shapes.append(course)
+        elif start and end:
+            shapes.append(shapely.LineString([start, end]))
+        else:
+            shapes.append(None)
+    return shapes
+
+
+def _row_shapes(name: str, table: pd.DataFrame, shapes: dict[str, pd.Series]) -> list[Any] | None:
+    """Return the geometry of each row's element; None for a table that has no place."""
+    for element in ("switch", "line", "bus"):  # the most specific first
+        if element in table:
+            return table[element].map(shapes[element]).tolist()
+    if name == "study_hazard":
+        return [shapes[kind].get(index) for kind, index in zip(table["element_type"], table["element"])]
+    return None
 
 
 def to_geodataframes(net: Net) -> dict[str, Any]:
-    """Return the feeder, its roads, pp_mer's tables and every result as GeoDataFrames in WGS 84, by layer name.
+    """Return the feeder, its roads, pp_mer's tables and every result as GIS layers.
 
-    A row takes the geometry of its route, line, switch or bus. A table with no place, such as the sizing matrix,
-    comes as a plain DataFrame. Units stand in the column names.
+    Parameters
+    ----------
+    net : pandapowerNet
+        A net with real coordinates.
+
+    Returns
+    -------
+    dict of GeoDataFrame
+        By layer name, in WGS 84. A row takes the geometry of its route, line, switch or bus. A table with no place,
+        such as the sizing matrix, comes as a plain DataFrame. Units stand in the column names.
     """
     import geopandas as gpd
 
     check_format(net)
-    lonlat = located_buses(net)
-    points = pd.Series(np.where(np.isnan(lonlat[:, 0]), None, shapely.points(lonlat)), net.bus.index)
-    lines = pd.Series(
-        [None if np.isnan(course).any() else shapely.linestrings(course) for course in places(net)[1]],
-        net.line.index,
-        object,
-    )
-    shapes = {"bus": points, "line": lines, "switch": net.switch["bus"].map(points)}
-    shapes |= {"trafo": net.trafo["lv_bus"].map(points), "ext_grid": net.ext_grid["bus"].map(points)}
-    frames = {
-        "bus": net.bus[["name", "vn_kv", "in_service"]],
-        "line": net.line[["name", "type", "length_km", "in_service"]],
-    }
-    frames = {name: frame.rename_axis(name).reset_index() for name, frame in frames.items()}
-    frames |= {name: net[name].rename_axis("index").reset_index() for name in _INPUTS if has_rows(net, name)}
-    ways = trips(net)
-    frames |= (readable_results(net) if result_tables(net) else {}) | {
-        name: with_names(net, frame) for name, frame in ways.items()
-    }
-    layers = {}
-    for name, frame in frames.items():
-        if name in ways:
-            ends = zip(road_courses(net, frame), frame["from_bus"].map(points), frame["to_bus"].map(points))
-            geometry = [course or (shapely.LineString([a, b]) if a and b else None) for course, a, b in ends]
-        elif own := [key for key in ("switch", "line", "bus") if key in frame]:
-            geometry = frame[own[0]].map(shapes[own[0]]).tolist()
-        elif name == "study_hazard":
-            geometry = [shapes[table].get(label) for table, label in zip(frame["element_type"], frame["element"])]
-        else:
-            layers[name] = frame
-            continue
-        layers[name] = gpd.GeoDataFrame(frame, geometry=gpd.GeoSeries(geometry, frame.index, crs=WGS84))
+    shapes = _element_shapes(net)
+    ways = {name: with_names(net, table) for name, table in trips(net).items()}
+    layers = _tables(net) | ways
+    for name, table in layers.items():
+        geometry = _trip_shapes(net, table, shapes["bus"]) if name in ways else _row_shapes(name, table, shapes)
+        if geometry is not None:
+            layers[name] = gpd.GeoDataFrame(table, geometry=gpd.GeoSeries(geometry, table.index, crs=WGS84))
     if roads_are_placed(net):
-        layers["road"] = gpd.GeoDataFrame(
-            net.road_edge.drop(columns="wkt").rename_axis("road").reset_index(), geometry=stored_shapes(net), crs=WGS84
-        )
+        roads = net.road_edge.drop(columns="wkt").rename_axis("road").reset_index()
+        layers["road"] = gpd.GeoDataFrame(roads, geometry=stored_shapes(net), crs=WGS84)
     return layers
 
 
 def to_geopackage(net: Net, path: PathLike) -> None:
-    """Write the layers of :func:`to_geodataframes` to one GeoPackage in WGS 84, for QGIS. Empty ones are left out."""
+    """Write the layers of :func:`to_geodataframes` to one GeoPackage in WGS 84, for QGIS. Empty ones are left out.
+
+    Parameters
+    ----------
+    net : pandapowerNet
+        A net with real coordinates.
+    path : path
+        The file to write. An earlier one is replaced only when the new one is whole.
+    """
     import pyogrio
 
     layers = to_geodataframes(net)
     with atomic(path) as target:
-        scratch = target.with_suffix(".gpkg")
-        for name, frame in layers.items():
-            texts = {key: frame[key].map(str, na_action="ignore") for key in frame.columns[frame.dtypes == "object"]}
-            if len(frame):
-                pyogrio.write_dataframe(frame.assign(**texts), scratch, layer=name, driver="GPKG")
+        scratch = target.with_suffix(".gpkg")  # GDAL expects this ending
+        for name, layer in layers.items():
+            if not len(layer):
+                continue
+            # A GeoPackage field has one type, and a column of objects may mix several.
+            mixed = layer.columns[layer.dtypes == "object"]
+            texts = {key: layer[key].map(str, na_action="ignore") for key in mixed}
+            pyogrio.write_dataframe(layer.assign(**texts), scratch, layer=name, driver="GPKG")
         scratch.replace(target)

@@ -13,7 +13,7 @@ from pp_mer.errors import InputError
 from pp_mer.tables.access import check_format, result_tables
 from pp_mer.tables.schema import RESULT_PREFIXES
 
-_NAMED = {
+_TABLE_OF_COLUMN = {
     "bus": "bus",
     "from_bus": "bus",
     "to_bus": "bus",
@@ -22,36 +22,43 @@ _NAMED = {
     "mer": "mer",
     "crew": "crew",
 }
-_INDEXED = {"res_restoration": "period", "res_restoration_critical_load": "critical_load"}
+# In these results the index has a meaning, so it is written as a column.
+_INDEX_NAMES = {"res_restoration": "period", "res_restoration_critical_load": "critical_load"}
 
 
 def with_names(net: Net, frame: pd.DataFrame) -> pd.DataFrame:
     """Put the user's name beside each column that holds elements, if the elements have names."""
     frame = frame.copy()
-    for column, table in _NAMED.items():
+    for column, table in _TABLE_OF_COLUMN.items():
         if column in frame and table in net and net[table]["name"].notna().any():
             frame.insert(frame.columns.get_loc(column) + 1, f"{column}_name", frame[column].map(net[table]["name"]))
     return frame
 
 
+def _summary_cell(stored: str) -> Any:
+    """Unpack a figure of a stored summary. A list or a mapping stays JSON text, so that it fits one cell."""
+    value = json.loads(stored)[0]
+    return json.dumps(value, ensure_ascii=False) if isinstance(value, list | dict) else value
+
+
 def readable_results(net: Net, prefix: str | tuple[str, ...] = RESULT_PREFIXES) -> dict[str, pd.DataFrame]:
     """Return the result tables with their names, under the names of their files."""
     check_format(net)
-    if not (keys := result_tables(net, prefix)):
+    keys = result_tables(net, prefix)
+    if not keys:
         raise InputError("The net has no pp_mer results. Call run_study, run_restoration or run_investment first.")
     frames = {}
     for key in keys:
-        frame = net[key].rename_axis(_INDEXED[key]).reset_index() if key in _INDEXED else net[key]
+        frame = net[key]
+        if key in _INDEX_NAMES:
+            frame = frame.rename_axis(_INDEX_NAMES[key]).reset_index()
         if key.endswith("_summary"):
-            cells = [json.loads(text)[0] for text in frame["json"]]
-            frame = frame[["figure"]].assign(
-                value=[json.dumps(c, ensure_ascii=False) if isinstance(c, list | dict) else c for c in cells]
-            )
+            frame = frame[["figure"]].assign(value=[_summary_cell(stored) for stored in frame["json"]])
         frames[key.removeprefix("res_")] = with_names(net, frame)
     return frames
 
 
-def _guarded(cell: Any) -> Any:
+def _escape_formula(cell: Any) -> Any:
     """Keep a spreadsheet from taking a text for a formula."""
     return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) else cell
 
@@ -59,26 +66,40 @@ def _guarded(cell: Any) -> Any:
 def write_csvs(frames: dict[str, pd.DataFrame], folder: Path) -> None:
     """Write a file for each table."""
     for name, frame in frames.items():
-        texts = {key: frame[key].map(_guarded) for key in frame.columns[frame.dtypes == "object"]}
+        texts = {key: frame[key].map(_escape_formula) for key in frame.columns[frame.dtypes == "object"]}
         frame.assign(**texts).to_csv(folder / f"{name}.csv", index=False, float_format="%.9g")
 
 
-def export_results(net: Net, path: PathLike) -> None:
-    """Write all of pp_mer's results: to one workbook if ``path`` ends in .xlsx, else as CSV files in that folder.
+def _write_as_text(sheet: Any, row: int, column: int, text: str, *style: Any) -> int | None:
+    """Write a text as it is, even ``{=1+1}``, which XlsxWriter always takes for a formula. None leaves a blank to it."""
+    return sheet.write_string(row, column, text, *style) if text else None
 
-    Units stand in the column names. Names stay text: in CSV, one that starts like a formula gets a leading apostrophe.
-    """
-    frames = readable_results(net)
-    if Path(path).suffix.lower() != ".xlsx":
-        with staged(path) as scratch:
-            write_csvs(frames, scratch)
-        return
+
+def _write_workbook(frames: dict[str, pd.DataFrame], path: PathLike) -> None:
     within_limit("rows in a sheet", max(map(len, frames.values())))
     literal = {"options": {"strings_to_formulas": False, "strings_to_urls": False}}
     with atomic(path) as scratch, pd.ExcelWriter(scratch, engine="xlsxwriter", engine_kwargs=literal) as workbook:
         for name, frame in frames.items():
             sheet = workbook.book.add_worksheet(name)
-            sheet.add_write_handler(
-                str, lambda sheet, *cell: sheet.write_string(*cell) if cell[2] else None
-            )  # also "{=1+1}"
+            sheet.add_write_handler(str, _write_as_text)
             frame.to_excel(workbook, sheet_name=name, index=False)
+
+
+def export_results(net: Net, path: PathLike) -> None:
+    """Write all of pp_mer's results to one Excel workbook, or to CSV files.
+
+    Units stand in the column names. Names stay text: in CSV, one that starts like a formula gets a leading apostrophe.
+
+    Parameters
+    ----------
+    net : pandapowerNet
+        A net with the results of at least one run.
+    path : path
+        A workbook if it ends in .xlsx, with a sheet for each table. Else a folder, with a CSV file for each.
+    """
+    frames = readable_results(net)
+    if Path(path).suffix.lower() == ".xlsx":
+        _write_workbook(frames, path)
+    else:
+        with staged(path) as scratch:
+            write_csvs(frames, scratch)
