@@ -8,7 +8,7 @@ import pandas as pd
 from pp_mer.common.arguments import counted, number
 from pp_mer.common.types import Array, Net
 from pp_mer.errors import InputError
-from pp_mer.feeder.branches import bus_positions
+from pp_mer.feeder.branches import Branches, bus_positions
 from pp_mer.feeder.view import Feeder
 from pp_mer.tables.access import has_rows, values
 
@@ -22,8 +22,10 @@ class Electrical:
     r: Array
     x: Array
     ratio: Array
+    shift: Array  # radians by which the second end lags
     shunt: Array  # complex MVA drawn at 1 pu, half at each end
     rating_mva: Array  # at 100 % loading and 1 pu; inf if there is none
+    max_current: Array  # (branches, 2): the current at each end at 100 % loading
     node_shunt: Array  # by node: complex MVA that shunts and wards draw at 1 pu
 
 
@@ -113,6 +115,29 @@ def _node_shunts(net: Net, kv: Array) -> Array:
     return drawn
 
 
+def _phase_shifts(net: Net, branches: Branches) -> Array:
+    degrees = np.zeros(len(branches))
+    degrees[branches.of("trafo")] = values(net.trafo, "shift_degree", 0.0)
+    # A leg runs from its winding to the star node, which is in phase with the high-voltage side.
+    lags = [values(net.trafo3w, f"shift_{side}_degree", 0.0) for side in ("mv", "lv")]
+    degrees[branches.of("trafo3w")] = -np.concatenate([np.zeros(len(net.trafo3w)), *lags])
+    return np.radians(degrees)
+
+
+def _max_currents(net: Net, branches: Branches, kv: Array, rating_mva: Array) -> Array:
+    """A transformer's rated current follows from its own rated voltage, which may differ from its bus's."""
+    end_kv = kv[branches.ends]
+    rated_kv = end_kv.copy()
+    for end, side in enumerate(("hv", "lv")):
+        rated_kv[branches.of("trafo"), end] = values(net.trafo, f"vn_{side}_kv", np.nan)
+    legs = branches.of("trafo3w")
+    rated_kv[legs, 0] = np.concatenate([values(net.trafo3w, f"vn_{side}_kv", np.nan) for side in ("hv", "mv", "lv")])
+    with np.errstate(all="ignore"):
+        current = rating_mva[:, None] * end_kv / rated_kv
+    current[legs, 1] = np.inf  # the star node has no terminal
+    return np.where(current > 0, current, np.inf)
+
+
 def read_electrical(net: Net, feeder: Feeder) -> Electrical:
     """Read the branches' parameters, or name the rows that a power flow cannot use."""
     branches = feeder.branches
@@ -134,4 +159,13 @@ def read_electrical(net: Net, feeder: Feeder) -> Electrical:
                     "value is NaN, negative or zero where a power flow needs it. Correct the rows."
                 )
     rating = np.where(rating > 0, rating, np.inf)
-    return Electrical(z.real, z.imag, ratio, np.nan_to_num(shunt), rating, _node_shunts(net, kv))
+    return Electrical(
+        r=z.real,
+        x=z.imag,
+        ratio=ratio,
+        shift=_phase_shifts(net, branches),
+        shunt=np.nan_to_num(shunt),
+        rating_mva=rating,
+        max_current=_max_currents(net, branches, kv, rating),
+        node_shunt=_node_shunts(net, kv),
+    )

@@ -171,6 +171,14 @@ def _labels(given: Any) -> Array:
     return pd.unique(np.array(labels, object))
 
 
+def named_outages(net: Net, feeder: Feeder, lines: Any, trafos: Any, ext_grids: Any) -> Array:
+    """Return what the elements with these labels break, as ``failing`` does."""
+    failed = {"line": _labels(lines), "trafo": _labels(trafos), "ext_grid": _labels(ext_grids)}
+    if unknown := [label for label in failed["ext_grid"] if label not in net.ext_grid.index]:
+        raise InputError(f"failed_ext_grids: no {unknown} in net.ext_grid. Use the labels of its index.")
+    return failing(feeder, failed, "The failed elements")
+
+
 def _supply(feeder: Feeder, state: Reconfigured, island: Array, mer_nodes: Array) -> Array:
     """Say what feeds each bus."""
     forming_nodes = [unit.node for unit in feeder.units if unit.forming and unit.max_p_mw > 0]
@@ -223,10 +231,7 @@ def reconfigure(
         alone: no rating or voltage is checked.
     """
     feeder = read_feeder(net, isolation=isolation, ties=ties)
-    failed = {"line": _labels(failed_lines), "trafo": _labels(failed_trafos), "ext_grid": _labels(failed_ext_grids)}
-    if unknown := [label for label in failed["ext_grid"] if label not in net.ext_grid.index]:
-        raise InputError(f"failed_ext_grids: no {unknown} in net.ext_grid. Use the labels of its index.")
-    breaks = failing(feeder, failed, "The failed elements")
+    breaks = named_outages(net, feeder, failed_lines, failed_trafos, failed_ext_grids)
     all_fail = np.packbits(np.ones(len(breaks), bool), bitorder="little")
     state = outcome(feeder, contract(feeder, breaks), breaks, all_fail)
 

@@ -111,7 +111,6 @@ class Matrix:
         for row, constraint in enumerate(self._constraints):
             role = _declaration(constraint.parent_component()).role
             self._rows_by_role.setdefault(role, []).append(row)
-        self.row_names = np.array([row.parent_component().local_name for row in self._constraints], object)  # OLD
 
     def variable(self, name: str) -> Columns:
         """Return the columns of a declared variable."""
@@ -144,30 +143,3 @@ class Matrix:
         """Give the Pyomo model's variables their values."""
         for variable, value in zip(self.variables, x.tolist()):
             variable.set_value(value, skip_validation=True)
-
-    # Access by strings and positions, which the methods above replace.
-
-    def __getitem__(self, name: str) -> Columns:
-        return self.variable(name)
-
-    def mask(self, *names: str) -> Array:
-        """Mark the columns of these variables."""
-        marked = np.zeros(len(self.gain), bool)
-        for name in names:
-            marked[self[name].at] = True
-        return marked
-
-    def table(self, name: str, x: Array, shape: tuple[int, ...], axes: tuple[int, ...], fill: float = 0.0) -> Array:
-        """Arrange a variable's values in an array, whose axes are these parts of its index."""
-        return self[name].table(x, fill, **{self[name].axes[axis]: size for axis, size in zip(axes, shape)})
-
-    def columns(self, name: str, shape: tuple[int, ...]) -> Array:
-        """Arrange a variable's columns by its index; -1 where it has none."""
-        return self[name].positions(**dict(zip(self[name].axes, shape)))
-
-    def row_index(self, names: tuple[str, ...], position: int) -> Array:
-        """Return by row one part of its index, if it belongs to these constraints; else -1."""
-        return np.array(
-            [row.index()[position] if name in names else -1 for row, name in zip(self._constraints, self.row_names)],
-            int,
-        )

@@ -209,6 +209,3 @@ class ScheduleSearch:
             return exclusive._replace(bound=found.bound)
         found.x[charging.at] = charge_mw > output_mw
         return found
-
-    def __setattr__(self, name: str, value: Any) -> None:  # OLD: investment/audit.py should call adopt() instead
-        super().__setattr__({"best": "_best", "small": "_few_switches"}.get(name, name), value)
