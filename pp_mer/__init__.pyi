@@ -26,10 +26,12 @@ from .io.storms import wind_from_forecast as wind_from_forecast
 from .io.storms import wind_from_track as wind_from_track
 from .io.tables.read import import_table as import_table
 from .io.tables.write import export_results as export_results
+from .operation.operate import operate as operate
 from .planning.curtailment import curtailment_risk as curtailment_risk
 from .planning.curtailment import expected_load_curtailment as expected_load_curtailment
 from .planning.economics import choose_size as choose_size
 from .planning.economics import levelized_cost as levelized_cost
+from .planning.fleet.run import run_fleet_sizing as run_fleet_sizing
 from .planning.placement import place_mers as place_mers
 from .planning.prepositioning import run_prepositioning as run_prepositioning
 from .planning.shapley import shapley_values as shapley_values
@@ -62,6 +64,8 @@ from .tables.create import create_mer_depot as create_mer_depot
 from .tables.create import create_mer_depots as create_mer_depots
 from .tables.create import create_mer_station as create_mer_station
 from .tables.create import create_mer_stations as create_mer_stations
+from .tables.create import create_mer_type as create_mer_type
+from .tables.create import create_mer_types as create_mer_types
 from .tables.create import create_mers as create_mers
 from .tables.create import create_travel_time as create_travel_time
 from .tables.create import create_travel_times as create_travel_times

@@ -1,5 +1,6 @@
 import copy
 import os
+import re
 from functools import cache
 from pathlib import Path
 
@@ -21,6 +22,16 @@ ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests" / "data"
 PUBLIC = Path(os.environ.get("PP_MER_PUBLIC_DATA", ROOT.parent / "shared" / "data" / "public"))
 needs_public = pytest.mark.skipif(not PUBLIC.is_dir(), reason="the public sample files are absent")
+
+
+def pytest_configure(config):
+    """numba notices an edit only in the file of a cached function, not in those of the functions that it calls."""
+    for index in ROOT.glob("pp_mer/*/__pycache__/*.nbi"):
+        sources = [
+            file for file in index.parents[1].glob("*.py") if re.search("^@(inner|merged)", file.read_text(), re.M)
+        ]
+        if any(file.stat().st_mtime > index.stat().st_mtime for file in sources):
+            index.unlink()
 
 
 @cache

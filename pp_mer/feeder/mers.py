@@ -2,6 +2,8 @@
 
 from pp_mer.feeder.injections import REACTIVE_SHARE, Unit
 
+DEFAULT_HOURS = 2.0  # the capacity of a battery that states none
+
 
 def mer_unit(
     element: int,

@@ -18,8 +18,8 @@ from pp_mer.hazard.sampling import given_or_sampled
 from pp_mer.hazard.scenarios import ResolvedScenarios, Scenarios, resolve
 from pp_mer.planning.islands import IslandTable, island_table
 from pp_mer.planning.search import best_sites
+from pp_mer.planning.sites import read_depot, read_sites
 from pp_mer.roads.routing import Router
-from pp_mer.tables.access import has_rows, names
 
 logger = logging.getLogger(__name__)
 
@@ -98,21 +98,6 @@ def _screened(feeder: Feeder, outages: ResolvedScenarios, sites: Array) -> Array
     return _most_useful(feeder, outages, sites, edges)
 
 
-def _default_depot(net: Net, feeder: Feeder) -> int:
-    """Return the substation's node or, if no road leads there, the nearest along the branches that has one."""
-    nodes = np.array([grid.node for grid in feeder.grids])
-    if not (has_rows(net, "road_edge") and has_rows(net, "road_access")):
-        return int(nodes[0])
-    on_road = np.flatnonzero(feeder.bus.isin(net.road_access["bus"]))
-    ends = feeder.branches.ends
-    while not np.isin(nodes, on_road).any():
-        touching = np.isin(ends, nodes).any(axis=1)
-        wider = np.union1d(nodes, ends[touching])
-        # Once the substation's whole part of the net is searched in vain, any bus on a road will do.
-        nodes = wider if len(wider) > len(nodes) else on_road
-    return int(nodes[np.isin(nodes, on_road)][0])
-
-
 def _by_preference(feeder: Feeder, sites: Array, depot_km: Array) -> Array:
     """Of sites that serve alike, prefer the one with the most critical load, then the nearest."""
     critical = feeder.critical
@@ -132,31 +117,14 @@ def read_siting(
     feeder = read_feeder(net, isolation=isolation, ties=ties)
     outages = resolve(net, feeder, given_or_sampled(net, scenarios))
     router = Router(net)
-    notes = list(feeder.notes)
-    buses = np.arange(len(feeder.bus))
-    sites = buses[feeder.active[buses]] if candidates is None else np.unique(feeder.nodes(candidates, "candidates"))
-
-    if depot is None:
-        depot_node = _default_depot(net, feeder)
-        notes.append(f"The depot is taken to be at {names(net, 'bus', [feeder.bus[depot_node]])[0]}.")
-    else:
-        depot_node = int(feeder.nodes([depot], "depot")[0])
-    depot_km = router.matrix(np.array([depot_node]), buses, "length")[0]
-
-    unreachable = np.isinf(depot_km[sites])
-    if router.on_roads and unreachable.any():
-        notes.append(
-            f"No road leads from the depot at bus {feeder.bus[depot_node]} to {unreachable.sum()} of the buses, "
-            "so no MER waits there."
-        )
-        sites = sites[~unreachable]
+    depot_node, depot_notes = read_depot(net, feeder, depot)
+    sites, depot_km, site_notes = read_sites(feeder, router, candidates, depot_node)
+    notes = [*feeder.notes, *depot_notes, *site_notes]
     if candidates is None and len(sites) > MOST_SITES:
         sites = _screened(feeder, outages, sites)
         notes.append(
             f"The net is large, so sites are sought among {len(sites)} screened buses. `candidates` names others."
         )
-    if not len(sites):
-        raise InputError("There is no candidate site that a road leads to. Name more candidates, or open roads.")
 
     without_mers = curtail(feeder, *outages)
     elc_mw = float(outages.probability @ without_mers.weighted_mw)

@@ -10,11 +10,11 @@ import pandas as pd
 from pp_mer.common.arguments import listing, number
 from pp_mer.common.parallel import threaded
 from pp_mer.common.progress import reporting
+from pp_mer.common.statistics import tail_risk
 from pp_mer.common.summary import Summary
 from pp_mer.common.types import Array, Net, Progress
 from pp_mer.errors import InputError
 from pp_mer.hazard.scenarios import Scenarios
-from pp_mer.planning.curtailment import tail_risk
 from pp_mer.planning.economics import Prices, ValueOfLostLoad, choose_size, cost_curve, sensitivities
 from pp_mer.planning.placement import Siting, read_siting
 from pp_mer.planning.search import Placement, affordable_steps, best_sites

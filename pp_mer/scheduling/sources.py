@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import dijkstra
 from pp_mer.common.arguments import counted, listing, within_limit
 from pp_mer.common.types import Array, Net
 from pp_mer.feeder.injections import Unit
-from pp_mer.feeder.mers import mer_unit
+from pp_mer.feeder.mers import DEFAULT_HOURS, mer_unit
 from pp_mer.feeder.view import Feeder
 from pp_mer.roads.routing import Router, travel_hours
 from pp_mer.scheduling.network import Baseline
@@ -23,7 +23,7 @@ from pp_mer.tables.checks import table
 DEVIATION_COST = 0.001  # per MWh that a local unit is turned down or up, in weighted MWh
 WEAR_COST = 0.1  # per MWh through a stationary battery, as for the published MERs
 EFFICIENCY = 0.95  # one way, of a stationary battery
-DEFAULT_HOURS = 2.0  # the capacity of a battery that states none
+
 _MOST_STATIONS = 8  # chosen for a net that has none; more reach more parts, but the routes grow with their square
 _SAMPLED_LOADS = 100  # of a part, to find its centre of load; each costs one shortest-path search
 _CRITICAL_EDGE = 0.01  # the least extra weight of a critical load, so that it draws a station at weight 1 too

@@ -72,7 +72,8 @@ def _given_frames(p_mw: Any, q_mvar: Any, element: str, window: slice) -> dict[t
     else:
         choice("element", element, _ELEMENTS)
         named = {(element, "p_mw"): p_mw, (element, "q_mvar"): q_mvar}
-    frames = {key: getattr(frame, "df", frame) for key, frame in named.items() if frame is not None}  # DFData has .df
+    given: dict[tuple[str, str], Any] = {key: frame for key, frame in named.items() if frame is not None}
+    frames = {key: getattr(frame, "df", frame) for key, frame in given.items()}  # DFData has .df
     if not all(isinstance(frame, pd.DataFrame) for frame in frames.values()):
         raise InputError("A profile must be a DataFrame with a row per time step and a column per element.")
     return {key: frame.iloc[window] for key, frame in frames.items()}

@@ -143,7 +143,7 @@ def repair_values(problem: Problem, columns: ModelColumns, routes: Routes) -> Ar
     crews = problem.outages.crews
     assert crews is not None
     x = np.zeros(columns.follows.n_columns)
-    driven = set()
+    driven: set[tuple[int, ...]] = set()
     for crew, route in enumerate(routes):
         driven.update((crew, previous, job) for previous, job in itertools.pairwise([DEPOT, *route]))
     x[columns.follows.at] = [leg in driven for leg in columns.follows.tuples("crew", "previous", "job")]

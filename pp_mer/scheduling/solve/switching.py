@@ -12,7 +12,7 @@ from pp_mer.scheduling.solve.rounding import radial
 from pp_mer.scheduling.solve.search import ScheduleSearch
 
 # The ways to round, the cheapest in switch operations first.
-_ROUNDINGS = (
+_ROUNDINGS: tuple[dict, ...] = (
     {},
     {"open_idle": True},
     {"each_period": True},

@@ -6,7 +6,7 @@ from pp_mer.tables.create.investment import (
     create_mer_depot,
     create_mer_depots,
 )
-from pp_mer.tables.create.planning import create_critical_load, create_critical_loads
+from pp_mer.tables.create.planning import create_critical_load, create_critical_loads, create_mer_type, create_mer_types
 from pp_mer.tables.create.restoration import (
     create_crew,
     create_crews,
@@ -34,6 +34,8 @@ __all__ = [
     "create_mer_depots",
     "create_mer_station",
     "create_mer_stations",
+    "create_mer_type",
+    "create_mer_types",
     "create_mers",
     "create_travel_time",
     "create_travel_times",

@@ -1,0 +1,54 @@
+"""The depot that MERs come from, and the buses at which they may wait."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from pp_mer.common.types import Array, Net
+from pp_mer.errors import InputError
+from pp_mer.feeder.view import Feeder
+from pp_mer.roads.routing import Router
+from pp_mer.tables.access import has_rows, names
+
+
+def _default_depot(net: Net, feeder: Feeder) -> int:
+    """Return the substation's node or, if no road leads there, the nearest along the branches that has one."""
+    nodes = np.array([grid.node for grid in feeder.grids])
+    if not (has_rows(net, "road_edge") and has_rows(net, "road_access")):
+        return int(nodes[0])
+    on_road = np.flatnonzero(feeder.bus.isin(net.road_access["bus"]))
+    ends = feeder.branches.ends
+    while not np.isin(nodes, on_road).any():
+        touching = np.isin(ends, nodes).any(axis=1)
+        wider = np.union1d(nodes, ends[touching])
+        # Once the substation's whole part of the net is searched in vain, any bus on a road will do.
+        nodes = wider if len(wider) > len(nodes) else on_road
+    return int(nodes[np.isin(nodes, on_road)][0])
+
+
+def read_depot(net: Net, feeder: Feeder, depot: int | None) -> tuple[int, list[str]]:
+    """Return the depot's node, with a note if it is assumed."""
+    if depot is not None:
+        return int(feeder.nodes([depot], "depot")[0]), []
+    node = _default_depot(net, feeder)
+    return node, [f"The depot is taken to be at {names(net, 'bus', [feeder.bus[node]])[0]}."]
+
+
+def read_sites(
+    feeder: Feeder, router: Router, candidates: Iterable[int] | None, depot: int
+) -> tuple[Array, Array, list[str]]:
+    """Return the candidates' nodes that a road leads to from the node ``depot``, the km to each bus, and notes."""
+    buses = np.arange(len(feeder.bus))
+    sites = buses[feeder.active[buses]] if candidates is None else np.unique(feeder.nodes(candidates, "candidates"))
+    depot_km = router.matrix(np.array([depot]), buses, "length")[0]
+    notes = []
+    unreachable = np.isinf(depot_km[sites])
+    if router.on_roads and unreachable.any():
+        notes.append(
+            f"No road leads from the depot at bus {feeder.bus[depot]} to {unreachable.sum()} of the buses, "
+            "so no MER waits there."
+        )
+        sites = sites[~unreachable]
+    if not len(sites):
+        raise InputError("There is no candidate site that a road leads to. Name more candidates, or open roads.")
+    return sites, depot_km, notes
