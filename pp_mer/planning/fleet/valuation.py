@@ -1,0 +1,108 @@
+"""What fleets are worth a year: by the delivered model, and by a quick estimate that guides the search."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pp_mer.common.types import Array
+from pp_mer.operation import records
+from pp_mer.operation.expectation import Outages, deliver, list_needs
+from pp_mer.operation.model import Delivered, DeliveryModel, Fleet, Stations
+from pp_mer.operation.needs import estimate_gains
+from pp_mer.planning.fleet.catalogue import Offer
+from pp_mer.tables.schema import MER_TYPES
+
+_PILOT_OUTAGES = 48
+
+
+class Valued(NamedTuple):
+    """Fleets after many outages. The first of ``delivered``'s fleets is that of no MERs."""
+
+    delivered: Delivered
+    benefit: Array  # (outages, fleets) a year, less the running cost; without that first fleet
+
+
+@dataclass(frozen=True)
+class Valuation:
+    """A net's delivered model, with the prices that turn its MW into money."""
+
+    model: DeliveryModel
+    stations: Stations  # with a class for each of MER_TYPES
+    depot: int
+    hours_per_year: float  # of outage
+    voll_per_mwh: float
+
+    def fleet(self, units: Sequence[Offer]) -> Fleet:
+        """Return units as MERs that drive from the depot."""
+        sources = [offer.unit(number, self.depot) for number, offer in enumerate(units)]
+        return Fleet(sources, self.stations, [MER_TYPES.index(offer.type) for offer in units])
+
+    def value(self, outages: Outages, units: Sequence[Offer], owned: Array) -> Valued:
+        """Value the fleets whose ``units`` are marked in the rows of ``owned``."""
+        with_none = np.vstack([np.zeros((1, len(units)), bool), owned])
+        delivered = deliver(self.model, outages, self.fleet(units), with_none)
+        weighted_gain = delivered.weighted_mw[:, :1] - delivered.weighted_mw[:, 1:]
+        plain_gain = delivered.critical_mw[:, :1] - delivered.critical_mw[:, 1:]
+        # The units burn fuel for the critical load that they save, each in proportion to its size.
+        sizes = owned * np.array([offer.sustained_mw for offer in units])
+        fuel = sizes @ np.array([offer.running_cost_per_mwh for offer in units]) / np.maximum(sizes.sum(axis=1), 1e-300)
+        return Valued(delivered, self.hours_per_year * (self.voll_per_mwh * weighted_gain - fuel * plain_gain))
+
+    def work_per_outage(self, outages: Outages, units: Sequence[Offer]) -> float:
+        """Measure the effort of one outage with one fleet. Repeated outages are operated once, so they are cheap."""
+        pilot = outages.take(np.flatnonzero(outages.chance)[:_PILOT_OUTAGES])
+        return max(deliver(self.model, pilot, self.fleet(units)).work / len(pilot.bits), 1.0)
+
+
+class Estimate:
+    """A fleet's benefit if each MER served the load that the net alone leaves unserved, MW for MW.
+
+    It takes microseconds an outage, since nothing is switched or solved again.
+    """
+
+    def __init__(self, valuation: Valuation, outages: Outages) -> None:
+        self._needs, counts, self.elc_mw = list_needs(valuation.model, outages, valuation.fleet([]))
+        self._first = np.append(0, np.cumsum(counts))
+        self._chance = outages.chance
+        self._per_mw = valuation.hours_per_year * valuation.voll_per_mwh
+        self._weight_unit = valuation.model.loads.weight_unit
+
+    def benefit(self, units: Sequence[Offer]) -> Array:
+        """Return the yearly benefit by outage."""
+        largest_first = sorted(units, key=lambda offer: -offer.sustained_mw)
+        sources = np.zeros(len(units), records.SOURCE)
+        sources["max_p"] = [offer.sustained_mw for offer in largest_first]
+        sources["reach"] = [MER_TYPES.index(offer.type) for offer in largest_first]
+        sources["spare"] = True
+        gains = np.zeros(len(self._chance))
+        estimate_gains(self._needs.need, self._needs.step, self._first, sources, np.zeros(len(units), np.int64), gains)
+        return gains * self._weight_unit * self._per_mw
+
+    def ceiling(self) -> tuple[Array, Array]:
+        """Bound the expected benefit of any fleet by its total MW. Return the corners of that concave curve.
+
+        In a part that has no source of its own, no more can be served than the MERs there and the generation that
+        follows them feed. So let all these MW be pooled and go to the heaviest loads, and count all other unserved
+        load as saved by the smallest MER.
+        """
+        need, step = self._needs.need, self._needs.step
+        outage_of_need = np.repeat(np.arange(len(self._chance)), np.diff(self._first))
+        free_mw = np.bincount(outage_of_need, need["free_mw"] * need["sourceless"], len(self._chance))
+        need_of_step = np.repeat(np.arange(len(need)), need["stop_step"] - need["first_step"])
+        pooled = need["sourceless"][need_of_step]
+        outage, mw = outage_of_need[need_of_step][pooled], step["mw"][pooled]
+        weight = step["weight"][pooled] * self._weight_unit
+
+        order = np.lexsort((-weight, outage))
+        outage, mw, weight = outage[order], mw[order], weight[order]
+        total_mw = np.bincount(outage, mw, len(self._chance))
+        ends = np.cumsum(mw) - (np.cumsum(total_mw) - total_mw)[outage] - free_mw[outage]
+        starts, ends = np.maximum(ends - mw, 0.0), np.maximum(ends, 0.0)
+        # Between its start and its end, each step adds its weight to the curve's slope.
+        corners, at = np.unique(np.concatenate([[0.0], starts, ends]), return_inverse=True)
+        slopes = self._chance[outage] * weight
+        slope = np.cumsum(np.bincount(at, np.concatenate([[0.0], slopes, -slopes])))
+        gain = np.append(0.0, np.cumsum(slope[:-1] * np.diff(corners)))
+        return corners, self._per_mw * (gain + self._chance @ self.elc_mw - gain[-1])
