@@ -15,6 +15,7 @@ TABLE_OF_OPTION = {
     "critical_loads": "critical_load",
     "damage": "damage",
     "fleet": "mer",
+    "units": "mer_type",
     "stations": "mer_station",
     "crews": "crew",
     "profiles": "power_profile",

@@ -12,7 +12,10 @@ DEFAULT_VOLL_PER_MWH = 10_000.0
 # The net, and how it is read
 NetName = Annotated[
     str,
-    Argument(metavar="NET", help="A pandapower JSON or Excel file, a bundled case, or a name in pandapower.networks."),
+    Argument(
+        metavar="NET",
+        help="A pandapower JSON or Excel file, an OpenDSS .dss file, a bundled case, or a name in pandapower.networks.",
+    ),
 ]
 Crs = Annotated[str | None, Option(help="The coordinate system of the net's geodata, such as EPSG:31467.")]
 Isolation = Annotated[
@@ -29,6 +32,9 @@ CriticalLoads = Annotated[Path | None, Option(help="A table with bus, p_mw or p_
 Damage = Annotated[Path | None, Option(help="A table with line (or from_bus and to_bus), and repaired_h or repair_h.")]
 Fleet = Annotated[
     Path | None, Option(help="A table with bus, max_p_mw or max_p_kw, and optionally type and max_e_mwh.")
+]
+Units = Annotated[
+    Path | None, Option(help="A catalogue of units on offer: name, max_p_kw, cost_per_year, and optionally type.")
 ]
 Crews = Annotated[Path | None, Option(help="A table of repair crews: bus.")]
 Candidates = Annotated[Path | None, Option(help="A table of backup generators: bus, max_p_mw or max_p_kw, and cost.")]

@@ -43,7 +43,7 @@ _STEMS = {
 _ENDS = {"from_bus": Column("int64", "", refers="bus"), "to_bus": Column("int64", "", refers="bus")}
 _ROAD = {key: TABLES["road_edge"][key] for key in TABLES["road_edge"] if key != "wkt"}
 IMPORTED = ("critical_load", "damage", "mer", "mer_station", "crew", "travel_time", "candidate_gen", "mer_depot")
-COLUMNS = {name: TABLES[name] for name in (*IMPORTED, "power_profile", "operating_state", "fault")} | {
+COLUMNS = {name: TABLES[name] for name in (*IMPORTED, "mer_type", "power_profile", "operating_state", "fault")} | {
     "road_edge": _ROAD
 }
 COLUMNS |= {name: TABLES[name] | _ENDS for name in ("damage", "fault")}

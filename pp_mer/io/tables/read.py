@@ -340,7 +340,7 @@ def import_table(net: Net, table: str, source: PathLike | pd.DataFrame, *, encod
     net : pandapowerNet
         The net that gets the table. If a row is wrong, it stays as it was.
     table : str
-        ``"critical_load"``, ``"damage"``, ``"mer"``, ``"mer_station"``, ``"crew"``, ``"travel_time"``,
+        ``"critical_load"``, ``"damage"``, ``"mer"``, ``"mer_type"``, ``"mer_station"``, ``"crew"``, ``"travel_time"``,
         ``"power_profile"``, ``"candidate_gen"``, ``"mer_depot"``, ``"operating_state"`` or ``"fault"``.
     source : path or DataFrame
         Headers are the table's column names, and may state another unit: ``p_kw`` or ``P (kW)`` for ``p_mw``.
