@@ -7,6 +7,7 @@ import numpy as np
 from pp_mer.common.arguments import counted
 from pp_mer.common.types import Array, Net
 from pp_mer.errors import InputError
+from pp_mer.feeder.standby import barred_transformers
 from pp_mer.tables.access import values
 
 # The columns that name the ends of each kind of branch, in the order in which branches are numbered.
@@ -117,12 +118,15 @@ def read_branches(net: Net, active: Array, ties: str) -> tuple[Branches, list[st
     present = in_service & active[ends].any(axis=1)
     closed = in_service & between_active & ~open_end.any(axis=1)
 
-    switch_tie = in_service & between_active & open_end.any(axis=1) & np.isin(table, ("line", "switch"))
+    switch_tie = in_service & between_active & open_end.any(axis=1)
     switch_tie &= ties in ("auto", "switches", "all")
+    standby = switch_tie & np.isin(table, ("trafo", "trafo3w"))
+    barred, notes = barred_transformers(net, table, element, ends, closed, standby)
+    switch_tie &= ~barred
+
     idle_line = (table == "line") & ~in_service & between_active
     use_lines = _lines_are_ties(ties, kinds, shut)
     line_tie = idle_line & use_lines
-    notes = []
     if idle_line.any():
         meaning = "ties that may close" if use_lines else "absent"
         lines = counted("line", element[idle_line])
