@@ -188,6 +188,9 @@ def by_position(parameters):
 
 def keeps_calls(old, new):
     """Whether each old call still means the same: no parameter is gone, moved or changed, and new ones are optional."""
+    new = [
+        name if (name := text.partition("=")[0]) in old else text for text in new
+    ]  # a required one may get a default
     positional = by_position(old)
     added = [text for text in new if text not in old]
     return (

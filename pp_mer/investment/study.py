@@ -68,7 +68,7 @@ class Study:
             sources.append(replace(source, places=network.anchor[source.places].tolist()))
 
         never_repaired_h = np.full(len(failed), np.inf)
-        outages = read_outages(feeder, network, failed, never_repaired_h)
+        outages = read_outages(feeder, network, failed, np.zeros(len(failed)), never_repaired_h)
         capacity = {int(network.anchor[node]): units for node, units in self.station_capacity.items()}
         loads = read_loads(self.baseline, network)
         settings = replace(HOME_ORTIZ, demand_response=demand_response)

@@ -8,6 +8,7 @@ import pandas as pd
 from pp_mer.common.arguments import listing, within_limit
 from pp_mer.common.types import Array, Net
 from pp_mer.errors import InputError
+from pp_mer.feeder.damage import Damage, read_damage
 from pp_mer.feeder.timeline import read_timeline
 from pp_mer.feeder.view import Feeder, read_feeder
 from pp_mer.roads.routing import NO_ROADS, Router, travel_hours
@@ -25,6 +26,7 @@ from pp_mer.scheduling.sources import (
 )
 from pp_mer.tables.access import has_rows, names
 from pp_mer.tables.checks import option, table
+from pp_mer.tables.schema.restoration import DAMAGED_TYPES
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,7 @@ class Case:
 
     problem: Problem
     baseline: Baseline
+    damage: Damage  # along the problem's outages
     notes: list[str]
 
 
@@ -44,13 +47,16 @@ def read_horizon(net: Net, periods: int | None, period_h: float | None) -> Horiz
     return Horizon(count, option(net, "period_h", period_h), certain)
 
 
-def _line_names(net: Net, lines: pd.Series) -> str:
-    return listing(names(net, "line", lines))
+def _damage_names(net: Net, rows: Array | pd.Index) -> str:
+    """Name the elements of these rows of ``net.damage``."""
+    damage = table(net, "damage").loc[rows]
+    return listing(name for kind in DAMAGED_TYPES for name in names(net, kind, damage[kind].dropna().astype(int)))
 
 
-def _lines_needing_a_crew(damage: pd.DataFrame) -> pd.Series:
-    """Return the lines whose repair has a duration, but no time in the given plan."""
-    return damage["line"][damage["repaired_h"].isna() & damage["repair_h"].notna()]
+def _rows_needing_a_crew(net: Net) -> pd.Index:
+    """Return the rows of ``net.damage`` whose repair has a duration, but no time in the given plan."""
+    damage = table(net, "damage")
+    return damage.index[damage["repaired_h"].isna() & damage["repair_h"].notna()]
 
 
 def _work_sites(net: Net, router: Router, depots: Array, line_ends: Array) -> Array:
@@ -60,10 +66,10 @@ def _work_sites(net: Net, router: Router, depots: Array, line_ends: Array) -> Ar
     return line_ends[np.arange(len(line_ends)), nearer_end]
 
 
-def _read_crews(net: Net, feeder: Feeder, damage: pd.DataFrame, failed: Array) -> tuple[Crews | None, list[str]]:
+def _read_crews(net: Net, feeder: Feeder, damage: Damage) -> tuple[Crews | None, list[str]]:
     """Return the crews with the jobs that they can reach, or None if they can reach none; and notes."""
     crews = table(net, "crew")
-    jobs = np.flatnonzero(damage["repair_h"].notna())
+    jobs = np.flatnonzero(np.isfinite(damage.repair_h))
     if crews.empty:
         raise InputError("The repair order cannot be optimised: net.crew is empty. Add a crew with create_crew.")
     if not len(jobs):
@@ -71,7 +77,7 @@ def _read_crews(net: Net, feeder: Feeder, damage: pd.DataFrame, failed: Array) -
 
     router = Router(net)
     depots = feeder.bus.get_indexer(crews["bus"])
-    sites = _work_sites(net, router, depots, feeder.branches.ends[failed[jobs]])
+    sites = _work_sites(net, router, depots, damage.ends[jobs])
     hours = travel_hours(net, router, np.append(depots, sites), sites, "crew")
     from_depot_h, from_site_h = np.split(hours, [len(crews)])
     travels = crews["travels"].to_numpy()  # a crew that does not travel is at any job at once
@@ -82,70 +88,64 @@ def _read_crews(net: Net, feeder: Feeder, damage: pd.DataFrame, failed: Array) -
     reachable = np.isfinite(first_h).any(axis=0)
     notes = []
     if not reachable.all():
-        notes.append(f"No crew can reach {_line_names(net, damage['line'].iloc[jobs[~reachable]])}.")
+        notes.append(f"No crew can reach {_damage_names(net, damage.row[jobs[~reachable]])}.")
     if not reachable.any():
         return None, notes
     working = Crews(
         jobs=jobs[reachable],
-        work_h=damage["repair_h"].to_numpy()[jobs[reachable]],
+        work_h=damage.repair_h[jobs[reachable]],
         first_h=first_h[:, reachable],
         between_h=between_h[:, reachable][:, :, reachable],
         element=crews.index.to_numpy(),
         depot=depots,
         site=sites[reachable],
         available_h=available_h,
+        failed_h=damage.failed_h[jobs[reachable]],
     )
     return working, notes
 
 
 def wants_crews(net: Net) -> bool:
     """Tell whether some repair has a duration, but no time in the given plan. That takes a crew."""
-    lines = _lines_needing_a_crew(table(net, "damage"))
-    if len(lines) and table(net, "crew").empty:
+    rows = _rows_needing_a_crew(net)
+    if len(rows) and table(net, "crew").empty:
         raise InputError(
-            f"damage: repair_h gives the hours of work on {_line_names(net, lines)}, but net.crew is empty. "
-            "Add crews (--crews, or create_crew), or give repaired_h, the time at which each line is back."
+            f"damage: repair_h gives the hours of work on {_damage_names(net, rows)}, but net.crew is empty. "
+            "Add crews (--crews, or create_crew), or give repaired_h, the time at which each is back."
         )
-    return len(lines) > 0
-
-
-def _given_repair_times(damage: pd.DataFrame) -> Array:
-    """Return the hour at which each damaged line is back in the user's plan; inf for never."""
-    return damage["repaired_h"].fillna(np.inf).to_numpy(copy=True)
+    return len(rows) > 0
 
 
 def given_plan_is_workable(net: Net) -> bool:
     """Tell whether the crews could keep the repair times in ``net.damage``, working in that order."""
     feeder = read_feeder(net)
-    damage = table(net, "damage")
-    crews, _ = _read_crews(net, feeder, damage, feeder.find("line", damage["line"], "damage"))
-    if crews is None or len(crews.jobs) < damage["repair_h"].notna().sum():
+    damage = read_damage(net, feeder)
+    crews, _ = _read_crews(net, feeder, damage)
+    if crews is None or len(crews.jobs) < np.isfinite(damage.repair_h).sum():
         return False  # some job is out of their reach
-    given_h = _given_repair_times(damage)[crews.jobs]
+    given_h = damage.repaired_h[crews.jobs]
     if not np.isfinite(given_h).any():
         return False  # there is no plan to keep
     finish_h = crews.finish_h(in_order(crews, np.argsort(given_h)))
     return bool((finish_h <= given_h + SLACK_H).all())
 
 
-def _read_repairs(
-    net: Net, feeder: Feeder, damage: pd.DataFrame, failed: Array, schedule: bool
-) -> tuple[Array, Crews | None, list[str]]:
-    """Return when each failed line is back, the crews if they are to be scheduled, and notes.
+def _read_repairs(net: Net, feeder: Feeder, damage: Damage, schedule: bool) -> tuple[Array, Crews | None, list[str]]:
+    """Return when each damaged element is back, the crews if they are to be scheduled, and notes.
 
     For a crew's job the time is the earliest possible: that of the nearest crew, if it went there first.
     """
-    repaired_h = _given_repair_times(damage)
+    repaired_h = damage.repaired_h.copy()
     if not schedule:
         notes = []
-        unscheduled = _lines_needing_a_crew(damage)
+        unscheduled = _rows_needing_a_crew(net)
         if len(unscheduled):
-            notes.append(f"Never repaired, since repair_h needs an optimised order: {_line_names(net, unscheduled)}.")
+            notes.append(f"Never repaired, since repair_h needs an optimised order: {_damage_names(net, unscheduled)}.")
         return repaired_h, None, notes
-    crews, notes = _read_crews(net, feeder, damage, failed)
-    repaired_h[damage["repair_h"].notna().to_numpy()] = np.inf  # stays so for a job that no crew can reach
+    crews, notes = _read_crews(net, feeder, damage)
+    repaired_h[np.isfinite(damage.repair_h)] = np.inf  # stays so for a job that no crew can reach
     if crews is not None:
-        repaired_h[crews.jobs] = crews.first_h.min(axis=0) + crews.work_h
+        repaired_h[crews.jobs] = np.maximum(crews.first_h.min(axis=0), crews.failed_h) + crews.work_h
     return repaired_h, crews, notes
 
 
@@ -165,7 +165,7 @@ def _model_notes(baseline: Baseline, network: Network) -> list[str]:
     return notes
 
 
-def _baseline_over(net: Net, feeder: Feeder, horizon: Horizon) -> Baseline:
+def baseline_over(net: Net, feeder: Feeder, horizon: Horizon) -> Baseline:
     """Read normal operation in each period, and refuse a horizon with nothing to serve."""
     timeline = read_timeline(net, feeder, horizon.periods, horizon.period_h)
     baseline = read_baseline(net, feeder, timeline)
@@ -187,16 +187,16 @@ def read_case(
 ) -> Case:
     """Gather the net, its damage, its fleet and, to ``schedule`` the repairs, its crews."""
     feeder = read_feeder(net, isolation=isolation, ties=ties)
-    damage = table(net, "damage")
+    damage = read_damage(net, feeder)
     fleet = table(net, "mer")
     has_fleet = use_mers and not fleet.empty
 
-    failed = feeder.find("line", damage["line"], "damage")
-    repaired_h, crews, repair_notes = _read_repairs(net, feeder, damage, failed, schedule)
+    failed = damage.broken[damage.element_type != "ext_grid"]
+    repaired_h, crews, repair_notes = _read_repairs(net, feeder, damage, schedule)
     notes = [*feeder.notes, *repair_notes]
-    if damage.empty:
+    if not len(damage):
         notes.append("net.damage is empty, so there is nothing to restore.")
-    baseline = _baseline_over(net, feeder, horizon)
+    baseline = baseline_over(net, feeder, horizon)
 
     stations = pd.DataFrame({"node": [], "capacity": []})
     if has_fleet:
@@ -221,7 +221,7 @@ def read_case(
     problem = Problem(
         horizon=horizon,
         network=network,
-        outages=read_outages(feeder, network, failed, repaired_h, crews),
+        outages=read_outages(feeder, network, damage.broken, damage.failed_h, repaired_h, crews),
         loads=read_loads(baseline, network),
         sources=sources,
         capacity=dict(zip(network.anchor[station_nodes].tolist(), stations["capacity"])),
@@ -229,4 +229,4 @@ def read_case(
     )
     check_size(problem)
     notes += _model_notes(baseline, network) + baseline.notes + storage_notes(net)
-    return Case(problem, baseline, notes)
+    return Case(problem, baseline, damage, notes)

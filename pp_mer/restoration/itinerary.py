@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pp_mer.common.types import Array
+from pp_mer.feeder.damage import Damage
 from pp_mer.feeder.view import Feeder
 from pp_mer.scheduling.plan import Plan
 from pp_mer.scheduling.problem import SLACK_H, Crews, Problem, Resource
@@ -30,18 +31,20 @@ class Job(NamedTuple):
     """A crew's drive, with the repair that follows it: one row of ``net.res_restoration_crew``."""
 
     crew: int
-    line: int
+    line: float  # NaN for a transformer
     from_bus: int
     to_bus: int
     depart_h: float
     arrive_h: float
     finish_h: float
+    damage: int  # its row in net.damage
 
 
 def _table(rows: list[Trip] | list[Job], row_type: type[Trip | Job]) -> pd.DataFrame:
     """Tabulate rows with times as floats and labels as integers, even if there are no rows."""
     dtypes = {column: "float64" if column.endswith("_h") else "int64" for column in row_type._fields}
-    return pd.DataFrame(rows, columns=list(dtypes)).astype(dtypes)
+    frame = pd.DataFrame(rows, columns=list(dtypes))
+    return frame.astype(dtypes | dict.fromkeys(frame.columns[frame.isna().any()], "float64"))
 
 
 def _stays(node_by_period: Array, period_h: float) -> Iterator[tuple[int, float, float]]:
@@ -87,32 +90,33 @@ def mer_trips(problem: Problem, feeder: Feeder, plan: Plan) -> pd.DataFrame:
     return _table(trips, Trip)
 
 
-def _jobs_of(crews: Crews, feeder: Feeder, lines: Array, routes: list[list[int]]) -> Iterator[Job]:
+def _jobs_of(crews: Crews, feeder: Feeder, damage: Damage, routes: list[list[int]]) -> Iterator[Job]:
     finish_h = crews.finish_h(routes)
     for crew, route in enumerate(routes):
         from_node = crews.depot[crew]
         depart_h = crews.available_h[crew]
         for job in route:
+            outage = crews.jobs[job]
             yield Job(
                 crew=crews.element[crew],
-                line=lines[job],
+                line=damage.element[outage] if damage.element_type[outage] == "line" else np.nan,
                 from_bus=feeder.bus[from_node],
                 to_bus=feeder.bus[crews.site[job]],
                 depart_h=depart_h,
                 arrive_h=finish_h[job] - crews.work_h[job],
                 finish_h=finish_h[job],
+                damage=damage.row[outage],
             )
             from_node = crews.site[job]
             depart_h = finish_h[job]
 
 
-def crew_jobs(problem: Problem, feeder: Feeder, plan: Plan) -> pd.DataFrame:
+def crew_jobs(problem: Problem, feeder: Feeder, damage: Damage, plan: Plan) -> pd.DataFrame:
     """List each crew's jobs in order."""
     crews = problem.outages.crews
     jobs: list[Job] = []
     if crews is not None:
-        lines = feeder.branches.element[problem.outages.branch[crews.jobs]]
-        jobs += _jobs_of(crews, feeder, lines, plan.routes)
+        jobs += _jobs_of(crews, feeder, damage, plan.routes)
     return _table(jobs, Job)
 
 

@@ -8,6 +8,7 @@ import pandas as pd
 from pp_mer.ac.state import SLACK
 from pp_mer.common.types import Array, Net
 from pp_mer.feeder.branches import Branches
+from pp_mer.feeder.damage import broken_masks
 from pp_mer.restoration.inputs import Case
 from pp_mer.restoration.itinerary import crew_jobs, mer_trips, whereabouts
 from pp_mer.scheduling.plan import feeder_branches
@@ -60,12 +61,13 @@ def _bus_table(case: Case, checked: Checked) -> pd.DataFrame:
 
 def _damaged_branches(case: Case, checked: Checked, period: int) -> Array:
     """Mark the feeder's branches that have failed and are not yet repaired."""
-    damaged = np.zeros(len(case.baseline.feeder.branches), bool)
-    damaged[case.problem.outages.branch[~checked.plan.repaired[period]]] = True
+    down = case.problem.begun[period] & ~checked.plan.repaired[period]
+    damaged, _ = broken_masks(case.baseline.feeder, case.damage.broken[down])
     return damaged
 
 
-def _line_table(net: Net, case: Case, checked: Checked) -> pd.DataFrame:
+def _branch_table(case: Case, checked: Checked, element_type: str) -> pd.DataFrame:
+    """Tabulate the lines, or the transformers."""
     branches = case.baseline.feeder.branches
     shape = (case.problem.horizon.periods, len(branches))
     closed = np.zeros(shape, bool)
@@ -78,14 +80,14 @@ def _line_table(net: Net, case: Case, checked: Checked) -> pd.DataFrame:
             loading_percent[period, step.state.closed] = flow.branch[:, _LOADING]
     in_service = (branches.present | closed) & ~damaged  # a spare line enters service when it closes
 
-    lines = slice(len(net.line))  # of the feeder's branches, the lines come first
+    ids = branches.of(element_type)
     return _by_period_and_element(
-        "line",
-        net.line.index,
-        closed=closed[:, lines],
-        damaged=damaged[:, lines],
-        in_service=in_service[:, lines],
-        loading_percent=loading_percent[:, lines],
+        element_type,
+        branches.element[ids],
+        closed=closed[:, ids],
+        damaged=damaged[:, ids],
+        in_service=in_service[:, ids],
+        loading_percent=loading_percent[:, ids],
     )
 
 
@@ -221,12 +223,13 @@ def tables(net: Net, case: Case, checked: Checked) -> tuple[pd.DataFrame, dict[s
     trips = mer_trips(case.problem, feeder, checked.plan)
     details = {
         "bus": _bus_table(case, checked),
-        "line": _line_table(net, case, checked),
+        "line": _branch_table(case, checked, "line"),
+        "trafo": _branch_table(case, checked, "trafo"),
         "switch": _switch_table(net, case, checked),
         "source": _source_table(case, checked),
         "trip": trips,
         "mer": _mer_table(case, checked, trips),
-        "crew": crew_jobs(case.problem, feeder, checked.plan),
+        "crew": crew_jobs(case.problem, feeder, case.damage, checked.plan),
         "critical_load": _critical_load_table(case, checked.plan.share),
     }
     return _period_table(case, checked, details["bus"]), details

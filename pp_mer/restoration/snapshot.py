@@ -13,14 +13,14 @@ from pp_mer.errors import InputError
 from pp_mer.feeder.injections import Demand, Unit
 from pp_mer.feeder.timeline import read_timeline
 from pp_mer.feeder.view import Feeder, read_feeder
-from pp_mer.tables.access import stored_summary
+from pp_mer.tables.access import has_rows, stored_summary
 
 
 def period_rows(net: Net, detail: str, period: int) -> pd.DataFrame:
     """Return one period of a detail table, on the index of the net's own table where there is one."""
     frame = net[f"res_restoration_{detail}"]
     rows = frame[frame["period"] == period]
-    if detail not in ("bus", "line", "switch"):
+    if detail not in ("bus", "line", "trafo", "switch"):
         return rows
     if len(rows) != len(net[detail]) or not rows[detail].isin(net[detail].index).all():
         raise InputError(f"net.{detail} has changed since the plan was made. Call run_restoration again.")
@@ -36,10 +36,12 @@ def checked_period(net: Net, period: int) -> int:
 
 
 def _switched_as_planned(net: Net, period: int) -> Net:
-    """Return a view of the net in which the period's switches and lines are the normal ones."""
+    """Return a view of the net in which the period's switches and branches are the normal ones."""
     in_service = period_rows(net, "line", period)["in_service"].to_numpy(bool)
     closed = period_rows(net, "switch", period)["closed"].to_numpy(bool)
     planned = {"line": net.line.assign(in_service=in_service), "switch": net.switch.assign(closed=closed)}
+    if has_rows(net, "res_restoration_trafo"):  # a plan of format version 1 has none
+        planned["trafo"] = net.trafo.assign(in_service=period_rows(net, "trafo", period)["in_service"].to_numpy(bool))
     return type(net)({**net, **planned})
 
 

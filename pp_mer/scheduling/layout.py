@@ -10,7 +10,7 @@ import numpy as np
 
 from pp_mer.common.types import Array
 from pp_mer.feeder.graph import components, peel
-from pp_mer.scheduling.problem import SLACK_H, Problem, Resource
+from pp_mer.scheduling.problem import SLACK_H, Network, Problem, Resource, waiting
 
 GRID = 0  # the zone that holds every connection to the upstream grid
 # Up to this many loops, each gets a row of its own, which is tight. Beyond it the model uses a weaker, compact form.
@@ -21,6 +21,7 @@ _MOST_LOOPS = 150
 class Layout:
     """One period. An island is all that could be connected; a zone is what no decision can divide."""
 
+    grids: list[int]  # the positions of those that can feed
     nodes: Array  # those that some source could reach
     fixed: Array  # the branches between them that are closed in any case
     decided: Array  # those that may be open or closed
@@ -105,16 +106,10 @@ def _forbidden_loops(problem: Problem, zone: Array, decided: Array) -> list[list
     return _loops(tuple(links))
 
 
-def _waiting(gates: list[tuple[int, ...]], outages: Array) -> Array:
-    """Mark the gates that wait for any of the outages that are marked."""
-    return np.array([outages[list(gate)].any() for gate in gates], bool)
-
-
-def _connected_parts(problem: Problem, branches: Array, blocked: Array) -> Array:
-    """Label the nodes by the part that the marked branches join them to. All grids count as the one part GRID."""
-    network = problem.network
+def _connected_parts(network: Network, branches: Array, grids: list[int]) -> Array:
+    """Label the nodes by the part that the marked branches join them to. These grids count as the one part GRID."""
     # Node 0 of this graph is the upstream grid, so the model's nodes move up by one.
-    to_grid = np.array([[GRID, grid.node + 1] for grid in network.grids if not blocked[grid.node]], int)
+    to_grid = np.array([[GRID, network.grids[grid].node + 1] for grid in grids], int)
     edges = np.vstack([to_grid.reshape(-1, 2), network.ends[branches] + 1])
     return components(len(network.node) + 1, edges)[1:]
 
@@ -133,18 +128,19 @@ def _tracked_islands(
     return frozenset(tracked)
 
 
-def _layout(problem: Problem, down: Array, present: list[tuple[int, int]]) -> Layout:
-    """Lay out a period in which the outages ``down`` cannot yet be repaired."""
+def _layout(problem: Problem, begun: Array, down: Array, present: list[tuple[int, int]]) -> Layout:
+    """Lay out a period in which these outages have ``begun``, and those ``down`` cannot yet be repaired."""
     network = problem.network
     outages = problem.outages
     crew_job = np.zeros(len(down), bool)
     if outages.crews is not None:
         crew_job[outages.crews.jobs] = True
-    blocked = _waiting(outages.node_gate, down)
-    usable = ~_waiting(outages.branch_gate, down)
-    open_to_choice = network.switchable | _waiting(outages.branch_gate, crew_job)
-    island = _connected_parts(problem, usable, blocked)
-    zone = _connected_parts(problem, usable & ~open_to_choice, blocked)
+    blocked = waiting(outages.node_gate, down)
+    usable = ~waiting(outages.branch_gate, down)
+    grids = np.flatnonzero(~waiting(outages.grid_gate, down)).tolist()
+    open_to_choice = network.switchable | waiting(outages.branch_gate, crew_job & begun)
+    island = _connected_parts(network, usable, grids)
+    zone = _connected_parts(network, usable & ~open_to_choice, grids)
 
     # What neither the grid nor a grid-forming source can reach is dead, and stays out of the model.
     forming = [(source, node) for source, node in present if problem.sources[source].unit.forming and not blocked[node]]
@@ -156,6 +152,7 @@ def _layout(problem: Problem, down: Array, present: list[tuple[int, int]]) -> La
     np.add.at(shunt, network.ends[usable], network.branch_shunt[usable, None] / 2)
     decided = np.flatnonzero(usable & open_to_choice)
     return Layout(
+        grids=grids,
         nodes=np.flatnonzero(supplied),
         fixed=np.flatnonzero(usable & ~open_to_choice),
         decided=decided,
@@ -181,15 +178,14 @@ def _first_periods(problem: Problem) -> list[tuple[int, int, int]]:
 
 def layouts(problem: Problem) -> list[Layout]:
     """Lay out every period. Periods that are alike share one layout."""
-    back_from = np.array([problem.horizon.first_from(hours) for hours in problem.outages.repaired_h], int)
     first_periods = _first_periods(problem)
-    known: dict[tuple[bytes, int], Layout] = {}
+    known: dict[tuple[bytes, bytes, int], Layout] = {}
     found = []
-    for period in range(problem.horizon.periods):
-        down = back_from > period
+    for period, down in enumerate(problem.outages.down(problem.horizon)):
+        begun = problem.begun[period]
         present = [(source, node) for source, node, first in first_periods if first <= period]
-        key = down.tobytes(), len(present)  # the list only grows, so its length identifies it
+        key = begun.tobytes(), down.tobytes(), len(present)  # the list only grows, so its length identifies it
         if key not in known:
-            known[key] = _layout(problem, down, present)
+            known[key] = _layout(problem, begun, down, present)
         found.append(known[key])
     return found

@@ -264,19 +264,25 @@ def read_loads(baseline: Baseline, network: Network) -> Loads:
 
 
 def read_outages(
-    feeder: Feeder, network: Network, failed: Array, repaired_h: Array, crews: Crews | None = None
+    feeder: Feeder, network: Network, broken: Array, failed_h: Array, repaired_h: Array, crews: Crews | None = None
 ) -> Outages:
-    """Say which branches and nodes wait for which repair."""
+    """Say which branches, nodes and grids wait for which repair. ``broken`` is as in ``Damage``."""
+    n_branches = len(feeder.branches)
     node_gate: list[tuple[int, ...]] = [()] * len(network.node)
-    for outage in range(len(failed)):
-        blocked = feeder.blocked(failed[outage : outage + 1])
+    for outage in np.flatnonzero(broken < n_branches).tolist():
+        blocked = feeder.blocked(broken[outage : outage + 1])
         for node in np.flatnonzero(blocked[network.node]):
             node_gate[node] += (outage,)
-    outage_of = {branch: outage for outage, branch in enumerate(failed.tolist())}
-    branch_gate = []
-    for branch, (from_node, to_node) in zip(network.branch.tolist(), network.ends.tolist()):
-        waits_for = {*node_gate[from_node], *node_gate[to_node]}
-        if branch in outage_of:
-            waits_for.add(outage_of[branch])
-        branch_gate.append(tuple(sorted(waits_for)))
-    return Outages(failed, repaired_h, branch_gate, node_gate, crews)
+    outage_of = {position: outage for outage, position in enumerate(broken.tolist())}
+
+    def gate(position: int, nodes: list[int]) -> tuple[int, ...]:
+        """Return the outages that an element waits for: its own, and those that keep its nodes dead."""
+        waits_for = {outage for node in nodes for outage in node_gate[node]}
+        if position in outage_of:
+            waits_for.add(outage_of[position])
+        return tuple(sorted(waits_for))
+
+    branch_gate = [gate(branch, ends) for branch, ends in zip(network.branch.tolist(), network.ends.tolist())]
+    position_of = {(grid.table, grid.element): n_branches + i for i, grid in enumerate(feeder.grids)}
+    grid_gate = [gate(position_of[grid.table, grid.element], [grid.node]) for grid in network.grids]
+    return Outages(broken, failed_h, repaired_h, branch_gate, node_gate, grid_gate, crews)

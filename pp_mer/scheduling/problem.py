@@ -37,6 +37,11 @@ class Horizon:
         """Return the first period that starts at or after this time; ``periods`` if there is none."""
         return int(min(np.ceil(hours / self.period_h - SLACK_H), self.periods))
 
+    @cached_property
+    def start_h(self) -> Array:
+        """When each period starts."""
+        return np.arange(self.periods) * self.period_h
+
 
 @dataclass(frozen=True)
 class Network:
@@ -126,6 +131,7 @@ class Crews:
     depot: Array  # by crew: its node in the feeder
     site: Array  # by job: the node that a crew drives to
     available_h: Array  # by crew
+    failed_h: Array  # by job: work cannot begin sooner
 
     def finish_h(self, routes: list[list[int]]) -> Array:
         """Return when each job is done if each crew works through its route without a pause."""
@@ -137,20 +143,41 @@ class Crews:
                     arrival_h = self.first_h[crew, job]
                 else:
                     arrival_h = finish[previous] + self.between_h[crew, previous, job]
-                finish[job] = arrival_h + self.work_h[job]
+                finish[job] = max(arrival_h, self.failed_h[job]) + self.work_h[job]
                 previous = job
         return finish
 
 
 @dataclass(frozen=True)
 class Outages:
-    """Failed branches, and what must wait for their repair."""
+    """Failed branches and grid connections, and what must wait for their repair."""
 
-    branch: Array  # in the feeder
+    branch: Array  # in the feeder; past its branches, a grid connection (see ``feeder.damage.broken_masks``)
+    failed_h: Array
     repaired_h: Array  # inf for never; for a crew's job, the earliest possible
     branch_gate: list[tuple[int, ...]]  # by branch of the model: the outages that keep it open
     node_gate: list[tuple[int, ...]]  # by node of the model: the outages that keep it dead
+    grid_gate: list[tuple[int, ...]]  # by grid of the model: the outages that keep it from feeding
     crews: Crews | None = None
+
+    def begun(self, horizon: Horizon) -> Array:
+        """Mark by period the outages that have begun. One that begins within a period counts for all of it."""
+        return self.failed_h < horizon.start_h[:, None] + horizon.period_h * (1 - SLACK_H)
+
+    def down(self, horizon: Horizon, repaired_h: Array | None = None) -> Array:
+        """Mark by period the outages that have begun and are not repaired, at these times or else the earliest."""
+        back_h = self.repaired_h if repaired_h is None else repaired_h
+        back_from = np.array([horizon.first_from(hours) for hours in back_h], int)
+        return self.begun(horizon) & (np.arange(horizon.periods)[:, None] < back_from)
+
+
+def waiting(gates: list[tuple[int, ...]], down: Array) -> Array:
+    """Mark the gates that wait for an outage that is ``down``. The last axis turns from outages into gates."""
+    waits = np.zeros((*down.shape[:-1], len(gates)), bool)
+    for position, gate in enumerate(gates):
+        if gate:
+            waits[..., position] = down[..., list(gate)].any(axis=-1)
+    return waits
 
 
 @dataclass(frozen=True)
@@ -183,6 +210,16 @@ class Problem:
         """The weighted MWh of each load in each period."""
         by_step = self.loads.p_mw * self.loads.weight * self.horizon.chance[:, None] * self.horizon.period_h
         return by_step.reshape(self.horizon.periods, self.horizon.states, -1).sum(axis=1)
+
+    @cached_property
+    def begun(self) -> Array:
+        """Whether each outage has begun, by period."""
+        return self.outages.begun(self.horizon)
+
+    @cached_property
+    def new_damage(self) -> Array:
+        """Whether something fails in each period. Only then may a load lose what it was served before."""
+        return np.diff(self.begun.sum(axis=1), prepend=0) > 0
 
 
 def check_size(problem: Problem) -> Problem:

@@ -181,7 +181,7 @@ def _stated(mer: pd.Series, column: str) -> float | None:
     return None if np.isnan(mer[column]) else float(mer[column])
 
 
-def _mer_ratings(mer: pd.Series, node: int) -> Unit:
+def mer_ratings(mer: pd.Series, node: int) -> Unit:
     """Read a row of ``net.mer`` as a unit. A battery that states no charging power charges at its full rating."""
     max_p_mw = float(mer["max_p_mw"])
     max_charge_mw = 0.0 if mer["type"] == "generator" else _stated(mer, "max_charge_mw")
@@ -195,7 +195,7 @@ def _mer_ratings(mer: pd.Series, node: int) -> Unit:
     )
 
 
-def _mer_battery(mer: pd.Series) -> Battery | None:
+def mer_battery(mer: pd.Series) -> Battery | None:
     """Read a MER's battery or fuel; None for a generator whose fuel does not run out."""
     if mer["type"] == "generator":
         fuel_mwh = float(mer["fuel_mwh"])
@@ -241,14 +241,14 @@ def fleet_sources(
         vehicle, nodes = _mer_vehicle(net, router, mer, start, stations)
         if len(stations) and not len(nodes):
             stranded.append(index)
-        unit = _mer_ratings(mer, start)
+        unit = mer_ratings(mer, start)
         source = Resource(
             unit=unit,
             places=network.anchor[nodes].tolist(),
             available_mw=np.full(steps, unit.max_p_mw),
             normal_mw=np.zeros(steps),
             cost_per_mwh=mer["cost_per_mwh"],
-            battery=_mer_battery(mer),
+            battery=mer_battery(mer),
             vehicle=vehicle,
         )
         sources.append(source)

@@ -10,11 +10,12 @@ import pandas as pd
 from pp_mer.common.summary import Summary
 from pp_mer.common.types import Array, Net
 from pp_mer.errors import InputError
+from pp_mer.tables.migration import migrate
 from pp_mer.tables.schema import FORMAT_VERSION, REQUIRED, RESULT_PREFIXES, TABLES, VERSION_KEY
 
 
 def check_format(net: Net) -> None:
-    """Refuse what is no net, and a net that a newer pp_mer wrote."""
+    """Refuse what is no net, and a net that a newer pp_mer wrote. Migrate one that an older pp_mer wrote."""
     if not isinstance(net, Mapping) or not isinstance(net.get("bus"), pd.DataFrame):
         raise InputError(f"The first argument must be a pandapower net, not {type(net).__name__}.")
     version = net.get(VERSION_KEY, FORMAT_VERSION)
@@ -22,6 +23,8 @@ def check_format(net: Net) -> None:
         raise InputError(
             f"This net has pp_mer format version {version}, and this pp_mer reads up to {FORMAT_VERSION}. Upgrade pp_mer."
         )
+    if version < FORMAT_VERSION:
+        migrate(net)
 
 
 def has_rows(net: Net, name: str) -> bool:

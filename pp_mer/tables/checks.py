@@ -27,8 +27,8 @@ def references(name: str, frame: pd.DataFrame) -> Iterator[tuple[str, str, Array
             kinds = frame["element_type"].to_numpy()
             for target in TABLES[name]["element_type"].choices:
                 yield key, target, kinds == target
-        elif column.refers:
-            yield key, column.refers, np.ones(len(frame), bool)
+        elif column.refers and key in frame:
+            yield key, column.refers, frame[key].notna().to_numpy()
 
 
 def _invalid_flags(cells: pd.Series) -> Array:
@@ -92,11 +92,16 @@ def _row_problems(net: Net, name: str, frame: pd.DataFrame, from_file: bool) -> 
                 way_out = f"Use an index or a name from net.{target}."
             else:
                 way_out = _WAY_OUT.get(target, "Correct or remove the rows.")
-            yield missing, f"no {counted(target, pd.unique(labels[missing]))} in net.{target}. {way_out}"
+            yield missing, f"no {counted(target, pd.unique(labels[missing].astype(int)))} in net.{target}. {way_out}"
     for rule in ROW_RULES.get(name, []):
         wrong = rule.broken_by(frame)
         if wrong.any():
             yield wrong, f"{rule.problem}."
+
+
+def _dtype(cells: pd.Series, column: Column) -> str:
+    """Return a column's type. Whole numbers with gaps are floats, which all of pandapower's files can hold."""
+    return "float64" if column.dtype == "int64" and cells.isna().any() else column.dtype
 
 
 def checked(net: Net, name: str, frame: pd.DataFrame, *, source: str = "") -> pd.DataFrame:
@@ -107,7 +112,8 @@ def checked(net: Net, name: str, frame: pd.DataFrame, *, source: str = "") -> pd
     frame = completed(name, frame)
     problems = list(_cell_problems(name, frame))
     if not problems:  # only valid cells can be cast and compared
-        casts = {key: column.dtype for key, column in TABLES[name].items() if frame[key].dtype != column.dtype}
+        dtypes = {key: _dtype(frame[key], column) for key, column in TABLES[name].items()}
+        casts = {key: dtype for key, dtype in dtypes.items() if frame[key].dtype != dtype}
         if casts:
             frame = frame.astype(casts)
         problems = list(_row_problems(net, name, frame, from_file=bool(source)))

@@ -9,7 +9,7 @@ import pandas as pd
 from pp_mer.common.arguments import choice
 from pp_mer.common.types import Array, Net
 from pp_mer.errors import InputError
-from pp_mer.tables.access import check_format, has_rows, store
+from pp_mer.tables.access import check_format, completed, has_rows, store
 from pp_mer.tables.anchors import anchors, check_anchors
 from pp_mer.tables.checks import checked
 from pp_mer.tables.schema import TABLES
@@ -53,13 +53,14 @@ def extended(net: Net, name: str, rows: pd.DataFrame, keep: Any = None, index: A
         old = old[keep]
     if old is None or old.empty:
         return rows
-    return pd.concat([old, rows]) if len(rows) else old
+    return pd.concat([completed(name, old), rows]) if len(rows) else old
 
 
 def _by_index(net: Net, name: str, rows: pd.DataFrame) -> pd.DataFrame:
-    """Put indices in place of the names of buses and lines. A name that is unknown or shared is left for the check."""
+    """Put indices in place of the names of elements. A name that is unknown or shared is left for the check."""
     for key in rows.columns:
-        if (target := TABLES[name][key].refers) in ("bus", "line") and not pd.api.types.is_numeric_dtype(rows[key]):
+        target = TABLES[name][key].refers
+        if target in ("bus", "line", "trafo", "ext_grid") and not pd.api.types.is_numeric_dtype(rows[key]):
             known = net[target]["name"].drop_duplicates(keep=False)
             labels = dict(zip(known, known.index))
             rows[key] = [labels.get(cell, cell) if isinstance(cell, str) else cell for cell in rows[key]]

@@ -6,10 +6,13 @@ import subprocess
 import sys
 
 import pandapower as pp
+import pandapower.networks as pn
 import pandas as pd
 import pytest
 
 import pp_mer as pm
+from pp_mer.feeder.damage import read_damage
+from pp_mer.feeder.view import read_feeder
 from pp_mer.tables.access import result_tables, stored_summary
 from pp_mer.tables.schema import TABLES
 from tests.conftest import DATA, fresh
@@ -23,6 +26,19 @@ def version_1():
     return pp.from_json_string(gzip.decompress((DATA / "format_1.json.gz").read_bytes()).decode())
 
 
+def stored_tables(net):
+    return [*(name for name in TABLES if name in net), *result_tables(net)]
+
+
+def cells(frame):
+    return frame.astype(object).where(frame.notna(), None)
+
+
+def assert_same_cells(found, expected, name):
+    options = {"check_index_type": False, "check_dtype": False, "atol": 1e-9, "obj": name}
+    pd.testing.assert_frame_equal(cells(found), cells(expected), **options)
+
+
 def through(kind, net, folder):
     if kind == "deepcopy":
         return copy.deepcopy(net)
@@ -33,7 +49,7 @@ def through(kind, net, folder):
 
 def test_format_1_opens_whole_and_gives_its_own_results(tmp_path):
     net = version_1()
-    assert all(len(net[name]) for name in TABLES) and pm.check_net(net).ok
+    assert pm.check_net(net).ok
     before = {run: stored_summary(net, run) for run in RUNS}
     scenarios = pm.Scenarios.load(DATA / "format_1_scenarios.npz")
     assert pm.expected_load_curtailment(net, scenarios, before["study"].mers) == pytest.approx(before["study"].elc_mw)
@@ -47,14 +63,45 @@ def test_format_1_opens_whole_and_gives_its_own_results(tmp_path):
 def test_tables_and_results_survive(kind, tmp_path):
     net = version_1()
     loaded = through(kind, net, tmp_path)
-    for key in [*TABLES, *result_tables(net)]:
-        ours, theirs = (each[key].astype(object).where(each[key].notna(), None) for each in (net, loaded))
-        pd.testing.assert_frame_equal(theirs, ours, check_index_type=False, check_dtype=False, atol=1e-9, obj=key)
+    pm.check_net(loaded)  # any call migrates it
+    for key in stored_tables(net):
+        assert_same_cells(loaded[key][net[key].columns], net[key], key)
+        assert set(TABLES.get(key, ())) <= set(loaded[key])
+    assert (loaded.damage.failed_h == 0).all() and loaded.damage[["trafo", "ext_grid"]].isna().all(axis=None)
     assert all(dict(stored_summary(loaded, run)) == dict(stored_summary(net, run)) for run in RUNS)
-    assert pm.check_net(loaded).ok
+    assert pm.check_net(loaded).ok and loaded.pp_mer_format_version == 2
     pp.runpp(plain := pm.restoration_snapshot(loaded, 1), numba=False)
     assert plain.res_load.p_mw.sum() == pytest.approx(net.res_restoration.served_mw[1])
     pm.write_report(loaded, tmp_path / "report.html", "restoration")
+
+
+@pytest.mark.parametrize("kind", ["json", "excel"])
+def test_damage_of_every_kind_survives(kind, tmp_path):
+    net = pn.simple_four_bus_system()
+    pm.create_damage(net, "line2", 3.0)
+    pm.create_damage(net, trafo=0, repair_h=8.0)
+    pm.create_damages(net, ext_grids=[0], failed_h=2.0)
+    loaded = through(kind, net, tmp_path)
+    pm.reindex_lines(loaded, {1: 7})
+    damage = read_damage(loaded, read_feeder(loaded))
+    assert list(zip(damage.element_type, damage.element)) == [("line", 7), ("trafo", 0), ("ext_grid", 0)]
+    assert damage.failed_h.tolist() == [0, 0, 2] and damage.ends.tolist() == [[2, 3], [0, 1], [0, 0]]
+
+
+@pytest.mark.parametrize(
+    ("columns", "words"),
+    [
+        ({}, "exactly one of line, trafo and ext_grid"),
+        ({"line": 0, "trafo": 0}, "exactly one of line, trafo and ext_grid"),
+        ({"trafo": 4}, "no trafo 4 in net.trafo"),
+        ({"line": 0, "failed_h": 3.0, "repaired_h": 2.0}, "before failed_h"),
+        ({"ext_grid": 0, "repair_h": 2.0}, "give repaired_h"),
+    ],
+)
+def test_damage_that_makes_no_sense_is_refused(case33, columns, words):
+    with pytest.raises(pm.InputError, match=words):
+        pm.create_damage(case33, **columns)
+    assert "damage" not in case33
 
 
 def test_a_saved_net_runs_without_pp_mer(tmp_path):
@@ -81,8 +128,8 @@ def test_a_saved_net_runs_without_pp_mer(tmp_path):
 )
 def test_a_newer_format_is_refused(call):
     net = fresh("town")
-    net["pp_mer_format_version"] = 2
-    with pytest.raises(pm.InputError, match=r"format version 2.*Upgrade"):
+    net["pp_mer_format_version"] = 3
+    with pytest.raises(pm.InputError, match=r"format version 3.*Upgrade"):
         call(net)
 
 

@@ -44,8 +44,9 @@ def define_crews(frame: Frame) -> None:
 
     arcs_into = [[arc for arc in hours if arc[2] == job] for job in jobs]
     earliest_h = problem.outages.repaired_h[outages].tolist()
-    # No job ends later than if one crew did them all, each by its longest arc. So this is a valid big M.
-    latest_h = sum(max(hours[arc] for arc in arcs) + _LEAST_JOB_H for arcs in arcs_into)
+    # No job ends later than if one crew did them all after the last failure, each by its longest arc: a valid big M.
+    last_failure_h = float(problem.outages.failed_h.max(initial=0.0))
+    latest_h = last_failure_h + sum(max(hours[arc] for arc in arcs) + _LEAST_JOB_H for arcs in arcs_into)
     periods = [range(horizon.first_from(earliest_h[job]), horizon.periods) for job in jobs]
 
     follows = frame.fractions("follows", ("crew", "previous", "job"), hours, binary=True)

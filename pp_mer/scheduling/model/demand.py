@@ -19,7 +19,7 @@ def unaffected(problem: Problem) -> Array:
     outages = problem.outages
     intact = np.array([not gate for gate in outages.branch_gate], bool)
     part = components(len(network.node), network.ends[network.normal & intact])
-    grid_nodes = [grid.node for grid in network.grids if not outages.node_gate[grid.node]]
+    grid_nodes = [grid.node for grid, gate in zip(network.grids, outages.grid_gate) if not gate]
     return np.isin(part, part[grid_nodes])
 
 
@@ -63,9 +63,9 @@ def _define_pickup(frame: Frame) -> None:
 
     @frame.constraints(Role.PERSISTENCE, ("load", "period"))
     def share_never_falls() -> Rows:
-        """Yang (3.31)."""
+        """Yang (3.31), except when more damage comes."""
         for load, t in share:
-            if (load, t - 1) in share and share[load, t].lb < 1:
+            if (load, t - 1) in share and share[load, t].lb < 1 and not problem.new_damage[t]:
                 yield (load, t), share[load, t] >= share[load, t - 1]
 
     @frame.constraints(Role.ESSENTIAL, ("load", "period", "part"))

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pp_mer.scheduling.layout import GRID
 from pp_mer.scheduling.model.flow_ranges import flow_ranges
 from pp_mer.scheduling.model.frame import Frame, Rows
 from pp_mer.scheduling.model.generation import FACETS, facets
@@ -67,9 +66,9 @@ def _declare_voltages(frame: Frame) -> _Voltages:
     for k, _, layout in frame.steps():
         for node in layout.nodes.tolist():
             voltages[node, k] = (float(network.min_v[k, node]), float(network.max_v[k, node]))
-        for grid in network.grids:
-            if layout.zone[grid.node] == GRID:
-                voltages[grid.node, k] = (grid.vm_pu**2, grid.vm_pu**2)
+        for g in layout.grids:
+            grid = network.grids[g]
+            voltages[grid.node, k] = (grid.vm_pu**2, grid.vm_pu**2)
     frame.variables("v_squared", ("node", "step"), voltages)
     return voltages
 
@@ -80,10 +79,10 @@ def _define_grid_supply(frame: Frame) -> None:
     p_bounds = {}
     q_bounds = {}
     for k, _, layout in frame.steps():
-        for g, grid in enumerate(grids):
-            if layout.zone[grid.node] == GRID:
-                p_bounds[g, k] = (max(grid.min_p_mw, -grid.sn_mva), min(grid.max_p_mw, grid.sn_mva))
-                q_bounds[g, k] = (max(grid.min_q_mvar, -grid.sn_mva), min(grid.max_q_mvar, grid.sn_mva))
+        for g in layout.grids:
+            grid = grids[g]
+            p_bounds[g, k] = (max(grid.min_p_mw, -grid.sn_mva), min(grid.max_p_mw, grid.sn_mva))
+            q_bounds[g, k] = (max(grid.min_q_mvar, -grid.sn_mva), min(grid.max_q_mvar, grid.sn_mva))
     grid_mw = frame.variables("grid_mw", ("grid", "step"), p_bounds)
     grid_mvar = frame.variables("grid_mvar", ("grid", "step"), q_bounds)
     for g, k in p_bounds:

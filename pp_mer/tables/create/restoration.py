@@ -186,25 +186,37 @@ def create_travel_times(net: Net, from_buses: Any, to_buses: Any, time_h: Any, t
 
 
 def create_damage(
-    net: Net, line: int, repaired_h: float | None = None, *, index: int | None = None, **columns: Any
+    net: Net,
+    line: int | None = None,
+    repaired_h: float | None = None,
+    *,
+    trafo: int | None = None,
+    ext_grid: int | None = None,
+    index: int | None = None,
+    **columns: Any,
 ) -> int:
-    """Mark a line as damaged.
+    """Mark one line, transformer or grid connection as damaged.
 
     Parameters
     ----------
     net : pandapowerNet
         The net to add to. A call that fails leaves it as it was.
-    line : int
+    line : int, optional
         The damaged line. An index label or a name in ``net.line``.
     repaired_h : float, optional
-        When it can carry power again under the given plan, in hours. None: never.
+        When it can carry power again under the given plan, in hours from the plan's start. None: never.
+    trafo : int, optional
+        In place of ``line``: the damaged transformer. An index label or a name in ``net.trafo``.
+    ext_grid : int, optional
+        In place of ``line``: the lost connection to the upstream grid. An index label or a name in ``net.ext_grid``.
     index : int, optional
         The new row's index label. By default it follows the highest.
     **columns
         Further columns:
 
         - ``name``: Your own name for it.
-        - ``repair_h``: How long a crew works on it, in hours. Needed to optimise the order.
+        - ``failed_h``: When it fails, in hours from the plan's start. Default: 0.0.
+        - ``repair_h``: How long a crew works on a line or transformer, in hours. Needed to optimise the order.
         - ``in_service``: False leaves it out of every study. Default: True.
 
     Returns
@@ -212,13 +224,21 @@ def create_damage(
     int
         The new row's index label in ``net.damage``.
     """
-    return append_one(net, "damage", {"line": line, "repaired_h": repaired_h, **columns}, index)
+    element = {"line": line, "trafo": trafo, "ext_grid": ext_grid}
+    return append_one(net, "damage", {**element, "repaired_h": repaired_h, **columns}, index)
 
 
 def create_damages(
-    net: Net, lines: Iterable[int], repaired_h: Any = None, *, index: Any = None, **columns: Any
+    net: Net,
+    lines: Iterable[int] | None = None,
+    repaired_h: Any = None,
+    *,
+    trafos: Iterable[int] | None = None,
+    ext_grids: Iterable[int] | None = None,
+    index: Any = None,
+    **columns: Any,
 ) -> Array:
-    """Mark many lines as damaged.
+    """Mark many lines, or many transformers, or many grid connections as damaged.
 
     Each column takes one value for all rows, or one for each.
 
@@ -226,10 +246,12 @@ def create_damages(
     ----------
     net : pandapowerNet
         The net to add to. A call that fails leaves it as it was.
-    lines : sequence of int
-        The damaged line. An index label or a name in ``net.line``.
+    lines : sequence of int, optional
+        The damaged lines. Index labels or names in ``net.line``.
     repaired_h : float or sequence of float, optional
-        When it can carry power again under the given plan, in hours. None: never.
+        When each can carry power again under the given plan, in hours from the plan's start. None: never.
+    trafos, ext_grids : sequence of int, optional
+        In place of ``lines``: index labels or names in ``net.trafo``, or in ``net.ext_grid``.
     index : sequence of int, optional
         The new rows' index labels. By default they follow the highest.
     **columns
@@ -240,7 +262,8 @@ def create_damages(
     numpy.ndarray of int
         The new rows' index labels in ``net.damage``.
     """
-    return append(net, "damage", {"line": lines, "repaired_h": repaired_h, **columns}, index)
+    elements = {"line": lines, "trafo": trafos, "ext_grid": ext_grids}
+    return append(net, "damage", {**elements, "repaired_h": repaired_h, **columns}, index)
 
 
 def create_crew(net: Net, bus: int, *, index: int | None = None, **columns: Any) -> int:

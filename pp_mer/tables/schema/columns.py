@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from math import inf
+from math import inf, nan
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -68,9 +68,9 @@ def text(doc: str, default: Any = None, choices: tuple[str, ...] = ()) -> Column
     return Column("object", doc, default, choices=choices)
 
 
-def index_of(table: str, doc: str) -> Column:
-    """Declare a column of index labels of another table."""
-    return Column("int64", doc, refers=table)
+def index_of(table: str, doc: str, *, optional: bool = False) -> Column:
+    """Declare a column of index labels of another table. While an optional one has gaps, it holds floats."""
+    return Column("int64", doc, nan if optional else REQUIRED, refers=table)
 
 
 NAME = text("Your own name for it.")

@@ -17,6 +17,7 @@ from pp_mer.tables.schema.columns import (
 )
 
 MER_TYPES = ("generator", "storage", "ev")
+DAMAGED_TYPES = ("line", "trafo", "ext_grid")  # each is a column of the damage table
 
 TABLES: dict[str, dict[str, Column]] = {
     "mer": {
@@ -57,7 +58,10 @@ TABLES: dict[str, dict[str, Column]] = {
     },
     "damage": {
         "name": NAME,
-        "line": index_of("line", "The damaged line."),
+        "line": index_of("line", "The damaged line. A row names one line, trafo or ext_grid.", optional=True),
+        "trafo": index_of("trafo", "The damaged transformer.", optional=True),
+        "ext_grid": index_of("ext_grid", "The lost connection to the upstream grid.", optional=True),
+        "failed_h": real("When it fails.", 0.0),
         "repaired_h": real("When it can carry power again under the given plan. Empty: never.", nan),
         "repair_h": real("How long a crew works on it. Needed to optimise the order.", nan),
         "in_service": IN_SERVICE,
@@ -100,8 +104,20 @@ ROW_RULES: dict[str, list[RowRule]] = {
     ],
     "damage": [
         RowRule(
-            "the line is listed twice. Keep one row",
-            lambda rows: rows.in_service & rows.duplicated(["line", "in_service"]),
+            "a row must name exactly one of line, trafo and ext_grid. Give each damaged element a row of its own",
+            lambda rows: rows[list(DAMAGED_TYPES)].notna().sum(axis=1) != 1,
+        ),
+        RowRule(
+            "the element is listed twice. Keep one row",
+            lambda rows: rows.in_service & rows.duplicated([*DAMAGED_TYPES, "in_service"]),
+        ),
+        RowRule(
+            "repaired_h lies before failed_h. Count both from the start of the plan",
+            lambda rows: rows.repaired_h < rows.failed_h,
+        ),
+        RowRule(
+            "the crews do not repair the upstream grid. Leave repair_h empty, and give repaired_h",
+            lambda rows: rows.ext_grid.notna() & rows.repair_h.notna(),
         ),
     ],
     "power_profile": [
@@ -112,4 +128,4 @@ ROW_RULES: dict[str, list[RowRule]] = {
     ],
 }
 
-RESULT_PREFIXES: tuple[str, ...] = ("res_restoration",)
+RESULT_PREFIXES: tuple[str, ...] = ("res_restoration", "res_plan", "res_recovery")

@@ -1,0 +1,36 @@
+"""Bringing the tables of a net that an earlier release saved up to the present format.
+
+Format 2 only adds to format 1. A table that is new needs nothing, since every table is made on first use. A new column
+of an input table gets its schema's default, which must therefore mean what the table meant without it.
+"""
+
+import pandas as pd
+
+from pp_mer.common.types import Net
+from pp_mer.tables.schema import FORMAT_VERSION, REQUIRED, TABLES, VERSION_KEY
+
+
+def _with_new_columns(name: str, frame: pd.DataFrame) -> pd.DataFrame:
+    """Add the columns that an input table lacks, in the schema's order. The user's own columns follow."""
+    columns = TABLES[name]
+    lacking = {key: column for key, column in columns.items() if key not in frame and column.default is not REQUIRED}
+    frame = frame.assign(**{key: column.default for key, column in lacking.items()})
+    declared = [key for key in columns if key in frame]
+    return frame[[*declared, *frame.columns.difference(declared, sort=False)]]
+
+
+def _crew_jobs_with_damage(net: Net) -> pd.DataFrame:
+    """Give each job of a stored plan its row of ``net.damage``, or -1. Format 1 knew a job by its line alone."""
+    jobs = net["res_restoration_crew"]
+    damage = net.get("damage", pd.DataFrame({"line": []}))
+    row_of = dict(zip(damage["line"], damage.index))
+    return jobs.assign(damage=[row_of.get(line, -1) for line in jobs["line"]])
+
+
+def migrate(net: Net) -> None:
+    """Update the net in place. No cell that it had is changed."""
+    stored = [name for name in TABLES if isinstance(net.get(name), pd.DataFrame)]
+    net.update({name: _with_new_columns(name, net[name]) for name in stored})
+    if "res_restoration_crew" in net:
+        net["res_restoration_crew"] = _crew_jobs_with_damage(net)
+    net[VERSION_KEY] = FORMAT_VERSION
