@@ -1,7 +1,7 @@
 """Fragility curves: putting them on a net, and reading failure probabilities off them."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,9 +11,26 @@ from pp_mer.common.arguments import choice, counted
 from pp_mer.common.types import Array, Net
 from pp_mer.errors import InputError
 from pp_mer.hazard.curves import NAMED_CURVES
+from pp_mer.hazard.flood import floodable_elements, has_flood
 from pp_mer.tables.access import check_format, has_rows, values
 from pp_mer.tables.checks import table
 from pp_mer.tables.edit import extended, new_rows, replace
+
+
+class _Hazard(NamedTuple):
+    """Where the curves of one hazard are kept."""
+
+    curves: str  # the table
+    points: str  # the table of the points of its tabulated curves
+    intensity: str  # the column there that a curve is read at
+    intensity_words: str
+
+
+_HAZARDS = {
+    "wind": _Hazard("fragility", "fragility_point", "wind_m_per_s", "a wind speed in m/s"),
+    "flood": _Hazard("flood_fragility", "flood_fragility_point", "depth_m", "a depth in m"),
+}
+_SHAPES = ("linear", "lognormal", "table")
 
 
 def overhead_lines(net: Net) -> pd.Index:
@@ -25,15 +42,21 @@ def overhead_lines(net: Net) -> pd.Index:
     return net.line.index[kinds != "cs"]
 
 
-def _fragile_elements(net: Net, lines: Any, trafos: Any, ext_grids: Any) -> list[tuple[str, int]]:
+def _default_elements(net: Net, hazard: str) -> list[tuple[str, int]]:
+    """List the elements that the hazard threatens, each as its table and index label."""
+    if hazard == "flood":
+        return floodable_elements(net)
+    lines = overhead_lines(net)
+    if lines.empty and not has_flood(net):
+        raise InputError(
+            "Nothing in this net is fragile: net.line has only cables (type 'cs'), which wind does not break. "
+            "To let them fail, use create_fragility(net, lines=net.line.index), or --fragile all."
+        )
+    return [("line", label) for label in lines]
+
+
+def _named_elements(lines: Any, trafos: Any, ext_grids: Any) -> list[tuple[str, int]]:
     """List the chosen elements, each as its table and index label."""
-    if lines is None and trafos is None and ext_grids is None:
-        lines = list(overhead_lines(net))
-        if not lines:
-            raise InputError(
-                "Nothing in this net is fragile: net.line has only cables (type 'cs'), which wind does not break. "
-                "To let them fail, use create_fragility(net, lines=net.line.index), or --fragile all."
-            )
     elements = []
     for element_type, labels in (("line", lines), ("trafo", trafos), ("ext_grid", ext_grids)):
         if isinstance(labels, Iterable):
@@ -51,24 +74,31 @@ def create_fragility(
     *,
     trafos: Iterable[int] | None = None,
     ext_grids: Iterable[int] | None = None,
+    hazard: str = "wind",
     curve: str | None = None,
     points: Mapping[float, float] | Iterable[tuple[float, float]] | None = None,
     **columns: Any,
 ) -> Array:
-    """Give elements a wind fragility curve, in place of any that they had, and return the rows in ``net.fragility``.
+    """Give elements a fragility curve for wind or flood, in place of any that they had for that hazard.
 
     Parameters
     ----------
     net : pandapowerNet
         The net, which is changed in place.
     lines, trafos, ext_grids : iterable of int, optional
-        Index labels. With none of the three, every line that is no cable (type ``cs``).
+        Index labels. With none of the three, for wind, every line that is no cable (type ``cs``); for flood, every
+        transformer and grid connection. Lines have no flood curves.
+    hazard : {"wind", "flood"}
+        An element may have a curve for each, and fails if either takes it out.
     curve : str
         ``"linear"`` (the default): ``p_normal`` below ``v_critical_m_per_s``, rising to 1 at ``v_collapse_m_per_s``;
         0.01, 30 m/s and 55 m/s as published. ``"lognormal"``: needs ``v_median_m_per_s`` and ``beta``.
         ``"table"``: needs ``points``. Or the name of a curve that ships with pp_mer.
-    points : {m/s: probability} or iterable of pairs
-        Pairs of wind speed in m/s and probability. Between them the curve is linear, beyond them level.
+        A flood curve reads the water above ``plinth_m``. There ``"linear"`` rises from 0 to 1 at ``depth_collapse_m``;
+        the defaults of 0.3 m and 0.9 m are assumptions. ``"lognormal"`` needs ``depth_median_m`` and ``beta``.
+    points : {m/s or m: probability} or iterable of pairs
+        Pairs of a wind speed in m/s, or a depth in m, and a probability. Between them the curve is linear, beyond them
+        level.
     **columns
         Further columns, each one value or one per element. With ``per_km``, the curve describes that many km of line,
         and a longer line fails more often. ``wind_kind`` says whether it expects ``"sustained"`` wind or a ``"gust"``.
@@ -76,41 +106,52 @@ def create_fragility(
     Returns
     -------
     array of int
-        The index labels of the new rows of ``net.fragility``.
+        The index labels of the new rows of ``net.fragility``, or of ``net.flood_fragility``.
     """
     check_format(net)
-    elements = _fragile_elements(net, lines, trafos, ext_grids)
+    kept_in = _HAZARDS[choice("hazard", hazard, _HAZARDS)]
+    if hazard == "flood" and lines is not None:
+        raise InputError("Lines have no flood curves. Name trafos or ext_grids.")
+    if lines is None and trafos is None and ext_grids is None:
+        elements = _default_elements(net, hazard)
+    else:
+        elements = _named_elements(lines, trafos, ext_grids)
+    if not elements:  # a net of cables, which only its flood threatens
+        return np.zeros(0, np.int64)
+
     if not curve:
         curve = "linear" if points is None else "table"
-    curve = choice("curve", curve, ("linear", "lognormal", "table", *NAMED_CURVES))
-    columns = {"curve": curve, **NAMED_CURVES.get(curve, {}), **columns}  # a named curve resolves to its shape
+    named_curves = NAMED_CURVES if hazard == "wind" else {}
+    curve = choice("curve", curve, (*_SHAPES, *named_curves))
+    columns = {"curve": curve, **named_curves.get(curve, {}), **columns}  # a named curve resolves to its shape
     points = columns.pop("points", points)
     if (columns["curve"] == "table") != (points is not None):
         raise InputError("points and curve='table' go together. Give both, or neither.")
     tables = {}
     if points is not None:
-        columns["curve_id"] = int(net.fragility_point["curve_id"].max()) + 1 if has_rows(net, "fragility_point") else 0
-        tables["fragility_point"] = extended(net, "fragility_point", _point_rows(points, columns["curve_id"]))
-    if columns["curve"] != "linear":  # the default failure rate in calm weather belongs to the published curve
-        columns.setdefault("p_normal", 0.0)
+        columns["curve_id"] = int(net[kept_in.points]["curve_id"].max()) + 1 if has_rows(net, kept_in.points) else 0
+        tables[kept_in.points] = extended(net, kept_in.points, _point_rows(kept_in, points, columns["curve_id"]))
+    if hazard == "wind" and columns["curve"] != "linear":
+        columns.setdefault("p_normal", 0.0)  # the default failure rate in calm weather belongs to the published curve
     element_types = [element_type for element_type, _ in elements]
     labels = [label for _, label in elements]
-    rows = new_rows("fragility", {"element_type": element_types, "element": labels, **columns})
+    rows = new_rows(kept_in.curves, {"element_type": element_types, "element": labels, **columns})
 
-    old = net.fragility if has_rows(net, "fragility") else rows[:0]
+    old = net[kept_in.curves] if has_rows(net, kept_in.curves) else rows[:0]
     replaced = set(elements)
     keep = np.array([element not in replaced for element in zip(old["element_type"], old["element"])], bool)
-    tables["fragility"] = extended(net, "fragility", rows, keep)
+    tables[kept_in.curves] = extended(net, kept_in.curves, rows, keep)
     replace(net, tables)
-    return tables["fragility"].index[-len(rows) :].to_numpy()
+    return tables[kept_in.curves].index[-len(rows) :].to_numpy()
 
 
-def _point_rows(points: Any, curve_id: int) -> pd.DataFrame:
+def _point_rows(kept_in: _Hazard, points: Any, curve_id: int) -> pd.DataFrame:
     try:
-        speeds, probabilities = zip(*(points.items() if hasattr(points, "items") else points))
+        intensities, probabilities = zip(*(points.items() if hasattr(points, "items") else points))
     except (TypeError, ValueError) as error:
-        raise InputError("points must be pairs of a wind speed in m/s and a probability.") from error
-    return new_rows("fragility_point", {"curve_id": curve_id, "wind_m_per_s": speeds, "probability": probabilities})
+        raise InputError(f"points must be pairs of {kept_in.intensity_words} and a probability.") from error
+    columns = {"curve_id": curve_id, kept_in.intensity: intensities, "probability": probabilities}
+    return new_rows(kept_in.points, columns)
 
 
 def _line_sections(net: Net, rows: pd.DataFrame) -> Array:
@@ -128,11 +169,11 @@ def _line_sections(net: Net, rows: pd.DataFrame) -> Array:
 
 
 class Curves:
-    """The checked curves of a net: lines first, then transformers, then grid connections."""
+    """The checked wind curves of a net: lines first, then transformers, then grid connections."""
 
-    def __init__(self, net: Net) -> None:
+    def __init__(self, net: Net, *, may_be_empty: bool = False) -> None:
         rows = table(net, "fragility")
-        if rows.empty:
+        if rows.empty and not (may_be_empty or has_flood(net)):
             raise InputError(
                 "Nothing in this net is fragile: net.fragility is empty. Call create_fragility(net) for the overhead "
                 "lines, or create_fragility(net, lines=net.line.index) for cables too."

@@ -11,6 +11,7 @@ import pandas as pd
 from pp_mer.common.arguments import choice, counted, number, whole, within_limit
 from pp_mer.common.types import Array, Net
 from pp_mer.errors import InputError
+from pp_mer.hazard.flood import Flood, as_flood, flood_probabilities
 from pp_mer.hazard.fragility import Curves
 from pp_mer.hazard.scenarios import ELEMENTS, Scenarios, packed
 from pp_mer.tables.anchors import check_anchors
@@ -96,8 +97,26 @@ def as_wind(net: Net, given: Any) -> Wind:
     return Wind(speed, speed, speed)
 
 
-def failure_probabilities(net: Net, wind_m_per_s: Any = None) -> pd.DataFrame:
-    """Read the fragility curves at a wind.
+def _exposed_elements(net: Net, curves: Curves, flood: Flood | None) -> pd.DataFrame:
+    """List what wind or water can take out, in the order of the scenarios' columns.
+
+    ``wind_curve`` is the position in ``curves``, or -1. ``by_flood`` is the probability that the water takes it out.
+    """
+    keys = ["element_type", "element"]
+    elements = curves.rows[keys].assign(wind_curve=np.arange(len(curves.rows)))
+    if flood is None:
+        return elements.assign(by_flood=0.0)
+    in_water = flood_probabilities(net, flood).rename(columns={"probability": "by_flood"})
+    elements = elements.merge(in_water, on=keys, how="outer")
+    elements = elements.fillna({"wind_curve": -1, "by_flood": 0.0}).astype({"wind_curve": np.int64})
+    if elements.empty:
+        raise InputError("Nothing in this net is fragile: it has no wind curves, transformers or grid connections.")
+    rank = elements["element_type"].map(ELEMENTS.index)
+    return elements.iloc[np.lexsort((elements["wind_curve"], rank))].reset_index(drop=True)
+
+
+def failure_probabilities(net: Net, wind_m_per_s: Any = None, *, flood: Any = None) -> pd.DataFrame:
+    """Read the fragility curves at a wind, and in a flood.
 
     Parameters
     ----------
@@ -105,29 +124,45 @@ def failure_probabilities(net: Net, wind_m_per_s: Any = None) -> pd.DataFrame:
         The net, with its fragility curves.
     wind_m_per_s : float, Series by line, or Wind
         One speed in m/s for all, or one per element. The default is the net's option, 38 m/s unless set.
+    flood : Flood, or depths in m by bus, optional
+        As for :func:`sample_outages`.
 
     Returns
     -------
     DataFrame
-        ``element_type``, ``element``, ``wind_m_per_s`` and ``probability`` on the index of ``net.fragility``.
+        ``element_type``, ``element``, ``wind_m_per_s`` and ``probability`` on the index of ``net.fragility``. With a
+        flood, it has a row for each element with a curve of either kind, a plain index, and ``depth_m``. An element's
+        wind or depth is NaN if it has no curve for that hazard.
     """
-    curves = Curves(net)
+    flood = as_flood(net, flood)
+    curves = Curves(net, may_be_empty=flood is not None)
     speeds = _speeds(net, curves, as_wind(net, wind_m_per_s))
-    return curves.rows[["element_type", "element"]].assign(wind_m_per_s=speeds, probability=curves.probability(speeds))
+    elements = _exposed_elements(net, curves, flood)
+    wind_curve = elements.pop("wind_curve").to_numpy()
+    by_flood = elements.pop("by_flood").to_numpy()
+    # The appended value serves the elements with no wind curve, whose position is -1.
+    by_wind = np.append(curves.probability(speeds), 0.0)[wind_curve]
+    return elements.assign(
+        wind_m_per_s=np.append(speeds, np.nan)[wind_curve], probability=by_wind + (1 - by_wind) * by_flood
+    )
 
 
-def _draw_failures(curves: Curves, speeds: Array, n: int, sigma: float, seed: int) -> Array:
-    """Draw ``n`` rows of failure bits. ``speeds`` has a row for each member of the forecast."""
-    n_members, n_elements = speeds.shape
-    # The weather has its own stream, so that the elements' draws are the same whatever the forecast.
+def _draw_failures(curves: Curves, elements: pd.DataFrame, speeds: Array, n: int, sigma: float, seed: int) -> Array:
+    """Draw ``n`` rows of failure bits for the exposed ``elements``. ``speeds`` has a row for each forecast member."""
+    n_members, n_curves = speeds.shape
+    # The weather and the water have their own streams, so that the draws against the wind are the same whatever they are.
     failure_rng = np.random.default_rng(seed)
     weather_rng = np.random.default_rng([seed, 1])
+    flood_rng = np.random.default_rng([seed, 2])
     member = weather_rng.integers(n_members, size=n)
     wind_factor = weather_rng.lognormal(-(sigma**2) / 2, sigma, (n, 1))  # of mean 1
     probability_by_member = curves.probability(speeds)
+    has_wind_curve = elements["wind_curve"].to_numpy() >= 0
+    by_flood = elements["by_flood"].to_numpy()
+    wet = np.flatnonzero(by_flood)
 
-    bits = np.empty((n, (n_elements + 7) // 8), np.uint8)
-    rows_at_once = max(1, _CELLS_AT_ONCE // n_elements)
+    bits = np.empty((n, (len(elements) + 7) // 8), np.uint8)
+    rows_at_once = max(1, _CELLS_AT_ONCE // len(elements))
     for start in range(0, n, rows_at_once):
         stop = min(start + rows_at_once, n)
         members = member[start:stop] if n_members > 1 else 0  # one row broadcasts, which saves a copy
@@ -135,13 +170,18 @@ def _draw_failures(curves: Curves, speeds: Array, n: int, sigma: float, seed: in
             probability = curves.probability(speeds[members] * wind_factor[start:stop])
         else:
             probability = probability_by_member[members]
-        failed = failure_rng.random((stop - start, n_elements)) < probability
+        failed = failure_rng.random((stop - start, n_curves)) < probability
+        if not has_wind_curve.all():
+            by_wind = failed
+            failed = np.zeros((stop - start, len(elements)), bool)
+            failed[:, has_wind_curve] = by_wind
+        failed[:, wet] |= flood_rng.random((stop - start, len(wet))) < by_flood[wet]
         bits[start:stop] = np.packbits(failed, axis=1, bitorder="little")
     return bits
 
 
 def sample_outages(
-    net: Net, wind_m_per_s: Any = None, n: int = 10_000, seed: int = 0, *, wind_sigma: float = 0.0
+    net: Net, wind_m_per_s: Any = None, n: int = 10_000, seed: int = 0, *, wind_sigma: float = 0.0, flood: Any = None
 ) -> Scenarios:
     """Draw ``n`` equally likely outage scenarios from the net's fragility curves.
 
@@ -158,6 +198,10 @@ def sample_outages(
     wind_sigma : float
         The forecast's uncertainty. Each scenario multiplies all speeds by one lognormal factor of mean 1 whose
         logarithm has this standard deviation, so that failures correlate.
+    flood : Flood, or depths in m by bus, optional
+        The water, as :func:`flood_from_raster` returns it; by default that of :func:`attach_flood`, if any. Given wind
+        and depth, the two hazards strike independently. In a net with no flood curves, every transformer and grid
+        connection gets the default one. The wind breaks the same elements with and without a flood.
 
     Returns
     -------
@@ -167,16 +211,18 @@ def sample_outages(
     n = whole("n", n)
     sigma = number("wind_sigma", wind_sigma, high=2.0)
     seed = whole("seed", seed, low=0)
-    curves = Curves(net)
+    flood = as_flood(net, flood)
+    curves = Curves(net, may_be_empty=flood is not None)
     wind = as_wind(net, wind_m_per_s)
     check_anchors(net)
+    elements = _exposed_elements(net, curves, flood)
     within_limit("scenarios", n)
-    within_limit("scenario cells", n * len(curves.rows))
+    within_limit("scenario cells", n * len(elements))
     members = wind.members or (wind,)
     speeds = np.array([_speeds(net, curves, member) for member in members])
-    logger.info("Sampling %d outage scenarios of %d fragile elements", n, len(curves.rows))
-    bits = _draw_failures(curves, speeds, n, sigma, seed)
-    groups = curves.rows.groupby("element_type", sort=False)["element"]
+    logger.info("Sampling %d outage scenarios of %d fragile elements", n, len(elements))
+    bits = _draw_failures(curves, elements, speeds, n, sigma, seed)
+    groups = elements.groupby("element_type", sort=False)["element"]
     return packed({name: labels.to_numpy() for name, labels in groups}, bits)
 
 

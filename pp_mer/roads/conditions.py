@@ -61,11 +61,11 @@ def _selected(net: Net, roads: Any) -> Array:
     return chosen
 
 
-def _set_column(net: Net, roads: Any, column: str, value: Any) -> Array:
+def _set_columns(net: Net, roads: Any, **values: Any) -> Array:
     chosen = _selected(net, roads)
     edges = table(net, "road_edge")
-    cells = np.where(chosen, value, edges[column])
-    replace(net, {"road_edge": edges.assign(**{column: cells})})
+    cells = {column: np.where(chosen, value, edges[column]) for column, value in values.items()}
+    replace(net, {"road_edge": edges.assign(**cells)})
     return edges.index[chosen].to_numpy()
 
 
@@ -77,7 +77,7 @@ def close_roads(net: Net, roads: Any = None, *, closed: bool = True) -> Array:
     net : pandapowerNet
         The net with its roads, which is changed in place.
     roads : list, GeoDataFrame, Shapely geometry or None
-        A list of indices, street names or node pairs; an area such as a flood, as a GeoDataFrame or as a Shapely
+        A list of indices, street names or node pairs; an area, as a GeoDataFrame or as a Shapely
         geometry in WGS 84; or None for all.
     closed : bool
         False opens the roads.
@@ -87,7 +87,7 @@ def close_roads(net: Net, roads: Any = None, *, closed: bool = True) -> Array:
     array of int
         Their indices in ``net.road_edge``.
     """
-    return _set_column(net, roads, "closed", closed)
+    return _set_columns(net, roads, closed=closed, flooded=False)  # the user's word outlasts a flood
 
 
 def congest_roads(net: Net, factor: float, roads: Any = None) -> Array:
@@ -107,4 +107,4 @@ def congest_roads(net: Net, factor: float, roads: Any = None) -> Array:
     array of int
         Their indices in ``net.road_edge``.
     """
-    return _set_column(net, roads, "congestion", number("factor", factor, strict=True))
+    return _set_columns(net, roads, congestion=number("factor", factor, strict=True))

@@ -31,19 +31,22 @@ class _Roads(NamedTuple):
     node_of_bus: Array  # -1 for a bus with no road
 
 
-def _read_roads(net: Net) -> _Roads:
+def _read_roads(net: Net, dry: bool) -> _Roads:
     check_anchors(net)
     edges = table(net, "road_edge")
     access = table(net, "road_access")
     nodes = net.road_node.index
     km = edges["length_km"].to_numpy()
+    is_open = ~edges["closed"].to_numpy()
+    if dry:
+        is_open |= edges["flooded"].to_numpy()
     node_of_bus = np.full(len(net.bus), -1)
     node_of_bus[net.bus.index.get_indexer(access["bus"])] = nodes.get_indexer(access["node"])
     return _Roads(
         ends=np.column_stack([nodes.get_indexer(edges["from_node"]), nodes.get_indexer(edges["to_node"])]),
         km=km,
         hours=km / edges["speed_km_per_h"].to_numpy() * edges["congestion"].to_numpy(),
-        is_open=~edges["closed"].to_numpy(),
+        is_open=is_open,
         two_way=~edges["oneway"].to_numpy(),
         n_nodes=len(nodes),
         node_of_bus=node_of_bus,
@@ -135,11 +138,14 @@ def _dijkstra(first: Array, head: Array, cost: Array, source: int, targets: Arra
 
 
 class Router:
-    """Shortest routes between buses, which are given by position."""
+    """Shortest routes between buses, which are given by position.
 
-    def __init__(self, net: Net) -> None:
+    With ``dry``, the roads that a flood closed are open: the water has not come yet, or has gone.
+    """
+
+    def __init__(self, net: Net, *, dry: bool = False) -> None:
         self.on_roads = has_rows(net, "road_edge")
-        roads = _read_roads(net) if self.on_roads else _roads_along_lines(net)
+        roads = _read_roads(net, dry) if self.on_roads else _roads_along_lines(net)
         self._node_of_bus = roads.node_of_bus
         # An arc is one direction of an open edge. Those that leave node i are first[i]:first[i + 1].
         forward_edges = np.flatnonzero(roads.is_open)

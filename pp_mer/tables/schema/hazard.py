@@ -1,4 +1,4 @@
-"""Tables: how likely each element is to fail."""
+"""Tables: how likely each element is to fail, and where the water stands."""
 
 from math import nan
 
@@ -8,6 +8,8 @@ from pp_mer.tables.schema.columns import (
     Column,
     RowRule,
     count,
+    flag,
+    index_of,
     real,
     text,
 )
@@ -33,6 +35,30 @@ TABLES: dict[str, dict[str, Column]] = {
         "wind_m_per_s": real("Wind speed."),
         "probability": real("Failure probability at that speed.", rule="fraction"),
     },
+    "flood_fragility": {
+        "element_type": text("The table of the element that water can take out.", REQUIRED, ("trafo", "ext_grid")),
+        "element": ELEMENT,
+        "curve": text("The curve's shape.", "linear", ("linear", "lognormal", "table")),
+        "plinth_m": real("How high it stands. The curve reads the water above this.", 0.3),
+        "depth_collapse_m": real("Linear: the water above the plinth at which it is sure to fail.", 0.9, "positive"),
+        "depth_median_m": real("Lognormal: the water above the plinth at which half fail.", nan, "positive"),
+        "beta": real("Lognormal: the standard deviation of that depth's logarithm.", nan, "positive"),
+        "curve_id": count("Table: the curve in flood_fragility_point.", -1, "any"),
+    },
+    "flood_fragility_point": {
+        "curve_id": count("The curve that the point belongs to."),
+        "depth_m": real("Water above the plinth."),
+        "probability": real("Failure probability at that depth.", rule="fraction"),
+    },
+    "flood_bus": {
+        "bus": index_of("bus", "A bus."),
+        "depth_m": real("The peak depth of water above the ground there."),
+        "flooded": flag("Whether that is too deep for a MER.", False),
+    },
+    "flood_area": {
+        "min_depth_m": real("The water in this area is deeper than that."),
+        "wkt": text("Its outline for maps, as WKT in WGS 84."),
+    },
 }
 
 ROW_RULES: dict[str, list[RowRule]] = {
@@ -52,6 +78,19 @@ ROW_RULES: dict[str, list[RowRule]] = {
     ],
     "fragility_point": [
         RowRule("a curve has two points at one speed", lambda rows: rows.duplicated(["curve_id", "wind_m_per_s"])),
+    ],
+    "flood_fragility": [
+        RowRule(
+            "a lognormal curve needs depth_median_m and beta",
+            lambda rows: (rows.curve == "lognormal") & (rows.depth_median_m.isna() | rows.beta.isna()),
+        ),
+        RowRule("the element already has a curve. Keep one", lambda rows: rows.duplicated(["element_type", "element"])),
+    ],
+    "flood_fragility_point": [
+        RowRule("a curve has two points at one depth", lambda rows: rows.duplicated(["curve_id", "depth_m"])),
+    ],
+    "flood_bus": [
+        RowRule("the bus is listed twice. Keep one row", lambda rows: rows.duplicated("bus")),
     ],
 }
 

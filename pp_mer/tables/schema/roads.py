@@ -26,6 +26,8 @@ TABLES: dict[str, dict[str, Column]] = {
         "closed": flag("Whether it is impassable.", False),
         "congestion": real("The factor on its driving time.", 1.0, "positive"),
         "wkt": text("Its course, if it is not straight, as WKT in WGS 84."),
+        "bridge": flag("Whether it is a bridge, which the water below does not close.", False),
+        "flooded": flag("Whether a flood closed it, so that it opens when the water goes.", False),
     },
     "road_access": {
         "bus": index_of("bus", "A bus that a road leads to."),
