@@ -2,12 +2,8 @@
 
 import logging
 import math
-import signal
-import threading
+import subprocess
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import highspy
@@ -18,6 +14,7 @@ from scipy.sparse import csr_array, vstack
 from pp_mer.common.progress import silent
 from pp_mer.common.types import Array, Progress
 from pp_mer.errors import SolverError
+from pp_mer.optimization.clock import Clock, OutOfTime
 from pp_mer.optimization.gap import checked_upper_bound
 from pp_mer.optimization.matrix import Matrix
 
@@ -78,50 +75,34 @@ class _Rows(NamedTuple):
         )
 
 
-@dataclass
-class Solver:
-    """Solves tasks on one matrix within one time limit. After Ctrl-C, it has no time left."""
+class Solver(Clock):
+    """Solves tasks on one matrix within one time limit.
 
-    matrix: Matrix
-    name: str = HIGHS
-    limit_s: float = math.inf
-    report: Progress = silent
-    stage: str = "Solving"
-    interrupted: bool = False
-    started: float = field(default_factory=time.monotonic)
+    A task with no limit of its own runs to its end, since its caller needs a solution. A ``strict`` solver cuts every
+    task short at the limit, and raises ``OutOfTime`` when it is given another.
+    """
 
-    @property
-    def elapsed_s(self) -> float:
-        return time.monotonic() - self.started
-
-    @property
-    def left_s(self) -> float:
-        return 0.0 if self.interrupted else max(self.limit_s - self.elapsed_s, 0.0)
-
-    def tell(self) -> None:
-        """Report the stage, and the share of the time that is used."""
-        self.report(self.stage, self.elapsed_s / max(self.limit_s, _ROUNDING))
-
-    @contextmanager
-    def interruptible(self) -> Iterator[None]:
-        """Let a first Ctrl-C end the search with what it has. A second one stops the program."""
-        if threading.current_thread() is not threading.main_thread() or signal.getsignal(signal.SIGINT) is None:
-            yield
-            return
-
-        def handle(*_: Any) -> None:
-            if self.interrupted:
-                raise KeyboardInterrupt
-            self.interrupted = True
-
-        before = signal.signal(signal.SIGINT, handle)
-        try:
-            yield
-        finally:
-            signal.signal(signal.SIGINT, before)
+    def __init__(
+        self,
+        matrix: Matrix,
+        name: str = HIGHS,
+        limit_s: float = math.inf,
+        report: Progress = silent,
+        stage: str = "Solving",
+        *,
+        strict: bool = False,
+    ) -> None:
+        super().__init__(limit_s, report, stage)
+        self.matrix = matrix
+        self.name = name
+        self.strict = strict
 
     def solve(self, task: Task) -> Solution:
         """Run a task. An integer whose bounds are equal counts as fixed."""
+        if self.strict:
+            if self.is_up():
+                raise OutOfTime
+            task = task._replace(seconds=min(task.seconds, self.left_s))
         if task.seconds <= 0:
             return Solution()
         if (task.low > task.high + _ROUNDING).any():
@@ -238,13 +219,19 @@ class Solver:
         gain = self._gain(task)
         model = _pyomo_model(task, self._rows(task), gain)
         limit = {"timelimit": math.ceil(task.seconds)} if math.isfinite(task.seconds) else {}
-        results = named_solver(self.name).solve(model, load_solutions=False, **limit)
+        try:
+            results = named_solver(self.name).solve(model, load_solutions=False, **limit)
+        except subprocess.TimeoutExpired:  # Pyomo ends a program that overruns its limit
+            logger.warning("The solver %s overran its time limit, and was stopped.", self.name)
+            return None, math.inf
         ending = results.solver.termination_condition
         if ending in (pyo.TerminationCondition.infeasible, pyo.TerminationCondition.infeasibleOrUnbounded):
             return None, -math.inf
         if not len(results.solution):
             return None, math.inf
         model.solutions.load_from(results)
+        if not task.integer.any() and ending != pyo.TerminationCondition.optimal:
+            return None, math.inf  # a linear program's value serves as a bound, so one that was cut short is of no use
         x = np.array([variable.value or 0.0 for variable in model.x.values()])
         least_cost = results.problem.lower_bound
         if least_cost is None or not math.isfinite(least_cost):  # not every solver reports one

@@ -5,7 +5,6 @@ import time
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from pp_mer.common.arguments import choice, counted, listing, number, whole
@@ -29,7 +28,6 @@ from pp_mer.scheduling.solve.stages import find_plan
 from pp_mer.scheduling.solve.tidying import tidy
 from pp_mer.scheduling.solve.verification import verify
 from pp_mer.tables.access import names, result_tables, store_results, values
-from pp_mer.tables.checks import table
 
 logger = logging.getLogger(__name__)
 
@@ -125,12 +123,11 @@ def _build(net: Net, options: _ModelOptions) -> Any:
     if cap is not None:
         cap = whole("max_switch_operations", cap, low=0)
     settings = Settings(pickup=choice("pickup", options.pickup, ("partial", "whole")), max_switch_operations=cap)
-    given_h = table(net, "damage")["repaired_h"].fillna(np.inf).to_numpy()
     with_crews = wants_crews(net) if options.optimize_repairs is None else options.optimize_repairs
     horizon = read_horizon(net, options.periods, options.period_h)
     case = read_case(net, horizon, settings, options.use_mers, with_crews, options.isolation, options.ties)
     frame = build(case.problem)
-    frame.model.pp_mer = _Origin(frame, case, given_h)
+    frame.model.pp_mer = _Origin(frame, case, case.damage.repaired_h)
     return frame.model
 
 
@@ -190,7 +187,7 @@ def solve_restoration_model(
     started = time.monotonic()
     with reporting(progress) as report:
         matrix = Matrix(model)
-        engine = Solver(matrix, solver, limit_s, report, started=started)
+        engine = Solver(matrix, solver, limit_s, report)
         search = ScheduleSearch(origin.frame, engine, gap)
         with engine.interruptible():
             find_plan(search, origin.given_h, reserve=_AC_RESERVE if ac_feasible else _TIDYING_RESERVE)

@@ -6,10 +6,11 @@ import numpy as np
 
 from pp_mer.ac.state import FIXED, SLACK, Source, State, grid_source, live_branches
 from pp_mer.common.types import Array
+from pp_mer.feeder.damage import broken_masks
 from pp_mer.scheduling.model.names import ModelColumns
 from pp_mer.scheduling.network import Baseline
 from pp_mer.scheduling.problem import Problem
-from pp_mer.scheduling.solve.sequences import Routes, cleared, routes_in
+from pp_mer.scheduling.solve.sequences import Routes, cleared, repaired_in, routes_in
 
 ACTIVE_MW = 1e-7  # a source that gives or takes less, in MW or Mvar, is idle
 _LEAST_SHARE = 1e-9  # a smaller share of a load is the solver's rounding
@@ -23,6 +24,7 @@ class Plan:
     repaired: Array  # (periods, outages)
     usable: Array  # (periods, branches): not waiting for a repair
     blocked: Array  # (periods, nodes): dead until a repair
+    feeding: Array  # (periods, grids): not waiting for a repair
     closed: Array  # (periods, branches)
     place: Array  # (periods, sources): its node, or -1
     master: Array  # (periods, sources): it holds a microgrid's voltage
@@ -33,6 +35,7 @@ class Plan:
     v: Array  # (steps, nodes): squared voltage
     v_range: Array  # (2, steps, nodes): the bounds that it had
     routes: Routes
+    from_ac: bool = False  # voltages and outputs are those of an AC power flow, with the masters as its slacks
 
 
 def read_plan(problem: Problem, columns: ModelColumns, x: Array, low: Array, high: Array) -> Plan:
@@ -51,9 +54,10 @@ def read_plan(problem: Problem, columns: ModelColumns, x: Array, low: Array, hig
         return columns.v_squared.table(values, np.nan, step=steps, node=len(network.node))
 
     return Plan(
-        repaired=cleared(problem, columns, x, [(outage,) for outage in range(len(outages.branch))]),
+        repaired=repaired_in(problem, columns, x),
         usable=usable,
         blocked=~cleared(problem, columns, x, outages.node_gate),
+        feeding=cleared(problem, columns, x, outages.grid_gate),
         closed=np.where(np.isnan(decided), network.normal & usable, decided > 0.5),
         place=_places(problem, columns, x),
         master=columns.master.table(x, period=periods, source=sources) > 0.5,
@@ -125,7 +129,8 @@ def feeder_branches(problem: Problem, baseline: Baseline, plan: Plan, period: in
     closed[modelled] = plan.closed[period]
     waiting = np.zeros(len(closed), bool)
     waiting[modelled] = ~plan.usable[period]
-    waiting[problem.outages.branch[~plan.repaired[period]]] = True
+    down = problem.begun[period] & ~plan.repaired[period]
+    waiting |= broken_masks(baseline.feeder, problem.outages.branch[down])[0]
     return closed & ~waiting, waiting
 
 
@@ -141,13 +146,15 @@ def step_state(problem: Problem, baseline: Baseline, plan: Plan, step: int) -> S
     sources = []
     owner = []
     for position, grid in enumerate(network.grids):
-        if not plan.blocked[period, grid.node]:
+        if plan.feeding[period, position]:
             sources.append(grid_source(grid._replace(node=int(network.node[grid.node]))))
             owner.append(~position)
     grid_islands = {int(island[source.unit.node]) for source in sources}
 
     place = plan.place[period]
     running = np.maximum(np.abs(plan.p_mw[step]), np.abs(plan.q_mvar[step])) > ACTIVE_MW
+    if plan.from_ac:
+        running |= plan.master[period]
     slack_vm_pu, v_shift = _microgrid_slacks(problem, plan, step, running, node_island, grid_islands)
     live_islands = grid_islands | {int(node_island[place[slack]]) for slack in slack_vm_pu}
     for i in np.flatnonzero(place >= 0).tolist():
@@ -184,7 +191,7 @@ def _microgrid_slacks(
         if slack is None:
             continue
         node = place[slack]
-        if not problem.settings.one_master:  # the model leaves the voltage level free
+        if not (problem.settings.one_master or plan.from_ac):  # the model leaves the voltage level free
             inside = node_island == microgrid
             v_shift[inside] = _shift_toward_nominal(plan, step, node, inside)
         slack_vm_pu[slack] = float(np.sqrt(plan.v[step, node] + v_shift[node]))
@@ -194,7 +201,7 @@ def _microgrid_slacks(
 def _choose_slack(problem: Problem, plan: Plan, step: int, inside: Array) -> int | None:
     """Choose among the sources ``inside`` a microgrid the one to hold it: the one that can best take up its losses."""
     able = [i for i in inside.tolist() if problem.sources[i].unit.forming]
-    if problem.settings.one_master:
+    if problem.settings.one_master or plan.from_ac:
         able = [i for i in able if plan.master[step // problem.horizon.states, i]]
 
     def merit(i: int) -> tuple[bool, bool, bool, float]:

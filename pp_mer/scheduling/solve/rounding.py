@@ -109,7 +109,8 @@ def _peak_load_case(frame: Frame, columns: ModelColumns, x: Array, periods: list
     n_nodes = len(network.node)
     steps = [step for period in periods for step in problem.horizon.steps(period)]
     peak = max(steps, key=lambda step: loads.p_mw[step].sum())
-    shunt = frame.layouts[peak // problem.horizon.states].shunt
+    layout = frame.layouts[peak // problem.horizon.states]
+    shunt = layout.shunt
 
     p_mw = np.bincount(loads.node, loads.p_mw[peak], n_nodes) + shunt.real
     p_mw -= columns.output_mw.where(step=peak).table(x, node=n_nodes)
@@ -118,7 +119,8 @@ def _peak_load_case(frame: Frame, columns: ModelColumns, x: Array, periods: list
     q_mvar -= columns.give_mvar.where(step=peak).table(x, node=n_nodes)
     q_mvar += columns.take_mvar.where(step=peak).table(x, node=n_nodes)
     grid_v = np.zeros(n_nodes)
-    for grid in network.grids:
+    for position in layout.grids:
+        grid = network.grids[position]
         grid_v[grid.node] = grid.vm_pu**2
     return LoadCase(
         ends=network.ends,

@@ -1,7 +1,7 @@
 """The crews' routes: good ones by local search on a quick estimate, and their values in the model's variables."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from pp_mer.common.types import Array
 from pp_mer.feeder.graph import components
 from pp_mer.scheduling.model.crews import DEPOT
 from pp_mer.scheduling.model.names import ModelColumns
-from pp_mer.scheduling.problem import SLACK_H, Crews, Problem, Resource
+from pp_mer.scheduling.problem import Crews, Problem, Resource, waiting
 
 Routes = list[list[int]]  # by crew: its jobs in order
 
@@ -60,8 +60,7 @@ class _ServiceEstimate:
         finish_h = self._crews.finish_h(routes)
         repaired_h = problem.outages.repaired_h.copy()
         repaired_h[self._crews.jobs] = finish_h
-        start_h = np.arange(problem.horizon.periods) * problem.horizon.period_h
-        still_down = repaired_h > start_h[:, None] + SLACK_H  # by period and outage
+        still_down = problem.outages.down(problem.horizon, repaired_h)
         served = sum(self._served(down)[period] for period, down in enumerate(still_down))
         delay_h = np.minimum(finish_h, _NEVER_HORIZONS * self._horizon_h).sum()
         return float(served - _DELAY_SHARE * problem.worth.sum() * delay_h)
@@ -73,7 +72,8 @@ class _ServiceEstimate:
             network = self._problem.network
             usable = ~self._keeps_open[down].any(axis=0)
             island = components(len(network.node), network.ends[usable])
-            grid_islands = island[[grid.node for grid in network.grids]]
+            lost = waiting(self._problem.outages.grid_gate, down)
+            grid_islands = island[[grid.node for grid, is_lost in zip(network.grids, lost) if not is_lost]]
             share = np.isin(island[self._problem.loads.node], grid_islands).astype(float)
             for source in self._sources:
                 share[self._by_priority] += self._picked_up(source, island, share)
@@ -95,7 +95,7 @@ class _ServiceEstimate:
         return best_mw / np.maximum(self._mean_mw[self._by_priority], 1e-300)
 
 
-def _neighbours(routes: Routes) -> Iterator[Routes]:
+def neighbours(routes: Routes) -> Iterator[Routes]:
     """Yield the routes with one job, or two in a row, moved to another place."""
     for crew, route in enumerate(routes):
         for start, length in itertools.product(range(len(route)), (1, 2)):
@@ -109,20 +109,21 @@ def _neighbours(routes: Routes) -> Iterator[Routes]:
                     yield neighbour
 
 
-def _local_search(routes: Routes, estimate: _ServiceEstimate) -> Routes:
+def _local_search(routes: Routes, estimate: _ServiceEstimate, out_of_time: Callable[[], bool]) -> Routes:
     """Go to the best neighbour for as long as that serves more."""
     trials = 0
     while trials < _MOST_TRIALS:
-        neighbours = list(itertools.islice(_neighbours(routes), _MOST_NEIGHBOURS))
-        trials += len(neighbours)
-        best = max(neighbours, key=estimate.value, default=None)
-        if best is None or estimate.value(best) <= estimate.value(routes) * (1 + 1e-12):
+        in_time = itertools.takewhile(lambda _: not out_of_time(), neighbours(routes))
+        valued = [(estimate.value(each), each) for each in itertools.islice(in_time, _MOST_NEIGHBOURS)]
+        trials += len(valued)
+        value, best = max(valued, key=lambda pair: pair[0], default=(-np.inf, routes))
+        if value <= estimate.value(routes) * (1 + 1e-12):
             break
         routes = best
     return routes
 
 
-def good_orders(problem: Problem, given_h: Array) -> list[Routes]:
+def good_orders(problem: Problem, given_h: Array, out_of_time: Callable[[], bool]) -> list[Routes]:
     """Return distinct routes: the best with the fleet's help, the best for the grid alone, and the given order."""
     crews = problem.outages.crews
     assert crews is not None
@@ -131,7 +132,7 @@ def good_orders(problem: Problem, given_h: Array) -> list[Routes]:
     found = []
     for with_sources in (True, False):
         estimate = _ServiceEstimate(problem, with_sources)
-        improved = [_local_search(start, estimate) for start in (as_given, shortest_first)]
+        improved = [_local_search(start, estimate, out_of_time) for start in (as_given, shortest_first)]
         found.append(max(improved, key=estimate.value))
     if np.isfinite(given_h[crews.jobs]).any():
         found.append(as_given)
@@ -166,8 +167,8 @@ def routes_in(crews: Crews, columns: ModelColumns, x: Array) -> Routes:
     return routes
 
 
-def cleared(problem: Problem, columns: ModelColumns, x: Array, gates: list[tuple[int, ...]]) -> Array:
-    """Tell for each period and gate whether all the gate's outages are repaired in the solution ``x``."""
+def repaired_in(problem: Problem, columns: ModelColumns, x: Array) -> Array:
+    """Tell for each period and outage whether it is repaired in the solution ``x``."""
     outages = problem.outages
     horizon = problem.horizon
     back_from = np.array([horizon.first_from(hours) for hours in outages.repaired_h], int)
@@ -175,5 +176,9 @@ def cleared(problem: Problem, columns: ModelColumns, x: Array, gates: list[tuple
         jobs = outages.crews.jobs
         repaired = columns.repaired.table(x, outage=len(back_from), period=horizon.periods) > 0.5
         back_from[jobs] = horizon.periods - repaired[jobs].sum(axis=1)
-    clear_from = np.array([back_from[list(gate)].max(initial=0) for gate in gates], int)
-    return np.arange(horizon.periods)[:, None] >= clear_from
+    return np.arange(horizon.periods)[:, None] >= back_from
+
+
+def cleared(problem: Problem, columns: ModelColumns, x: Array, gates: list[tuple[int, ...]]) -> Array:
+    """Tell for each period and gate whether none of the gate's outages is down in the solution ``x``."""
+    return ~waiting(gates, problem.begun & ~repaired_in(problem, columns, x))

@@ -65,9 +65,8 @@ def _order_repairs(search: ScheduleSearch, given_h: Array, seconds: float) -> Ar
     """Choose a repair order with the fleet relaxed, and return an ``x`` in which only the crews act."""
     search.enter_stage("Ordering the repairs")
     problem = search.problem
-    candidates = [
-        sequences.repair_values(problem, search.columns, routes) for routes in sequences.good_orders(problem, given_h)
-    ]
+    orders = sequences.good_orders(problem, given_h, search.solver.part(_REPAIR_ORDER_TIME / 2).is_up)
+    candidates = [sequences.repair_values(problem, search.columns, routes) for routes in orders]
     relaxed = solve_relaxation(search, search.all_open(), search.columns.repaired.mask(), seconds)
     search.offer_bound(relaxed.bound)  # valid, since nothing was fixed
     if relaxed.x is not None:
