@@ -35,6 +35,7 @@ class Branches:
     guarded: Array  # (branches, 2): a switch stands at this end
     gap: Array  # (branches, 2): this end comes apart when the branch is open
     operator: Array  # (branches, 2): the position in net.switch of the switch at this end, or -1
+    barred: Array  # open, and kept so since it has fewer than three phases
 
     def __len__(self) -> int:
         return len(self.row)
@@ -121,8 +122,8 @@ def read_branches(net: Net, active: Array, ties: str) -> tuple[Branches, list[st
     switch_tie = in_service & between_active & open_end.any(axis=1)
     switch_tie &= ties in ("auto", "switches", "all")
     standby = switch_tie & np.isin(table, ("trafo", "trafo3w"))
-    barred, notes = barred_transformers(net, table, element, ends, closed, standby)
-    switch_tie &= ~barred
+    mismatched, notes = barred_transformers(net, table, element, ends, closed, standby)
+    switch_tie &= ~mismatched
 
     idle_line = (table == "line") & ~in_service & between_active
     use_lines = _lines_are_ties(ties, kinds, shut)
@@ -138,4 +139,5 @@ def read_branches(net: Net, active: Array, ties: str) -> tuple[Branches, list[st
     first_switch[:, 1] &= ~guarded[:, 0]
     already_apart = open_end | ~in_service[:, None] | ~active[ends]
     gap = np.where(closed[:, None], first_switch, already_apart)
-    return Branches(table, row, element, ends, present, closed, line_tie | switch_tie, guarded, gap, operator), notes
+    tie = line_tie | switch_tie
+    return Branches(table, row, element, ends, present, closed, tie, guarded, gap, operator, np.zeros_like(tie)), notes

@@ -153,7 +153,9 @@ def read_electrical(net: Net, feeder: Feeder) -> Electrical:
         if len(ids := branches.of(table)):
             with np.errstate(all="ignore"):
                 z[ids], ratio[ids], shunt[ids], rating[ids] = reader(net, branches.row[ids], kv[branches.ends[ids]])
-            if (wrong := ~np.isfinite(z + ratio + shunt)[ids] & (branches.closed | branches.tie)[ids]).any():
+            if (
+                wrong := ~np.isfinite(z + ratio + shunt)[ids] & (branches.closed | branches.tie | branches.barred)[ids]
+            ).any():
                 raise InputError(
                     f"{table} {counted('row', np.unique(branches.element[ids][wrong]))}: a length, impedance or rated "
                     "value is NaN, negative or zero where a power flow needs it. Correct the rows."

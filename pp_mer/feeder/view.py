@@ -1,7 +1,7 @@
 """A net as immutable arrays. Planning, restoration and AC validation all work from this view."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,11 +14,13 @@ from pp_mer.errors import InputError
 from pp_mer.feeder.branches import ENDS, Branches, read_branches
 from pp_mer.feeder.graph import components
 from pp_mer.feeder.injections import Critical, Demand, Unit, read_critical, read_demand, read_sources
+from pp_mer.feeder.phases import barred_tie_notes, barred_ties
 from pp_mer.tables.access import check_format, has_rows, values
 from pp_mer.tables.anchors import check_anchors
 from pp_mer.tables.checks import option
 
 logger = logging.getLogger(__name__)
+FILE_NOTES = "_pp_mer_file_notes"  # the key under which a file's reader leaves its notes; pandapower does not save it
 UNMODELLED = (
     *("dcline", "tcsc", "svc", "ssc", "vsc", "b2b_vsc", "vsc_stacked", "vsc_bipolar"),
     *("bus_dc", "line_dc", "source_dc", "load_dc", "controller"),
@@ -135,7 +137,10 @@ def read_topology(net: Net, ties: str | None = None) -> tuple[Array, Branches, l
             raise InputError(f"{table} {counted('row', twice)}: the index is used twice. Renumber the table.")
     check_anchors(net)
     active = np.concatenate([values(net.bus, "in_service", True), values(net.trafo3w, "in_service", True)])
-    return active, *read_branches(net, active, option(net, "ties", ties))
+    branches, notes = read_branches(net, active, option(net, "ties", ties))
+    barred = barred_ties(net, branches)
+    branches = replace(branches, tie=branches.tie & ~barred, barred=barred)
+    return active, branches, notes + barred_tie_notes(net, branches, barred)
 
 
 def read_feeder(net: Net, *, isolation: str | None = None, ties: str | None = None) -> Feeder:
@@ -144,7 +149,7 @@ def read_feeder(net: Net, *, isolation: str | None = None, ties: str | None = No
     demand = read_demand(net, active)
     grids, units = read_sources(net, active)
     critical, critical_notes = read_critical(net, demand, active)
-    notes += critical_notes + _unmodelled(net)
+    notes += critical_notes + _unmodelled(net) + list(net.get(FILE_NOTES, ()))
     for note in notes:
         logger.info(note)
     return Feeder(
