@@ -7,8 +7,13 @@ The names in ``__all__`` and in ``pp_mer.networks`` are the public surface. All 
 from collections.abc import Callable
 from typing import Any
 
-import lazy_loader
-from pandapower import pandapowerNet
+from pp_mer.common import startup as _startup
+
+_startup.exit_on_interrupt()
+_startup.ensure_numba_cache()
+
+import lazy_loader  # noqa: E402
+from pandapower import pandapowerNet  # noqa: E402
 
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 __version__ = "0.1.0"

@@ -9,10 +9,10 @@ from contextlib import ExitStack, contextmanager
 
 import typer
 
+from pp_mer.common.files import noting_inputs
+from pp_mer.common.startup import BAD_INPUT, INTERRUPTED, INTERRUPTED_TEXT
 from pp_mer.errors import MerError
 
-BAD_INPUT = 2
-INTERRUPTED = 130  # the shell's convention: 128 plus the number of SIGINT
 _NOISY_LIBRARIES = ("pandapower", "pyomo", "matplotlib")
 
 
@@ -63,6 +63,13 @@ def _own_log_only(verbose: bool) -> Iterator[None]:
         yield
 
 
+def _is_interrupt(error: BaseException | None) -> bool:
+    """Tell whether Ctrl-C is behind an error. A library that is loading may wrap it in one of its own."""
+    while error is not None and not isinstance(error, KeyboardInterrupt):
+        error = error.__cause__ or error.__context__
+    return error is not None
+
+
 @contextmanager
 def messages(verbose: bool) -> Iterator[None]:
     """Show pp_mer's warnings (if ``verbose``, its INFO records too), and end bad input with a message and status 2."""
@@ -70,11 +77,15 @@ def messages(verbose: bool) -> Iterator[None]:
         # A bus's name may have letters that the terminal's code page lacks.
         sys.stdout.reconfigure(errors="replace")
     try:
-        with _own_log_only(verbose):
+        with _own_log_only(verbose), noting_inputs():
             yield
+    except typer.Exit:
+        raise
     except (MerError, OSError) as error:
         typer.echo(f"Error: {error}", err=True)
         raise typer.Exit(BAD_INPUT) from error
-    except KeyboardInterrupt as error:
-        typer.echo("Interrupted. No results were written.", err=True)
+    except (KeyboardInterrupt, Exception) as error:
+        if not _is_interrupt(error):
+            raise
+        typer.echo(INTERRUPTED_TEXT, err=True)
         raise typer.Exit(INTERRUPTED) from error

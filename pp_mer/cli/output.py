@@ -17,7 +17,7 @@ from rich.console import Console
 from rich.table import Table
 
 import pp_mer as pm
-from pp_mer.common.files import staged
+from pp_mer.common.results_folder import check_replaceable, replacing_results
 from pp_mer.common.types import Net
 from pp_mer.errors import InputError
 
@@ -30,13 +30,18 @@ def plain_console() -> Console:
     return Console(markup=False, highlight=False, emoji=False)
 
 
-def check_writable(out: Path) -> None:
-    """Fail before the work, not after it, if the results could not be written."""
+def check_writable(out: Path, run: str | None = None) -> None:
+    """Fail before the work, not after it, if the results could not be written.
+
+    With ``run``, the files that every such run writes are checked too. The rest are known only at the end.
+    """
     existing = next(path for path in (out, *out.absolute().parents) if path.exists())
     if not existing.is_dir() or not os.access(existing, os.W_OK):
         raise InputError(
             f"Cannot write to {out}: {existing} is no folder that may be written to. Choose another --out."
         )
+    if run is not None:
+        check_replaceable(out, [f"{run}{ending}" for ending in (".html", ".csv", "_summary.csv", "_net.json")])
 
 
 def _json_value(value: Any) -> Any:
@@ -91,7 +96,7 @@ def _write_results(net: Net, run: str, out: Path) -> None:
     report = RUNS[run]
     figures = report.draw_charts(net)
     figures[report.map_file] = report.draw_map(net)
-    with staged(out) as scratch:
+    with replacing_results(out, run) as scratch:
         write_csvs(readable_results(net, report.table_prefixes), scratch)
         for name, figure in figures.items():
             figure.savefig(scratch / f"{name}.png", dpi=_FIGURE_DPI)

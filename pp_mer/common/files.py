@@ -4,11 +4,29 @@ import os
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 
 from pp_mer.common.arguments import within_limit
 from pp_mer.common.types import PathLike
 from pp_mer.errors import InputError, MerError
+
+_inputs: ContextVar[set[Path]] = ContextVar("inputs")
+
+
+@contextmanager
+def noting_inputs() -> Iterator[None]:
+    """Remember each file that :func:`readable` admits within the block, so that no result replaces it."""
+    token = _inputs.set(set())
+    try:
+        yield
+    finally:
+        _inputs.reset(token)
+
+
+def is_input(file: Path) -> bool:
+    """Tell whether the current command has read this file."""
+    return file.resolve() in _inputs.get(set())
 
 
 def readable(path: PathLike, limit: str = "MB in a net, road or GIS file") -> Path:
@@ -17,6 +35,7 @@ def readable(path: PathLike, limit: str = "MB in a net, road or GIS file") -> Pa
     if not file.is_file():
         raise InputError(f"{file} is not a file. Check the path.")
     within_limit(limit, file.stat().st_size / 1e6)
+    _inputs.get(set()).add(file.resolve())
     return file
 
 
@@ -32,25 +51,22 @@ def reading(path: PathLike, what: str) -> Iterator[None]:
 
 
 @contextmanager
-def staged(folder: PathLike) -> Iterator[Path]:
-    """Yield a scratch folder, whose files move into ``folder`` only if the block succeeds."""
-    target = Path(folder)
+def scratch_in(folder: Path) -> Iterator[Path]:
+    """Yield a scratch folder inside ``folder``, from which a file moves into place in one step."""
     try:
-        target.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=target, prefix=".pp_mer-") as scratch:
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=folder, prefix=".pp_mer-") as scratch:
             yield Path(scratch)
-            files = sorted(Path(scratch).iterdir())
-            for file in files:
-                if (target / file.name).is_dir():
-                    raise InputError(f"{target / file.name} is a folder, so the file cannot be written. Move it.")
-            for file in files:
-                os.replace(file, target / file.name)
     except OSError as error:
-        raise InputError(f"Cannot write to {target}: {error.strerror or error}. Choose another place.") from error
+        raise InputError(f"Cannot write to {folder}: {error.strerror or error}. Choose another place.") from error
 
 
 @contextmanager
 def atomic(path: PathLike) -> Iterator[Path]:
     """Yield a scratch path, which replaces ``path`` only if the block succeeds."""
-    with staged(Path(path).parent) as scratch:
-        yield scratch / Path(path).name
+    target = Path(path)
+    if target.is_dir():
+        raise InputError(f"{target} is a folder, so the file cannot be written. Move it.")
+    with scratch_in(target.parent) as scratch:
+        yield scratch / target.name
+        os.replace(scratch / target.name, target)

@@ -15,22 +15,36 @@ logger = logging.getLogger(__name__)
 
 
 def workers(n_jobs: int | None, large: bool = True) -> int:
-    """Count the workers to use. None means all, unless the work is small and they would have to be started here."""
+    """Count the workers to use.
+
+    None means those of ``joblib.parallel_config``, or else all; but one if the work is small and they would have to
+    be started here.
+    """
     import joblib
 
     if n_jobs is None:
-        local = type(joblib.parallel.get_active_backend()[0]).__name__ == "LokyBackend"
-        n_jobs = 1 if local and not large else -1
+        backend, configured = joblib.parallel.get_active_backend()
+        starts_processes = type(backend).__name__ in ("LokyBackend", "MultiprocessingBackend")
+        if starts_processes and not large:
+            return 1
+        n_jobs = -1 if configured is None else configured
     if not isinstance(n_jobs, int) or n_jobs == 0:
         raise InputError(f"n_jobs is {n_jobs}, but must be a number of workers, or -1 for all.")
     return max(1, joblib.effective_n_jobs(n_jobs))
 
 
 def threaded(work: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:
-    """Map a function that releases the GIL over all cores, in order. ``NUMBA_NUM_THREADS`` caps them."""
+    """Map a function that releases the GIL over all cores, in order.
+
+    ``NUMBA_NUM_THREADS`` caps them, and so does the ``n_jobs`` of ``joblib.parallel_config``.
+    """
+    import joblib
     from numba import config
 
     threads = min(config.NUMBA_NUM_THREADS, len(items))
+    _, configured = joblib.parallel.get_active_backend()
+    if configured is not None:
+        threads = min(threads, workers(configured))
     if threads <= 1:
         yield from map(work, items)
         return
@@ -50,6 +64,20 @@ def _worker_died(error: Exception) -> bool:
     return isinstance(error, BrokenExecutor) or type(error).__name__ in ("KilledWorker", "CancelledError")
 
 
+def _as_finished(calls: list[Any], jobs: int) -> Iterator[Any]:
+    """Run joblib's delayed calls, and yield their results as early as the backend allows."""
+    import joblib
+
+    backend, _ = joblib.parallel.get_active_backend()
+    if backend.supports_return_generator:
+        yield from joblib.Parallel(jobs, return_as="generator_unordered", batch_size=1)(calls)
+        return
+    # Such a backend answers only when all calls are done. Short rounds keep progress and checkpoints going.
+    with joblib.Parallel(jobs, batch_size=1) as parallel:
+        for start in range(0, len(calls), jobs):
+            yield from parallel(calls[start : start + jobs])
+
+
 def fan_out(
     work: Callable[..., R], tasks: Iterable[tuple[Any, ...]], n_jobs: int | None, large: bool = True
 ) -> Iterator[tuple[int, R]]:
@@ -63,9 +91,8 @@ def fan_out(
         return
     for _ in range(_ATTEMPTS):
         try:
-            parallel = joblib.Parallel(jobs, return_as="generator_unordered", batch_size=1)
             calls = [joblib.delayed(_numbered)(work, position, arguments) for position, arguments in pending.items()]
-            for position, result in parallel(calls):
+            for position, result in _as_finished(calls, jobs):
                 del pending[position]
                 yield position, result
             return

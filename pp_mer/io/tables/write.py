@@ -1,5 +1,6 @@
 """Results as CSV files and as one Excel workbook."""
 
+import io
 import json
 from pathlib import Path
 from typing import Any
@@ -7,10 +8,11 @@ from typing import Any
 import pandas as pd
 
 from pp_mer.common.arguments import within_limit
-from pp_mer.common.files import atomic, staged
+from pp_mer.common.files import atomic
+from pp_mer.common.results_folder import replacing_results
 from pp_mer.common.types import Net, PathLike
 from pp_mer.errors import InputError
-from pp_mer.tables.access import check_format, result_tables
+from pp_mer.tables.access import check_format, result_tables, stored_summary
 from pp_mer.tables.schema import RESULT_PREFIXES
 
 _TABLE_OF_COLUMN = {
@@ -18,6 +20,7 @@ _TABLE_OF_COLUMN = {
     "from_bus": "bus",
     "to_bus": "bus",
     "line": "line",
+    "trafo": "trafo",
     "switch": "switch",
     "mer": "mer",
     "crew": "crew",
@@ -35,15 +38,19 @@ def with_names(net: Net, frame: pd.DataFrame) -> pd.DataFrame:
     return frame
 
 
-def _summary_cell(stored: str) -> Any:
-    """Unpack a figure of a stored summary. A list or a mapping stays JSON text, so that it fits one cell."""
-    value = json.loads(stored)[0]
+def _summary_cell(value: Any) -> Any:
+    """Write a list or a mapping as JSON text, so that it fits one cell."""
     return json.dumps(value, ensure_ascii=False) if isinstance(value, list | dict) else value
 
 
 def readable_results(net: Net, prefix: str | tuple[str, ...] = RESULT_PREFIXES) -> dict[str, pd.DataFrame]:
     """Return the result tables with their names, under the names of their files."""
     check_format(net)
+    # The summaries come first: reading one brings back the empty tables that an Excel file has lost.
+    summaries = {}
+    for key in result_tables(net, prefix):
+        if key.endswith("_summary"):
+            summaries[key] = stored_summary(net, key.removeprefix("res_").removesuffix("_summary"))
     keys = result_tables(net, prefix)
     if not keys:
         raise InputError("The net has no pp_mer results. Call run_study, run_restoration or run_investment first.")
@@ -53,7 +60,8 @@ def readable_results(net: Net, prefix: str | tuple[str, ...] = RESULT_PREFIXES) 
         if key in _INDEX_NAMES:
             frame = frame.rename_axis(_INDEX_NAMES[key]).reset_index()
         if key.endswith("_summary"):
-            frame = frame[["figure"]].assign(value=[_summary_cell(stored) for stored in frame["json"]])
+            figures = summaries[key]
+            frame = pd.DataFrame({"figure": list(figures), "value": [_summary_cell(each) for each in figures.values()]})
         frames[key.removeprefix("res_")] = with_names(net, frame)
     return frames
 
@@ -77,12 +85,15 @@ def _write_as_text(sheet: Any, row: int, column: int, text: str, *style: Any) ->
 
 def _write_workbook(frames: dict[str, pd.DataFrame], path: PathLike) -> None:
     within_limit("rows in a sheet", max(map(len, frames.values())))
-    literal = {"options": {"strings_to_formulas": False, "strings_to_urls": False}}
-    with atomic(path) as scratch, pd.ExcelWriter(scratch, engine="xlsxwriter", engine_kwargs=literal) as workbook:
+    literal = {"options": {"strings_to_formulas": False, "strings_to_urls": False, "in_memory": True}}
+    content = io.BytesIO()  # XlsxWriter would hide a full disk in an error of its own
+    with pd.ExcelWriter(content, engine="xlsxwriter", engine_kwargs=literal) as workbook:
         for name, frame in frames.items():
             sheet = workbook.book.add_worksheet(name)
             sheet.add_write_handler(str, _write_as_text)
             frame.to_excel(workbook, sheet_name=name, index=False)
+    with atomic(path) as scratch:
+        scratch.write_bytes(content.getvalue())
 
 
 def export_results(net: Net, path: PathLike) -> None:
@@ -96,10 +107,11 @@ def export_results(net: Net, path: PathLike) -> None:
         A net with the results of at least one run.
     path : path
         A workbook if it ends in .xlsx, with a sheet for each table. Else a folder, with a CSV file for each.
+        In a folder, only the files of an earlier export are replaced. If another is in the way, nothing is written.
     """
     frames = readable_results(net)
     if Path(path).suffix.lower() == ".xlsx":
         _write_workbook(frames, path)
     else:
-        with staged(path) as scratch:
+        with replacing_results(path, "export") as scratch:
             write_csvs(frames, scratch)

@@ -1,0 +1,103 @@
+"""A folder of results, in which pp_mer replaces only what it wrote itself.
+
+A hidden list in the folder holds the checksum of each such file, and the kind of run that wrote it. A file that is
+not on the list, or has changed since, is the user's.
+"""
+
+import hashlib
+import json
+import logging
+import os
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import NamedTuple
+
+from pp_mer.common.arguments import listing
+from pp_mer.common.files import is_input, scratch_in
+from pp_mer.common.types import PathLike
+from pp_mer.errors import InputError
+
+LIST_NAME = ".pp_mer_files.json"
+logger = logging.getLogger(__name__)
+
+
+class _Entry(NamedTuple):
+    run: str
+    sha256: str
+
+
+def _checksum(file: Path) -> str:
+    with file.open("rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()
+
+
+def _read_list(folder: Path) -> dict[str, _Entry]:
+    """Return the entries of the files that are still there. A list that is absent or damaged vouches for none."""
+    try:
+        stored = json.loads((folder / LIST_NAME).read_text(encoding="utf-8"))
+        return {file.name: _Entry(**stored[file.name]) for file in folder.iterdir() if file.name in stored}
+    except (OSError, ValueError, TypeError):
+        return {}
+
+
+def _why_kept(file: Path, entry: _Entry | None) -> str | None:
+    """Say why a file may be neither replaced nor deleted; None if it may."""
+    if is_input(file):
+        return "an input of this run"
+    if entry is None or file.is_symlink() or not file.is_file():
+        return "not on pp_mer's list of its own files"
+    if _checksum(file) != entry.sha256:
+        return "changed since pp_mer wrote it"
+    return None
+
+
+def check_replaceable(folder: Path, names: Collection[str]) -> None:
+    """Refuse if writing files of these names would destroy one of the user's."""
+    entries = _read_list(folder)
+    names_by_reason: dict[str, list[str]] = {}
+    for name in sorted(names):
+        if os.path.lexists(folder / name) and (reason := _why_kept(folder / name, entries.get(name))):
+            names_by_reason.setdefault(reason, []).append(name)
+    if names_by_reason:
+        files = "; ".join(f"{listing(kept, 30)} ({reason})" for reason, kept in names_by_reason.items())
+        raise InputError(
+            f"The results would replace files in {folder.absolute()}: {files}. "
+            "Nothing was written. Move these files, or choose another folder (--out)."
+        )
+
+
+def _swap(folder: Path, new_files: list[Path], stale: list[str], attic: Path) -> None:
+    """Move the old files to the attic and the new ones in. If a move fails, as on a file open in Excel, undo all."""
+    old_names = [*stale, *(file.name for file in new_files)]
+    moves = [(folder / name, attic / name) for name in old_names if os.path.lexists(folder / name)]
+    moves += [(file, folder / file.name) for file in new_files]
+    begun = []
+    try:
+        for source, target in moves:
+            begun.append((source, target))
+            os.replace(source, target)
+    except BaseException:
+        for source, target in reversed(begun):
+            if not os.path.lexists(source):
+                os.replace(target, source)
+        raise
+
+
+@contextmanager
+def replacing_results(folder: PathLike, run: str) -> Iterator[Path]:
+    """Yield a scratch folder. If the block succeeds, its files replace all that this kind of run left in ``folder``."""
+    target = Path(folder)
+    with scratch_in(target) as scratch, scratch_in(target) as attic:
+        yield scratch
+        written = {file.name: _Entry(run, _checksum(file)) for file in scratch.iterdir()}
+        check_replaceable(target, written)
+
+        entries = _read_list(target)
+        earlier = [name for name, entry in entries.items() if entry.run == run and name not in written]
+        stale = [name for name in earlier if _why_kept(target / name, entries[name]) is None]
+        listed = {name: entry._asdict() for name, entry in (entries | written).items() if name not in stale}
+        (scratch / LIST_NAME).write_text(json.dumps(listed, indent=1, sort_keys=True), encoding="utf-8")
+        _swap(target, sorted(scratch.iterdir()), stale, attic)
+    if kept := sorted(set(earlier) - set(stale)):
+        logger.warning("%s: from an earlier run, and kept because you changed or used them: %s.", target, listing(kept))

@@ -1,0 +1,100 @@
+"""A folder of results loses nothing of the user's, and keeps nothing of an earlier run."""
+
+import json
+import os
+
+import pandapower as pp
+import pytest
+from typer.testing import CliRunner
+
+import pp_mer as pm
+from pp_mer.cli.app import app
+from pp_mer.common.files import noting_inputs, readable
+from pp_mer.common.results_folder import LIST_NAME, replacing_results
+from tests.nets import chain
+
+
+def write(folder, run, **texts):
+    with replacing_results(folder, run) as scratch:
+        for name, text in texts.items():
+            (scratch / name).write_text(text)
+
+
+def content(folder):
+    return {file.name: file.read_text() for file in folder.iterdir() if file.name != LIST_NAME}
+
+
+def test_a_run_replaces_its_own_kind_and_nothing_else(tmp_path):
+    (tmp_path / "notes").write_text("mine")
+    write(tmp_path, "study", sizing="1")
+    write(tmp_path, "restoration", plan="1", comparison="1")
+    write(tmp_path, "restoration", plan="2")
+    assert content(tmp_path) == {"notes": "mine", "sizing": "1", "plan": "2"}
+
+
+@pytest.mark.parametrize("how", ["own", "edited", "input", "damaged list"])
+def test_a_users_file_is_refused_by_name(tmp_path, how):
+    write(tmp_path, "restoration", trips="1", **({} if how == "own" else {"plan": "1"}))
+    if how in ("own", "edited"):
+        (tmp_path / "plan").write_text("mine")
+    if how == "damaged list":
+        (tmp_path / LIST_NAME).write_text('["plan"]')
+    before = content(tmp_path)
+    with noting_inputs(), pytest.raises(pm.InputError, match="plan"):
+        if how == "input":
+            readable(tmp_path / "plan")
+        write(tmp_path, "restoration", plan="2", trips="2")
+    assert content(tmp_path) == before
+
+
+def test_an_edited_file_of_an_earlier_run_stays_and_is_named(tmp_path, caplog):
+    write(tmp_path, "restoration", plan="1", comparison="1")
+    (tmp_path / "comparison").write_text("with my notes")
+    write(tmp_path, "restoration", plan="2")
+    assert content(tmp_path) == {"plan": "2", "comparison": "with my notes"}
+    assert "comparison" in caplog.text
+
+
+def test_the_list_has_no_power_outside_its_folder(tmp_path):
+    write(tmp_path, "study", mine="1")
+    entry = json.loads((tmp_path / LIST_NAME).read_text())["mine"]
+    (tmp_path / "out").mkdir()
+    (tmp_path / "out" / LIST_NAME).write_text(json.dumps({"../mine": entry}))
+    write(tmp_path / "out", "study", sizing="1")
+    assert (tmp_path / "mine").exists()
+
+
+@pytest.mark.parametrize("failing_move", range(7))
+def test_a_locked_file_leaves_the_earlier_run_whole(tmp_path, monkeypatch, failing_move):
+    write(tmp_path, "study", a="1", b="1", stale="1")
+    moves = iter(range(100))
+    move = os.replace
+
+    def locked(source, target):
+        if next(moves) == failing_move:
+            raise PermissionError(13, "In use by another program")
+        move(source, target)
+
+    monkeypatch.setattr(os, "replace", locked)
+    with pytest.raises(pm.InputError, match="In use"):
+        write(tmp_path, "study", a="2", b="2")
+    assert content(tmp_path) == {"a": "1", "b": "1", "stale": "1"}
+    write(tmp_path, "study", a="3")
+    assert content(tmp_path) == {"a": "3"}
+
+
+def test_neither_the_command_nor_an_export_replaces_the_damage_file(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    net = chain([0.2])
+    pp.to_json(net, "net.json")
+    (tmp_path / "restoration.csv").write_text("line,repaired_h\n0,1\n")
+    before = content(tmp_path)
+    result = CliRunner().invoke(app, "restore net.json --damage restoration.csv --periods 2 --out .")
+    assert result.exit_code == 2
+    assert "restoration.csv" in result.output
+
+    pm.import_table(net, "damage", "restoration.csv")
+    pm.run_restoration(net, periods=2)
+    with pytest.raises(pm.InputError, match="restoration.csv"):
+        pm.export_results(net, ".")
+    assert content(tmp_path) == before
