@@ -29,7 +29,13 @@ Roads = Annotated[
 
 # Table files. loading.TABLE_OF_OPTION says which table of the net each one fills.
 CriticalLoads = Annotated[Path | None, Option(help="A table with bus, p_mw or p_kw, and optionally weight.")]
-Damage = Annotated[Path | None, Option(help="A table with line (or from_bus and to_bus), and repaired_h or repair_h.")]
+Damage = Annotated[
+    Path | None,
+    Option(
+        help="A table with line (or from_bus and to_bus), trafo or ext_grid; repaired_h or repair_h; "
+        "and failed_h for later damage."
+    ),
+]
 Fleet = Annotated[
     Path | None, Option(help="A table with bus, max_p_mw or max_p_kw, and optionally type and max_e_mwh.")
 ]

@@ -83,6 +83,8 @@ def meaning(table: str, header: str) -> Meaning | None:
 def lacking(table: str, columns: set[str]) -> list[str]:
     """List the required columns that are not among these. Two buses can stand for a line."""
     needed = [key for key, column in COLUMNS[table].items() if column.default is REQUIRED]
+    if table == "damage" and not columns & {"trafo", "ext_grid"}:
+        needed.append("line")
     if table in ("damage", "fault"):
         needed = [key for key in needed if key not in _ENDS and (key != "line" or not set(_ENDS) <= columns)]
     return [key for key in needed if key not in columns and (table, key) != ("power_profile", "element_type")]

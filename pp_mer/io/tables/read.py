@@ -228,7 +228,7 @@ def _read_rows(net: Net, table: str, sheet: Sheet) -> pd.DataFrame:
                 raise parse.CellError(f"in {sheet.header[i]!r}, {error}") from error
         if missing := lacking(table, set(row)):
             raise parse.CellError(f"{listing(missing)} is empty. Fill it in, or remove the row")
-        if "line" in columns:
+        if "line" in columns and not {"trafo", "ext_grid"} & set(row):
             _resolve_line(net, row)
         return [defaults | row]
 
