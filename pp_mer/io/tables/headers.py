@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from pp_mer.io.tables.sheets import squeezed
 from pp_mer.tables.schema import REQUIRED, TABLES, Column
+from pp_mer.tables.schema.plans import STEP_COLUMNS
 
 # By the suffix of a column's name: the units that a header may state instead, with their factors.
 _UNITS = {
@@ -47,6 +48,7 @@ COLUMNS = {name: TABLES[name] for name in (*IMPORTED, "mer_type", "power_profile
     "road_edge": _ROAD
 }
 COLUMNS |= {name: TABLES[name] | _ENDS for name in ("damage", "fault")}
+COLUMNS["plan"] = STEP_COLUMNS
 
 
 class Meaning(NamedTuple):

@@ -311,6 +311,14 @@ def _read_wide_profile(net: Net, sheet: Sheet, time_position: int) -> pd.DataFra
     return _gather(sheet, read_row)
 
 
+def read_rows(
+    net: Net, table: str, source: PathLike | pd.DataFrame, encoding: str | None = None
+) -> tuple[str, pd.DataFrame]:
+    """Return the source's name for messages, and its rows under their numbers in the file, unchecked."""
+    sheet = _sheet(table, source, encoding)
+    return sheet.source, _read_rows(net, table, sheet)
+
+
 def read_table(net: Net, table: str, source: PathLike | pd.DataFrame, encoding: str | None = None) -> pd.DataFrame:
     """Return a file's rows in the table's own columns and units, with elements by index."""
     sheet = _sheet(table, source, encoding)
@@ -349,5 +357,5 @@ def import_table(net: Net, table: str, source: PathLike | pd.DataFrame, *, encod
         Only needed for a code page other than Windows-1252.
     """
     check_format(net)
-    name = choice("table", table, [key for key in COLUMNS if key != "road_edge"])
+    name = choice("table", table, [key for key in COLUMNS if key not in ("road_edge", "plan")])
     replace(net, {name: read_table(net, name, source, encoding)})
