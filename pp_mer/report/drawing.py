@@ -12,6 +12,8 @@ from pp_mer.feeder.geo import EARTH_RADIUS_KM, bus_xy, line_paths, places, why_u
 from pp_mer.feeder.view import read_topology
 from pp_mer.io.gis.write import road_courses
 from pp_mer.roads.geometry import roads_are_placed, stored_shapes
+from pp_mer.tables.access import values
+from pp_mer.tables.checks import table
 
 _MOST_ROADS = 20_000  # the longest are kept; more would make the page slow to open
 _ROAD_MARGIN = 0.3  # how far beyond the net roads are drawn, as a share of its extent
@@ -27,6 +29,8 @@ class Drawing:
     tie: Array  # by line: open in normal operation
     links: list[Array]  # transformers and other connections that are no lines
     roads: list[Array]
+    flooded_roads: list[Array]
+    water: dict[float, list[Array]]  # by depth in m, the rings around what is deeper; a hole runs the other way round
     origin: Array | None  # longitude and latitude of (0, 0)
 
     @property
@@ -92,16 +96,24 @@ def _fill_from_neighbours(xy: Array, ends: Array) -> Array:
         xy[node[can_copy]] = xy[neighbour[can_copy]]
 
 
-def _nearby_roads(net: Net, lonlat: Array, origin: Array) -> list[Array]:
-    """Return the roads around the buses at ``lonlat``, in km."""
+def _nearby_roads(roads: Array, lonlat: Array, origin: Array) -> list[Array]:
+    """Return those of the roads that lie around the buses at ``lonlat``, in km."""
     south_west = np.nanmin(lonlat, axis=0)
     north_east = np.nanmax(lonlat, axis=0)
     margin = _ROAD_MARGIN * (north_east - south_west).max()
     area = shapely.box(*(south_west - margin), *(north_east + margin))
-    roads = stored_shapes(net)
     nearby = roads[shapely.intersects(roads, area)]
     longest = nearby[np.argsort(-shapely.length(nearby))[:_MOST_ROADS]]
     return [_to_km(shapely.get_coordinates(road), origin) for road in longest]
+
+
+def _water(net: Net, origin: Array) -> dict[float, list[Array]]:
+    """Return the outlines of the net's flood in km, the shallowest first."""
+    water = {}
+    for depth_m, rows in table(net, "flood_area").groupby("min_depth_m"):
+        polygons = shapely.orient_polygons(shapely.from_wkt(rows["wkt"].to_numpy()))
+        water[depth_m] = [_to_km(shapely.get_coordinates(ring), origin) for ring in shapely.get_rings(polygons)]
+    return water
 
 
 def _bowed(path: Array, xy: Array) -> Array:
@@ -144,10 +156,13 @@ def draw(net: Net) -> Drawing:
         origin = None
 
     roads = []
+    flooded_roads = []
     if origin is None:
         lines = [_bowed(path, xy) if is_tie else path for path, is_tie in zip(lines, tie)]
     elif roads_are_placed(net):
-        roads = _nearby_roads(net, lonlat, origin)
+        shapes = stored_shapes(net)
+        roads = _nearby_roads(shapes, lonlat, origin)
+        flooded_roads = _nearby_roads(shapes[values(net.road_edge, "flooded", False)], lonlat, origin)
     is_link = (branches.table != "line") & branches.closed
     return Drawing(
         bus=pd.DataFrame(xy[:n_buses], index=net.bus.index, columns=["x", "y"]),
@@ -155,5 +170,7 @@ def draw(net: Net) -> Drawing:
         tie=tie,
         links=list(xy[branches.ends[is_link]]),
         roads=roads,
+        flooded_roads=flooded_roads,
+        water={} if origin is None else _water(net, origin),
         origin=origin,
     )

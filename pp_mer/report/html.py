@@ -16,7 +16,7 @@ from pp_mer.errors import InputError
 from pp_mer.report.drawing import Drawing, draw
 from pp_mer.report.runs import RUNS
 from pp_mer.report.runs.base import RunReport
-from pp_mer.report.scene import LINE_STYLES, MARK_STYLES, Scene
+from pp_mer.report.scene import FLOODED_ROAD, MARK_STYLES, Scene, water_shades
 from pp_mer.tables.access import check_format, has_rows, names
 
 # In the SVG's own units.
@@ -59,9 +59,9 @@ class _Viewport:
         return length_km, round(length_km * self.scale)
 
 
-def _frame(caption: str, scene: Scene, viewport: _Viewport) -> dict[str, Any]:
+def _frame(caption: str, scene: Scene, viewport: _Viewport, line_kinds: list[str]) -> dict[str, Any]:
     """Pack a scene for the page's script."""
-    digit_of_kind = {kind: str(number) for number, kind in enumerate(LINE_STYLES)}
+    digit_of_kind = {kind: np.base_repr(number, 36) for number, kind in enumerate(line_kinds)}
     marks = []
     for mark in scene.marks:
         x, y = viewport.project(np.array([mark.x, mark.y])).tolist()
@@ -91,20 +91,24 @@ def _map(net: Net, report: RunReport) -> dict[str, Any]:
     captioned = report.captioned_scenes(net, drawing)
     scenes = [scene for _, scene in captioned]
     viewport = _Viewport(drawing, scenes)
-    frames = [_frame(caption, scene, viewport) for caption, scene in captioned]
+    line_styles = {kind: style for scene in scenes for kind, style in scene.line_styles.items()}
+    frames = [_frame(caption, scene, viewport, list(line_styles)) for caption, scene in captioned]
     line_paths = [viewport.path([line]) for line in drawing.lines]
     line_width = np.clip(22 / max(len(drawing.lines), 1) ** 0.4, 0.7, 3.5)  # the more lines, the thinner
     shown = _kinds_shown(scenes)
     return {
         "size": viewport.size,
         "roads": viewport.path(drawing.roads),
+        "water": [(label, colour, viewport.path(rings)) for label, colour, rings in water_shades(drawing)],
+        "flooded_roads": viewport.path(drawing.flooded_roads),
+        "flooded_road": FLOODED_ROAD,
         "links": viewport.path(drawing.links),
         "lines": list(zip(line_paths, names(net, "line", net.line.index))),
         "weight": round(float(line_width), 1),
-        "line_kinds": {kind: style for kind, style in LINE_STYLES.items() if kind in shown},
+        "line_kinds": {kind: style for kind, style in line_styles.items() if kind in shown},
         "mark_kinds": {kind: style for kind, style in MARK_STYLES.items() if kind in shown},
         "scale_bar": viewport.scale_bar() if drawing.placed else None,
-        "data": {"frames": frames, "kinds": list(LINE_STYLES), "marks": MARK_STYLES},
+        "data": {"frames": frames, "kinds": list(line_styles), "marks": MARK_STYLES},
     }
 
 

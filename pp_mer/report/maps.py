@@ -4,9 +4,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
+from matplotlib.patches import PathPatch
+from matplotlib.path import Path
 
 from pp_mer.report.drawing import Drawing
-from pp_mer.report.scene import LINE_STYLES, MARK_STYLES, Mark, Scene
+from pp_mer.report.scene import FLOODED_ROAD, MARK_STYLES, Mark, Scene, water_shades
 from pp_mer.report.style import INK, canvas, legend, literal
 
 _ROAD_COLOUR = "#E4E0D8"
@@ -28,14 +30,31 @@ def _line_width(drawing: Drawing) -> float:
     return float(np.clip(14 / len(drawing.lines) ** 0.4, 0.4, 2.2))
 
 
+def _paint_water(axes: Axes, drawing: Drawing) -> None:
+    for label, colour, rings in water_shades(drawing):
+        outline = Path.make_compound_path(*(Path(ring, closed=True) for ring in rings))
+        # Added as a plain artist, it leaves the view to the net.
+        axes.add_artist(PathPatch(outline, facecolor=colour, linewidth=0, label=label, zorder=0))
+
+
 def _paint_background(axes: Axes, drawing: Drawing) -> None:
+    _paint_water(axes, drawing)
     roads = LineCollection(drawing.roads, colors=_ROAD_COLOUR, linewidths=1.0, label="Road" if drawing.roads else "")
     axes.add_collection(roads, autolim=False)  # the net sets the view; roads run on beyond it
+    if drawing.flooded_roads:
+        flooded = LineCollection(
+            drawing.flooded_roads,
+            colors=FLOODED_ROAD.colour,
+            linewidths=_line_width(drawing) + 2,  # wider than a line that runs beside it
+            alpha=0.4,
+            label=FLOODED_ROAD.legend,
+        )
+        axes.add_collection(flooded, autolim=False)
     axes.add_collection(LineCollection(drawing.links, colors=INK, linewidths=0.6))
 
 
 def _paint_lines(axes: Axes, drawing: Drawing, scene: Scene) -> None:
-    for kind, style in LINE_STYLES.items():
+    for kind, style in scene.line_styles.items():
         paths = [path for path, its_kind in zip(drawing.lines, scene.line_kinds) if its_kind == kind]
         width = _line_width(drawing)
         alpha = None

@@ -1,6 +1,6 @@
 """What a map shows, apart from how it is drawn. The figures and the page's map both draw from here."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import pandas as pd
@@ -47,6 +47,16 @@ MARK_STYLES = {
     "generator": MarkStyle("Generator bought", GREEN, "^"),
     "depot": MarkStyle("Depot", ORANGE, "D"),
 }
+FLOODED_ROAD = LineStyle("Flooded road", "#8C6D46")
+_WATER_COLOURS = ("#E1F1FA", "#C2E2F4", "#9CCDEA")  # pale, so that blue lines stand out on them
+
+
+def water_shades(drawing: Drawing) -> list[tuple[str, str, list[Array]]]:
+    """Return the legend, the colour and the rings of each depth of water, in the order in which they are painted."""
+    shades = []
+    for (depth_m, rings), colour in zip(drawing.water.items(), _WATER_COLOURS):
+        shades.append((f"Water over {depth_m:g} m" if depth_m else "Water", colour, rings))
+    return shades
 
 
 class Mark(NamedTuple):
@@ -62,9 +72,10 @@ class Mark(NamedTuple):
 class Scene(NamedTuple):
     """One state of the net."""
 
-    line_kinds: list[str]  # by line: a key of LINE_STYLES
+    line_kinds: list[str]  # by line: a key of line_styles
     routes: list[Array]
     marks: list[Mark]
+    line_styles: Mapping[str, LineStyle] = LINE_STYLES  # in the order of painting; each key must do as a CSS class
 
 
 def kw_labels(ratings_mw: Iterable[float]) -> list[str]:

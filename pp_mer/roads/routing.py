@@ -6,12 +6,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from numba import njit
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 from pp_mer.common.arguments import choice, counted
 from pp_mer.common.parallel import threaded
 from pp_mer.common.types import Array, Net
 from pp_mer.errors import InputError
 from pp_mer.feeder.view import read_topology
+from pp_mer.hazard.flood import flooded_buses, has_flood
 from pp_mer.tables.access import has_rows, values
 from pp_mer.tables.anchors import check_anchors
 from pp_mer.tables.checks import option, table
@@ -178,6 +181,14 @@ class Router:
         found[np.asarray(starts)[:, None] == np.asarray(ends)] = 0.0  # staying at a bus needs no road
         return found
 
+    def parts(self) -> Array:
+        """Label the buses so that those with one label all reach each other. -1 marks a bus with no road."""
+        n_nodes = len(self._first) - 1
+        arcs = np.array([self._tail, self._head], np.int32)
+        graph = coo_array((np.ones(len(self._tail)), arcs), (n_nodes, n_nodes))
+        _, part_of_node = connected_components(graph, connection="strong")
+        return np.where(self._node_of_bus >= 0, part_of_node[self._node_of_bus], -1)
+
     def route(self, start: int, end: int, weight: str) -> tuple[list[tuple[int, bool]], float, float] | None:
         """Return the edges in order, each with whether it is driven backward, then km and hours; None if no way leads."""
         source = self._node_of_bus[start]
@@ -195,6 +206,22 @@ class Router:
             node = self._tail[via[node]]
         steps = [(int(self._edge[arc]), bool(self._backward[arc])) for arc in reversed(arcs)]
         return steps, float(self._cost["length"][arcs].sum()), float(self._cost["time"][arcs].sum())
+
+
+def high_ground(net: Net, start: int) -> int:
+    """Return the bus to which vehicles at ``start`` withdraw before the net's flood comes; both by position.
+
+    It is the nearest dry bus in the largest part of the roads that stays open. With no flood, they stay where they are.
+    """
+    if not has_flood(net):
+        return start
+    part = Router(net).parts()
+    hours = Router(net, dry=True).matrix(np.array([start]), np.arange(len(part)), "time")[0]
+    usable = ~flooded_buses(net) & values(net.bus, "in_service", True) & (part >= 0) & np.isfinite(hours)
+    if not usable.any():
+        return start
+    refuges = np.flatnonzero(usable & (part == np.bincount(part[usable]).argmax()))
+    return start if start in refuges else int(refuges[hours[refuges].argmin()])
 
 
 def positions(net: Net, buses: Any, what: str) -> Array:

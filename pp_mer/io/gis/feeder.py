@@ -154,6 +154,8 @@ class _Builder:
                 q_mvar=rows["q_mvar"].fillna(0.0).to_numpy(),
                 name=rows["name"].to_numpy(),
             )
+            if rows["customers"].notna().any():
+                self.net.load["customers"] = rows["customers"].to_numpy()
         for feature, name, bus in zip(rows.index, rows["name"], rows["bus"]):
             self.needs_supply.append(("loads", feature, name, bus))
 

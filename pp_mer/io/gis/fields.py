@@ -16,7 +16,7 @@ _NAMEPLATE = ("sn_mva", "sn_kva", "vn_hv_kv", "vn_lv_kv", "vk_percent", "vkr_per
 FIELDS = {
     "lines": ("name", "std_type", "type", "vn_kv", "length_km", "in_service", *_IMPEDANCE),
     "transformers": ("name", "std_type", *_NAMEPLATE),
-    "loads": ("name", "p_mw", "p_kw", "q_mvar", "q_kvar"),
+    "loads": ("name", "p_mw", "p_kw", "q_mvar", "q_kvar", "customers"),
     "switches": ("name", "closed", "open", "line"),
     "sources": ("name", "vm_pu"),
 }

@@ -1,13 +1,18 @@
 """The net and its results as GIS layers."""
 
+import itertools
+import logging
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import shapely
 
+from pp_mer.common.arguments import listing
 from pp_mer.common.files import atomic
 from pp_mer.common.types import Net, PathLike
+from pp_mer.errors import InputError
 from pp_mer.feeder.geo import WGS84, places
 from pp_mer.io.tables.write import readable_results, with_names
 from pp_mer.roads.geometry import roads_are_placed, route_shape, stored_shapes
@@ -15,7 +20,11 @@ from pp_mer.roads.routing import Router
 from pp_mer.roads.snapping import located_buses
 from pp_mer.tables.access import check_format, has_rows, result_tables, stored_summary
 
-_INPUTS = ("critical_load", "mer", "mer_station", "damage", "crew", "candidate_gen", "mer_depot")
+logger = logging.getLogger(__name__)
+
+_INPUTS = ("critical_load", "mer", "mer_station", "damage", "crew", "candidate_gen", "mer_depot", "flood_bus")
+_PLACED_ELEMENTS = ("switch", "line", "trafo", "ext_grid", "bus")  # a row takes the place of the first that it names
+_RESERVED_FIELDS = ("fid", "geom")  # a GeoPackage's own columns
 
 
 def trips(net: Net) -> dict[str, pd.DataFrame]:
@@ -71,7 +80,7 @@ def _tables(net: Net) -> dict[str, pd.DataFrame]:
     }
     for name in _INPUTS:
         if has_rows(net, name):
-            tables[name] = net[name].rename_axis("index").reset_index()
+            tables[name] = _with_own_labels(net[name])
     if result_tables(net):
         tables |= readable_results(net)
     return tables
@@ -92,14 +101,49 @@ def _trip_shapes(net: Net, ways: pd.DataFrame, bus_points: pd.Series) -> list[An
     return shapes
 
 
-def _row_shapes(name: str, table: pd.DataFrame, shapes: dict[str, pd.Series]) -> list[Any] | None:
+def _row_shapes(table: pd.DataFrame, shapes: dict[str, pd.Series]) -> list[Any] | None:
     """Return the geometry of each row's element; None for a table that has no place."""
-    for element in ("switch", "line", "bus"):  # the most specific first
-        if element in table:
-            return table[element].map(shapes[element]).tolist()
-    if name == "study_hazard":
-        return [shapes[kind].get(index) for kind, index in zip(table["element_type"], table["element"])]
-    return None
+    named = [key for key in _PLACED_ELEMENTS if key in table]
+    candidates = [table[key].map(shapes[key]) for key in named]
+    if "element_type" in table and "element" in table:
+        pairs = zip(table["element_type"], table["element"])
+        candidates.append([shapes[kind].get(label) if kind in shapes else None for kind, label in pairs])
+    if not candidates:
+        return None
+    return [next((shape for shape in row if isinstance(shape, shapely.Geometry)), None) for row in zip(*candidates)]
+
+
+def _distinct_names(names: Iterable[Any], reserved: Iterable[str]) -> list[str]:
+    """Number each name that repeats an earlier or a reserved one, in whatever letter case: ``Name`` becomes ``Name_1``."""
+    texts = [str(name) for name in names]
+    taken = {name.lower() for name in reserved}
+    in_use = {text.lower() for text in texts}
+    distinct = []
+    for text in texts:
+        if text.lower() in taken:
+            numbered = (f"{text}_{number}" for number in itertools.count(1))
+            text = next(name for name in numbered if name.lower() not in taken | in_use)
+        taken.add(text.lower())
+        distinct.append(text)
+    return distinct
+
+
+def _with_own_labels(table: pd.DataFrame) -> pd.DataFrame:
+    """Put an input table's index first, as ``index``. A user's column of that name, or ``geometry``, gets a number."""
+    renamed = table.set_axis(_distinct_names(table.columns, ("index", "geometry")), axis=1)
+    return renamed.rename_axis("index").reset_index()
+
+
+def _as_fields(name: str, layer: pd.DataFrame) -> pd.DataFrame:
+    """Fit a layer's columns to a GeoPackage, whose fields ignore letter case and have one type each."""
+    fields = _distinct_names(layer.columns, _RESERVED_FIELDS)
+    renamed = {old: new for old, new in zip(layer.columns, fields) if old != new}
+    if renamed:
+        changes = listing(f"{old} as {new}" for old, new in renamed.items())
+        logger.warning("A GeoPackage cannot take these column names of %s, so it holds %s.", name, changes)
+    layer = layer.rename(columns=renamed)
+    mixed = layer.columns[layer.dtypes == "object"]
+    return layer.assign(**{key: layer[key].map(str, na_action="ignore") for key in mixed})
 
 
 def to_geodataframes(net: Net) -> dict[str, Any]:
@@ -123,17 +167,22 @@ def to_geodataframes(net: Net) -> dict[str, Any]:
     ways = {name: with_names(net, table) for name, table in trips(net).items()}
     layers = _tables(net) | ways
     for name, table in layers.items():
-        geometry = _trip_shapes(net, table, shapes["bus"]) if name in ways else _row_shapes(name, table, shapes)
+        geometry = _trip_shapes(net, table, shapes["bus"]) if name in ways else _row_shapes(table, shapes)
         if geometry is not None:
             layers[name] = gpd.GeoDataFrame(table, geometry=gpd.GeoSeries(geometry, table.index, crs=WGS84))
     if roads_are_placed(net):
         roads = net.road_edge.drop(columns="wkt").rename_axis("road").reset_index()
         layers["road"] = gpd.GeoDataFrame(roads, geometry=stored_shapes(net), crs=WGS84)
+    if has_rows(net, "flood_area"):
+        outlines = shapely.from_wkt(net.flood_area["wkt"].to_numpy())
+        layers["flood_area"] = gpd.GeoDataFrame(net.flood_area[["min_depth_m"]], geometry=outlines, crs=WGS84)
     return layers
 
 
 def to_geopackage(net: Net, path: PathLike) -> None:
     """Write the layers of :func:`to_geodataframes` to one GeoPackage in WGS 84, for QGIS. Empty ones are left out.
+
+    A column whose name a GeoPackage reserves, or that differs from another only in letter case, gets a number.
 
     Parameters
     ----------
@@ -147,11 +196,12 @@ def to_geopackage(net: Net, path: PathLike) -> None:
     layers = to_geodataframes(net)
     with atomic(path) as target:
         scratch = target.with_suffix(".gpkg")  # GDAL expects this ending
-        for name, layer in layers.items():
-            if not len(layer):
-                continue
-            # A GeoPackage field has one type, and a column of objects may mix several.
-            mixed = layer.columns[layer.dtypes == "object"]
-            texts = {key: layer[key].map(str, na_action="ignore") for key in mixed}
-            pyogrio.write_dataframe(layer.assign(**texts), scratch, layer=name, driver="GPKG")
+        try:
+            for name, layer in layers.items():
+                if len(layer):
+                    pyogrio.write_dataframe(_as_fields(name, layer), scratch, layer=name, driver="GPKG")
+        except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError) as error:
+            raise InputError(
+                f"Cannot write {path}: {str(error)[-200:]}. Check that the disk has room, or choose another place."
+            ) from error
         scratch.replace(target)

@@ -63,7 +63,9 @@ def test_junctions_tolerance_switches_and_what_stays_unconnected():
     courses = [[(0, 0), (1000, 0)], [(400, 0.6), (400, 300)], [(700, -100), (700, 100)], [(1000.5, 0), (1200, 0)]]
     net = pm.net_from_gis(
         layer(map(LineString, courses), name=["main", "tee", "crossing", "tail"]),
-        loads=layer([Point(400, 300), Point(200, 0.3), Point(50, 50)], name=list("abc"), p_kw=[100, 50, 10]),
+        loads=layer(
+            [Point(400, 300), Point(200, 0.3), Point(50, 50)], name=list("abc"), p_kw=[100, 50, 10], Customers=[7, 3, 1]
+        ),
         switches=layer([Point(1100, 0)], name=["tie"], closed=["open"]),
         sources=layer([Point(0, 0)]),
         columns={"lines": {"std_type": "48-AL1/8-ST1A 20.0"}},
@@ -72,6 +74,7 @@ def test_junctions_tolerance_switches_and_what_stays_unconnected():
     assert sorted(net.line.length_km[net.line.name == "main"]) == pytest.approx([0.2, 0.2, 0.6], abs=1e-3)
     assert {"crossing", "c"} <= set(net.gis_unconnected.name) <= {"crossing", "c", "tail"}
     assert net.switch.closed.tolist() == [False]
+    assert net.load.customers.tolist() == [7, 3]
     pp.runpp(net)
     assert net.res_load.p_mw.tolist() == pytest.approx([0.1, 0.05])
     assert net.res_bus.vm_pu.isna().sum() == 4  # the crossing line, the switch and the tail

@@ -1,0 +1,241 @@
+"""Flood maps on a net: depths against values set by hand, and what the water takes out of use."""
+
+import copy
+
+import geopandas as gpd
+import numpy as np
+import pandapower as pp
+import pandas as pd
+import pyproj
+import pytest
+import shapely
+from scipy import stats
+
+import pp_mer as pm
+from pp_mer.hazard.flood import flood_notes, flooded_buses
+from pp_mer.io.floods import attach_flood, damage_flooded, flood_from_raster
+from pp_mer.roads.routing import Router, high_ground
+from tests.conftest import fresh
+from tests.nets import chain, same
+from tests.roads.test_roads import net_at
+
+rasterio = pytest.importorskip("rasterio")
+pytest.importorskip("rasterio.warp")
+
+LONGITUDES = [10.0, 10.01, 10.02, 10.03]
+CELL_DEGREES = 0.0005
+
+
+def street_net(bridge=False):
+    """Four buses on one street, whose section i joins buses i and i + 1."""
+    net = net_at([(lon, 50.0) for lon in LONGITUDES])
+    sections = [shapely.LineString([(a, 50.0), (b, 50.0)]) for a, b in zip(LONGITUDES, LONGITUDES[1:])]
+    pm.attach_roads(net, gpd.GeoDataFrame({"bridge": [False, bridge, False]}, geometry=sections, crs=4326))
+    return net
+
+
+def valley_m(lon, _lat=None):
+    """0.6 m at bus 0, 0.2 m at bus 1, a ditch of 1.5 m between buses 1 and 2, and dry beyond."""
+    return np.select([lon < 10.005, lon < 10.014, lon < 10.016], [0.6, 0.2, 1.5], 0.0)
+
+
+def write_raster(file, values=valley_m, crs="EPSG:4326", west=9.99, bands=1, tags=None, **profile):
+    """Write values, a function of longitude and latitude, around the street."""
+    crs_of_grid = crs or "EPSG:4326"
+    bounds = rasterio.warp.transform_bounds("EPSG:4326", crs_of_grid, west, 49.9903, west + 0.05, 50.01)
+    grid = rasterio.transform.from_bounds(*bounds, 200, 60)
+    x, y = np.meshgrid(grid.c + grid.a * (np.arange(200) + 0.5), grid.f + grid.e * (np.arange(60) + 0.5))
+    lon, lat = pyproj.Transformer.from_crs(crs_of_grid, 4326, always_xy=True).transform(x, y)
+    profile = {"driver": "GTiff", "dtype": "float32", **profile}
+    with rasterio.open(file, "w", width=200, height=60, count=bands, crs=crs, transform=grid, **profile) as raster:
+        for band in range(bands):
+            raster.write(values(lon, lat).astype(profile["dtype"]), band + 1)
+        for key, value in (tags or {}).items():
+            setattr(raster, key, value)
+    return file
+
+
+@pytest.fixture
+def valley(tmp_path):
+    return write_raster(tmp_path / "depth.tif")
+
+
+@pytest.mark.parametrize(
+    ("written", "read"),
+    [
+        ({}, {}),
+        ({"crs": "EPSG:31467"}, {}),
+        ({"crs": "EPSG:3035", "tiled": True, "compress": "deflate"}, {}),
+        ({"crs": None}, {"crs": 4326}),
+        ({"values": lambda lon, _: valley_m(lon) / 0.3048}, {"unit": "feet"}),
+        ({"values": lambda lon, _: valley_m(lon) / 0.3048, "tags": {"units": ["US survey foot"]}}, {}),
+        ({"values": lambda lon, _: np.round(valley_m(lon) * 100), "dtype": "int16", "tags": {"scales": [0.01]}}, {}),
+        ({"values": lambda lon, _: np.where(valley_m(lon), valley_m(lon), 9999), "nodata": 9999}, {}),
+        *[
+            ({"values": lambda lon, _, v=v: np.where(valley_m(lon), valley_m(lon), v)}, {})
+            for v in (np.nan, -9999, 3e38)
+        ],
+        ({"bands": 2}, {"band": 2}),
+    ],
+)
+def test_every_form_of_raster_gives_the_same_depths(written, read, tmp_path):
+    net = street_net()
+    before = copy.deepcopy(net)
+    flood = flood_from_raster(net, write_raster(tmp_path / "depth.tif", **written), **read)
+    assert flood.bus.tolist() == pytest.approx([0.6, 0.2, 0, 0], abs=1e-5)
+    assert flood.road.tolist() == pytest.approx([0.6, 1.5, 0], abs=1e-5)
+    assert same(net, before)
+
+
+def test_tiles_give_what_rasterio_samples(tmp_path, monkeypatch):
+    monkeypatch.setattr("pp_mer.io.gis.depths._TILE", 16)
+    rng = np.random.default_rng(0)
+    file = write_raster(tmp_path / "noise.tif", lambda lon, _: rng.uniform(0, 2, lon.shape))
+    places = rng.uniform((9.991, 49.991), (10.039, 50.009), (60, 2))
+    with rasterio.open(file) as raster:
+        expected = [value[0] for value in raster.sample(places)]
+    assert flood_from_raster(net_at(places), file).bus.tolist() == pytest.approx(expected, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("written", "message"),
+    [
+        ({"crs": None}, "no coordinate system"),
+        ({"west": 11.0}, r"misses the net.*7\d km"),
+        ({"values": lambda lon, _: 140 + valley_m(lon)}, "water levels"),
+        ({"values": lambda lon, _: 100 * valley_m(lon)}, "depths in cm"),
+        ({"bands": 2}, "2 bands"),
+        ({"bands": 3, "dtype": "uint8"}, "picture"),
+        ({"tags": {"units": ["m/s"]}}, "'m/s'"),
+    ],
+)
+def test_a_raster_that_holds_no_depths_of_this_place_is_refused(written, message, tmp_path):
+    net = street_net()
+    before = copy.deepcopy(net)
+    with pytest.raises(pm.InputError, match=message):
+        attach_flood(net, write_raster(tmp_path / "depth.tif", **written))
+    assert same(net, before)
+
+
+def test_a_cut_off_raster_is_refused(valley):
+    valley.write_bytes(valley.read_bytes()[:20_000])
+    with pytest.raises(pm.InputError, match="cannot be read as a raster"):
+        attach_flood(street_net(), valley)
+
+
+@pytest.mark.parametrize(
+    ("written", "message"),
+    [
+        ({"west": 10.005}, "taken as dry: bus 0"),
+        ({"values": lambda lon, _: 3 + valley_m(lon)}, "may hold water levels"),
+        ({"values": lambda lon, _: 0 * lon}, "no water"),
+        ({"crs": "+proj=utm +zone=32 +units=us-ft"}, "metres or feet"),
+    ],
+)
+def test_a_doubtful_raster_gets_a_warning(written, message, tmp_path, caplog):
+    flood_from_raster(street_net(), write_raster(tmp_path / "depth.tif", **written))
+    assert message in caplog.text
+
+
+def test_the_deepest_polygon_counts(tmp_path):
+    net = street_net()
+    zones = [shapely.box(9.99, 49.9, 10.012, 50.1), shapely.box(9.995, 49.9, 10.005, 50.1)]
+    layer = gpd.GeoDataFrame({"DEPTH_FT": ["0,5", "2"]}, geometry=zones, crs=4326).to_crs(25832)
+    layer.to_file(tmp_path / "zones.shp")
+    assert attach_flood(net, tmp_path / "zones.shp").bus.tolist() == pytest.approx([0.6096, 0.1524, 0, 0])
+    assert net.road_edge.closed.tolist() == [True, False, False]
+    for wrong, message in (
+        (layer.rename(columns={"DEPTH_FT": "BFE"}), "one field for the depth.*BFE"),
+        (layer.assign(DEPTH_FT=[1, None]), "row 1"),
+        (layer.assign(DEPTH_FT=[410, 412]), "water levels"),
+        (layer.set_crs(25833, allow_override=True), "misses the net"),
+        (layer.set_geometry(layer.centroid), "only polygons"),
+    ):
+        with pytest.raises(pm.InputError, match=message):
+            attach_flood(net, wrong)
+
+
+def test_deep_roads_close_until_the_water_goes(valley):
+    net = street_net()
+    pm.close_roads(net, 2)
+    attach_flood(net, valley)
+    assert net.road_edge.closed.tolist() == [True, True, True]
+    assert flooded_buses(net).tolist() == [True, False, False, False]
+    assert np.isfinite(Router(net, dry=True).matrix([0], np.arange(4), "time")).tolist() == [[True, True, True, False]]
+    attach_flood(net, valley, max_depth_m=0.6)
+    assert net.road_edge.closed.tolist() == [False, True, True] and not flooded_buses(net).any()
+    attach_flood(net, None)
+    assert net.road_edge.closed.tolist() == [False, False, True] and not flood_notes(net)
+
+
+def test_vehicles_withdraw_to_the_largest_dry_part(valley):
+    net = street_net()
+    assert high_ground(net, 0) == 0
+    attach_flood(net, valley)
+    assert [high_ground(net, bus) for bus in range(4)] == [2, 2, 2, 3]
+
+
+def test_depth_curves_read_the_water_above_the_plinth():
+    net = chain([1.0])
+    for _ in range(4):
+        pp.create_transformer(net, 0, 1, "0.4 MVA 20/0.4 kV")
+    pm.create_fragility(net, trafos=[0], hazard="flood")
+    pm.create_fragility(net, trafos=[1], hazard="flood", plinth_m=0.75)
+    pm.create_fragility(net, trafos=[2], hazard="flood", curve="lognormal", depth_median_m=0.5, beta=0.4)
+    pm.create_fragility(net, trafos=[3], ext_grids=[0], hazard="flood", plinth_m=0, points={0: 0.2, 1: 0.6})
+    found = pm.failure_probabilities(net, flood={1: 0.75}).set_index(["element_type", "element"]).probability
+    assert found["trafo"].tolist() == pytest.approx([0.5, 0, stats.lognorm.cdf(0.45, 0.4, scale=0.5), 0.5])
+    assert found["ext_grid", 0] == 0
+    with pytest.raises(pm.InputError, match="Lines have no flood curves"):
+        pm.create_fragility(net, [0], hazard="flood")
+
+
+def test_wind_and_water_combine_in_one_sample(tmp_path):
+    net = fresh("create_cigre_network_mv")
+    pm.create_fragility(net, [3, 1], trafos=[1], points={0: 0.2})
+    depths_m = dict.fromkeys(net.trafo.lv_bus, 0.75)
+    dry = pm.sample_outages(net, n=20_000)
+    wet = pm.sample_outages(net, n=20_000, flood=depths_m)
+    assert wet.line.equals(dry.line) and (wet.trafo[1] >= dry.trafo[1]).all()
+    assert wet.trafo[[0, 1]].mean().tolist() == pytest.approx([0.5, 1 - 0.5 * 0.8], abs=0.012)
+    assert not wet.ext_grid[0].any()
+    attach_flood(net, depths_m)
+    pm.sample_outages(net, n=20_000).save(tmp_path / "storms.npz")
+    assert pm.Scenarios.load(tmp_path / "storms.npz").trafo.equals(wet.trafo)
+
+
+def test_a_flood_alone_threatens_a_net_of_cables(valley):
+    net = street_net()
+    net.line["type"] = "cs"
+    pm.create_critical_load(net, 3, 0.09)
+    storms = pm.sample_outages(net, n=20_000, flood=flood_from_raster(net, valley))
+    assert pm.expected_load_curtailment(net, storms) == pytest.approx(0.09 * (0.6 - 0.3) / 0.9, rel=0.03)
+
+
+def test_what_the_water_likely_takes_becomes_damage_once():
+    net = fresh("create_cigre_network_mv")
+    attach_flood(net, pd.Series([0.8, 0.5], net.trafo.lv_bus))
+    lost, spared = damage_flooded(net)
+    assert "Trafo 0-1." in lost and "Trafo 0-12." in spared
+    damage_flooded(net)
+    assert net.damage.trafo.tolist() == [0] and net.damage.repaired_h.isna().all()
+
+
+def test_the_water_is_saved_drawn_and_exported(valley):
+    net = street_net()
+    attach_flood(net, valley)
+    net = pp.from_json_string(pp.to_json(net))
+    deep = pm.to_geodataframes(net)["flood_area"].query("min_depth_m == 1")
+    assert deep.total_bounds[[0, 2]] == pytest.approx([10.014, 10.016], abs=CELL_DEGREES)
+    legend = [text.get_text() for text in pm.plot(net).legends[0].get_texts()]
+    assert {"Water", "Water over 1 m", "Flooded road"} <= set(legend)
+
+
+def test_a_ragged_shore_is_stored_in_cells_that_excel_can_hold(tmp_path):
+    rng = np.random.default_rng(0)
+    file = write_raster(tmp_path / "ragged.tif", lambda lon, _: 0.2 * (rng.random(lon.shape) < 0.7))
+    areas = flood_from_raster(net_at([(9.99, 49.991), (10.039, 50.009)]), file).areas
+    with rasterio.open(file) as raster:
+        wet_area = (raster.read(1) > 0).sum() * np.prod(raster.res)
+    assert areas.wkt.str.len().max() < 32_767
+    assert shapely.area(shapely.from_wkt(areas.wkt)).sum() == pytest.approx(wet_area, rel=0.01)
