@@ -9,13 +9,15 @@ from pp_mer.common.arguments import counted, within_limit
 from pp_mer.common.types import Net
 from pp_mer.errors import InputError
 from pp_mer.feeder.view import Feeder, read_feeder
+from pp_mer.hazard.flood import flood_notes
 from pp_mer.hazard.scenarios import Scenarios, resolve, unpacked
 from pp_mer.investment.assets import read_assets
 from pp_mer.investment.operating_states import find_pv, read_day, stated_periods, timeline_by_step
 from pp_mer.investment.study import Fault, Study
 from pp_mer.roads.routing import NO_ROADS, Router
-from pp_mer.scheduling.network import Baseline, read_baseline
-from pp_mer.scheduling.sources import choose_stations, read_batteries, storage_notes
+from pp_mer.scheduling.baseline import Baseline, read_baseline
+from pp_mer.scheduling.sources import read_batteries, storage_notes
+from pp_mer.scheduling.stations import choose_stations, connectable_buses, stated_stations
 from pp_mer.tables.access import completed, has_rows
 from pp_mer.tables.checks import option, table
 
@@ -45,7 +47,7 @@ def read_study(
 
     notes = []
     if has_rows(net, "mer_station") or depots.empty:
-        stations = _stated_stations(net, feeder)
+        stations = stated_stations(net, feeder).query("storage and capacity > 0")
     else:
         stations = _default_stations(net, baseline, depots, faults)
         buses = counted("bus", stations["bus"]) if len(stations) else "no bus"
@@ -61,7 +63,7 @@ def read_study(
         batteries=read_batteries(net, feeder),
         pv_units=frozenset(np.flatnonzero(is_pv).tolist()),
         pv_mvar_per_mw=math.tan(math.acos(option(net, "pv_power_factor"))),
-        notes=feeder.notes + notes + baseline.notes + storage_notes(net),
+        notes=feeder.notes + notes + flood_notes(net) + baseline.notes + storage_notes(net),
     )
     return study, faults
 
@@ -71,6 +73,7 @@ def read_faults(net: Net, feeder: Feeder, scenarios: Scenarios | None) -> list[F
     faults = []
     if scenarios is None:
         lines_by_scenario = table(net, "fault").groupby("scenario")["line"]
+        within_limit("fault scenarios", len(lines_by_scenario))
         for label, lines in lines_by_scenario:
             broken = np.unique(feeder.find("line", lines, "fault"))
             faults.append(Fault(label, 1 / len(lines_by_scenario), tuple(broken.tolist())))
@@ -98,23 +101,16 @@ def coarse_day(net: Net, periods: int | None = None) -> tuple[int, float]:
     return n_periods, n_stated * option(net, "period_h") / n_periods
 
 
-def _stated_stations(net: Net, feeder: Feeder) -> pd.DataFrame:
-    """Return the net's stations that take storage and are in service, each with its ``node`` in the feeder."""
-    stations = table(net, "mer_station").query("storage and capacity > 0")
-    nodes = feeder.bus.get_indexer(stations["bus"])
-    return stations.assign(node=nodes)[feeder.active[nodes]]
-
-
 def _default_stations(net: Net, baseline: Baseline, depots: pd.DataFrame, faults: list[Fault]) -> pd.DataFrame:
     """Put stations at the load centres that are most likely to be cut off, among those that a depot can reach."""
     feeder = baseline.feeder
     depot_nodes = feeder.bus.get_indexer(depots["bus"])
     drive_time = Router(net).matrix(depot_nodes, np.arange(len(feeder.bus)), "time")
-    reachable = np.isfinite(drive_time.min(axis=0))
+    reachable = connectable_buses(net, feeder) & np.isfinite(drive_time.min(axis=0))
 
     chance_needed = np.zeros(len(feeder.bus))
     for fault in faults:
-        load_centres = choose_stations(baseline, fault.failed_branches(feeder), reachable, _STATIONS_PER_FAULT)
+        load_centres = choose_stations(baseline, np.array(fault.broken, int), reachable, _STATIONS_PER_FAULT)
         chance_needed[load_centres] += fault.probability
     n_stations = min(_MOST_STATIONS, int(np.count_nonzero(chance_needed)))
     nodes = np.argsort(-chance_needed, kind="stable")[:n_stations]

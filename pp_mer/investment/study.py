@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pp_mer.common.types import Array
-from pp_mer.feeder.view import Feeder
 from pp_mer.investment.assets import Assets
-from pp_mer.scheduling.network import Baseline, read_loads, read_network, read_outages
+from pp_mer.scheduling.baseline import Baseline
+from pp_mer.scheduling.network import read_loads, read_network, read_outages
 from pp_mer.scheduling.problem import Battery, Horizon, Problem, Resource, Settings, check_size
-from pp_mer.scheduling.sources import is_passive, local_sources
+from pp_mer.scheduling.reduction import reduce_feeder
+from pp_mer.scheduling.sources import in_network, is_passive, local_sources
 
 # The options of the scheduling model that make it the second stage of Home-Ortiz et al.
 HOME_ORTIZ = Settings(
@@ -29,15 +29,6 @@ class Fault:
     label: int
     probability: float
     broken: tuple[int, ...]  # positions among the feeder's branches and, past them, its grid connections
-
-    def failed_branches(self, feeder: Feeder) -> Array:
-        """Return the positions of the broken branches."""
-        return np.array([position for position in self.broken if position < len(feeder.branches)], int)
-
-    def failed_grids(self, feeder: Feeder) -> frozenset[int]:
-        """Return the positions of the broken grid connections."""
-        n_branches = len(feeder.branches)
-        return frozenset(position - n_branches for position in self.broken if position >= n_branches)
 
 
 @dataclass(frozen=True)
@@ -59,16 +50,15 @@ class Study:
         ``demand_response`` is the share by which a served load may move up or down: delta in (18).
         """
         feeder = self.baseline.feeder
-        failed = fault.failed_branches(feeder)
-        network = read_network(self.baseline, failed, self._source_nodes(), fault.failed_grids(feeder))
+        broken = np.array(fault.broken, int)
+        network = read_network(self.baseline, reduce_feeder(self.baseline, broken, self._source_nodes()))
 
         existing = local_sources(self.baseline, network, self.batteries)
         sources = [self._with_pv_power_factor(source) for source in existing]
-        for source in self.assets.sources:
-            sources.append(replace(source, places=network.anchor[source.places].tolist()))
+        sources += in_network(network, self.assets.sources)
 
-        never_repaired_h = np.full(len(failed), np.inf)
-        outages = read_outages(feeder, network, failed, np.zeros(len(failed)), never_repaired_h)
+        never_repaired_h = np.full(len(broken), np.inf)
+        outages = read_outages(feeder, network, broken, np.zeros(len(broken)), never_repaired_h)
         capacity = {int(network.anchor[node]): units for node, units in self.station_capacity.items()}
         loads = read_loads(self.baseline, network)
         settings = replace(HOME_ORTIZ, demand_response=demand_response)

@@ -13,7 +13,7 @@ from pp_mer.feeder.graph import kruskal
 from pp_mer.feeder.timeline import read_timeline
 from pp_mer.feeder.view import read_feeder
 from pp_mer.hazard.fragility import Curves, overhead_lines
-from pp_mer.scheduling.network import read_baseline
+from pp_mer.scheduling.baseline import read_baseline
 from pp_mer.tables.access import check_format, has_rows
 from pp_mer.tables.checks import table
 from pp_mer.tables.schema import TABLES

@@ -11,19 +11,23 @@ from pp_mer.errors import InputError
 from pp_mer.feeder.damage import Damage, read_damage
 from pp_mer.feeder.timeline import read_timeline
 from pp_mer.feeder.view import Feeder, read_feeder
+from pp_mer.hazard.flood import flood_notes
 from pp_mer.roads.routing import NO_ROADS, Router, travel_hours
-from pp_mer.scheduling.network import LUMP_ABOVE, Baseline, read_baseline, read_loads, read_network, read_outages
-from pp_mer.scheduling.problem import SLACK_H, Crews, Horizon, Network, Problem, Settings, check_size
+from pp_mer.scheduling.baseline import Baseline, read_baseline
+from pp_mer.scheduling.network import read_loads, read_network, read_outages
+from pp_mer.scheduling.problem import SLACK_H, Crews, Horizon, Network, Problem, Resource, Settings, check_size
+from pp_mer.scheduling.reduction import Reduction, reduce_feeder, unreduced
 from pp_mer.scheduling.solve.sequences import in_order
 from pp_mer.scheduling.sources import (
     fleet_sources,
+    in_network,
     is_passive,
     local_sources,
     rating_notes,
     read_batteries,
-    read_stations,
     storage_notes,
 )
+from pp_mer.scheduling.stations import read_stations
 from pp_mer.tables.access import has_rows, names
 from pp_mer.tables.checks import option, table
 from pp_mer.tables.schema.restoration import DAMAGED_TYPES
@@ -34,6 +38,7 @@ class Case:
     """A problem, with what it takes to check its plans in AC and to report them."""
 
     problem: Problem
+    whole: Problem  # the same with nothing lumped or dropped; it may be too large for a model
     baseline: Baseline
     damage: Damage  # along the problem's outages
     notes: list[str]
@@ -158,9 +163,10 @@ def _model_notes(baseline: Baseline, network: Network) -> list[str]:
     has_constant_output = np.ptp(baseline.timeline.available_mw, axis=0) == 0
     if (is_static_generator & has_constant_output).any():
         notes.append("PV and other static generators with no profile can feed their p_mw in every period.")
-    if feeder.n_nodes > LUMP_ABOVE:
+    if not network.exact:
         notes.append(
-            f"The model keeps {len(network.node)} buses around the damage, and lumps the rest. The AC check covers all."
+            f"The model keeps {len(network.node)} buses around the damage, and lumps the rest, which may hide a better "
+            "plan. The AC check and the bound cover the whole net."
         )
     return notes
 
@@ -191,7 +197,6 @@ def read_case(
     fleet = table(net, "mer")
     has_fleet = use_mers and not fleet.empty
 
-    failed = damage.broken[damage.element_type != "ext_grid"]
     repaired_h, crews, repair_notes = _read_repairs(net, feeder, damage, schedule)
     notes = [*feeder.notes, *repair_notes]
     if not len(damage):
@@ -201,32 +206,36 @@ def read_case(
     stations = pd.DataFrame({"node": [], "capacity": []})
     if has_fleet:
         starts = feeder.bus.get_indexer(fleet["bus"])
-        stations, station_notes = read_stations(net, baseline, failed, starts, len(fleet))
+        stations, station_notes = read_stations(net, baseline, damage.broken, starts)
         notes += station_notes
     someone_drives = has_fleet or crews is not None
     if someone_drives and not has_rows(net, "road_edge") and not has_rows(net, "travel_time"):
         notes.append(NO_ROADS)
 
-    # Lumping must spare each node at which power can be dispatched.
-    station_nodes = stations["node"].to_numpy(int)
-    unit_nodes = [unit.node for unit in feeder.units if not is_passive(unit)]
-    network = read_network(baseline, failed, [*unit_nodes, *station_nodes])
-
-    sources = local_sources(baseline, network, read_batteries(net, feeder))
+    mers: list[Resource] = []
     if has_fleet:
-        mers, fleet_notes = fleet_sources(net, baseline, network, fleet, stations)
-        sources += mers
+        mers, fleet_notes = fleet_sources(net, baseline, fleet, stations)
         notes += fleet_notes + rating_notes(net, baseline, fleet)
+    batteries = read_batteries(net, feeder)
+    station_nodes = stations["node"].to_numpy(int)
 
-    problem = Problem(
-        horizon=horizon,
-        network=network,
-        outages=read_outages(feeder, network, damage.broken, damage.failed_h, repaired_h, crews),
-        loads=read_loads(baseline, network),
-        sources=sources,
-        capacity=dict(zip(network.anchor[station_nodes].tolist(), stations["capacity"])),
-        settings=settings,
-    )
-    check_size(problem)
-    notes += _model_notes(baseline, network) + baseline.notes + storage_notes(net)
-    return Case(problem, baseline, damage, notes)
+    def problem_on(reduction: Reduction) -> Problem:
+        network = read_network(baseline, reduction)
+        return Problem(
+            horizon=horizon,
+            network=network,
+            outages=read_outages(feeder, network, damage.broken, damage.failed_h, repaired_h, crews),
+            loads=read_loads(baseline, network),
+            sources=local_sources(baseline, network, batteries) + in_network(network, mers),
+            capacity=dict(zip(network.anchor[station_nodes].tolist(), stations["capacity"])),
+            settings=settings,
+        )
+
+    # Lumping must spare each node at which power can be dispatched.
+    unit_nodes = [unit.node for unit in feeder.units if not is_passive(unit)]
+    reduction = reduce_feeder(baseline, damage.broken, [*unit_nodes, *station_nodes])
+    problem = check_size(problem_on(reduction))
+    has_everything = len(reduction.kept) == (feeder.branches.closed | feeder.branches.tie).sum()
+    whole = problem if has_everything else problem_on(unreduced(feeder))
+    notes += _model_notes(baseline, problem.network) + baseline.notes + storage_notes(net) + flood_notes(net)
+    return Case(problem, whole, baseline, damage, notes)

@@ -48,8 +48,7 @@ def arrival(problem: Problem, source: Resource) -> Array:
     vehicle = source.vehicle
     if vehicle is None:
         return np.zeros(1, int)
-    ready_h = vehicle.available_h + (vehicle.first_h + vehicle.connect_h)
-    first = np.array([problem.horizon.first_from(hours) for hours in ready_h], int)
+    first = np.array([problem.horizon.first_from(hours) for hours in vehicle.ready_h], int)
     # A place may be reached sooner by way of another, with a stay of one period there (Bellman-Ford).
     away = legs(problem, source)
     for _ in source.places:

@@ -1,118 +1,22 @@
-"""From a feeder to the model's network and loads. In a large net, what the damage does not touch is lumped."""
+"""From a feeder to the model's network and loads. ``reduction`` says what is lumped in a large net."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from pp_mer.ac.batch import PowerFlow
-from pp_mer.ac.limits import Limits, eased, intact_notes, read_limits
-from pp_mer.ac.state import intact
-from pp_mer.common.types import Array, Net
-from pp_mer.feeder.graph import components, looped, peel
+from pp_mer.common.types import Array
+from pp_mer.feeder.graph import looped
 from pp_mer.feeder.injections import Unit
-from pp_mer.feeder.timeline import Timeline
 from pp_mer.feeder.view import Feeder
+from pp_mer.scheduling.baseline import Baseline
 from pp_mer.scheduling.problem import Crews, Loads, Network, Outages
+from pp_mer.scheduling.reduction import Reduction
 
-# Nodes. Lumping makes a large model solvable, but gives up far ties and the voltages inside each lump.
-LUMP_ABOVE = 400
 _VOLTAGE_ROUNDING = 1e-9  # squared pu: keeps a limit that the intact net just meets from being infeasible
 _REST_WEIGHT = 1 - 1e-4  # so that a critical load of weight 1 goes before the rest of the demand
 
 
-@dataclass(frozen=True)
-class Baseline:
-    """The intact net in each step: what a plan is checked with, and against."""
-
-    power_flow: PowerFlow
-    timeline: Timeline
-    limits: list[Limits]  # by step
-    vm_pu: Array  # (steps, nodes); NaN where the intact net is dead
-    notes: list[str]
-
-    @property
-    def feeder(self) -> Feeder:
-        """The whole net, with nothing lumped."""
-        return self.power_flow.feeder
-
-
-class _Reduction(NamedTuple):
-    """What remains of a feeder in the model."""
-
-    node: Array  # by node of the model: its number in the feeder
-    anchor: Array  # by node of the feeder: the model's node that stands for it, or -1
-    kept: Array  # the feeder's branches that the model has
-    lumped: Array  # those that lie inside a lump
-
-
-def read_baseline(net: Net, feeder: Feeder, timeline: Timeline) -> Baseline:
-    """Solve the intact net once for each distinct step, and ease the limits that it breaks."""
-    power_flow = PowerFlow(net, feeder)
-    stated = read_limits(net, feeder)
-    injections = [row.tobytes() for row in np.hstack([timeline.p_mw, timeline.q_mvar, timeline.normal_mw])]
-    first_alike = [injections.index(each) for each in injections]  # by step: the first step that equals it
-    distinct = sorted(set(first_alike))
-    states = [intact(feeder, timeline.p_mw[k], timeline.q_mvar[k], timeline.units(feeder, k)) for k in distinct]
-    limits = {}
-    vm_pu = np.full((len(injections), feeder.n_nodes), np.nan)
-    broken = []
-    for step, state, flow in zip(distinct, states, power_flow.solve(states)):
-        limits[step], found = eased(feeder, stated, state, flow)
-        broken += found
-        if flow is not None:
-            vm_pu[step, state.nodes] = flow.vm_pu
-    by_step = [limits[step] for step in first_alike]
-    return Baseline(power_flow, timeline, by_step, vm_pu[first_alike], intact_notes(broken))
-
-
-def _ties_near_damage(feeder: Feeder, failed: Array) -> Array:
-    """Mark the ties with an end on a damaged feeder; all of them if the damage is at the substation."""
-    branches = feeder.branches
-    busbar, part = feeder.parts(np.flatnonzero(branches.closed), [grid.node for grid in feeder.grids])
-    ends = branches.ends[failed]
-    if busbar[ends].all(axis=1).any():
-        return branches.tie
-    damaged_parts = part[ends[~busbar[ends]]]
-    on_damaged_feeder = np.isin(part, damaged_parts)
-    return branches.tie & on_damaged_feeder[branches.ends].any(axis=1)
-
-
-def _lump_laterals(feeder: Feeder, ids: Array, needed: Array) -> tuple[Array, Array]:
-    """Fold each tree of the branches ``ids`` that holds no needed node into the node that it hangs from.
-
-    Return a mask of the branches that remain, and for each node the one that stands for it.
-    """
-    ends = feeder.branches.ends[ids]
-    remaining, anchor = peel(feeder.n_nodes, ends, needed)
-    # A tree that nothing connects to hangs from no node, so it becomes one lump of its own.
-    standing = [*ends[remaining].ravel(), *np.flatnonzero(needed)]
-    stray = ~np.isin(anchor, anchor[standing])
-    anchor[stray] = components(feeder.n_nodes, ends[~remaining])[stray]
-    return remaining, anchor
-
-
-def _reduce(feeder: Feeder, failed: Array, keep: list[int], lost_grids: frozenset[int]) -> _Reduction:
-    """Choose the model's nodes and branches: all of a small net, and of a large one what the damage bears on."""
-    branches = feeder.branches
-    large = feeder.n_nodes > LUMP_ABOVE
-    ties = _ties_near_damage(feeder, failed) if large and not lost_grids else branches.tie
-    ids = np.flatnonzero(branches.closed | ties)
-    if large:
-        needed = feeder.blocked(failed) & feeder.active
-        grid_nodes = [grid.node for grid in feeder.grids]
-        named = [*keep, *grid_nodes, *branches.ends[failed].ravel(), *branches.ends[ties].ravel()]
-        needed |= np.isin(np.arange(feeder.n_nodes), named)
-        remaining, anchor = _lump_laterals(feeder, ids, needed)
-    else:
-        remaining = np.ones(len(ids), bool)
-        anchor = np.arange(feeder.n_nodes)
-    node = np.unique(anchor[feeder.active])
-    renumbered = np.where(feeder.active, np.searchsorted(node, anchor), -1)
-    return _Reduction(node, renumbered, kept=ids[remaining], lumped=ids[~remaining])
-
-
-def _voltage_limits(baseline: Baseline, reduction: _Reduction) -> tuple[Array, Array]:
+def _voltage_limits(baseline: Baseline, reduction: Reduction) -> tuple[Array, Array]:
     """Return the least and most squared voltage, by step and node: the tightest of the buses that it stands for."""
     active = np.flatnonzero(baseline.feeder.active)
     anchor = reduction.anchor[active]
@@ -127,7 +31,7 @@ def _voltage_limits(baseline: Baseline, reduction: _Reduction) -> tuple[Array, A
     return min_v, max_v
 
 
-def _node_shunts(baseline: Baseline, reduction: _Reduction) -> Array:
+def _node_shunts(baseline: Baseline, reduction: Reduction) -> Array:
     """Add up at each node the shunts of its buses and of the branches that are lumped into it."""
     feeder = baseline.feeder
     electrical = baseline.power_flow.electrical
@@ -154,13 +58,18 @@ def _branch_limits(baseline: Baseline, ids: Array) -> Array:
     return limits
 
 
-def _grids(baseline: Baseline, anchor: Array, lost_grids: frozenset[int]) -> list[Unit]:
-    """Return the grids that remain, at the model's nodes. One whose limits the intact net breaks has none."""
+def _shunt_feed_mw(baseline: Baseline, reduction: Reduction) -> Array:
+    """Add up at each node the active power of those of its buses' shunts that feed."""
+    active = np.flatnonzero(baseline.feeder.active)
+    feed_mw = np.maximum(-baseline.power_flow.electrical.node_shunt[active].real, 0.0)
+    return np.bincount(reduction.anchor[active], feed_mw, len(reduction.node))
+
+
+def _grids(baseline: Baseline, anchor: Array) -> list[Unit]:
+    """Return the grids at the model's nodes. One whose limits the intact net breaks has none."""
     waived = frozenset().union(*(each.waived for each in baseline.limits))
     grids = []
-    for position, stated in enumerate(baseline.feeder.grids):
-        if position in lost_grids:
-            continue
+    for stated in baseline.feeder.grids:
         grid = stated._replace(node=int(anchor[stated.node]))
         if (grid.table, grid.element) in waived:
             grid = grid._replace(
@@ -170,14 +79,11 @@ def _grids(baseline: Baseline, anchor: Array, lost_grids: frozenset[int]) -> lis
     return grids
 
 
-def read_network(
-    baseline: Baseline, failed: Array, keep: list[int], lost_grids: frozenset[int] = frozenset()
-) -> Network:
-    """Make the model's network for the branches ``failed``. The nodes ``keep`` are never lumped."""
+def read_network(baseline: Baseline, reduction: Reduction) -> Network:
+    """Make the model's network from what a reduction keeps of the feeder."""
     feeder = baseline.feeder
     branches = feeder.branches
     electrical = baseline.power_flow.electrical
-    reduction = _reduce(feeder, failed, keep, lost_grids)
     ids = reduction.kept
     ends = reduction.anchor[branches.ends[ids]]
     normal = branches.closed[ids]
@@ -186,6 +92,8 @@ def read_network(
     # A loop that the net is run with stays closed, and so does a winding of a three-winding transformer.
     may_open = branches.guarded[ids].any(axis=1) & ~on_loop & (branches.table[ids] != "trafo3w")
     min_v, max_v = _voltage_limits(baseline, reduction)
+    dropped_ends = reduction.anchor[branches.ends[reduction.dropped_ties]]
+    joins_two = dropped_ends[:, 0] != dropped_ends[:, 1]
     return Network(
         node=reduction.node,
         anchor=reduction.anchor,
@@ -200,9 +108,14 @@ def read_network(
         branch_shunt=electrical.shunt[ids],
         limits=_branch_limits(baseline, ids),
         normal=normal,
+        before=normal,
         on_loop=on_loop,
         switchable=~normal | may_open,
-        grids=_grids(baseline, reduction.anchor, lost_grids),
+        grids=_grids(baseline, reduction.anchor),
+        exact=reduction.exact,
+        dropped_ends=dropped_ends[joins_two],
+        dropped_limits=_branch_limits(baseline, reduction.dropped_ties[joins_two]),
+        shunt_feed_mw=_shunt_feed_mw(baseline, reduction),
     )
 
 
@@ -283,6 +196,5 @@ def read_outages(
         return tuple(sorted(waits_for))
 
     branch_gate = [gate(branch, ends) for branch, ends in zip(network.branch.tolist(), network.ends.tolist())]
-    position_of = {(grid.table, grid.element): n_branches + i for i, grid in enumerate(feeder.grids)}
-    grid_gate = [gate(position_of[grid.table, grid.element], [grid.node]) for grid in network.grids]
+    grid_gate = [gate(n_branches + position, [grid.node]) for position, grid in enumerate(network.grids)]
     return Outages(broken, failed_h, repaired_h, branch_gate, node_gate, grid_gate, crews)

@@ -60,9 +60,16 @@ class Network:
     branch_shunt: Array  # complex MVA drawn while it is live, half at each end
     limits: Array  # (steps, branches, 3): MVA, MW, Mvar
     normal: Array  # closed in normal operation
+    before: Array  # closed just before the first period, or waiting to be; as normal unless a plan is under way
     on_loop: Array  # of normal operation, or between two grids
     switchable: Array  # the plan may open or close it
     grids: list[Unit]  # with the model's node numbers
+
+    # What lumping has given up, for a bound on the whole feeder.
+    exact: bool  # nothing that could make a plan better
+    dropped_ends: Array  # (ties, 2): the nodes that stand for the ends of the ties that are left out
+    dropped_limits: Array  # (steps, ties, 3)
+    shunt_feed_mw: Array  # by node: the most that the shunts in its lump feed
 
 
 @dataclass(frozen=True)
@@ -100,6 +107,15 @@ class Vehicle:
     connect_h: Array  # by place
     available_h: float  # when it can leave its start
     cost_per_h: float  # of driving, in weighted MWh
+    connected_at: int | None = None  # the place at which a plan under way has it connected already
+
+    @cached_property
+    def ready_h(self) -> Array:
+        """When it can be connected at each place, if it drives there first."""
+        ready_h = self.available_h + self.first_h + self.connect_h
+        if self.connected_at is not None:
+            ready_h[self.connected_at] = 0.0
+        return ready_h
 
 
 @dataclass(frozen=True)
@@ -204,6 +220,11 @@ class Problem:
     outages: Outages
     capacity: dict[int, int]  # by station's node
     settings: Settings = field(default_factory=Settings)
+
+    @property
+    def exact(self) -> bool:
+        """Whether a bound on this problem's model holds for the whole feeder. If not, ``bound.most_served`` does."""
+        return self.network.exact
 
     @cached_property
     def worth(self) -> Array:

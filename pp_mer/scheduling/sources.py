@@ -4,10 +4,10 @@ A new kind of source starts here: make a ``Resource`` for it in ``local_sources`
 ``model/`` read its ratings, its ``battery`` and its ``vehicle``, and need no change unless its physics is new.
 """
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import dijkstra
 
 from pp_mer.common.arguments import counted, listing, within_limit
 from pp_mer.common.types import Array, Net
@@ -15,18 +15,13 @@ from pp_mer.feeder.injections import Unit
 from pp_mer.feeder.mers import DEFAULT_HOURS, mer_unit
 from pp_mer.feeder.view import Feeder
 from pp_mer.roads.routing import Router, travel_hours
-from pp_mer.scheduling.network import Baseline
+from pp_mer.scheduling.baseline import Baseline
 from pp_mer.scheduling.problem import Battery, Network, Resource, Vehicle
-from pp_mer.tables.access import completed, has_rows, names, values
-from pp_mer.tables.checks import table
+from pp_mer.tables.access import names, values
 
 DEVIATION_COST = 0.001  # per MWh that a local unit is turned down or up, in weighted MWh
 WEAR_COST = 0.1  # per MWh through a stationary battery, as for the published MERs
 EFFICIENCY = 0.95  # one way, of a stationary battery
-
-_MOST_STATIONS = 8  # chosen for a net that has none; more reach more parts, but the routes grow with their square
-_SAMPLED_LOADS = 100  # of a part, to find its centre of load; each costs one shortest-path search
-_CRITICAL_EDGE = 0.01  # the least extra weight of a critical load, so that it draws a station at weight 1 too
 
 
 def is_passive(unit: Unit) -> bool:
@@ -112,70 +107,6 @@ def rating_notes(net: Net, baseline: Baseline, fleet: pd.DataFrame) -> list[str]
     return notes
 
 
-def _weighted_demand(baseline: Baseline) -> Array:
-    """Return each node's mean demand in MW, with its critical loads at their weights."""
-    critical = baseline.feeder.critical
-    extra_mw = critical.p_mw * np.maximum(critical.weight - 1, _CRITICAL_EDGE)
-    return baseline.timeline.p_mw.mean(axis=0) + np.bincount(critical.node, extra_mw, baseline.feeder.n_nodes)
-
-
-def _impedance_graph(baseline: Baseline, closed: Array) -> csr_array:
-    """Return the closed branches as a graph whose lengths are their impedances."""
-    feeder = baseline.feeder
-    electrical = baseline.power_flow.electrical
-    length = np.hypot(electrical.r, electrical.x)[closed] + 1e-12  # a length of 0 would read as no edge
-    ends = feeder.branches.ends[closed].T.astype(np.int32)
-    return csr_array((length, ends), (feeder.n_nodes, feeder.n_nodes))
-
-
-def _load_centre(graph: csr_array, demand: Array, loads: Array, candidates: Array) -> int:
-    """Return the candidate with the least sum of demand times impedance to these loads."""
-    stride = int(np.ceil(len(loads) / _SAMPLED_LOADS))
-    sample = loads[::stride]
-    distance = dijkstra(graph, directed=False, indices=sample)[:, candidates]
-    return int(candidates[np.argmin(demand[sample] @ distance)])
-
-
-def choose_stations(baseline: Baseline, failed: Array, reachable: Array, most: int = _MOST_STATIONS) -> list[int]:
-    """Pick the centre of load of each part that the damage cuts off, the heaviest parts first."""
-    feeder = baseline.feeder
-    blocked = feeder.blocked(failed)
-    closed = feeder.branches.closed & ~blocked[feeder.branches.ends].any(axis=1)
-    closed[failed] = False
-    island = feeder.islands(closed)
-    grid_fed = np.isin(island, island[[grid.node for grid in feeder.grids]])
-    cut_off_mw = _weighted_demand(baseline)
-    cut_off_mw[grid_fed | blocked] = 0.0
-    by_island = np.bincount(island, cut_off_mw)
-    heaviest_first = np.argsort(-by_island, kind="stable")[: np.count_nonzero(by_island)]
-    graph = _impedance_graph(baseline, closed)
-    chosen: list[int] = []
-    for part in heaviest_first:
-        inside = island == part
-        candidates = np.flatnonzero(inside[: len(reachable)] & reachable)
-        if len(candidates) and len(chosen) < most:
-            loads = np.flatnonzero(inside & (cut_off_mw > 0))
-            chosen.append(_load_centre(graph, cut_off_mw, loads, candidates))
-    return chosen
-
-
-def read_stations(
-    net: Net, baseline: Baseline, failed: Array, starts: Array, units: int
-) -> tuple[pd.DataFrame, list[str]]:
-    """Return the stations in service with their ``node``, and notes: the net's own or, if it has none, chosen ones."""
-    feeder = baseline.feeder
-    if has_rows(net, "mer_station"):
-        stations = table(net, "mer_station")
-        nodes = feeder.bus.get_indexer(stations["bus"])
-        return stations.assign(node=nodes)[feeder.active[nodes]], []
-    drive_h = Router(net).matrix(starts, np.arange(len(feeder.bus)), "time")
-    reachable = np.asarray(np.isfinite(drive_h).any(axis=0))
-    nodes = np.array(choose_stations(baseline, failed, reachable), int)
-    stations = completed("mer_station", pd.DataFrame({"bus": feeder.bus[nodes], "capacity": units, "node": nodes}))
-    where = listing(names(net, "bus", stations["bus"])) if len(nodes) else "no bus"
-    return stations, [f"No stations are given, so MERs connect at the load centres of the cut-off parts: {where}."]
-
-
 def _stated(mer: pd.Series, column: str) -> float | None:
     """Return a number of a MER's row, or None where it is left empty."""
     return None if np.isnan(mer[column]) else float(mer[column])
@@ -227,10 +158,18 @@ def _mer_vehicle(net: Net, router: Router, mer: pd.Series, start: int, stations:
     return vehicle, nodes[reached]
 
 
+def in_network(network: Network, sources: list[Resource]) -> list[Resource]:
+    """Turn these sources' places from nodes of the feeder into nodes of the model."""
+    return [replace(source, places=network.anchor[source.places].tolist()) for source in sources]
+
+
 def fleet_sources(
-    net: Net, baseline: Baseline, network: Network, fleet: pd.DataFrame, stations: pd.DataFrame
+    net: Net, baseline: Baseline, fleet: pd.DataFrame, stations: pd.DataFrame
 ) -> tuple[list[Resource], list[str]]:
-    """Return the MERs, each with the stations that take it and that it can reach, and notes on those with none."""
+    """Return the MERs, each with the stations that take it and that it can reach, and notes on those with none.
+
+    Their places are nodes of the feeder, until ``in_network`` renumbers them.
+    """
     within_limit("MERs", len(fleet))
     router = Router(net)
     steps = len(baseline.limits)
@@ -244,7 +183,7 @@ def fleet_sources(
         unit = mer_ratings(mer, start)
         source = Resource(
             unit=unit,
-            places=network.anchor[nodes].tolist(),
+            places=nodes.tolist(),
             available_mw=np.full(steps, unit.max_p_mw),
             normal_mw=np.zeros(steps),
             cost_per_mwh=mer["cost_per_mwh"],

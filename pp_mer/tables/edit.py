@@ -90,6 +90,11 @@ def set_options(net: Net, **options: Any) -> None:
     ----------
     net : pandapowerNet
         An option that is not named keeps its value; None puts it back to its default.
+    **options
+        Any of those below.
+
+    Other Parameters
+    ----------------
     ties : {"auto", "switches", "lines", "all", "none"}
         What reconfiguration may close: open switches, out-of-service lines, both, or nothing.
     isolation : {"line", "zone"}

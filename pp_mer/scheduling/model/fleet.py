@@ -51,7 +51,7 @@ def _possible_trips(problem: Problem, s: int, vehicle: Vehicle) -> Trips:
     periods_away = legs(problem, source)
     trips = {}
     for j, node in enumerate(source.places):
-        direct = problem.horizon.first_from(vehicle.available_h + vehicle.first_h[j] + vehicle.connect_h[j])
+        direct = problem.horizon.first_from(vehicle.ready_h[j])
         # A vehicle that stays where it is sent sets out at once, as in Home-Ortiz (22)-(24).
         end = periods if _relocates(vehicle) else min(direct + 1, periods)
         for t in range(direct, end):

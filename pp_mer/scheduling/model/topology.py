@@ -30,6 +30,8 @@ def define_switches(frame: Frame) -> None:
 
     def position(b: int, t: int) -> Any:
         """Return whether a branch's switch counts as closed. While it waits for a repair, it counts as normal."""
+        if t < 0:
+            return int(network.before[b])
         if (b, t) not in closed:
             return int(network.normal[b])
         if network.normal[b]:
@@ -37,10 +39,10 @@ def define_switches(frame: Frame) -> None:
         return closed[b, t]
 
     def directions(b: int, t: int) -> tuple[int, ...]:
-        """Return the ways that a switch can move: 1 to close, -1 to open. At first it can only leave its normal state."""
+        """Return the ways that a switch can move: 1 to close, -1 to open. At first it can only leave its state."""
         if (b, t - 1) in closed:
             return (1, -1)
-        return (-1,) if network.normal[b] else (1,)
+        return (-1,) if position(b, t - 1) else (1,)
 
     @frame.constraints(Role.ESSENTIAL, ("branch", "period"))
     def closes_after_repair() -> Rows:
