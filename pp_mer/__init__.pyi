@@ -37,7 +37,7 @@ from .planning.prepositioning import run_prepositioning as run_prepositioning
 from .planning.shapley import shapley_values as shapley_values
 from .planning.sizing import run_sizing as run_sizing
 from .planning.study import run_study as run_study
-from .planning.validation import validate_islands as validate_islands
+from .planning.validation.run import validate_islands as validate_islands
 from .report.figures import plot as plot
 from .report.html import write_report as write_report
 from .restoration.compare import compare_repair_plans as compare_repair_plans

@@ -1,5 +1,6 @@
 """``pp-mer study``: how many MERs, how large, and where they wait."""
 
+from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
@@ -12,6 +13,7 @@ from pp_mer.cli.messages import messages
 from pp_mer.cli.output import check_writable, write_and_print
 from pp_mer.errors import InputError
 
+Method = StrEnum("Method", ["catalogue", "published", "owned"])
 Track = Annotated[Path | None, Option(help="A HURDAT2 file of one storm, in place of --wind.")]
 Facilities = Annotated[Path | None, Option(help="A GIS layer of hospitals and the like, to add as critical loads.")]
 
@@ -20,6 +22,16 @@ def study(
     source: options.NetName,
     wind: options.WindSpeed = None,
     critical_loads: options.CriticalLoads = None,
+    units: options.Units = None,
+    fleet: Annotated[
+        Path | None, Option(help="The MERs that you own, to stage and value: bus, max_p_kw, type.")
+    ] = None,
+    storms_per_year: Annotated[float, Option(help="How often such a storm comes.")] = 0.2,
+    budget: Annotated[float | None, Option(help="The most that the fleet may cost a year.")] = None,
+    method: Annotated[
+        Method | None, Option(help="'catalogue' by default, and 'owned' with --fleet; 'published' is the papers'.")
+    ] = None,
+    stations: options.Stations = None,
     roads: options.Roads = None,
     fragile: options.Fragile = None,
     track: Track = None,
@@ -28,10 +40,10 @@ def study(
     facilities: Facilities = None,
     scenarios: Annotated[int, Option(help="How many outage scenarios to draw.")] = 10_000,
     seed: options.Seed = 0,
-    n_mers: Annotated[int | None, Option(help="Fix the number of MERs.")] = None,
+    n_mers: Annotated[int | None, Option(help="Fix the number of MERs, all equal.")] = None,
     total_mw: Annotated[float | None, Option(help="Fix their total size.")] = None,
     voll: options.Voll = options.DEFAULT_VOLL_PER_MWH,
-    lcoe: Annotated[float, Option(help="The cost of MER energy per MWh.")] = 600.0,
+    lcoe: Annotated[float, Option(help="The published method's cost of MER energy per MWh.")] = 600.0,
     outage_h: Annotated[float, Option(help="How long the outage lasts.")] = 72.0,
     isolation: options.Isolation = None,
     ties: options.Ties = None,
@@ -41,13 +53,15 @@ def study(
     as_json: options.AsJson = False,
     verbose: options.Verbose = False,
 ) -> None:
-    """Find how many MERs to own, how large, and where they wait; then check their islands in AC."""
+    """Find which MERs to buy and where to park them; then check what they deliver in AC."""
     with messages(verbose):
         if wind is not None and track is not None:
             raise InputError("--wind and --track both give the wind. Keep one.")
+        if fleet is not None and method not in (None, "owned"):
+            raise InputError(f"--fleet stages the MERs that you own, and --method {method} buys others. Keep one.")
         check_writable(out)
 
-        files = table_files(critical_loads=critical_loads)
+        files = table_files(critical_loads=critical_loads, units=units, fleet=fleet, stations=stations)
         net = load_net(source, files, roads, encoding, isolation=isolation, ties=ties, crs=crs, wind_m_per_s=wind)
         if facilities is not None:
             pm.create_critical_facilities(net, facilities)
@@ -59,6 +73,9 @@ def study(
         summary = pm.run_study(
             net,
             storm,
+            method=str(method or ("catalogue" if fleet is None else "owned")),
+            storms_per_year=storms_per_year,
+            budget=budget,
             n_scenarios=scenarios,
             seed=seed,
             wind_sigma=wind_sigma,

@@ -3,12 +3,13 @@
 from collections.abc import Iterable
 
 import numpy as np
+import pandas as pd
 
 from pp_mer.common.types import Array, Net
 from pp_mer.errors import InputError
 from pp_mer.feeder.view import Feeder
 from pp_mer.roads.routing import Router
-from pp_mer.tables.access import has_rows, names
+from pp_mer.tables.access import has_rows, names, stored_summary
 
 
 def _default_depot(net: Net, feeder: Feeder) -> int:
@@ -52,3 +53,16 @@ def read_sites(
     if not len(sites):
         raise InputError("There is no candidate site that a road leads to. Name more candidates, or open roads.")
     return sites, depot_km, notes
+
+
+def staged_sites(net: Net) -> pd.DataFrame:
+    """List the recommended ``bus`` and ``p_mw``, with the ``depot``: of the sized fleet, else of pre-positioning."""
+    if has_rows(net, "res_fleet_sizing"):
+        units = net.res_fleet_sizing.iloc[1:]  # the first row is that of no MERs
+        depot = stored_summary(net, "fleet_sizing").depot
+    elif has_rows(net, "res_prepositioning"):
+        units = net.res_prepositioning.query("recommended and p_mw > 0")
+        depot = stored_summary(net, "prepositioning").depot
+    else:
+        return pd.DataFrame(columns=["bus", "p_mw", "depot"])
+    return units.groupby("bus", as_index=False)["p_mw"].sum().assign(depot=depot)

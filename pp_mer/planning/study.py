@@ -1,25 +1,109 @@
 """The whole planning study: from a net and a wind to a fleet, its sites and its AC verdict."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
-from pp_mer.common.arguments import number
+from pp_mer.common.arguments import choice, number, whole
 from pp_mer.common.progress import reporting
 from pp_mer.common.summary import Summary
 from pp_mer.common.types import Net, Progress
-from pp_mer.feeder.electrical import read_electrical
+from pp_mer.errors import InputError
 from pp_mer.feeder.view import read_feeder
 from pp_mer.hazard.fragility import create_fragility
 from pp_mer.hazard.sampling import failure_probabilities, sample_outages
+from pp_mer.hazard.scenarios import Scenarios, resolve
+from pp_mer.operation.arguments import read_fleet
+from pp_mer.operation.expectation import Outages
 from pp_mer.planning.curtailment import curtailment_risk
-from pp_mer.planning.economics import ValueOfLostLoad
+from pp_mer.planning.economics import Prices, ValueOfLostLoad
+from pp_mer.planning.fleet.appraisal import Appraisal, appraise, headline
+from pp_mer.planning.fleet.catalogue import read_catalogue, read_owned
+from pp_mer.planning.fleet.recommend import Proposal, as_units, from_catalogue
+from pp_mer.planning.fleet.run import MOST_FOR_CHOICE, FleetStudy, prepare
+from pp_mer.planning.fleet.search import Choice
+from pp_mer.planning.fleet.staging import Staging
 from pp_mer.planning.placement import read_siting
 from pp_mer.planning.prepositioning import PUBLISHED_ELC_WEIGHT, stage_fleet
 from pp_mer.planning.sizing import size_fleet
-from pp_mer.planning.validation import validate_islands
+from pp_mer.planning.validation.judge import Judge
+from pp_mer.planning.validation.run import check_sample
 from pp_mer.tables.access import has_rows, result_tables, store_results
+
+METHODS = ("catalogue", "published", "owned")
+_RESULTS = ("res_study", "res_fleet_sizing", "res_sizing", "res_prepositioning")
+
+
+class _Published(NamedTuple):
+    """The summaries of the papers' two steps."""
+
+    sized: Summary
+    staged: Summary
+    total_p_mw: float
+
+
+def _run_published(
+    net: Net,
+    scenarios: Scenarios,
+    candidates: Iterable[int] | None,
+    depot: int | None,
+    fixed: tuple[int | None, float | None],
+    prices: Prices,
+    seed: int,
+    report: Progress,
+) -> _Published:
+    """Size and stage by the connectivity model. ``fixed`` holds the number and the total MW, where given."""
+    n_mers, total_p_mw = fixed
+    report("Finding the islands", 0.0)
+    siting = read_siting(net, scenarios, candidates, depot)
+    # All sizes are tried even where one is given, so that the cost curve shows where it lies.
+    numbers = None if n_mers is None else [n_mers]
+    sized = size_fleet(net, siting, report, numbers, None, *prices)
+    total_p_mw = total_p_mw or sized.total_p_mw
+    staged = stage_fleet(net, siting, report, sized.n_mers, total_p_mw, PUBLISHED_ELC_WEIGHT, seed)
+    return _Published(sized, staged, total_p_mw)
+
+
+def _published_staging(study: FleetStudy, staged: Summary) -> Staging:
+    buses = sorted(staged.mers, key=staged.mers.get, reverse=True)  # in the order of ``as_units``
+    return Staging(study.valuation.model.feeder.nodes(buses, "mers"), staged.response_h, staged.depot_response_h)
+
+
+def _comparison(study: FleetStudy, proposals: dict[str, Proposal], method: str, appraisal: Appraisal) -> pd.DataFrame:
+    """Value each method's fleet as delivered, on the outages that the recommended one is valued on."""
+    rows = []
+    for name, (units, _) in proposals.items():
+        figures = appraisal.figures if name == method else headline(study.valuation, units, appraisal.outages)[0]
+        row = {"method": name, "n_mers": len(units), "total_p_mw": float(sum(offer.p_mw for offer in units))}
+        keys = ("curtailed_mw", "delivered_elc_mw", "annual_benefit", "annual_cost", "annual_net_benefit")
+        rows.append(row | {key: figures[key] for key in keys})
+    return pd.DataFrame(rows)
+
+
+def _ratings_by_bus(fleet: list[dict[str, Any]]) -> dict[int, float]:
+    mers: dict[int, float] = {}
+    for unit in sorted(fleet, key=lambda unit: unit["bus"]):
+        mers[unit["bus"]] = mers.get(unit["bus"], 0.0) + unit["p_mw"]
+    return mers
+
+
+def _proof(found: Choice | None) -> dict[str, Any]:
+    """Say how near the best a fleet is. One that was given has no gap, and is not called optimal."""
+    if found is None:
+        return {"status": "feasible", "gap": 0.0}
+    gap = (found.bound - found.net_benefit) / max(abs(found.bound), abs(found.net_benefit), 1e-300)
+    return {"status": "optimal" if found.exhaustive else "feasible", "gap": gap}
+
+
+def _connectivity_risks(net: Net, scenarios: Scenarios, fleet: list[dict[str, Any]]) -> dict[str, Summary]:
+    mers = pd.DataFrame(fleet, columns=["bus", "p_mw"])
+    return {
+        "none": curtailment_risk(net, scenarios),
+        "fixed": curtailment_risk(net, scenarios, mers),
+        "moved": curtailment_risk(net, scenarios, mers, moved=True),
+    }
 
 
 def _risk_table(risks: dict[str, Summary]) -> pd.DataFrame:
@@ -35,6 +119,9 @@ def run_study(
     net: Net,
     wind_m_per_s: Any = None,
     *,
+    method: str = "catalogue",
+    storms_per_year: float = 0.2,
+    budget: float | None = None,
     n_scenarios: int = 10_000,
     seed: int = 0,
     wind_sigma: float = 0.0,
@@ -47,36 +134,45 @@ def run_study(
     outage_h: float = 72.0,
     progress: bool | Progress = False,
 ) -> Summary:
-    """Sample outages, size the fleet, stage it, and validate it in AC.
+    """Sample outages, choose a fleet, stage it, and check what it delivers in AC.
 
-    Fills the tables of :func:`run_sizing` and :func:`run_prepositioning`, and ``net.res_study`` (the ELC, its interval
-    and its tail in weighted MW, without MERs, with them in place, and moved), ``_load``, ``_island`` and ``_hazard``.
-    A net with no fragility gets the default curve on its overhead lines.
+    Fills the tables of :func:`run_fleet_sizing` for the recommended fleet, and those of :func:`run_sizing` and
+    :func:`run_prepositioning` for the published method. ``net.res_study_comparison`` sets the two side by side.
+    ``net.res_study`` and ``_load`` hold the fleet's risk by the connectivity model, ``_island`` the AC check, and
+    ``_hazard`` the failure probabilities. A net with no fragility gets the default curve on its overhead lines.
 
     Parameters
     ----------
     net : pandapowerNet
-        The net, with its critical loads.
+        The net, with its critical loads, and its catalogue ``mer_type`` if it has one.
     wind_m_per_s : float, Series by line, or Wind
         The peak wind in m/s: one speed for all, or one per element. The default is the net's option.
+    method : {"catalogue", "published", "owned"}
+        ``"catalogue"`` buys the units with the greatest yearly net benefit, as :func:`run_fleet_sizing` does.
+        ``"published"`` recommends the fleet of the papers' connectivity model. ``"owned"`` stages and values
+        ``net.mer``.
+    storms_per_year : float
+        How often such a storm comes.
+    budget : float, optional
+        The most that units from the catalogue may cost a year.
     n_scenarios : int
-        The number of outage scenarios to draw.
+        The number of outage scenarios to draw. Units from the catalogue are chosen on a draw of their own.
     seed : int
         The same seed gives the same study.
     wind_sigma : float
         The forecast's uncertainty, as the standard deviation of the wind's logarithm; see :func:`sample_outages`.
     n_mers : int, optional
-        The number of units. By default sizing chooses it.
+        Fixes the number of units, and makes them equal.
     total_p_mw : float, optional
-        Their ratings together, in MW. By default sizing chooses it.
+        Fixes their ratings together, in MW, and makes them equal. Each is priced as the catalogue's units that cover it.
     candidates : iterable of int, optional
         The buses at which MERs may wait; see :func:`place_mers`.
     depot : int, optional
         The bus that they come from; by default the substation.
     voll_per_mwh : float, {hours: value} or function of hours
-        The value of lost load per MWh.
+        The value of lost load per weighted MWh.
     lcoe_per_mwh : float
-        The cost of MER energy per MWh; see :func:`levelized_cost`.
+        The published method's cost of MER energy per MWh; see :func:`levelized_cost`.
     outage_h : float
         The hours that the outage lasts.
     progress : bool or function
@@ -85,62 +181,108 @@ def run_study(
     Returns
     -------
     Summary
-        The fleet: ``mers`` (``{bus: p_mw}``), ``n_mers``, ``total_p_mw``, and whether it is ``worthwhile``.
-        The ELC in weighted MW: ``elc_without_mers_mw``, ``elc_mw``, ``moved_elc_mw``, ``published_elc_mw`` and
-        ``ac_elc_mw``. The AC verdict: ``ac_ok_probability``, ``ac_scenarios`` and ``ac_causes``. ``status`` and
-        ``gap`` as in :func:`run_prepositioning`; the wind and prices that were used; and ``notes``.
+        All keys of :func:`run_fleet_sizing`. The fleet in short: ``mers`` (``{bus: p_mw}``), ``n_mers``,
+        ``total_p_mw``, and whether it is ``worthwhile``. ``status`` and ``gap`` say how near the best it is proven to
+        be. The AC check: ``ac_elc_mw`` in weighted MW, ``ac_ok_probability``, ``ac_scenarios`` and ``ac_causes``.
+        The ELC by the connectivity model, in weighted MW: ``elc_without_mers_mw``, ``elc_mw`` with the fleet in place,
+        ``moved_elc_mw``, and ``published_elc_mw`` for the papers' own fleet and sites. The wind and prices that were
+        used; and ``notes``.
     """
-    read_electrical(net, read_feeder(net))  # a net that the AC check would reject fails now, not after the search
+    choice("method", method, METHODS)
+    if n_mers is not None:
+        n_mers = whole("n_mers", n_mers)
+    if total_p_mw is not None:
+        total_p_mw = number("total_p_mw", total_p_mw, strict=True)
+    if method == "owned" and (n_mers or total_p_mw):
+        raise InputError("The fleet that you own has its number and sizes. Leave out n_mers and total_p_mw.")
+    if isinstance(candidates, Iterable):
+        candidates = list(candidates)  # they are read twice
+    feeder = read_feeder(net)
     work = type(net)(dict(net))  # results go to the net only once all of them stand
     if not has_rows(work, "fragility"):
         create_fragility(work)
+    study = prepare(work, feeder, candidates, depot, storms_per_year, budget, voll_per_mwh, outage_h)
+    offers, notes = read_catalogue(work, study.outage_h)
+    proposals = {}
+    if method == "owned":
+        proposals["owned"] = Proposal(read_owned(work, study.outage_h))
+
     with reporting(progress) as report:
         report("Sampling outages", 0.0)
         scenarios = sample_outages(work, wind_m_per_s, n_scenarios, seed, wind_sigma=wind_sigma)
-        report("Finding the islands", 0.0)
-        siting = read_siting(work, scenarios, candidates, depot)
-        if total_p_mw is not None:
-            total_p_mw = number("total_p_mw", total_p_mw, strict=True)
-        # All sizes are tried even where one is given, so that the cost curve shows where it lies.
-        numbers = None if n_mers is None else [n_mers]
-        sized = size_fleet(work, siting, report, numbers, None, voll_per_mwh, lcoe_per_mwh, outage_h)
-        total_p_mw = total_p_mw or sized.total_p_mw
-        staged = stage_fleet(work, siting, report, sized.n_mers, total_p_mw, PUBLISHED_ELC_WEIGHT, seed)
-        del siting  # frees the island table before the AC check needs the memory
-        report("Weighing the risk", 0.0)
-        risks = {
-            "none": curtailment_risk(work, scenarios),
-            "fixed": curtailment_risk(work, scenarios, staged.mers),
-            "moved": curtailment_risk(work, scenarios, staged.mers, moved=True),
-        }
-        checked = validate_islands(work, scenarios, staged.mers, seed=seed, progress=report)
-    loads = risks["fixed"].loads.rename_axis("element").reset_index()
+        unseen = Outages(*resolve(work, feeder, scenarios))
+        # The choice gets a draw of its own, so that the figures cannot flatter it.
+        drawn = sample_outages(work, wind_m_per_s, min(n_scenarios, MOST_FOR_CHOICE), seed + 1, wind_sigma=wind_sigma)
+        seen = study.for_choice(Outages(*resolve(work, feeder, drawn)))
+
+        prices = Prices(voll_per_mwh, lcoe_per_mwh, outage_h, None)
+        published = _run_published(work, scenarios, candidates, depot, (n_mers, total_p_mw), prices, seed, report)
+        published_mw = list(published.staged.mers.values())
+        if method != "owned":
+            report("Choosing the fleet", 0.0)
+            proposals["catalogue"] = from_catalogue(study, seen, offers, n_mers, total_p_mw, published_mw)
+        proposals["published"] = Proposal(as_units(offers, published_mw))
+
+        report("Valuing the fleet", 0.0)
+        units, found = proposals[method]
+        if method == "published":
+            appraisal = appraise(work, study.valuation, units, _published_staging(study, published.staged), unseen)
+        else:
+            appraisal = study.appraise(units, seen, unseen)
+        comparison = _comparison(study, proposals, method, appraisal)
+        valued = study.store(work, appraisal, found, [] if method == "owned" else notes)
+        risks = _connectivity_risks(work, scenarios, valued.fleet)
+
+        delivery = study.valuation.model
+        judge = Judge(study.power_flow, delivery.limits, None, report)
+        if method == "published":  # its promise is that of the connectivity model, with the units in place
+            promise = (
+                read_fleet(work, feeder, published.staged.mers, False),
+                unseen,
+                "connectivity",
+                risks["fixed"].elc_mw,
+            )
+        else:
+            promise = (study.valuation.fleet(units), appraisal.outages, "delivered", valued.delivered_elc_mw)
+        checked = check_sample(judge, delivery, *promise, seed=seed)
+
     hazard = failure_probabilities(work, wind_m_per_s).reset_index(drop=True)
-    summary = Summary(
-        status=staged.status,
-        gap=staged.gap,
-        scenarios=len(scenarios),
-        wind_m_per_s=hazard["wind_m_per_s"].max(),
-        wind_kind=getattr(wind_m_per_s, "kind", None),
-        n_mers=len(staged.mers),
-        total_p_mw=total_p_mw,
-        mers=staged.mers,
-        worthwhile=sized.worthwhile,
-        elc_without_mers_mw=risks["none"].elc_mw,
-        elc_mw=risks["fixed"].elc_mw,
-        moved_elc_mw=risks["moved"].elc_mw,
-        published_elc_mw=staged.published_elc_mw,
-        ac_elc_mw=checked.ac_elc_mw,
-        ac_ok_probability=checked.ok_probability,
-        ac_scenarios=checked.scenarios_checked,
-        ac_causes=checked.causes,
-        voll_per_mwh=voll_per_mwh if isinstance(voll_per_mwh, int | float) else None,
-        lcoe_per_mwh=lcoe_per_mwh,
-        outage_h=outage_h,
-        notes=list(dict.fromkeys([*sized.notes, *staged.notes, *checked.notes])),
-    )
-    store_results(work, "study", summary, _risk_table(risks), load=loads, island=checked.islands, hazard=hazard)
-    for key in result_tables(net, ("res_study", "res_sizing", "res_prepositioning")):
+    figures = {
+        **_proof(found),
+        "method": method,
+        "scenarios": len(scenarios),
+        "wind_m_per_s": hazard["wind_m_per_s"].max(),
+        "wind_kind": getattr(wind_m_per_s, "kind", None),
+        "n_mers": len(units),
+        "total_p_mw": total_p_mw or float(np.round(sum(offer.p_mw for offer in units), 12)),
+        "mers": _ratings_by_bus(valued.fleet),
+        "worthwhile": valued.annual_net_benefit > 0,
+        **valued,
+        "elc_without_mers_mw": risks["none"].elc_mw,
+        "elc_mw": risks["fixed"].elc_mw,
+        "moved_elc_mw": risks["moved"].elc_mw,
+        "published_elc_mw": published.staged.published_elc_mw,
+        "ac_elc_mw": checked.ac_elc_mw,
+        "ac_ok_probability": checked.ok_probability,
+        "ac_scenarios": checked.scenarios_checked,
+        "ac_causes": checked.causes,
+        "voll_per_mwh": voll_per_mwh if isinstance(voll_per_mwh, int | float) else None,
+        "lcoe_per_mwh": lcoe_per_mwh,
+        "notes": [*valued.notes, *checked.notes],
+    }
+    if method == "published":
+        figures |= {
+            "status": published.staged.status,
+            "gap": published.staged.gap,
+            "total_p_mw": published.total_p_mw,
+            "worthwhile": published.sized.worthwhile,
+            "notes": list(dict.fromkeys([*published.sized.notes, *published.staged.notes, *figures["notes"]])),
+        }
+    summary = Summary(**figures)
+    loads = risks["fixed"].loads.rename_axis("element").reset_index()
+    details = {"load": loads, "island": checked.islands, "hazard": hazard, "comparison": comparison}
+    store_results(work, "study", summary, _risk_table(risks), **details)
+    for key in result_tables(net, _RESULTS):
         del net[key]
     net.update(work)
     return summary

@@ -18,14 +18,14 @@ from pp_mer.hazard.scenarios import Scenarios, resolve
 from pp_mer.operation.arguments import read_stations
 from pp_mer.operation.expectation import Outages
 from pp_mer.operation.model import read_model
-from pp_mer.planning.economics import ValueOfLostLoad, value_at
+from pp_mer.planning.economics import ValueOfLostLoad, voll_at
 from pp_mer.planning.fleet.appraisal import Appraisal, appraise, find_sites
 from pp_mer.planning.fleet.catalogue import Offer, read_catalogue
 from pp_mer.planning.fleet.search import Choice, Counts, FleetSearch
 from pp_mer.planning.fleet.valuation import Valuation
 from pp_mer.planning.sites import read_depot, read_sites
-from pp_mer.roads.routing import Router
-from pp_mer.tables.access import store_results
+from pp_mer.roads.routing import NO_ROADS, Router
+from pp_mer.tables.access import has_rows, store_results
 from pp_mer.tables.schema import MER_TYPES
 
 # The outages that a choice sees: more would sharpen it little, and fewer are used if the effort (in buses visited)
@@ -71,6 +71,7 @@ class FleetStudy:
         summary = Summary(
             **appraisal.figures,
             **_proof(choice),
+            depot=int(self.valuation.model.feeder.bus[self.valuation.depot]),
             storms_per_year=self.storms_per_year,
             outage_h=self.outage_h,
             voll_per_mwh=self.valuation.voll_per_mwh,
@@ -101,12 +102,14 @@ def prepare(
     storms = number("storms_per_year", storms_per_year, high=366.0, strict=True)
     hours = number("outage_h", outage_h, strict=True)
     most = np.inf if budget is None else number("budget", budget)
-    voll = value_at(voll_per_mwh, hours)
+    voll = voll_at(voll_per_mwh, hours)
     start, depot_notes = read_depot(net, feeder, depot)
     sites, _, site_notes = read_sites(feeder, Router(net), candidates, start)
     model, power_flow, limit_notes = read_model(net, feeder)
     stations, _ = read_stations(net, feeder, [start] * len(MER_TYPES), MER_TYPES)
     notes = [*feeder.notes, *limit_notes, *depot_notes, *site_notes]
+    if not has_rows(net, "road_edge"):
+        notes.append(NO_ROADS)
     if not stations.open_to.any():
         notes.append("No road leads from the depot to a station in service, so no MER can connect.")
     valuation = Valuation(model, stations, start, storms * hours, voll)

@@ -50,6 +50,10 @@ class Valuation:
         fuel = sizes @ np.array([offer.running_cost_per_mwh for offer in units]) / np.maximum(sizes.sum(axis=1), 1e-300)
         return Valued(delivered, self.hours_per_year * (self.voll_per_mwh * weighted_gain - fuel * plain_gain))
 
+    def expected_benefit(self, outages: Outages, units: Sequence[Offer]) -> float:
+        """Return the yearly benefit of one fleet."""
+        return float(outages.chance @ self.value(outages, units, np.ones((1, len(units)), bool)).benefit[:, 0])
+
     def work_per_outage(self, outages: Outages, units: Sequence[Offer]) -> float:
         """Measure the effort of one outage with one fleet. Repeated outages are operated once, so they are cheap."""
         pilot = outages.take(np.flatnonzero(outages.chance)[:_PILOT_OUTAGES])

@@ -1,0 +1,1 @@
+"""Whether what planning counts on holds in pandapower's AC power flow."""
