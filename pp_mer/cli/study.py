@@ -59,7 +59,7 @@ def study(
             raise InputError("--wind and --track both give the wind. Keep one.")
         if fleet is not None and method not in (None, "owned"):
             raise InputError(f"--fleet stages the MERs that you own, and --method {method} buys others. Keep one.")
-        check_writable(out)
+        check_writable(out, "study")
 
         files = table_files(critical_loads=critical_loads, units=units, fleet=fleet, stations=stations)
         net = load_net(source, files, roads, encoding, isolation=isolation, ties=ties, crs=crs, wind_m_per_s=wind)

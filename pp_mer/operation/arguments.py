@@ -10,7 +10,9 @@ from pp_mer.common.arguments import counted, within_limit
 from pp_mer.common.types import Array, Net
 from pp_mer.errors import InputError
 from pp_mer.feeder.mers import mer_unit
+from pp_mer.feeder.phases import check_three_phase, three_phase_buses
 from pp_mer.feeder.view import Feeder
+from pp_mer.hazard.flood import flooded_buses
 from pp_mer.operation.model import Fleet, Stations
 from pp_mer.roads.routing import Router, travel_hours
 from pp_mer.tables.access import has_rows, values
@@ -43,11 +45,16 @@ def mer_table(feeder: Feeder, mers: Any) -> pd.DataFrame:
     return rows.assign(node=feeder.nodes(rows["bus"], "mers"), max_p_mw=p_mw)[p_mw > 0]
 
 
+def fit_for_mers(net: Net) -> Array:
+    """Mark, by position in ``net.bus``, the buses at which a MER can stand and connect."""
+    return three_phase_buses(net) & ~flooded_buses(net)
+
+
 def read_stations(net: Net, feeder: Feeder, starts: Sequence[int], kinds: Sequence[str]) -> tuple[Stations, list[int]]:
     """Find where MERs of these ``kinds`` can connect if they set out from the nodes ``starts``, and each one's class.
 
     These are the stations of ``net.mer_station`` or, if there are none, all buses; in both cases only those that a
-    road leads to.
+    road leads to, that have three phases and that are not flooded.
     """
     buses = np.arange(len(feeder.bus))
     room = np.zeros(feeder.n_nodes, np.int64)
@@ -57,6 +64,8 @@ def read_stations(net: Net, feeder: Feeder, starts: Sequence[int], kinds: Sequen
     if has_rows(net, "mer_station"):
         room[:] = 0
         room[station_nodes] = stations["capacity"]
+    check_three_phase(net, stations["bus"], "mer_station")
+    room[buses] *= fit_for_mers(net)
     router = Router(net) if has_rows(net, "road_edge") else None
 
     def open_to(start: int, kind: str) -> Array:
@@ -81,6 +90,7 @@ def read_fleet(net: Net, feeder: Feeder, mers: Any, moved: bool) -> Fleet:
         stated = {key: float(cells[i]) for key, cells in q_limits.items() if not np.isnan(cells[i])}
         units.append(mer_unit(int(label), node, p_mw, **stated))  # type: ignore[arg-type]
     if not moved:
+        check_three_phase(net, rows["bus"], "mers")
         return Fleet(units)
     within_limit("MERs", len(units))
     kinds = rows["type"].tolist() if "type" in rows else ["generator"] * len(rows)

@@ -8,7 +8,7 @@ import pandas as pd
 from pp_mer.common.types import Array, Net
 from pp_mer.errors import InputError
 from pp_mer.feeder.view import Feeder
-from pp_mer.roads.routing import Router
+from pp_mer.roads.routing import Router, high_ground
 from pp_mer.tables.access import has_rows, names, stored_summary
 
 
@@ -29,10 +29,18 @@ def _default_depot(net: Net, feeder: Feeder) -> int:
 
 def read_depot(net: Net, feeder: Feeder, depot: int | None) -> tuple[int, list[str]]:
     """Return the depot's node, with a note if it is assumed."""
-    if depot is not None:
-        return int(feeder.nodes([depot], "depot")[0]), []
-    node = _default_depot(net, feeder)
-    return node, [f"The depot is taken to be at {names(net, 'bus', [feeder.bus[node]])[0]}."]
+    notes = []
+    if depot is None:
+        node = _default_depot(net, feeder)
+        notes.append(f"The depot is taken to be at {names(net, 'bus', [feeder.bus[node]])[0]}.")
+    else:
+        node = int(feeder.nodes([depot], "depot")[0])
+    refuge = high_ground(net, node)
+    if refuge != node:
+        notes.append(
+            f"The flood cuts the depot off, so MERs leave it in time for {names(net, 'bus', [feeder.bus[refuge]])[0]}."
+        )
+    return refuge, notes
 
 
 def read_sites(

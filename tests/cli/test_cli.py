@@ -36,7 +36,7 @@ def run(line, status=0):
 def test_study_of_a_saved_net_with_a_file_of_critical_loads(folder):
     pp.to_json(chain([0.2, 0.3]), "net.json")
     (folder / "loads.csv").write_text("Bus;P (kW)\n2;100\n")
-    summary = run("study net.json --critical-loads loads.csv --wind 42.5 --out here --json")
+    summary = run("study net.json --critical-loads loads.csv --wind 42.5 --method published --out here --json")
     assert summary["elc_without_mers_mw"] == pytest.approx(0.1 * (1 - 0.495**2), rel=0.03)
     assert list(summary["mers"]) == ["2"] and summary["elc_mw"] == pytest.approx(0, abs=1e-9)
     files = {

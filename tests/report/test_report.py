@@ -24,6 +24,7 @@ def net():
     net.bus["name"], net.name = SCRIPT, SCRIPT
     net.bus.loc[net.critical_load.bus[0], "name"] = FORMULA
     net.mer["name"] = [SCRIPT, FORMULA]
+    net.run_study(n_scenarios=30)
     net.run_restoration(time_limit_s=3600)  # the gap ends the search, however busy the machine is
     return net
 

@@ -5,7 +5,9 @@ import json
 import pandas as pd
 import pytest
 
+import pp_mer as pm
 from pp_mer.report.runs import RUNS
+from tests.nets import chain
 from tests.tables.test_storage import version_1
 
 
@@ -33,14 +35,14 @@ def told(net, run, **figures):
 @pytest.mark.parametrize(
     ("figures", "sentence"),
     [
-        ({"worthwhile": True, "n_mers": 1, "total_p_mw": 0.25}, "Own 1 MER of 250 kW, and stage it as"),
-        ({"worthwhile": True, "n_mers": 3, "total_p_mw": 1.5}, "Own 3 MERs of 1.50 MW in all, and stage them as"),
-        ({"worthwhile": False, "n_mers": 1, "total_p_mw": 0.25}, "If you own some anyway, stage 1 MER of 250 kW as"),
-        ({"elc_without_mers_mw": 0.0}, "so no MERs are needed."),
+        ({"worthwhile": True, "n_mers": 1, "total_p_mw": 0.25}, "advises 1 MER, 250 kW, parked as"),
+        ({"worthwhile": True, "n_mers": 3, "total_p_mw": 1.5}, "advises 3 MERs, 1.50 MW in all, parked"),
+        ({"worthwhile": False, "n_mers": 1, "total_p_mw": 0.25}, "MERs cost more than they save."),
+        ({"elc_without_mers_mw": 0.0}, "Buy nothing:"),
         ({"wind_m_per_s": 150.0}, "A wind of 150 m/s is 540 km/h. Check its unit."),
         ({"wind_kind": "gust"}, "m/s, as a gust."),
-        ({"voll_per_mwh": None}, "Lost load varies with the duration,"),
-        ({"ac_ok_probability": 0.9996}, "hold as planned in 99.9 % of"),
+        ({"voll_per_mwh": None}, "lost load varies with the duration."),
+        ({"ac_ok_probability": 0.9996, "ac_causes": {"overload": 1}}, "99.9 % hold as planned"),
         ({"ac_causes": {"overload": 2, "undervoltage": 1}}, "Islands fail by overload (2) and undervoltage (1)."),
     ],
 )
@@ -48,8 +50,8 @@ def test_a_study_says(net, figures, sentence):
     assert sentence in told(net, "study", **figures)
 
 
-@pytest.mark.parametrize(("ac_elc_mw", "warns"), [(0.14, False), (0.16, True)])
-def test_a_study_warns_where_ac_takes_back_a_twentieth_of_the_loss(net, ac_elc_mw, warns):
+@pytest.mark.parametrize(("ac_elc_mw", "warns"), [(0.12, False), (0.14, True)])
+def test_a_study_warns_where_ac_takes_back_a_noticeable_part_of_the_loss(net, ac_elc_mw, warns):
     text = told(net, "study", elc_without_mers_mw=1.0, elc_mw=0.1, ac_elc_mw=ac_elc_mw)
     assert ("Take care" in text) == warns
 
@@ -61,9 +63,21 @@ def test_a_study_explains_weights_only_where_there_are_some(net):
     assert "all 200 kW of critical load count as 400 kW." in told(net, "study")
 
 
-def test_a_study_names_what_is_shed_where_the_grid_feeds(net):
-    net.res_study_island = net.res_study_island.iloc[:1].assign(supply="grid", probability=0.5, shed_mw=0.2)
-    assert "100 kW is shed where the grid still feeds" in told(net, "study", ac_causes={"overload": 1}, ac_elc_mw=0.3)
+def test_the_first_screen_says_what_to_buy_where_to_park_it_and_what_it_gains():
+    net = chain([0.09, 0.9], ohm=0.001)
+    net.bus["name"] = ["Substation", "Mill Lane", "High Street"]
+    pm.create_critical_loads(net, [1, 2], [0.09, 0.9], name=["Clinic", "Hospital"])
+    pm.create_mer_types(net, ["Van", "Trailer"], [0.1, 1.0], [20_000, 50_000])
+    pm.run_study(net, 80.0, n_scenarios=10)  # both lines fail for sure
+    account = RUNS["study"].account(net)
+    assert account.recommendation[:5] == [
+        "Buy 1 × Trailer, and park it as listed below.",
+        "The fleet gains 79,600 a year: it avoids 130,000 (± 0) of lost load after fuel, and costs 50,000.",
+        "A storm cuts off 990 kW (71.28 MWh) of critical load on average, and with the fleet 90 kW (6.48 MWh).",
+        "Still at risk, with the share of its power that each lacks in the average storm: Clinic (100 %).",
+        "Checked in AC on 10 storms: every one holds.",
+    ]
+    assert account.table["Park at"].tolist() == ["High Street"]
 
 
 @pytest.mark.parametrize(

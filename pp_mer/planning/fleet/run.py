@@ -13,9 +13,10 @@ from pp_mer.common.summary import Summary
 from pp_mer.common.types import Array, Net, Progress
 from pp_mer.errors import InputError
 from pp_mer.feeder.view import Feeder, read_feeder
+from pp_mer.hazard.flood import flood_notes
 from pp_mer.hazard.sampling import given_or_sampled
 from pp_mer.hazard.scenarios import Scenarios, resolve
-from pp_mer.operation.arguments import read_stations
+from pp_mer.operation.arguments import fit_for_mers, read_stations
 from pp_mer.operation.expectation import Outages
 from pp_mer.operation.model import read_model
 from pp_mer.planning.economics import ValueOfLostLoad, voll_at
@@ -105,9 +106,10 @@ def prepare(
     voll = voll_at(voll_per_mwh, hours)
     start, depot_notes = read_depot(net, feeder, depot)
     sites, _, site_notes = read_sites(feeder, Router(net), candidates, start)
+    sites = sites[fit_for_mers(net)[sites]]
     model, power_flow, limit_notes = read_model(net, feeder)
     stations, _ = read_stations(net, feeder, [start] * len(MER_TYPES), MER_TYPES)
-    notes = [*feeder.notes, *limit_notes, *depot_notes, *site_notes]
+    notes = [*feeder.notes, *limit_notes, *flood_notes(net), *depot_notes, *site_notes]
     if not has_rows(net, "road_edge"):
         notes.append(NO_ROADS)
     if not stations.open_to.any():

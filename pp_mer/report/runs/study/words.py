@@ -10,13 +10,13 @@ from pp_mer.common.summary import Summary
 from pp_mer.common.types import Net
 from pp_mer.common.units import energy, power
 from pp_mer.planning.sites import staged_sites
-from pp_mer.report.words import GENERAL_ASSUMPTIONS, Account, so_many
+from pp_mer.report.words import GENERAL_ASSUMPTIONS, Account, plural, so_many
 from pp_mer.tables.access import names, stored_summary
 from pp_mer.tables.checks import table
 
 _STRONGEST_M_PER_S = 90.0  # a stronger wind is more likely a speed in km/h
 _AC_WARNING_SHARE = 0.03  # of the curtailment with no MERs: if AC adds more, the recommendation warns
-_AT_RISK = 0.01  # a load that is short in fewer storms than this is not named
+_AT_RISK = 0.01  # a load that lacks less than this share of its power, on average, is not named
 _MOST_NAMED = 5
 _WIND_KINDS = {"sustained": "sustained", "gust": "as a gust", None: "as the fragility curves define it"}
 
@@ -80,23 +80,25 @@ def _curtailment(summary: Summary) -> str:
 
 def _at_risk(net: Net) -> str:
     loads = net.res_fleet_sizing_load
-    exposed = loads[loads["probability_curtailed"] >= _AT_RISK]
+    loads = loads.assign(lacking=loads["expected_curtailed_mw"] / loads["p_mw"])
+    exposed = loads[loads["lacking"] >= _AT_RISK]
     if exposed.empty:
-        return f"No critical load is short of power in more than {100 * _AT_RISK:g} % of storms."
+        return f"No critical load lacks as much as {100 * _AT_RISK:g} % of its power in the average storm."
     loss = exposed["expected_curtailed_mw"] * exposed["weight"]
     worst = exposed.loc[loss.nlargest(_MOST_NAMED).index]
-    named = [f"{row.name} ({100 * row.probability_curtailed:.0f} %)" for row in worst.itertuples()]
+    named = [f"{row.name} ({100 * row.lacking:.0f} %)" for row in worst.itertuples()]
     if len(exposed) > len(worst):
-        named.append(f"{len(exposed) - len(worst):,} more")
-    return f"Still at risk, with the share of storms that leave it short: {', '.join(named)}."
+        named.append(f"and {len(exposed) - len(worst):,} more")
+    return f"Still at risk, with the share of its power that each lacks in the average storm: {', '.join(named)}."
 
 
 def _ac_check(summary: Summary) -> str:
+    checked = f"Checked in AC on {summary.ac_scenarios:,} {plural('storm', summary.ac_scenarios)}"
     if not summary.ac_causes:
-        return f"Checked in AC on {so_many(summary.ac_scenarios, 'storm')}: every one holds."
+        return f"{checked}: every one holds."
     # Rounded down, so that 99.96 % never reads as 100 %.
     percent = math.floor(1000 * summary.ac_ok_probability + 1e-6) / 10
-    return f"Checked in AC on {so_many(summary.ac_scenarios, 'storm')}: {percent:g} % hold as planned."
+    return f"{checked}: {percent:g} % hold as planned."
 
 
 def _ac_warning(net: Net, summary: Summary) -> list[str]:
@@ -112,7 +114,7 @@ def _proof(summary: Summary) -> list[str]:
     if summary.annual_net_benefit_gap is None or not summary.fleet:
         return []
     if summary.exhaustive:
-        return ["No other fleet that the search allows gains more on the storms that it was chosen on."]
+        return ["On the storms that it was chosen for, no other admissible fleet from the catalogue gains more."]
     return [
         "This is the best fleet found. Not all could be tried; the proof is only that none gains more than "
         f"{money(summary.annual_net_benefit_gap)} a year beyond it."
