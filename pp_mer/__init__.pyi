@@ -15,6 +15,8 @@ from .hazard.scenarios import Scenarios as Scenarios
 from .investment.run import compare_investment as compare_investment
 from .investment.run import run_investment as run_investment
 from .io.check import check_net as check_net
+from .io.floods import attach_flood as attach_flood
+from .io.floods import flood_from_raster as flood_from_raster
 from .io.gis.download import download_roads as download_roads
 from .io.gis.facilities import create_critical_facilities as create_critical_facilities
 from .io.gis.feeder import net_from_gis as net_from_gis

@@ -8,13 +8,14 @@ from typer import Option
 
 import pp_mer as pm
 from pp_mer.cli import options
+from pp_mer.cli.flood import FloodFile, FloodUnit, load_flood
 from pp_mer.cli.loading import ensure_fragility, load_net, table_files
 from pp_mer.cli.messages import messages
 from pp_mer.cli.output import check_writable, write_and_print
 from pp_mer.errors import InputError
 
 Method = StrEnum("Method", ["catalogue", "published", "owned"])
-Track = Annotated[Path | None, Option(help="A HURDAT2 file of one storm, in place of --wind.")]
+Track = Annotated[Path | None, Option(help="A HURDAT2 or ATCF file of one storm, in place of --wind.")]
 Facilities = Annotated[Path | None, Option(help="A GIS layer of hospitals and the like, to add as critical loads.")]
 
 
@@ -37,6 +38,8 @@ def study(
     track: Track = None,
     track_error_km: Annotated[float, Option(help="The uncertainty of the track's position.")] = 0.0,
     wind_sigma: Annotated[float, Option(help="The relative uncertainty of the wind speed.")] = 0.0,
+    flood: FloodFile = None,
+    flood_unit: FloodUnit = None,
     facilities: Facilities = None,
     scenarios: Annotated[int, Option(help="How many outage scenarios to draw.")] = 10_000,
     seed: options.Seed = 0,
@@ -63,6 +66,7 @@ def study(
 
         files = table_files(critical_loads=critical_loads, units=units, fleet=fleet, stations=stations)
         net = load_net(source, files, roads, encoding, isolation=isolation, ties=ties, crs=crs, wind_m_per_s=wind)
+        load_flood(net, flood, flood_unit)
         if facilities is not None:
             pm.create_critical_facilities(net, facilities)
         ensure_fragility(net, fragile)

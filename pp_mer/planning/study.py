@@ -251,7 +251,7 @@ def run_study(
         **_proof(found),
         "method": method,
         "scenarios": len(scenarios),
-        "wind_m_per_s": hazard["wind_m_per_s"].max(),
+        "wind_m_per_s": hazard["wind_m_per_s"].fillna(0.0).max(),
         "wind_kind": getattr(wind_m_per_s, "kind", None),
         "n_mers": len(units),
         "total_p_mw": total_p_mw or float(np.round(sum(offer.p_mw for offer in units), 12)),

@@ -14,7 +14,9 @@ def _chart_names(net: Net) -> list[str]:
         names.append("frontier")
     if has_rows(net, "res_study_comparison") and method_of(net) != "owned":
         names.append("methods")
-    return [*names, "fragility", "elc_matrix", "cost_curve", "sensitivities"]
+    if has_rows(net, "fragility"):  # a net of cables may face only a flood
+        names.append("fragility")
+    return [*names, "elc_matrix", "cost_curve", "sensitivities"]
 
 
 REPORT = RunReport(

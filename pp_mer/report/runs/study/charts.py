@@ -83,7 +83,7 @@ def fragility(net: Net) -> Figure:
     figure, axes = canvas("Fragility")
     axes.plot(speeds, distinct[:, shown], color=BLUE, linewidth=2 if len(shown) < 4 else 0.8)
     if has_rows(net, "res_study_hazard"):
-        hazard = net.res_study_hazard.drop_duplicates(["wind_m_per_s", "probability"])
+        hazard = net.res_study_hazard.dropna(subset="wind_m_per_s").drop_duplicates(["wind_m_per_s", "probability"])
         axes.scatter(hazard["wind_m_per_s"], hazard["probability"], s=40, c=RED, label="The storm studied", zorder=3)
     axes.set(xlabel="Wind speed (m/s)", ylabel="Failure probability", ylim=(0, 1.03))
     legend(figure)
