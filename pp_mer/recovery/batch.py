@@ -1,0 +1,98 @@
+"""Many storms, each with several sets of crews and MERs: on all cores, or through joblib on a cluster."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pp_mer.common.parallel import fan_out
+from pp_mer.common.types import Array, Progress
+from pp_mer.recovery.case import Case
+from pp_mer.recovery.crews import Repairs, schedule, work_sites
+from pp_mer.recovery.itinerary import Dispatcher
+from pp_mer.recovery.order import Wiring, ranking_levels, repair_order
+from pp_mer.recovery.outcome import Outcome, Tally, joined, measure, tally
+from pp_mer.recovery.play import Interval, play_with_mers, play_without_mers
+from pp_mer.recovery.resources import Crew
+from pp_mer.recovery.states import States
+from pp_mer.recovery.storms import Storm
+
+# Tasks depend on the storms alone, so that sums do not depend on the number of workers.
+_TASKS, _SMALLEST_TASK, _LARGEST_TASK = 20, 5, 250
+# Jobs times nodes, summed over the storms: below this, starting worker processes takes longer than it saves.
+_WORTH_WORKERS = 1_000_000
+
+
+class Means(NamedTuple):
+    """What a storm is fought with."""
+
+    crews: tuple[Crew, ...]
+    mers: tuple[int, ...]  # positions in the case
+    storms: int | None = None  # only the first so many are played with these
+
+
+class Played(NamedTuple):
+    """One storm, fought with one set of means."""
+
+    repairs: Repairs
+    intervals: list[Interval]
+    without_mers: list[Interval]
+
+
+class Player:
+    """Plays storms on one case."""
+
+    def __init__(self, case: Case) -> None:
+        self.states = States(case)
+        self._case = case
+        self._wiring = Wiring(case)
+        self._levels = ranking_levels(case)
+        self._sites = work_sites(case)
+
+    def play(self, storm: Storm, variants: Sequence[Means]) -> list[Played]:
+        """Play one storm with each of these means. All repair in the same order."""
+        order = repair_order(self.states, self._wiring, self._levels, storm)
+        by_crews: dict[tuple[Crew, ...], tuple[Repairs, list[Interval]]] = {}
+        dispatchers: dict[tuple[Crew, ...], Dispatcher] = {}
+        played = []
+        for crews, mers, _ in variants:
+            if crews not in by_crews:
+                repairs = schedule(list(crews), self._case.travel["crew"], self._sites, storm, order)
+                by_crews[crews] = repairs, play_without_mers(self.states, storm, repairs.done_h)
+            repairs, without_mers = by_crews[crews]
+            intervals = without_mers
+            if mers and any(interval.served.total_mw > 0 for interval in without_mers):
+                if crews not in dispatchers:
+                    dispatchers[crews] = Dispatcher(self.states, without_mers)
+                intervals = play_with_mers(self.states, without_mers, dispatchers[crews].duties(mers))
+            played.append(Played(repairs, intervals, without_mers))
+        return played
+
+
+def _play_task(case: Case, variants: Sequence[Means], first: int, storms: list[Storm], chance: Array) -> list[Tally]:
+    player = Player(case)
+    outcomes: list[list[Outcome]] = [[] for _ in variants]
+    for number, storm in enumerate(storms, first):
+        playing = [i for i, means in enumerate(variants) if means.storms is None or number < means.storms]
+        for i, played in zip(playing, player.play(storm, [variants[i] for i in playing])):
+            outcomes[i].append(measure(case, played.intervals, played.without_mers))
+    return [tally(case, some, chance[: len(some)]) for some in outcomes]
+
+
+def play_storms(
+    case: Case, storms: list[Storm], chance: Array, variants: Sequence[Means], n_jobs: int | None, report: Progress
+) -> list[Tally]:
+    """Play the storms, and return a tally for each of the variants."""
+    size = int(np.clip(-(-len(storms) // _TASKS), _SMALLEST_TASK, _LARGEST_TASK))
+    starts = range(0, len(storms), size)
+    tasks = [(case, variants, start, storms[start : start + size], chance[start : start + size]) for start in starts]
+    large = sum(len(storm.column) for storm in storms) * case.feeder.n_nodes > _WORTH_WORKERS
+    stage = f"Playing {len(storms):,} storms"
+    report(stage, 0.0)
+    if large:
+        States(case)  # compiles the model once, if it must be, and not in every worker
+    done = {}
+    for position, tallies in fan_out(_play_task, tasks, n_jobs, large):
+        done[position] = tallies
+        report(stage, len(done) / len(tasks))
+    return [joined([done[position][i] for position in range(len(tasks))]) for i in range(len(variants))]

@@ -1,0 +1,69 @@
+"""Proposed fleets in played storms, for the studies that choose among them."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pp_mer.common.progress import silent
+from pp_mer.common.types import Array, Net, Progress
+from pp_mer.feeder.view import Feeder
+from pp_mer.recovery.batch import Means, play_storms
+from pp_mer.recovery.case import FLOOD_H, read_case
+from pp_mer.recovery.storms import draw_storms
+from pp_mer.tables.checks import checked
+
+
+class PlayedFleets(NamedTuple):
+    """The first two axes are the storm and the fleet, unless marked. Fleet 0 is that of no MERs."""
+
+    weighted_mwh: Array  # critical load that is not served
+    critical_mwh: Array  # the same, unweighted
+    energy_mwh: Array  # all load that is not served
+    customer_hours: Array
+    time_to_recover_h: Array
+    mer_mwh: Array  # (storms, fleets, MERs): what each feeds, to all load
+    dark_h: Array  # (fleets, critical loads of the feeder): the expected hours without power
+    notes: list[str]
+
+
+def play_fleets(
+    net: Net,
+    feeder: Feeder,
+    outages: tuple[Array, Array, Array],
+    mers: pd.DataFrame,
+    owned: Array | None = None,
+    *,
+    repair_h: Any = None,
+    flood_h: float = FLOOD_H,
+    seed: int = 0,
+    n_jobs: int | None = None,
+    report: Progress = silent,
+) -> PlayedFleets:
+    """Play storms with no MERs, and with each of several fleets, all on the same repairs. The net is not changed.
+
+    ``outages`` holds what each bit breaks, the bits and the chances. ``mers`` is a table like ``net.mer``, which needs
+    only ``bus`` and ``max_p_mw``. Each row of ``owned`` marks the MERs of one fleet; by default one has them all.
+    See ``run_recovery`` for the rest.
+    """
+    breaks, bits, chance = outages
+    rows = checked(net, "mer", mers.reset_index(drop=True).assign(in_service=True))
+    owned = np.ones((1, len(rows)), bool) if owned is None else owned
+    storms, repair_notes = draw_storms(net, feeder, breaks, bits, repair_h, seed)
+    case, _, notes = read_case(net, feeder, breaks, rows, flood_h)
+    fleets = [(), *(tuple(np.flatnonzero(marked).tolist()) for marked in owned)]
+    tallies = play_storms(case, storms, chance, [Means(tuple(case.crews), fleet) for fleet in fleets], n_jobs, report)
+
+    def by_fleet(name: str) -> Array:
+        return np.column_stack([tally.figure(name) for tally in tallies])
+
+    return PlayedFleets(
+        weighted_mwh=by_fleet("weighted_critical_not_served_mwh"),
+        critical_mwh=by_fleet("critical_not_served_mwh"),
+        energy_mwh=by_fleet("energy_not_served_mwh"),
+        customer_hours=by_fleet("customer_hours"),
+        time_to_recover_h=by_fleet("time_to_recover_h"),
+        mer_mwh=np.stack([tally.mer_mwh for tally in tallies], axis=1),
+        dark_h=np.array([tally.dark.mean[case.model.loads.of_critical] for tally in tallies]),
+        notes=[*repair_notes, *notes],
+    )

@@ -1,0 +1,193 @@
+"""Where each MER works during one storm.
+
+The crews' schedule is known, so a dispatcher can see how long each part will stay dark. One unit after another takes
+the route that serves the most of what is still lacking, by dynamic programming over the storm's intervals. A unit's
+worth is first estimated, MW for MW with the heaviest load first, and then put to the delivered model at each stop.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pp_mer.common.types import Array
+from pp_mer.operation.records import NONE
+from pp_mer.recovery.play import Duty, Interval
+from pp_mer.recovery.resources import Mer
+from pp_mer.recovery.routes import Roadmap, Route
+from pp_mer.recovery.states import Connection, States
+
+_MOST_PLACES = 10  # that one unit chooses among in one storm
+_ROUNDS = 3  # of routing a unit again, where the delivered model finds a stop to be worth less than estimated
+_AS_ESTIMATED = 0.9  # a stop that gives this share of its estimate is accepted
+_NEAR_THE_LOAD = 0.02  # the preference for the bus with the most load of its own, over others in its island
+_NOTHING = 1e-9  # MW
+
+
+class _Lack:
+    """The load that is not served, in entries: by interval, then by island, then the heaviest first.
+
+    A *need* is one island in one interval.
+    """
+
+    def __init__(self, states: States, intervals: list[Interval]) -> None:
+        case = states.case
+        island = np.array([interval.served.step.island for interval in intervals])
+        self._nowhere = island.size  # the need of a node that cannot be live
+        need = np.where(island == NONE, self._nowhere, island + island.shape[1] * np.arange(len(island))[:, None])
+        self.need_at = need[:, : len(case.feeder.bus)]  # (intervals, buses)
+
+        by_weight = np.argsort(-case.priority, kind="stable")
+        node = case.model.loads.records["node"][by_weight]
+        lost_mw = np.array([interval.served.lost_mw for interval in intervals])[:, by_weight]
+        interval, load = np.nonzero((lost_mw > _NOTHING) & (need[:, node] != self._nowhere))
+        order = np.argsort(need[interval, node[load]], kind="stable")
+        self.interval = interval[order]
+        self.node = node[load[order]]
+        self.need = need[self.interval, self.node]
+        self.weight = case.priority[by_weight][load[order]]
+        self.mw = lost_mw[self.interval, load[order]]
+        self._first_of_need = np.searchsorted(self.need, self.need)
+
+    def taken_mw(self, p_mw: float | Array) -> Array:
+        """Return what so many MW in its need would serve of each entry."""
+        before_mw = np.cumsum(self.mw) - self.mw
+        return np.minimum(np.maximum(p_mw - (before_mw - before_mw[self._first_of_need]), 0.0), self.mw)
+
+    def worth(self, p_mw: float) -> Array:
+        """Return the weighted MW that a unit would serve, by interval and bus."""
+        return np.bincount(self.need, self.weight * self.taken_mw(p_mw), self._nowhere + 1)[self.need_at]
+
+
+class Dispatcher:
+    """Gives the MERs their duties in one storm."""
+
+    def __init__(self, states: States, intervals: list[Interval]) -> None:
+        self._states = states
+        self._case = states.case
+        self._intervals = intervals
+        self._start_h = np.array([interval.start_h for interval in intervals])
+        self._end_h = np.array([interval.end_h for interval in intervals])
+        buses = len(self._case.feeder.bus)
+        self._price = np.array([interval.served.step.price[:buses] for interval in intervals])
+        self._lack = _Lack(states, intervals)
+        self._lack_without_mers = self._lack.mw
+
+    def duties(self, fleet: Sequence[int]) -> list[list[Duty]]:
+        """Return the duties of these MERs in each interval. Those that can do the most choose first."""
+        self._lack.mw = self._lack_without_mers
+        self._room = np.tile(self._case.room, (len(self._intervals), 1))
+        self._connected: list[tuple[Connection, ...]] = [()] * len(self._intervals)
+        duties: list[list[Duty]] = [[] for _ in self._intervals]
+        for number in sorted(fleet, key=lambda number: -self._sustained_mw(self._case.mers[number])):
+            if (self._lack.mw > _NOTHING).any():
+                for interval, duty in self._send(number):
+                    duties[interval].append(duty)
+        return duties
+
+    def _sustained_mw(self, mer: Mer) -> float:
+        """Return what a unit can feed for as long as any load is lacking."""
+        last_lacking = self._lack.interval.max(initial=0)
+        return min(mer.unit.max_p_mw, mer.energy_mwh / self._end_h[last_lacking])
+
+    def _send(self, number: int) -> list[tuple[int, Duty]]:
+        mer = self._case.mers[number]
+        p_mw = self._sustained_mw(mer)
+        if p_mw < _NOTHING:
+            return []
+        # In a live island, a unit helps only as far as it stands behind the limit that binds.
+        estimate = np.minimum(self._lack.worth(p_mw), self._price * p_mw) * (self._room > 0)
+        places, first_h = self._places(mer, estimate)
+        if not len(places):
+            return []
+        worth = np.maximum(estimate[:, places], 0.0)
+        roads = Roadmap(self._case.travel[mer.kind], mer, places, first_h, self._start_h, self._end_h)
+        tried: set[int] = set()
+        route = roads.best_route(worth)
+        for _ in range(_ROUNDS):
+            if self._try_stops(number, p_mw, places, route, worth, tried):
+                break
+            route = roads.best_route(worth)
+        return self._commit(number, places[route.place], route)
+
+    def _places(self, mer: Mer, worth: Array) -> tuple[Array, Array]:
+        """Pick the buses that a unit chooses among. Return with them when it could first be connected at each."""
+        usable = np.flatnonzero(np.isfinite(mer.connect_h) & (worth > _NOTHING).any(axis=0))
+        travel = self._case.travel[mer.kind]
+        first_h = travel.arrival_h(np.array([mer.unit.node]), usable, np.array([mer.available_h]))[0, 0]
+        first_h += mer.connect_h[usable]
+        hours = np.maximum(self._end_h[:, None] - np.maximum(self._start_h[:, None], first_h), 0.0)
+        gain = worth[:, usable] * hours
+        if len(usable) <= _MOST_PLACES:
+            chosen = np.flatnonzero(gain.any(axis=0))
+            return usable[chosen], first_h[chosen]
+
+        lack = self._lack
+        lacking_mwh = lack.weight * lack.mw * (self._end_h - self._start_h)[lack.interval]
+        own = np.bincount(lack.node, lacking_mwh, len(self._case.feeder.bus))[usable]
+        preference = 1 + _NEAR_THE_LOAD * own / max(own.max(), _NOTHING)
+        need = lack.need_at[:, usable]
+        picks: list[int] = []
+        for _ in range(_MOST_PLACES):  # each time the best bus for the needs that no bus so far stands for
+            score = gain.sum(axis=0) * preference
+            best = int(score.argmax())
+            if score[best] < _NOTHING:
+                break
+            picks.append(best)
+            gain = np.where(need == need[:, [best]], np.maximum(gain - gain[:, [best]], 0.0), gain)
+        return usable[picks], first_h[picks]
+
+    def _try_stops(self, number: int, p_mw: float, places: Array, route: Route, worth: Array, tried: set[int]) -> bool:
+        """Scale each new stop's worth to what the delivered model finds there. Tell whether all were as estimated."""
+        as_estimated = True
+        gain = worth[route.interval, route.place] * (self._end_h[route.interval] - route.from_h)
+        for place in sorted(set(route.place.tolist()) - tried):
+            tried.add(place)
+            interval = route.interval[np.argmax(gain * (route.place == place))]
+            setting = self._intervals[interval].setting._replace(mers=self._connected[interval])
+            connection = Connection(number, int(places[place]), p_mw)
+            before = self._states.served(setting)
+            after = self._states.served(setting._replace(mers=(*setting.mers, connection)))
+            ratio = max(before.priority_mw - after.priority_mw, 0.0) / worth[interval, place]
+            if ratio < _AS_ESTIMATED:
+                worth[:, place] *= ratio
+                as_estimated = False
+        return as_estimated
+
+    def _commit(self, number: int, nodes: Array, route: Route) -> list[tuple[int, Duty]]:
+        """Take what a unit will serve off the lack, and return its duties with their intervals."""
+        mer = self._case.mers[number]
+        lack = self._lack
+        need = np.full(len(self._intervals), NONE)
+        need[route.interval] = lack.need_at[route.interval, nodes]
+        hours = np.zeros(len(self._intervals))
+        hours[route.interval] = self._end_h[route.interval] - route.from_h
+        taken_mw = lack.taken_mw(mer.unit.max_p_mw * (lack.need == need[lack.interval]))
+
+        max_p_mw = np.full(len(route.interval), mer.unit.max_p_mw)
+        ration_per_h = np.full(len(route.interval), np.inf)
+        wanted_mwh = taken_mw * hours[lack.interval]
+        if wanted_mwh.sum() > mer.energy_mwh:
+            if np.ptp(lack.weight[taken_mw > _NOTHING]) > 0:
+                taken_mw = taken_mw * _heaviest_first(wanted_mwh, lack.weight, mer.energy_mwh)
+                max_p_mw = np.bincount(lack.interval, taken_mw, len(hours))[route.interval]
+                still_planned_mwh = np.cumsum((max_p_mw * hours[route.interval])[::-1])[::-1]
+                ration_per_h = max_p_mw / np.maximum(still_planned_mwh, _NOTHING)
+            else:  # all load weighs the same, so the unit runs until it is empty
+                taken_mw = taken_mw * _heaviest_first(wanted_mwh, -lack.interval, mer.energy_mwh)
+        lack.mw = lack.mw - taken_mw
+        self._room[route.interval, nodes] -= 1
+
+        duties = []
+        columns = (route.interval, nodes, route.from_h, route.driven_h, ration_per_h, max_p_mw)
+        for interval, node, from_h, driven_h, ration, p_mw in zip(*(column.tolist() for column in columns)):
+            self._connected[interval] += (Connection(number, node, p_mw),)
+            duties.append((interval, Duty(number, node, from_h, driven_h, ration)))
+        return duties
+
+
+def _heaviest_first(wanted_mwh: Array, rank: Array, energy_mwh: float) -> Array:
+    """Return the share of each entry that the energy serves, if it goes to the highest ranks first."""
+    _, group = np.unique(-rank, return_inverse=True)
+    group_mwh = np.bincount(group, wanted_mwh)
+    left_mwh = energy_mwh - (np.cumsum(group_mwh) - group_mwh)
+    return np.clip(left_mwh / np.maximum(group_mwh, _NOTHING), 0.0, 1.0)[group]

@@ -1,0 +1,200 @@
+"""The result tables of ``run_recovery``."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from pp_mer.common.statistics import half_width
+from pp_mer.common.types import Array, Net
+from pp_mer.recovery.batch import Played
+from pp_mer.recovery.case import Case
+from pp_mer.recovery.outcome import Curve, DarkHours, Figures, Tally
+from pp_mer.recovery.storms import Storm, elements
+from pp_mer.tables.access import names
+
+LITRES_PER_MWH = 280.0  # an assumption: a diesel set that turns 36 % of the fuel's 10 kWh a litre into power
+_CURVE_POINTS = 201
+_BAND = (0.05, 0.95)  # of the storms
+_WITHOUT = "without_mers"
+_UNITS = ("_mwh", "_mw", "_h", "_percent")
+
+
+def without_mers(name: str) -> str:
+    """Name a figure's twin. The unit stays at the end: ``energy_not_served_without_mers_mwh``."""
+    unit = next((unit for unit in _UNITS if name.endswith(unit)), "")
+    return f"{name.removesuffix(unit)}_{_WITHOUT}{unit}"
+
+
+def mean(by_storm: Array, chance: Array) -> float:
+    """Return the mean over the storms."""
+    return float((chance * by_storm).sum())
+
+
+def figure_table(bare: Tally, helped: Tally, chance: Array) -> pd.DataFrame:
+    """Tabulate each figure's mean, with half its 95 % interval. What is saved is measured storm by storm."""
+    rows = []
+    for name in Figures._fields:
+        row: dict[str, object] = {"figure": name}
+        by_storm = {"with_mers": helped.figure(name), _WITHOUT: bare.figure(name)}
+        by_storm["saved"] = by_storm[_WITHOUT] - by_storm["with_mers"]
+        for column, values in by_storm.items():
+            row[column] = mean(values, chance)
+            row[f"{column}_error"] = half_width(values, chance)
+        rows.append(row)
+    return pd.DataFrame(rows)
+
+
+def storm_table(bare: Tally, helped: Tally, storms: Sequence[Storm], chance: Array) -> pd.DataFrame:
+    """Tabulate each storm's figures."""
+    columns = {
+        "storm": np.arange(len(storms)),
+        "probability": chance,
+        "repairs": [len(storm.column) for storm in storms],
+        "work_h": [storm.work_h.sum() for storm in storms],
+    }
+    for name in Figures._fields:
+        columns[name] = helped.figure(name)
+        if name != "last_repair_h":  # the same either way
+            columns[without_mers(name)] = bare.figure(name)
+    return pd.DataFrame(columns)
+
+
+def _on_grid(curves: Sequence[Curve], times_h: Array) -> Array:
+    """Return the customers out and the MW lost, by storm and time."""
+    found = np.zeros((2, len(curves), len(times_h)))
+    for storm, curve in enumerate(curves):
+        interval = np.searchsorted(curve.end_h, times_h, side="right")
+        ongoing = interval < len(curve.end_h)
+        found[0, storm, ongoing] = curve.customers_out[interval[ongoing]]
+        found[1, storm, ongoing] = curve.lost_mw[interval[ongoing]]
+    return found
+
+
+def quantiles(by_storm: Array, chance: Array, levels: Sequence[float]) -> Array:
+    """Return the values that these shares of the storms do not exceed."""
+    order = np.argsort(by_storm, kind="stable")
+    position = np.searchsorted(np.cumsum(chance[order]), np.array(levels) - 1e-12)
+    return by_storm[order[np.minimum(position, len(order) - 1)]]
+
+
+def curve_table(case: Case, bare: Tally, helped: Tally, chance: Array) -> pd.DataFrame:
+    """Tabulate the recovery curve, until 99 % of the storms are over."""
+    recovered_h = bare.figure("time_to_recover_h")
+    end_h = quantiles(recovered_h, chance, [0.99])[0] or recovered_h.max() or 1.0
+    times_h = np.linspace(0, 1.02 * end_h, _CURVE_POINTS)
+    rows = []
+    for with_mers, played in ((False, bare), (True, helped)):
+        out, lost_mw = _on_grid(played.curves, times_h)
+        percent = 100 * (1 - out / case.customers.sum())
+        for k, time_h in enumerate(times_h):
+            low, high = quantiles(percent[:, k], chance, _BAND)
+            error = half_width(percent[:, k], chance)
+            rows.append((with_mers, time_h, mean(percent[:, k], chance), error, low, high, mean(lost_mw[:, k], chance)))
+    columns = ["with_mers", "time_h", "supplied_percent", "error_percent", "low_percent", "high_percent", "unserved_mw"]
+    return pd.DataFrame(rows, columns=columns)
+
+
+def _dark_error_h(dark: DarkHours, chance: Array) -> Array:
+    """Return what ``half_width`` would, from the sums."""
+    sum_of_squares = (chance**2).sum()
+    if sum_of_squares >= 1:
+        return np.zeros(len(dark.mean))
+    spread = dark.square - 2 * dark.mean * dark.cross + dark.mean**2 * sum_of_squares
+    return ndtri(0.975) * np.sqrt(np.maximum(spread, 0.0) / (1 - sum_of_squares))
+
+
+def facility_table(net: Net, case: Case, bare: Tally, helped: Tally, chance: Array) -> pd.DataFrame:
+    """Tabulate each critical load's hours without power. It is empty if the net names none."""
+    critical = case.feeder.critical
+    load = case.model.loads.of_critical
+    columns = {
+        "critical_load": critical.element,
+        "name": names(net, "critical_load", critical.element) if critical.given else "",
+        "bus": case.feeder.bus[critical.node],
+        "p_mw": critical.p_mw,
+        "weight": critical.weight,
+        "outage_probability": bare.dark.chance[load],
+        "dark_h": helped.dark.mean[load],
+        "dark_error_h": _dark_error_h(helped.dark, chance)[load],
+        "dark_without_mers_h": bare.dark.mean[load],
+        "dark_without_mers_error_h": _dark_error_h(bare.dark, chance)[load],
+    }
+    frame = pd.DataFrame(columns)
+    return frame if critical.given else frame.iloc[:0]
+
+
+def bus_table(case: Case, bare: Tally, helped: Tally) -> pd.DataFrame:
+    """Tabulate the expected hours without power of each bus that has demand."""
+    loads = case.model.loads
+    nodes, of_load = np.unique(loads.records["node"], return_inverse=True)
+    columns = {
+        "bus": case.feeder.bus[nodes],
+        "customers": np.bincount(of_load, case.customers),
+        "dark_h": np.bincount(of_load, loads.node_share * helped.dark.mean),
+        "dark_without_mers_h": np.bincount(of_load, loads.node_share * bare.dark.mean),
+    }
+    return pd.DataFrame(columns)
+
+
+def mer_table(case: Case, fleet: Sequence[int], helped: Tally, chance: Array) -> pd.DataFrame:
+    """Tabulate what each MER does in a storm, on average."""
+    rows = []
+    for number in fleet:
+        mer = case.mers[number]
+        running_h = helped.mer_running_h[:, number]
+        energy_mwh = helped.mer_mwh[:, number]
+        litres = energy_mwh * (LITRES_PER_MWH if mer.kind == "generator" else 0.0)
+        row = [mer.unit.element, mean(running_h > 0, chance), mean(energy_mwh >= mer.energy_mwh * (1 - 1e-6), chance)]
+        for by_storm in (running_h, energy_mwh, litres):
+            row += [mean(by_storm, chance), half_width(by_storm, chance)]
+        rows.append(row)
+    columns = ["mer", "used_probability", "empty_probability", "running_h", "running_error_h"]
+    columns += ["energy_mwh", "energy_error_mwh", "fuel_l", "fuel_error_l"]
+    return pd.DataFrame(rows, columns=columns).astype(float).astype({"mer": np.int64})
+
+
+def option_table(helped: Tally, options: dict[str, Tally], chance: Array) -> pd.DataFrame:
+    """Tabulate what each addition would save, on the storms that were played with it."""
+    rows = []
+    for option, played in options.items():
+        count = len(played.figures)
+        their_chance = chance[:count] / chance[:count].sum()
+        row: list[object] = [option, count]
+        for name in ("customer_hours", "weighted_energy_not_served_mwh", "time_to_recover_h"):
+            saved = helped.figure(name)[:count] - played.figure(name)
+            row += [mean(saved, their_chance), half_width(saved, their_chance)]
+        rows.append(row)
+    columns = ["option", "storms", "customer_hours_saved", "customer_hours_error"]
+    columns += ["weighted_saved_mwh", "weighted_error_mwh", "time_saved_h", "time_error_h"]
+    return pd.DataFrame(rows, columns=columns)
+
+
+def event_table(case: Case, crew_labels: Sequence[int], storm: Storm, played: Played) -> pd.DataFrame:
+    """List one storm's repairs, and where each MER starts and stops feeding."""
+    bus = case.feeder.bus
+    broken = elements(case.feeder, case.breaks).iloc[storm.column]
+    rows = []
+    for kind, element, crew, site, done_h in zip(broken["element_type"], broken["element"], *played.repairs):
+        rows.append((done_h, "repaired", kind, element, bus[site], crew_labels[crew]))
+
+    first_mer = -len(case.mers)
+    before: set[tuple[int, int]] = set()
+    for interval in played.intervals:
+        unit_mw = interval.served.step.unit_mw
+        feeding = {(mer, node) for mer, node, _ in interval.setting.mers if unit_mw[first_mer + mer] > 0}
+        for action, changed in (("stops", before - feeding), ("feeds", feeding - before)):
+            for mer, node in sorted(changed):
+                rows.append((interval.start_h, action, "mer", case.mers[mer].unit.element, bus[node], -1))
+        before = feeding
+    for mer, node in sorted(before):
+        rows.append((played.intervals[-1].end_h, "stops", "mer", case.mers[mer].unit.element, bus[node], -1))
+
+    frame = pd.DataFrame(rows, columns=["time_h", "action", "element_type", "element", "bus", "crew"])
+    frame = frame.astype({"time_h": float, "element": np.int64, "bus": np.int64, "crew": np.int64})
+    frame = frame.sort_values("time_h", kind="stable", ignore_index=True)
+    end_h = [interval.end_h for interval in played.intervals]
+    out = [((1 - interval.served.step.share) * case.customers).sum() for interval in played.intervals]
+    frame["customers_out"] = np.append(out, 0.0)[np.searchsorted(end_h, frame["time_h"] + 1e-9)]
+    return frame

@@ -1,0 +1,187 @@
+"""``run_recovery``: many storms, with and without the fleet."""
+
+import logging
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pp_mer.ac.batch import PowerFlow
+from pp_mer.ac.limits import violations
+from pp_mer.common.arguments import within_limit
+from pp_mer.common.progress import reporting
+from pp_mer.common.statistics import half_width
+from pp_mer.common.summary import Summary
+from pp_mer.common.types import Array, Net, Progress
+from pp_mer.common.units import power
+from pp_mer.feeder.view import Feeder, read_feeder
+from pp_mer.hazard.sampling import sample_outages
+from pp_mer.hazard.scenarios import Scenarios, resolve
+from pp_mer.recovery import results
+from pp_mer.recovery.batch import Means, Player, play_storms
+from pp_mer.recovery.case import FLOOD_H, Case, read_case
+from pp_mer.recovery.outcome import Figures, Tally
+from pp_mer.recovery.resources import fleet_notes, read_crews
+from pp_mer.recovery.states import Setting
+from pp_mer.recovery.storms import draw_storms
+from pp_mer.tables.access import completed, store_results
+from pp_mer.tables.checks import table
+
+logger = logging.getLogger(__name__)
+
+DEFAULT_STORMS = 1000
+_STORMS_FOR_OPTIONS = 200  # each is compared with itself, so a few hundred rank the additions
+_FIRST_MER_MW = 0.5  # the generator that is tried where there is no fleet yet
+_AC_STATES = 30
+_AC_BUSES = 30_000  # in all the states that are checked; a large net gets fewer
+
+
+def _with_one_more(fleet: pd.DataFrame, net: Net, feeder: Feeder) -> tuple[pd.DataFrame, str]:
+    """Add a twin of the largest MER, or else a first generator. Return the table, and words for the addition."""
+    if fleet.empty:
+        crews, _ = read_crews(net, feeder)
+        first = pd.DataFrame({"bus": [feeder.bus[crews[0].depot]], "max_p_mw": _FIRST_MER_MW})
+        return completed("mer", first), f"A first MER ({power(_FIRST_MER_MW)} generator)"
+    twin = fleet.loc[[fleet["max_p_mw"].idxmax()]].set_axis([fleet.index.max() + 1])
+    noun = {"storage": "battery", "ev": "EV fleet"}.get(twin["type"].iloc[0], "generator")
+    return pd.concat([fleet, twin]), f"One more MER ({power(twin['max_p_mw'].iloc[0])} {noun})"
+
+
+def _check_in_ac(player: Player, power_flow: PowerFlow, samples: list[Setting]) -> dict[str, Any]:
+    """Put states from all over the run to pandapower."""
+    case = player.states.case
+    distinct = list(dict.fromkeys(samples))
+    count = min(len(distinct), _AC_STATES, max(_AC_BUSES // case.feeder.n_nodes, 1))
+    states = [player.states.ac_state(distinct[i]) for i in np.linspace(0, len(distinct) - 1, count).astype(int)]
+    found = [violations(case.feeder, case.model.limits, *pair) for pair in zip(states, power_flow.solve(states))]
+    problems = [str(broken[0]) for broken in found if broken]
+    return {"ac_ok": not problems, "ac_states": count, "ac_problems": problems}
+
+
+def _headline(case: Case, bare: Tally, helped: Tally, chance: Array) -> dict[str, float]:
+    figures = {}
+    for name in Figures._fields:
+        figures[name] = results.mean(helped.figure(name), chance)
+        if name != "last_repair_h":
+            figures[results.without_mers(name)] = results.mean(bare.figure(name), chance)
+    saved = bare.figure("customer_hours") - helped.figure("customer_hours")
+    figures["customer_hours_saved"] = results.mean(saved, chance)
+    figures["customer_hours_saved_error"] = half_width(saved, chance)
+    figures["customers"] = float(case.customers.sum())
+    return figures
+
+
+def _typical(bare: Tally, chance: Array) -> int:
+    """Return the storm whose customer-hours without MERs lie nearest to the mean."""
+    customer_hours = bare.figure("customer_hours")
+    return int(np.abs(customer_hours - results.mean(customer_hours, chance)).argmin())
+
+
+def run_recovery(
+    net: Net,
+    scenarios: Scenarios | None = None,
+    repair_h: Any = None,
+    *,
+    flood_h: float = FLOOD_H,
+    seed: int = 0,
+    n_jobs: int | None = None,
+    progress: bool | Progress = False,
+) -> Summary:
+    """Play each storm to its last repair, with and without the fleet. Fills ``net.res_recovery`` and its details.
+
+    The crews of ``net.crew`` repair the most weighted load per hour of work first. The MERs of ``net.mer`` drive to
+    where they serve most until the grid is back. After each event, the delivered model switches and dispatches anew.
+    These are good rules, not proven optima.
+
+    Parameters
+    ----------
+    net : pandapowerNet
+        With its crews, MERs, stations, roads and critical loads, and ``net.load["customers"]``. With no crew, one is
+        taken to wait at the substation. Without that column, each load is one customer.
+    scenarios : Scenarios, optional
+        The storms' damage. By default 1,000, drawn at the net's wind speed and in its flood.
+    repair_h : float, pair, distribution, Series or dict, optional
+        The hours that one crew works on one damage: a number; the mean and standard deviation of a lognormal time;
+        a frozen distribution of ``scipy.stats``; or a Series by line. A dict gives any of these by kind: ``"line"``,
+        or ``"overhead"`` and ``"cable"``; ``"trafo"``; ``"ext_grid"``. What is left out takes assumed times.
+    flood_h : float
+        The hours until the net's flood has gone, if it has one. The default is an assumption.
+    seed : int
+        Of the repair times, and of the default scenarios.
+    n_jobs : int, optional
+        The number of workers, or -1 for all. By default all, unless the run is short. The result does not depend on it.
+    progress : bool or function
+        True shows a bar. A function is called with the stage and the share done.
+
+    Returns
+    -------
+    Summary
+        Means over the storms, with the fleet. Each has a twin without it, such as
+        ``energy_not_served_without_mers_mwh`` and ``customer_hours_without_mers``.
+
+        - ``energy_not_served_mwh`` of all load, ``critical_not_served_mwh``, and each with ``weighted_`` before it.
+        - ``customer_hours`` without power, and ``minutes_per_customer``.
+        - ``time_to_50_percent_h`` and ``time_to_90_percent_h``: until that share of the customers who were cut off
+          has power for good. ``time_to_recover_h``: until all load has.
+        - ``beyond_limits_h``: the hours in which no shedding keeps the limits.
+
+        With no twin: ``last_repair_h``; ``customer_hours_saved`` with ``customer_hours_saved_error`` (95 %);
+        ``ac_ok`` and ``ac_problems`` of the ``ac_states`` that pandapower checked; ``storms``, ``crews``, ``mers``,
+        ``customers``, ``typical_storm`` and ``notes``.
+
+    Raises
+    ------
+    InputError
+        If an argument or a table is not valid. The net is left as it was.
+    """
+    feeder = read_feeder(net)
+    if scenarios is None:
+        scenarios = sample_outages(net, n=DEFAULT_STORMS, seed=seed)
+    breaks, bits, chance = resolve(net, feeder, scenarios)
+    storms, repair_notes = draw_storms(net, feeder, breaks, bits, repair_h, seed)
+    own = table(net, "mer")
+    within_limit("MERs", len(own))
+    mers, one_more_mer = _with_one_more(own, net, feeder)
+    case, power_flow, notes = read_case(net, feeder, breaks, mers, flood_h)
+
+    crews = tuple(case.crews)
+    fleet = tuple(range(len(own)))
+    # Any part of a sample stands for the whole. Scenarios with their own chances are all needed.
+    some = _STORMS_FOR_OPTIONS if np.ptp(chance) == 0 else None
+    options = {
+        "One more crew": Means((*crews, crews[0]), fleet, some),
+        one_more_mer: Means(crews, (*fleet, len(fleet)), some),
+    }
+    variants = [Means(crews, ()), Means(crews, fleet), *options.values()]
+    logger.info("Playing %d storms with %d crews and %d MERs", len(storms), len(crews), len(fleet))
+    with reporting(progress) as report:
+        bare, helped, *added = play_storms(case, storms, chance, variants, n_jobs, report)
+        report("Checking states in AC", 1.0)
+        player = Player(case)
+        verdict = _check_in_ac(player, power_flow, helped.samples)
+
+    typical = _typical(bare, chance)
+    (played,) = player.play(storms[typical], [Means(crews, fleet)])
+    summary = Summary(
+        **_headline(case, bare, helped, chance),
+        **verdict,
+        storms=len(storms),
+        crews=len(crews),
+        mers=len(fleet),
+        typical_storm=typical,
+        notes=[*repair_notes, *notes, *fleet_notes(net, own)],
+    )
+    store_results(
+        net,
+        "recovery",
+        summary,
+        results.figure_table(bare, helped, chance),
+        storm=results.storm_table(bare, helped, storms, chance),
+        curve=results.curve_table(case, bare, helped, chance),
+        facility=results.facility_table(net, case, bare, helped, chance),
+        bus=results.bus_table(case, bare, helped),
+        mer=results.mer_table(case, fleet, helped, chance),
+        option=results.option_table(helped, dict(zip(options, added)), chance),
+        event=results.event_table(case, table(net, "crew").index.tolist() or [-1], storms[typical], played),
+    )
+    return summary

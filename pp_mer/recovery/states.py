@@ -1,0 +1,100 @@
+"""The states that storms pass through, each operated once by the delivered model."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pp_mer.ac.state import State
+from pp_mer.common.types import Array
+from pp_mer.operation.records import NONE
+from pp_mer.operation.stepping import Step, Stepper
+from pp_mer.recovery.case import Case
+
+_MOST_KEPT_CELLS = 1_000_000  # states times nodes; about 40 MB
+
+
+class Connection(NamedTuple):
+    """A MER at work."""
+
+    mer: int  # its position in the case
+    node: int
+    max_p_mw: float  # less than its rating where it saves its energy for later
+
+
+class Setting(NamedTuple):
+    """All that decides a state."""
+
+    failed: int  # a bit for each column of the scenarios that is still out
+    level: int  # of demand
+    empty: tuple[int, ...] = ()  # the net's own batteries that have run out, as units of ``States``
+    mers: tuple[Connection, ...] = ()
+
+
+class Served(NamedTuple):
+    """What the net does in one setting."""
+
+    step: Step
+    lost_mw: Array  # by load
+    total_mw: float  # not served
+    priority_mw: float  # the same, weighted by priority
+
+
+class States:
+    """Operates settings, and remembers the results. Each worker needs its own."""
+
+    def __init__(self, case: Case) -> None:
+        self.case = case
+        self._stepper = Stepper(case.model, [mer.unit for mer in case.mers], case.breaks)
+        self.first_mer = self._stepper.first_mer
+        self._priority = np.ascontiguousarray(case.priority)
+        self._load_mw = case.load_mva.real.copy()
+        self._normal_mva, self._max_p_mw = self._ratings_by_level()
+        self._known: dict[Setting, Served] = {}
+
+        # By unit, the MERs last: what it can deliver in a storm. Only batteries and tanks have an end.
+        self.energy_mwh = np.full(len(self._stepper.units), np.inf)
+        self.energy_mwh[self.first_mer :] = [mer.energy_mwh for mer in case.mers]
+        for position, unit in enumerate(self._stepper.units):
+            if unit.table == "storage":
+                self.energy_mwh[position] = case.stored_mwh.get(unit.element, np.inf)
+
+    def _ratings_by_level(self) -> tuple[Array, Array]:
+        """Scale the units that follow a profile, which the model has at their peak."""
+        available_mw = self.case.timeline.available_mw
+        varies = np.flatnonzero(np.ptp(available_mw, axis=0) > 0)
+        column_of = {(self.case.feeder.units[i].table, self.case.feeder.units[i].element): i for i in varies}
+        of_peak = np.ones((len(available_mw), len(self._stepper.units)))
+        for position, unit in enumerate(self._stepper.units):
+            if (column := column_of.get((unit.table, unit.element))) is not None:
+                of_peak[:, position] = available_mw[:, column] / available_mw[:, column].max()
+        normal_mva, max_p_mw = self._stepper.ratings()
+        return of_peak * normal_mva, of_peak * max_p_mw
+
+    def _step(self, setting: Setting) -> Step:
+        normal_mva = self._normal_mva[setting.level].copy()
+        max_p_mw = self._max_p_mw[setting.level].copy()
+        for battery in setting.empty:
+            normal_mva[battery] = 0
+            max_p_mw[battery] = 0
+        nodes = np.full(len(self.case.mers), NONE)
+        for connection in setting.mers:
+            nodes[connection.mer] = connection.node
+            max_p_mw[self.first_mer + connection.mer] = connection.max_p_mw
+        return self._stepper.step(setting.failed, self.case.load_mva[setting.level], normal_mva, max_p_mw, nodes)
+
+    def served(self, setting: Setting) -> Served:
+        """Switch and dispatch for one setting."""
+        if (known := self._known.get(setting)) is not None:
+            return known
+        if len(self._known) * self.case.feeder.n_nodes > _MOST_KEPT_CELLS:
+            self._known.clear()
+        step = self._step(setting)
+        lost_mw = self._load_mw[setting.level] * (1 - step.share)
+        served = Served(step, lost_mw, float(lost_mw.sum()), float((lost_mw * self._priority).sum()))
+        self._known[setting] = served
+        return served
+
+    def ac_state(self, setting: Setting) -> State:
+        """Return one setting's state for pandapower."""
+        self._step(setting)
+        return self._stepper.last_state()
