@@ -1,23 +1,40 @@
 """``pp-mer restore``: the plan for one damage."""
 
+import json
+import logging
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Option
 
 import pp_mer as pm
 from pp_mer.cli import options
+from pp_mer.cli.flood import FloodFile, FloodUnit, load_flood
 from pp_mer.cli.loading import load_net, table_files
 from pp_mer.cli.messages import messages
 from pp_mer.cli.output import check_writable, write_and_print
+from pp_mer.common.types import Net
 from pp_mer.errors import InputError
 from pp_mer.tables.access import has_rows, stored_summary
 
+logger = logging.getLogger(__name__)
+
+PeriodHours = Annotated[float | None, Option(help="The hours of a period.")]
 Profiles = Annotated[Path | None, Option(help="A table with time_h and a column of MW for each load.")]
 OptimizeRepairs = Annotated[bool, Option("--optimize-repairs", help="Choose the repair order, even if one is given.")]
 Gap = Annotated[
     float | None, Option(help="The relative gap at which to stop. By default 0.001, or 0.02 on large models.")
 ]
+
+
+def load_flood_damage(net: Net, flood: Path | None, unit: str | None) -> None:
+    """Put the user's flood on the net, and add what it drowns to the damage."""
+    load_flood(net, flood, unit)
+    if flood is not None:
+        from pp_mer.io.floods import damage_flooded  # the GIS libraries are slow to load
+
+        for note in damage_flooded(net):
+            logger.warning(note)
 
 
 def restore(
@@ -30,8 +47,10 @@ def restore(
     profiles: Profiles = None,
     roads: options.Roads = None,
     travel_times: options.TravelTimes = None,
+    flood: FloodFile = None,
+    flood_unit: FloodUnit = None,
     periods: options.Periods = None,
-    period_h: Annotated[float | None, Option(help="The hours of a period.")] = None,
+    period_h: PeriodHours = None,
     optimize_repairs: OptimizeRepairs = False,
     compare: Annotated[bool, Option("--compare", help="Also plan with no action, and with switching only.")] = False,
     linear: Annotated[bool, Option("--linear", help="Return the linear model's plan, even if it fails in AC.")] = False,
@@ -50,7 +69,7 @@ def restore(
 ) -> None:
     """Plan who drives where and which switch moves when, so that every period holds in AC."""
     with messages(verbose):
-        check_writable(out)
+        check_writable(out, "restoration")
         files = table_files(
             critical_loads=critical_loads,
             damage=damage,
@@ -63,13 +82,14 @@ def restore(
         net = load_net(
             source, files, roads, encoding, isolation=isolation, ties=ties, crs=crs, periods=periods, period_h=period_h
         )
+        load_flood_damage(net, flood, flood_unit)
         if not has_rows(net, "damage"):
             raise InputError(
                 "The net has no damage to restore. Give --damage, a table with the columns line and repaired_h."
             )
 
         run = pm.compare_restoration if compare else pm.run_restoration
-        run(
+        outcome: Any = run(
             net,
             ac_feasible=not linear,
             # Without the flag the damage table decides. False would forbid the crews' scheduling.
@@ -81,5 +101,7 @@ def restore(
             solver=solver,
             progress=True,
         )
-        # A comparison returns a table, so the summary is read from the net in both cases.
-        write_and_print(net, "restoration", stored_summary(net, "restoration"), out, as_json)
+        summary = dict(stored_summary(net, "restoration"))
+        if compare:
+            summary["comparison"] = json.loads(outcome.to_json(orient="index"))
+        write_and_print(net, "restoration", summary, out, as_json)

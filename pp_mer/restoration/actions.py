@@ -1,160 +1,234 @@
-"""The plan as an ordered list of actions, in the user's own names."""
+"""A plan's result tables as a switching order, in which every step leaves a state that holds."""
 
+import logging
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from math import nan
 
 import numpy as np
 import pandas as pd
 
 from pp_mer.common.types import Array, Net
-from pp_mer.common.units import clock, power
 from pp_mer.restoration.inputs import Case
-from pp_mer.restoration.results import part_power
-from pp_mer.scheduling.model.demand import unaffected
-from pp_mer.scheduling.plan import Plan
-from pp_mer.scheduling.problem import SLACK_H, Horizon, Loads
-from pp_mer.tables.access import names, values
+from pp_mer.restoration.orders.board import Board, Setting
+from pp_mer.restoration.orders.judge import Judge, Moment, at_fault
+from pp_mer.restoration.orders.plant import Plant
+from pp_mer.restoration.orders.steps import BRANCH_TYPES, FIELD_ACTIONS, SAME_TIME_H, Step, step_table
+from pp_mer.restoration.orders.transition import Tactic, Target, Transition
+from pp_mer.restoration.orders.wording import describe, describe_drive, describe_repair
 
-# At any one time, all that takes power away comes before all that brings it.
-ORDER = ("isolate", "shed", "disconnect", "open", "return", "close", "drive", "repair", "connect", "pick up")
-_SWITCHED_TABLE = {"l": "line", "t": "trafo", "t3": "trafo3w", "b": "bus"}  # by net.switch's "et"
-_LEAST_SHARE_CHANGE = 5e-4  # less would not show in a percentage with one decimal
+logger = logging.getLogger(__name__)
 
-
-class Action(NamedTuple):
-    """One row of ``net.res_restoration_action``."""
-
-    time_h: float
-    action: str  # one of ORDER
-    element_type: str
-    element: int
-    text: str
-
-
-def _name(net: Net, table: str, label: int) -> str:
-    """Name an element, with its kind unless the name already says it."""
-    name = names(net, table, [label])[0]
-    if table in ("mer", "crew") or table in name.lower():
-        return name
-    return f"{table} {name}"
+# For a period in which the plain way does not hold.
+_OTHER_TACTICS = (
+    Tactic(load_first=True),
+    Tactic(in_stages=True),
+    Tactic(unload=False),
+    Tactic(unload=True),
+    Tactic(unload=True, in_stages=True),
+    Tactic(relieve=True),
+    Tactic(unload=True, relieve=True),
+)
+_SAME_OUTPUT_MW = 1e-7  # a unit that is so near its normal output needs no setpoint
+_SHARE_DIGITS = 6  # loads whose shares agree so far make one step
+_LEAST_SHARE_CHANGE = 1e-4  # less is a solver's rounding, and no step for an operator
 
 
-def _changes(states: pd.Series, initial: Array, horizon: Horizon) -> Iterator[tuple[float, int, bool]]:
-    """Yield the time, the element's position and its new state, for each change in a column of a result table."""
-    by_period = states.to_numpy().reshape(horizon.periods, -1)
-    before = np.vstack([initial, by_period[:-1]])
-    for period, row in np.argwhere(by_period != before):
-        yield period * horizon.period_h, row, by_period[period, row]
+# What the plan wants in each period
 
 
-def _switch_operations(net: Net, horizon: Horizon, switches: pd.DataFrame) -> Iterator[Action]:
-    for time_h, row, closed in _changes(switches["closed"], values(net.switch, "closed", True), horizon):
-        label = net.switch.index[row]
-        switch = net.switch.iloc[row]
-        table = _SWITCHED_TABLE[switch["et"]]
-        preposition = "to" if table == "bus" else "on"
-        where = f"at {_name(net, 'bus', switch['bus'])}, {preposition} {_name(net, table, switch['element'])}"
-        verb = "close" if closed else "open"
-        yield Action(time_h, verb, "switch", label, f"{verb.capitalize()} {_name(net, 'switch', label)} ({where})")
+def _by_period(plant: Plant, frame: pd.DataFrame, column: str, dtype: type) -> Array:
+    return frame[column].to_numpy(dtype).reshape(plant.periods, -1)
 
 
-def _isolations_and_returns(net: Net, horizon: Horizon, lines: pd.DataFrame) -> Iterator[Action]:
-    none_damaged = np.zeros(len(net.line), bool)
-    for time_h, row, damaged in _changes(lines["damaged"], none_damaged, horizon):
-        label = net.line.index[row]
-        line = _name(net, "line", label)
-        if damaged:
-            yield Action(time_h, "isolate", "line", label, f"Isolate damaged {line}")
-        else:
-            yield Action(time_h, "return", "line", label, f"Return repaired {line} to service")
+def _by_node(plant: Plant, by_bus: Array, star_value: float | bool) -> Array:
+    """Give the star nodes of three-winding transformers, which follow the buses, a value too."""
+    return np.pad(by_bus, (0, plant.feeder.n_nodes - len(by_bus)), constant_values=star_value)
 
 
-def _tie_line_operations(net: Net, horizon: Horizon, lines: pd.DataFrame) -> Iterator[Action]:
-    """Name the operations of ties that the net holds as lines out of service."""
-    in_service = values(net.line, "in_service", True)
-    for time_h, row, closed in _changes(lines["closed"], in_service, horizon):
-        if not in_service[row]:
-            label = net.line.index[row]
-            verb = "close" if closed else "open"
-            yield Action(time_h, verb, "line", label, f"{verb.capitalize()} tie {_name(net, 'line', label)}")
+def _damage_by_period(plant: Plant, case: Case, details: dict[str, pd.DataFrame]) -> Array:
+    """Mark, by period and entry of the damage, what the plan keeps out of service."""
+    isolated = case.problem.outages.down(case.problem.horizon)  # for a crew's job, only up to the earliest repair
+    for entry, (kind, element) in enumerate(zip(plant.damage.element_type, plant.damage.element)):
+        if kind in details:
+            rows = details[kind]
+            isolated[:, entry] = rows["damaged"][rows[kind] == element]
+    return isolated
 
 
-def _drive(net: Net, table: str, label: int, trip: Any) -> Iterator[Action]:
-    """Name the drive of a MER or a crew, unless it stays where it is or needs no time."""
-    if trip.from_bus != trip.to_bus and trip.arrive_h > trip.depart_h:
-        way = f"from {_name(net, 'bus', trip.from_bus)} to {_name(net, 'bus', trip.to_bus)}"
-        minutes = np.ceil(60 * (trip.arrive_h - trip.depart_h) - 1e-9)  # rounding noise must not add a minute
-        text = f"Drive {_name(net, table, label)} {way} ({minutes:.0f} min)"
-        yield Action(trip.depart_h, "drive", table, label, text)
+def _dispatch(
+    plant: Plant, period: int, live: Array, details: dict[str, pd.DataFrame]
+) -> tuple[dict[int, Setting], Array]:
+    """Return the setting of each unit that is connected, and by node the share of its passive generation."""
+    # A unit that the source table leaves out is idle.
+    idle = np.flatnonzero(~plant.passive[: len(plant.feeder.units)] & live[plant.unit_node[: len(plant.feeder.units)]])
+    settings = {unit: Setting(plant.units[unit].node, p_mw=0.0, q_mvar=0.0) for unit in idle.tolist()}
+    fleet = details["mer"]
+    for row in fleet[(fleet["period"] == period) & (fleet["state"] == "connected")].itertuples():
+        settings[plant.unit_of["mer", row.mer]] = Setting(plant.node(row.bus), p_mw=0.0, q_mvar=0.0)
+
+    available_mw = plant.available_mw(period)
+    offers = plant.passive & (available_mw > 0) & live[plant.unit_node]
+    generation_share = np.full(plant.feeder.n_nodes, nan)
+    generation_share[plant.unit_node[offers]] = 0.0
+
+    sources = details["source"]
+    for row in sources[(sources["period"] == period) & ~sources["grid"].astype(bool)].itertuples():
+        unit = plant.unit_of[row.element_type, row.element]
+        if not plant.passive[unit]:
+            settings[unit] = Setting(plant.node(row.bus), row.slack, row.p_mw, row.q_mvar, row.vm_pu)
+        elif offers[unit]:
+            generation_share[plant.unit_node[unit]] = row.p_mw / available_mw[unit]
+    return settings, generation_share
 
 
-def _mer_actions(net: Net, horizon: Horizon, trips: pd.DataFrame) -> Iterator[Action]:
-    end_h = horizon.periods * horizon.period_h
-    for trip in trips.itertuples():
-        mer_at_bus = f"{_name(net, 'mer', trip.mer)} at {_name(net, 'bus', trip.to_bus)}"
-        yield from _drive(net, "mer", trip.mer, trip)
-        yield Action(trip.connected_h, "connect", "mer", trip.mer, f"Connect {mer_at_bus}")
-        if trip.disconnected_h < end_h - SLACK_H:  # a stay that lasts to the horizon's end goes on
-            yield Action(trip.disconnected_h, "disconnect", "mer", trip.mer, f"Disconnect {mer_at_bus}")
+def _left_to_themselves(plant: Plant, period: int, settings: dict[int, Setting]) -> dict[int, Setting]:
+    """Drop the setpoints of those of the net's own units that run just as they would with none."""
+    normal_units = plant.timeline.units(plant.feeder, period) if settings else []
+    found = dict(settings)
+    for unit, setting in settings.items():
+        if unit >= len(normal_units) or setting.forms or normal_units[unit].table == "gen":  # a gen holds a voltage
+            continue
+        normal = normal_units[unit]
+        if np.hypot(setting.p_mw - normal.p_mw, setting.q_mvar - normal.q_mvar) <= _SAME_OUTPUT_MW:
+            found[unit] = Setting(setting.node)
+    return found
 
 
-def _crew_actions(net: Net, jobs: pd.DataFrame) -> Iterator[Action]:
+def _steadied(shares: Array, before: Array) -> Array:
+    """Round shares, and give those that are next to 0, to 1 or to what they were before that value."""
+    shares = shares.clip(0, 1).round(_SHARE_DIGITS)
+    for settled in (before, 0.0, 1.0):
+        shares = np.where(np.abs(shares - settled) < _LEAST_SHARE_CHANGE, settled, shares)
+    return shares
+
+
+def _targets(plant: Plant, case: Case, details: dict[str, pd.DataFrame]) -> Iterator[Target]:
+    branches = plant.feeder.branches
+    isolated = _damage_by_period(plant, case, details)
+    switch_closed = _by_period(plant, details["switch"], "closed", bool)
+    line_closed = _by_period(plant, details["line"], "closed", bool)
+    supply = _by_period(plant, details["bus"], "supply", object)
+    served_share = _by_period(plant, details["bus"], "served_share", float)
+    spare_lines = [line for line in branches.of("line").tolist() if not branches.present[line]]
+
+    load_share = np.ones(plant.feeder.n_nodes)
+    generation_share = np.ones(plant.feeder.n_nodes)
+    for period in range(plant.periods):
+        time_h = period * plant.period_h
+        live = _by_node(plant, supply[period] != "dead", False)
+        served = np.where(live & plant.has_demand, _by_node(plant, served_share[period], nan), nan)
+        settings, generated = _dispatch(plant, period, live, details)
+        load_share = _steadied(served, load_share)
+        generation_share = _steadied(generated, generation_share)
+        yield Target(
+            time_h=time_h,
+            down=isolated[period] & (plant.damage.failed_h <= time_h + SAME_TIME_H),
+            isolated=isolated[period],
+            switch_closed=switch_closed[period],
+            spare_closed={line: line_closed[period, line] for line in spare_lines},
+            live=live,
+            fed=_by_node(plant, supply[period] == "grid", False),
+            load_share=load_share,
+            generation_share=generation_share,
+            settings=_left_to_themselves(plant, period, settings),
+        )
+
+
+# An order that holds
+
+
+def _failing(moments: list[Moment]) -> list[int]:
+    """List the moments of one period whose steps break a limit that the period's own state keeps."""
+    if len(moments) <= 2:  # a single step leads straight to that state
+        return []
+    before, *after_steps = moments
+    if after_steps[-1].findings:  # no order mends a plan that does not hold
+        return []
+    return [i for i, findings in enumerate(at_fault(before, after_steps), 1) if findings]
+
+
+def _badness(moments: list[Moment]) -> tuple[int, bool, int]:
+    """Rank the ways through one period. It is worst if a switch has to move together with another step."""
+    failing = [moments[i].step for i in _failing(moments)]
+    switching = [step for step in failing if step is not None and step.element_type in ("switch", *BRANCH_TYPES)]
+    return len(switching), bool(failing), len(moments)
+
+
+def _examined(judge: Judge, by_period: list[list[Moment]]) -> list[list[Moment]]:
+    """Run the power flows of all these periods' steps at once."""
+    judge.examine([moment for moments in by_period if len(moments) > 2 for moment in moments])
+    return by_period
+
+
+def _safe_order(plant: Plant, targets: list[Target]) -> list[list[Moment]]:
+    """Return the moments of each period, under the shortest tactic that holds there, or else the least bad."""
+    judge = Judge(plant)
+
+    def go_through(tactics: list[Tactic]) -> list[list[Moment]]:
+        board = Board(plant)
+        return _examined(judge, [Transition(board, *pair).moments for pair in zip(targets, tactics)])
+
+    chosen = [Tactic()] * len(targets)
+    plain = go_through(chosen)
+    troubled = [period for period, moments in enumerate(plain) if _failing(moments)]
+    if not troubled:
+        return plain
+    ways = {(period, Tactic()): plain[period] for period in troubled}
+    trials = {
+        (period, tactic): Transition(plain[period][0].board.copy(), targets[period], tactic).moments
+        for period in troubled
+        for tactic in _OTHER_TACTICS
+    }
+    _examined(judge, list(trials.values()))
+    ways |= trials
+    for period in troubled:
+        chosen[period] = min((Tactic(), *_OTHER_TACTICS), key=lambda tactic: _badness(ways[period, tactic]))
+    # A tactic may leave the dark parts otherwise than the plain way did, so the periods are joined anew.
+    return go_through(chosen)
+
+
+def _switching(plant: Plant, targets: list[Target]) -> Iterator[tuple[Step, str]]:
+    """Yield the steps that act on the net. One that holds in no order goes together with the next."""
+    for moments in _safe_order(plant, targets):
+        failing = _failing(moments)
+        for i in range(1, len(moments)):
+            step = moments[i].step
+            assert step is not None
+            if i in failing:
+                logger.info("At %g h, a step alone would not hold: %s", step.time_h, moments[i].findings[0].text)
+                step = step._replace(with_next=True)
+            yield step, describe(moments[i - 1].board, step)
+
+
+# Drives and repairs
+
+
+def _drives(plant: Plant, kind: str, trips: pd.DataFrame) -> Iterator[tuple[Step, str]]:
+    """Yield the drives of the MERs or the crews, but for those that take no time."""
+    for trip in trips[(trips["from_bus"] != trips["to_bus"]) & (trips["arrive_h"] > trips["depart_h"])].itertuples():
+        label = getattr(trip, kind)
+        text = describe_drive(plant, kind, label, trip.from_bus, trip.to_bus, trip.arrive_h - trip.depart_h)
+        yield Step(trip.depart_h, "drive", kind, label, trip.to_bus), text
+
+
+def _repairs(plant: Plant, jobs: pd.DataFrame) -> Iterator[tuple[Step, str]]:
     for job in jobs.itertuples():
-        yield from _drive(net, "crew", job.crew, job)
-        text = f"{_name(net, 'crew', job.crew)} repairs {_name(net, 'line', job.line)} until {clock(job.finish_h)}"
-        yield Action(job.arrive_h, "repair", "crew", job.crew, text)
+        for entry in np.flatnonzero(plant.damage.row == job.damage):
+            step = Step(job.arrive_h, "repair", "crew", job.crew, job.to_bus, damage=job.damage)
+            yield step, describe_repair(plant, job.crew, entry, job.finish_h)
 
 
-def _share_by_node(loads: Loads, load_share: Array, part_mw: Array, n_nodes: int) -> tuple[Array, Array]:
-    """Return the served share of each model node's demand, by period; and which nodes have demand.
-
-    The parts of a node's demand count by ``part_mw``, the same in all periods, so that a load profile alone moves no share.
-    """
-    node_of_part = loads.node[loads.part_load]
-    demand_mw = np.bincount(node_of_part, part_mw, n_nodes)
-    served_mw = [np.bincount(node_of_part, part_mw * share[loads.part_load], n_nodes) for share in load_share]
-    return np.array(served_mw) / np.maximum(demand_mw, 1e-300), demand_mw > 0
-
-
-def _load_actions(net: Net, case: Case, plan: Plan) -> Iterator[Action]:
-    """Name each change of a served share. A lumped part goes by the bus that it hangs from."""
-    problem = case.problem
-    loads = problem.loads
-    buses = case.baseline.feeder.bus
-    feeder_node = problem.network.node  # by node of the model
-    node_of_part = loads.node[loads.part_load]
-    demand_mw, served_mw = part_power(case, plan.share)
-    shares, has_demand = _share_by_node(loads, plan.share, demand_mw.mean(axis=0), len(feeder_node))
-    part_is_lumped = feeder_node[node_of_part] != loads.part_node
-
-    before = unaffected(problem).astype(float)  # what the grid still reaches needs no pickup
-    for period, share in enumerate(shares):
-        changed = np.abs(share - before) > _LEAST_SHARE_CHANGE
-        for node in np.flatnonzero(changed & has_demand):
-            parts = node_of_part == node
-            bus = buses[min(feeder_node[node], len(buses) - 1)]  # a transformer's star node is no bus
-            verb = "pick up" if share[node] > before[node] else "shed"
-            where = "at and behind" if part_is_lumped[parts].any() else "at"
-            amount = f"{round(100 * share[node], 1):g} % ({power(served_mw[period, parts].sum())})"
-            text = f"{verb.capitalize()} load {where} {_name(net, 'bus', bus)} to {amount}"
-            yield Action(period * problem.horizon.period_h, verb, "bus", bus, text)
-        before = share
-
-
-def action_list(net: Net, case: Case, plan: Plan, details: dict[str, pd.DataFrame]) -> pd.DataFrame:
-    """List all actions in the order in which to take them. ``details`` are the plan's result tables, by name."""
-    horizon = case.problem.horizon
-    actions = [
-        *_switch_operations(net, horizon, details["switch"]),
-        *_isolations_and_returns(net, horizon, details["line"]),
-        *_tie_line_operations(net, horizon, details["line"]),
-        *_mer_actions(net, horizon, details["trip"]),
-        *_crew_actions(net, details["crew"]),
-        *_load_actions(net, case, plan),
+def action_list(net: Net, case: Case, details: dict[str, pd.DataFrame]) -> pd.DataFrame:
+    """List all steps in the order in which to take them. ``details`` are the plan's result tables, by name."""
+    plant = Plant(net, case.baseline, case.damage, case.problem.horizon.period_h)
+    worded = [
+        *_switching(plant, list(_targets(plant, case, details))),
+        *_drives(plant, "mer", details["trip"]),
+        *_drives(plant, "crew", details["crew"]),
+        *_repairs(plant, details["crew"]),
     ]
-    # Times are rounded so that floating-point noise cannot upset ORDER.
-    actions.sort(key=lambda each: (round(each.time_h, 9), ORDER.index(each.action)))
-    frame = pd.DataFrame(actions, columns=list(Action._fields))
-    period = frame["time_h"].astype(float) / horizon.period_h + SLACK_H
-    frame.insert(0, "period", period.astype(int))
+    # Times are rounded so that floating-point noise cannot send a MER off before it is disconnected.
+    worded.sort(key=lambda each: (round(each[0].time_h, 9), each[0].action in FIELD_ACTIONS))
+    frame = step_table([step for step, _ in worded], [text for _, text in worded])
+    frame.insert(0, "period", ((frame["time_h"] + SAME_TIME_H) / plant.period_h).astype("int64"))
     return frame

@@ -40,7 +40,7 @@ class Job(NamedTuple):
     damage: int  # its row in net.damage
 
 
-def _table(rows: list[Trip] | list[Job], row_type: type[Trip | Job]) -> pd.DataFrame:
+def tabulate(rows: list[Trip] | list[Job], row_type: type[Trip | Job]) -> pd.DataFrame:
     """Tabulate rows with times as floats and labels as integers, even if there are no rows."""
     dtypes = {column: "float64" if column.endswith("_h") else "int64" for column in row_type._fields}
     frame = pd.DataFrame(rows, columns=list(dtypes))
@@ -87,7 +87,7 @@ def mer_trips(problem: Problem, feeder: Feeder, plan: Plan) -> pd.DataFrame:
     trips: list[Trip] = []
     for source, node_by_period in zip(problem.sources, plan.place.T):
         trips += _trips_of(problem, feeder, source, node_by_period)
-    return _table(trips, Trip)
+    return tabulate(trips, Trip)
 
 
 def _jobs_of(crews: Crews, feeder: Feeder, damage: Damage, routes: list[list[int]]) -> Iterator[Job]:
@@ -117,7 +117,7 @@ def crew_jobs(problem: Problem, feeder: Feeder, damage: Damage, plan: Plan) -> p
     jobs: list[Job] = []
     if crews is not None:
         jobs += _jobs_of(crews, feeder, damage, plan.routes)
-    return _table(jobs, Job)
+    return tabulate(jobs, Job)
 
 
 def whereabouts(trips: pd.DataFrame, start_bus: int, start_h: float, period_h: float) -> tuple[str, int]:

@@ -7,7 +7,7 @@ from pp_mer.common.types import Array
 from pp_mer.scheduling.model.demand import unaffected
 from pp_mer.scheduling.problem import Problem
 
-_FULL_PERCENT = 99.99  # what lacks to 100 is the solver's tolerance, not an outage
+FULL_PERCENT = 99.99  # what lacks to 100 is the solver's tolerance, not an outage
 
 
 def _percent_unaffected(problem: Problem) -> float:
@@ -34,8 +34,8 @@ def _energies(periods: pd.DataFrame, period_h: float) -> dict[str, float | None]
 def _trapezoid(served_percent: Array, lowest_percent: float, period_h: float) -> dict[str, float | None]:
     """Measure the resilience trapezoid: how fast (Φ) and how far (Λ) service falls, for how long (Ε), how fast it rises (Π)."""
     n_periods = len(served_percent)
-    short = np.flatnonzero(served_percent < _FULL_PERCENT)
-    improved = np.flatnonzero(served_percent > lowest_percent + 100 - _FULL_PERCENT)
+    short = np.flatnonzero(served_percent < FULL_PERCENT)
+    improved = np.flatnonzero(served_percent > lowest_percent + 100 - FULL_PERCENT)
     recovered = short.max(initial=-1) + 1  # the period from which all is served for good
 
     if len(improved):

@@ -11,6 +11,7 @@ from pp_mer.feeder.branches import Branches
 from pp_mer.feeder.damage import broken_masks
 from pp_mer.restoration.inputs import Case
 from pp_mer.restoration.itinerary import crew_jobs, mer_trips, whereabouts
+from pp_mer.restoration.orders.plant import switch_places
 from pp_mer.scheduling.plan import feeder_branches
 from pp_mer.scheduling.solve.verification import Checked
 from pp_mer.tables.access import values
@@ -19,10 +20,10 @@ _LOADING = 0  # the column of a flow's branch results that holds the loading in 
 _MOST_VIOLATIONS = 3  # named for one period
 _SHARE_TOLERANCE = 1e-6  # a load that lacks less is served in full
 _SOURCE_COLUMNS = ["period", "element_type", "element", "bus", "p_mw", "q_mvar", "slack", "grid", "vm_pu", "energy_mwh"]
-_MER_COLUMNS = ["period", "mer", "state", "bus", "p_mw", "q_mvar", "energy_mwh", "soc_percent"]
+MER_COLUMNS = ["period", "mer", "state", "bus", "p_mw", "q_mvar", "energy_mwh", "soc_percent"]
 
 
-def _by_period_and_element(key: str, labels: Iterable[int], **columns: Array) -> pd.DataFrame:
+def by_period_and_element(key: str, labels: Iterable[int], **columns: Array) -> pd.DataFrame:
     """Stack arrays of (periods, elements) into a row for each period and element."""
     elements = np.array(labels, np.int64)
     n_periods = len(next(iter(columns.values())))
@@ -47,7 +48,7 @@ def _bus_table(case: Case, checked: Checked) -> pd.DataFrame:
     share = np.array([step.served[buses] for step in checked.step_states])
     demand_mw = case.baseline.timeline.p_mw[:, buses]
     demand_mvar = case.baseline.timeline.q_mvar[:, buses]
-    return _by_period_and_element(
+    return by_period_and_element(
         "bus",
         feeder.bus,
         supply=supply[:, buses],
@@ -81,7 +82,7 @@ def _branch_table(case: Case, checked: Checked, element_type: str) -> pd.DataFra
     in_service = (branches.present | closed) & ~damaged  # a spare line enters service when it closes
 
     ids = branches.of(element_type)
-    return _by_period_and_element(
+    return by_period_and_element(
         element_type,
         branches.element[ids],
         closed=closed[:, ids],
@@ -100,17 +101,22 @@ def _switch_table(net: Net, case: Case, checked: Checked) -> pd.DataFrame:
     """Turn the plan's open and closed branches into the states of the net's own switches."""
     branches = case.baseline.feeder.branches
     n_periods = case.problem.horizon.periods
+    branch_of, _ = switch_places(net, branches)
     switch_closed = np.tile(values(net.switch, "closed", True), (n_periods, 1))
     for period in range(n_periods):
         closed, awaits_repair = feeder_branches(case.problem, case.baseline, checked.plan, period)
         opened = branches.closed & ~closed & ~awaits_repair
         closed_ties = closed & ~branches.closed
         # A sound branch that must wait for a repair isolates the fault, so all its switches are open.
-        isolating = awaits_repair & ~_damaged_branches(case, checked, period)
+        damaged = _damaged_branches(case, checked, period)
+        isolating = awaits_repair & ~damaged
         open_ends = (branches.gap & opened[:, None]) | isolating[:, None]
         switch_closed[period, _switches_at(branches, open_ends)] = False
-        switch_closed[period, _switches_at(branches, closed_ties[:, None])] = True
-    return _by_period_and_element("switch", net.switch.index, closed=switch_closed)
+        switch_closed[period, np.isin(branch_of, np.flatnonzero(closed_ties))] = True
+        if period:  # the switches of a damaged branch stay as its isolation found them
+            frozen = np.isin(branch_of, np.flatnonzero(damaged))
+            switch_closed[period, frozen] = switch_closed[period - 1, frozen]
+    return by_period_and_element("switch", net.switch.index, closed=switch_closed)
 
 
 def _source_table(case: Case, checked: Checked) -> pd.DataFrame:
@@ -161,7 +167,7 @@ def _mer_table(case: Case, checked: Checked, trips: pd.DataFrame) -> pd.DataFram
                     "soc_percent": 100 * energy_mwh / capacity_mwh if capacity_mwh else np.nan,
                 }
             )
-    return pd.DataFrame(rows, columns=_MER_COLUMNS).sort_values("period", kind="stable", ignore_index=True)
+    return pd.DataFrame(rows, columns=MER_COLUMNS).sort_values("period", kind="stable", ignore_index=True)
 
 
 def part_power(case: Case, share: Array) -> tuple[Array, Array]:

@@ -200,7 +200,7 @@ def solve_restoration_model(
             bound = search.bound
             checked, x = verify(search, case.baseline, repair=ac_feasible)
         by_period, details = tables(net, case, checked)
-        details["action"] = action_list(net, case, checked.plan, details)
+        details["action"] = action_list(net, case, details)
     matrix.assign(x)
     final_value = float(matrix.gain @ x) + matrix.offset
     objective_scale = max(abs(bound), search.least_objective, 1e-12)

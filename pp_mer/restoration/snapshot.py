@@ -16,14 +16,15 @@ from pp_mer.feeder.view import Feeder, read_feeder
 from pp_mer.tables.access import has_rows, stored_summary
 
 
-def period_rows(net: Net, detail: str, period: int) -> pd.DataFrame:
+def period_rows(net: Net, detail: str, period: int, run: str = "restoration") -> pd.DataFrame:
     """Return one period of a detail table, on the index of the net's own table where there is one."""
-    frame = net[f"res_restoration_{detail}"]
+    frame = net[f"res_{run}_{detail}"]
     rows = frame[frame["period"] == period]
     if detail not in ("bus", "line", "trafo", "switch"):
         return rows
     if len(rows) != len(net[detail]) or not rows[detail].isin(net[detail].index).all():
-        raise InputError(f"net.{detail} has changed since the plan was made. Call run_restoration again.")
+        call = "validate_plan" if run == "plan" else "run_restoration"
+        raise InputError(f"net.{detail} has changed since the plan was made. Call {call} again.")
     return rows.set_index(detail).loc[net[detail].index]
 
 

@@ -1,0 +1,177 @@
+"""An operator's own switching order: reading it from a table or a file, and checking it."""
+
+import re
+from functools import cache, partial
+from math import isfinite, isnan
+from typing import Any
+
+import pandas as pd
+
+from pp_mer.common.arguments import listing
+from pp_mer.common.summary import Summary
+from pp_mer.common.types import Net, PathLike
+from pp_mer.errors import InputError
+from pp_mer.io.tables.cells import CellError, Finder, to_keyword
+from pp_mer.io.tables.read import read_rows
+from pp_mer.restoration.orders.steps import ACTS_ON, FOLLOW, FORM, GENERATION_ACTIONS, LOAD_ACTIONS, Step
+from pp_mer.restoration.validation import check_order
+from pp_mer.tables.access import check_format, has_rows
+from pp_mer.tables.schema import RULES
+from pp_mer.tables.schema.plans import STEP_COLUMNS
+
+_ELEMENT_TYPES = tuple(dict.fromkeys(kind for kinds in ACTS_ON.values() for kind in kinds))
+_ACTION_SYNONYMS = {"synchronize": "synchronise", "sync": "synchronise", "setpoint": "set"}
+_TYPE_SYNONYMS = {"transformer": "trafo", "grid": "extgrid", "breaker": "switch"}
+_MODE_SYNONYMS = {"forms": FORM, "forming": FORM, "follows": FOLLOW, "following": FOLLOW}
+_NUMBERS = ("time_h", "share", "p_mw", "q_mvar", "vm_pu")
+_MOST_PROBLEMS = 8  # rows that one error lists
+
+
+class _StepReader:
+    """Turns rows, whose numbers and buses are read, into steps."""
+
+    def __init__(self, net: Net, by_index: bool) -> None:
+        self._net = net
+        self._by = "index" if by_index else ""
+        self._finder = cache(partial(Finder, net))
+
+    def _find(self, element_type: str, cell: Any) -> int:
+        table = "bus" if element_type == "island" else element_type
+        if not has_rows(self._net, table):
+            hint = " Give the fleet (--fleet, or create_mer)" if table == "mer" else " Correct element_type"
+            raise CellError(f"it names a {table}, but the net has none.{hint}")
+        return self._finder(table).find(cell, self._by)
+
+    def step(self, row: dict[str, Any]) -> Step:
+        """Read one row."""
+        action = to_keyword(row["action"], ACTS_ON, _ACTION_SYNONYMS)
+        element_type = to_keyword(row["element_type"], _ELEMENT_TYPES, _TYPE_SYNONYMS)
+        if element_type not in ACTS_ON[action]:
+            raise CellError(
+                f"{action!r} does not act on a {element_type}. Its element types are {listing(ACTS_ON[action])}"
+            )
+        element = self._find(element_type, row["element"])
+        more = re.split(r"\s*[,;]\s*", row["buses"].strip(" ,;")) if pd.notna(row["buses"]) else []
+        step = Step(
+            action=action,
+            element_type=element_type,
+            element=element,
+            bus=_label(row["bus"]),
+            mode=to_keyword(row["mode"], (FORM, FOLLOW), _MODE_SYNONYMS) if pd.notna(row["mode"]) else None,
+            buses=tuple(self._find("bus", cell) for cell in more),
+            damage=_label(row["damage"]),
+            with_next=bool(row["with_next"]),
+            **{key: _number(key, row[key]) for key in _NUMBERS},
+        )
+        _check_complete(step)
+        return step
+
+
+def _label(cell: float) -> int | None:
+    return None if pd.isna(cell) else int(cell)
+
+
+def _number(key: str, value: float) -> float:
+    allowed = RULES[STEP_COLUMNS[key].rule]
+    in_range = isfinite(value) and allowed.low <= value <= allowed.high
+    if not isnan(value) and (not in_range or (allowed.excludes_low and value == allowed.low)):
+        raise CellError(f"{key} is {value:g}, but must be {allowed.words}. Correct it")
+    return float(value)
+
+
+def _check_complete(step: Step) -> None:
+    """Refuse a step that lacks what its action needs, or has a cell that would be passed over."""
+    if step.action == "drive" and step.bus is None:
+        raise CellError("a drive needs its destination. Give bus")
+    if step.buses and step.element_type != "bus":
+        raise CellError(f"buses lists more buses, but the step is on a {step.element_type}. Leave it empty")
+    is_level = step.action in (*LOAD_ACTIONS, *GENERATION_ACTIONS)
+    if is_level and isnan(step.share) and not isnan(step.p_mw):
+        raise CellError(f"{step.action!r} takes no p_mw. Give share, the part that is on afterwards, from 0 to 1")
+
+
+def read_steps(net: Net, source: PathLike | pd.DataFrame, encoding: str | None = None) -> list[Step]:
+    """Read a switching order, or raise all that is wrong with its rows."""
+    by_index = False
+    if isinstance(source, pd.DataFrame):
+        if source.empty:
+            return []
+        # In a DataFrame, a number is an index label, as everywhere in pandapower.
+        numeric = set(source.select_dtypes("number").columns)
+        by_index = "element" in numeric
+        source = source.rename(columns={key: f"{key}_index" for key in numeric & {"bus", "damage"}})
+    name, rows = read_rows(net, "plan", source, encoding)
+    is_own_export = rows["period"].notna().all()  # which has index labels too
+    reader = _StepReader(net, by_index or is_own_export)
+    steps = []
+    problems = []
+    for label, row in zip(rows.index, rows.to_dict("records")):
+        try:
+            steps.append(reader.step(row))
+        except (CellError, LookupError) as error:
+            problems.append(f"{name} row {label}: {error}.")
+    if len(problems) > _MOST_PROBLEMS:
+        problems[_MOST_PROBLEMS:] = [f"And {len(problems) - _MOST_PROBLEMS} more rows."]
+    if problems:
+        raise InputError("\n".join(problems))
+    return steps
+
+
+def validate_plan(
+    net: Net,
+    steps: pd.DataFrame | PathLike,
+    *,
+    periods: int | None = None,
+    period_h: float | None = None,
+    isolation: str | None = None,
+    encoding: str | None = None,
+) -> Summary:
+    """Replay a switching order step by step in pandapower. Fills ``net.res_plan_step``, ``net.res_plan`` and more.
+
+    The order starts from the net as it stands, with ``net.damage`` just cleared by protection. Each step is checked for
+    voltages, loadings, the units' ratings and energy, a closed loop, two sources joined, a damaged element energised,
+    and a MER or crew that cannot have arrived. So is each change of demand between steps.
+
+    Parameters
+    ----------
+    net : pandapowerNet
+        The net, with its damage, and the MERs and crews that the order uses.
+    steps : DataFrame or path
+        A table, or a CSV or Excel file, with the columns ``time_h``, ``action``, ``element_type`` and ``element``; and
+        ``bus``, ``share`` and ``p_mw`` where the action needs them. ``net.res_restoration_action`` is such a table.
+        Steps of one time happen in the order of their rows. The main actions:
+
+        - ``"isolate"``, ``"return"``: a damaged ``"line"``, ``"trafo"`` or ``"ext_grid"``
+        - ``"open"``, ``"close"``: a ``"switch"`` or a ``"line"``
+        - ``"shed"``, ``"pick up"``: a ``"load"``, a ``"bus"``, or the ``"island"`` around a bus; ``share`` stays on
+        - ``"drive"``, ``"connect"``, ``"set"``, ``"synchronise"``, ``"disconnect"``: a ``"mer"``. At a dark ``bus`` it
+          forms an island; at a live one it follows with ``p_mw``.
+
+        docs/plans.md has all actions and columns.
+    periods : int, optional
+        The number of periods over which the energy not served is counted. By default that of the net's own restoration
+        plan if it has one, else the net's option. It grows to reach the last step.
+    period_h : float, optional
+        The length of a period in hours, by the same default. Profiles are averaged over each.
+    isolation : {"line", "zone"}, optional
+        Whether a damaged element is cut clear at its ends, or isolated at the nearest switches. By default the net's
+        option.
+    encoding : str, optional
+        The file's code page, if it is neither Unicode nor Windows-1252.
+
+    Returns
+    -------
+    Summary
+        - ``ok``: whether all holds. ``first_failed_step``: a position in ``steps``, from 0; None if no step fails.
+        - ``served_mwh``, ``energy_not_served_mwh`` and ``weighted_energy_not_served_mwh``. Load behind an overloaded
+          element counts as served; load on a unit that has run out of energy does not.
+        - ``time_to_recover_h``: hours until all demand is served for good; None if that is beyond the horizon.
+        - ``steps``, ``failed_steps``, ``periods``, ``period_h`` and ``notes``.
+
+    Raises
+    ------
+    InputError
+        If a row cannot be read, or names what the net lacks. The net is left as it was.
+    """
+    check_format(net)
+    return check_order(net, read_steps(net, steps, encoding), periods, period_h, isolation)

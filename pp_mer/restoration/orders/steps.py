@@ -1,0 +1,89 @@
+"""The steps of a switching order, and what can be wrong with one."""
+
+from collections.abc import Sequence
+from math import nan
+from typing import NamedTuple
+
+import pandas as pd
+
+SAME_TIME_H = 1e-6  # a time that has been through a CSV file is no more exact
+FORM = "form"  # the unit holds its island's voltage, and gives what the island lacks
+FOLLOW = "follow"  # the unit gives its setpoint while its bus is live
+
+BRANCH_TYPES = ("line", "trafo", "ext_grid")  # a grid connection is switched like a branch
+UNIT_TYPES = ("mer", "gen", "sgen", "storage")
+# The element types of each action. An island is all that is connected to a bus, and goes by that bus's index.
+ACTS_ON = {
+    "isolate": BRANCH_TYPES,
+    "return": BRANCH_TYPES,
+    "open": ("switch", *BRANCH_TYPES),
+    "close": ("switch", *BRANCH_TYPES),
+    "synchronise": (*UNIT_TYPES, "switch", *BRANCH_TYPES),
+    "shed": ("bus", "island", "load"),
+    "pick up": ("bus", "island", "load"),
+    "curtail": ("bus", "island", "sgen"),
+    "release": ("bus", "island", "sgen"),
+    "connect": UNIT_TYPES,
+    "set": UNIT_TYPES,
+    "disconnect": UNIT_TYPES,
+    "drive": ("mer", "crew"),
+    "repair": ("crew", "line", "trafo"),
+}
+LOAD_ACTIONS = ("shed", "pick up")
+GENERATION_ACTIONS = ("curtail", "release")
+FIELD_ACTIONS = ("drive", "repair")  # these change nothing in the power flow
+
+
+class Step(NamedTuple):
+    """One row of a switching order. Elements and buses go by their index labels."""
+
+    time_h: float
+    action: str
+    element_type: str
+    element: int
+    bus: int | None = None  # where a unit connects, or where a drive or a repair leads
+    share: float = nan  # of the demand or the generation that is on after the step
+    p_mw: float = nan
+    q_mvar: float = nan
+    vm_pu: float = nan
+    mode: str | None = None  # FORM or FOLLOW
+    buses: tuple[int, ...] = ()  # all buses of a step that sheds or picks up several
+    damage: int | None = None  # the row of net.damage that a crew repairs
+    with_next: bool = False  # it is carried out together with the next step
+
+    @property
+    def level(self) -> float:
+        """The share that a step on load or generation leaves on."""
+        if pd.notna(self.share):
+            return self.share
+        return 0.0 if self.action in ("shed", "curtail") else 1.0
+
+
+class Finding(NamedTuple):
+    """Something that is wrong."""
+
+    cause: str
+    element_type: str
+    element: int
+    text: str
+    excess: float = nan  # for a limit of the power flow: how far it is passed, as in ``ac.limits.Violation``
+
+    @property
+    def subject(self) -> tuple[str, str, int]:
+        """What tells this finding from others, however large it is."""
+        return self.cause, self.element_type, self.element
+
+    @property
+    def is_limit(self) -> bool:
+        """Whether only the power flow shows it."""
+        return pd.notna(self.excess)
+
+
+def step_table(steps: Sequence[Step], texts: Sequence[str]) -> pd.DataFrame:
+    """Tabulate steps with their words, in scalar cells."""
+    frame = pd.DataFrame(steps, columns=list(Step._fields))
+    frame["buses"] = [", ".join(map(str, step.buses)) or None for step in steps]
+    frame.insert(frame.columns.get_loc("element") + 1, "text", list(texts))
+    numbers = dict.fromkeys(("time_h", "bus", "share", "p_mw", "q_mvar", "vm_pu", "damage"), "float64")
+    words = dict.fromkeys(("action", "element_type", "text", "mode", "buses"), "object")
+    return frame.astype({**numbers, **words, "element": "int64", "with_next": "bool"})
