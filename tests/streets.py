@@ -1,6 +1,7 @@
 """The sample streets as OSMnx reads them, and a feeder laid along them."""
 
 from functools import cache
+from unittest import mock
 
 import geopandas as gpd
 import networkx as nx
@@ -15,10 +16,17 @@ SAMPLES = ("piedmont_ca.osm.bz2", "West-Oakland.osm.bz2")
 
 @cache
 def street_graph(name):
-    raw = ox.graph_from_xml(PUBLIC / "roads" / name, simplify=False, retain_all=True)
-    for_walking = (None, "footway", "path", "steps", "cycleway", "pedestrian")
-    streets = [edge[:3] for edge in raw.edges(keys=True, data="highway") if edge[3] not in for_walking]
-    graph = ox.simplify_graph(raw.edge_subgraph(streets).copy())
+    with mock.patch.object(ox.settings, "useful_tags_way", [*ox.settings.useful_tags_way, "motor_vehicle"]):
+        raw = ox.graph_from_xml(PUBLIC / "roads" / name, simplify=False, retain_all=True)
+    barred = {  # all that the samples hold
+        "highway": (None, "footway", "path", "steps", "cycleway", "pedestrian", "track"),
+        "access": ("private",),
+        "motor_vehicle": ("no", "private"),
+        "service": ("parking_aisle",),
+    }
+    ways = raw.edges(keys=True, data=True)
+    streets = [edge[:3] for edge in ways if not any(edge[3].get(tag) in barred[tag] for tag in barred)]
+    graph = ox.simplify_graph(raw.edge_subgraph(streets).copy(), edge_attrs_differ=["bridge"])
     limited = any(limit for *_, limit in graph.edges(data="maxspeed"))
     return ox.add_edge_travel_times(ox.add_edge_speeds(graph, fallback=None if limited else 30))
 

@@ -79,6 +79,11 @@ def _wind_field(fix: pd.Series, motion: Array, offset_km: Array) -> Array:
     return share_of_peak * np.hypot(*(rotation * tangent + drift).T)
 
 
+def closest_approach_km(track: pd.DataFrame, point: Array) -> float:
+    """Return how near the storm's centre comes to a (longitude, latitude)."""
+    return float(distance_km(_interpolated(track)[["lon", "lat"]].to_numpy(), point).min())
+
+
 def peak_wind(track: pd.DataFrame, points: Array, shift_km: Array | tuple[float, float] = (0.0, 0.0)) -> Array:
     """Return the highest sustained wind in m/s at each (longitude, latitude), with the track moved east and north."""
     fixes = _interpolated(track)

@@ -1,6 +1,6 @@
 """Wind that varies over the feeder: from a hurricane's track, or from a forecast layer."""
 
-import re
+import logging
 from dataclasses import replace
 from typing import Any
 
@@ -9,103 +9,28 @@ import pandas as pd
 import shapely
 
 from pp_mer.common.arguments import choice, counted, listing, number, whole
-from pp_mer.common.files import readable
 from pp_mer.common.types import Array, Net, PathLike
 from pp_mer.errors import InputError
 from pp_mer.feeder.branches import bus_positions
 from pp_mer.feeder.geo import WGS84, distance_km, local_crs, places, transform
-from pp_mer.hazard.cyclone import peak_wind
+from pp_mer.hazard.cyclone import closest_approach_km, peak_wind
 from pp_mer.hazard.sampling import Wind
 from pp_mer.io.gis.layers import read_layer
-from pp_mer.io.tables.sheets import decode
+from pp_mer.io.tracks import KNOT_M_PER_S, usable_fixes
+from pp_mer.io.tracks import read_hurdat2 as read_hurdat2
 from pp_mer.roads.snapping import located_buses
 from pp_mer.tables.access import check_format
 from pp_mer.tables.schema import WIND_KINDS
 
-KNOT_M_PER_S = 1852 / 3600
-NAUTICAL_MILE_KM = 1.852
+logger = logging.getLogger(__name__)
+
 _UNITS = {"m/s": 1.0, "km/h": 1 / 3.6, "mph": 0.44704, "kt": KNOT_M_PER_S}
 _SPACING_KM = 0.25  # between the points along a line at which the wind is found: closer is finer, and slower
 _MOST_STEPS = 2000  # along one line, so that a stray coordinate cannot exhaust the memory
 _MEMBERS = 32  # shifted tracks: more trace the track's error better, and each costs a wind field
 _NEIGHBOURS = 4  # forecast points that one speed is interpolated from
 _FAR_KM = 100.0  # a forecast with no point nearer than this is for another place
-_TRACK_COLUMNS = ["time", "lon", "lat", "wind_m_per_s"]
-
-_Row = tuple[int, list[str]]  # a line's number in the file, and its cells
-
-
-def _degrees(cell: str, positive: str, negative: str) -> float:
-    """Read an angle such as ``85.5W``."""
-    sign = {positive: 1, negative: -1}[cell[-1].upper()]
-    return sign * float(cell[:-1])
-
-
-def _measured(cell: str) -> float:
-    """Read a number that may be unknown, which HURDAT2 writes as -99 or -999."""
-    return float(cell) if cell and float(cell) > 0 else np.nan
-
-
-def _read_fix(cells: list[str]) -> dict[str, Any]:
-    date, clock, mark, _status, lat, lon, knots, pressure = cells[:8]
-    radius = cells[20] if len(cells) > 20 else ""  # older files lack it
-    return {
-        "time": pd.to_datetime(date + clock.zfill(4), format="%Y%m%d%H%M"),
-        "landfall": mark.upper() == "L",
-        "lon": _degrees(lon, "E", "W"),
-        "lat": _degrees(lat, "N", "S"),
-        "wind_m_per_s": _measured(knots) * KNOT_M_PER_S,
-        "pressure_hpa": _measured(pressure),
-        "rmax_km": _measured(radius) * NAUTICAL_MILE_KM,
-    }
-
-
-def _rows_by_storm(text: str) -> dict[tuple[str, str], list[_Row]]:
-    """Group a file's fixes by the ID and name in the header line above them."""
-    storms: dict[tuple[str, str], list[_Row]] = {}
-    storm = ("", "")
-    for line_number, line in enumerate(text.splitlines(), 1):
-        # A file that went through a spreadsheet has other separators, quotes and stray marks.
-        cells = [cell.strip(' \t"\ufeff\xa0\x1a') for cell in re.split("[,;\t]", line)]
-        if re.fullmatch(r"[A-Za-z]{2}\d{6}", cells[0]):
-            name = cells[1] if len(cells) > 1 else ""
-            storm = (cells[0].upper(), name.upper())
-        elif re.match(r"\d", cells[0]):
-            storms.setdefault(storm, []).append((line_number, cells))
-    return storms
-
-
-def read_hurdat2(path: PathLike, storm: str | None = None) -> pd.DataFrame:
-    """Read a storm's track from a HURDAT2 file.
-
-    Parameters
-    ----------
-    path : path
-        The file, in the format of the US National Hurricane Center.
-    storm : str, optional
-        In a file of several storms, an ID such as ``"AL142018"``, or a name.
-
-    Returns
-    -------
-    DataFrame
-        A row per fix: ``time`` (UTC), ``landfall``, ``lon``, ``lat``, ``wind_m_per_s`` (the highest 1-minute
-        sustained wind at 10 m), ``pressure_hpa``, and ``rmax_km``, the radius of that wind. NaN stands for unknown.
-    """
-    file = readable(path, "MB in a table file")
-    storms = _rows_by_storm(decode(file.read_bytes(), str(file)))
-    chosen = [key for key in storms if storm is None or storm.upper() in key]
-    if len(chosen) != 1:
-        known = listing(" ".join(key) for key in chosen or storms) or "none"
-        raise InputError(f"{file} must give exactly one HURDAT2 storm; it has {known}. Choose by ID with `storm`.")
-    fixes = []
-    for line_number, cells in storms[chosen[0]]:
-        try:
-            fixes.append(_read_fix(cells))
-        except (ValueError, KeyError, IndexError) as error:
-            raise InputError(
-                f"{file} line {line_number} is no HURDAT2 fix: date, time, mark, status, 30.0N, 85.5W, knots, hPa."
-            ) from error
-    return pd.DataFrame(fixes)
+_STORM_REACH_KM = 1000.0  # a track that stays farther away brings no wind to speak of
 
 
 def _points_along(course: Array) -> Array:
@@ -148,19 +73,6 @@ class _Exposure:
         )
 
 
-def _usable_fixes(track: PathLike | pd.DataFrame) -> pd.DataFrame:
-    """Return the fixes that have a time, a place and a wind speed, in order of time."""
-    fixes = track if isinstance(track, pd.DataFrame) else read_hurdat2(track)
-    missing = [key for key in _TRACK_COLUMNS if key not in fixes]
-    if missing:
-        raise InputError(f"The track has no {counted('column', missing)}. See read_hurdat2 for its form.")
-    fixes = fixes.assign(time=pd.to_datetime(fixes["time"])).dropna(subset=_TRACK_COLUMNS)
-    fixes = fixes.sort_values("time").drop_duplicates("time")
-    if fixes.empty:
-        raise InputError("The track has no fix with a time, a place and a wind speed.")
-    return fixes
-
-
 def _track_shifts_km(error_km: float, seed: int) -> list[Array]:
     """Draw shifts east and north. They come in opposite pairs, so that their mean is the given track."""
     if error_km == 0:
@@ -181,7 +93,7 @@ def wind_from_track(
     net : pandapowerNet
         A net with real coordinates.
     track : path or DataFrame
-        A HURDAT2 file of one storm, or a table as :func:`read_hurdat2` returns it.
+        A HURDAT2 file or an ATCF deck of one storm, or a table as :func:`read_hurdat2` returns it.
     track_error_km : float
         The standard deviation of the track's position in km, east and north. Each scenario then draws one of 32
         shifted tracks.
@@ -195,8 +107,11 @@ def wind_from_track(
     Wind
         The speed in m/s at each line, transformer and grid connection, for :func:`sample_outages`.
     """
-    fixes = _usable_fixes(track)
+    fixes = usable_fixes(track)
     exposure = _Exposure(net)
+    nearest_km = closest_approach_km(fixes, np.median(exposure.points, axis=0))
+    if nearest_km > _STORM_REACH_KM:
+        logger.warning("The track comes no nearer to the net than %.0f km. Check that it is the right one.", nearest_km)
     shifts_km = _track_shifts_km(number("track_error_km", track_error_km), whole("seed", seed, low=0))
     # The wind does not change within 100 m, so points that close share one calculation.
     distinct, distinct_of_point = np.unique(exposure.points.round(3), axis=0, return_inverse=True)

@@ -4,6 +4,8 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from pp_mer.report.fonts import AnyScriptFigure
+
 # The colours of Okabe and Ito, which readers with any colour vision can tell apart.
 BLUE = "#0072B2"
 ORANGE = "#E69F00"
@@ -21,7 +23,7 @@ def canvas(
     title: str, rows: int = 1, columns: int = 1, size: tuple[float, float] = (8.0, 4.5), **options: Any
 ) -> tuple[Figure, Any]:
     """Make a figure that needs no display and leaves pyplot's state alone."""
-    figure = Figure(figsize=size, layout="constrained")
+    figure = AnyScriptFigure(figsize=size, layout="constrained")
     figure.suptitle(title, x=0.01, ha="left", fontweight="bold")
     axes = figure.subplots(rows, columns, **options)
     for each in figure.axes:

@@ -1,5 +1,7 @@
 """Roads with coordinates: OSMnx graphs and line layers, as tables of nodes and edges."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,16 +11,11 @@ import shapely
 from pp_mer.common.types import Array
 from pp_mer.errors import InputError
 from pp_mer.feeder.geo import WGS84, distance_km, transform
+from pp_mer.roads import tags
 
-_NO_CARS = {"footway", "path", "steps", "cycleway", "pedestrian", "bridleway", "corridor", "platform", "elevator"}
-_NO_CARS |= {"construction", "proposed", "abandoned", "razed", "raceway", "bus_stop"}
 _SAME_PLACE = 7  # decimals of a degree, about a centimetre
-_KM_PER_MILE = 1.609344
 _KM_PER_H_PER_M_PER_S = 3.6
-_SPEED_COLUMNS = ["speed_km_per_h", "speed_kph", "maxspeed"]  # of a layer; the first with a value counts
-# Values of a layer's column `oneway`. T and F are those of Geofabrik's extracts.
-_ONEWAY_FORWARD = ["yes", "true", "1", "1.0", "f"]
-_ONEWAY_BACKWARD = ["-1", "t", "reverse"]
+_NO_STREET = "The road data holds no street that a truck can use. Export an area with highway=* ways for cars."
 
 
 class _Edge(NamedTuple):
@@ -30,26 +27,43 @@ class _Edge(NamedTuple):
     length_km: float
     speed_km_per_h: float
     oneway: bool
+    bridge: bool
     shape: Any
+
+
+@contextmanager
+def osmnx_settings(**settings: Any) -> Iterator[None]:
+    """Have OSMnx keep the tags that say who may drive, and use these settings, for the time of a block."""
+    import osmnx as ox
+
+    settings["useful_tags_way"] = sorted({*ox.settings.useful_tags_way, *tags.ACCESS_TAGS})
+    before = {key: getattr(ox.settings, key) for key in settings}
+    vars(ox.settings).update(settings)
+    try:
+        yield
+    finally:
+        vars(ox.settings).update(before)
 
 
 def drivable(graph: Any) -> Any:
     """Return the simplified streets of a raw OpenStreetMap graph, without footpaths, buildings and the like."""
     import osmnx as ox
 
-    edges = [(u, v, key) for u, v, key, kind in graph.edges(keys=True, data="highway") if kind and kind not in _NO_CARS]
-    if not edges:
-        raise InputError("The OpenStreetMap data holds no street for cars. Export an area with highway=* ways.")
-    return ox.simplify_graph(graph.edge_subgraph(edges).copy())
+    ways = graph.edges(keys=True, data=True)
+    streets = [(start, end, key) for start, end, key, way in ways if way.get("highway") and tags.is_drivable(way)]
+    if not streets:
+        raise InputError(_NO_STREET)
+    # A bridge stays an edge of its own, so that a flood can close the road on either side of it.
+    return ox.simplify_graph(graph.edge_subgraph(streets).copy(), edge_attrs_differ=["bridge"])
 
 
 def _single_tag(value: Any) -> Any:
     """Pick one value, the same each time, where OSMnx merged several ways into a list."""
-    return min(map(str, value)) if isinstance(value, list) else value
+    return min(map(str, value), default=None) if isinstance(value, list) else value
 
 
 def _street_name(value: Any) -> str | None:
-    return value if isinstance(value, str) else None
+    return value if isinstance(value, str) and value else None
 
 
 def _edge_data(graph: Any) -> list[dict[str, Any]]:
@@ -96,6 +110,18 @@ def _check_graph(graph: Any) -> None:
         )
 
 
+def _only_streets(graph: Any) -> Any:
+    """Return a graph without the ways that a truck cannot use. OSMnx's networks "all" and "walk" have such."""
+    ways = graph.edges(keys=True, data=True)
+    barred = [(start, end, key) for start, end, key, way in ways if not tags.is_drivable(way)]
+    if len(barred) == graph.number_of_edges():
+        raise InputError(_NO_STREET)
+    if barred:
+        graph = graph.copy()
+        graph.remove_edges_from(barred)
+    return graph
+
+
 def _graph_edges(graph: Any, node_id: dict[Any, int], fallback_km_per_h: float) -> pd.DataFrame:
     """Tabulate a directed graph's edges. Two opposite ones of equal length and speed become one two-way road."""
     rows: list[_Edge] = []
@@ -109,8 +135,9 @@ def _graph_edges(graph: Any, node_id: dict[Any, int], fallback_km_per_h: float) 
             continue
         unpaired.setdefault((start, end, length_and_speed), []).append(len(rows))
         name = _street_name(_single_tag(edge.get("name")))
+        bridge = tags.is_bridge(edge)
         length_km = edge["length"] / 1000
-        rows.append(_Edge(name, node_id[start], node_id[end], length_km, speed, True, edge.get("geometry")))
+        rows.append(_Edge(name, node_id[start], node_id[end], length_km, speed, True, bridge, edge.get("geometry")))
     return pd.DataFrame(rows)
 
 
@@ -121,6 +148,7 @@ def graph_tables(graph: Any, fallback_km_per_h: float) -> tuple[pd.DataFrame, pd
     if not isinstance(graph, nx.MultiDiGraph):
         graph = nx.MultiDiGraph(graph)
     _check_graph(graph)
+    graph = _only_streets(graph)
     crs = graph.graph.get("crs", WGS84)
     labels = list(graph)
     numbered = all(isinstance(label, int | np.integer) for label in labels)
@@ -132,33 +160,21 @@ def graph_tables(graph: Any, fallback_km_per_h: float) -> tuple[pd.DataFrame, pd
     return nodes, edges.assign(shape=shapes)
 
 
-def _parse_speed(cell: Any) -> float:
-    """Read km/h from a cell such as 50, "30 mph" or "50;70"; NaN if it holds no number."""
-    text = str(cell)
-    first_value = text.split(";")[0]
-    digits = "".join(character for character in first_value if character.isdigit() or character == ".")
-    if not digits.strip("."):
-        return np.nan
-    return float(digits) * (_KM_PER_MILE if "mph" in text else 1.0)
-
-
-def _layer_speeds(attributes: pd.DataFrame, fallback_km_per_h: float) -> Array:
-    speeds = attributes[_SPEED_COLUMNS].map(_parse_speed)
-    first_stated = speeds.where(speeds > 0).bfill(axis=1).iloc[:, 0]
-    return first_stated.fillna(fallback_km_per_h).to_numpy()
-
-
-def _street_lines(layer: Any) -> Any:
-    """Return a layer's single lines that cars may use, in WGS 84 and with lower-case column names."""
-    geometry_column = layer.geometry.name
-    layer = layer.rename(columns=lambda key: key if key == geometry_column else str(key).lower())
-    layer = layer.to_crs(WGS84).explode(ignore_index=True)
-    usable = (layer.geom_type == "LineString") & ~layer.is_empty
-    if "highway" in layer:
-        usable &= ~layer["highway"].isin(_NO_CARS)
-    if not usable.any():
+def _street_lines(layer: Any) -> tuple[Array, list[dict[str, Any]]]:
+    """Return a layer's single lines that trucks can use, in WGS 84, and the tags of each."""
+    fields = pd.DataFrame(layer).drop(columns=layer.geometry.name)
+    lines, feature_of = shapely.get_parts(layer.geometry.to_crs(WGS84).to_numpy(), return_index=True)
+    is_line = (shapely.get_type_id(lines) == shapely.GeometryType.LINESTRING) & ~shapely.is_empty(lines)
+    if not is_line.any():
         raise InputError("The road layer holds no lines. Choose a layer of streets.")
-    return layer[usable]
+    lines = lines[is_line]
+    if not np.isfinite(shapely.get_coordinates(lines)).all():
+        raise InputError("The roads' coordinates do not fit their coordinate system. State the right one in the layer.")
+    ways = tags.layer_tags(fields.iloc[feature_of[is_line]])
+    usable = [position for position, way in enumerate(ways) if tags.is_drivable(way)]
+    if not usable:
+        raise InputError(_NO_STREET)
+    return lines[usable], [ways[position] for position in usable]
 
 
 def _segments(line_of: Array, shared: Array) -> tuple[Array, Array]:
@@ -172,25 +188,27 @@ def _segments(line_of: Array, shared: Array) -> tuple[Array, Array]:
 
 def layer_tables(layer: Any, fallback_km_per_h: float) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Return the nodes and edges of a GeoDataFrame of lines. They meet at shared vertices, so a bridge stays a bridge."""
-    layer = _street_lines(layer)
-    points, line_of = shapely.get_coordinates(layer.geometry.to_numpy(), return_index=True)
+    lines, ways = _street_lines(layer)
+    points, line_of = shapely.get_coordinates(lines, return_index=True)
     places, node_of, uses = np.unique(points.round(_SAME_PLACE), axis=0, return_inverse=True, return_counts=True)
     starts, stops = _segments(line_of, shared=uses[node_of] > 1)
     along_km = np.append(0, np.cumsum(distance_km(points[:-1], points[1:])))
-    attributes = layer.iloc[line_of[starts]].reindex(columns=["name", "oneway", *_SPEED_COLUMNS])
-    oneway = attributes["oneway"].astype(str).str.lower().to_numpy()
-    backward = np.isin(oneway, _ONEWAY_BACKWARD)  # such a street is turned round, to run the way that cars do
+    way_of_edge = line_of[starts]
+    direction = np.array(tags.directions(ways))[way_of_edge]
+    speeds = np.array([tags.stated_speed(way) or fallback_km_per_h for way in ways])
+    backward = direction < 0  # such a street is turned round, to run the way that cars do
     shapes = []
     for start, stop, turned in zip(starts, stops, backward):
         course = points[start : stop + 1]
         shapes.append(shapely.linestrings(course[::-1] if turned else course))
     columns = {
-        "name": [_street_name(name) for name in attributes["name"]],
+        "name": [_street_name(_single_tag(ways[way].get("name"))) for way in way_of_edge],
         "from_node": node_of[np.where(backward, stops, starts)],
         "to_node": node_of[np.where(backward, starts, stops)],
         "length_km": along_km[stops] - along_km[starts],
-        "speed_km_per_h": _layer_speeds(attributes, fallback_km_per_h),
-        "oneway": backward | np.isin(oneway, _ONEWAY_FORWARD),
+        "speed_km_per_h": speeds[way_of_edge],
+        "oneway": direction != 0,
+        "bridge": np.array([tags.is_bridge(way) for way in ways])[way_of_edge],
         "shape": shapes,
     }
     used = np.union1d(node_of[starts], node_of[stops])

@@ -13,7 +13,7 @@ from scipy import stats
 
 import pp_mer as pm
 from pp_mer.hazard.flood import flood_notes, flooded_buses
-from pp_mer.io.floods import attach_flood, damage_flooded, flood_from_raster
+from pp_mer.io.floods import damage_flooded
 from pp_mer.roads.routing import Router, high_ground
 from tests.conftest import fresh
 from tests.nets import chain, same
@@ -26,11 +26,11 @@ LONGITUDES = [10.0, 10.01, 10.02, 10.03]
 CELL_DEGREES = 0.0005
 
 
-def street_net(bridge=False):
+def street_net():
     """Four buses on one street, whose section i joins buses i and i + 1."""
     net = net_at([(lon, 50.0) for lon in LONGITUDES])
     sections = [shapely.LineString([(a, 50.0), (b, 50.0)]) for a, b in zip(LONGITUDES, LONGITUDES[1:])]
-    pm.attach_roads(net, gpd.GeoDataFrame({"bridge": [False, bridge, False]}, geometry=sections, crs=4326))
+    pm.attach_roads(net, gpd.GeoDataFrame(geometry=sections, crs=4326))
     return net
 
 
@@ -81,7 +81,7 @@ def valley(tmp_path):
 def test_every_form_of_raster_gives_the_same_depths(written, read, tmp_path):
     net = street_net()
     before = copy.deepcopy(net)
-    flood = flood_from_raster(net, write_raster(tmp_path / "depth.tif", **written), **read)
+    flood = pm.flood_from_raster(net, write_raster(tmp_path / "depth.tif", **written), **read)
     assert flood.bus.tolist() == pytest.approx([0.6, 0.2, 0, 0], abs=1e-5)
     assert flood.road.tolist() == pytest.approx([0.6, 1.5, 0], abs=1e-5)
     assert same(net, before)
@@ -94,7 +94,7 @@ def test_tiles_give_what_rasterio_samples(tmp_path, monkeypatch):
     places = rng.uniform((9.991, 49.991), (10.039, 50.009), (60, 2))
     with rasterio.open(file) as raster:
         expected = [value[0] for value in raster.sample(places)]
-    assert flood_from_raster(net_at(places), file).bus.tolist() == pytest.approx(expected, abs=1e-5)
+    assert pm.flood_from_raster(net_at(places), file).bus.tolist() == pytest.approx(expected, abs=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -113,14 +113,14 @@ def test_a_raster_that_holds_no_depths_of_this_place_is_refused(written, message
     net = street_net()
     before = copy.deepcopy(net)
     with pytest.raises(pm.InputError, match=message):
-        attach_flood(net, write_raster(tmp_path / "depth.tif", **written))
+        pm.attach_flood(net, write_raster(tmp_path / "depth.tif", **written))
     assert same(net, before)
 
 
 def test_a_cut_off_raster_is_refused(valley):
     valley.write_bytes(valley.read_bytes()[:20_000])
     with pytest.raises(pm.InputError, match="cannot be read as a raster"):
-        attach_flood(street_net(), valley)
+        pm.attach_flood(street_net(), valley)
 
 
 @pytest.mark.parametrize(
@@ -133,7 +133,7 @@ def test_a_cut_off_raster_is_refused(valley):
     ],
 )
 def test_a_doubtful_raster_gets_a_warning(written, message, tmp_path, caplog):
-    flood_from_raster(street_net(), write_raster(tmp_path / "depth.tif", **written))
+    pm.flood_from_raster(street_net(), write_raster(tmp_path / "depth.tif", **written))
     assert message in caplog.text
 
 
@@ -142,7 +142,7 @@ def test_the_deepest_polygon_counts(tmp_path):
     zones = [shapely.box(9.99, 49.9, 10.012, 50.1), shapely.box(9.995, 49.9, 10.005, 50.1)]
     layer = gpd.GeoDataFrame({"DEPTH_FT": ["0,5", "2"]}, geometry=zones, crs=4326).to_crs(25832)
     layer.to_file(tmp_path / "zones.shp")
-    assert attach_flood(net, tmp_path / "zones.shp").bus.tolist() == pytest.approx([0.6096, 0.1524, 0, 0])
+    assert pm.attach_flood(net, tmp_path / "zones.shp").bus.tolist() == pytest.approx([0.6096, 0.1524, 0, 0])
     assert net.road_edge.closed.tolist() == [True, False, False]
     for wrong, message in (
         (layer.rename(columns={"DEPTH_FT": "BFE"}), "one field for the depth.*BFE"),
@@ -152,26 +152,26 @@ def test_the_deepest_polygon_counts(tmp_path):
         (layer.set_geometry(layer.centroid), "only polygons"),
     ):
         with pytest.raises(pm.InputError, match=message):
-            attach_flood(net, wrong)
+            pm.attach_flood(net, wrong)
 
 
 def test_deep_roads_close_until_the_water_goes(valley):
     net = street_net()
     pm.close_roads(net, 2)
-    attach_flood(net, valley)
+    pm.attach_flood(net, valley)
     assert net.road_edge.closed.tolist() == [True, True, True]
     assert flooded_buses(net).tolist() == [True, False, False, False]
     assert np.isfinite(Router(net, dry=True).matrix([0], np.arange(4), "time")).tolist() == [[True, True, True, False]]
-    attach_flood(net, valley, max_depth_m=0.6)
+    pm.attach_flood(net, valley, max_depth_m=0.6)
     assert net.road_edge.closed.tolist() == [False, True, True] and not flooded_buses(net).any()
-    attach_flood(net, None)
+    pm.attach_flood(net, None)
     assert net.road_edge.closed.tolist() == [False, False, True] and not flood_notes(net)
 
 
 def test_vehicles_withdraw_to_the_largest_dry_part(valley):
     net = street_net()
     assert high_ground(net, 0) == 0
-    attach_flood(net, valley)
+    pm.attach_flood(net, valley)
     assert [high_ground(net, bus) for bus in range(4)] == [2, 2, 2, 3]
 
 
@@ -199,7 +199,7 @@ def test_wind_and_water_combine_in_one_sample(tmp_path):
     assert wet.line.equals(dry.line) and (wet.trafo[1] >= dry.trafo[1]).all()
     assert wet.trafo[[0, 1]].mean().tolist() == pytest.approx([0.5, 1 - 0.5 * 0.8], abs=0.012)
     assert not wet.ext_grid[0].any()
-    attach_flood(net, depths_m)
+    pm.attach_flood(net, depths_m)
     pm.sample_outages(net, n=20_000).save(tmp_path / "storms.npz")
     assert pm.Scenarios.load(tmp_path / "storms.npz").trafo.equals(wet.trafo)
 
@@ -208,13 +208,13 @@ def test_a_flood_alone_threatens_a_net_of_cables(valley):
     net = street_net()
     net.line["type"] = "cs"
     pm.create_critical_load(net, 3, 0.09)
-    storms = pm.sample_outages(net, n=20_000, flood=flood_from_raster(net, valley))
+    storms = pm.sample_outages(net, n=20_000, flood=pm.flood_from_raster(net, valley))
     assert pm.expected_load_curtailment(net, storms) == pytest.approx(0.09 * (0.6 - 0.3) / 0.9, rel=0.03)
 
 
 def test_what_the_water_likely_takes_becomes_damage_once():
     net = fresh("create_cigre_network_mv")
-    attach_flood(net, pd.Series([0.8, 0.5], net.trafo.lv_bus))
+    pm.attach_flood(net, pd.Series([0.8, 0.5], net.trafo.lv_bus))
     lost, spared = damage_flooded(net)
     assert "Trafo 0-1." in lost and "Trafo 0-12." in spared
     damage_flooded(net)
@@ -223,7 +223,7 @@ def test_what_the_water_likely_takes_becomes_damage_once():
 
 def test_the_water_is_saved_drawn_and_exported(valley):
     net = street_net()
-    attach_flood(net, valley)
+    pm.attach_flood(net, valley)
     net = pp.from_json_string(pp.to_json(net))
     deep = pm.to_geodataframes(net)["flood_area"].query("min_depth_m == 1")
     assert deep.total_bounds[[0, 2]] == pytest.approx([10.014, 10.016], abs=CELL_DEGREES)
@@ -234,7 +234,7 @@ def test_the_water_is_saved_drawn_and_exported(valley):
 def test_a_ragged_shore_is_stored_in_cells_that_excel_can_hold(tmp_path):
     rng = np.random.default_rng(0)
     file = write_raster(tmp_path / "ragged.tif", lambda lon, _: 0.2 * (rng.random(lon.shape) < 0.7))
-    areas = flood_from_raster(net_at([(9.99, 49.991), (10.039, 50.009)]), file).areas
+    areas = pm.flood_from_raster(net_at([(9.99, 49.991), (10.039, 50.009)]), file).areas
     with rasterio.open(file) as raster:
         wet_area = (raster.read(1) > 0).sum() * np.prod(raster.res)
     assert areas.wkt.str.len().max() < 32_767

@@ -6,6 +6,7 @@ import json
 import threading
 from functools import cache
 from http.server import BaseHTTPRequestHandler, HTTPServer
+from types import SimpleNamespace
 
 import geopandas as gpd
 import networkx as nx
@@ -130,17 +131,18 @@ def test_roads_are_saved_with_the_net():
 
 @pytest.fixture
 def overpass(monkeypatch):
-    """A server on loopback that knows one street, and the list of its requests."""
+    """A server on loopback that knows one street, with its ``reply`` and the list of its ``requests``."""
     requests = []
     elements = [{"type": "node", "id": i + 1, "lon": 10 + 0.005 * i, "lat": 50.0} for i in range(3)]
     elements.append({"type": "way", "id": 9, "nodes": [1, 2, 3], "tags": {"highway": "residential"}})
+    reply = {"elements": elements}
 
     class Handler(BaseHTTPRequestHandler):
         def do_POST(self):
             requests.append(self.rfile.read(int(self.headers["Content-Length"])))
             self.send_response(200)
             self.end_headers()
-            self.wfile.write(json.dumps({"elements": elements}).encode())
+            self.wfile.write(json.dumps(reply).encode())
 
         def log_message(self, *_):
             pass
@@ -151,7 +153,7 @@ def overpass(monkeypatch):
         monkeypatch.setattr(ox.settings, "overpass_url", f"http://127.0.0.1:{server.server_port}/api")
         monkeypatch.setattr(ox.settings, "overpass_rate_limit", False)
         monkeypatch.setattr(ox.settings, "doh_url_template", None)
-        yield requests
+        yield SimpleNamespace(requests=requests, reply=reply)
         server.shutdown()
 
 
@@ -159,6 +161,21 @@ def test_a_download_covers_the_net_and_is_cached(overpass, tmp_path):
     net = net_at([(10.0, 50.0), (10.01, 50.0)])
     for _ in range(2):
         pm.attach_roads(net, pm.download_roads(net, cache_dir=tmp_path))
-    assert len(overpass) == 1
-    assert b"highway" in overpass[0]
+    assert len(overpass.requests) == 1
+    assert b"highway" in overpass.requests[0]
     assert pm.road_distances(net, 0)[1] == pytest.approx(0.7147, abs=1e-3)
+
+
+def test_a_cut_off_reply_is_refused_and_not_cached(overpass, tmp_path):
+    net = net_at([(10.0, 50.0), (10.01, 50.0)])
+    overpass.reply["remark"] = "runtime error: Query ran out of memory"
+    with pytest.raises(pm.InputError, match="only a part.*out of memory"):
+        pm.download_roads(net, cache_dir=tmp_path)
+    assert not list(tmp_path.iterdir()) and "hooks" not in ox.settings.requests_kwargs
+
+
+def test_a_download_outlives_a_cache_that_cannot_be_written(overpass, tmp_path, caplog):
+    overpass.reply["elements"][-1]["tags"]["remark"] = "only a tag"
+    (tmp_path / "cache").write_text("a file in the folder's place")
+    graph = pm.download_roads(net_at([(10.0, 50.0), (10.01, 50.0)]), cache_dir=tmp_path / "cache")
+    assert graph.number_of_edges() == 2 and "not cached" in caplog.text

@@ -1,6 +1,7 @@
 """Fetching the streets around a net from OpenStreetMap. This is the only code that uses the network."""
 
 import hashlib
+import logging
 import os
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,10 @@ from pp_mer.common.files import atomic, reading
 from pp_mer.common.types import Net, PathLike
 from pp_mer.errors import InputError
 from pp_mer.feeder.geo import EARTH_RADIUS_KM, places
+from pp_mer.roads.graphs import drivable, osmnx_settings
 from pp_mer.tables.access import check_format
+
+logger = logging.getLogger(__name__)
 
 
 def _extent(net: Net, margin_km: float) -> tuple[float, ...]:
@@ -30,22 +34,34 @@ def _cache_file(extent: tuple[float, ...], cache_dir: PathLike | None) -> Path:
         user_cache = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
         cache_dir = Path(user_cache) / "pp_mer"
     digest = hashlib.sha256(repr(extent).encode()).hexdigest()
-    return Path(cache_dir) / f"roads-{digest[:16]}.graphml"
+    # Release 0.1.0 wrote "roads-". Those files may hold a cut-off reply, so they are not read.
+    return Path(cache_dir) / f"streets-{digest[:16]}.graphml"
+
+
+def _refuse_remark(response: Any, **_: Any) -> None:
+    """Stop at a reply that Overpass cut short. It sends that as a success with a remark, which OSMnx only logs."""
+    if b'"remark"' not in response.content:
+        return
+    remark = response.json().get("remark")  # the word may also be a street's tag
+    if remark:
+        raise ValueError(f"the server sent only a part, with the remark {remark!r}")
 
 
 def _fetch(extent: Any) -> Any:
     import osmnx as ox
 
-    used_cache = ox.settings.use_cache
-    ox.settings.use_cache = False  # OSMnx's own cache would land in the working folder
+    request_options = {**ox.settings.requests_kwargs, "hooks": {"response": _refuse_remark}}
     try:
-        return ox.graph_from_bbox(extent, network_type="drive_service", retain_all=True, truncate_by_edge=True)
-    except (OSError, ValueError) as error:
+        # OSMnx's own cache would land in the working folder.
+        with osmnx_settings(use_cache=False, requests_kwargs=request_options):
+            graph = ox.graph_from_bbox(
+                extent, network_type="drive_service", simplify=False, retain_all=True, truncate_by_edge=True
+            )
+    except (OSError, ValueError, KeyError) as error:
         raise InputError(
-            f"The roads could not be downloaded: {str(error)[:200]}. Check the connection, or pass a road file."
+            f"The roads could not be downloaded: {str(error)[:200]}. Try again later, or pass a road file."
         ) from error
-    finally:
-        ox.settings.use_cache = used_cache
+    return drivable(graph)
 
 
 def download_roads(net: Net, *, margin_km: float = 1.0, cache_dir: PathLike | None = None) -> Any:
@@ -75,7 +91,11 @@ def download_roads(net: Net, *, margin_km: float = 1.0, cache_dir: PathLike | No
     file = _cache_file(extent, cache_dir)
     if not file.is_file():
         graph = _fetch(extent)
-        with atomic(file) as scratch:
-            ox.save_graphml(graph, scratch)
+        try:
+            with atomic(file) as scratch:
+                ox.save_graphml(graph, scratch)
+        except InputError as error:  # a full disk must not cost the download
+            logger.warning("The roads are not cached. %s", error)
+            return graph
     with reading(file, "cached roads (delete it to download again)"):
         return ox.load_graphml(file)

@@ -1,6 +1,7 @@
 """Critical facilities from a GIS layer, as critical loads at their buses."""
 
 import logging
+from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
@@ -38,17 +39,35 @@ WEIGHTS = {
     "fuel": 2.0,
     "school": 2.0,
 }
-_TAGS = ("amenity", "healthcare", "emergency", "man_made", "building", "kind")
+_TAGS = ("amenity", "healthcare", "emergency", "man_made", "building", "fclass", "kind")
+_OTHER_SPELLINGS = {
+    "water_works": ("water treatment", "water treatment plant"),
+    "wastewater_plant": ("wastewater treatment", "wastewater treatment plant", "sewage works"),
+    "police": ("police station",),
+    "nursing_home": ("care home",),
+    "pumping_station": ("pump station",),
+    "communications_tower": ("comms tower",),
+    "townhall": ("city hall",),
+    "fuel": ("gas station", "petrol station"),
+}
 
 
 def _kinds(tags: pd.DataFrame, weights: dict[str, float]) -> pd.Series:
     """Return each feature's kind: of those that its tags name, the one that weighs most. None if they name none."""
-    kind_spelt = {squeezed(kind): kind for kind in weights}
+    kind_spelt = {squeezed(word): kind for kind in weights for word in _OTHER_SPELLINGS.get(kind, ())}
+    kind_spelt |= {squeezed(kind): kind for kind in weights}
     kinds = []
     for values in tags.astype(str).to_numpy():
-        named = [kind_spelt[word] for word in map(squeezed, values) if word in kind_spelt]
+        words = ";".join(values).split(";")  # a tag may list several
+        named = [kind_spelt[word] for word in map(squeezed, words) if word in kind_spelt]
         kinds.append(max(named, key=weights.__getitem__, default=None))
     return pd.Series(kinds, dtype=object)
+
+
+def _unknown_kinds(tags: pd.DataFrame) -> str:
+    """List what these features call themselves, with their numbers, the most frequent first."""
+    stated = [next((str(tag) for tag in row if pd.notna(tag) and tag != ""), "no kind") for row in tags.to_numpy()]
+    return listing((f"{kind} ({count})" for kind, count in Counter(stated).most_common()), 30)
 
 
 def _stated_numbers(fields: pd.DataFrame) -> pd.DataFrame:
@@ -70,13 +89,21 @@ def _read_facilities(layer: Any, weights: dict[str, float]) -> tuple[pd.DataFram
         logger.warning("The facilities %s have no geometry, and are left out.", listing(layer.index[unplaced]))
     layer = layer[~unplaced]
     fields = pd.DataFrame(layer).rename(columns=lambda key: str(key).lower()).reset_index(drop=True)
+    fields = fields.loc[:, ~fields.columns.duplicated()]  # of Name and name, the first counts
     tags = fields[[tag for tag in _TAGS if tag in fields]]
     kind = _kinds(tags, weights)
     stated = _stated_numbers(fields)
     critical = (kind.notna() | stated.notna().any(axis=1) | tags.columns.empty).to_numpy()
     if not critical.any():
         raise InputError(
-            f"No facility is of a known kind: {listing(weights, 20)}. Pass `weights`, or add a field `weight`."
+            f"No facility is of a known kind: {listing(weights, 20)}. The layer has {_unknown_kinds(tags) or 'none'}. "
+            "Pass `weights`, or add a field `weight`."
+        )
+    if not critical.all():
+        logger.warning(
+            "These kinds of facility have no weight, and are left out: %s. To add them, pass `weights`, "
+            "or give the layer a field `weight`.",
+            _unknown_kinds(tags[~critical]),
         )
     rows = pd.DataFrame(
         {
@@ -127,8 +154,9 @@ def create_critical_facilities(
         A net with real coordinates. It gets rows in ``critical_load``.
     facilities : GeoDataFrame or GIS file
         Points or polygons, with OpenStreetMap's tags (``amenity``, ``healthcare``, ``emergency``, ``man_made``,
-        ``building``) or a field ``kind``. Features of other kinds are skipped; in a layer with none of these fields,
-        all count. The optional fields ``p_mw`` (or ``p_kw``) and ``weight`` take precedence. Facilities with no power
+        ``building``) or a field ``fclass`` or ``kind``. Other kinds are left out with a warning; in a layer with none
+        of these fields, all count.
+        The optional fields ``p_mw`` (or ``p_kw``) and ``weight`` take precedence. Facilities with no power
         share the demand of their bus that is not yet critical.
     weights : {kind: weight}
         In place of the defaults, which run from 10 for a hospital to 2 for a school.

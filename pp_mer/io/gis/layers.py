@@ -7,6 +7,8 @@ from typing import Any
 from pp_mer.common.files import readable, reading
 from pp_mer.errors import InputError
 
+_USUAL_NAMES = {"roads": ("edges", "streets", "gis_osm_roads_free", "gis_osm_roads_free_1")}  # OSMnx's and Geofabrik's
+
 
 def layer_names(path: Any) -> list[str]:
     """List the layers in a file."""
@@ -21,6 +23,7 @@ def _choose_layer(path: Any, name: str | None, what: str) -> str:
     names = layer_names(path)
     if name is None:
         fitting = [layer for layer in names if layer.lower().rstrip("s") == what.rstrip("s")]
+        fitting += [layer for layer in names if layer.lower() in _USUAL_NAMES.get(what, ())]
         if len(names) == 1:
             return names[0]
         if fitting:
@@ -28,6 +31,8 @@ def _choose_layer(path: Any, name: str | None, what: str) -> str:
     elif name in names:
         return name
     file = Path(path)
+    if not names:
+        raise InputError(f"{file} has no layer of features. If it is a raster, convert it to a GeoTIFF.")
     raise InputError(f"{file} has the layers {names}. Say which holds the {what}, as in ({file.name!r}, {names[0]!r}).")
 
 

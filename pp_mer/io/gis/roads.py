@@ -15,6 +15,7 @@ from pp_mer.common.files import readable, reading
 from pp_mer.common.summary import Summary
 from pp_mer.common.types import Net
 from pp_mer.errors import InputError
+from pp_mer.hazard.flood import has_flood
 from pp_mer.io.gis.layers import read_layer
 from pp_mer.io.tables.read import read_table
 from pp_mer.roads import graphs
@@ -39,7 +40,8 @@ def _read_osm(file: Path) -> Any:
             while block := packed.read(1 << 20):
                 unpacked.write(block)
                 within_limit("MB in a net, road or GIS file", unpacked.tell() / 1e6)
-        return graphs.drivable(ox.graph_from_xml(plain, simplify=False, retain_all=True))
+        with graphs.osmnx_settings():
+            return graphs.drivable(ox.graph_from_xml(plain, simplify=False, retain_all=True))
 
 
 def _read_file(path: Any) -> Any:
@@ -98,6 +100,8 @@ def attach_roads(net: Net, roads: Any, *, max_snap_km: float = 1.0) -> Summary:
     check_format(net)
     max_snap_km = number("max_snap_km", max_snap_km, strict=True)
     replace(net, _road_tables(net, roads, max_snap_km))
+    if has_flood(net):
+        logger.warning("The net's flood closes none of the new roads. Attach it again.")
     without_road = net.bus.index.difference(net.road_access["bus"]).tolist()
     if without_road:
         logger.warning(

@@ -15,6 +15,7 @@ from pp_mer.common.types import Net, PathLike
 from pp_mer.errors import InputError
 from pp_mer.feeder.geo import WGS84, places
 from pp_mer.io.tables.write import readable_results, with_names
+from pp_mer.planning.sites import staged_sites
 from pp_mer.roads.geometry import roads_are_placed, route_shape, stored_shapes
 from pp_mer.roads.routing import Router
 from pp_mer.roads.snapping import located_buses
@@ -36,6 +37,8 @@ def trips(net: Net) -> dict[str, pd.DataFrame]:
     if has_rows(net, "res_prepositioning"):
         summary = stored_summary(net, "prepositioning")
         found["prepositioning_route"] = pd.DataFrame({"from_bus": summary.depot, "to_bus": list(summary.mers)})
+    if has_rows(net, "res_fleet_sizing") and len(sites := staged_sites(net)):
+        found["fleet_route"] = pd.DataFrame({"from_bus": sites["depot"], "to_bus": sites["bus"]})
     if has_rows(net, "res_investment_dispatch"):
         ways = net.res_investment_dispatch[["depot", "bus"]].drop_duplicates()
         depot_buses = ways["depot"].map(net.mer_depot["bus"])
@@ -48,11 +51,12 @@ def road_courses(net: Net, ways: pd.DataFrame) -> list[Any]:
     if not roads_are_placed(net):
         return [None] * len(ways)
     router = Router(net)
+    dry_router = Router(net, dry=True)  # a way that the water bars was driven before it came or after it went
     starts = net.bus.index.get_indexer(ways["from_bus"])
     ends = net.bus.index.get_indexer(ways["to_bus"])
     courses = []
     for start, end in zip(starts, ends):
-        route = router.route(start, end, "time")
+        route = router.route(start, end, "time") or dry_router.route(start, end, "time")
         courses.append(route_shape(net, route[0]) if route else None)
     return courses
 

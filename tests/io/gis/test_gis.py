@@ -161,3 +161,43 @@ def test_every_result_reaches_the_geopackage(tmp_path):
     assert results | {"bus", "line", "road"} <= set(gpd.list_layers(tmp_path / "all.gpkg").name)
     trip = gpd.read_file(tmp_path / "all.gpkg", layer="restoration_trip").iloc[0]
     assert trip.geometry.equals_exact(pm.road_route(net, trip.from_bus, trip.to_bus).geometry, 1e-9)
+
+
+def test_a_geopackage_keeps_columns_whose_names_it_reserves(tmp_path):
+    net = net_at([(10.0, 50.0), (10.1, 50.0)])
+    pm.create_critical_loads(net, [1, 1], 0.01, name=["clinic", "pump"])
+    own = ["FID", "fid", "geom", "Name", "name_1", "index", "geometry", 7]
+    for key in own:
+        net.critical_load[key] = f"my {key}"
+    pm.create_damage(net, ext_grid=0)
+    pm.to_geopackage(net, tmp_path / "net.gpkg")
+    row = gpd.read_file(tmp_path / "net.gpkg", layer="critical_load").iloc[1]
+    assert {f"my {key}" for key in own} <= set(row)
+    assert (row["name"], row["index"], row["name_1"], row.geometry) == ("pump", 1, "my name_1", Point(10.1, 50))
+    assert gpd.read_file(tmp_path / "net.gpkg", layer="damage").geometry[0] == Point(10, 50)
+
+
+@pytest.mark.parametrize("room", [0, 20_000, 100_000])
+def test_a_full_disk_keeps_the_earlier_geopackage(room, tmp_path):
+    resource = pytest.importorskip("resource")
+    net = net_at([(10.0, 50.0), (10.1, 50.0)])
+    file = tmp_path / "net.gpkg"
+    pm.to_geopackage(net, file)
+    earlier = file.read_bytes()
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    with pytest.raises(pm.InputError, match="Cannot write"):
+        resource.setrlimit(resource.RLIMIT_FSIZE, (room, limits[1]))
+        try:
+            pm.to_geopackage(net, file)
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert file.read_bytes() == earlier and list(tmp_path.iterdir()) == [file]
+
+
+@pytest.mark.parametrize("field", ["kind", "fclass", "AMENITY"])
+def test_facilities_that_are_left_out_are_named(field, caplog):
+    net = net_at([(10.0, 50.0), (10.1, 50.0)])
+    kinds = ["Hospital", "Water treatment", "school;police", "shelter", "shelter", None]
+    places = gpd.GeoDataFrame({field: kinds}, geometry=[Point(10.1, 50)] * 6, crs=4326)
+    assert pm.create_critical_facilities(net, places).weight.tolist() == [10, 8, 6]
+    assert "shelter (2) and no kind (1)" in caplog.text
