@@ -20,6 +20,7 @@ LIMITS = {
     "fault scenarios": (2_000, "Use reduce_scenarios first."),
     "model variables": (2_000_000, "Use fewer periods, stations or MERs."),
     "rows in a sheet": (1_048_575, "Export to a folder of CSV files instead."),
+    "cells in a table file": (5_000_000, "Keep only the rows and columns that the study needs."),
     "MB in a table file": (200, "Export only the rows and columns that the study needs."),
     "MB in a net, road or GIS file": (2_000, "Cut the file down to the area of the study."),
 }

@@ -46,7 +46,10 @@ def reading(path: PathLike, what: str) -> Iterator[None]:
         yield
     except MerError:
         raise
-    except Exception as error:
+    except BaseException as error:
+        # A parser that is written in Rust fails with a PanicException, which is no Exception.
+        if not isinstance(error, Exception) and type(error).__name__ != "PanicException":
+            raise
         raise InputError(f"{path} cannot be read as {what}: {str(error)[:300] or type(error).__name__}") from error
 
 

@@ -1,6 +1,7 @@
 """Demand and generation over time: profiles for restoration, and operating states for investment."""
 
-from collections.abc import Mapping
+import logging
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -8,11 +9,15 @@ import pandas as pd
 
 from pp_mer.common.arguments import choice, counted, number, whole, within_limit
 from pp_mer.common.types import Array, Net
+from pp_mer.common.units import power
 from pp_mer.errors import InputError
-from pp_mer.tables.access import check_format, has_rows
+from pp_mer.tables.access import check_format, has_rows, names, values
 from pp_mer.tables.edit import extended, replace, set_options
 from pp_mer.tables.schema import TABLES
 
+logger = logging.getLogger(__name__)
+MOST_FACTOR = 10.0  # on the net's own loads or PV; a larger one is a power or a percentage
+_OTHER_UNIT = 100  # a profile this many times above or below the net's own value is likely off by a thousand
 _ELEMENTS = TABLES["power_profile"]["element_type"].choices
 _SIMBENCH_STEP_H = 0.25
 _SIMBENCH_STEPS_PER_DAY = 96
@@ -87,6 +92,34 @@ def _of_other_elements(net: Net, rows: pd.DataFrame) -> Array | None:
     return ~pd.MultiIndex.from_frame(net.power_profile[key]).isin(pd.MultiIndex.from_frame(rows[key]))
 
 
+def warn_of_scale(net: Net, rows: pd.DataFrame, source: str, refuse: Collection[int] = ()) -> None:
+    """Warn of profiles that are out of all proportion to their elements, as when kW is given as MW.
+
+    For the elements in ``refuse``, whose unit was only assumed, that is an error.
+    """
+    for table, of_table in rows.groupby("element_type"):
+        peak_mw = of_table.groupby("element")["p_mw"].max()
+        own_mw = pd.Series(values(net[table].loc[peak_mw.index], "p_mw", 0.0), peak_mw.index)
+        too_high = peak_mw.index[(own_mw > 0) & (peak_mw > _OTHER_UNIT * own_mw)]
+        if len(too_high):
+            first = too_high[0]
+            more = f", and so do {len(too_high) - 1} more" if len(too_high) > 1 else ""
+            problem = (
+                f"{source}: {names(net, table, [first])[0]} has {power(own_mw[first])} in the net but peaks at "
+                f"{power(peak_mw[first])}{more}. The values could be in kW or in MW."
+            )
+            if too_high.isin(refuse).any():
+                raise InputError(f"{problem} State the unit in each header, as in 'School (kW)'.")
+            logger.warning("%s They are read as MW.", problem)
+        elif table == "load" and 0 < _OTHER_UNIT * peak_mw.sum() < own_mw.sum():
+            logger.warning(
+                "%s: loads that have %s in the net peak at only %s. Check whether MW is given as kW.",
+                source,
+                power(own_mw.sum()),
+                power(peak_mw.sum()),
+            )
+
+
 def create_power_profiles(
     net: Net,
     p_mw: Any = None,
@@ -135,6 +168,7 @@ def create_power_profiles(
         raise InputError(f"The profile has no values from row {first} on. Check `start` and the profile's columns.")
     rows = pd.concat(parts, ignore_index=True)
     replace(net, {"power_profile": extended(net, "power_profile", rows, keep=_of_other_elements(net, rows))})
+    warn_of_scale(net, net.power_profile.tail(len(rows)), "The profile")
 
 
 def _factors(history: pd.DataFrame) -> Array:
@@ -145,6 +179,11 @@ def _factors(history: pd.DataFrame) -> Array:
     factors = columns.apply(pd.to_numeric, errors="coerce").to_numpy()
     if (wrong := ~(np.isfinite(factors) & (factors >= 0)).all(axis=1)).any():
         raise InputError(f"history {counted('row', history.index[wrong])}: the factors must be numbers of 0 or more.")
+    if factors.max(initial=0) > MOST_FACTOR:
+        raise InputError(
+            f"history reaches {factors.max():,g}, but must hold factors on the net's own loads and PV, near 1. "
+            "If it is in kW or MW, divide it by the net's total; if in percent, by 100."
+        )
     return factors
 
 

@@ -1,7 +1,6 @@
 """What a typed cell means: a number, a flag, a keyword, or an element of the net."""
 
 import datetime as dt
-import math
 import re
 import unicodedata
 from collections import defaultdict
@@ -13,13 +12,19 @@ import pandas as pd
 from pp_mer.common.arguments import listing
 from pp_mer.common.types import Net
 from pp_mer.io.tables.sheets import squeezed, tidy
+from pp_mer.io.tables.times import clock_hours, is_time_of_day
+from pp_mer.io.tables.units import CURRENCY, UNITS, spelling
+from pp_mer.io.tables.workbooks import Percent
 
-_EMPTY = {"", "-", "–", "—", "nan", "na", "n/a", "none", "null", "never"}
-_FLAGS = dict.fromkeys(
-    ("true", "yes", "y", "1", "x", "on", "t", "wahr", "ja", "vrai", "oui", "verdadero", "si", "sí"), True
-)
-_FLAGS |= dict.fromkeys(("false", "no", "n", "0", "off", "f", "falsch", "nein", "faux", "non", "falso"), False)
-_GROUPED = r"[+-]?[1-9]\d{0,2}[.,]\d{3}"
+_EMPTY = {"", "-", "–", "—", "nan", "na", "n/a", "none", "null", "never", "unlimited"}
+CHECK_MARKS = ("✓", "✔", "✔\ufe0f", "√", "☑", "☑\ufe0f", "✅")
+TICKS = (*CHECK_MARKS, "x", "×", "☒", "•", "●")
+_YES = ("true", "yes", "y", "1", "on", "t", "wahr", "ja", "vrai", "oui", "verdadero", "si", "sí", *TICKS)
+_NO = ("false", "no", "n", "0", "off", "f", "falsch", "nein", "faux", "non", "falso", "☐", "✗", "✘", "❌")
+_TWO_READINGS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1.250
+_THOUSANDS = re.compile(r"[+-]?\d{1,3}([.,]\d{3})+|[+-]?\d{1,2}(,\d\d)+,\d{3}")  # the second as in India
+_PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+_CURRENCY_AROUND = re.compile(rf"^({CURRENCY})\s*|([.,][-–])?\s*({CURRENCY})?$", re.IGNORECASE)  # also "500,- €"
 
 
 class CellError(ValueError):
@@ -28,62 +33,98 @@ class CellError(ValueError):
 
 def is_empty(cell: Any) -> bool:
     """Tell whether a cell says nothing."""
-    return cell.casefold() in _EMPTY if isinstance(cell, str) else bool(pd.isna(cell))
+    return cell.casefold() in _EMPTY if isinstance(cell, str) else pd.isna(cell) is True
 
 
 def _digits(text: str) -> str:
+    """Undo typography: a minus sign, spaces or apostrophes between thousands, and the ``="…"`` that guards a text."""
     text = unicodedata.normalize("NFKC", text).replace("−", "-").removeprefix('="').removesuffix('"')
     return re.sub(r"(?<=\d)[ '’](?=\d{3}(\D|$))", "", text).strip()
+
+
+def _bare_number(text: str) -> str:
+    """Return the first number in a text, without the unit or currency around it."""
+    number = re.search(r"[+-]?[.,]?\d[\d.,]*([eE][+-]?\d+)?", _digits(text))
+    return number[0] if number else ""
+
+
+def doubtful_mark(cell: Any) -> str | None:
+    """Return the mark of a number such as ``1.250``, where it may start the decimals or separate thousands."""
+    number = _bare_number(cell) if isinstance(cell, str) else ""
+    return number[-4] if _TWO_READINGS.fullmatch(number) else None
+
+
+def both_readings(cell: str) -> str:
+    """Name the two readings of a number such as ``1.250``, and how to write each."""
+    number = _bare_number(cell)
+    thousands = number[:-4] + number[-3:]
+    return f"{cell!r} could be {thousands} or about {number[:-4]}. Write it as {thousands} or {number}0"
 
 
 def decimal_marks(cells: Iterable[Any]) -> set[str]:
     """Return the decimal marks that these cells show beyond doubt."""
     marks = set()
-    for text in (re.sub(r"[^\d.,eE+-]", "", _digits(cell)) for cell in cells if isinstance(cell, str)):
-        found = re.findall("[.,]", text)
-        if found and not re.fullmatch(_GROUPED, text):
-            marks.add(found[-1] if found.count(found[-1]) == 1 else ".,".replace(found[-1], ""))
+    for text in {cell for cell in cells if isinstance(cell, str) and ("." in cell or "," in cell)}:
+        number = _bare_number(text)
+        found = re.findall("[.,]", number)
+        if not found or _TWO_READINGS.fullmatch(number):
+            continue
+        last = found[-1]
+        other = "," if last == "." else "."
+        marks.add(last if found.count(last) == 1 else other)  # a mark that repeats separates thousands
     return marks
 
 
-def to_number(cell: Any, marks: set[str], unit: str = "") -> float:
-    """Read a number. ``marks`` are the decimal marks that the file uses, and ``unit`` may follow the digits."""
-    if isinstance(cell, dt.time | dt.timedelta) and unit == "h":
-        return (
-            cell.total_seconds() / 3600
-            if isinstance(cell, dt.timedelta)
-            else cell.hour + cell.minute / 60 + cell.second / 3600
-        )
-    if isinstance(cell, int | float) and not isinstance(cell, bool):
-        return float(cell)
-    if not isinstance(cell, str):
-        raise CellError(f"{cell} is no number. Format the cell as one")
-    text = _digits(cell)
-    if unit and text.casefold().endswith(unit):
-        text = text[: -len(unit)].strip()
-    if unit == "h" and (clock := re.fullmatch(r"(\d+):([0-5]\d)(?::([0-5]\d))?", text)):
-        return int(clock[1]) + int(clock[2]) / 60 + int(clock[3] or 0) / 3600
-    if re.fullmatch(_GROUPED, text) and len(marks) != 1:
-        raise CellError(
-            f"{cell!r} could be {text[:-4]}{text[-3:]} or about {text[:-4]}. Write it as {text[:-4]}{text[-3:]} or {text}0"
-        )
-    mark = next(iter(decimal_marks([text]) or marks or "."))
-    whole, _, fraction = text.partition(mark)
-    if re.fullmatch(r"[+-]?\d{1,3}([.,]\d{3})+", whole):
+def _without_unit(text: str, unit: str) -> str:
+    """Take off the header's unit, if the cell repeats it."""
+    if unit == "money" or unit.startswith("/"):
+        return _CURRENCY_AROUND.sub("", text)
+    if typed := re.fullmatch(r"(.*[\d.,])\s*([^\d\s.,]+)\.?", text):
+        stated = UNITS.get(spelling(typed[2]))
+        if stated is not None and stated.symbol == unit:
+            return typed[1]
+    return text
+
+
+def _parse(cell: str, marks: set[str], unit: str) -> float:
+    text = _without_unit(_digits(cell), unit)
+    if _TWO_READINGS.fullmatch(text) and len(marks) != 1:
+        raise CellError(both_readings(cell))
+    mark = min(decimal_marks([text]) or marks or ".")
+    whole, has_mark, fraction = text.partition(mark)
+    if _THOUSANDS.fullmatch(whole):
         whole = re.sub("[.,]", "", whole)
-    if not re.fullmatch(
-        r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", text := f"{whole}.{fraction}" if mark in text else whole
-    ):
+    text = f"{whole}.{fraction}" if has_mark else whole
+    if not _PLAIN.fullmatch(text):
         raise CellError(f"{cell!r} is no number. Write digits only; the unit belongs in the header")
     return float(text)
+
+
+def to_number(cell: Any, marks: set[str], unit: str = "") -> float:
+    """Read a number in the header's ``unit``. ``marks`` are the decimal marks that the file uses."""
+    if isinstance(cell, Percent):
+        if unit not in ("%", "ratio"):
+            raise CellError(f"the cell shows {100 * cell:g} %, which does not fit the column. Format it as a number")
+        return 100 * cell if unit == "%" else float(cell)
+    if isinstance(cell, int | float) and not isinstance(cell, bool):
+        return float(cell)
+    if unit == "h" and is_time_of_day(cell):
+        raise CellError(f"{cell} is a date or a time of day, but the start is unknown. Give the hours since the damage")
+    if unit == "h" and (hours := clock_hours(cell)) is not None:
+        return hours
+    if not isinstance(cell, str):
+        raise CellError(f"{cell} is no number. Format the cell as one")
+    if unit == "ratio" and cell.endswith("%"):
+        return _parse(cell, marks, "%") / 100
+    return _parse(cell, marks, unit)
 
 
 def to_flag(cell: Any) -> bool:
     """Read yes or no."""
     word = str(cell).casefold().removesuffix(".0").removesuffix(",0")
-    if word not in _FLAGS:
+    if word not in (*_YES, *_NO):
         raise CellError(f"{cell!r} is neither yes nor no. Write one of these")
-    return _FLAGS[word]
+    return word in _YES
 
 
 def to_keyword(cell: Any, choices: Iterable[str], synonyms: dict[str, str]) -> str:
@@ -101,64 +142,66 @@ def key(cell: Any) -> str:
     return re.sub(r"^(\d+)[.,]0{1,2}$", r"\1", text.removeprefix('="').removesuffix('"'))
 
 
+def _without_zeros(spelt: str) -> str:
+    """Drop a number's leading zeros, as a spreadsheet does unasked."""
+    return re.sub(r"^0+(?=\d+$)", "", spelt)
+
+
 class Finder:
     """Finds the elements of one table by index or by name."""
 
     def __init__(self, net: Net, table: str) -> None:
-        self.table, self._labels = table, {str(label): label for label in net[table].index.tolist()}
+        self.table = table
+        frame = net.get(table, pd.DataFrame())
+        self._labels = {str(label): label for label in frame.index.tolist()}
         self._named = defaultdict(list)
-        for label, name in net[table].get("name", pd.Series()).dropna().items():
+        self._named_but_for_zeros = defaultdict(list)
+        for label, name in frame.get("name", pd.Series()).dropna().items():
             self._named[key(name)].append(label)
+            self._named_but_for_zeros[_without_zeros(key(name))].append(label)
+
+    def _by_index(self, spelt: str) -> int | None:
+        if re.fullmatch(r"\d{1,3}([ ,.'’]\d{3})+", spelt):
+            spelt = re.sub(r"\D", "", spelt)
+        return self._labels.get(_without_zeros(spelt))
+
+    def knows(self, cell: Any) -> bool:
+        """Tell whether a cell is the very name or index of an element."""
+        return key(cell) in self._named or key(cell) in self._labels
 
     def find(self, cell: Any, by: str = "") -> int:
         """Return an element's index. ``by`` is "index" or "name" if the header says which the cell holds."""
         spelt = key(cell)
-        digits = (
-            re.sub(r"[ ,.'’](?=\d{3}(\D|$))", "", spelt) if re.fullmatch(r"\d{1,3}([ ,.'’]\d{3})+", spelt) else spelt
-        )
-        index = self._labels.get(str(int(digits))) if by != "name" and digits.isdecimal() else None
-        named = self._named.get(spelt, []) if by != "index" else []
+        short = _without_zeros(spelt)
+        if not by and spelt != short and spelt in self._named:
+            by = "name"  # nobody pads an index with zeros into another element's very name
+        index = None if by == "name" else self._by_index(spelt)
+        named = [] if by == "index" else self._named.get(spelt) or self._named_but_for_zeros.get(short, [])
         if index is not None and named and index not in named:
+            zeros = "" if spelt in self._named else ", but for leading zeros,"
             raise CellError(
-                f"{cell} is the index of one {self.table} and the name of {self.table} {named[0]}. "
+                f"{cell} is the index of one {self.table} and{zeros} the name of {self.table} {named[0]}. "
                 f"Call the column {self.table}_index or {self.table}_name"
             )
-        if index is None and len(named) > 1:
+        if index is not None:
+            return index
+        if len(named) > 1:
             raise CellError(f"{cell!r} is the name of the rows {listing(named)} of net.{self.table}. Use the index")
-        if index is None and not named:
-            raise LookupError(
-                f"no {self.table} {cell!r} in net.{self.table}, by {by or 'index or name'}. Check the spelling"
-            )
-        return named[0] if index is None else index
+        if named:
+            return named[0]
+        if isinstance(cell, dt.datetime):
+            raise CellError(f"the spreadsheet has turned a name into the date {cell.date()}. Format the column as text")
+        raise LookupError(
+            f"no {self.table} {cell!r} in net.{self.table}, by {by or 'index or name'}. Check the spelling"
+        )
 
 
 def line_between(net: Net, a: int, b: int) -> int:
     """Find the one line that joins two buses."""
-    ends = net.line["from_bus"], net.line["to_bus"]
-    lines = net.line.index[((ends[0] == a) & (ends[1] == b)) | ((ends[0] == b) & (ends[1] == a))]
+    start = net.line["from_bus"]
+    end = net.line["to_bus"]
+    lines = net.line.index[((start == a) & (end == b)) | ((start == b) & (end == a))]
     if len(lines) != 1:
         which = f"the lines {listing(lines)} all join" if len(lines) else "no line joins"
         raise CellError(f"{which} the buses {a} and {b}. Name the line in a column 'line'")
     return int(lines[0])
-
-
-def to_hours(cells: list[Any]) -> list[float] | None:
-    """Read a column of dates and times as hours from the first; None if it holds none."""
-    if all(isinstance(cell, dt.datetime) for cell in cells):
-        return [(cell - cells[0]).total_seconds() / 3600 for cell in cells]
-    if not all(
-        re.search(r"\d[-/.]\w+[-/.]\d|\d{1,2} \w{3,} \d{4}|\w{3,} \d{1,2},? \d{4}", str(cell)) for cell in cells
-    ):
-        return None
-    readings = set()
-    for day_first in (False, True):
-        iso = re.match(r"\d{4}", str(cells[0])) is not None
-        times = pd.to_datetime(
-            list(map(str, cells)), dayfirst=day_first and not iso, format="mixed", errors="coerce", utc=True
-        )
-        hours = ((times - times[0]) / pd.Timedelta(hours=1)).tolist()
-        if not any(map(math.isnan, hours)) and hours == sorted(hours):
-            readings.add(tuple(hours))
-    if not readings:
-        raise CellError("the times cannot be read as dates in rising order. Write them as 2025-01-31 14:00")
-    return list(min(readings, key=lambda hours: hours[-1]))  # the other reading turns a night into a month

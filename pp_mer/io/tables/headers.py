@@ -1,54 +1,89 @@
 """What a column's header means: which column of a table, and in which unit."""
 
-import difflib
+import re
+from collections.abc import Iterator
 from functools import cache
 from typing import NamedTuple
 
-from pp_mer.io.tables.sheets import squeezed
+from pp_mer.io.tables.units import UNITS, spelling, split_currency, stem_and_kind
 from pp_mer.tables.schema import REQUIRED, TABLES, Column
 from pp_mer.tables.schema.plans import STEP_COLUMNS
 
-# By the suffix of a column's name: the units that a header may state instead, with their factors.
-_UNITS = {
-    "_km_per_h": {"kmperh": 1.0, "kmh": 1.0, "kph": 1.0, "mph": 1.609344},
-    "_mw": {"mw": 1.0, "kw": 1e-3, "w": 1e-6},
-    "_mvar": {"mvar": 1.0, "kvar": 1e-3},
-    "_mva": {"mva": 1.0, "kva": 1e-3},
-    "_mwh": {"mwh": 1.0, "kwh": 1e-3},
-    "_km": {"km": 1.0, "m": 1e-3, "ft": 0.0003048, "mi": 1.609344, "miles": 1.609344},
-    "_h": {"h": 1.0, "hours": 1.0, "hr": 1.0, "hrs": 1.0, "min": 1 / 60, "minutes": 1 / 60},
-    "_percent": {"percent": 1.0, "pct": 1.0, "": 1.0},
-}
-# Other words for a column's name, without its unit.
-_STEMS = {
+IMPORTED = (
+    "critical_load",
+    "damage",
+    "mer",
+    "mer_type",
+    "mer_station",
+    "crew",
+    "travel_time",
+    "candidate_gen",
+    "mer_depot",
+    "power_profile",
+    "operating_state",
+    "fault",
+)
+LINE_ENDS = {"from_bus": Column("int64", "", refers="bus"), "to_bus": Column("int64", "", refers="bus")}
+COLUMNS = {name: TABLES[name] for name in IMPORTED}
+COLUMNS["damage"] = TABLES["damage"] | LINE_ENDS
+COLUMNS["fault"] = TABLES["fault"] | LINE_ENDS
+COLUMNS["road_edge"] = {key: column for key, column in TABLES["road_edge"].items() if key != "wkt"}
+COLUMNS["plan"] = STEP_COLUMNS
+
+# Other words for a column's name, without its unit. With "", the unit alone is enough.
+_RATING = (
+    "p",
+    "power",
+    "maxp",
+    "pmax",
+    "maxpower",
+    "ratedpower",
+    "activepower",
+    "rating",
+    "capacity",
+    "size",
+    "output",
+)
+_CAPACITY = ("e", "energy", "maxe", "emax", "capacity", "energycapacity", "batterycapacity", "battery", "storage")
+_SYNONYMS = {
+    "name": ("label", "facility", "model", "unitname", "crew", "crewname"),
     "bus": ("node", "busbar"),
     "line": ("branch",),
+    "trafo": ("transformer",),
+    "extgrid": ("grid", "externalgrid", "gridconnection"),
     "frombus": ("from", "fromnode"),
     "tobus": ("to", "tonode"),
     "fromnode": ("from", "frombus"),
     "tonode": ("to", "tobus"),
-    "p": ("power", "load", "demand", ""),
-    "maxp": ("p", "power", "rating", ""),
-    "maxq": ("q",),
-    "maxe": ("e", "energy", "capacity", ""),
-    "unitp": ("p", "power", "maxp"),
-    "unite": ("e", "energy", "maxe"),
-    "maxunits": ("units",),
-    "unitcost": ("cost",),
-    "weight": ("priority",),
-    "type": ("kind",),
+    "p": ("power", "activepower", "load", "demand", "peakload", "peakdemand", "criticalload", "setpoint", ""),
+    "maxp": (*_RATING, ""),
+    "unitp": (*_RATING, "unitpower"),
+    "maxq": ("q", "qmax", "reactivepower"),
+    "sn": ("s", "rating", "apparentpower", "capacity", "size", ""),
+    "maxe": (*_CAPACITY, ""),
+    "unite": (*_CAPACITY, "unitenergy"),
+    "soc": ("stateofcharge", "charge"),
+    "maxunits": ("units", "unitsavailable", "availableunits", "quantity", "stock"),
+    "cost": ("price", "capex", "investment"),
+    "unitcost": ("cost", "price", "unitprice", "costperunit", "priceperunit", "capex"),
+    "costperyear": ("annualcost", "yearlycost", "annualcostperyear", "priceperyear", "rentperyear", "annualrent"),
+    "runningcost": ("cost", "fuelcost", "operatingcost", "variablecost"),
+    "type": ("kind", "technology", "unittype"),
+    "inservice": ("active", "enabled"),
     "length": ("distance", ""),
-    "repair": ("duration", "repairduration"),
-    "repaired": ("repairedat", "repairedafter"),
+    "time": ("traveltime", "drivingtime", "drivetime", ""),
+    "connect": ("connecttime", "connectiontime", "setuptime"),
+    "available": ("availableafter", "availablefrom", "availableat"),
+    "failed": ("failedat", "failedafter", "failuretime"),
+    "repair": ("duration", "repairduration", "repairtime", "timetorepair"),
+    "repaired": ("repairedat", "repairedafter", "restored", "restoredat", "restoredafter", "backafter"),
 }
-_ENDS = {"from_bus": Column("int64", "", refers="bus"), "to_bus": Column("int64", "", refers="bus")}
-_ROAD = {key: TABLES["road_edge"][key] for key in TABLES["road_edge"] if key != "wkt"}
-IMPORTED = ("critical_load", "damage", "mer", "mer_station", "crew", "travel_time", "candidate_gen", "mer_depot")
-COLUMNS = {name: TABLES[name] for name in (*IMPORTED, "mer_type", "power_profile", "operating_state", "fault")} | {
-    "road_edge": _ROAD
-}
-COLUMNS |= {name: TABLES[name] | _ENDS for name in ("damage", "fault")}
-COLUMNS["plan"] = STEP_COLUMNS
+# What may follow the name of a column that holds elements, and what that says of its cells.
+_NAMED_BY = {"": "", "id": "", "no": "", "nr": "", "number": "", "index": "index", "name": "name"}
+_REMARK = re.compile(
+    r"[(\[] *(y(es)? ?/ ?no?|true ?/ ?false|1 ?/ ?0|0 ?/ ?1|x|optional|required|units|count|pcs) *[)\]]"
+)
+_PER_YEAR = re.compile(r"(per(year|yr|annum|a$)|(?<=cost)pa$)+")
 
 
 class Meaning(NamedTuple):
@@ -56,50 +91,80 @@ class Meaning(NamedTuple):
 
     column: str
     factor: float = 1.0
-    unit: str = ""
+    unit: str = ""  # its symbol, or "money" or "ratio"
     by: str = ""  # "index" or "name", if the header says how it names elements
+    is_synonym: bool = False
+
+
+def stems(table: str, key: str) -> tuple[str, ...]:
+    """Return the words for a column without its unit, its own name first."""
+    stem, _ = stem_and_kind(key, COLUMNS[table][key])
+    return (stem, *_SYNONYMS.get(stem, ()))
+
+
+def _unit_endings(kind: str) -> Iterator[tuple[str, str, float]]:
+    """Yield each way to state the unit of this kind of quantity, with its symbol and factor."""
+    for ending, unit in UNITS.items():
+        if unit.kind == kind:
+            yield ending, unit.symbol, unit.factor
+        elif (kind, unit.kind) == ("ratio", "percent"):
+            yield ending, "%", 0.01
+    if kind == "percent":
+        yield "", "%", 1.0
+    elif kind in ("", "money", "ratio"):
+        yield "", kind, 1.0
+
+
+def _column_spellings(table: str, key: str) -> Iterator[tuple[str, Meaning]]:
+    column = COLUMNS[table][key]
+    _, kind = stem_and_kind(key, column)
+    for rank, stem in enumerate(stems(table, key)):
+        plain = Meaning(key, is_synonym=rank > 0)
+        if column.refers:
+            yield from ((stem + ending, plain._replace(by=by)) for ending, by in _NAMED_BY.items())
+            continue
+        for ending, symbol, factor in _unit_endings(kind):
+            known = plain._replace(factor=factor, unit=symbol)
+            yield stem + ending, known
+            if len(ending) > 1 and stem:
+                yield ending + stem, known  # "kW rating"
+            if ending:
+                yield f"{stem}in{ending}", known
 
 
 @cache
-def _spellings(table: str) -> dict[str, Meaning]:
-    exact, other = dict[str, Meaning](), dict[str, Meaning]()
-    for key, column in COLUMNS[table].items():
-        suffix = next((s for s in _UNITS if key.endswith(s) and "cost_per" not in key), "")
-        stem = squeezed(key.removesuffix(suffix) if suffix else key)
-        for word in (stem, *_STEMS.get(stem, ())):
-            for unit, factor in _UNITS.get(suffix, {"": 1.0}).items():
-                shown = "%" if suffix == "_percent" else unit
-                for tail, by in (
-                    {"": "", "id": "", "index": "index", "name": "name"}.items() if column.refers else (("", ""),)
-                ):
-                    for joint in ("", "in") if unit else ("",):
-                        (exact if word == stem else other)[word + joint + unit + tail] = Meaning(key, factor, shown, by)
-    return {key: meaning for key, meaning in (other | exact).items() if key not in ("", "w", "m")}
+def spellings(table: str) -> dict[str, Meaning]:
+    """Return every header that the table knows, in the form of :func:`units.spelling`."""
+    pairs = [pair for key in COLUMNS[table] for pair in _column_spellings(table, key)]
+    synonyms = {text: known for text, known in pairs if known.is_synonym and len(text) > 1}
+    own_names = {text: known for text, known in pairs if not known.is_synonym}
+    return synonyms | own_names
 
 
 def meaning(table: str, header: str) -> Meaning | None:
     """Read a header, in any letter case and with any punctuation."""
-    return _spellings(table).get(squeezed(header))
+    text, scale = split_currency(header)
+    text = _PER_YEAR.sub("peryear", spelling(_REMARK.sub("", text)))
+    known = spellings(table).get(text)
+    if known is None or scale is None:
+        return known
+    in_money = "cost" in known.column and table != "mer"  # a MER's costs are in weighted MWh
+    return known._replace(factor=known.factor * scale) if in_money else None
+
+
+def meanings(table: str, header: list[str]) -> dict[int, Meaning]:
+    """Return what the known cells of a header mean, by their position."""
+    found = {position: meaning(table, cell) for position, cell in enumerate(header)}
+    return {position: known for position, known in found.items() if known}
 
 
 def lacking(table: str, columns: set[str]) -> list[str]:
     """List the required columns that are not among these. Two buses can stand for a line."""
     needed = [key for key, column in COLUMNS[table].items() if column.default is REQUIRED]
-    if table == "damage" and not columns & {"trafo", "ext_grid"}:
-        needed.append("line")
+    if table == "power_profile":
+        needed.remove("element_type")
     if table in ("damage", "fault"):
-        needed = [key for key in needed if key not in _ENDS and (key != "line" or not set(_ENDS) <= columns)]
-    return [key for key in needed if key not in columns and (table, key) != ("power_profile", "element_type")]
-
-
-def near_miss(table: str, header: str, absent: set[str]) -> str | None:
-    """Name the absent column that an unknown header seems to mean: misspelt, or without its unit."""
-    word = squeezed(header)
-    options = {
-        key: found for key, found in _spellings(table).items() if found.column in absent and found.column != "name"
-    }
-    for key, found in options.items():
-        if found.unit and word in (key.removesuffix(found.unit), key.removesuffix(found.unit) + "time") and word:
-            return found.column
-    close = difflib.get_close_matches(word, options, n=1, cutoff=0.82)
-    return options[close[0]].column if close else None
+        needed = [key for key in needed if key not in ("line", *LINE_ENDS)]
+        if not (columns & {"line", "trafo", "ext_grid"} or columns >= set(LINE_ENDS)):
+            needed.append("line")
+    return [key for key in needed if key not in columns]

@@ -8,21 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import pp_mer as pm
-from tests.nets import add_line, chain, same
-
-
-def village():
-    net = chain([2.0, 2.0, 2.0])
-    net.bus["name"] = ["Umspannwerk", "Mühle", "Klinik, Süd", "Schule"]
-    net.line["name"], net.load["name"] = ["L-A", "L-B", "L-C"], ["Mill", "Clinic", "School"]
-    return net
-
-
-def imported(folder, table, content, net=None):
-    net, file = net or village(), folder / "table.csv"
-    file.write_bytes(content if isinstance(content, bytes) else content.encode())
-    pm.import_table(net, table, file)
-    return net[table]
+from tests.io.tables.typed import imported, village
+from tests.nets import add_line, same
 
 
 def is_clean(loads):
@@ -35,7 +22,7 @@ def is_clean(loads):
         "bus,p_mw,weight\n1,0.06,2.5\n2,1.25,1\n",
         "\ufeffBUS ; P (kW) ; Weight\r\n1 ; 60 ; 2,5\r\n2 ; 1.250,0 ;\r\n",
         "Critical loads, 2025\n\n\nbus\tp_kw\tweight\n\n1.0\t60\t2.5\n\t\t\n2\t1 250\t1\n",
-        'sep=;\nBus name;P [MW];Priority;Remark\n mühle ;0,06;2,5;x\n"Klinik, Süd";1,25;1;\n'.encode("cp1252"),
+        'sep=;\nBus name;P [MW];Weight;Remark\n mühle ;0,06;2,5;x\n"Klinik, Süd";1,25;1;\n'.encode("cp1252"),
         'weight,p_kw,node\n2.5,60 kW,Mühle\n1,"1,250.0","KLINIK, SÜD"\n'.encode("utf-16"),
         ",bus,p_mw,weight\r0,1,6e-2,2.5\r1,2,1.25,1\r",
     ],
