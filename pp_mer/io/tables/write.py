@@ -26,7 +26,12 @@ _TABLE_OF_COLUMN = {
     "crew": "crew",
 }
 # In these results the index has a meaning, so it is written as a column.
-_INDEX_NAMES = {"res_restoration": "period", "res_restoration_critical_load": "critical_load"}
+_INDEX_NAMES = {
+    "res_restoration": "period",
+    "res_restoration_critical_load": "critical_load",
+    "res_plan": "period",
+    "res_plan_step": "step",
+}
 
 
 def with_names(net: Net, frame: pd.DataFrame) -> pd.DataFrame:
@@ -53,7 +58,7 @@ def readable_results(net: Net, prefix: str | tuple[str, ...] = RESULT_PREFIXES) 
             summaries[key] = stored_summary(net, key.removeprefix("res_").removesuffix("_summary"))
     keys = result_tables(net, prefix)
     if not keys:
-        raise InputError("The net has no pp_mer results. Call run_study, run_restoration or run_investment first.")
+        raise InputError("The net has no pp_mer results. Call a run_* function or validate_plan first.")
     frames = {}
     for key in keys:
         frame = net[key]
