@@ -52,7 +52,7 @@ def test_a_bad_call_is_named_and_changes_nothing(case33, reference, message):
     ("table", "column", "value", "message"),
     [
         ("load", "p_mw", np.nan, "load rows 0 and 1: the power or its scaling is NaN"),
-        ("load", "p_mw", -1.0, "load rows 0 and 1: the active power is negative.*sgen"),
+        ("load", "p_mw", -1.0, "no load.*create_critical_load"),
         ("load", "p_mw", 0.0, "no load.*create_critical_load"),
         ("load", "bus", 7, "load rows 0 and 1: no buses 7"),
         ("ext_grid", "in_service", False, "no source.*rows 0.*create_ext_grid"),

@@ -1,29 +1,30 @@
 """Many states side by side in one pandapower net, solved by one call of runpp."""
 
-import warnings
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
-import pandapower as pp
 
-from pp_mer.ac.collapse import DOUBTFUL, SOUND, screen
+from pp_mer.ac.collapse import COLLAPSED, DOUBTFUL, SOUND, no_load_voltages, screen
 from pp_mer.ac.injections import MODES
+from pp_mer.ac.newton import Newton
 from pp_mer.ac.stack import Stack, read_equipment
-from pp_mer.ac.state import Flow, State
+from pp_mer.ac.state import Flow, State, intact
 from pp_mer.common.types import Array, Net
 from pp_mer.feeder.electrical import read_electrical
 from pp_mer.feeder.view import Feeder
-from pp_mer.tables.access import values
+from pp_mer.feeder.wards import WARD_TABLES, ward_shunts
+from pp_mer.tables.access import has_rows, values
 
 # More buses spread runpp's fixed cost over more states, but take more memory and more work to find one that fails.
 BUSES_PER_FLOW = 20_000
-# Newton's method needs about five. More would solve states nearer to collapse, and prolong each one that fails.
-_MAX_ITERATIONS = 12
-_TOLERANCE_MVA = 1e-7  # tighter costs iterations; looser would blur the check of a small source's rating
-# The sides at which a branch's MW and Mvar are read. A trafo3w has only its loading.
-_RESULT_SIDES = {"line": ("from", "to"), "trafo": ("hv", "lv"), "impedance": ("from", "to"), "trafo3w": ()}
-# The user's options of runpp that change the physics, not just the way to the solution.
-_MODEL_OPTIONS = ("trafo_model", "trafo_loading", "trafo3w_losses", "switch_rx_ratio", "consider_line_temperature")
+# The sides of each table's results. For a branch with two ends, these are its first and its second.
+_RESULT_SIDES = {
+    "line": ("from", "to"),
+    "trafo": ("hv", "lv"),
+    "impedance": ("from", "to"),
+    "trafo3w": ("hv", "mv", "lv"),
+}
 
 
 class PowerFlow:
@@ -33,13 +34,30 @@ class PowerFlow:
         self.feeder = feeder
         self.electrical = read_electrical(net, feeder)
         self._equipment = read_equipment(net)
-        self._options = {key: value for key, value in net.get("user_pf_options", {}).items() if key in _MODEL_OPTIONS}
+        self._newton = Newton(net)
+        self._has_xward = has_rows(net, "xward")
+        if any(has_rows(net, table) for table in WARD_TABLES):
+            self._match_wards(net)
+
+    def _match_wards(self, net: Net) -> None:
+        """Make the shunts that stand for wards in the simpler models draw what the wards do in the intact net."""
+        feeder = self.feeder
+        normal = intact(feeder, *feeder.node_demand, feeder.units)
+        flow = self.solve([normal])[0]
+        if flow is None:
+            return
+        vm_pu = np.full(feeder.n_nodes, np.nan)
+        vm_pu[normal.nodes] = flow.vm_pu
+        change = ward_shunts(net, feeder.n_nodes, vm_pu) - ward_shunts(net, feeder.n_nodes)
+        self.electrical = replace(self.electrical, node_shunt=self.electrical.node_shunt + change)
 
     def solve(self, states: Sequence[State]) -> list[Flow | None]:
         """Return each state's flow, or None where it does not converge."""
         if _all_dark(states):
             return self._solve_together(states)
         verdicts = screen(self.feeder, self.electrical, states)
+        if self._has_xward:  # it holds up a voltage, which the screen cannot know
+            verdicts[verdicts == COLLAPSED] = DOUBTFUL
         sound = [state for state, verdict in zip(states, verdicts) if verdict == SOUND]
         sound_flows = (flow for batch in _batches(sound) for flow in self._solve_together(batch))
         flows: list[Flow | None] = []
@@ -56,22 +74,16 @@ class PowerFlow:
         if _all_dark(states):
             return [Flow(np.zeros(0), np.zeros((0, 3)), np.zeros((0, 2))) for _ in states]
         stack = Stack(self.feeder, self._equipment, states)
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                pp.runpp(
-                    stack.net,
-                    numba=False,
-                    tolerance_mva=_TOLERANCE_MVA,
-                    max_iteration=_MAX_ITERATIONS,
-                    lightsim2grid=False,
-                    **self._options,
-                )
-        except (pp.LoadflowNotConverged, FloatingPointError, np.linalg.LinAlgError):
-            if len(states) == 1:
-                return [None]
-            half = len(states) // 2  # one state without a solution stops them all, so find it by halving
-            return self._solve_together(states[:half]) + self._solve_together(states[half:])
-        return self._flows(stack, states)
+
+        def no_load_vm() -> Array:
+            return stack.with_open_ends(no_load_voltages(self.feeder, self.electrical, states), self.electrical.ratio)
+
+        if self._newton.solve(stack.net, no_load_vm, persist=len(states) == 1):
+            return self._flows(stack, states)
+        if len(states) == 1:
+            return [None]
+        half = len(states) // 2  # one state without a solution stops them all, so find it by halving
+        return self._solve_together(states[:half]) + self._solve_together(states[half:])
 
     def _flows(self, stack: Stack, states: Sequence[State]) -> list[Flow | None]:
         """Hand each state its part of a solved stack's results."""
@@ -98,10 +110,28 @@ class PowerFlow:
             in_table = table_of == table
             rows = stack.result_rows[in_table]
             found[in_table, 0] = values(result, "loading_percent", 0.0)[rows]
-            for side in sides:
+            for side in sides if table != "trafo3w" else ():  # its limits in MW and Mvar are not checked
                 power = np.abs(result[[f"p_{side}_mw", f"q_{side}_mvar"]].to_numpy())[rows]
                 found[in_table, 1:] = np.maximum(found[in_table, 1:], power)
+        found[:, 0] = np.maximum(found[:, 0], self._switch_loading(stack, closed))
         return found
+
+    def _switch_loading(self, stack: Stack, closed: Array) -> Array:
+        """Return the percent to which the current in its switches loads each closed branch."""
+        branches = self.feeder.branches
+        switch_ka = self.electrical.switch_ka[closed]
+        current_ka = np.zeros(switch_ka.shape)
+        is_rated = np.isfinite(switch_ka).any(axis=1)
+        for table in np.unique(branches.table[closed[is_rated]]):
+            chosen = is_rated & (branches.table[closed] == table)
+            columns = ["i_ka"] if table == "switch" else [f"i_{side}_ka" for side in _RESULT_SIDES[table]]
+            currents = stack.net[f"res_{table}"][columns].to_numpy(float)[stack.result_rows[chosen]]
+            if table == "trafo3w":  # each leg has one winding's current
+                legs = branches.of(table)
+                winding = (closed[chosen] - legs[0]) // (len(legs) // 3)
+                currents = np.take_along_axis(currents, winding[:, None], axis=1)
+            current_ka[chosen] = currents
+        return 100 * np.nan_to_num(current_ka / switch_ka).max(axis=1, initial=0.0)
 
 
 def _all_dark(states: Sequence[State]) -> bool:

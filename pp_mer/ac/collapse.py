@@ -1,4 +1,7 @@
-"""Spotting states whose voltage collapses, before they stop a power flow that they share with others."""
+"""What a quick sweep tells before the power flow: where to start it, and which states collapse.
+
+A state that collapses would stop a power flow that it shares with others.
+"""
 
 from collections.abc import Sequence
 
@@ -86,18 +89,31 @@ def _to_parent(electrical: Electrical, closed: Array, ends: Array, parent: Array
     return z, gain
 
 
+def _side_by_side(feeder: Feeder, states: Sequence[State]) -> tuple[Array, Array, Array]:
+    """Number all states' nodes in a row. Return where each state starts, and all closed branches with their ends."""
+    starts = np.cumsum([0, *(len(state.nodes) for state in states)])
+    closed = np.concatenate([state.closed for state in states])
+    ends = [
+        start + np.searchsorted(state.nodes, feeder.branches.ends[state.closed]) for start, state in zip(starts, states)
+    ]
+    return starts, closed, np.vstack(ends)
+
+
+def no_load_voltages(feeder: Feeder, electrical: Electrical, states: Sequence[State]) -> Array:
+    """Return, along all states' nodes, the voltages that follow from the slacks' and the transformers' ratios alone."""
+    starts, closed, ends = _side_by_side(feeder, states)
+    _, vm, slacks = _net_load(states, starts)
+    order, parent = _forest(len(vm), ends, slacks)
+    _, gain = _to_parent(electrical, closed, ends, parent)
+    nothing = np.zeros(len(vm), complex)
+    _sweep(order, parent, nothing, gain, nothing, nothing, vm)
+    return vm
+
+
 def screen(feeder: Feeder, electrical: Electrical, states: Sequence[State]) -> Array:
     """Judge each state. Only a radial one with one slack and no other voltage control can be called COLLAPSED."""
-    sizes = [len(state.nodes) for state in states]
-    starts = np.cumsum([0, *sizes])
+    starts, closed, ends = _side_by_side(feeder, states)
     nodes = np.concatenate([state.nodes for state in states])
-    closed = np.concatenate([state.closed for state in states])
-    ends = np.vstack(
-        [
-            start + np.searchsorted(state.nodes, feeder.branches.ends[state.closed])
-            for start, state in zip(starts, states)
-        ]
-    )
 
     load, vm, slacks = _net_load(states, starts)
     shunt = electrical.node_shunt[nodes]
@@ -107,7 +123,7 @@ def screen(feeder: Feeder, electrical: Electrical, states: Sequence[State]) -> A
     _sweep(order, parent, z, gain, load, shunt, vm)
 
     lowest = np.ones(len(states))
-    np.minimum.at(lowest, np.repeat(np.arange(len(states)), sizes), vm)
+    np.minimum.at(lowest, np.repeat(np.arange(len(states)), np.diff(starts)), vm)
     verdicts = np.where(lowest < _DOUBTFUL_VM_PU, DOUBTFUL, SOUND)
     verdicts[(lowest == 0) & [_sweep_is_exact(state) for state in states]] = COLLAPSED
     return verdicts

@@ -1,16 +1,18 @@
 """The limits that a state must keep, and those that a flow breaks."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from pp_mer.ac.state import FIXED, Flow, Source, State
+from pp_mer.ac.newton import COLLAPSED_VM_PU
+from pp_mer.ac.state import FIXED, REGULATING, SLACK, Flow, Source, State
 from pp_mer.common.arguments import counted
 from pp_mer.common.types import Array, Net
 from pp_mer.errors import InputError
-from pp_mer.feeder.injections import Unit
+from pp_mer.feeder.electrical import limited_by_switch
+from pp_mer.feeder.injections import STATIC_TABLES, Unit
 from pp_mer.feeder.view import Feeder
 from pp_mer.tables.access import values
 
@@ -19,6 +21,14 @@ BRANCH_CAUSES = ("overload", "branch P limit", "branch Q limit")
 NO_SOLUTION = "no AC solution"
 # The columns behind BRANCH_CAUSES, each with the limit of a branch that states none.
 _BRANCH_LIMITS = {"max_loading_percent": 100.0, "max_p_mw": np.inf, "max_q_mvar": np.inf}
+# The field of a unit behind each cause.
+_RATINGS = {
+    "source P rating": "max_p_mw",
+    "source P minimum": "min_p_mw",
+    "source Q rating": "max_q_mvar",
+    "source Q minimum": "min_q_mvar",
+    "source S rating": "sn_mva",
+}
 _VOLTAGE_SCALE_PU = 0.1  # a voltage this far out ranks like a branch at twice its rating
 # How far an eased limit lies beyond the intact net's value. Less would fail a state for any small change of flow;
 # more would hide a real worsening.
@@ -35,21 +45,25 @@ class Violation(NamedTuple):
     value: float
     limit: float
     excess: float  # in units that compare across causes: a share of the limit, or of 0.1 pu
+    remark: str = ""
 
     def __str__(self) -> str:
         if self.cause == NO_SOLUTION:
             return self.cause
-        return f"{self.cause} at {self.table} {self.element}: {self.value:.5g} against {self.limit:.5g}"
+        return f"{self.cause} at {self.table} {self.element}: {self.value:.5g} against {self.limit:.5g}{self.remark}"
 
 
 @dataclass(frozen=True)
 class Limits:
-    """Voltage limits by node; by branch, the most percent loading, MW and Mvar; and the sources that have none."""
+    """Voltage limits by node; by branch, the most percent loading, MW and Mvar; and what the intact net eases."""
 
     min_vm: Array
     max_vm: Array
     branch: Array
-    waived: frozenset[tuple[str, int]] = frozenset()
+    waived: frozenset[tuple[str, int]] = frozenset()  # the grids that have no limits
+    # By a local unit's table and label and a cause: its rating as long as it does not form an island.
+    eased_ratings: dict[tuple[str, int, str], float] = field(default_factory=dict)
+    rated_by_switch: frozenset[int] = frozenset()  # the branches whose weakest part is a switch
 
 
 def read_limits(net: Net, feeder: Feeder) -> Limits:
@@ -66,8 +80,14 @@ def read_limits(net: Net, feeder: Feeder) -> Limits:
         for kind, (column, default) in enumerate(_BRANCH_LIMITS.items()):
             stated = values(net[table], column, default)[feeder.branches.row[ids]]
             branch[ids, kind] = np.where(stated > 0, stated, default)
+    branch[feeder.branches.of("switch"), 0] = 100.0
     stars = feeder.n_nodes - len(low)  # a star node is no real bus, so its band is too wide to bind
-    return Limits(np.append(low, np.full(stars, 0.5)), np.append(high, np.full(stars, 1.5)), branch)
+    return Limits(
+        min_vm=np.append(low, np.full(stars, 0.5)),
+        max_vm=np.append(high, np.full(stars, 1.5)),
+        branch=branch,
+        rated_by_switch=frozenset(np.flatnonzero(limited_by_switch(net, feeder)).tolist()),
+    )
 
 
 def source_checks(unit: Unit, p: float, q: float) -> list[tuple[str, float, float, float]]:
@@ -102,23 +122,37 @@ def _branch_violations(feeder: Feeder, limits: Limits, state: State, flow: Flow)
             value=flow.branch[i, kind],
             limit=limits.branch[branch, kind],
             excess=beyond[i, kind],
+            remark=" (in_ka of its switch)" if kind == 0 and branch in limits.rated_by_switch else "",
         )
 
 
 def _is_rated(source: Source, limits: Limits) -> bool:
     """Tell whether a source's ratings are checked. An sgen that only follows gives what it was told to."""
     unit = source.unit
-    follows = source.mode == FIXED and not unit.forming and unit.table.endswith("sgen")
+    follows = source.mode == FIXED and not unit.forming and unit.table in STATIC_TABLES
     return not follows and (unit.table, unit.element) not in limits.waived
+
+
+def _with_eased_ratings(unit: Unit, limits: Limits) -> Unit:
+    ratings = {
+        rating: limits.eased_ratings.get((unit.table, unit.element, cause), getattr(unit, rating))
+        for cause, rating in _RATINGS.items()
+    }
+    return unit._replace(**ratings)
 
 
 def _source_violations(limits: Limits, state: State, flow: Flow) -> Iterator[Violation]:
     for source, (p_mw, q_mvar) in zip(state.sources, flow.source):
         if not _is_rated(source, limits):
             continue
-        for cause, value, limit, excess in source_checks(source.unit, p_mw, q_mvar):
+        unit = source.unit
+        if source.mode == REGULATING:  # as in runpp, it holds its voltage with any Mvar that the net does not forbid
+            unit = unit._replace(min_q_mvar=unit.stated_q_mvar[0], max_q_mvar=unit.stated_q_mvar[1])
+        if source.mode != SLACK and limits.eased_ratings:
+            unit = _with_eased_ratings(unit, limits)
+        for cause, value, limit, excess in source_checks(unit, p_mw, q_mvar):
             if excess > TOLERANCE:
-                yield Violation(cause, source.unit.table, source.unit.element, value, limit, excess)
+                yield Violation(cause, unit.table, unit.element, value, limit, excess)
 
 
 def violations(feeder: Feeder, limits: Limits, state: State, flow: Flow | None) -> list[Violation]:
@@ -133,10 +167,27 @@ def violations(feeder: Feeder, limits: Limits, state: State, flow: Flow | None) 
     return sorted(found, key=lambda violation: -violation.excess)
 
 
+def _solved(feeder: Feeder, state: State, flow: Flow | None) -> Flow:
+    """Refuse an intact net that has no power flow: no outage could be judged against it."""
+    if flow is not None and flow.vm_pu.min() > COLLAPSED_VM_PU:
+        return flow
+    finding = "does not converge"
+    if flow is not None:
+        finding = f"collapses, to {flow.vm_pu.min():.2f} pu at bus {feeder.bus[state.nodes[flow.vm_pu.argmin()]]}"
+    raise InputError(
+        f"The power flow of the intact net {finding}, at a demand of {state.p_mw.sum():.4g} MW. Check that powers are "
+        "in MW, not kW, and the impedances and phase shifts. pandapower.runpp and pandapower.diagnostic tell more."
+    )
+
+
 def eased(feeder: Feeder, limits: Limits, state: State, flow: Flow | None) -> tuple[Limits, list[Violation]]:
-    """Move each limit that the intact net breaks to just beyond what it does there, and list those."""
+    """Move each limit that the intact net breaks to just beyond what it does there, and list those.
+
+    Every study starts here, so this is also where an intact net without a power flow is refused.
+    """
+    flow = _solved(feeder, state, flow)
     broken = violations(feeder, limits, state, flow)
-    if flow is None or not broken:
+    if not broken:
         return limits, broken
     low = limits.min_vm.copy()
     under = flow.vm_pu < low[state.nodes] - TOLERANCE
@@ -150,8 +201,20 @@ def eased(feeder: Feeder, limits: Limits, state: State, flow: Flow | None) -> tu
     stated = branch[state.closed]
     branch[state.closed] = np.where(flow.branch > stated, _EASED_BRANCH_FACTOR * flow.branch, stated)
 
-    waived = frozenset((each.table, each.element) for each in broken if each.cause.startswith("source"))
-    return replace(limits, min_vm=low, max_vm=high, branch=branch, waived=waived), broken
+    grids = {(grid.table, grid.element) for grid in feeder.grids}
+    waived = set()
+    ratings = {}
+    for each in broken:
+        if each.cause not in _RATINGS:
+            continue
+        if (each.table, each.element) in grids:
+            waived.add((each.table, each.element))
+        else:
+            room = (_EASED_BRANCH_FACTOR - 1) * abs(each.value)
+            ratings[each.table, each.element, each.cause] = each.value + np.sign(each.value - each.limit) * room
+    return replace(
+        limits, min_vm=low, max_vm=high, branch=branch, waived=frozenset(waived), eased_ratings=ratings
+    ), broken
 
 
 def intact_notes(broken: list[Violation]) -> list[str]:
@@ -159,7 +222,5 @@ def intact_notes(broken: list[Violation]) -> list[str]:
     if not broken:
         return []
     worst = max(broken, key=lambda violation: violation.excess)
-    if worst.cause == NO_SOLUTION:
-        return ["The power flow of the intact net does not converge. Check its data with pandapower.diagnostic."]
     count = len({(each.cause, each.table, each.element) for each in broken})
     return [f"The intact net already breaks {count} of its limits (worst: {worst}). These are eased to what it does."]

@@ -6,12 +6,15 @@ from dataclasses import replace
 import numpy as np
 import pandapower as pp
 
+from pp_mer.ac.collapse import no_load_voltages
 from pp_mer.ac.injections import load_columns, source_columns
+from pp_mer.ac.newton import Newton, has_regulator
 from pp_mer.ac.state import FIXED, REGULATING, SLACK, Source, State
 from pp_mer.common.types import Array, Net
 from pp_mer.feeder.branches import SWITCHED_AS, Branches
-from pp_mer.feeder.electrical import mended_lines
+from pp_mer.feeder.electrical import mended_lines, mended_switches, read_electrical
 from pp_mer.feeder.injections import UNIT_TABLES, Demand, Unit
+from pp_mer.feeder.pf_options import snapshot_options
 from pp_mer.feeder.view import UNMODELLED, Feeder
 from pp_mer.tables.access import has_rows, names, result_tables
 from pp_mer.tables.schema import TABLES, VERSION_KEY
@@ -67,7 +70,23 @@ def plain_net(
     _take_out(plain, branches, failed | _cut_clear(branches, state, live, closed))
     _set_demand(plain, feeder, state, _shed_alike(feeder, state) if served is None else served)
     _set_sources(plain, net, feeder, state.sources)
+    if has_regulator(net) and state.sources:
+        _keep_a_start(plain, net, feeder, state)
     return plain
+
+
+def _keep_a_start(plain: Net, net: Net, feeder: Feeder, state: State) -> None:
+    """Solve the net, and let ``runpp`` start from that result. Across a regulator, its usual start does not converge."""
+    vm_pu = np.ones(feeder.n_nodes)
+    vm_pu[state.nodes] = no_load_voltages(feeder, read_electrical(net, feeder), [state])
+    plain.user_pf_options.pop("init", None)
+    # runpp starts an open end at the voltage beyond its switch, which a very short tie does not forgive either.
+    # Then the open branches are left out, and with them only their charging current.
+    for options in ({}, {"neglect_open_switch_branches": True}):
+        plain.user_pf_options.update(options)
+        if Newton(net).solve(plain, lambda: vm_pu[: len(plain.bus)], persist=True):
+            plain.user_pf_options["init"] = "results"
+            return
 
 
 def _bare_copy(net: Net) -> Net:
@@ -75,6 +94,8 @@ def _bare_copy(net: Net) -> Net:
     left_out = {*TABLES, *result_tables(net), VERSION_KEY, "profiles"}
     plain = copy.deepcopy(type(net)({key: value for key, value in net.items() if key not in left_out}))
     plain.line = mended_lines(plain)
+    plain.switch = mended_switches(plain)
+    plain.user_pf_options = snapshot_options(net)
     for table in UNMODELLED:
         if has_rows(plain, table):
             plain[table]["in_service"] = False

@@ -4,21 +4,19 @@ This is what ``snapshot.plain_net`` gives for one state, without the user's labe
 user's net for each state would cost more than the power flow. Both write loads and sources through ``injections``.
 """
 
-import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
 from typing import Any
 
 import numpy as np
-import pandapower as pp
 import pandas as pd
 
 from pp_mer.ac.injections import MODES, load_columns, source_columns
-from pp_mer.ac.state import State
+from pp_mer.ac.state import REGULATING, State
 from pp_mer.common.types import Array, Net
 from pp_mer.feeder.branches import ENDS, bus_positions
-from pp_mer.feeder.electrical import mended_lines
+from pp_mer.feeder.electrical import mended_lines, mended_switches
+from pp_mer.feeder.scratch import blank_net, copied_rows, net_settings, new_rows
 from pp_mer.feeder.view import Feeder
 from pp_mer.tables.access import has_rows, values
 
@@ -39,34 +37,13 @@ def read_equipment(net: Net) -> Equipment:
     """Take from a net what its power flow needs."""
     tables = {name: net[name] for name in (*ENDS, *_SHUNTS) if has_rows(net, name)}
     tables["line"] = mended_lines(net)
+    tables["switch"] = mended_switches(net)
     return Equipment(
         vn_kv=np.append(values(net.bus, "vn_kv", np.nan), np.ones(len(net.trafo3w))),
         tables={name: frame.drop(columns=["geo", "name"], errors="ignore") for name, frame in tables.items()},
         shunt_nodes={name: bus_positions(net, name, "bus") for name in _SHUNTS if name in tables},
-        settings={key: net[key] for key in net if key in ("f_hz", "sn_mva") or key.endswith("characteristic_table")},
+        settings=net_settings(net),
     )
-
-
-@cache
-def _templates() -> tuple[Net, Net]:
-    """Return an empty net, and one with a row of each kind that is copied for its columns."""
-    blank = pp.create_empty_network(add_stdtypes=False)
-    sample = copy.deepcopy(blank)
-    bus = pp.create_bus(sample, 1.0)
-    pp.create_ext_grid(sample, bus)
-    for create in (pp.create_load, pp.create_sgen, pp.create_gen):
-        create(sample, bus, 0.0)
-    return blank, sample
-
-
-def _copied_rows(frame: pd.DataFrame, rows: Array, **columns: Array) -> pd.DataFrame:
-    return frame.take(rows).reset_index(drop=True).assign(**columns)
-
-
-def _new_rows(table: str, count: int, **columns: Array) -> pd.DataFrame:
-    """Make rows with pandapower's defaults, many times faster than its create functions do."""
-    _, sample = _templates()
-    return _copied_rows(sample[table], np.zeros(count, int), **columns)
 
 
 def _joined(arrays: list[Array]) -> tuple[Array, Array]:
@@ -93,15 +70,21 @@ class Stack:
         self.nodes, state_of_node = _joined([state.nodes for state in states])
         self._keys = state_of_node * feeder.n_nodes + self.nodes  # ascending, since each state's nodes are
         self._bus_kv = equipment.vn_kv[self.nodes]
+        self._open_ends: list[Array] = []  # for each bus past the nodes: the bus it hangs on, its branch and its end
 
-        blank, _ = _templates()
-        self.net = copy.deepcopy(blank)
-        self.net.update(equipment.settings)
+        self.net = blank_net(equipment.settings)
         self.result_rows = self._add_branches()
         self._add_shunts()
         self._add_loads()
         self._add_sources()
-        self.net.bus = _new_rows("bus", len(self._bus_kv), vn_kv=self._bus_kv)
+        self.net.bus = new_rows("bus", len(self._bus_kv), vn_kv=self._bus_kv)
+
+    def with_open_ends(self, vm_pu: Array, ratio: Array) -> Array:
+        """Extend voltages along ``nodes`` to all buses: an open end follows its branch's other end."""
+        hung_on, branch, end = np.vstack(self._open_ends or [np.zeros((0, 3), int)]).T
+        gain = np.where(end == 0, ratio[branch], 1 / ratio[branch])
+        gain[self._feeder.branches.table[branch] == "trafo3w"] = 1.0
+        return np.append(vm_pu, vm_pu[hung_on] * gain)
 
     def _bus(self, state: Array, node: Array) -> Array:
         """Find the bus of a node in a state, or -1 if it is dead there."""
@@ -129,7 +112,7 @@ class Stack:
             if table == "trafo3w":
                 new_row[chosen] = self._add_trafo3ws(ids[chosen], state_of[chosen], buses[chosen, 0])
             else:
-                self._write_branches(table, branches.row[ids[chosen]], buses[chosen], branches.ends[ids[chosen]])
+                self._write_branches(table, ids[chosen], buses[chosen], branches.ends[ids[chosen]])
                 new_row[chosen] = np.arange(len(chosen))
         return new_row[: len(closed)]
 
@@ -144,30 +127,33 @@ class Stack:
         buses = np.full((len(rows), 3), -1)
         buses[new_row, winding] = outer_buses
         end_nodes = branches.ends[all_legs, 0].reshape(3, count).T[rows]
-        self._write_branches("trafo3w", rows, buses, end_nodes)
+        self._write_branches("trafo3w", all_legs[rows], buses, end_nodes)
         return new_row
 
-    def _write_branches(self, table: str, rows: Array, buses: Array, end_nodes: Array) -> None:
-        """Copy rows of the user's table between these buses. An open end, -1, gets a bus of its own."""
+    def _write_branches(self, table: str, ids: Array, buses: Array, end_nodes: Array) -> None:
+        """Copy the rows of the branches ``ids`` between these buses. An open end, -1, gets a bus of its own."""
+        rows = self._feeder.branches.row[ids]
         is_open = buses < 0
+        which, end = np.nonzero(is_open)
+        self._open_ends.append(np.column_stack([buses.max(axis=1)[which], ids[which], end]))
         buses[is_open] = len(self._bus_kv) + np.arange(is_open.sum())
         self._bus_kv = np.append(self._bus_kv, self._equipment.vn_kv[end_nodes[is_open]])
         columns = dict(zip(ENDS[table], buses.T))
         columns["closed" if table == "switch" else "in_service"] = np.ones(len(rows), bool)
-        self.net[table] = _copied_rows(self._equipment.tables[table], rows, **columns)
+        self.net[table] = copied_rows(self._equipment.tables[table], rows, **columns)
 
     def _add_shunts(self) -> None:
         every_state = np.arange(len(self._states))[:, None]
         for table, nodes in self._equipment.shunt_nodes.items():
             buses = self._bus(every_state, nodes)
             _, rows = np.nonzero(buses >= 0)
-            self.net[table] = _copied_rows(self._equipment.tables[table], rows, bus=buses[buses >= 0])
+            self.net[table] = copied_rows(self._equipment.tables[table], rows, bus=buses[buses >= 0])
 
     def _add_loads(self) -> None:
         p_mw = np.concatenate([state.p_mw for state in self._states])
         q_mvar = np.concatenate([state.q_mvar for state in self._states])
         buses = np.flatnonzero((p_mw != 0) | (q_mvar != 0))
-        self.net.load = _new_rows("load", len(buses), bus=buses, **load_columns(p_mw[buses], q_mvar[buses]))
+        self.net.load = new_rows("load", len(buses), bus=buses, **load_columns(p_mw[buses], q_mvar[buses]))
 
     def _add_sources(self) -> None:
         for mode in MODES:
@@ -175,4 +161,8 @@ class Stack:
             sources = [source for of_state in by_state for source in of_state]
             state_of = np.repeat(np.arange(len(by_state)), [len(of_state) for of_state in by_state])
             buses = self._bus(state_of, np.array([source.unit.node for source in sources], int))
-            self.net[mode] = _new_rows(mode, len(sources), bus=buses, **source_columns(mode, sources))
+            columns = source_columns(mode, sources)
+            if mode == REGULATING:  # runpp keeps these only under the option enforce_q_lims
+                limits = np.array([source.unit.stated_q_mvar for source in sources], float).reshape(-1, 2)
+                columns["min_q_mvar"], columns["max_q_mvar"] = np.where(np.isinf(limits), np.nan, limits).T
+            self.net[mode] = new_rows(mode, len(sources), bus=buses, **columns)

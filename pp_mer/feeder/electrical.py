@@ -1,4 +1,4 @@
-"""Impedances, ratings and voltage limits of a feeder, per unit on 1 MVA."""
+"""Impedances and ratings of a feeder, per unit on 1 MVA."""
 
 from dataclasses import dataclass
 
@@ -8,16 +8,21 @@ import pandas as pd
 from pp_mer.common.arguments import counted, number
 from pp_mer.common.types import Array, Net
 from pp_mer.errors import InputError
-from pp_mer.feeder.branches import Branches, bus_positions
+from pp_mer.feeder.branches import SWITCHED_AS, Branches, bus_positions
+from pp_mer.feeder.circuit import read_circuits
 from pp_mer.feeder.view import Feeder
-from pp_mer.tables.access import has_rows, values
+from pp_mer.tables.access import values
 
 MIN_REACTANCE_PU = 1e-7  # below this, runpp divides by zero or loses its precision
+_WINDINGS = ("hv", "mv", "lv")
 
 
 @dataclass(frozen=True)
 class Electrical:
-    """By branch, unless marked. An ideal transformer of ``ratio`` sits at the first end, before the impedance."""
+    """By branch, unless marked. An ideal transformer of ``ratio`` sits at the first end, before the impedance.
+
+    A branch is at 100 % loading when it reaches its own rating, or sooner if one of its switches does.
+    """
 
     r: Array
     x: Array
@@ -26,13 +31,19 @@ class Electrical:
     shunt: Array  # complex MVA drawn at 1 pu, half at each end
     rating_mva: Array  # at 100 % loading and 1 pu; inf if there is none
     max_current: Array  # (branches, 2): the current at each end at 100 % loading
+    switch_ka: Array  # (branches, 2): the same in kA where a switch sets it, else inf
     node_shunt: Array  # by node: complex MVA that shunts and wards draw at 1 pu
+
+
+def _least_ohm(net: Net, table: str, column: str) -> Array:
+    return MIN_REACTANCE_PU * values(net.bus, "vn_kv", np.nan)[bus_positions(net, table, column)] ** 2
 
 
 def mended_lines(net: Net) -> pd.DataFrame:
     """Return ``net.line``, with a tiny reactance on the lines that have none."""
-    floor_ohm = MIN_REACTANCE_PU * values(net.bus, "vn_kv", np.nan)[bus_positions(net, "line", "from_bus")] ** 2
-    length, per_km = values(net.line, "length_km", np.nan), values(net.line, "x_ohm_per_km", np.nan)
+    floor_ohm = _least_ohm(net, "line", "from_bus")
+    length = values(net.line, "length_km", np.nan)
+    per_km = values(net.line, "x_ohm_per_km", np.nan)
     short = np.abs(length * per_km) < floor_ohm
     if not short.any():
         return net.line
@@ -40,102 +51,100 @@ def mended_lines(net: Net) -> pd.DataFrame:
     return net.line.assign(length_km=length, x_ohm_per_km=np.where(short, floor_ohm / length, per_km))
 
 
-def _tap(frame: pd.DataFrame, side: str) -> Array:
-    """Return the factor that the tap changer puts on one winding's voltage."""
-    steps = values(frame, "tap_pos", np.nan) - values(frame, "tap_neutral", np.nan)
-    acts = frame.get("tap_changer_type", pd.Series("Ratio", frame.index)).isin(["Ratio", "Symmetrical"])
-    acts &= frame["tap_side"] == side
-    return 1 + np.nan_to_num(steps * values(frame, "tap_step_percent", 0.0) / 100) * acts.to_numpy()
+def mended_switches(net: Net) -> pd.DataFrame:
+    """Return ``net.switch``, with a tiny impedance on rated bus-bus switches: without one, runpp finds no current."""
+    z_ohm = values(net.switch, "z_ohm", 0.0)
+    fused = (net.switch["et"].to_numpy() == "b") & (values(net.switch, "in_ka", 0.0) > 0) & (z_ohm <= 0)
+    if not fused.any():
+        return net.switch
+    return net.switch.assign(z_ohm=np.where(fused, 10 * _least_ohm(net, "switch", "bus"), z_ohm))
 
 
-def _no_load(frame: pd.DataFrame, sn_mva: Array) -> Array:
-    iron = values(frame, "pfe_kw", 0.0) / 1000
-    return iron + 1j * np.sqrt(np.maximum((values(frame, "i0_percent", 0.0) / 100 * sn_mva) ** 2 - iron**2, 0))
+def _by_leg(net: Net, column: str) -> Array:
+    return np.concatenate([values(net.trafo3w, column.format(side), np.nan) for side in _WINDINGS])
 
 
-def _short_circuit(frame: pd.DataFrame, winding: str, sn_mva: Array) -> Array:
-    vk, vkr = (values(frame, f"{key}{winding}_percent", np.nan) / 100 for key in ("vk", "vkr"))
-    return (vkr + 1j * np.sign(vk) * np.sqrt(np.abs(vk**2 - vkr**2))) / sn_mva
+def _stated(rating: Array) -> Array:
+    """Take a rating that is NaN or 0 for none."""
+    return np.where(rating > 0, rating, np.inf)
 
 
-def _line(net: Net, rows: Array, kv: Array) -> tuple[Array, ...]:
-    line = net.line
-    length, parallel = values(line, "length_km", np.nan), values(line, "parallel", 1.0)
-    z = (values(line, "r_ohm_per_km", np.nan) + 1j * values(line, "x_ohm_per_km", np.nan)) * length / parallel
-    y = values(line, "g_us_per_km", 0.0) * 1e-6 - 2j * np.pi * net.f_hz * values(line, "c_nf_per_km", np.nan) * 1e-9
-    rating = np.sqrt(3) * kv[:, 0] * values(line, "max_i_ka", np.inf) * values(line, "df", 1.0) * parallel
-    return (
-        np.where(length < 0, np.nan, z) / kv[:, 0] ** 2,
-        np.ones(len(rows)),
-        y * length * parallel * kv[:, 0] ** 2,
-        rating,
-    )
+def _own_ratings(net: Net, branches: Branches, end_kv: Array) -> Array:
+    """Return each branch's rating in MVA, without its switches."""
+    rating = np.full(len(branches), np.inf)
+    lines = branches.of("line")
+    rating[lines] = np.sqrt(3) * end_kv[lines, 0] * values(net.line, "max_i_ka", np.inf)
+    rating[branches.of("trafo")] = values(net.trafo, "sn_mva", np.nan)
+    for table in ("line", "trafo"):
+        rating[branches.of(table)] *= values(net[table], "df", 1.0) * values(net[table], "parallel", 1.0)
+    rating[branches.of("trafo3w")] = _by_leg(net, "sn_{}_mva")
+    return _stated(rating)
 
 
-def _trafo(net: Net, rows: Array, kv: Array) -> tuple[Array, ...]:
-    trafo = net.trafo
-    sn, parallel = values(trafo, "sn_mva", np.nan), values(trafo, "parallel", 1.0)
-    hv, lv = (
-        values(trafo, f"vn_{side}_kv", np.nan) * _tap(trafo, side) / kv[:, i] for i, side in enumerate(("hv", "lv"))
-    )
-    z = _short_circuit(trafo, "", sn) * lv**2 / parallel
-    return z, hv / lv, _no_load(trafo, sn) * parallel, sn * parallel * values(trafo, "df", 1.0)
-
-
-def _impedance(net: Net, rows: Array, kv: Array) -> tuple[Array, ...]:
-    z = values(net.impedance, "rft_pu", np.nan) + 1j * values(net.impedance, "xft_pu", np.nan)
-    return z / values(net.impedance, "sn_mva", np.nan), np.ones(len(z)), np.zeros(len(z)), np.full(len(z), np.inf)
-
-
-def _switch(net: Net, rows: Array, kv: Array) -> tuple[Array, ...]:
-    z = values(net.switch, "z_ohm", 0.0)[rows] / kv[:, 0] ** 2 * (2 + 1j) / np.sqrt(5)  # runpp's default R/X is 2
-    return z, np.ones(len(z)), np.zeros(len(z)), np.full(len(z), np.inf)
-
-
-def _trafo3w(net: Net, rows: Array, kv: Array) -> tuple[Array, ...]:
-    frame, sides = net.trafo3w, ("hv", "mv", "lv")
-    sn = [values(frame, f"sn_{side}_mva", np.nan) for side in sides]
-    pair = [_short_circuit(frame, f"_{side}", np.minimum(sn[i], sn[(i + 1) % 3])) for i, side in enumerate(sides)]
-    z = np.concatenate([(pair[i] + pair[i - 1] - pair[(i + 1) % 3]) / 2 for i in range(3)])
-    ratio = np.concatenate([values(frame, f"vn_{side}_kv", np.nan) * _tap(frame, side) for side in sides]) / kv[:, 0]
-    return z, ratio, np.concatenate([_no_load(frame, sn[0]), np.zeros(2 * len(frame))]), np.concatenate(sn)
-
-
-def _node_shunts(net: Net, kv: Array) -> Array:
-    drawn = np.zeros(len(kv), complex)
-    for table in (table for table in ("shunt", "ward", "xward") if has_rows(net, table)):
-        frame, nodes = net[table], bus_positions(net, table, "bus")
-        kinds = ("",) if table == "shunt" else ("s", "z")
-        power = np.sum([values(frame, f"p{k}_mw", 0.0) + 1j * values(frame, f"q{k}_mvar", 0.0) for k in kinds], axis=0)
-        if table == "shunt":
-            power *= (
-                values(frame, "step", 1.0) * np.nan_to_num(kv[nodes] / values(frame, "vn_kv", np.nan), nan=1.0) ** 2
-            )
-        np.add.at(drawn, nodes, power * values(frame, "in_service", True))
-    return drawn
-
-
-def _phase_shifts(net: Net, branches: Branches) -> Array:
-    degrees = np.zeros(len(branches))
-    degrees[branches.of("trafo")] = values(net.trafo, "shift_degree", 0.0)
-    # A leg runs from its winding to the star node, which is in phase with the high-voltage side.
-    lags = [values(net.trafo3w, f"shift_{side}_degree", 0.0) for side in ("mv", "lv")]
-    degrees[branches.of("trafo3w")] = -np.concatenate([np.zeros(len(net.trafo3w)), *lags])
-    return np.radians(degrees)
-
-
-def _max_currents(net: Net, branches: Branches, kv: Array, rating_mva: Array) -> Array:
+def _own_currents(net: Net, branches: Branches, end_kv: Array, rating_mva: Array) -> Array:
     """A transformer's rated current follows from its own rated voltage, which may differ from its bus's."""
-    end_kv = kv[branches.ends]
     rated_kv = end_kv.copy()
     for end, side in enumerate(("hv", "lv")):
         rated_kv[branches.of("trafo"), end] = values(net.trafo, f"vn_{side}_kv", np.nan)
     legs = branches.of("trafo3w")
-    rated_kv[legs, 0] = np.concatenate([values(net.trafo3w, f"vn_{side}_kv", np.nan) for side in ("hv", "mv", "lv")])
-    with np.errstate(all="ignore"):
-        current = rating_mva[:, None] * end_kv / rated_kv
+    rated_kv[legs, 0] = _by_leg(net, "vn_{}_kv")
+    current = rating_mva[:, None] * end_kv / rated_kv
     current[legs, 1] = np.inf  # the star node has no terminal
-    return np.where(current > 0, current, np.inf)
+    return _stated(current)
+
+
+def _switch_ratings(net: Net, branches: Branches) -> Array:
+    """Return, for each end of each branch, the kA at which the weakest switch there loads the branch to 100 %."""
+    switch_ka = np.full(branches.ends.shape, np.inf)
+    in_ka = _stated(values(net.switch, "in_ka", np.inf))
+    if np.isinf(in_ka).all():
+        return switch_ka
+    couplers = branches.of("switch")
+    switch_ka[couplers] = in_ka[branches.row[couplers], None]
+
+    nodes = bus_positions(net, "switch", "bus")
+    weakest = pd.Series(in_ka).groupby([net.switch["et"].to_numpy(), net.switch["element"].to_numpy(), nodes]).min()
+    for table, kind in SWITCHED_AS.items():
+        ids = branches.of(table)
+        # A branch's max_loading_percent does not apply to its switches, so it is divided out beforehand.
+        stated = values(net[table], "max_loading_percent", 100.0)[branches.row[ids]]
+        allowed_share = np.where((stated > 0) & np.isfinite(stated), stated, 100.0) / 100
+        for end in (0, 1):
+            places = pd.MultiIndex.from_arrays(
+                [np.full(len(ids), kind), branches.element[ids], branches.ends[ids, end]]
+            )
+            switch_ka[ids, end] = weakest.reindex(places, fill_value=np.inf).to_numpy() / allowed_share
+    lines = branches.of("line")
+    switch_ka[lines] = switch_ka[lines].min(axis=1, keepdims=True)  # runpp gives a switch its line's larger current
+    return switch_ka
+
+
+def _node_kv(net: Net, feeder: Feeder) -> Array:
+    kv = np.append(values(net.bus, "vn_kv", np.nan), np.ones(len(net.trafo3w)))
+    if (wrong := ~(kv > 0) & feeder.active).any():
+        raise InputError(f"bus {counted('row', feeder.bus[np.flatnonzero(wrong)])}: vn_kv must be above 0. Correct it.")
+    return np.where(kv > 0, kv, 1.0)  # the others are out of service
+
+
+def _ratings(net: Net, branches: Branches, kv: Array) -> tuple[Array, Array, Array]:
+    """Return ``rating_mva``, ``max_current`` and ``switch_ka`` of ``Electrical``."""
+    end_kv = kv[branches.ends]
+    with np.errstate(all="ignore"):
+        own_mva = _own_ratings(net, branches, end_kv)
+        own_current = _own_currents(net, branches, end_kv, own_mva)
+    switch_ka = _switch_ratings(net, branches)
+    switch_current = np.sqrt(3) * end_kv * switch_ka
+    return (
+        np.minimum(own_mva, switch_current.min(axis=1)),
+        np.minimum(own_current, switch_current),
+        np.where(switch_current < own_current, switch_ka, np.inf),
+    )
+
+
+def limited_by_switch(net: Net, feeder: Feeder) -> Array:
+    """Mark the lines and transformers that have a switch of a lower rating than their own."""
+    _, _, switch_ka = _ratings(net, feeder.branches, _node_kv(net, feeder))
+    return np.isfinite(switch_ka).any(axis=1) & (feeder.branches.table != "switch")
 
 
 def read_electrical(net: Net, feeder: Feeder) -> Electrical:
@@ -143,31 +152,17 @@ def read_electrical(net: Net, feeder: Feeder) -> Electrical:
     branches = feeder.branches
     for key in ("f_hz", "sn_mva"):
         number(f"net.{key}", net.get(key), strict=True)
-    kv = np.append(values(net.bus, "vn_kv", np.nan), np.ones(len(net.trafo3w)))
-    if (wrong := ~(kv > 0) & feeder.active).any():
-        raise InputError(f"bus {counted('row', feeder.bus[np.flatnonzero(wrong)])}: vn_kv must be above 0. Correct it.")
-    z, shunt = np.zeros((2, len(branches)), complex)
-    ratio, rating = np.ones((2, len(branches)))
-    readers = {"line": _line, "trafo": _trafo, "impedance": _impedance, "switch": _switch, "trafo3w": _trafo3w}
-    for table, reader in readers.items():
-        if len(ids := branches.of(table)):
-            with np.errstate(all="ignore"):
-                z[ids], ratio[ids], shunt[ids], rating[ids] = reader(net, branches.row[ids], kv[branches.ends[ids]])
-            if (
-                wrong := ~np.isfinite(z + ratio + shunt)[ids] & (branches.closed | branches.tie | branches.barred)[ids]
-            ).any():
-                raise InputError(
-                    f"{table} {counted('row', np.unique(branches.element[ids][wrong]))}: a length, impedance or rated "
-                    "value is NaN, negative or zero where a power flow needs it. Correct the rows."
-                )
-    rating = np.where(rating > 0, rating, np.inf)
+    kv = _node_kv(net, feeder)
+    circuits = read_circuits(net, branches, kv[: len(net.bus)])
+    rating_mva, max_current, switch_ka = _ratings(net, branches, kv)
     return Electrical(
-        r=z.real,
-        x=z.imag,
-        ratio=ratio,
-        shift=_phase_shifts(net, branches),
-        shunt=np.nan_to_num(shunt),
-        rating_mva=rating,
-        max_current=_max_currents(net, branches, kv, rating),
-        node_shunt=_node_shunts(net, kv),
+        r=circuits.z.real,
+        x=circuits.z.imag,
+        ratio=circuits.ratio,
+        shift=circuits.shift,
+        shunt=np.nan_to_num(circuits.shunt),
+        rating_mva=rating_mva,
+        max_current=max_current,
+        switch_ka=switch_ka,
+        node_shunt=circuits.node_shunt,
     )

@@ -10,11 +10,14 @@ from pp_mer.common.arguments import counted, listing
 from pp_mer.common.types import Array, Net
 from pp_mer.errors import InputError
 from pp_mer.feeder.branches import bus_positions
+from pp_mer.feeder.pf_options import calculates_angles, pf_option
 from pp_mer.tables.access import has_rows, values
 from pp_mer.tables.checks import table as checked_table
 
 DEMAND_TABLES = ("load", "motor", "asymmetric_load")
 UNIT_TABLES = ("gen", "sgen", "storage", "asymmetric_sgen")
+# Units from these tables give a set power, and hold no voltage. A load is among them if it is negative.
+STATIC_TABLES = ("sgen", "asymmetric_sgen", *DEMAND_TABLES)
 REACTIVE_SHARE = 0.75  # Mvar per MW of a source that states no reactive rating: power factor 0.8
 # A grid connection has no limit but those that it states.
 _GRID_DEFAULTS = {
@@ -31,7 +34,7 @@ _ColumnReader = Callable[[str, float | bool], Array]  # a column's name and its 
 
 @dataclass(frozen=True)
 class Demand:
-    """Loads, motors and asymmetric loads in service, with `scaling` applied."""
+    """Loads, motors and asymmetric loads in service, with `scaling` applied. A negative one is 0 here: it is a unit."""
 
     table: Array
     row: Array
@@ -68,6 +71,33 @@ class Unit(NamedTuple):
     forming: bool = False
     vm_pu: float = 1.0
     va_degree: float = 0.0
+    stated_q_mvar: tuple[float, float] = (-np.inf, np.inf)  # the range that the net itself states
+
+
+def _stated_q_range(net: Net, table: str) -> tuple[Array, Array]:
+    """Return each row's least and most Mvar, or NaN. A capability curve counts where it does in runpp."""
+    frame = net[table]
+    low = values(frame, "min_q_mvar", np.nan)
+    high = values(frame, "max_q_mvar", np.nan)
+    if not (pf_option(net, "enforce_q_lims") and has_rows(net, "q_capability_characteristic")):
+        return low, high
+    for row in np.flatnonzero(values(frame, "reactive_capability_curve", False)):
+        unit = frame.iloc[row]
+        try:
+            curves = net.q_capability_characteristic.loc[unit["id_q_capability_characteristic"]]
+            low[row] = curves["q_min_characteristic"](unit["p_mw"])
+            high[row] = curves["q_max_characteristic"](unit["p_mw"])
+        except (KeyError, TypeError) as error:
+            raise InputError(
+                f"{table} row {frame.index[row]}: its curve is not in net.q_capability_characteristic. "
+                "Add it, or set reactive_capability_curve to False."
+            ) from error
+    return low, high
+
+
+def _within(value: Array, low: Array, high: Array) -> Array:
+    """Clip to limits, of which any may be NaN."""
+    return np.where(np.isnan(value), np.nan, np.fmin(np.fmax(value, low), high))
 
 
 def _power(net: Net, table: str) -> tuple[Array, Array]:
@@ -83,6 +113,10 @@ def _power(net: Net, table: str) -> tuple[Array, Array]:
     else:
         p = values(frame, "p_mw", np.nan)
         q = values(frame, "q_mvar", 0.0 if table == "gen" else np.nan)
+    if table in ("gen", "sgen") and pf_option(net, "enforce_p_lims"):
+        p = _within(p, values(frame, "min_p_mw", np.nan), values(frame, "max_p_mw", np.nan))
+    if table == "sgen" and pf_option(net, "enforce_q_lims"):
+        q = _within(q, *_stated_q_range(net, table))
     scaling = values(frame, "scaling", np.nan)
     return p * scaling, q * scaling
 
@@ -92,19 +126,11 @@ def _rows(net: Net, table: str, active: Array) -> tuple[Array, Array, Array, Arr
     nodes = bus_positions(net, table, "bus")
     rows = np.flatnonzero(values(net[table], "in_service", True) & active[nodes])
     p, q = (power[rows] for power in _power(net, table))
-    problems = []
-    labels = net[table].index[rows]
     if (unknown := ~np.isfinite(p + q)).any():
-        problems.append(
-            f"{table} {counted('row', labels[unknown])}: the power or its scaling is NaN or infinite. "
+        raise InputError(
+            f"{table} {counted('row', net[table].index[rows][unknown])}: the power or its scaling is NaN or infinite. "
             "Give numbers, or take it out of service."
         )
-    if table in DEMAND_TABLES and (p < 0).any():
-        problems.append(
-            f"{table} {counted('row', labels[p < 0])}: the active power is negative. Model generation as an sgen."
-        )
-    if problems:
-        raise InputError("\n".join(problems))
     return rows, nodes[rows], p, q
 
 
@@ -114,7 +140,8 @@ def read_demand(net: Net, active: Array) -> Demand:
     for table in DEMAND_TABLES:
         if table == "load" or has_rows(net, table):
             rows, nodes, p, q = _rows(net, table, active)
-            parts.append((np.full(len(rows), table), rows, nodes, p, q))
+            draws = p >= 0
+            parts.append((np.full(len(rows), table), rows, nodes, np.where(draws, p, 0.0), np.where(draws, q, 0.0)))
     return Demand(*(np.concatenate(column) for column in zip(*parts)))
 
 
@@ -162,6 +189,8 @@ def read_critical(net: Net, demand: Demand, active: Array) -> tuple[Critical, li
 
 def _grids(net: Net, table: str, rows: Array, nodes: Array) -> list[Unit]:
     columns = {key: values(net[table], key, default) for key, default in _GRID_DEFAULTS.items()}
+    if not calculates_angles(net):
+        columns["va_degree"] = np.zeros(len(net[table]))
     grids = []
     for row, node in zip(rows, nodes):
         stated = {key: cells[row] for key, cells in columns.items()}
@@ -202,8 +231,10 @@ def _units(net: Net, table: str, rows: Array, nodes: Array, p: Array, q: Array) 
     else:
         min_p = np.zeros(len(rows))
         max_p = _generator_rating(column, table, p)
-        min_q = column("min_q_mvar", np.nan)
-        max_q = column("max_q_mvar", np.nan)
+        min_q, max_q = (limit[rows] for limit in _stated_q_range(net, table))
+    stated_q = zip(
+        np.where(np.isnan(min_q), -np.inf, min_q).tolist(), np.where(np.isnan(max_q), np.inf, max_q).tolist()
+    )
     # A rating that is assumed, and sn_mva, always allow the set point.
     max_q = np.where(np.isnan(max_q), np.maximum(REACTIVE_SHARE * max_p, q), max_q)
     min_q = np.where(np.isnan(min_q), np.minimum(-max_q, q), min_q)
@@ -211,7 +242,20 @@ def _units(net: Net, table: str, rows: Array, nodes: Array, p: Array, q: Array) 
     sn = np.where(sn > 0, np.maximum(sn, np.hypot(p, q)), np.inf)
     element = net[table].index[rows].to_numpy()
     fields = (element, nodes, p, q, max_p, min_p, min_q, max_q, sn, column("grid_forming", False), column("vm_pu", 1.0))
-    return [Unit(table, *cells) for cells in zip(*(field.tolist() for field in fields))]
+    by_unit = zip(*(field.tolist() for field in fields))
+    return [Unit(table, *cells)._replace(stated_q_mvar=q_range) for cells, q_range in zip(by_unit, stated_q)]
+
+
+def _negative_loads(net: Net, table: str, active: Array) -> list[Unit]:
+    """Read the loads that feed in. Like an sgen, each can be turned down, and holds no island."""
+    rows, nodes, p, q = _rows(net, table, active)
+    units = []
+    for i in np.flatnonzero(p < 0):
+        p_mw = -float(p[i])
+        q_mvar = -float(q[i])
+        q_range = {"min_q_mvar": min(q_mvar, 0.0), "max_q_mvar": max(q_mvar, 0.0)}
+        units.append(Unit(table, int(net[table].index[rows[i]]), int(nodes[i]), p_mw, q_mvar, p_mw, **q_range))
+    return units
 
 
 def read_sources(net: Net, active: Array) -> tuple[list[Unit], list[Unit]]:
@@ -227,6 +271,9 @@ def read_sources(net: Net, active: Array) -> tuple[list[Unit], list[Unit]]:
         slack = values(net[table], "slack", False)[rows] & (table == "gen")
         grids += _grids(net, table, rows[slack], nodes[slack])
         units += _units(net, table, rows[~slack], nodes[~slack], p[~slack], q[~slack])
+    for table in DEMAND_TABLES:
+        if has_rows(net, table):
+            units += _negative_loads(net, table, active)
     if not grids:
         idle = (
             f" (out of service, or at a bus that is: rows {listing(net.ext_grid.index)})" if len(net.ext_grid) else ""

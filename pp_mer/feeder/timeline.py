@@ -79,6 +79,10 @@ def _unit_power(
         for i, unit in enumerate(units):
             if unit.table == name and unit.element in means:
                 normal[:, i] = available[:, i] = means[unit.element] * scaling[unit.element]
+    if "load" in profiles:  # a profile gives demand, so it ends what a negative load feeds
+        with_profile = set(profiles["load"]["element"])
+        ended = [i for i, unit in enumerate(units) if unit.table == "load" and unit.element in with_profile]
+        normal[:, ended] = available[:, ended] = 0.0
     return normal, available
 
 

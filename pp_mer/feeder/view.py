@@ -13,7 +13,8 @@ from pp_mer.common.types import Array, Net
 from pp_mer.errors import InputError
 from pp_mer.feeder.branches import ENDS, Branches, read_branches
 from pp_mer.feeder.graph import components
-from pp_mer.feeder.injections import Critical, Demand, Unit, read_critical, read_demand, read_sources
+from pp_mer.feeder.injections import DEMAND_TABLES, Critical, Demand, Unit, read_critical, read_demand, read_sources
+from pp_mer.feeder.pf_options import option_notes
 from pp_mer.feeder.phases import barred_tie_notes, barred_ties
 from pp_mer.tables.access import check_format, has_rows, values
 from pp_mer.tables.anchors import check_anchors
@@ -128,6 +129,39 @@ def _unmodelled(net: Net) -> list[str]:
     return notes
 
 
+def _approximated(net: Net) -> list[str]:
+    """Note the elements that only pandapower's own power flow gets exactly right."""
+    notes = []
+    if has_rows(net, "xward") and (used := values(net.xward, "in_service", True)).any():
+        notes.append(
+            "Outside the AC check, an xward gives the Mvar that it does in the intact net, and holds no voltage: "
+            f"xward {counted('row', net.xward.index[used])}."
+        )
+    pairs = [("rft_pu", "rtf_pu"), ("xft_pu", "xtf_pu"), ("gf_pu", "gt_pu"), ("bf_pu", "bt_pu")]
+    lopsided = np.any([values(net.impedance, a, 0.0) != values(net.impedance, b, 0.0) for a, b in pairs], axis=0)
+    if lopsided.any():
+        rows = counted("row", net.impedance.index[lopsided])
+        notes.append(f"Outside the AC check, an impedance is the same in both directions: impedance {rows}.")
+    for table in ("trafo", "trafo3w"):
+        tabled = net[table][values(net[table], "tap_dependency_table", False)]
+        if len(tabled) > 1 and "id_characteristic_table" in tabled:
+            steps = tabled.groupby("id_characteristic_table")["tap_pos"].transform("nunique")
+            if (steps > 1).any():
+                notes.append(
+                    f"{table} {counted('row', tabled.index[steps > 1])} share a tap table at different steps, of which "
+                    "pandapower reads only one. Give each its own id_characteristic_table."
+                )
+    return notes
+
+
+def _negative_load_notes(units: list[Unit]) -> list[str]:
+    notes = []
+    for table in DEMAND_TABLES:
+        if rows := [unit.element for unit in units if unit.table == table]:
+            notes.append(f"A negative load counts as generation that holds no island: {table} {counted('row', rows)}.")
+    return notes
+
+
 def read_topology(net: Net, ties: str | None = None) -> tuple[Array, Branches, list[str]]:
     """Read which nodes are in service and what connects them."""
     check_format(net)
@@ -149,7 +183,8 @@ def read_feeder(net: Net, *, isolation: str | None = None, ties: str | None = No
     demand = read_demand(net, active)
     grids, units = read_sources(net, active)
     critical, critical_notes = read_critical(net, demand, active)
-    notes += critical_notes + _unmodelled(net) + list(net.get(FILE_NOTES, ()))
+    notes += critical_notes + _negative_load_notes(units) + _unmodelled(net) + _approximated(net)
+    notes += option_notes(net) + list(net.get(FILE_NOTES, ()))
     for note in notes:
         logger.info(note)
     return Feeder(

@@ -9,7 +9,7 @@ from pp_mer.ac.limits import Limits
 from pp_mer.common.types import Array
 from pp_mer.feeder.electrical import Electrical
 from pp_mer.feeder.graph import looped
-from pp_mer.feeder.injections import Unit
+from pp_mer.feeder.injections import STATIC_TABLES, Unit
 from pp_mer.feeder.view import Feeder
 from pp_mer.operation import records
 
@@ -114,7 +114,7 @@ def source_record(unit: Unit, kind: int, waived: bool = False) -> Array:
     if unit.table == "storage" and not unit.forming:  # its charge is unknown, so it feeds no more than it is set to
         source["max_p"] = max(unit.p_mw, 0.0)
     source["normal"] = complex(min(unit.p_mw, unit.max_p_mw), unit.q_mvar)
-    follows_weather = unit.table.endswith("sgen") and not unit.forming and unit.max_p_mw <= max(unit.p_mw, 0.0)
+    follows_weather = unit.table in STATIC_TABLES and not unit.forming and unit.max_p_mw <= max(unit.p_mw, 0.0)
     source["steers_q"] = not follows_weather
     return source
 
