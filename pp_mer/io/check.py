@@ -13,6 +13,7 @@ from pp_mer.feeder.graph import kruskal
 from pp_mer.feeder.timeline import read_timeline
 from pp_mer.feeder.view import read_feeder
 from pp_mer.hazard.fragility import Curves, overhead_lines
+from pp_mer.io.opendss.origin import import_report
 from pp_mer.scheduling.baseline import read_baseline
 from pp_mer.tables.access import check_format, has_rows
 from pp_mer.tables.checks import table
@@ -81,7 +82,8 @@ def check_net(net: Net) -> Summary:
     -------
     Summary
         ``ok``; the counts and MW that the methods will work with; ``problems``, which stop them; ``lacks``, what a
-        study, restoration, investment or map would still need; and ``notes``.
+        study, restoration, investment or map would still need; and ``notes``. A net from OpenDSS also has
+        ``opendss_agrees``, with the differences of its power flow from OpenDSS's.
     """
     check_format(net)
     problems: list[str] = []
@@ -101,13 +103,15 @@ def check_net(net: Net) -> Summary:
         attempt(Curves)
     n_fragile = len(net.fragility if has_rows(net, "fragility") else overhead_lines(net))
     why_no_places = attempt(why_unplaced)
+    comparison, import_notes = import_report(net)
     return Summary(
         ok=not problems,
         buses=len(net.bus),
         lines=len(net.line),
         fragile_elements=n_fragile,
         **figures,
+        **comparison,
         problems=list(dict.fromkeys(problems)),  # several readers may meet the same one
         lacks=_lacks(net, n_fragile, why_no_places),
-        notes=notes,
+        notes=list(dict.fromkeys(import_notes + notes)),
     )

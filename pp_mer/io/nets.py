@@ -14,6 +14,8 @@ from pp_mer.common.files import readable, reading
 from pp_mer.common.types import Net
 from pp_mer.errors import InputError
 from pp_mer.feeder.view import FILE_NOTES
+from pp_mer.io.opendss.importer import net_from_opendss
+from pp_mer.io.opendss.origin import note_disagreement
 from pp_mer.io.screening import Screen
 from pp_mer.io.tables.sheets import decode
 from pp_mer.tables.access import check_format, has_rows
@@ -61,6 +63,8 @@ def _read_file(path: str) -> Net:
     ending = file.suffix.lower()
     if ending in (".p", ".pkl", ".pickle"):
         raise InputError(f"{file} is a pickle, which can run code when opened. Save the net with pandapower.to_json.")
+    if ending == ".dss":
+        return net_from_opendss(file)
     screen = Screen()
     with reading(file, "a pandapower net (JSON or Excel)"):
         if ending == ".xlsx":
@@ -69,11 +73,12 @@ def _read_file(path: str) -> Net:
             text = decode(file.read_bytes(), str(file)).lstrip("\ufeff")
             net = pp.from_json_string(screen.text(text), convert=True)
         _leave_out(net, screen.left_out)
+        note_disagreement(net)
     return net
 
 
 def read_net(source: str, bundled: list[str]) -> Net:
-    """Read a pandapower JSON or Excel file, or build a net of ``pandapower.networks``. ``bundled`` is for the message."""
+    """Read a pandapower or OpenDSS file, or build a net of ``pandapower.networks``. ``bundled`` is for the message."""
     if Path(source).is_file():
         net = _read_file(source)
     elif (net := named_net(source)) is None:

@@ -1,0 +1,200 @@
+"""The OpenDSS commands that take a model from one period of a plan to the next."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from pp_mer.common.types import Net
+from pp_mer.io.opendss.buses import Bus
+from pp_mer.io.opendss.elements import SWITCH_CONTROLS, Device
+from pp_mer.io.opendss.engine import LEAST_ITERATIONS
+from pp_mer.io.opendss.links import Link
+from pp_mer.io.opendss.model import Model
+from pp_mer.io.opendss.periods import Period
+from pp_mer.io.opendss.voltages import SQRT3, Wiring
+from pp_mer.tables.access import values
+
+# What a command sets, and the command. Only those that differ from the period before are given.
+Setting = tuple[str, str]
+
+_LOCAL_UNITS = ("generator", "pvsystem", "storage")
+_SAME_MVA = 1e-7
+_SOURCE_REACTANCE_PU = 1e-5  # on 1 MVA: a source holds its voltage, as in the balanced plan
+_CONSTANT_POWER = "model=1 vminpu=0.7 vmaxpu=1.3"  # beyond these voltages, OpenDSS turns it into an impedance
+
+
+def _connection(name: str, bus: Bus) -> str:
+    """Connect a new load or generator evenly to all phases of a bus."""
+    nodes = ".".join(map(str, sorted(bus.nodes)))
+    if bus.wiring is Wiring.DELTA:
+        return f"bus1={name}.{nodes} phases={3 if bus.is_three_phase else 1} conn=delta kv={bus.vn_kv:g}"
+    kv = bus.vn_kv if len(bus.nodes) > 1 else bus.vn_kv / SQRT3
+    return f"bus1={name}.{nodes} phases={len(bus.nodes)} conn=wye kv={kv:g}"
+
+
+def _own_connection(device: Device) -> str:
+    conn = "delta" if device.is_delta else "wye"
+    return f"bus1={device.terminals[0].written} phases={device.n_phases} conn={conn} kv={device.numbers['kv']:g}"
+
+
+def _power(mva: complex) -> str:
+    return f"kw={1000 * mva.real:.7g} kvar={1000 * mva.imag:.7g}"
+
+
+def stand_in_names(source: Any, bus: Bus) -> list[str]:
+    """Name the new elements that play a row of ``net.res_restoration_source``."""
+    name = f"pp_mer_{source.element_type}_{source.element}"
+    if not source.slack:
+        return [f"generator.{name}"]
+    return [f"vsource.{name}"] if bus.is_three_phase else [f"vsource.{name}_{node}" for node in sorted(bus.nodes)]
+
+
+def _voltage_sources(source: Any, name: str, bus: Bus) -> Iterator[Setting]:
+    """Hold a microgrid's voltage: with one source, or on a lateral with one for each phase."""
+    ohm = _SOURCE_REACTANCE_PU * bus.vn_kv**2
+    common = f"pu={source.vm_pu:.6g} r1=0 x1={ohm:.3g} r0=0 x0={ohm:.3g}"
+    elements = stand_in_names(source, bus)
+    if bus.is_three_phase:
+        yield elements[0], f"bus1={name} phases=3 basekv={bus.vn_kv:g} {common}"
+        return
+    step_degree = 180 if bus.wiring is Wiring.SPLIT else 120
+    for element, node in zip(elements, sorted(bus.nodes)):
+        angle = -step_degree * (node - 1)
+        yield element, f"bus1={name}.{node} phases=1 basekv={bus.vn_kv / SQRT3:g} angle={angle} {common}"
+
+
+def _switching(link: Link, open_at: list[str]) -> Iterator[Setting]:
+    for element in link.elements:
+        name = element.full_name
+        if link.closed:
+            for number, terminal in enumerate(element.terminals, start=1):
+                yield f"{name} {number}", f"{'Open' if terminal.bus in open_at else 'Close'} {name} term={number}"
+            continue
+        # A tie opens again in the way in which the script has it open.
+        if not element.enabled:
+            yield name, f"{'Disable' if open_at else 'Enable'} {name}"
+        if element.dummy_terminal is not None and not open_at:
+            terminal = element.terminals[element.dummy_terminal]
+            yield f"{name} bus", f"Edit {name} bus{element.dummy_terminal + 1}={terminal.written}"
+        for position in element.open_terminals:
+            yield f"{name} {position + 1}", f"{'Open' if open_at else 'Close'} {name} term={position + 1}"
+
+
+def _load_setting(load: Device, p_factor: float, q_factor: float) -> Setting:
+    """Scale a load's rating, so that it keeps its dependence on the voltage."""
+    rated_mva = complex(load.numbers["kw"] * round(p_factor, 7), load.numbers["kvar"] * round(q_factor, 7)) / 1000
+    return load.full_name, f"Edit {load.full_name} {_power(rated_mva + 0j)}"
+
+
+def _factor(planned: float, normal: float) -> float:
+    return planned / normal if abs(normal) > 1e-12 else 1.0
+
+
+class PlanWriter:
+    """Remembers how the circuit stands, and writes what each period changes."""
+
+    def __init__(self, net: Net, model: Model) -> None:
+        self._net = net
+        self._model = model
+        self._loads = [load for load in model.devices("load") if not load.generates]
+        self._units = {unit.full_name: unit for unit in model.devices("load", *_LOCAL_UNITS) if unit.generates}
+        self._created: set[str] = set()
+        self._settings = dict(self._normal_settings())
+
+    def _normal_settings(self) -> Iterator[Setting]:
+        for link in self._model.links:
+            yield from _switching(link, link.open_buses)
+        for load in self._loads:
+            yield _load_setting(load, 1.0, 1.0)
+        regulators = [f"regcontrol.{each.name}" for each in self._model.circuit.controls if each.kind == "regcontrol"]
+        for name in [*self._units, *(grid.full_name for grid in self._model.devices("vsource")), *regulators]:
+            yield name, f"Enable {name}"
+
+    def preamble(self) -> list[str]:
+        """Solve the intact feeder, then keep its fuses and switch controls from moving what the plan sets."""
+        controls = [each for each in self._model.circuit.controls if each.kind in SWITCH_CONTROLS]
+        return [
+            f"Set mode=snapshot maxiterations={LEAST_ITERATIONS} maxcontroliter={LEAST_ITERATIONS}",
+            "Solve",
+            *(f"Disable {control.kind}.{control.name}" for control in controls),
+        ]
+
+    def _regulators(self, period: Period) -> Iterator[Setting]:
+        """Let a regulator act while power comes from its source side. Fed backwards or dead, it would run to its limit."""
+        units = {unit.name: (link, unit) for link in self._model.links if link.is_transformer for unit in link.members}
+        for control in self._model.circuit.controls:
+            if control.kind != "regcontrol" or control.element not in units:
+                continue
+            link, unit = units[control.element]
+            name = f"regcontrol.{control.name}"
+            if period.fed_through.get(unit.terminals[control.terminal].bus) is link:
+                yield name, f"Enable {name}"
+            else:
+                taps = " ".join(f"{winding.tap:.7g}" for winding in unit.windings)
+                yield name, f"Disable {name}\nEdit {unit.full_name} taps=[{taps}]"
+
+    def _demand(self, period: Period, new: dict[str, str]) -> Iterator[Setting]:
+        """Set the script's loads, and put into ``new`` those that only the net has."""
+        loads = period.snapshot.load
+        scaling = values(loads, "scaling", 1.0) * values(loads, "in_service", True)
+        planned_mva = (values(loads, "p_mw", 0.0) + 1j * values(loads, "q_mvar", 0.0)) * scaling
+        buses = period.snapshot.bus["dss_name"][loads["bus"]]
+        known = {load.full_name for load in self._loads}
+        planned = {}
+        for label, name, bus, mva in zip(loads.index, loads.get("dss_name", loads.index), buses, planned_mva):
+            if name in known and name not in planned:
+                planned[name] = mva
+            elif mva and bus in period.fed_through:
+                connection = _connection(bus, self._model.buses[bus])
+                new[f"load.pp_mer_load_{label}"] = f"{connection} {_power(mva)} {_CONSTANT_POWER} status=fixed"
+        for load in self._loads:
+            if load.terminals[0].bus in period.fed_through:  # a dead load needs no command
+                mva = planned.get(load.full_name, 0j)
+                normal = self._model.normal_mva(load)
+                yield _load_setting(load, _factor(mva.real, normal.real), _factor(mva.imag, normal.imag))
+
+    def _own_unit(self, source: Any) -> Device | None:
+        """Return the script's generator, PV system or battery behind a source of the plan."""
+        frame = self._net[source.element_type]
+        return self._units.get(frame.at[source.element, "dss_name"]) if "dss_name" in frame.columns else None
+
+    def _supply(self, period: Period, new: dict[str, str]) -> Iterator[Setting]:
+        """Switch the script's sources, and put into ``new`` the MERs and stand-ins for units that change their output."""
+        running = set()
+        for source in period.sources.itertuples():
+            name = self._net.bus.at[source.bus, "dss_name"]
+            bus = self._model.buses[name]
+            unit = self._own_unit(source)
+            output_mva = complex(source.p_mw, source.q_mvar)
+            grids = [grid.full_name for grid in self._model.devices("vsource") if grid.terminals[0].bus == name]
+            if source.grid and grids:
+                running.update(grids)
+            elif source.slack:
+                new.update(_voltage_sources(source, name, bus))
+            elif unit is not None and np.abs(output_mva + unit.drawn_mva) < _SAME_MVA:
+                running.add(unit.full_name)
+            else:
+                connection = _own_connection(unit) if unit else _connection(name, bus)
+                (element,) = stand_in_names(source, bus)
+                new[element] = f"{connection} {_power(output_mva)} {_CONSTANT_POWER} status=fixed"
+        for name in [*self._units, *(grid.full_name for grid in self._model.devices("vsource"))]:
+            yield name, f"{'Enable' if name in running else 'Disable'} {name}"
+
+    def changes(self, period: Period) -> list[str]:
+        """Return the commands that lead to this period from the last one written, or from the intact feeder."""
+        new: dict[str, str] = {}  # the properties of the elements that the script does not have
+        settings = [each for link in self._model.links for each in _switching(link, period.open_at[link.dss_name])]
+        settings += [*self._regulators(period), *self._demand(period, new), *self._supply(period, new)]
+        settings += [(name, f"Disable {name}") for name in sorted(self._created - set(new))]
+        settings += [(name, f"Edit {name} {properties} enabled=yes") for name, properties in new.items()]
+
+        commands = []
+        for key, command in settings:
+            if self._settings.get(key) == command:
+                continue
+            self._settings[key] = command
+            is_first_use = key in new and key not in self._created
+            commands += [f"New {key} {new[key]}"] if is_first_use else command.split("\n")
+        self._created.update(new)
+        return commands

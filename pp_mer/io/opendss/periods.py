@@ -1,0 +1,128 @@
+"""A stored plan, period by period, in the terms of the model that its net was imported from."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import pandas as pd
+
+from pp_mer.common.arguments import counted
+from pp_mer.common.types import Net, PathLike
+from pp_mer.errors import InputError
+from pp_mer.feeder.branches import SWITCHED_AS
+from pp_mer.io.opendss.links import Link
+from pp_mer.io.opendss.model import Model, read_model
+from pp_mer.io.opendss.origin import is_from_opendss, read_origin
+from pp_mer.restoration.snapshot import restoration_snapshot
+from pp_mer.tables.access import check_format, stored_summary, values
+
+_BRANCH_TABLES = ("line", "trafo", "trafo3w", "impedance", "switch")
+
+
+@dataclass(frozen=True)
+class Period:
+    """One period of a plan."""
+
+    number: int
+    start_h: float
+    snapshot: Net
+    sources: pd.DataFrame  # its rows of net.res_restoration_source
+    open_at: dict[str, list[str]]  # by a link's dss_name: the buses at which it is open
+    fed_through: dict[str, Link | None]  # by live bus: the link towards its source
+
+
+def _branch_rows(net: Net, table: str) -> pd.DataFrame:
+    """Return the rows that are branches of their own. A switch on a line is part of that line."""
+    return net.switch[net.switch["et"] == "b"] if table == "switch" else net[table]
+
+
+def labels_by_dss_name(net: Net, table: str) -> dict[str, int]:
+    """Find the rows of a table that came from the script."""
+    rows = _branch_rows(net, table)
+    return dict(zip(rows.get("dss_name", ()), rows.index))
+
+
+def _check_nothing_added(net: Net, model: Model) -> None:
+    known = {"bus": set(model.buses)} | {table: set() for table in _BRANCH_TABLES}
+    for link in model.links:
+        known[link.table].add(link.dss_name)
+    for table, dss_names in known.items():
+        rows = _branch_rows(net, table)
+        given = rows.get("dss_name", pd.Series(None, rows.index, object))
+        if len(added := rows.index[~given.isin(dss_names) | given.duplicated()]):
+            raise InputError(
+                f"{table} {counted('row', added)}: not in {model.circuit.path.name}, so OpenDSS cannot replay the plan. "
+                "Make such changes in the script, and import it again."
+            )
+
+
+def model_of(net: Net, script: PathLike | None) -> Model:
+    """Read the script that a net came from, or say why its plans cannot be replayed."""
+    check_format(net)
+    if not is_from_opendss(net):
+        raise InputError("The net has no OpenDSS model with its phases. Import it with net_from_opendss.")
+    origin = read_origin(net)
+    if script is None and not Path(origin["path"]).is_file():
+        raise InputError(
+            f"The net was imported from {origin['path']}, which is no longer there. The phases are in that script "
+            "alone. Pass its new place as script=, or import it again."
+        )
+    model = read_model(origin["path"] if script is None else script)
+    if model.circuit.digest != origin["digest"]:
+        raise InputError(
+            f"{model.circuit.path}, or a script that it runs, differs from the one that the net was imported from. "
+            "Import it again, and plan on the new net."
+        )
+    _check_nothing_added(net, model)
+    return model
+
+
+def _open_ends(snapshot: Net, model: Model) -> dict[str, list[str]]:
+    """Find where each link is open. One that is out of service, or was dropped from the net, is open at all ends."""
+    bus_name = snapshot.bus["dss_name"]
+    in_use = set(bus_name[values(snapshot.bus, "in_service", True)])
+    opened = snapshot.switch[~values(snapshot.switch, "closed", True)]
+    open_switches = defaultdict(list)
+    for label, switch in opened.iterrows():
+        branch = label if switch["et"] == "b" else switch["element"]
+        open_switches[switch["et"], branch].append(bus_name[switch["bus"]])
+
+    open_at = {}
+    for table in _BRANCH_TABLES:
+        labels = labels_by_dss_name(snapshot, table)
+        serving = set(snapshot[table].index[values(snapshot[table], "in_service", True)])
+        for link in model.links_in(table):
+            label = labels.get(link.dss_name)
+            is_there = label in serving and in_use.issuperset(link.buses)
+            open_at[link.dss_name] = open_switches[SWITCHED_AS.get(table, "b"), label] if is_there else link.buses
+    return open_at
+
+
+def _ways_to_source(model: Model, open_at: dict[str, list[str]], slack_buses: list[str]) -> dict[str, Link | None]:
+    closed_at = defaultdict(list)
+    for link in model.links:
+        for bus in set(link.buses) - set(open_at[link.dss_name]):
+            closed_at[bus].append(link)
+    fed_through: dict[str, Link | None] = dict.fromkeys(slack_buses)
+    queue = list(fed_through)
+    for bus in queue:  # it grows as it is read
+        for link in closed_at[bus]:
+            for end in link.buses:
+                if end not in fed_through and end not in open_at[link.dss_name]:
+                    fed_through[end] = link
+                    queue.append(end)
+    return fed_through
+
+
+def plan_periods(net: Net, model: Model) -> Iterator[Period]:
+    """Read the net's plan."""
+    summary = stored_summary(net, "restoration")
+    all_sources = net.res_restoration_source
+    for number in range(summary.periods):
+        snapshot = restoration_snapshot(net, number)
+        sources = all_sources[all_sources["period"] == number]
+        open_at = _open_ends(snapshot, model)
+        slack_buses = net.bus["dss_name"][sources["bus"][sources["slack"].astype(bool)]].tolist()
+        fed_through = _ways_to_source(model, open_at, slack_buses)
+        yield Period(number, number * summary.period_h, snapshot, sources, open_at, fed_through)

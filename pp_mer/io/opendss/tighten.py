@@ -1,0 +1,236 @@
+"""Planning a restoration again with tighter limits, until it holds on every phase."""
+
+import logging
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from pp_mer.common.arguments import number
+from pp_mer.common.summary import Summary
+from pp_mer.common.types import Net, PathLike
+from pp_mer.errors import SolverError
+from pp_mer.feeder.injections import REACTIVE_SHARE
+from pp_mer.feeder.mers import DEFAULT_HOURS
+from pp_mer.feeder.phases import KEPT_OPEN
+from pp_mer.io.opendss import limits
+from pp_mer.io.opendss.compare import solved_copy
+from pp_mer.io.opendss.limits import Violation
+from pp_mer.io.opendss.model import Model
+from pp_mer.io.opendss.periods import model_of
+from pp_mer.io.opendss.validate import RUN, check_phases
+from pp_mer.restoration.run import run_restoration
+from pp_mer.restoration.snapshot import restoration_snapshot
+from pp_mer.tables.access import result_tables, store_results, stored_summary, values
+
+logger = logging.getLogger(__name__)
+
+_MOST_ROUNDS = 8
+_TIME_SHARE = 0.4  # of the time that is left, for one round
+# The share by which a limit is tightened beyond the miss, times the round's number. The next plan may shed on other phases.
+_MARGIN = 0.01
+# By cause: the column of the limit, its default, and whether tightening raises it (1) or lowers it (-1).
+_NETWORK_LIMITS = {
+    limits.UNDERVOLTAGE: ("min_vm_pu", 0.9, 1),
+    limits.OVERVOLTAGE: ("max_vm_pu", 1.1, -1),
+    limits.OVERLOAD: ("max_loading_percent", 100.0, -1),
+}
+_PLAN_TABLES = "res_restoration"
+_TIGHTENED_TABLES = ("bus", "line", "trafo", "trafo3w", "switch", "mer", "gen", "sgen", "storage")
+
+
+def _copy(net: Net, **tables: Any) -> Net:
+    """Return a net that shares the tables of ``net``, but for these."""
+    return type(net)({**net, **tables})
+
+
+def _with_plan(net: Net, planned: Net) -> Net:
+    """Return the user's net with another net's plan."""
+    own = {key: value for key, value in net.items() if key not in result_tables(net, _PLAN_TABLES)}
+    return type(net)(own | {key: planned[key] for key in result_tables(planned, _PLAN_TABLES)})
+
+
+def _violations(checked: Net) -> list[tuple[int, Violation]]:
+    rows = checked[f"res_{RUN}_violation"].itertuples(index=False)
+    return [(period, Violation(*cells)) for period, *cells in rows]
+
+
+class _Limits:
+    """The limits that the balanced model is given in place of the user's."""
+
+    def __init__(self, net: Net) -> None:
+        self.tables = {table: net[table].copy() for table in _TIGHTENED_TABLES if table in net}
+        self._intact = solved_copy(net)
+        self._round = 0
+        self._changed = False
+
+    def _move(self, table: str, label: int, column: str, value: float, default: float, sign: int) -> None:
+        """Raise a limit to ``value`` if ``sign`` is 1, or lower it if -1, but never loosen it."""
+        frame = self.tables[table]
+        current = values(frame.loc[[label]], column, default)[0]
+        if sign * (value - current) > 1e-6:
+            frame.loc[label, column] = value
+            self._changed = True
+
+    def _share(self, violation: Violation) -> float:
+        """Return how much of the way from the intact feeder to this plan the phase can go."""
+        way = (violation.limit - violation.intact) / (violation.value - violation.intact)
+        return way * (1 - _MARGIN * self._round)
+
+    def _network(self, violation: Violation, balanced: Net) -> None:
+        """Let the balanced value go only that share of its own way. The limit then never cuts into normal operation."""
+        table = violation.element_type
+        label = violation.element
+        result, unloaded = ("vm_pu", 1.0) if table == "bus" else ("loading_percent", 0.0)
+        planned = balanced[f"res_{table}"].at[label, result]
+        normal = np.nan if self._intact is None else self._intact[f"res_{table}"].at[label, result]
+        normal = unloaded if np.isnan(normal) else normal
+        target = normal + self._share(violation) * (planned - normal)
+        column, default, sign = _NETWORK_LIMITS[violation.cause]
+        if sign * (target - planned) > 0:  # else the balanced net is better off than normal, and has no handle on this
+            self._move(table, label, column, target, default, sign)
+
+    def _source(self, violation: Violation, checked: Net, period: int) -> None:
+        table = violation.element_type
+        label = violation.element
+        sources = checked.res_restoration_source.set_index(["period", "element_type", "element"])
+        output = sources.loc[(period, table, label)]
+        share = self._share(violation)
+        if table != "mer":
+            self._move(table, label, "sn_mva", np.hypot(output["p_mw"], output["q_mvar"]) * share, np.inf, sign=-1)
+            return
+        # What defaults to a multiple of max_p_mw must not shrink with it.
+        fleet = self.tables["mer"]
+        for column, multiple in (("max_q_mvar", REACTIVE_SHARE), ("max_e_mwh", DEFAULT_HOURS), ("max_charge_mw", 1.0)):
+            if column == "max_q_mvar" or fleet.at[label, "type"] != "generator":
+                stated = values(fleet.loc[[label]], column, multiple * fleet.at[label, "max_p_mw"])
+                fleet.loc[label, column] = stated[0]
+        column = "max_p_mw" if output["p_mw"] >= 0 else "max_charge_mw"
+        self._move("mer", label, column, max(abs(output["p_mw"]) * share, 1e-6), np.inf, sign=-1)
+
+    def _keep_narrow_ties_open(self, balanced: Net) -> None:
+        """Bar the ties with fewer than three phases that the period closes."""
+        switches = self.tables["switch"]
+        closed = ~switches["closed"] & balanced.switch["closed"] & (switches["phases"] != "abc")
+        for label, switch in switches[closed].iterrows():
+            table = {"b": "switch", "l": "line", "t": "trafo", "t3": "trafo3w"}[switch["et"]]
+            self._move(table, label if table == "switch" else switch["element"], KEPT_OPEN, 1.0, 0.0, sign=1)
+
+    def tighten(self, checked: Net) -> bool:
+        """Move each limit by as much as its worst phase misses. Tell whether any could be moved."""
+        self._round += 1
+        self._changed = False
+        violations = _violations(checked)
+        for period in sorted({period for period, _ in violations}):
+            balanced = solved_copy(restoration_snapshot(checked, period))
+            if balanced is None:
+                continue
+            broken = [violation for when, violation in violations if when == period]
+            if any(violation.cause == limits.DEAD_PHASE for violation in broken):
+                self._keep_narrow_ties_open(balanced)
+                continue  # all else in this period follows from that
+            for violation in broken:
+                if violation.cause in _NETWORK_LIMITS:
+                    self._network(violation, balanced)
+                elif violation.cause != limits.NO_SOLUTION:
+                    self._source(violation, checked, period)
+        return self._changed
+
+
+def _worst_excess(checked: Net) -> float:
+    return max((violation.excess for _, violation in _violations(checked)), default=0.0)
+
+
+def _plans(
+    net: Net, model: Model, run: Callable[..., Any], limit_s: float, rounds: int, options: dict[str, Any]
+) -> list[Net]:
+    """Plan, check and tighten. Return the user's net with each round's plan and its verdict."""
+    deadline = time.monotonic() + limit_s
+    tightened = None
+    plans: list[Net] = []
+    for _ in range(rounds):
+        trial = _copy(net, **(tightened.tables if tightened else {}))
+        left_s = max(deadline - time.monotonic(), 0.0)
+        try:
+            run(trial, time_limit_s=left_s * (_TIME_SHARE if rounds > 1 else 1.0), **options)
+        except SolverError:
+            if not plans:
+                raise
+            break  # the tighter limits leave no plan
+        plans.append(_with_plan(net, trial))
+        verdict = check_phases(plans[-1], model)
+        logger.info("Plan %d %s phase by phase", len(plans), "holds" if verdict.ok else "fails")
+        interrupted = stored_summary(trial, "restoration").status == "interrupted"
+        if verdict.ok or interrupted or len(plans) == rounds or time.monotonic() > deadline:
+            break
+        tightened = tightened or _Limits(net)
+        if not tightened.tighten(plans[-1]):
+            break
+    return plans
+
+
+def _summary(plans: list[Net], kept: Net, seconds: float) -> Summary:
+    """Add the verdict to the kept plan's figures, and take back what is only true of the tightened problem."""
+    first = stored_summary(plans[0], "restoration")
+    figures = dict(stored_summary(kept, "restoration"))
+    verdict = stored_summary(kept, RUN)
+    kept_share = figures["weighted_served_mwh"] / first.weighted_served_mwh if first.weighted_served_mwh else 1.0
+    cost = max(1 - kept_share, 0.0)
+    notes = figures.pop("notes")
+    if kept is not plans[0]:
+        # Only the first plan has a bound on the user's problem.
+        figures["gap"] = 1 - (1 - first.gap) * (1 - cost)
+        if figures["status"] == "optimal":
+            figures["status"] = "feasible"
+        problems = plans[0][f"res_{RUN}"]["problem"].dropna()
+        notes.append(
+            f"The first plan failed phase by phase ({problems.iloc[0].split('; ')[0]}). Limits were tightened, "
+            f"which gives up {100 * cost:.2g} % of the weighted energy served."
+        )
+    figures |= {"solve_time_s": seconds, "phases_ok": verdict.ok, "phase_cost": cost, "phase_rounds": len(plans)}
+    return Summary(**figures, notes=notes + verdict.notes)
+
+
+def restore_by_phase(
+    net: Net,
+    run: Callable[..., Any] = run_restoration,
+    *,
+    time_limit_s: float = 600.0,
+    script: PathLike | None = None,
+    **options: Any,
+) -> Summary:
+    """Plan a restoration, check it with :func:`validate_phases`, and where a phase fails, tighten and plan again.
+
+    Parameters
+    ----------
+    net : pandapowerNet
+        A net from :func:`net_from_opendss`, with its damage. Its own limits and fleet stay as they are. It gets the
+        tables of the first plan that holds or, if none does, of the one that misses least.
+    run : function
+        :func:`run_restoration`, or :func:`compare_restoration`.
+    time_limit_s : float
+        The seconds for all rounds together. Each gets 40 % of what is left.
+    script : str or Path, optional
+        The feeder's master file, if it has moved since the import.
+    **options
+        Those of ``run``. With ``ac_feasible=False``, the plan is checked but not tightened.
+
+    Returns
+    -------
+    Summary
+        That of :func:`run_restoration`, with ``phases_ok``; ``phase_rounds``, the number of plans made; and
+        ``phase_cost``, the share of the first plan's weighted energy that was given up. A tightened plan is never
+        ``"optimal"``, and its ``gap`` includes that share.
+    """
+    started = time.monotonic()
+    limit_s = number("time_limit_s", time_limit_s)
+    rounds = _MOST_ROUNDS if options.get("ac_feasible", True) else 1
+    plans = _plans(net, model_of(net, script), run, limit_s, rounds, options)
+    # A plan that fails even balanced is no correction.
+    kept = min(plans, key=lambda plan: (not stored_summary(plan, "restoration").ac_ok, _worst_excess(plan)))
+    summary = _summary(plans, kept, time.monotonic() - started)
+    prefix = f"{_PLAN_TABLES}_"
+    details = {key.removeprefix(prefix): kept[key] for key in result_tables(kept, prefix) if key != f"{prefix}summary"}
+    store_results(net, "restoration", summary, kept.res_restoration, **details)
+    return summary

@@ -1,0 +1,133 @@
+"""``validate_phases``."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pp_mer.common.arguments import counted
+from pp_mer.common.summary import Summary
+from pp_mer.common.types import Net, PathLike
+from pp_mer.io.opendss.limits import PhaseLimits, Violation, source_ratings
+from pp_mer.io.opendss.model import Model
+from pp_mer.io.opendss.periods import Period, model_of
+from pp_mer.io.opendss.replay import LOADING_COLUMNS, S_COLUMNS, VM_COLUMNS, PhaseFlow, replay
+from pp_mer.tables.access import store_results, stored_summary
+
+RUN = "restoration_phase"
+_MOST_NAMED = 3  # violations of one period
+
+
+def _with_loading(net: Net, sources: pd.DataFrame) -> pd.DataFrame:
+    """Add each phase's load as a share of its part of the source's MVA."""
+    sn_mva = [source_ratings(net, *identity)[1] for identity in zip(sources["element_type"], sources["element"])]
+    phase_mva = np.array(sn_mva) / net.bus["phases"][sources["bus"]].map(len).to_numpy(float)
+    loading = 100 * sources[S_COLUMNS].to_numpy(float) / phase_mva[:, None]
+    return sources.assign(**dict(zip(LOADING_COLUMNS, loading.T)))
+
+
+def _largest(frame: pd.DataFrame, columns: list[str]) -> float:
+    return float(frame[columns].astype(float).max().max())
+
+
+def _period_row(
+    net: Net, period: Period, flow: PhaseFlow, sources: pd.DataFrame, broken: list[Violation]
+) -> dict[str, Any]:
+    problem = flow.failure or "; ".join(violation.describe(net) for violation in broken[:_MOST_NAMED])
+    return {
+        "period": period.number,
+        "start_h": period.start_h,
+        "ok": not broken,
+        "problem": problem or None,
+        "min_vm_pu": flow.bus[VM_COLUMNS].min().min(),
+        "max_vm_pu": _largest(flow.bus, VM_COLUMNS),
+        **{f"min_{column}": flow.bus[column].min() for column in VM_COLUMNS},
+        "max_unbalance_percent": flow.bus["unbalance_percent"].max(),
+        "max_loading_percent": _largest(flow.branch, LOADING_COLUMNS),
+        "max_source_loading_percent": _largest(sources, LOADING_COLUMNS),
+    }
+
+
+def _stacked(frames: list[pd.DataFrame]) -> pd.DataFrame:
+    """Stack one table for each period."""
+    numbered = [frame.assign(period=number)[["period", *frame.columns]] for number, frame in enumerate(frames)]
+    return pd.concat([frame for frame in numbered if len(frame)] or numbered[:1], ignore_index=True)
+
+
+def _figure(value: float) -> float | None:
+    return None if np.isnan(value) else value
+
+
+def _summary(by_period: pd.DataFrame, eased: int) -> Summary:
+    failing = by_period.index[~by_period["ok"]]
+    notes = []
+    if len(failing):
+        cause = by_period["problem"][failing[0]]
+        notes.append(f"The plan does not hold phase by phase in {counted('period', failing)}. First: {cause}.")
+    if eased:
+        notes.append(
+            f"The intact feeder already breaks {eased} limits of single phases. These are eased to what it does."
+        )
+    largest = ("max_vm_pu", "max_unbalance_percent", "max_loading_percent", "max_source_loading_percent")
+    return Summary(
+        ok=failing.empty,
+        first_failed_period=failing[0] if len(failing) else None,
+        min_vm_pu=_figure(by_period["min_vm_pu"].min()),
+        **{key: _figure(by_period[key].max()) for key in largest},
+        notes=notes,
+    )
+
+
+def check_phases(net: Net, model: Model) -> Summary:
+    """Replay the net's plan on its model, and store the results."""
+    flows = replay(net, model)
+    _, intact = next(flows)
+    limits = PhaseLimits(net, intact)
+    rows = []
+    details: dict[str, list[pd.DataFrame]] = {"bus": [], "branch": [], "source": [], "violation": []}
+    for period, flow in flows:
+        assert period is not None
+        broken = limits.violations(flow)
+        sources = _with_loading(net, flow.source)
+        rows.append(_period_row(net, period, flow, sources, broken))
+        details["bus"].append(flow.bus)
+        details["branch"].append(flow.branch)
+        details["source"].append(sources)
+        details["violation"].append(pd.DataFrame(broken, columns=list(Violation._fields)))
+    by_period = pd.DataFrame(rows)
+    summary = _summary(by_period, limits.eased)
+    store_results(net, RUN, summary, by_period, **{name: _stacked(frames) for name, frames in details.items()})
+    return summary
+
+
+def validate_phases(net: Net, *, script: PathLike | None = None) -> Summary:
+    """Replay each period of the net's restoration plan in OpenDSS, on the original model, and check every phase.
+
+    Each phase must keep its bus's voltage limits and its branch's rating, and each phase of a MER a third of the
+    MER's apparent power. A limit that the intact feeder breaks is eased to a little beyond what it does.
+
+    The call fills ``net.res_restoration_phase``, with a row for each period, and its details:
+    ``net.res_restoration_phase_bus`` (pu), ``_branch`` (kA, percent), ``_source`` (MW, Mvar, MVA) and ``_violation``.
+
+    Parameters
+    ----------
+    net : pandapowerNet
+        A net from :func:`net_from_opendss`, with the results of :func:`run_restoration`. It may have been saved and
+        opened again.
+    script : str or Path, optional
+        The feeder's master file, if it has moved since the import.
+
+    Returns
+    -------
+    Summary
+        ``ok``; ``first_failed_period``, or None; over all periods and phases ``min_vm_pu``, ``max_vm_pu``,
+        ``max_unbalance_percent``, ``max_loading_percent`` and ``max_source_loading_percent``; and ``notes``.
+
+    Raises
+    ------
+    InputError
+        If the net has no plan, does not come from OpenDSS, or has buses or branches that the script lacks; or if the
+        script is gone or has changed.
+    """
+    stored_summary(net, "restoration")  # a missing plan fails before the script runs
+    return check_phases(net, model_of(net, script))

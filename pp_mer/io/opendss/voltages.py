@@ -1,0 +1,45 @@
+"""The voltages of a bus's nodes, as phase voltages and as symmetrical components."""
+
+from collections.abc import Mapping
+from enum import Enum
+
+import numpy as np
+
+from pp_mer.common.types import Array
+
+SQRT3 = float(np.sqrt(3))
+TURN = complex(np.exp(2j * np.pi / 3))
+NEUTRAL_NODE = 4
+LIVE_ABOVE_PU = 0.5  # a conductor that floats beside live ones picks up less
+
+
+class Wiring(Enum):
+    """How the loads of a voltage level are fed."""
+
+    WYE = "between a phase and the neutral"
+    DELTA = "between two phases, since there is no neutral"
+    SPLIT = "from the two halves of a centre-tapped winding"
+
+
+def sequence_pu(volts: Mapping[int, complex], vn_kv: float) -> tuple[complex, complex]:
+    """Return the positive and the negative sequence of a three-phase bus.
+
+    The larger counts as the positive one, since a script may number the phases the other way round.
+    """
+    a, b, c = (volts.get(node, 0j) * SQRT3 / (1000 * vn_kv) for node in (1, 2, 3))
+    forward = (a + TURN * b + TURN**2 * c) / 3
+    backward = (a + TURN**2 * b + TURN * c) / 3
+    return (forward, backward) if abs(forward) >= abs(backward) else (backward, forward)
+
+
+def phase_pu(volts: Mapping[int, complex], nodes: set[int], wiring: Wiring, vn_kv: float) -> Array:
+    """Return the voltages of phases a, b and c; without a neutral, those of ab, bc and ca. NaN where there is none."""
+    magnitudes = np.full(3, np.nan)
+    for node in nodes:
+        voltage = volts.get(node, 0j)
+        following = node % 3 + 1
+        if wiring is not Wiring.DELTA:
+            magnitudes[node - 1] = abs(voltage - volts.get(NEUTRAL_NODE, 0j)) * SQRT3
+        elif following in nodes:
+            magnitudes[node - 1] = abs(voltage - volts.get(following, 0j))
+    return magnitudes / (1000 * vn_kv)
