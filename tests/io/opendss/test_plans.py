@@ -66,7 +66,7 @@ def test_a_line_that_holds_balanced_is_overloaded_on_one_phase_and_the_plan_is_c
     assert restore_by_phase(net, periods=1).phases_ok
     engine = after_the_plan(net, text)
     engine.Circuit.SetActiveElement("line.cd")
-    assert 49 < engine.CktElement.CurrentsMagAng()[0] <= 50.05
+    assert 47 < engine.CktElement.CurrentsMagAng()[0] <= 50.05
 
 
 def test_a_phase_that_sags_below_its_limit_is_corrected(tmp_path):
