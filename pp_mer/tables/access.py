@@ -13,6 +13,9 @@ from pp_mer.errors import InputError
 from pp_mer.tables.migration import migrate
 from pp_mer.tables.schema import FORMAT_VERSION, REQUIRED, RESULT_PREFIXES, TABLES, VERSION_KEY
 
+# pandapower's Excel files leave out empty tables. So a stored summary lists them, with their columns, in this row.
+_EMPTY_TABLES = "_empty_tables"
+
 
 def check_format(net: Net) -> None:
     """Refuse what is no net, and a net that a newer pp_mer wrote. Migrate one that an older pp_mer wrote."""
@@ -88,23 +91,29 @@ def result_tables(net: Net, prefix: str | tuple[str, ...] = RESULT_PREFIXES) -> 
 def store_results(net: Net, run: str, summary: Summary, main: pd.DataFrame, **details: pd.DataFrame) -> None:
     """Replace all tables of one kind of run: ``res_<run>``, ``res_<run>_<detail>`` and the summary."""
     tables = {f"res_{run}": main, **{f"res_{run}_{key}": frame for key, frame in details.items()}}
+    figures = dict(summary)
+    dtypes = {key: frame.dtypes.astype(str).to_dict() for key, frame in tables.items() if frame.empty}
+    if dtypes:
+        figures[_EMPTY_TABLES] = dtypes
     # Wrapped in a list, a value stays text in Excel, whatever it looks like.
-    texts = [json.dumps([value]) for value in summary.values()]
-    tables[f"res_{run}_summary"] = pd.DataFrame({"figure": list(summary), "json": texts})
+    texts = [json.dumps([value]) for value in figures.values()]
+    tables[f"res_{run}_summary"] = pd.DataFrame({"figure": list(figures), "json": texts})
     for key in result_tables(net, f"res_{run}"):
         del net[key]
     store(net, tables)
 
 
 def stored_summary(net: Net, run: str) -> Summary:
-    """Read back the summary of an earlier run."""
+    """Read back the summary of an earlier run, and put back its empty tables if a file has lost them."""
     check_format(net)
     if not has_rows(net, f"res_{run}_summary"):
         raise InputError(f"The net has no {run} results. Call run_{run} first.")
     frame = net[f"res_{run}_summary"]
-    return Summary(
-        **{key: json.loads(text, object_hook=_indexed)[0] for key, text in zip(frame["figure"], frame["json"])}
-    )
+    figures = {key: json.loads(text, object_hook=_indexed)[0] for key, text in zip(frame["figure"], frame["json"])}
+    for key, dtypes in figures.pop(_EMPTY_TABLES, {}).items():
+        if key not in net:
+            net[key] = pd.DataFrame(columns=list(dtypes)).astype(dtypes)
+    return Summary(**figures)
 
 
 def _indexed(pairs: dict[str, Any]) -> dict[Any, Any]:
