@@ -68,7 +68,7 @@ def invest(
     from pp_mer.common.parallel import on_cluster
 
     with messages(verbose), ExitStack() as stack:
-        check_writable(out)
+        check_writable(out, "investment")
         files = table_files(
             critical_loads=critical_loads,
             candidates=candidates,

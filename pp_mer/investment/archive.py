@@ -36,7 +36,8 @@ class ShedBound(NamedTuple):
 
     counts: Array
     demand_response: float
-    shed_mwh: float
+    shed_mwh: float  # in the fault's model
+    proven_mwh: float  # on the whole feeder
 
 
 @dataclass
@@ -45,6 +46,7 @@ class FaultRecord:
 
     no_action: Schedule
     total_mwh: float  # the whole demand, which is the scale of rounding errors
+    exact: bool  # a bound of its model holds for the whole feeder
     schedules: list[Schedule] = field(default_factory=list)
     bounds: list[ShedBound] = field(default_factory=list)
     critical_periods: dict[tuple[int, ...], tuple[int, ...]] = field(default_factory=dict)  # by counts
@@ -58,18 +60,23 @@ class FaultRecord:
                 possible.append(schedule)
         return min(possible, key=lambda schedule: (round(schedule.shed_mwh, 9), schedule.used.sum()))
 
+    def _bounds_for(self, counts: Array, demand_response: float) -> list[ShedBound]:
+        return [
+            each for each in self.bounds if demand_response <= each.demand_response and (counts <= each.counts).all()
+        ]
+
     def shed_bound_mwh(self, counts: Array, demand_response: float) -> float:
-        """Return the highest known lower bound on what any schedule with these units sheds."""
-        bound_mwh = 0.0
-        for bound in self.bounds:
-            if (counts <= bound.counts).all() and demand_response <= bound.demand_response:
-                bound_mwh = max(bound_mwh, bound.shed_mwh)
-        return bound_mwh
+        """Return the highest known lower bound on what any schedule of the fault's model sheds with these units."""
+        return max((bound.shed_mwh for bound in self._bounds_for(counts, demand_response)), default=0.0)
+
+    def proven_shed_mwh(self, counts: Array, demand_response: float) -> float:
+        """Return the same for any schedule on the whole feeder."""
+        return max((bound.proven_mwh for bound in self._bounds_for(counts, demand_response)), default=0.0)
 
     def add_result(self, task: FaultTask, result: FaultResult) -> None:
         """Enter what solving a task has found."""
         self.attempts[task.counts, task.demand_response] += 1
-        self.bounds.append(ShedBound(np.array(task.counts), task.demand_response, result.bound_mwh))
+        self.bounds.append(ShedBound(np.array(task.counts), task.demand_response, result.bound_mwh, result.proven_mwh))
         self.critical_periods[task.counts] = tuple(result.critical_periods.tolist())
         if len(result.x):
             self.schedules.append(Schedule(result.shed_mwh, result.used, task.demand_response, result.x))
@@ -84,8 +91,10 @@ class FaultRecord:
         """Hold each bound against the best schedule that it covers, which may come from another attempt or case."""
         for position, bound in enumerate(self.bounds):
             best_mwh = self.best_schedule(bound.counts, bound.demand_response).shed_mwh
-            checked_mwh = checked_lower_bound(bound.shed_mwh, best_mwh, trivial=0.0, scale=self.total_mwh)
-            self.bounds[position] = bound._replace(shed_mwh=checked_mwh)
+            self.bounds[position] = bound._replace(
+                shed_mwh=checked_lower_bound(bound.shed_mwh, best_mwh, trivial=0.0, scale=self.total_mwh),
+                proven_mwh=checked_lower_bound(bound.proven_mwh, best_mwh, trivial=0.0, scale=self.total_mwh),
+            )
 
 
 class Archive:
@@ -104,7 +113,7 @@ class Archive:
             cut_off = ~unaffected(problem)[problem.loads.node]
             no_units = np.zeros(len(self.study.assets.table), int)
             no_action = Schedule(float(problem.worth[:, cut_off].sum()), no_units, demand_response=0.0)
-            self._records[fault.broken] = FaultRecord(no_action, float(problem.worth.sum()))
+            self._records[fault.broken] = FaultRecord(no_action, float(problem.worth.sum()), problem.exact)
         return self._records[fault.broken]
 
     def solve(self, tasks: list[FaultTask], report: Progress, stage: str) -> None:

@@ -36,7 +36,8 @@ class FaultTask(NamedTuple):
 class FaultResult(NamedTuple):
     """What an attempt has found."""
 
-    bound_mwh: float  # no schedule sheds less
+    bound_mwh: float  # no schedule of the fault's model sheds less
+    proven_mwh: float  # nor any on the whole feeder
     shed_mwh: float
     used: Array  # the units of each asset that the schedule needs
     critical_periods: Array
@@ -92,12 +93,13 @@ class Attempt:
             self.bound_mwh = bound_mwh
             logger.debug("Fault %d: no schedule serves over %.6g weighted MWh.", self.task.fault.label, bound_mwh)
 
-    def result(self, critical_periods: set[int]) -> FaultResult:
-        """Return the incumbent and the bound as energy shed."""
+    def result(self, critical_periods: set[int], most_served_mwh: float) -> FaultResult:
+        """Return the incumbent and the bounds as energy shed. ``most_served_mwh`` holds for the whole feeder."""
         total_mwh = self.model.total_mwh
         x = self.best.x
         return FaultResult(
             bound_mwh=max(total_mwh - self._checked(self.bound_mwh), 0.0),
+            proven_mwh=max(total_mwh - self._checked(max(most_served_mwh, self._no_action_mwh)), 0.0),
             shed_mwh=max(total_mwh - self.best.value, 0.0),
             used=np.zeros(len(self.task.counts), int) if x is None else self.model.counts_in_use(x),
             critical_periods=np.array(sorted(critical_periods), int),

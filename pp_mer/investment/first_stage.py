@@ -92,6 +92,11 @@ class FirstStage:
         """The expected cost if every fault shed everything."""
         return float(self.cost_per_mwh @ [record.total_mwh for record in self.records])
 
+    @property
+    def is_exact(self) -> bool:
+        """Whether the bounds of all faults' models hold for the whole feeder."""
+        return all(record.exact for record in self.records)
+
     def investment(self, counts: Array) -> float:
         """Return the price of these units."""
         return float(self.unit_cost @ counts)
@@ -105,8 +110,12 @@ class FirstStage:
         return np.array([schedule.shed_mwh for schedule in self.schedules(counts)])
 
     def shed_bound_mwh(self, counts: Array) -> Array:
-        """Return by fault a lower bound on what any schedule with these units sheds."""
+        """Return by fault a lower bound on what any schedule of its model sheds with these units."""
         return np.array([record.shed_bound_mwh(counts, self.demand_response) for record in self.records])
+
+    def proven_shed_mwh(self, counts: Array) -> Array:
+        """Return the same for any schedule on the whole feeder."""
+        return np.array([record.proven_shed_mwh(counts, self.demand_response) for record in self.records])
 
     def shedding_cost(self, counts: Array) -> float:
         """Return the expected cost of lost load under the best known schedules with these units."""

@@ -10,11 +10,13 @@ from pp_mer.common.arguments import counted
 from pp_mer.common.summary import Summary
 from pp_mer.common.types import Array, Net
 from pp_mer.investment.first_stage import Decision, FirstStage
+from pp_mer.investment.proof import most_saved_by_another_purchase
 from pp_mer.investment.study import Fault, Study
 from pp_mer.investment.validation import Validated
-from pp_mer.optimization.gap import status_word
+from pp_mer.optimization.gap import relative_gap, status_word
 
 _GAP_TOLERANCE = 1e-6  # a gap that exceeds the one asked for by no more is the solver's rounding
+_LEAST_SHED_MWH = 1e-3  # a fault's gap is a share of at least this, so that rounding does not read as 100 %
 
 
 class RestoredFault(NamedTuple):
@@ -23,6 +25,7 @@ class RestoredFault(NamedTuple):
     fault: Fault
     fresh: bool  # the choice was made without it
     weighted_shed_mwh: float
+    weighted_shed_bound_mwh: float  # no schedule with these assets sheds less
     weighted_shed_without_action_mwh: float
     validated: Validated
 
@@ -72,12 +75,21 @@ def _summary(
     if failed_in_ac:
         notes.append(f"The schedule does not hold in AC for {counted('scenario', failed_in_ac)}. See ac_problem.")
 
+    if not stage.is_exact:
+        notes.append(
+            "The net is too large to model whole, so what lies far from a fault is lumped, which may hide better "
+            "schedules. The bound covers the whole net, and is weaker for it."
+        )
+    most_saved = most_saved_by_another_purchase(stage, decision)
+
     return Summary(
         status=status_word(decision.gap <= stage.terms.gap + _GAP_TOLERANCE, decision.interrupted),
         gap=decision.gap,
         case=case,
         total_cost=decision.cost,
         bound=decision.bound,
+        purchase_settled=bool(most_saved <= _GAP_TOLERANCE * decision.cost),
+        most_saved_by_another_purchase=most_saved,
         investment_cost=investment_cost,
         shedding_cost=decision.cost - investment_cost,
         cost_without_action=_cost_without_action(planned, price_per_mwh),
@@ -148,6 +160,8 @@ def _scenario_table(net: Net, restored: list[RestoredFault]) -> pd.DataFrame:
                 "ac_ok": not validated.failed_steps,
                 "ac_problem": validated.first_violation or None,
                 "weighted_shed_mwh": each.weighted_shed_mwh,
+                "weighted_shed_bound_mwh": each.weighted_shed_bound_mwh,
+                "gap": relative_gap(each.weighted_shed_bound_mwh, each.weighted_shed_mwh, _LEAST_SHED_MWH),
             }
         )
     return pd.DataFrame(rows)

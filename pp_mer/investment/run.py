@@ -23,6 +23,7 @@ from pp_mer.investment.decomposition import solve_by_decomposition
 from pp_mer.investment.extensive import solve_extensive_form
 from pp_mer.investment.first_stage import FirstStage, Terms
 from pp_mer.investment.inputs import read_faults, read_study
+from pp_mer.investment.proof import on_whole_feeder
 from pp_mer.investment.results import CaseResults, RestoredFault, case_results
 from pp_mer.investment.study import Fault
 from pp_mer.investment.validation import Validated, ValidationTask, validate_schedule
@@ -138,6 +139,8 @@ def run_investment(
             The expected cost, its two parts, and what buying nothing and moving no switch would cost.
         ``bound``, ``gap``
             No choice costs less than ``bound``, which lies the share ``gap`` below ``total_cost``.
+        ``purchase_settled``, ``most_saved_by_another_purchase``
+            Whether the bounds rule out that another purchase is cheaper, and else by how much it could be.
         ``demand_mwh``, ``in_service_mwh``
             The demand over the horizon, and the expected part of it that is served; both unweighted.
         ``fresh_total_cost``, ``fresh_standard_error``, ``fresh_cost_without_action``
@@ -251,7 +254,7 @@ class _Run:
         stage = self._first_stage(case, self.faults)
         logger.info("Case %s: choosing among %d units for %d faults.", case, stage.max_units.sum(), len(stage.faults))
         search_limit_s = time_limit_s * _SEARCH_SHARE if self.fresh_faults else time_limit_s
-        decision = _METHODS[method](stage, search_limit_s, report)
+        decision = on_whole_feeder(stage, _METHODS[method](stage, search_limit_s, report))
         search_time_s = time.monotonic() - started
         logger.info("Case %s costs %.6g; the bound is %.6g.", case, decision.cost, decision.bound)
 
@@ -289,6 +292,7 @@ class _Run:
                 fault,
                 fresh=position >= len(self.faults),
                 weighted_shed_mwh=tasks[fault.broken].schedule.shed_mwh,
+                weighted_shed_bound_mwh=self.archive.record(fault).proven_shed_mwh(counts, demand_response),
                 weighted_shed_without_action_mwh=self.archive.record(fault).no_action.shed_mwh,
                 validated=validated[fault.broken],
             )

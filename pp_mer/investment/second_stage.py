@@ -17,6 +17,7 @@ from pp_mer.investment.recourse import Recourse
 from pp_mer.investment.study import Study
 from pp_mer.investment.subproblems import branch_on_zones, detailed_in, single_step
 from pp_mer.optimization.solver import Solution
+from pp_mer.scheduling.bound import most_served
 
 logger = logging.getLogger(__name__)
 
@@ -27,14 +28,19 @@ _FEW_SWITCHES = 30
 _MASTER_SHARE = 0.8
 _FIRST_MASTER_SHARE = 0.3  # less, so that there soon is a schedule
 _SINGLE_STEP_SHARE = 1 / 3
+_TRANSPORT_SHARE = 0.2  # for the bound on the whole feeder, where the model is lumped inexactly
 
 
 def solve_fault(study: Study, task: FaultTask, solver: str) -> FaultResult:
     """Seek the best schedule of one fault, and a bound on all. This is what a worker runs."""
     model = Recourse(study, task.fault, np.array(task.counts), task.demand_response, solver, task.seconds)
     attempt = Attempt(model, task)
-    critical_periods = _search(attempt)
-    return attempt.result(critical_periods)
+    if model.problem.exact:
+        critical_periods = _search(attempt)
+        return attempt.result(critical_periods, attempt.bound_mwh)
+    seconds = _TRANSPORT_SHARE * task.seconds if task.first_attempt else 0.0  # a second time it would tell no more
+    most_served_mwh = most_served(model.problem, seconds, solver, study.assets.owned(np.array(task.counts)))
+    return attempt.result(_search(attempt), most_served_mwh)
 
 
 def _search(attempt: Attempt) -> set[int]:

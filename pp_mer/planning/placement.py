@@ -1,29 +1,34 @@
 """Where a given fleet should wait."""
 
 import logging
+import math
 import time
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from pp_mer.common.arguments import number, whole, within_limit
 from pp_mer.common.summary import Summary
 from pp_mer.common.types import Array, Net
-from pp_mer.errors import InputError
+from pp_mer.errors import InputError, LimitError
 from pp_mer.feeder.graph import peel
-from pp_mer.feeder.supply import Curtailed, curtail
+from pp_mer.feeder.outages import contract
+from pp_mer.feeder.supply import Curtailed, curtail, island_capacity
 from pp_mer.feeder.view import Feeder, read_feeder
 from pp_mer.hazard.sampling import given_or_sampled
 from pp_mer.hazard.scenarios import ResolvedScenarios, Scenarios, resolve
 from pp_mer.planning.islands import IslandTable, island_table
-from pp_mer.planning.search import best_sites
+from pp_mer.planning.search import PRECISION, Placement, best_sites
 from pp_mer.planning.sites import read_depot, read_sites
 from pp_mer.roads.routing import Router
 
 logger = logging.getLogger(__name__)
 
-MOST_SITES = 600  # more candidates may hold a better site, but the island table and each bound grow with them
+MOST_SITES = (
+    600  # that some outage tells apart. More may hold a better site, but the island table and each bound grow with them
+)
 _FEWEST_SITES = 20  # a screen that leaves fewer would leave a fleet too little choice, and is skipped
 _SCREENING_SCENARIOS = 500  # more rank the sites more surely, but screening sees every bus and so is slow
 
@@ -39,6 +44,7 @@ class Siting:
     depot: int  # the node that MERs come from
     router: Router
     depot_km: Array  # by bus
+    exact: bool  # the table has every candidate site; else they were screened
     notes: list[str]
 
     @property
@@ -55,6 +61,24 @@ class Siting:
             )
         within_limit("MERs", n)
         return n
+
+    def best_sites(self, n: int, unit_mw: float, **options: Any) -> Placement:
+        """Place ``n`` equal units, as ``search.best_sites`` does. The bound and the proof cover every candidate."""
+        placement = best_sites(self.table, n, unit_mw, **options)
+        if self.exact:
+            return placement
+        bound_mw = max(self._most_gain_mw(n * unit_mw), placement.gain_mw)
+        proven = bound_mw - placement.gain_mw <= PRECISION * self.table.elc_without_mers_mw
+        return placement._replace(bound_mw=bound_mw, proven=bool(proven))
+
+    def _most_gain_mw(self, total_mw: float) -> float:
+        """Bound what MERs recover wherever they wait: as if, in each scenario, all fed the weightiest load.
+
+        They may also let the generation run that needs a source to follow.
+        """
+        _, _, following_mw = island_capacity(self.feeder)
+        most_mw = self.feeder.critical.weight.max() * (total_mw + following_mw.sum())
+        return float(self.probability @ np.minimum(self.without_mers.weighted_mw, most_mw))
 
     def buses(self, groups: Array) -> list[int]:
         """Name the sites of a placement by bus, in rising order."""
@@ -98,6 +122,11 @@ def _screened(feeder: Feeder, outages: ResolvedScenarios, sites: Array) -> Array
     return _most_useful(feeder, outages, sites, edges)
 
 
+def _count_distinct(feeder: Feeder, outages: ResolvedScenarios, sites: Array) -> int:
+    """Count the sites, taking as one those that no outage separates."""
+    return len(np.unique(contract(feeder, outages.breaks).block[sites]))
+
+
 def _by_preference(feeder: Feeder, sites: Array, depot_km: Array) -> Array:
     """Of sites that serve alike, prefer the one with the most critical load, then the nearest."""
     critical = feeder.critical
@@ -112,25 +141,33 @@ def read_siting(
     depot: int | None = None,
     isolation: str | None = None,
     ties: str | None = None,
+    most_sites: float = MOST_SITES,
 ) -> Siting:
-    """Choose the candidate sites, and collect the islands that they lie in."""
+    """Choose the candidate sites, and collect the islands that they lie in.
+
+    Default candidates are screened if outages tell more than ``most_sites`` of them apart.
+    """
     feeder = read_feeder(net, isolation=isolation, ties=ties)
     outages = resolve(net, feeder, given_or_sampled(net, scenarios))
     router = Router(net)
     depot_node, depot_notes = read_depot(net, feeder, depot)
     sites, depot_km, site_notes = read_sites(feeder, router, candidates, depot_node)
     notes = [*feeder.notes, *depot_notes, *site_notes]
-    if candidates is None and len(sites) > MOST_SITES:
+    n_candidates = len(sites)
+    if candidates is None and n_candidates > most_sites and _count_distinct(feeder, outages, sites) > most_sites:
         sites = _screened(feeder, outages, sites)
+    exact = len(sites) == n_candidates
+    if not exact:
         notes.append(
-            f"The net is large, so sites are sought among {len(sites)} screened buses. `candidates` names others."
+            f"The net is large, so sites are sought among {len(sites)} screened buses. The bound covers all "
+            f"{n_candidates}, and is weak for it; with `candidates`, it covers just those that you name."
         )
 
     without_mers = curtail(feeder, *outages)
     elc_mw = float(outages.probability @ without_mers.weighted_mw)
     table = island_table(feeder, outages, _by_preference(feeder, sites, depot_km), elc_mw)
     logger.info("%d sites lie in %d distinct islands; ELC without MERs %.6g MW", len(sites), table.n_islands, elc_mw)
-    return Siting(feeder, without_mers, outages.probability, table, depot_node, router, depot_km, notes)
+    return Siting(feeder, without_mers, outages.probability, table, depot_node, router, depot_km, exact, notes)
 
 
 def place_mers(
@@ -157,7 +194,8 @@ def place_mers(
     total_p_mw : float
         Their ratings together, in MW.
     candidates : iterable of int, optional
-        The buses to choose from. By default all that a road leads to; on a large net, 600 screened ones.
+        The buses to choose from. By default all that a road leads to; screened ones only if those
+        are too many for memory. The bound covers all in either case.
     time_limit_s : float
         Seconds for the proof. After them, or on Ctrl-C, the best placement so far is returned.
     isolation, ties : str, optional
@@ -171,10 +209,14 @@ def place_mers(
     """
     total_p_mw = number("total_p_mw", total_p_mw, strict=True)
     time_limit_s = number("time_limit_s", time_limit_s)
-    siting = read_siting(net, scenarios, candidates, None, isolation, ties)
+    scenarios = given_or_sampled(net, scenarios)
+    try:
+        siting = read_siting(net, scenarios, candidates, None, isolation, ties, most_sites=math.inf)
+    except LimitError:  # the islands of all sites do not fit; those of screened ones may
+        siting = read_siting(net, scenarios, candidates, None, isolation, ties)
     n_mers = siting.checked_count(n_mers)
     unit_mw = total_p_mw / n_mers
-    placement = best_sites(siting.table, n_mers, unit_mw, deadline=time.monotonic() + time_limit_s)
+    placement = siting.best_sites(n_mers, unit_mw, deadline=time.monotonic() + time_limit_s)
     elc_mw = siting.table.elc_after(placement.gain_mw)
     bound_mw = siting.table.elc_after(placement.bound_mw)
     return Summary(

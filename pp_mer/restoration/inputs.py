@@ -1,6 +1,6 @@
 """Reading a restoration problem off a net, and naming what is inconsistent before anything is solved."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -8,7 +8,8 @@ import pandas as pd
 from pp_mer.common.arguments import listing, within_limit
 from pp_mer.common.types import Array, Net
 from pp_mer.errors import InputError
-from pp_mer.feeder.damage import Damage, read_damage
+from pp_mer.feeder.damage import Damage, broken_masks, read_damage
+from pp_mer.feeder.phases import lateral_ties
 from pp_mer.feeder.timeline import read_timeline
 from pp_mer.feeder.view import Feeder, read_feeder
 from pp_mer.hazard.flood import flood_notes
@@ -182,6 +183,15 @@ def baseline_over(net: Net, feeder: Feeder, horizon: Horizon) -> Baseline:
     return baseline
 
 
+def _with_lateral_ties(net: Net, feeder: Feeder, damage: Damage) -> Feeder:
+    """Allow the ties with fewer than three phases that, after this damage, can feed nothing with more."""
+    branches = feeder.branches
+    failed, lost_grid = broken_masks(feeder, damage.broken)
+    grid_nodes = [grid.node for grid, is_lost in zip(feeder.grids, lost_grid) if not is_lost]
+    allowed = lateral_ties(net, branches, branches.barred, np.flatnonzero(failed), grid_nodes)
+    return replace(feeder, branches=replace(branches, tie=branches.tie | allowed))
+
+
 def read_case(
     net: Net,
     horizon: Horizon,
@@ -194,6 +204,7 @@ def read_case(
     """Gather the net, its damage, its fleet and, to ``schedule`` the repairs, its crews."""
     feeder = read_feeder(net, isolation=isolation, ties=ties)
     damage = read_damage(net, feeder)
+    feeder = _with_lateral_ties(net, feeder, damage)
     fleet = table(net, "mer")
     has_fleet = use_mers and not fleet.empty
 

@@ -11,14 +11,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pp_mer.scheduling.model.flow_ranges import flow_ranges
+from pp_mer.scheduling.model.flow_ranges import flow_ranges, usual_flows
 from pp_mer.scheduling.model.frame import Frame, Rows
 from pp_mer.scheduling.model.generation import FACETS, facets
 from pp_mer.scheduling.model.names import Role
 
-# Where the chords of a flow's square meet, as shares of its range. Most flows are far below their range, so the first
-# chords are short. One more overstates the losses less, and takes up to four variables for each branch and step.
-_BREAKS = (0.0, 0.15, 0.45, 1.0)
+# Where the chords of a flow's square meet, as shares of its usual size. The last one runs on to the end of its range.
+# Most flows are small, so the first chords are short. One more overstates the losses less, and takes up to four
+# variables for each branch and step.
+_BREAKS = (0.0, 0.15, 0.45)
 _NO_FLOW_MW = 1e-8
 _P, _Q = 0, 1  # the places on the axis "reactive"
 
@@ -97,6 +98,7 @@ def _define_losses(frame: Frame, ranges: _Ranges) -> None:
     network = frame.problem.network
     widths = {}
     slopes = {}
+    usual = {k: usual_flows(frame.problem, layout, k).tolist() for k, _, layout in frame.steps()} if ranges else {}
     for (b, k), most in ranges.items():
         if not (network.r[b] or network.x[b]):
             continue
@@ -104,9 +106,11 @@ def _define_losses(frame: Frame, ranges: _Ranges) -> None:
             reach = most.forth[kind] if sign == 1 else most.back[kind]
             if reach <= _NO_FLOW_MW:
                 continue
-            for piece, (start, end) in enumerate(itertools.pairwise(_BREAKS)):
-                widths[b, k, kind, sign, piece] = (0.0, (end - start) * reach)
-                slopes[b, k, kind, sign, piece] = (end + start) * reach
+            size = min(reach, usual[k][b][sign == -1][kind] or reach)
+            breaks = [*(share * size for share in _BREAKS), reach]
+            for piece, (start, end) in enumerate(itertools.pairwise(breaks)):
+                widths[b, k, kind, sign, piece] = (0.0, end - start)
+                slopes[b, k, kind, sign, piece] = end + start
     flow_piece = frame.variables("flow_piece", ("branch", "step", "reactive", "sign", "piece"), widths)
 
     squares = defaultdict(list)

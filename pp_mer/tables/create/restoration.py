@@ -1,10 +1,24 @@
 """``create_*`` for the fleet, its stations and travel times, damage and crews."""
 
+import logging
 from collections.abc import Iterable
 from typing import Any
 
+from pp_mer.common.arguments import counted
 from pp_mer.common.types import Array, Net
 from pp_mer.tables.edit import append, append_one
+
+logger = logging.getLogger(__name__)
+
+
+def _warn_of_generators_with_capacity(net: Net, rows: Any) -> None:
+    added = net.mer.loc[rows]
+    mistaken = added.index[(added["type"] == "generator") & added["max_e_mwh"].notna()]
+    if len(mistaken):
+        logger.warning(
+            "mer %s: a generator ignores max_e_mwh. For a battery give type='storage'; for a tank, fuel_mwh.",
+            counted("row", mistaken),
+        )
 
 
 def create_mer(
@@ -48,7 +62,9 @@ def create_mer(
     int
         The new row's index label in ``net.mer``.
     """
-    return append_one(net, "mer", {"bus": bus, "max_p_mw": max_p_mw, "type": type, **columns}, index)
+    row = append_one(net, "mer", {"bus": bus, "max_p_mw": max_p_mw, "type": type, **columns}, index)
+    _warn_of_generators_with_capacity(net, [row])
+    return row
 
 
 def create_mers(
@@ -78,7 +94,9 @@ def create_mers(
     numpy.ndarray of int
         The new rows' index labels in ``net.mer``.
     """
-    return append(net, "mer", {"bus": buses, "max_p_mw": max_p_mw, "type": type, **columns}, index)
+    rows = append(net, "mer", {"bus": buses, "max_p_mw": max_p_mw, "type": type, **columns}, index)
+    _warn_of_generators_with_capacity(net, rows)
+    return rows
 
 
 def create_mer_station(net: Net, bus: int, *, index: int | None = None, **columns: Any) -> int:
