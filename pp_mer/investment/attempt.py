@@ -87,6 +87,9 @@ class Attempt:
 
     def tighten(self, relaxation_mwh: float) -> None:
         """Take over the bound of a relaxation, if it is lower."""
+        if relaxation_mwh == -math.inf and self._knows_a_solution():
+            logger.debug("Fault %d: the solver wrongly finds a relaxation infeasible.", self.task.fault.label)
+            return
         # Taking no action is always open to the operator, even where it breaks a limit and the model is infeasible.
         bound_mwh = self._checked(max(relaxation_mwh, self._no_action_mwh))
         if bound_mwh < self.bound_mwh:
@@ -105,6 +108,11 @@ class Attempt:
             critical_periods=np.array(sorted(critical_periods), int),
             x=np.zeros(0) if x is None else x,
         )
+
+    def _knows_a_solution(self) -> bool:
+        """Tell whether the model is known to be feasible: by a schedule, or because taking no action holds."""
+        beats_no_action = self.best.value > self._no_action_mwh + _ROUNDING * self.model.total_mwh
+        return beats_no_action or self.model.dispatch(self.model.no_action()).x is not None
 
     def _checked(self, bound_mwh: float) -> float:
         total_mwh = self.model.total_mwh

@@ -122,6 +122,13 @@ def _screened(feeder: Feeder, outages: ResolvedScenarios, sites: Array) -> Array
     return _most_useful(feeder, outages, sites, edges)
 
 
+def _without_sound_elements(outages: ResolvedScenarios) -> ResolvedScenarios:
+    """Let the bits that no scenario sets break nothing, so that the buses on both sides count as one site."""
+    ever_set = np.bitwise_or.reduce(outages.bits, axis=0)
+    ever_fails = np.unpackbits(ever_set, count=len(outages.breaks), bitorder="little").view(bool)
+    return outages._replace(breaks=np.where(ever_fails, outages.breaks, -1))
+
+
 def _count_distinct(feeder: Feeder, outages: ResolvedScenarios, sites: Array) -> int:
     """Count the sites, taking as one those that no outage separates."""
     return len(np.unique(contract(feeder, outages.breaks).block[sites]))
@@ -154,8 +161,10 @@ def read_siting(
     sites, depot_km, site_notes = read_sites(feeder, router, candidates, depot_node)
     notes = [*feeder.notes, *depot_notes, *site_notes]
     n_candidates = len(sites)
-    if candidates is None and n_candidates > most_sites and _count_distinct(feeder, outages, sites) > most_sites:
-        sites = _screened(feeder, outages, sites)
+    if candidates is None and n_candidates > MOST_SITES:
+        outages = _without_sound_elements(outages)
+        if _count_distinct(feeder, outages, sites) > most_sites:
+            sites = _screened(feeder, outages, sites)
     exact = len(sites) == n_candidates
     if not exact:
         notes.append(

@@ -62,11 +62,11 @@ def test_restore_from_a_damage_file_and_a_fleet_file():
 
 
 def test_invest_on_a_users_net(folder):
-    (folder / "candidates.csv").write_text("bus,max_p_kw,cost,grid_forming\n148,1500,2000,yes\n239,100,9000000,yes\n")
-    (folder / "depots.csv").write_text("bus,max_units,unit_p_kw,unit_e_kwh,unit_cost\n39,1,500,1000,1000\n")
-    (folder / "faults.csv").write_text("scenario,line\n1,5\n1,62\n2,165\n2,162\n")
+    (folder / "candidates.csv").write_text("bus,max_p_kw,cost,grid_forming\n13,1500,2000,yes\n5,100,9000000,yes\n")
+    (folder / "depots.csv").write_text("bus,max_units,unit_p_kw,unit_e_kwh,unit_cost\n1,1,500,1000,1000\n")
+    (folder / "faults.csv").write_text("scenario,line\n1,10\n1,14\n2,3\n")
     summary = run(
-        "invest mv_oberrhein --candidates candidates.csv --depots depots.csv --faults faults.csv "
+        "invest create_cigre_network_mv --candidates candidates.csv --depots depots.csv --faults faults.csv "
         f"--periods 2 {NO_TIME_LIMIT} --jobs 1 --json"
     )
     assert summary["bound"] <= summary["total_cost"] < summary["cost_without_action"] and 1 not in summary["generators"]

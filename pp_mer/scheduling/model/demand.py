@@ -10,16 +10,17 @@ from pp_mer.feeder.graph import components
 from pp_mer.scheduling.layout import GRID
 from pp_mer.scheduling.model.frame import Frame, Rows, is_constant
 from pp_mer.scheduling.model.names import Role
-from pp_mer.scheduling.problem import Problem
+from pp_mer.scheduling.problem import Problem, waiting
 
 
 def unaffected(problem: Problem) -> Array:
-    """Mark the nodes that the grid reaches after the damage, before any action."""
+    """Mark the nodes that the grid reaches after the damage of the first period, before any action."""
     network = problem.network
     outages = problem.outages
-    intact = np.array([not gate for gate in outages.branch_gate], bool)
+    down = outages.down(problem.horizon)[0]
+    intact = ~waiting(outages.branch_gate, down)
     part = components(len(network.node), network.ends[network.normal & intact])
-    grid_nodes = [grid.node for grid, gate in zip(network.grids, outages.grid_gate) if not gate]
+    grid_nodes = [grid.node for grid, is_lost in zip(network.grids, waiting(outages.grid_gate, down)) if not is_lost]
     return np.isin(part, part[grid_nodes])
 
 
