@@ -144,16 +144,17 @@ def _worst_excess(checked: Net) -> float:
 
 def _plans(
     net: Net, model: Model, run: Callable[..., Any], limit_s: float, rounds: int, options: dict[str, Any]
-) -> list[Net]:
-    """Plan, check and tighten. Return the user's net with each round's plan and its verdict."""
+) -> tuple[list[Net], list[Any]]:
+    """Plan, check and tighten. Return the user's net with each round's plan and verdict, and what ``run`` returned."""
     deadline = time.monotonic() + limit_s
     tightened = None
     plans: list[Net] = []
+    outcomes = []
     for _ in range(rounds):
         trial = _copy(net, **(tightened.tables if tightened else {}))
         left_s = max(deadline - time.monotonic(), 0.0)
         try:
-            run(trial, time_limit_s=left_s * (_TIME_SHARE if rounds > 1 else 1.0), **options)
+            outcomes.append(run(trial, time_limit_s=left_s * (_TIME_SHARE if rounds > 1 else 1.0), **options))
         except SolverError:
             if not plans:
                 raise
@@ -167,7 +168,7 @@ def _plans(
         tightened = tightened or _Limits(net)
         if not tightened.tighten(plans[-1]):
             break
-    return plans
+    return plans, outcomes
 
 
 def _summary(plans: list[Net], kept: Net, seconds: float) -> Summary:
@@ -199,7 +200,7 @@ def restore_by_phase(
     time_limit_s: float = 600.0,
     script: PathLike | None = None,
     **options: Any,
-) -> Summary:
+) -> Any:
     """Plan a restoration, check it with :func:`validate_phases`, and where a phase fails, tighten and plan again.
 
     Parameters
@@ -221,16 +222,18 @@ def restore_by_phase(
     Summary
         That of :func:`run_restoration`, with ``phases_ok``; ``phase_rounds``, the number of plans made; and
         ``phase_cost``, the share of the first plan's weighted energy that was given up. A tightened plan is never
-        ``"optimal"``, and its ``gap`` includes that share.
+        ``"optimal"``, and its ``gap`` includes that share. For :func:`compare_restoration`, its table.
     """
     started = time.monotonic()
     limit_s = number("time_limit_s", time_limit_s)
     rounds = _MOST_ROUNDS if options.get("ac_feasible", True) else 1
-    plans = _plans(net, model_of(net, script), run, limit_s, rounds, options)
+    plans, outcomes = _plans(net, model_of(net, script), run, limit_s, rounds, options)
     # A plan that fails even balanced is no correction.
-    kept = min(plans, key=lambda plan: (not stored_summary(plan, "restoration").ac_ok, _worst_excess(plan)))
+    ranks = [(not stored_summary(plan, "restoration").ac_ok, _worst_excess(plan)) for plan in plans]
+    best = ranks.index(min(ranks))
+    kept = plans[best]
     summary = _summary(plans, kept, time.monotonic() - started)
     prefix = f"{_PLAN_TABLES}_"
     details = {key.removeprefix(prefix): kept[key] for key in result_tables(kept, prefix) if key != f"{prefix}summary"}
     store_results(net, "restoration", summary, kept.res_restoration, **details)
-    return summary
+    return summary if isinstance(outcomes[best], Summary) else outcomes[best]
