@@ -10,9 +10,10 @@ from pp_mer.common.summary import Summary
 from pp_mer.common.types import Net, PathLike
 from pp_mer.io.opendss.limits import PhaseLimits, Violation, source_ratings
 from pp_mer.io.opendss.model import Model
+from pp_mer.io.opendss.origin import is_from_opendss
 from pp_mer.io.opendss.periods import Period, model_of
 from pp_mer.io.opendss.replay import LOADING_COLUMNS, S_COLUMNS, VM_COLUMNS, PhaseFlow, replay
-from pp_mer.tables.access import store_results, stored_summary
+from pp_mer.tables.access import has_rows, store_results, stored_summary
 
 RUN = "restoration_phase"
 _MOST_NAMED = 3  # violations of one period
@@ -131,3 +132,26 @@ def validate_phases(net: Net, *, script: PathLike | None = None) -> Summary:
     """
     stored_summary(net, "restoration")  # a missing plan fails before the script runs
     return check_phases(net, model_of(net, script))
+
+
+def phase_verdict(net: Net) -> list[str]:
+    """Put the stored check into sentences for a report. There are none for a net that does not come from OpenDSS."""
+    if not has_rows(net, f"res_{RUN}"):
+        return ["The plan has not been checked phase by phase: call validate_phases."] if is_from_opendss(net) else []
+    summary = stored_summary(net, RUN)
+    problems = net[f"res_{RUN}"]["problem"].dropna()
+    if summary.ok:
+        verdict = ["Phase by phase, in OpenDSS, every period holds."]
+    else:
+        verdict = [f"Phase by phase, in OpenDSS, the plan FAILS in {counted('period', problems.index)}."]
+        verdict += [
+            f"Period {period}: {text}." for period, text in problems.drop_duplicates().head(_MOST_NAMED).items()
+        ]
+    if summary.min_vm_pu is not None:
+        verdict.append(
+            f"The phases' voltages stay between {summary.min_vm_pu:.3f} and {summary.max_vm_pu:.3f} pu, "
+            f"and their unbalance reaches {summary.max_unbalance_percent or 0:.1f} %."
+        )
+    if summary.max_source_loading_percent is not None:
+        verdict.append(f"The busiest phase of a MER or local unit is at {summary.max_source_loading_percent:.0f} %.")
+    return verdict
