@@ -1,14 +1,17 @@
 """Checks of a stored plan that use only the net's tables and pandapower, never the model."""
 
+import copy
 import itertools
 
 import networkx as nx
 import numpy as np
 import pandapower as pp
+import pandas as pd
 import pytest
 from pandapower import topology
 
 import pp_mer as pm
+from pp_mer.tables.access import stored_summary
 
 EPS = 1e-5
 
@@ -107,18 +110,62 @@ def check_schedule(net, energy=True):
     assert (net.res_restoration_bus.groupby("bus").served_share.diff().dropna() > -1e-6).all()
 
 
+def _buses_of(work, step):
+    if step.element_type == "island":
+        return list(topology.connected_component(topology.create_nxgraph(work), step.element))
+    return [step.element] if pd.isna(step.buses) else [int(bus) for bus in step.buses.split(",")]
+
+
+def _switch(net, work, step):
+    """Carry out a step on a switch, a branch or a grid connection."""
+    if step.element_type == "switch":
+        work.switch.loc[step.element, "closed"] = step.action == "close"
+    else:
+        normal = net[step.element_type].in_service[step.element]
+        on = step.action == "close" or (step.action == "return" and normal)
+        work[step.element_type].loc[step.element, "in_service"] = on
+
+
+def carried_out(net):
+    """Yield each step of the net's own order with the solved net after it. For nets with MERs and plain loads only."""
+    work = copy.deepcopy(net)
+    pp.create_ext_grid(work, pp.create_bus(work, 1.0))  # runpp needs a slack even when all is dark
+    for step in net.res_restoration_action.itertuples():
+        if step.action in ("shed", "pick up"):
+            work.load.loc[work.load.bus.isin(_buses_of(work, step)), "scaling"] = step.share
+        elif step.action in ("connect", "set", "disconnect"):
+            for table in ("gen", "sgen"):
+                work[table] = work[table].drop(step.element, errors="ignore")
+            if step.mode == "form":
+                pp.create_gen(work, int(step.bus), 0.0, step.vm_pu, slack=True, index=step.element)
+            elif step.mode == "follow":
+                pp.create_sgen(work, int(step.bus), step.p_mw, step.q_mvar, index=step.element)
+        elif step.action not in ("drive", "repair"):
+            _switch(net, work, step)
+        pp.runpp(work, numba=False)
+        yield step, work
+
+
 def check_actions(net):
-    """Following the actions in order never closes a new loop, and ends each period in the planned state."""
-    work = pm.restoration_snapshot(net, 0)
-    work.switch["closed"], work.line["in_service"] = net.switch.closed, net.line.in_service
-    allowed, actions = loops(work, net.bus.index), net.res_restoration_action
-    assert actions.time_h.is_monotonic_increasing
+    """The order closes no new loop, ends each period in the planned state, and passes the check of a plan."""
+    work = copy.deepcopy(net)
+    allowed = loops(work, net.bus.index)
+    actions = net.res_restoration_action
+    assert actions.time_h.round(9).is_monotonic_increasing
+    switching = actions[actions.element_type.isin(["line", "trafo", "switch"])]
     for period in net.res_restoration.index:
-        for step in actions[(actions.period == period) & actions.element_type.isin(["line", "switch"])].itertuples():
-            on = step.action == "close" or (step.action == "return" and net.line.in_service[step.element])
-            work[step.element_type].loc[step.element, "closed" if step.element_type == "switch" else "in_service"] = on
-            assert loops(work, net.bus.index) <= allowed
+        for step in switching[switching.period == period].itertuples():
+            _switch(net, work, step)
+            assert step.action in ("open", "isolate") or loops(work, net.bus.index) <= allowed
         assert work.switch.closed.tolist() == net.res_restoration_switch.query("period == @period").closed.tolist()
+
+    planned = stored_summary(net, "restoration")
+    checked_net = type(net)(dict(net))
+    checked = pm.validate_plan(checked_net, actions)
+    assert checked.ok or not planned.ac_ok, checked_net.res_plan_problem.text.tolist()
+    if checked.ok:
+        for key in ("energy_not_served_mwh", "weighted_energy_not_served_mwh"):
+            assert checked[key] == pytest.approx(planned[key], rel=1e-3, abs=1e-3)
 
 
 def itineraries(stations, periods, first, between):

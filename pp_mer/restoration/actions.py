@@ -12,7 +12,7 @@ from pp_mer.restoration.inputs import Case
 from pp_mer.restoration.orders.board import Board, Setting
 from pp_mer.restoration.orders.judge import Judge, Moment, at_fault
 from pp_mer.restoration.orders.plant import Plant
-from pp_mer.restoration.orders.steps import BRANCH_TYPES, FIELD_ACTIONS, SAME_TIME_H, Step, step_table
+from pp_mer.restoration.orders.steps import BRANCH_TYPES, FIELD_ACTIONS, FORM, SAME_TIME_H, Step, step_table
 from pp_mer.restoration.orders.transition import Tactic, Target, Transition
 from pp_mer.restoration.orders.wording import describe, describe_drive, describe_repair
 
@@ -147,11 +147,16 @@ def _failing(moments: list[Moment]) -> list[int]:
     return [i for i, findings in enumerate(at_fault(before, after_steps), 1) if findings]
 
 
+def _is_abrupt(step: Step | None) -> bool:
+    """Tell whether a step moves a switch or starts an island. Unlike a change of output, that cannot be ramped."""
+    assert step is not None
+    return step.element_type in ("switch", *BRANCH_TYPES) or (step.action == "connect" and step.mode == FORM)
+
+
 def _badness(moments: list[Moment]) -> tuple[int, bool, int]:
-    """Rank the ways through one period. It is worst if a switch has to move together with another step."""
-    failing = [moments[i].step for i in _failing(moments)]
-    switching = [step for step in failing if step is not None and step.element_type in ("switch", *BRANCH_TYPES)]
-    return len(switching), bool(failing), len(moments)
+    """Rank the ways through one period. It is worst if an abrupt step has to go together with another."""
+    failing = _failing(moments)
+    return sum(_is_abrupt(moments[i].step) for i in failing), bool(failing), len(moments)
 
 
 def _examined(judge: Judge, by_period: list[list[Moment]]) -> list[list[Moment]]:

@@ -1,0 +1,50 @@
+"""``pp-mer validate``, and what ``pp-mer restore`` gives it."""
+
+import json
+
+import pandapower as pp
+import pytest
+from typer.testing import CliRunner
+
+from pp_mer.cli.app import app
+from tests.nets import chain
+
+INPUTS = "net.json --damage damage.csv --fleet fleet.csv --periods 3"
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    net = chain([0.2, 0.2, 0.6])
+    net.bus["name"] = ["1", "2", "3", "4"]  # a name that is another bus's index must not mislead the export
+    pp.to_json(net, "net.json")
+    (tmp_path / "damage.csv").write_text("line,repaired_h\n0,2\n")
+    (tmp_path / "fleet.csv").write_text("bus_index,max_p_kw\n1,500\n")
+    return tmp_path
+
+
+def run(line, status):
+    result = CliRunner().invoke(app, line.split(), catch_exceptions=False)
+    assert result.exit_code == status, result.output
+    return json.loads(result.stdout) if "--json" in line else " ".join(result.output.split())
+
+
+def test_the_comparison_is_printed_and_the_exported_order_passes(folder):
+    text = run(f"restore {INPUTS} --compare", 0)
+    assert "With no action: 2.00 MWh unserved. With switching only: 2.00 MWh unserved." in text
+    assert "With switching and fleet: 1.0" in text
+    planned = pp.from_json("pp_mer_results/restoration_net.json").res_restoration
+    checked = run(f"validate {INPUTS} --plan pp_mer_results/restoration_action.csv --json", 0)
+    assert checked["ok"] and checked["served_mwh"] == pytest.approx(planned.served_mw.sum(), abs=1e-3)
+    written = {file.name for file in (folder / "pp_mer_results").iterdir()}
+    assert {"plan.html", "plan_step.csv", "plan_feeder.png", "plan_timeline.png", "restoration.html"} < written
+
+
+def test_a_plan_that_fails_and_one_that_cannot_be_read(folder):
+    (folder / "order.csv").write_text("time_h,action,element_type,element\n0,isolate,line,0\n0.5,connect,mer,0\n")
+    text = run(f"validate {INPUTS} --plan order.csv", 1)
+    assert "The plan fails at step 2 (0:30): MER 0 gives 1.00 MW, over its rating of 500 kW." in text
+    assert "fails in AC" in (folder / "pp_mer_results" / "plan.html").read_text(encoding="utf-8")
+    assert "order.csv row 3: it names a mer, but the net has none. Give the fleet" in run(
+        "validate net.json --plan order.csv", 2
+    )
