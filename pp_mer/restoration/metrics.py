@@ -35,16 +35,19 @@ def _trapezoid(served_percent: Array, lowest_percent: float, period_h: float) ->
     """Measure the resilience trapezoid: how fast (Φ) and how far (Λ) service falls, for how long (Ε), how fast it rises (Π)."""
     n_periods = len(served_percent)
     short = np.flatnonzero(served_percent < FULL_PERCENT)
-    improved = np.flatnonzero(served_percent > lowest_percent + 100 - FULL_PERCENT)
+    is_above = served_percent > lowest_percent + 100 - FULL_PERCENT
+    # The lowest point lies before the plan starts, unless later damage brings a period down to it.
+    fall = int(np.argmin(is_above))
+    improved = fall + np.flatnonzero(is_above[fall:])
     recovered = short.max(initial=-1) + 1  # the period from which all is served for good
 
     if len(improved):
-        periods_at_lowest = improved[0]
+        periods_at_lowest = improved[0] - fall
         top = min(recovered, n_periods - 1)
-        rise_h = (top - periods_at_lowest + 1) * period_h
+        rise_h = (top - improved[0] + 1) * period_h
         rise_percent_per_h = (served_percent[top] - lowest_percent) / rise_h
     else:  # service either never fell, or never rises
-        periods_at_lowest = n_periods if len(short) else 0
+        periods_at_lowest = n_periods - fall if len(short) else 0
         rise_percent_per_h = 0.0
     return {
         "time_to_recover_h": recovered * period_h if recovered < n_periods else None,
@@ -63,5 +66,5 @@ def resilience(problem: Problem, periods: pd.DataFrame) -> dict[str, float | Non
     """
     period_h = problem.horizon.period_h
     served_percent = periods["served_percent"].to_numpy()
-    lowest_percent = min(_percent_unaffected(problem), served_percent[0])  # the plan may have to shed more at first
+    lowest_percent = min(_percent_unaffected(problem), served_percent.min())  # shedding or later damage can go deeper
     return _energies(periods, period_h) | _trapezoid(served_percent, lowest_percent, period_h)

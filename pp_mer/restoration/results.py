@@ -177,7 +177,7 @@ def part_power(case: Case, share: Array) -> tuple[Array, Array]:
     return demand_mw, demand_mw * share[:, loads.part_load]
 
 
-def _critical_load_table(case: Case, share: Array) -> pd.DataFrame:
+def critical_load_table(case: Case, share: Array) -> pd.DataFrame:
     """Tabulate the outage of each critical load, or of each bus's demand if the net names none."""
     loads = case.problem.loads
     feeder = case.baseline.feeder
@@ -236,6 +236,6 @@ def tables(net: Net, case: Case, checked: Checked) -> tuple[pd.DataFrame, dict[s
         "trip": trips,
         "mer": _mer_table(case, checked, trips),
         "crew": crew_jobs(case.problem, feeder, case.damage, checked.plan),
-        "critical_load": _critical_load_table(case, checked.plan.share),
+        "critical_load": critical_load_table(case, checked.plan.share),
     }
     return _period_table(case, checked, details["bus"]), details

@@ -143,7 +143,7 @@ def _missing_phases(board: Board, state: State) -> Iterator[Finding]:
 
 
 def _worded(plant: Plant, violation: Violation) -> Finding:
-    cause, kind, element, value, limit, excess = violation
+    cause, kind, element, value, limit, excess = violation[:6]
     if cause == NO_SOLUTION:
         return Finding(cause, kind, element, "the power flow has no solution: the voltage collapses", excess)
     if cause.endswith("voltage"):
