@@ -23,6 +23,7 @@ from .io.gis.feeder import net_from_gis as net_from_gis
 from .io.gis.roads import attach_roads as attach_roads
 from .io.gis.write import to_geodataframes as to_geodataframes
 from .io.gis.write import to_geopackage as to_geopackage
+from .io.plans import validate_plan as validate_plan
 from .io.storms import read_hurdat2 as read_hurdat2
 from .io.storms import wind_from_forecast as wind_from_forecast
 from .io.storms import wind_from_track as wind_from_track
@@ -40,6 +41,7 @@ from .planning.shapley import shapley_values as shapley_values
 from .planning.sizing import run_sizing as run_sizing
 from .planning.study import run_study as run_study
 from .planning.validation.run import validate_islands as validate_islands
+from .recovery.run import run_recovery as run_recovery
 from .report.figures import plot as plot
 from .report.html import write_report as write_report
 from .restoration.compare import compare_repair_plans as compare_repair_plans

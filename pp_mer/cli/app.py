@@ -6,6 +6,7 @@ from pp_mer.cli.check import check
 from pp_mer.cli.invest import invest
 from pp_mer.cli.restore import restore
 from pp_mer.cli.study import study
+from pp_mer.cli.validate import validate
 
 app = typer.Typer(
     help="Size, stage and dispatch movable energy resources (MERs) on a pandapower net.",
@@ -17,5 +18,6 @@ app = typer.Typer(
 # --help lists the commands in this order.
 app.command()(study)
 app.command()(restore)
+app.command()(validate)
 app.command()(invest)
 app.command()(check)

@@ -93,6 +93,8 @@ def _proof(found: Choice | None) -> dict[str, Any]:
     """Say how near the best a fleet is. One that was given has no gap, and is not called optimal."""
     if found is None:
         return {"status": "feasible", "gap": 0.0}
+    if found.bound is None:
+        return {"status": "feasible", "gap": 1.0}  # nothing is proven
     gap = (found.bound - found.net_benefit) / max(abs(found.bound), abs(found.net_benefit), 1e-300)
     return {"status": "optimal" if found.exhaustive else "feasible", "gap": gap}
 
@@ -132,6 +134,7 @@ def run_study(
     voll_per_mwh: ValueOfLostLoad = 10_000.0,
     lcoe_per_mwh: float = 600.0,
     outage_h: float = 72.0,
+    repair_h: Any = None,
     progress: bool | Progress = False,
 ) -> Summary:
     """Sample outages, choose a fleet, stage it, and check what it delivers in AC.
@@ -175,6 +178,9 @@ def run_study(
         The published method's cost of MER energy per MWh; see :func:`levelized_cost`.
     outage_h : float
         The hours that the outage lasts.
+        With crews in ``net.crew``, each storm is played to its last repair instead, as in :func:`run_recovery`.
+    repair_h : float, pair, distribution, Series or dict, optional
+        The hours that a repair takes, where there are crews; see :func:`run_recovery`.
     progress : bool or function
         True shows a bar. A function is called with the stage and the share done.
 
@@ -202,10 +208,6 @@ def run_study(
     if not has_rows(work, "fragility"):
         create_fragility(work)
     study = prepare(work, feeder, candidates, depot, storms_per_year, budget, voll_per_mwh, outage_h)
-    offers, notes = read_catalogue(work, study.outage_h)
-    proposals = {}
-    if method == "owned":
-        proposals["owned"] = Proposal(read_owned(work, study.outage_h))
 
     with reporting(progress) as report:
         report("Sampling outages", 0.0)
@@ -213,7 +215,12 @@ def run_study(
         unseen = Outages(*resolve(work, feeder, scenarios))
         # The choice gets a draw of its own, so that the figures cannot flatter it.
         drawn = sample_outages(work, wind_m_per_s, min(n_scenarios, MOST_FOR_CHOICE), seed + 1, wind_sigma=wind_sigma)
-        seen = study.for_choice(Outages(*resolve(work, feeder, drawn)))
+        seen = Outages(*resolve(work, feeder, drawn))
+        study = study.with_crews(seen, repair_h, seed)
+        seen = study.for_choice(seen)
+        outage_h = study.valuation.outage_h
+        offers, notes = read_catalogue(work, outage_h)
+        proposals = {"owned": Proposal(read_owned(work, outage_h))} if method == "owned" else {}
 
         prices = Prices(voll_per_mwh, lcoe_per_mwh, outage_h, None)
         published = _run_published(work, scenarios, candidates, depot, (n_mers, total_p_mw), prices, seed, report)

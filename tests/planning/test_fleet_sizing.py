@@ -142,3 +142,14 @@ def test_a_failed_study_names_the_cause_and_leaves_the_net(options, cause):
     with pytest.raises(pm.InputError, match=cause):
         pm.run_study(net, n_scenarios=20, **options)
     assert same(net, before)
+
+
+@pytest.mark.parametrize(("repair_h", "bought"), [(2.0, 0), (20.0, 1)])
+def test_with_crews_the_repair_time_takes_the_place_of_the_outages_length(repair_h, bought):
+    net = chain([0.5], ohm=0.001)
+    pm.create_mer_type(net, "unit", 0.6, 10_000)
+    pm.create_crew(net, 0)
+    study = pm.run_study(net, 80.0, n_scenarios=10, repair_h=repair_h)
+    assert study.outage_h == pytest.approx(repair_h, abs=0.1)  # and the crew's short drive
+    assert study.curtailed_without_mers_mwh == pytest.approx(0.5 * repair_h, abs=0.05) and len(study.fleet) == bought
+    assert study.annual_benefit == pytest.approx(bought * 0.2 * 0.5 * repair_h * 10_000, rel=0.01)

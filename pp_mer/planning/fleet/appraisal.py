@@ -121,16 +121,24 @@ def _load_risk(net: Net, valuation: Valuation, valued: Valued) -> pd.DataFrame:
     )
 
 
-def headline(valuation: Valuation, units: Sequence[Offer], outages: Outages) -> tuple[dict[str, float], Valued]:
+def headline(valuation: Valuation, units: Sequence[Offer], outages: Outages) -> tuple[dict[str, Any], Valued]:
     """Value one fleet on all these outages."""
     valued = valuation.value(outages, units, np.ones((1, len(units)), bool))
     without, with_fleet = (row for _, row in _by_fleet(valued, outages.chance).iterrows())
     cost = float(sum(offer.cost_per_year for offer in units))
+    lost_mwh = outages.chance @ valued.losses.critical_mwh
+    customer_hours: Any = [None, None]
+    if valued.losses.customer_hours is not None:
+        customer_hours = outages.chance @ valued.losses.customer_hours
     figures = {
         "delivered_elc_mw": with_fleet["delivered_elc_mw"],
         "delivered_elc_without_mers_mw": without["delivered_elc_mw"],
         "curtailed_mw": with_fleet["curtailed_mw"],
         "curtailed_without_mers_mw": without["curtailed_mw"],
+        "curtailed_mwh": lost_mwh[1],
+        "curtailed_without_mers_mwh": lost_mwh[0],
+        "customer_hours": customer_hours[1],
+        "customer_hours_without_mers": customer_hours[0],
         "annual_benefit": with_fleet["annual_benefit"],
         "annual_benefit_error": half_width(valued.benefit[:, 0], outages.chance, _LEVEL),
         "annual_cost": cost,
@@ -141,6 +149,7 @@ def headline(valuation: Valuation, units: Sequence[Offer], outages: Outages) -> 
 
 def appraise(net: Net, valuation: Valuation, units: Sequence[Offer], staging: Staging, outages: Outages) -> Appraisal:
     """Value a staged fleet on these outages or, where the net is large, on the first of them."""
+    valuation = valuation.staged_at(staging.nodes)
     work = valuation.work_per_outage(outages, units)
     outages = outages.first(max(_HEADLINE_WORK / work, _FEWEST_FOR_HEADLINE))
     figures, valued = headline(valuation, units, outages)

@@ -44,6 +44,8 @@ class Offer:
     cost_per_year: float
     running_cost_per_mwh: float = 0.0
     max_units: float = np.inf
+    energy_mwh: float = np.inf  # what it can deliver before it must refuel or charge
+    connect_h: float = 0.0
 
     def unit(self, number: int, node: int) -> Unit:
         """Return one of them as a source."""
@@ -71,6 +73,8 @@ def _offer(row: pd.Series, name: str, outage_h: float) -> Offer:
         cost_per_year=float(row.get("cost_per_year", 0.0)),
         running_cost_per_mwh=float(row.get("running_cost_per_mwh", 0.0)),
         max_units=np.inf if np.isnan(most) else np.floor(most),
+        energy_mwh=_energy_mwh(row),
+        connect_h=float(row.get("connect_h", 0.0)),
     )
 
 
@@ -114,4 +118,5 @@ def made_to_size(offers: Sequence[Offer], p_mw: float) -> Offer:
         max_q_mvar=REACTIVE_SHARE * p_mw,
         cost_per_year=count * offers[position].cost_per_year,
         max_units=np.inf,
+        energy_mwh=np.inf,
     )

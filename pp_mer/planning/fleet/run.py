@@ -1,7 +1,7 @@
 """``run_fleet_sizing``, and the steps that it shares with ``run_study``."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -22,11 +22,13 @@ from pp_mer.operation.model import read_model
 from pp_mer.planning.economics import ValueOfLostLoad, voll_at
 from pp_mer.planning.fleet.appraisal import Appraisal, appraise, find_sites
 from pp_mer.planning.fleet.catalogue import Offer, read_catalogue
+from pp_mer.planning.fleet.played import Repairs, with_repairs
 from pp_mer.planning.fleet.search import Choice, Counts, FleetSearch
 from pp_mer.planning.fleet.valuation import Valuation
 from pp_mer.planning.sites import read_depot, read_sites
 from pp_mer.roads.routing import NO_ROADS, Router
 from pp_mer.tables.access import has_rows, store_results
+from pp_mer.tables.checks import table
 from pp_mer.tables.schema import MER_TYPES
 
 # The outages that a choice sees: more would sharpen it little, and fewer are used if the effort (in buses visited)
@@ -44,9 +46,18 @@ class FleetStudy:
     power_flow: PowerFlow
     sites: Array  # the nodes at which units may wait
     budget: float
-    outage_h: float
-    storms_per_year: float
+    voll_per_mwh: ValueOfLostLoad
     notes: list[str]
+
+    def with_crews(self, outages: Outages, repair_h: Any, seed: int) -> "FleetStudy":
+        """Value fleets by playing storms to the last repair, if the net has crews."""
+        if table(self.net, "crew").empty:
+            if repair_h is not None:
+                raise InputError("repair_h needs crews to do the repairs. Add them (--crews, create_crew).")
+            return self
+        played, notes = with_repairs(self.valuation, Repairs(self.net, repair_h, seed), outages)
+        played = replace(played, voll_per_mwh=voll_at(self.voll_per_mwh, played.outage_h))
+        return replace(self, valuation=played, notes=[*self.notes, *notes])
 
     def for_choice(self, outages: Outages) -> Outages:
         """Take as many of these outages as a choice can afford."""
@@ -73,8 +84,8 @@ class FleetStudy:
             **appraisal.figures,
             **_proof(choice),
             depot=int(self.valuation.model.feeder.bus[self.valuation.depot]),
-            storms_per_year=self.storms_per_year,
-            outage_h=self.outage_h,
+            storms_per_year=self.valuation.storms_per_year,
+            outage_h=self.valuation.outage_h,
             voll_per_mwh=self.valuation.voll_per_mwh,
             budget=self.budget if np.isfinite(self.budget) else None,
             notes=list(dict.fromkeys([*notes, *self.notes])),
@@ -84,7 +95,7 @@ class FleetStudy:
 
 
 def _proof(choice: Choice | None) -> dict[str, Any]:
-    if choice is None:
+    if choice is None or choice.bound is None:
         return {"exhaustive": False, "annual_net_benefit_gap": None}
     return {"exhaustive": choice.exhaustive, "annual_net_benefit_gap": choice.bound - choice.net_benefit}
 
@@ -114,8 +125,8 @@ def prepare(
         notes.append(NO_ROADS)
     if not stations.open_to.any():
         notes.append("No road leads from the depot to a station in service, so no MER can connect.")
-    valuation = Valuation(model, stations, start, storms * hours, voll)
-    return FleetStudy(net, valuation, power_flow, sites, most, hours, storms, notes)
+    valuation = Valuation(model, stations, start, storms, hours, voll)
+    return FleetStudy(net, valuation, power_flow, sites, most, voll_per_mwh, notes)
 
 
 def _split(study: FleetStudy, outages: Outages) -> tuple[Outages, Outages, list[str]]:
@@ -140,6 +151,7 @@ def run_fleet_sizing(
     fresh_scenarios: Scenarios | None = None,
     voll_per_mwh: ValueOfLostLoad = 10_000.0,
     outage_h: float = 72.0,
+    repair_h: Any = None,
     candidates: Iterable[int] | None = None,
     depot: int | None = None,
     progress: bool | Progress = False,
@@ -166,6 +178,9 @@ def run_fleet_sizing(
         The value of a weighted MWh of critical load, in the catalogue's currency.
     outage_h : float
         The hours that an outage lasts. A battery or a tank counts for the MW that it can sustain that long.
+        With crews in ``net.crew``, each storm is played to its last repair instead, as in :func:`run_recovery`.
+    repair_h : float, pair, distribution, Series or dict, optional
+        The hours that a repair takes, where there are crews; see :func:`run_recovery`.
     candidates : iterable of int, optional
         The buses at which units may wait. By default all that a road leads to.
     depot : int, optional
@@ -178,16 +193,18 @@ def run_fleet_sizing(
     Summary
         ``fleet``: ``name``, ``p_mw`` and ``bus`` of each unit, in the order in which to buy them.
         ``curtailed_mw`` and ``curtailed_without_mers_mw``: the critical load that a storm leaves unserved;
-        ``delivered_elc_mw`` and ``delivered_elc_without_mers_mw``: the same, weighted.
+        ``delivered_elc_mw`` and ``delivered_elc_without_mers_mw``: the same, weighted; ``curtailed_mwh`` and
+        ``curtailed_without_mers_mwh``: its energy. With crews, ``customer_hours`` and ``customer_hours_without_mers``.
         ``annual_benefit`` (lost load avoided, less fuel) with ``annual_benefit_error`` (95 %), ``annual_cost`` and
         ``annual_net_benefit``. ``annual_net_benefit_gap``: no fleet from the catalogue nets more than this beyond the
-        chosen one, on the scenarios of the choice; it is 0 if the search was ``exhaustive``.
+        chosen one, on the scenarios of the choice; it is 0 if the search was ``exhaustive``, and None if unknown.
         ``drive_h`` and ``depot_drive_h``: a unit's mean drive in hours from its site, and from the depot.
     """
     feeder = read_feeder(net)
     study = prepare(net, feeder, candidates, depot, storms_per_year, budget, voll_per_mwh, outage_h)
-    offers, notes = read_catalogue(net, study.outage_h)
     outages = Outages(*resolve(net, feeder, given_or_sampled(net, scenarios)))
+    study = study.with_crews(outages, repair_h, seed=0)
+    offers, notes = read_catalogue(net, study.valuation.outage_h)
     with reporting(progress) as report:
         report("Choosing the fleet", 0.0)
         if fresh_scenarios is None:

@@ -34,7 +34,7 @@ class Choice(NamedTuple):
 
     units: list[Offer]  # in the order in which to buy them
     net_benefit: float  # on the outages of the choice
-    bound: float  # no fleet from the catalogue nets more there
+    bound: float | None  # no fleet from the catalogue nets more there; None if that is unknown
     exhaustive: bool  # every other fleet was valued, or ruled out by the bound
 
 
@@ -231,6 +231,10 @@ class FleetSearch:
         singles = [self._changed(self._none, (k, 1)) for k in range(len(self._offers))] if start == self._none else []
         self._value(filter(self._allowed, [start, *(equal if self._n_equal else equal[:3]), *singles, *rivals]))
         self._improve()
-        exhaustive = bool(self._n_equal) or self._exhaust()
+        bounded = self._valuation.bounded
+        exhaustive = bool(self._n_equal) or (bounded and self._exhaust())
         best, net = self._best()
-        return Choice(self.in_order(self._units(best)), net, net if exhaustive else self._bound(), exhaustive)
+        bound = net if exhaustive else None
+        if bounded and not exhaustive:
+            bound = max(self._bound(), net)  # ``net`` may be extrapolated from some of the outages
+        return Choice(self.in_order(self._units(best)), net, bound, exhaustive)

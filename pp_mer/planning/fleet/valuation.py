@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -17,22 +17,40 @@ from pp_mer.tables.schema import MER_TYPES
 _PILOT_OUTAGES = 48
 
 
+class Losses(NamedTuple):
+    """What each outage costs with each fleet. The first fleet is that of no MERs."""
+
+    weighted_mwh: Array  # critical load that is not served
+    critical_mwh: Array  # the same, unweighted
+    customer_hours: Array | None = None  # known only where storms are played
+
+
 class Valued(NamedTuple):
     """Fleets after many outages. The first of ``delivered``'s fleets is that of no MERs."""
 
     delivered: Delivered
+    losses: Losses
     benefit: Array  # (outages, fleets) a year, less the running cost; without that first fleet
 
 
 @dataclass(frozen=True)
 class Valuation:
-    """A net's delivered model, with the prices that turn its MW into money."""
+    """A net's delivered model, with the prices that turn its MW into money. Every outage lasts ``outage_h``."""
 
     model: DeliveryModel
     stations: Stations  # with a class for each of MER_TYPES
     depot: int
-    hours_per_year: float  # of outage
+    storms_per_year: float
+    outage_h: float
     voll_per_mwh: float
+    bounded: ClassVar[bool] = True  # by ``Estimate.ceiling``
+
+    def staged_at(self, nodes: Array) -> "Valuation":
+        """Let the units wait at these nodes. That changes nothing here, since the drive takes no time."""
+        return self
+
+    def _losses(self, outages: Outages, units: Sequence[Offer], owned: Array, delivered: Delivered) -> Losses:
+        return Losses(self.outage_h * delivered.weighted_mw, self.outage_h * delivered.critical_mw)
 
     def fleet(self, units: Sequence[Offer]) -> Fleet:
         """Return units as MERs that drive from the depot."""
@@ -43,12 +61,13 @@ class Valuation:
         """Value the fleets whose ``units`` are marked in the rows of ``owned``."""
         with_none = np.vstack([np.zeros((1, len(units)), bool), owned])
         delivered = deliver(self.model, outages, self.fleet(units), with_none)
-        weighted_gain = delivered.weighted_mw[:, :1] - delivered.weighted_mw[:, 1:]
-        plain_gain = delivered.critical_mw[:, :1] - delivered.critical_mw[:, 1:]
+        losses = self._losses(outages, units, owned, delivered)
+        weighted_gain = losses.weighted_mwh[:, :1] - losses.weighted_mwh[:, 1:]
+        plain_gain = losses.critical_mwh[:, :1] - losses.critical_mwh[:, 1:]
         # The units burn fuel for the critical load that they save, each in proportion to its size.
         sizes = owned * np.array([offer.sustained_mw for offer in units])
         fuel = sizes @ np.array([offer.running_cost_per_mwh for offer in units]) / np.maximum(sizes.sum(axis=1), 1e-300)
-        return Valued(delivered, self.hours_per_year * (self.voll_per_mwh * weighted_gain - fuel * plain_gain))
+        return Valued(delivered, losses, self.storms_per_year * (self.voll_per_mwh * weighted_gain - fuel * plain_gain))
 
     def expected_benefit(self, outages: Outages, units: Sequence[Offer]) -> float:
         """Return the yearly benefit of one fleet."""
@@ -70,7 +89,7 @@ class Estimate:
         self._needs, counts, self.elc_mw = list_needs(valuation.model, outages, valuation.fleet([]))
         self._first = np.append(0, np.cumsum(counts))
         self._chance = outages.chance
-        self._per_mw = valuation.hours_per_year * valuation.voll_per_mwh
+        self._per_mw = valuation.storms_per_year * valuation.outage_h * valuation.voll_per_mwh
         self._weight_unit = valuation.model.loads.weight_unit
 
     def benefit(self, units: Sequence[Offer]) -> Array:

@@ -71,11 +71,14 @@ def _gain(summary: Summary) -> str:
 
 
 def _curtailment(summary: Summary) -> str:
-    def amount(mw: float) -> str:
-        return f"{power(mw)} ({energy(mw * summary.outage_h)})"
-
-    without = f"A storm cuts off {amount(summary.curtailed_without_mers_mw)} of critical load on average"
-    return f"{without}, and with the fleet {amount(summary.curtailed_mw)}." if summary.fleet else f"{without}."
+    without = f"{power(summary.curtailed_without_mers_mw)} ({energy(summary.curtailed_without_mers_mwh)})"
+    sentence = f"A storm cuts off {without} of critical load on average"
+    if not summary.fleet:
+        return f"{sentence}."
+    sentence += f", and with the fleet {power(summary.curtailed_mw)} ({energy(summary.curtailed_mwh)})."
+    if summary.customer_hours_without_mers:
+        sentence += f" Customer-hours fall from {money(summary.customer_hours_without_mers)} to {money(summary.customer_hours)}."
+    return sentence
 
 
 def _at_risk(net: Net) -> str:
@@ -111,8 +114,11 @@ def _ac_warning(net: Net, summary: Summary) -> list[str]:
 
 
 def _proof(summary: Summary) -> list[str]:
-    if summary.annual_net_benefit_gap is None or not summary.fleet:
+    if not summary.fleet:
         return []
+    if summary.annual_net_benefit_gap is None:  # either nothing was chosen, or nothing is proven
+        searched = summary.method == "catalogue" and summary.gap > 0
+        return ["This is the best fleet found. How far it lies from the best of all is unknown."] if searched else []
     if summary.exhaustive:
         return ["On the storms that it was chosen for, no other admissible fleet from the catalogue gains more."]
     return [
@@ -196,13 +202,19 @@ def _verdict(summary: Summary) -> list[str]:
     return verdict
 
 
+def _duration(summary: Summary) -> str:
+    if summary.get("customer_hours") is None:
+        return f"The outage lasts {summary.outage_h:g} h"
+    return f"Each storm is played to the last repair: a cut-off critical load waits {summary.outage_h:.1f} h on average"
+
+
 def _assumptions(net: Net, summary: Summary) -> list[str]:
     voll = summary.voll_per_mwh
     value = "varies with the duration" if voll is None else f"costs {voll:,.0f} per weighted MWh"
     sentences = [
         f"{summary.scenarios:,} scenarios over {len(net.res_study_hazard):,} fragile elements, "
         f"at up to {summary.wind_m_per_s:.1f} m/s, {_WIND_KINDS[summary.wind_kind]}.",
-        f"The outage lasts {summary.outage_h:g} h, and lost load {value}.",
+        f"{_duration(summary)}, and lost load {value}.",
     ]
     if method_of(net) == "published":
         sentences.append(f"The published method prices MER energy at {summary.lcoe_per_mwh:,.0f} per MWh.")
