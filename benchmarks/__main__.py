@@ -8,7 +8,21 @@ import warnings
 
 from benchmarks.tools import DOCS
 
-NAMES = ("planning", "roads", "commands", "scale", "sweep", "published", "restoration", "investment")
+NAMES = (
+    "planning",
+    "delivery",
+    "studies",
+    "roads",
+    "commands",
+    "scale",
+    "sweep",
+    "published",
+    "restoration",
+    "investment",
+    "recovery",
+    "flood",
+    "opendss",
+)
 
 
 def publish(key, text):

@@ -7,9 +7,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-import pandapower as pp
 import pandapower.networks as pn
-import simbench
 
 import pp_mer as pm
 from benchmarks.cases import fleet, storm_damage
@@ -20,10 +18,6 @@ IMPORTS = (
 )
 RESTORE = "restore {0} --damage {0}_damage.csv --fleet {0}_fleet.csv --periods 12"
 LINES = {  # with the seconds allowed
-    "study case33": 60,
-    "study case123": 60,
-    "study mv_oberrhein": 60,
-    "study rural.json --critical-loads rural.csv --fragile all": 60,
     RESTORE.format("mv_oberrhein"): 120,
     RESTORE.format("case123"): 120,
     "invest investment33": None,
@@ -32,9 +26,7 @@ LINES = {  # with the seconds allowed
 
 
 def write_inputs(folder):
-    rural, oberrhein = simbench.get_simbench_net("1-MV-rural--0-sw"), pn.mv_oberrhein()
-    pp.to_json(rural, str(folder / "rural.json"))
-    rural.load.sample(20, random_state=0)[["bus", "p_mw"]].to_csv(folder / "rural.csv", index=False)
+    oberrhein = pn.mv_oberrhein()
     for name, net, p_mw in (("mv_oberrhein", oberrhein, 1.5), ("case123", pm.networks.case123(), 0.4)):
         storm_damage(net, 8).to_csv(folder / f"{name}_damage.csv", index=False)
         fleet(net, 3, p_mw).to_csv(folder / f"{name}_fleet.csv", index=False)
@@ -50,13 +42,8 @@ def python(*arguments, folder=None):
 def row(line, limit_s, folder):
     seconds, output = timed(lambda: python("-m", "pp_mer", *line.split(), "--json", folder=folder))
     summary = json.loads(output)
-    verdict = {True: "holds", False: "fails in part"}.get(
-        summary.get("ac_ok")
-    ) or f"{summary['ac_ok_probability']:.0%} hold"
-    verdict += f", at a cost of {summary['ac_cost']:.1%}" if "ac_cost" in summary else ""
-    good = (
-        limit_s and seconds <= limit_s and (line.startswith("study") or (summary["gap"] <= 0.02 and summary["ac_ok"]))
-    )
+    verdict = "holds" if summary["ac_ok"] else "fails in part"
+    good = limit_s and seconds <= limit_s and summary["gap"] <= 0.02 and summary["ac_ok"]
     return (
         f"`{line}`",
         f"{seconds:.0f}",

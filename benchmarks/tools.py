@@ -1,7 +1,12 @@
-"""Timing, and tables in Markdown."""
+"""Timing, memory, and tables in Markdown."""
 
+import json
+import subprocess
+import sys
 import time
 from pathlib import Path
+
+import psutil
 
 DOCS = Path(__file__).parents[1] / "docs"
 
@@ -23,3 +28,17 @@ def table(header, rows):
 
 def met(holds):
     return "met" if holds else "**missed**"
+
+
+def watched(line, folder):
+    """Run a command. Return its seconds, the most GB that it and its workers held together, and its summary."""
+    start, most = time.perf_counter(), 0
+    command = [sys.executable, "-m", "pp_mer", *line.split(), "--json"]
+    with psutil.Popen(command, cwd=folder, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process:
+        while process.poll() is None:
+            try:
+                most = max(most, sum(each.memory_info().rss for each in (process, *process.children(recursive=True))))
+            except psutil.NoSuchProcess:
+                continue
+            time.sleep(0.05)
+        return time.perf_counter() - start, most / 1e9, json.load(process.stdout)

@@ -23,6 +23,10 @@ from .io.gis.feeder import net_from_gis as net_from_gis
 from .io.gis.roads import attach_roads as attach_roads
 from .io.gis.write import to_geodataframes as to_geodataframes
 from .io.gis.write import to_geopackage as to_geopackage
+from .io.opendss.export import export_opendss as export_opendss
+from .io.opendss.importer import net_from_opendss as net_from_opendss
+from .io.opendss.tighten import restore_by_phase as restore_by_phase
+from .io.opendss.validate import validate_phases as validate_phases
 from .io.plans import validate_plan as validate_plan
 from .io.storms import read_hurdat2 as read_hurdat2
 from .io.storms import wind_from_forecast as wind_from_forecast

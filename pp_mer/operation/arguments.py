@@ -19,6 +19,7 @@ from pp_mer.tables.access import has_rows, values
 from pp_mer.tables.checks import table
 
 _ANY_NUMBER = 1000  # of MERs at a bus that is no station
+_MEDIUM_VOLTAGE_KV = 52.0  # a trailer's step-up transformer reaches no higher
 
 
 def mer_table(feeder: Feeder, mers: Any) -> pd.DataFrame:
@@ -50,15 +51,22 @@ def fit_for_mers(net: Net) -> Array:
     return three_phase_buses(net) & ~flooded_buses(net)
 
 
+def at_distribution_voltage(net: Net, feeder: Feeder) -> Array:
+    """Mark the buses up to medium voltage or, in a net with loads above that, up to theirs."""
+    kv = values(net.bus, "vn_kv", 0.0)
+    return kv <= kv[feeder.critical.node].max(initial=_MEDIUM_VOLTAGE_KV)
+
+
 def read_stations(net: Net, feeder: Feeder, starts: Sequence[int], kinds: Sequence[str]) -> tuple[Stations, list[int]]:
     """Find where MERs of these ``kinds`` can connect if they set out from the nodes ``starts``, and each one's class.
 
-    These are the stations of ``net.mer_station`` or, if there are none, all buses; in both cases only those that a
+    These are the stations of ``net.mer_station`` or, if there are none, all buses up to medium voltage;
+    in both cases only those that a
     road leads to, that have three phases and that are not flooded.
     """
     buses = np.arange(len(feeder.bus))
     room = np.zeros(feeder.n_nodes, np.int64)
-    room[buses] = _ANY_NUMBER
+    room[buses] = _ANY_NUMBER * at_distribution_voltage(net, feeder)
     stations = table(net, "mer_station")
     station_nodes = feeder.bus.get_indexer(stations["bus"])
     if has_rows(net, "mer_station"):

@@ -16,7 +16,7 @@ from pp_mer.hazard.scenarios import Scenarios
 from pp_mer.planning.islands import IslandTable
 from pp_mer.planning.joint import gain_mw, improve_jointly
 from pp_mer.planning.placement import Siting, read_siting
-from pp_mer.planning.search import affordable_steps, best_sites
+from pp_mer.planning.search import affordable_steps
 from pp_mer.planning.shapley import shapley_values
 from pp_mer.planning.sizing import size_fleet
 from pp_mer.roads.routing import NO_ROADS
@@ -176,7 +176,7 @@ def stage_fleet(
         stagings[method] = Staging(groups, nodes, _shapley_sizes(games[method], total_mw))
 
     report("Choosing sites and sizes", 0.2)
-    best_equal = best_sites(table, n, unit_mw, steps=affordable_steps(table, _WORK))
+    best_equal = siting.best_sites(n, unit_mw, steps=affordable_steps(table, _WORK))
     stagings["best_equal"] = Staging(best_equal.groups, table.nodes(best_equal.groups), equal_sizes)
     report("Choosing sites and sizes", 0.6)
     stagings["joint"] = _joint_staging(table, [stagings["best_equal"], stagings["unit_free_equal"]])

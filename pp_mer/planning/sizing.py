@@ -17,7 +17,7 @@ from pp_mer.errors import InputError
 from pp_mer.hazard.scenarios import Scenarios
 from pp_mer.planning.economics import Prices, ValueOfLostLoad, choose_size, cost_curve, sensitivities
 from pp_mer.planning.placement import Siting, read_siting
-from pp_mer.planning.search import Placement, affordable_steps, best_sites
+from pp_mer.planning.search import Placement, affordable_steps
 from pp_mer.tables.access import store_results
 
 logger = logging.getLogger(__name__)
@@ -70,7 +70,7 @@ def _solve_cells(siting: Siting, sizes: Array, numbers: list[int], report: Progr
         placements = []
         start = None
         for size in sizes:
-            placement = best_sites(table, n, size / n, start=start, steps=steps, log_level=logging.DEBUG)
+            placement = siting.best_sites(n, size / n, start=start, steps=steps, log_level=logging.DEBUG)
             placements.append(placement)
             start = placement.groups  # starting from the last size's sites, more capacity can never do worse
         return placements

@@ -16,7 +16,7 @@ from pp_mer.feeder.view import Feeder, read_feeder
 from pp_mer.hazard.flood import flood_notes
 from pp_mer.hazard.sampling import given_or_sampled
 from pp_mer.hazard.scenarios import Scenarios, resolve
-from pp_mer.operation.arguments import fit_for_mers, read_stations
+from pp_mer.operation.arguments import at_distribution_voltage, fit_for_mers, read_stations
 from pp_mer.operation.expectation import Outages
 from pp_mer.operation.model import read_model
 from pp_mer.planning.economics import ValueOfLostLoad, voll_at
@@ -117,7 +117,11 @@ def prepare(
     voll = voll_at(voll_per_mwh, hours)
     start, depot_notes = read_depot(net, feeder, depot)
     sites, _, site_notes = read_sites(feeder, Router(net), candidates, start)
-    sites = sites[fit_for_mers(net)[sites]]
+    suitable = fit_for_mers(net)
+    if candidates is None:
+        suitable &= at_distribution_voltage(net, feeder)
+    if suitable[sites].any():
+        sites = sites[suitable[sites]]
     model, power_flow, limit_notes = read_model(net, feeder)
     stations, _ = read_stations(net, feeder, [start] * len(MER_TYPES), MER_TYPES)
     notes = [*feeder.notes, *limit_notes, *flood_notes(net), *depot_notes, *site_notes]
