@@ -20,8 +20,11 @@ def plot(net: Net, figure: str = "feeder", *, period: int | None = None) -> Figu
         The net, with the results of the run that the figure shows. ``"feeder"`` needs none, and ``"fragility"`` only
         ``net.fragility``.
     figure : str, default "feeder"
-        Of a study: ``"feeder"``, ``"fragility"``, ``"elc_matrix"``, ``"cost_curve"``, ``"sensitivities"``.
+        Of a study: ``"feeder"``, ``"fragility"``, ``"elc_matrix"``, ``"cost_curve"``, ``"sensitivities"``,
+        ``"frontier"``, ``"methods"``.
         Of a restoration: ``"recovery"``, ``"timeline"``, ``"dispatch"``.
+        Of a validated plan: ``"plan_recovery"``, ``"plan_timeline"``, ``"plan_dispatch"``.
+        Of a recovery: ``"recovery_curve"``, ``"dark_hours"``.
         Of an investment: ``"investment"``, ``"energy_in_service"``. Units stand on the axes.
     period : int, optional
         For ``"feeder"``: the period of the restoration to show, counted from 0. Other figures ignore it.

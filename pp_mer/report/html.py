@@ -127,7 +127,7 @@ def _only_run(net: Net) -> str:
     if done:
         way_out = f"those of {listing(done)}. Say which with `run`"
     else:
-        *others, last = [f"run_{run}" for run in RUNS]
+        *others, last = ["validate_plan" if run == "plan" else f"run_{run}" for run in RUNS]
         way_out = f"none. Call {', '.join(others)} or {last}"
     raise InputError(f"A report needs the results of one run, and the net has {way_out}.")
 
@@ -141,7 +141,7 @@ def write_report(net: Net, path: PathLike, run: str | None = None) -> None:
         A net with the results of a run. It is not changed.
     path : str or path
         The file to write. An earlier file is replaced only once the new one is whole.
-    run : {"study", "restoration", "investment"}, optional
+    run : {"study", "restoration", "plan", "investment", "recovery"}, optional
         The run to report. It is needed only if the net holds the results of several.
 
     Raises

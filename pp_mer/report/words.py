@@ -6,7 +6,8 @@ import pandas as pd
 
 GENERAL_ASSUMPTIONS = (
     "A bus with no min_vm_pu or max_vm_pu of its own keeps 0.9 to 1.1 pu.",
-    "The net is taken as balanced and in steady state. Protection, earthing and synchronisation are not checked.",
+    "The net is taken as balanced and in steady state. Protection, earthing and the dynamics of synchronising "
+    "are not checked.",
 )
 MOST_AC_PROBLEMS = 5  # named in a verdict; the result tables have them all
 
@@ -27,6 +28,7 @@ class Account(NamedTuple):
     ac_ok: bool
     verdict: list[str]
     assumptions: list[str]
+    more_tables: tuple[tuple[str, pd.DataFrame], ...] = ()  # each under its title, after the first
 
 
 def plural(noun: str, count: float) -> str:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import shapely
 
+from pp_mer.common.files import reading
 from pp_mer.common.types import Array
 from pp_mer.errors import InputError
 from pp_mer.feeder.geo import WGS84, distance_km, transform
@@ -154,7 +155,9 @@ def graph_tables(graph: Any, fallback_km_per_h: float) -> tuple[pd.DataFrame, pd
     numbered = all(isinstance(label, int | np.integer) for label in labels)
     ids = labels if numbered else range(len(labels))
     xy = np.array([(float(node["x"]), float(node["y"])) for _, node in graph.nodes(data=True)])
-    nodes = pd.DataFrame(transform(xy, crs, WGS84), np.array(ids, np.int64), ["lon", "lat"])
+    with reading("The road graph", f"a map in the coordinate system {crs}"):
+        lonlat = transform(xy, crs, WGS84)
+    nodes = pd.DataFrame(lonlat, np.array(ids, np.int64), ["lon", "lat"])
     edges = _graph_edges(graph, dict(zip(labels, ids)), fallback_km_per_h)
     shapes = shapely.transform(edges["shape"].to_numpy(), lambda points: transform(points, crs, WGS84))
     return nodes, edges.assign(shape=shapes)

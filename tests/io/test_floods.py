@@ -123,6 +123,16 @@ def test_a_cut_off_raster_is_refused(valley):
         pm.attach_flood(street_net(), valley)
 
 
+def test_a_text_grid_is_read_unless_it_is_cut_off(tmp_path):
+    file = tmp_path / "depth.asc"
+    grid = "ncols 4\nnrows {}\nxllcorner 9.995\nyllcorner 49.995\ncellsize 0.01\nNODATA_value -9999\n0.6 0.2 -9999 0\n"
+    file.write_text(grid.format(1))
+    assert pm.flood_from_raster(street_net(), file, crs=4326).bus.tolist() == [0.6, 0.2, 0, 0]
+    file.write_text(grid.format(90))
+    with pytest.raises(pm.InputError, match="cannot be read as a raster"):
+        pm.flood_from_raster(street_net(), file, crs=4326)
+
+
 @pytest.mark.parametrize(
     ("written", "message"),
     [

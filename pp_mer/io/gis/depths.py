@@ -96,6 +96,10 @@ class DepthRaster:
         self._band = self._chosen_band(band)
         self._crs = self._coordinate_system(crs)
         self._check_blocks()
+        if dataset.driver == "AAIGrid":
+            # Sent to a row past the end of a text grid that is cut off, GDAL searches for ever. Read in order, it fails.
+            for row in range(dataset.height):
+                dataset.read(1, window=((row, row + 1), (0, 1)))
         tags = {key.lower(): value for key, value in (dataset.tags() | dataset.tags(self._band)).items()}
         declared = dataset.units[self._band - 1] or tags.get("units") or tags.get("unit")
         self.unit = _unit(unit, declared, self._crs, name)

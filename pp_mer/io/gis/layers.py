@@ -4,6 +4,9 @@ import os
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import shapely
+
 from pp_mer.common.files import readable, reading
 from pp_mer.errors import InputError
 
@@ -55,7 +58,12 @@ def read_layer(source: Any, what: str, crs: Any = None) -> Any:
         )
     if source.crs is None and crs is None:
         raise InputError(f"{place} has no coordinate system. Give it one: a .prj file, or set_crs on the GeoDataFrame.")
-    layer = source if source.crs is not None else source.set_crs(crs)
+    if not np.isfinite(shapely.get_coordinates(source.geometry.to_numpy())).all():
+        raise InputError(f"{place} has coordinates that are no numbers. Repair or delete those features in your GIS.")
+    with reading(place, "a layer in that coordinate system"):
+        layer = source if source.crs is not None else source.set_crs(crs)
+    if not (layer.crs.is_geographic or layer.crs.is_projected):
+        raise InputError(f"{place} is in a coordinate system with no place on the earth. State its true one.")
     if layer.crs.is_geographic and (abs(layer.total_bounds) > (360, 90, 360, 90)).any():
         raise InputError(
             f"{place} claims to be in degrees, but its coordinates are not. State its true coordinate system."

@@ -31,7 +31,7 @@ _RESERVED_FIELDS = ("fid", "geom")  # a GeoPackage's own columns
 def trips(net: Net) -> dict[str, pd.DataFrame]:
     """Return the tables of results that are ways from bus to bus, by the name of their layer."""
     found = {}
-    for name in ("restoration_trip", "restoration_crew"):
+    for name in ("restoration_trip", "restoration_crew", "plan_trip", "plan_crew"):
         if has_rows(net, f"res_{name}"):
             found[name] = net[f"res_{name}"]
     if has_rows(net, "res_prepositioning"):
