@@ -12,7 +12,7 @@ from pp_mer.common.types import Array
 from pp_mer.feeder.injections import Unit
 from pp_mer.operation.model import DeliveryModel, Fleet, Session
 from pp_mer.operation.outages import Job, Tally, operate_outages
-from pp_mer.operation.records import DEAD, NONE
+from pp_mer.operation.records import DEAD, NONE, Network
 from pp_mer.operation.workspace import needs_room
 
 
@@ -36,7 +36,8 @@ class Stepper(Session):
         # A session orders its MERs by size, for driving. These stay where they are put, so they keep their order.
         session = model.session(Fleet([mer._replace(max_p_mw=0.0) for mer in mers]), all_load=True)
         vars(self).update(vars(session))
-        self._network = self._network._replace(load=self._network.load.copy())  # the model's own is shared
+        # The loads are written to. And joblib hands large arrays over read-only, for which numba would compile anew.
+        self._network = Network(*(np.array(array) for array in self._network))
         self._units[self._first_mer :] = mers
         self.units: Sequence[Unit] = self._units
         self.first_mer = self._first_mer

@@ -20,7 +20,8 @@ from pp_mer.recovery.storms import Storm
 # Tasks depend on the storms alone, so that sums do not depend on the number of workers.
 _TASKS, _SMALLEST_TASK, _LARGEST_TASK = 20, 5, 250
 # Jobs times nodes, summed over the storms: below this, starting worker processes takes longer than it saves.
-_WORTH_WORKERS = 1_000_000
+_WORTH_WORKERS = 400_000
+_NODES_FOR_PYTHON = 100  # what is not compiled takes about as long as this many more nodes would
 
 
 class Means(NamedTuple):
@@ -86,7 +87,7 @@ def play_storms(
     size = int(np.clip(-(-len(storms) // _TASKS), _SMALLEST_TASK, _LARGEST_TASK))
     starts = range(0, len(storms), size)
     tasks = [(case, variants, start, storms[start : start + size], chance[start : start + size]) for start in starts]
-    large = sum(len(storm.column) for storm in storms) * case.feeder.n_nodes > _WORTH_WORKERS
+    large = sum(len(storm.column) for storm in storms) * (case.feeder.n_nodes + _NODES_FOR_PYTHON) > _WORTH_WORKERS
     stage = f"Playing {len(storms):,} storms"
     report(stage, 0.0)
     if large:

@@ -15,6 +15,7 @@ from pp_mer.recovery.storms import Storm, elements
 from pp_mer.tables.access import names
 
 LITRES_PER_MWH = 280.0  # an assumption: a diesel set that turns 36 % of the fuel's 10 kWh a litre into power
+_AS_GOOD_AS_EMPTY = 0.99  # of a unit's energy
 _CURVE_POINTS = 201
 _BAND = (0.05, 0.95)  # of the storms
 _WITHOUT = "without_mers"
@@ -138,21 +139,35 @@ def bus_table(case: Case, bare: Tally, helped: Tally) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def mer_table(case: Case, fleet: Sequence[int], helped: Tally, chance: Array) -> pd.DataFrame:
-    """Tabulate what each MER does in a storm, on average."""
-    rows = []
-    for number in fleet:
-        mer = case.mers[number]
-        running_h = helped.mer_running_h[:, number]
-        energy_mwh = helped.mer_mwh[:, number]
-        litres = energy_mwh * (LITRES_PER_MWH if mer.kind == "generator" else 0.0)
-        row = [mer.unit.element, mean(running_h > 0, chance), mean(energy_mwh >= mer.energy_mwh * (1 - 1e-6), chance)]
-        for by_storm in (running_h, energy_mwh, litres):
-            row += [mean(by_storm, chance), half_width(by_storm, chance)]
-        rows.append(row)
-    columns = ["mer", "used_probability", "empty_probability", "running_h", "running_error_h"]
-    columns += ["energy_mwh", "energy_error_mwh", "fuel_l", "fuel_error_l"]
-    return pd.DataFrame(rows, columns=columns).astype(float).astype({"mer": np.int64})
+def mer_table(net: Net, case: Case, fleet: Sequence[int], helped: Tally, chance: Array) -> pd.DataFrame:
+    """Tabulate what each MER does in a storm, on average. Its ``bus`` is where it waits."""
+    mers = [case.mers[number] for number in fleet]
+    labels = np.array([mer.unit.element for mer in mers], np.int64)
+    running_h = helped.mer_running_h.T[list(fleet)]
+    energy_mwh = helped.mer_mwh.T[list(fleet)]
+    litres_per_mwh = np.array([LITRES_PER_MWH * (mer.kind == "generator") for mer in mers])
+    held_mwh = np.array([mer.energy_mwh for mer in mers])
+
+    def means(by_mer: Array) -> Array:
+        return np.array([mean(by_storm, chance) for by_storm in by_mer])
+
+    def errors(by_mer: Array) -> Array:
+        return np.array([half_width(by_storm, chance) for by_storm in by_mer])
+
+    columns = {
+        "mer": labels,
+        "name": np.array(names(net, "mer", labels) if mers else [], object),
+        "bus": case.feeder.bus[[mer.unit.node for mer in mers]],
+        "used_probability": means(running_h > 0),
+        "empty_probability": means(energy_mwh >= _AS_GOOD_AS_EMPTY * held_mwh[:, None]),
+        "running_h": means(running_h),
+        "running_error_h": errors(running_h),
+        "energy_mwh": means(energy_mwh),
+        "energy_error_mwh": errors(energy_mwh),
+        "fuel_l": litres_per_mwh * means(energy_mwh),
+        "fuel_error_l": litres_per_mwh * errors(energy_mwh),
+    }
+    return pd.DataFrame(columns)
 
 
 def option_table(helped: Tally, options: dict[str, Tally], chance: Array) -> pd.DataFrame:

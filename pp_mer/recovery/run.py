@@ -180,7 +180,7 @@ def run_recovery(
         curve=results.curve_table(case, bare, helped, chance),
         facility=results.facility_table(net, case, bare, helped, chance),
         bus=results.bus_table(case, bare, helped),
-        mer=results.mer_table(case, fleet, helped, chance),
+        mer=results.mer_table(net, case, fleet, helped, chance),
         option=results.option_table(helped, dict(zip(options, added)), chance),
         event=results.event_table(case, table(net, "crew").index.tolist() or [-1], storms[typical], played),
     )
