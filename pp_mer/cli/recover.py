@@ -4,6 +4,8 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import Annotated, Any
 
+import numpy as np
+import pandas as pd
 from typer import Option
 
 import pp_mer as pm
@@ -12,8 +14,11 @@ from pp_mer.cli.flood import FloodFile, FloodUnit, load_flood
 from pp_mer.cli.loading import ensure_fragility, load_net, table_files
 from pp_mer.cli.messages import messages
 from pp_mer.cli.output import check_writable, write_and_print
+from pp_mer.common.arguments import number
 from pp_mer.common.parallel import on_cluster
+from pp_mer.common.types import Net
 from pp_mer.errors import InputError
+from pp_mer.tables.access import values
 
 RepairHours = Annotated[
     str | None,
@@ -46,12 +51,24 @@ def parse_repair_h(text: str | None) -> Any:
         ) from error
 
 
+def _estimate_customers(net: Net, kw_per_customer: float) -> None:
+    """Fill the gaps of ``net.load["customers"]`` with whole numbers, at least 1."""
+    kw = number("--kw-per-customer", kw_per_customer, strict=True)
+    demand_kw = 1000 * values(net.load, "p_mw", 0.0) * values(net.load, "scaling", 1.0)
+    estimate = pd.Series(np.maximum(np.round(demand_kw / kw), 1.0), net.load.index)
+    stated = net.load.get("customers")
+    net.load["customers"] = estimate if stated is None else stated.where(stated.notna(), estimate)
+
+
 def recover(
     source: options.NetName,
     wind: options.WindSpeed = None,
     fleet: options.Fleet = None,
     crews: options.Crews = None,
     repair_h: RepairHours = None,
+    kw_per_customer: Annotated[
+        float | None, Option(help="Estimate the customers of loads that state none, from their demand.")
+    ] = None,
     critical_loads: options.CriticalLoads = None,
     facilities: Annotated[Path | None, Option(help="A GIS layer of hospitals and the like, as critical loads.")] = None,
     stations: options.Stations = None,
@@ -93,6 +110,8 @@ def recover(
             travel_times=travel_times,
         )
         net = load_net(source, files, roads, encoding, isolation=isolation, ties=ties, crs=crs, wind_m_per_s=wind)
+        if kw_per_customer is not None:
+            _estimate_customers(net, kw_per_customer)
         load_flood(net, flood, flood_unit)
         if facilities is not None:
             pm.create_critical_facilities(net, facilities)

@@ -5,7 +5,6 @@ import pandas as pd
 import pytest
 
 import pp_mer as pm
-from pp_mer.recovery.run import run_recovery
 from tests.nets import add_line, chain
 
 
@@ -36,7 +35,7 @@ def test_a_crew_drives_and_repairs_along_a_chain():
     net.load["customers"] = [100, 300, 20]
     net.line["length_km"] = 15.0  # half an hour at 30 km/h
     pm.create_crew(net, 0, available_h=1.0)
-    summary = run_recovery(net, storm(1, 2), 4.0)
+    summary = pm.run_recovery(net, storm(1, 2), 4.0)
     # At bus 1 by 1.5 h, done at 5.5 h; at bus 2 by 6 h, done at 10 h.
     assert repaired(net) == [(1, 5.5), (2, 10.0)]
     assert summary.energy_not_served_mwh == close(2.0 * 5.5 + 0.5 * 10)
@@ -50,7 +49,7 @@ def test_a_crew_drives_and_repairs_along_a_chain():
 def test_the_most_weighted_load_per_hour_of_work_goes_first():
     net = star([1.0, 0.1, 3.0])
     pm.create_critical_load(net, 2, 0.1, weight=8.0)
-    summary = run_recovery(net, storm(0, 1, 2), pd.Series({0: 2.0, 1: 1.0, 2: 5.0}))
+    summary = pm.run_recovery(net, storm(0, 1, 2), pd.Series({0: 2.0, 1: 1.0, 2: 5.0}))
     assert repaired(net) == [(1, 1.0), (2, 6.0), (0, 8.0)]  # 0.8, 0.6 and 0.5 an hour
     assert summary.weighted_energy_not_served_mwh == close(0.8 * 1 + 3.0 * 6 + 1.0 * 8)
     assert net.res_recovery_facility.dark_h.tolist() == close([1.0])
@@ -59,14 +58,14 @@ def test_the_most_weighted_load_per_hour_of_work_goes_first():
 def test_a_critical_load_of_weight_1_still_outranks_the_rest():
     net = star([0.3, 0.1])
     pm.create_critical_load(net, 2, 0.1)
-    summary = run_recovery(net, storm(0, 1), 1.0)
+    summary = pm.run_recovery(net, storm(0, 1), 1.0)
     assert repaired(net) == [(1, 1.0), (0, 2.0)] and summary.weighted_energy_not_served_mwh == close(0.7)
 
 
 def test_repairs_that_only_pay_together_are_seen_through():
     net = star([0.0, 1.0, 1.0, 0.6])
     net.line.loc[[1, 2], "from_bus"] = 1
-    summary = run_recovery(net, storm(0, 1, 2, 3), 1.0)
+    summary = pm.run_recovery(net, storm(0, 1, 2, 3), 1.0)
     # Line 0 alone brings nothing, and with one branch 0.5 an hour. Only with both, at 0.67, does it beat line 3.
     assert repaired(net)[0] == (0, 1.0) and repaired(net)[-1] == (3, 4.0)
     assert summary.energy_not_served_mwh == close(2 + 3 + 0.6 * 4)
@@ -76,7 +75,7 @@ def test_repairs_that_only_pay_together_are_seen_through():
 def test_a_line_that_a_tie_bypasses_waits_unless_the_tie_is_too_weak(tie_ka, order):
     net = star([2.0, 0.1, 0.2])
     add_line(net, 1, 2, tie=True, max_i_ka=tie_ka)
-    summary = run_recovery(net, storm(0, 2), 3.0)
+    summary = pm.run_recovery(net, storm(0, 2), 3.0)
     assert [line for line, _ in repaired(net)] == order
     through_tie_mw = min(3**0.5 * 20 * tie_ka, 2.0)
     assert summary.energy_not_served_mwh == close((2.0 - through_tie_mw) * 3 + 0.2 * (3 + 3 * order.index(2)))
@@ -88,12 +87,12 @@ def test_a_zone_comes_back_with_its_last_repair():
     pp.create_switch(net, 1, 1, "l")
     pm.set_options(net, isolation="zone")
     pm.create_crew(net, 0, travels=False)
-    assert run_recovery(net, storm(1, 2), 2.0).energy_not_served_mwh == close(2.0 * 4)
+    assert pm.run_recovery(net, storm(1, 2), 2.0).energy_not_served_mwh == close(2.0 * 4)
 
 
 def test_two_crews_share_the_work_and_a_third_is_valued():
     net = star([3.0, 2.0, 1.0], crews=2)
-    assert run_recovery(net, storm(0, 1, 2), 4.0).energy_not_served_mwh == close(3 * 4 + 2 * 4 + 1 * 8)
+    assert pm.run_recovery(net, storm(0, 1, 2), 4.0).energy_not_served_mwh == close(3 * 4 + 2 * 4 + 1 * 8)
     crew, mer = net.res_recovery_option.itertuples()
     assert (crew.weighted_saved_mwh, crew.customer_hours_saved, crew.time_saved_h) == close((4.0, 4.0, 4.0))
     assert mer.weighted_saved_mwh == close(0.5 * (8 - 1 / 30))  # 500 kW, after a drive of 1 km
@@ -112,7 +111,7 @@ def with_mer(loads_mw, **mer):
 def test_a_mer_drives_connects_and_burns_fuel():
     net = with_mer([1.0], max_p_mw=0.4, connect_h=0.5, available_h=0.5)
     net.load["customers"] = 50
-    summary = run_recovery(net, storm(0), 6.0)
+    summary = pm.run_recovery(net, storm(0), 6.0)
     assert summary.energy_not_served_without_mers_mwh == close(6.0)
     assert summary.energy_not_served_mwh == close(6.0 - 0.4 * 4)
     assert (summary.customer_hours, summary.customer_hours_saved) == close((300 - 20 * 4, 80))
@@ -136,7 +135,7 @@ def test_a_mer_drives_connects_and_burns_fuel():
 )
 def test_a_mer_runs_out(unit):
     net = with_mer([0.3], max_p_mw=0.5, **unit)
-    assert run_recovery(net, storm(0), 10.0).energy_not_served_mwh == close(3.0 - 0.9)
+    assert pm.run_recovery(net, storm(0), 10.0).energy_not_served_mwh == close(3.0 - 0.9)
     assert net.res_recovery_event.time_h.tolist() == close([1.0, 4.0, 10.0])
     assert net.res_recovery_mer.running_h[0] == close(3.0)
 
@@ -144,14 +143,14 @@ def test_a_mer_runs_out(unit):
 def test_a_battery_keeps_its_charge_for_the_hospital():
     net = with_mer([1.0], max_p_mw=1.0, type="storage", max_e_mwh=1.0, efficiency=1.0)
     pm.create_critical_load(net, 1, 0.1, weight=10.0, name="Hospital")
-    assert run_recovery(net, storm(0), 9.0).energy_not_served_mwh == close(8.0)
+    assert pm.run_recovery(net, storm(0), 9.0).energy_not_served_mwh == close(8.0)
     hospital = net.res_recovery_facility.iloc[0]
     assert (hospital.dark_h, hospital.dark_without_mers_h) == close((1.0, 9.0))
 
 
 def test_a_mer_moves_on_when_the_grid_returns():
     net = with_mer([0.5, 0.2], max_p_mw=0.6)
-    summary = run_recovery(net, storm(0, 1), 5.0)
+    summary = pm.run_recovery(net, storm(0, 1), 5.0)
     assert summary.energy_not_served_mwh == close(0.5 * 1 + 0.2 * 6)
     assert (summary.time_to_recover_h, summary.time_to_recover_without_mers_h) == close((6.0, 10.0))
     assert net.res_recovery_event.query("action == 'feeds'").bus.tolist() == [1, 2]
@@ -159,21 +158,21 @@ def test_a_mer_moves_on_when_the_grid_returns():
 
 def test_a_mer_passes_by_a_part_that_is_back_before_it_could_connect():
     net = with_mer([0.5, 0.2], max_p_mw=0.6)
-    assert run_recovery(net, storm(0, 1), pd.Series([1.2, 5.0])).energy_not_served_mwh == close(0.5 * 1.2 + 0.2)
+    assert pm.run_recovery(net, storm(0, 1), pd.Series([1.2, 5.0])).energy_not_served_mwh == close(0.5 * 1.2 + 0.2)
 
 
 def test_a_station_takes_no_more_than_its_capacity():
     net = with_mer([1.0], max_p_mw=0.3)
     pm.create_mer(net, 0, 0.2)
-    assert run_recovery(net, storm(0), 3.0).energy_not_served_mwh == close(3.0 - 0.3 * 2)
+    assert pm.run_recovery(net, storm(0), 3.0).energy_not_served_mwh == close(3.0 - 0.3 * 2)
     net.mer_station["capacity"] = 2
-    assert run_recovery(net, storm(0), 3.0).energy_not_served_mwh == close(3.0 - 0.5 * 2)
+    assert pm.run_recovery(net, storm(0), 3.0).energy_not_served_mwh == close(3.0 - 0.5 * 2)
 
 
 def test_the_nets_own_battery_runs_out_too():
     net = star([0.5])
     pp.create_storage(net, 1, 0.0, max_e_mwh=1.0, soc_percent=100, min_p_mw=-1.0, grid_forming=True)
-    assert run_recovery(net, storm(0), 4.0).energy_not_served_without_mers_mwh == close(2.0 - 0.95)
+    assert pm.run_recovery(net, storm(0), 4.0).energy_not_served_without_mers_mwh == close(2.0 - 0.95)
 
 
 @pytest.mark.parametrize(("second_h", "mwh"), [(12.0, 12 + 36 + 6), (2.0, 2 + 3 * 28)])
@@ -182,7 +181,7 @@ def test_a_profile_of_whole_days_repeats_and_any_other_holds(second_h, mwh):
     net["power_profile"] = pd.DataFrame(
         {"element_type": "load", "element": 0, "time_h": [0, second_h], "p_mw": [1.0, 3.0]}
     )
-    assert run_recovery(net, storm(0), 30.0).energy_not_served_mwh == close(mwh)
+    assert pm.run_recovery(net, storm(0), 30.0).energy_not_served_mwh == close(mwh)
 
 
 def test_storms_count_by_their_probability_and_each_kind_has_its_time():
@@ -190,7 +189,7 @@ def test_storms_count_by_their_probability_and_each_kind_has_its_time():
     net.line.loc[1, "type"] = "cs"
     lines = [[True, False], [False, True], [False, False], [False, False]]
     scenarios = pm.Scenarios(line=lines, ext_grid=[[False], [False], [True], [False]], probability=[4, 3, 2, 1])
-    summary = run_recovery(net, scenarios, {"line": 2.0, "cable": 10.0, "ext_grid": 5.0})
+    summary = pm.run_recovery(net, scenarios, {"line": 2.0, "cable": 10.0, "ext_grid": 5.0})
     assert net.res_recovery_storm.energy_not_served_mwh.tolist() == close([2.0, 20.0, 15.0, 0.0])
     assert (summary.energy_not_served_mwh, summary.time_to_recover_h) == close((9.8, 4.8))
     at_3_h = net.res_recovery_curve.query("time_h > 3").iloc[0]
@@ -206,7 +205,7 @@ def test_nobody_works_in_the_water_until_it_has_gone():
     pm.create_mer_station(net, 2)
     pm.create_travel_times(net, [0], [2], 1.0)
     pm.attach_flood(net, pd.Series([0.0, 1.0, 1.0, 0.0]))
-    summary = run_recovery(net, storm(1, 2), 4.0, flood_h=10.0)
+    summary = pm.run_recovery(net, storm(1, 2), 4.0, flood_h=10.0)
     assert repaired(net) == [(2, 4.0), (1, 14.0)]
     assert summary.energy_not_served_without_mers_mwh == close(0.2 * 4 + 1.0 * 14)
     assert summary.energy_not_served_mwh == close(14.8 - 0.5 * 4)  # it waits beside the station until 10 h

@@ -22,7 +22,6 @@ from pp_mer.hazard.scenarios import resolve
 from pp_mer.recovery.batch import Means, Player
 from pp_mer.recovery.case import read_case
 from pp_mer.recovery.fleets import play_fleets
-from pp_mer.recovery.run import run_recovery
 from pp_mer.recovery.storms import draw_storms
 from pp_mer.tables.access import result_tables
 from pp_mer.tables.checks import table
@@ -56,7 +55,7 @@ def played(net, scenarios, repair_h):
 @given(st.integers(0, 1000))
 def test_a_fleet_raises_no_storms_loss_and_saves_no_more_than_it_holds(seed):
     net = equipped(seed)
-    run_recovery(net, pm.sample_outages(net, 40.0, 12, seed), seed=seed)
+    pm.run_recovery(net, pm.sample_outages(net, 40.0, 12, seed), seed=seed)
     storms = net.res_recovery_storm
     for name in ("energy_not_served", "weighted_energy_not_served"):
         assert (storms[f"{name}_mwh"] <= storms[f"{name}_without_mers_mwh"] + 1e-9).all()
@@ -128,7 +127,7 @@ def test_sampled_states_pass_runpp():
 def result():
     net = equipped(4)
     scenarios = pm.sample_outages(net, 40.0, 30)
-    return net, scenarios, run_recovery(net, scenarios, n_jobs=1)
+    return net, scenarios, pm.run_recovery(net, scenarios, n_jobs=1)
 
 
 def test_workers_change_nothing_and_progress_is_reported(result):
@@ -136,7 +135,7 @@ def test_workers_change_nothing_and_progress_is_reported(result):
     again = equipped(4)
     shares = []
     with joblib.parallel_config(backend="threading"):
-        run_recovery(again, scenarios, n_jobs=3, progress=lambda stage, done: shares.append(done))
+        pm.run_recovery(again, scenarios, n_jobs=3, progress=lambda stage, done: shares.append(done))
     assert same(net, again)
     assert shares == sorted(shares) and len(set(shares)) > 3
 
@@ -152,7 +151,7 @@ def test_a_storm_does_not_depend_on_those_before_it(result):
 def test_labels_change_nothing(result):
     net, scenarios, summary = result
     other, _, lines = relabelled(equipped(4), 1)
-    renamed = run_recovery(other, pm.Scenarios(line=scenarios.line.rename(columns=lines)))
+    renamed = pm.run_recovery(other, pm.Scenarios(line=scenarios.line.rename(columns=lines)))
     assert renamed.customer_hours_without_mers == pytest.approx(summary.customer_hours_without_mers, rel=1e-3)
     assert renamed.energy_not_served_mwh == pytest.approx(summary.energy_not_served_mwh, rel=0.02)
 
@@ -191,7 +190,7 @@ def test_repair_times_follow_their_distribution(repair_h):
     net = chain([1.0])
     pm.create_critical_load(net, 1, 1.0)
     pm.create_crew(net, 0)
-    run_recovery(net, pm.Scenarios(line=np.ones((300, 1), bool)), repair_h, n_jobs=1)
+    pm.run_recovery(net, pm.Scenarios(line=np.ones((300, 1), bool)), repair_h, n_jobs=1)
     work_h = net.res_recovery_storm.work_h
     assert (work_h.mean(), work_h.std()) == pytest.approx((6.0, 2.0), abs=0.35)
     assert net.res_recovery_facility.dark_error_h[0] == pytest.approx(1.959964 * scipy.stats.sem(work_h))
@@ -214,7 +213,7 @@ def test_bad_input_is_named_and_loses_nothing(result, arguments, words):
     net, scenarios, _ = result
     before = copy.deepcopy(net)
     with pytest.raises(pm.InputError, match=words):
-        run_recovery(net, scenarios, **arguments)
+        pm.run_recovery(net, scenarios, **arguments)
     assert same(net, before)
 
 
@@ -223,9 +222,9 @@ def test_customers_are_checked_and_gaps_are_noted():
     scenarios = pm.Scenarios(line=[[True, False]])
     net.load["customers"] = [5, "many"]
     with pytest.raises(pm.InputError, match="load row 1: customers"):
-        run_recovery(net, scenarios, 2.0)
+        pm.run_recovery(net, scenarios, 2.0)
     net.load["customers"] = [5, None]
-    summary = run_recovery(net, scenarios, 2.0)
+    summary = pm.run_recovery(net, scenarios, 2.0)
     assert summary.customer_hours == pytest.approx(12.0)
     assert any("customers is empty" in note for note in summary.notes)
     assert any("No crews are given" in note for note in summary.notes)
@@ -233,7 +232,7 @@ def test_customers_are_checked_and_gaps_are_noted():
 
 def test_a_storm_that_breaks_nothing_is_reported(tmp_path):
     net = equipped(1)
-    summary = run_recovery(net, pm.Scenarios(line=np.zeros((2, len(net.line)), bool)))
+    summary = pm.run_recovery(net, pm.Scenarios(line=np.zeros((2, len(net.line)), bool)))
     assert summary.customer_hours == summary.time_to_recover_h == 0
     pm.write_report(net, tmp_path / "calm.html")
     assert "No customer loses power" in (tmp_path / "calm.html").read_text(encoding="utf-8")
@@ -252,8 +251,9 @@ def test_the_command_equals_the_call(tmp_path):
         "--out",
         str(tmp_path / "out"),
     ]
-    ran = CliRunner().invoke(app, [*arguments, "--repair-h", "line=3:1", "--json"])
-    expected = run_recovery(net, pm.sample_outages(net, 40.0, 10), {"line": (3.0, 1.0)})
+    ran = CliRunner().invoke(app, [*arguments, "--repair-h", "line=3:1", "--kw-per-customer", "2", "--json"])
+    net.load["customers"] = (500 * net.load.p_mw).round()
+    expected = pm.run_recovery(net, pm.sample_outages(net, 40.0, 10), {"line": (3.0, 1.0)})
     assert json.loads(ran.stdout)["customer_hours"] == pytest.approx(expected.customer_hours)
     page = (tmp_path / "out" / "recovery.html").read_text(encoding="utf-8")
     assert all(words in page for words in ("The fleet saves", "One more crew", "Hours in the dark", "Litres of fuel"))

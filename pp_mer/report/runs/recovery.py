@@ -104,6 +104,10 @@ def _recommendation(net: Net, summary: Summary) -> list[str]:
     ]
     if summary.customer_hours_without_mers == 0:
         return sentences
+    if "customers" not in net.load:
+        sentences.append(
+            'Each load counts as one customer here. Give net.load["customers"] or --kw-per-customer for true counts.'
+        )
     if summary.mers and len(net.res_recovery_facility):
         sentences.append(
             f"The critical loads lack {energy(summary.critical_not_served_mwh)} with the fleet, and "
