@@ -4,6 +4,7 @@ The report's modules are imported where they are used, so that ``--help`` and ``
 """
 
 import json
+import logging
 import math
 import os
 from collections.abc import Iterable, Mapping
@@ -21,6 +22,7 @@ from pp_mer.common.results_folder import check_replaceable, replacing_results
 from pp_mer.common.types import Net
 from pp_mer.errors import InputError
 
+logger = logging.getLogger(__name__)
 _MOST_PRINTED_ROWS = 40  # about one screen; the report has them all
 _FIGURE_DPI = 130
 
@@ -87,6 +89,21 @@ def _print_account(net: Net, run: str, out: Path) -> None:
     console.print(f"\nThe report is {page}. Tables, figures and the net stand beside it.", soft_wrap=True)
 
 
+def _write_opendss_commands(net: Net, file: Path) -> None:
+    """Write the plan for OpenDSS, if the net came from there. The other results do not depend on that."""
+    from pp_mer.io.opendss.export import export_opendss
+    from pp_mer.io.opendss.origin import is_from_opendss
+
+    if not is_from_opendss(net):
+        return
+    try:
+        commands = export_opendss(net)
+    except InputError as error:  # such as a saved net whose scripts have moved
+        logger.warning("%s is not written. %s", file.name, error)
+    else:
+        file.write_text(commands, encoding="utf-8")
+
+
 def _write_results(net: Net, run: str, out: Path) -> None:
     """Write the tables, the figures, the page, the GIS layers and the net: all of them, or none."""
     from pp_mer.feeder.geo import why_unplaced
@@ -103,6 +120,8 @@ def _write_results(net: Net, run: str, out: Path) -> None:
         pm.write_report(net, scratch / f"{run}.html", run)
         if not why_unplaced(net):
             pm.to_geopackage(net, scratch / f"{run}.gpkg")
+        if run == "restoration":
+            _write_opendss_commands(net, scratch / "restoration.dss")
         pp.to_json(net, str(scratch / f"{run}_net.json"))
 
 

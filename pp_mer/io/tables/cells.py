@@ -16,7 +16,7 @@ from pp_mer.io.tables.times import clock_hours, is_time_of_day
 from pp_mer.io.tables.units import CURRENCY, UNITS, spelling
 from pp_mer.io.tables.workbooks import Percent
 
-_EMPTY = {"", "-", "–", "—", "nan", "na", "n/a", "none", "null", "never", "unlimited"}
+_EMPTY = {"", "-", "–", "—", "nan", "na", "n/a", "none", "null"}
 CHECK_MARKS = ("✓", "✔", "✔\ufe0f", "√", "☑", "☑\ufe0f", "✅")
 TICKS = (*CHECK_MARKS, "x", "×", "☒", "•", "●")
 _YES = ("true", "yes", "y", "1", "on", "t", "wahr", "ja", "vrai", "oui", "verdadero", "si", "sí", *TICKS)

@@ -163,7 +163,9 @@ class _SpareColumn:
         known = {
             text: found.column
             for text, found in spellings(self.table).items()
-            if found.column in self.absent and (self.unit is None or self.kinds[found.column] == self.kind)
+            if text[0] == self.spelt[:1]  # few typing errors are in the first letter, but many chance likenesses
+            and found.column in self.absent
+            and (self.unit is None or self.kinds[found.column] == self.kind)
         }
         return [known[text] for text in difflib.get_close_matches(self.spelt, known, n=1, cutoff=_LIKE_A_TYPO)]
 

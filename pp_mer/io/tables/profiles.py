@@ -110,6 +110,15 @@ def _hours_of_clock(sheet: Sheet, position: int, states_unit: bool) -> list[floa
     return (hours - hours.min()).tolist()
 
 
+def _why_no_times(sheet: Sheet, position: int) -> str:
+    cells = sheet.column(position)
+    for fits in (is_date, lambda cell: clock_hours(cell) is not None):
+        if fits(cells[0]):
+            row = next(row for row, cell in enumerate(cells) if not fits(cell))
+            return f"row {sheet.rows[row][0]} has {str(cells[row])!r}, which is no time like the first. Correct or remove it"
+    return "it has no unit. Call it time_h or time_min, or format it as dates"
+
+
 def _with_hours(sheet: Sheet) -> Sheet:
     """Replace dates and times of day, in one column or two, by the hours from the first."""
     positions = [position for position, header in enumerate(sheet.header) if is_time_header(header)]
@@ -134,7 +143,7 @@ def _with_hours(sheet: Sheet) -> Sheet:
     elif states_unit:
         return sheet
     else:
-        raise _column_error(sheet, positions[0], "it has no unit. Call it time_h or time_min, or give each row a date")
+        raise _column_error(sheet, positions[0], _why_no_times(sheet, positions[0]))
 
     def with_first(first: Any, cells: list[Any]) -> list[Any]:
         return [first, *(cell for position, cell in enumerate(cells) if position not in positions)]

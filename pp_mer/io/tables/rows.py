@@ -1,9 +1,7 @@
 """A sheet that has a row for each row of a table, read into that table's columns and units."""
 
 import logging
-import re
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -14,7 +12,7 @@ from pp_mer.common.types import Net
 from pp_mer.errors import InputError
 from pp_mer.io.tables import cells as parse
 from pp_mer.io.tables.doubts import check_numbers, file_marks, flags_by_custom
-from pp_mer.io.tables.headers import COLUMNS, LINE_ENDS, Meaning, lacking, meanings
+from pp_mer.io.tables.headers import COLUMNS, LINE_ENDS, Meaning, lacking
 from pp_mer.io.tables.matching import match_header
 from pp_mer.io.tables.sheets import Sheet
 from pp_mer.tables.schema import REQUIRED
@@ -25,6 +23,13 @@ _MER_TYPE_SYNONYMS = {
     **dict.fromkeys(("gen", "genset", "diesel", "dieselgenerator", "mobilegenerator", "meg"), "generator"),
     **dict.fromkeys(("battery", "batterystorage", "mobilestorage", "bess", "mess", "mes"), "storage"),
     **dict.fromkeys(("evfleet", "evs", "electricvehicle"), "ev"),
+}
+# In these columns, an empty cell stands for no bound.
+_WORDS_FOR_EMPTY = {
+    "repaired_h": ("never",),
+    "repair_h": ("never",),
+    "fuel_mwh": ("unlimited",),
+    "max_units": ("unlimited", "any"),
 }
 _MOST_PROBLEMS = 8  # rows that one error lists
 _LARGEST = 1e15  # whole numbers above this are no longer exact
@@ -81,42 +86,6 @@ class _CellReader:
         return str(int(cell) if is_whole else cell)
 
 
-def _is_data(net: Net, table: str, header: list[str], cells: list[Any]) -> bool:
-    """Tell whether a row that starts with ``#`` is one of the table, such as that of "# 1 Pump"."""
-    known = meanings(table, header)
-    filled = set()
-    for position, cell in enumerate(cells):
-        if position in known and cell != "" and (not known[position].unit or re.search(r"\d", str(cell))):
-            filled.add(known[position].column)
-    if lacking(table, filled):
-        return False
-    if 0 not in known or known[0].column == "name":
-        return True
-    target = COLUMNS[table][known[0].column].refers
-    return parse.Finder(net, "bus" if target == "road_node" else target).knows(cells[0])
-
-
-def without_comments(net: Net, table: str, sheet: Sheet) -> Sheet:
-    """Leave out the rows that start with ``# `` and are no data. Name each row whose kind might be mistaken."""
-    kept = []
-    as_data = []
-    as_comment = []
-    for row_number, cells in sheet.rows:
-        if not (cells and isinstance(cells[0], str) and re.match(r"#(\s|$)", cells[0])):
-            kept.append((row_number, cells))
-        elif _is_data(net, table, sheet.header, cells):
-            kept.append((row_number, cells))
-            as_data.append(row_number)
-        elif len(cells) > 1 or len(sheet.header) == 1:
-            as_comment.append(row_number)
-    if as_data:
-        rows = counted("row", as_data)
-        logger.warning("%s %s: read as data, in spite of the #. Delete what is a comment.", sheet.source, rows)
-    if as_comment:
-        logger.warning("%s %s: skipped as a comment, because of the #.", sheet.source, counted("row", as_comment))
-    return replace(sheet, rows=kept)
-
-
 def each_row(sheet: Sheet, read_row: Callable[[list[Any]], T]) -> list[T]:
     """Read all rows, or raise what is wrong with them, under their numbers in the file."""
     if not sheet.rows:
@@ -142,7 +111,9 @@ def each_row(sheet: Sheet, read_row: Callable[[list[Any]], T]) -> list[T]:
 
 def _is_given(column: str, cell: Any) -> bool:
     """Say whether a cell holds a value. A word that elsewhere stands for "empty" is a name like any other."""
-    return cell != "" and (column == "name" or not parse.is_empty(cell))
+    if column == "name":
+        return cell != ""
+    return not parse.is_empty(cell) and str(cell).casefold() not in _WORDS_FOR_EMPTY.get(column, ())
 
 
 def _resolve_line(net: Net, row: dict[str, Any]) -> None:
@@ -203,7 +174,8 @@ def table_rows(net: Net, table: str, sheet: Sheet) -> pd.DataFrame:
             except parse.CellError as error:
                 raise parse.CellError(f"in {sheet.header[position]!r}, {error}") from error
         if missing := lacking(table, set(row)):
-            raise parse.CellError(f"{listing(missing)} is empty. Fill it in, or remove the row")
+            verb = "is" if len(missing) == 1 else "are"
+            raise parse.CellError(f"{listing(missing)} {verb} empty. Fill in the row, or remove it")
         if "line" in columns:
             _resolve_line(net, row)
         return row

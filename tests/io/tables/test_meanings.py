@@ -57,6 +57,7 @@ def holds(frame, **columns):
         ("critical_load", "name,bus,p_kw\n# checked in May\n#1 Pump,1,100", {"name": ["#1 Pump"]}),
         ("critical_load", "bus,p_mw\n1,1.125", {"p_mw": [1.125]}),
         ("candidate_gen", "bus;max_p_mw;cost\n1;0,2;10.000", {"cost": [1e4]}),
+        ("critical_load", "name,bus,p_kw\n---,-,-\nPump,1,60\nClinic,2,40\nTotal,3,20\n```", {"bus": [1, 2, 3]}),
         # Profiles
         ("power_profile", "Date,Time,Mill (kW)\n31.01.2025,23:00,900\n31.01.2025,24:00,800", {"time_h": [0, 1]}),
         ("power_profile", "Time,Date,Mill\n11:30 PM,1/31/2025,1\n12:00 AM,2/1/2025,1", {"time_h": [0, 0.5]}),
@@ -93,6 +94,8 @@ def test_what_is_plain_is_read_without_a_word(tmp_path, caplog, table, text, wan
             "times of day",
         ),
         ("power_profile", "time,Mill\n01/02/2025 23:00,1\n02/02/2025,1", {"time_h": [0, 1]}, "1 h or 721 h"),
+        ("critical_load", "name,bus,p_kw\nPump,1,60\nClinic,2,40\nTotal,3,100", {"bus": [1, 2]}, "row 4: skipped"),
+        ("damage", "index,line\n0,2", {"line": [2]}, "not using the columns 'index'"),
         # Magnitudes
         ("mer", "bus,max_p_mw\n1,500", {"max_p_mw": [500]}, "If that is kW"),
         ("mer_type", "max_p_kw,cost_per_year\n0.5,9000", {"max_p_mw": [0.0005]}, "If that is MW"),
@@ -119,6 +122,8 @@ def test_what_is_assumed_is_said(tmp_path, caplog, table, text, wanted, words):
         ("candidate_gen", "bus,Rating (kVA),cost\n1,500,9", "apparent power.*max_p_kw"),
         ("candidate_gen", "bus,max_p_kw,cost\n1,200,10.000", "10000 or about 10"),
         ("candidate_gen", "bus;max_p_mw;cost\n1;0.2;$10.000", "10000 or about 10"),
+        ("mer", "bus,kW,available_h\n1,500,never", "'never' is no number"),
+        ("power_profile", "time,Mill\n2025-01-31,1\nsoon,1", "row 3 has 'soon'"),
         ("mer", "bus,Capacity\n1,500", "max_p_kw or max_p_mw"),
         ("mer", "bus,kW,Quantity\n1,500,3", "a row of its own"),
         ("mer", "bus,kW,Fuel (l)\n1,500,900", "fuel_kwh"),
