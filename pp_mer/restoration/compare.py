@@ -1,15 +1,16 @@
 """Restoration under different strategies and repair plans, side by side."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pandas as pd
 
-from pp_mer.common.arguments import counted
+from pp_mer.common.arguments import counted, number
 from pp_mer.common.summary import Summary
 from pp_mer.common.types import Net
 from pp_mer.errors import InputError
-from pp_mer.restoration.run import run_restoration
+from pp_mer.optimization.clock import Clock
+from pp_mer.restoration.run import TIME_LIMIT_S, run_restoration
 from pp_mer.tables.access import result_tables, store
 from pp_mer.tables.checks import table
 from pp_mer.tables.edit import replace
@@ -20,12 +21,26 @@ _STRATEGIES: dict[str, dict[str, Any]] = {
     "switching only": {"use_mers": False},
     "switching and fleet": {"use_mers": True},
 }
+_STRATEGY_TIME = (1.0, 3.0, 6.0)  # their parts of the time limit. What one does not use passes to the next
 _CURVE_COLUMNS = ["start_h", "served_mw", "served_percent", "weighted_served_mw"]
 
 
 def _shallow_copy(net: Net) -> Net:
     """Return a net that shares this one's tables. That is safe, since a run replaces tables and edits none."""
     return type(net)(dict(net))
+
+
+def _run_all(
+    runs: Mapping[str, tuple[Net, dict[str, Any]]], time_parts: Sequence[float], time_limit_s: float
+) -> dict[str, Summary]:
+    """Plan for each net with its options, within one time limit. After Ctrl-C, the rest get only their first plans."""
+    clock = Clock(number("time_limit_s", time_limit_s))
+    summaries = {}
+    with clock.interruptible():
+        for position, (name, (net, options)) in enumerate(runs.items()):
+            seconds = clock.left_s * time_parts[position] / sum(time_parts[position:])
+            summaries[name] = run_restoration(net, **(options | {"time_limit_s": seconds}))
+    return summaries
 
 
 def _metrics_table(summaries: Mapping[str, Summary]) -> pd.DataFrame:
@@ -52,7 +67,7 @@ def compare_restoration(net: Net, **options: Any) -> pd.DataFrame:
         A net with ``net.damage``. It gets the results of the plan with the fleet, and the three recovery curves in
         ``net.res_restoration_comparison``.
     **options
-        Those of :func:`run_restoration`. The time limit in seconds holds for each of the three runs.
+        Those of :func:`run_restoration`. The time limit in seconds holds for the three runs together.
 
     Returns
     -------
@@ -60,11 +75,9 @@ def compare_restoration(net: Net, **options: Any) -> pd.DataFrame:
         A row for each of ``"no action"``, ``"switching only"`` and ``"switching and fleet"``. The columns are the
         figures of :func:`run_restoration`'s summary, without ``notes``; their names give their units.
     """
-    copies = {}
-    summaries = {}
-    for name, changes in _STRATEGIES.items():
-        copies[name] = _shallow_copy(net)
-        summaries[name] = run_restoration(copies[name], **(options | changes))
+    copies = {name: _shallow_copy(net) for name in _STRATEGIES}
+    runs = {name: (copies[name], options | changes) for name, changes in _STRATEGIES.items()}
+    summaries = _run_all(runs, _STRATEGY_TIME, options.get("time_limit_s", TIME_LIMIT_S))
     metrics = _metrics_table(summaries)
     _store_comparison(net, copies, kept="switching and fleet")
     return metrics
@@ -95,7 +108,7 @@ def compare_repair_plans(net: Net, plans: Mapping[str, Mapping[int, float]], **o
         back. A damaged line that a plan omits is never repaired in it.
     **options
         Those of :func:`run_restoration`, but ``optimize_repairs`` is always False. The time limit in seconds holds
-        for each run.
+        for all runs together.
 
     Returns
     -------
@@ -114,7 +127,8 @@ def compare_repair_plans(net: Net, plans: Mapping[str, Mapping[int, float]], **o
     # All plans are checked before the first is solved.
     copies = {name: _with_repair_plan(net, damage, name, dict(plan)) for name, plan in plans.items()}
     options["optimize_repairs"] = False
-    summaries = {name: run_restoration(copy, **options) for name, copy in copies.items()}
+    runs = {name: (copy, options) for name, copy in copies.items()}
+    summaries = _run_all(runs, [1.0] * len(runs), options.get("time_limit_s", TIME_LIMIT_S))
     metrics = _metrics_table(summaries)
     _store_comparison(net, copies, kept=metrics["weighted_served_mwh"].idxmax())
     return metrics

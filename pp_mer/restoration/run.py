@@ -1,21 +1,21 @@
 """The public calls of restoration: build, solve, and both at once."""
 
 import logging
-import time
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
-from pp_mer.common.arguments import choice, counted, listing, number, whole
+from pp_mer.common.arguments import choice, counted, number, whole
 from pp_mer.common.progress import reporting
 from pp_mer.common.summary import Summary
-from pp_mer.common.types import Array, Net, Progress
+from pp_mer.common.types import Net, Progress
 from pp_mer.errors import InputError
-from pp_mer.optimization.gap import INTERRUPTED, relative_gap, status_word
-from pp_mer.optimization.matrix import Matrix
-from pp_mer.optimization.solver import HIGHS, Solver, named_solver
+from pp_mer.optimization.clock import Clock
+from pp_mer.optimization.gap import status_word
+from pp_mer.optimization.solver import HIGHS, named_solver
 from pp_mer.restoration.actions import action_list
+from pp_mer.restoration.ending import ending_notes
 from pp_mer.restoration.inputs import Case, given_plan_is_workable, read_case, read_horizon, wants_crews
 from pp_mer.restoration.metrics import resilience
 from pp_mer.restoration.results import tables
@@ -23,17 +23,13 @@ from pp_mer.restoration.views import add_labelled_views
 from pp_mer.scheduling.model.build import build
 from pp_mer.scheduling.model.frame import Frame
 from pp_mer.scheduling.problem import Settings
-from pp_mer.scheduling.solve.search import ScheduleSearch
-from pp_mer.scheduling.solve.stages import find_plan
-from pp_mer.scheduling.solve.tidying import tidy
-from pp_mer.scheduling.solve.verification import verify
-from pp_mer.tables.access import names, result_tables, store_results, values
+from pp_mer.scheduling.solve.goal import UNSERVED_GAP, Goal, gap_figures
+from pp_mer.scheduling.solve.planner import Answer, Request, find_answer
+from pp_mer.tables.access import store_results
 
 logger = logging.getLogger(__name__)
 
-# Shares of the time limit that the search leaves for what follows it: tidying alone, or tidying and the AC loop.
-_TIDYING_RESERVE = 0.05
-_AC_RESERVE = 0.2
+TIME_LIMIT_S = 600.0  # the default
 # The share of the time limit for a given repair plan. Optimising the order is the harder problem, and gets the rest.
 _GIVEN_ORDER_SHARE = 0.3
 
@@ -58,7 +54,14 @@ class _Origin:
 
     frame: Frame = field(repr=False)
     case: Case = field(repr=False)
-    given_h: Array  # by damage: the repair time that the user gave, or inf
+
+
+class _Wishes(NamedTuple):
+    """The arguments that shape the search."""
+
+    goal: Goal
+    ac_feasible: bool
+    solver: str
 
 
 def build_restoration_model(
@@ -112,23 +115,38 @@ def build_restoration_model(
     options = _ModelOptions(
         periods, period_h, use_mers, optimize_repairs, pickup, max_switch_operations, isolation, ties
     )
-    model = _build(net, options)
-    add_labelled_views(model.pp_mer.frame, model.pp_mer.case.baseline.feeder)
-    return model
+    case = _read(net, options)
+    frame = build(case.problem)
+    frame.model.pp_mer = _Origin(frame, case)
+    add_labelled_views(frame, case.baseline.feeder)
+    return frame.model
 
 
-def _build(net: Net, options: _ModelOptions) -> Any:
-    """Read the net and build its model, which remembers what it was built from."""
+def _read(net: Net, options: _ModelOptions) -> Case:
     cap = options.max_switch_operations
     if cap is not None:
         cap = whole("max_switch_operations", cap, low=0)
     settings = Settings(pickup=choice("pickup", options.pickup, ("partial", "whole")), max_switch_operations=cap)
     with_crews = wants_crews(net) if options.optimize_repairs is None else options.optimize_repairs
     horizon = read_horizon(net, options.periods, options.period_h)
-    case = read_case(net, horizon, settings, options.use_mers, with_crews, options.isolation, options.ties)
-    frame = build(case.problem)
-    frame.model.pp_mer = _Origin(frame, case, case.damage.repaired_h)
-    return frame.model
+    return read_case(net, horizon, settings, options.use_mers, with_crews, options.isolation, options.ties)
+
+
+def _read_wishes(unserved_gap: float | None, gap: float | None, ac_feasible: bool, solver: str) -> _Wishes:
+    if gap is not None:
+        gap = number("gap", gap, high=1.0)
+    if unserved_gap is not None:
+        unserved_gap = number("unserved_gap", unserved_gap, high=1.0)
+    elif gap is None:
+        unserved_gap = UNSERVED_GAP
+    if solver != HIGHS:
+        named_solver(solver)  # a missing solver fails before any work is done
+    return _Wishes(Goal(gap, unserved_gap), ac_feasible, solver)
+
+
+def _search(case: Case, wishes: _Wishes, clock: Clock, frame: Frame | None = None) -> Answer:
+    request = Request(case.problem, case.whole, case.baseline, case.damage.repaired_h, *wishes)
+    return find_answer(request, clock, frame)
 
 
 def solve_restoration_model(
@@ -136,7 +154,8 @@ def solve_restoration_model(
     model: Any,
     *,
     ac_feasible: bool = True,
-    time_limit_s: float = 600.0,
+    time_limit_s: float = TIME_LIMIT_S,
+    unserved_gap: float | None = None,
     gap: float | None = None,
     solver: str = HIGHS,
     progress: bool | Progress = False,
@@ -150,14 +169,17 @@ def solve_restoration_model(
     model : pyomo.environ.ConcreteModel
         That model, with any linear constraints added.
     ac_feasible : bool
-        True tightens the linear model until every period holds in an AC power flow. False returns the linear plan,
-        still with its AC verdict.
+        True seeks the best plan that holds in an AC power flow. False seeks the best of the linear model, which has no
+        losses, and still gives its AC verdict.
     time_limit_s : float
-        The search ends after so many seconds, or on Ctrl-C, with the best plan so far. Finishing that plan and
-        checking it in AC can take a little longer.
+        The seconds for the whole call. Then, or on Ctrl-C, the best plan so far comes back. The first call after
+        installation also compiles code, which does not count.
+    unserved_gap : float, optional
+        The search also ends once no plan can serve more than this share, from 0 to 1, of the weighted energy that
+        this one leaves unserved. The default is 0.05, unless only ``gap`` is given.
     gap : float, optional
-        The search also ends at this relative gap, from 0 to 1. The default is 0.001, or 0.02 where switches times
-        periods exceed 400.
+        The same as a share of all the weighted energy served, most of which the damage may never have touched. If both
+        are given, both must be reached.
     solver : str
         ``"highs"``, or the name of another Pyomo solver.
     progress : bool or function
@@ -179,56 +201,39 @@ def solve_restoration_model(
     if not isinstance(origin, _Origin) or not origin.case.baseline.feeder.bus.equals(net.bus.index):
         raise InputError("The model was not built from this net. Pass the result of build_restoration_model(net).")
     limit_s = number("time_limit_s", time_limit_s)
-    if gap is not None:
-        gap = number("gap", gap, high=1.0)
-    if solver != HIGHS:
-        named_solver(solver)  # a missing solver fails before any work is done
-    case = origin.case
-    started = time.monotonic()
+    wishes = _read_wishes(unserved_gap, gap, ac_feasible, solver)
     with reporting(progress) as report:
-        matrix = Matrix(model)
-        engine = Solver(matrix, solver, limit_s, report)
-        search = ScheduleSearch(origin.frame, engine, gap)
-        with engine.interruptible():
-            find_plan(search, origin.given_h, reserve=_AC_RESERVE if ac_feasible else _TIDYING_RESERVE)
-            proven = search.gap_is_closed
-            tidy(search)
-            # Status and gap are those of the linear model, so they are read before the AC loop tightens it.
-            # Tidying may give up a trifle of the objective, which does not undo a proof; a bound given up does.
-            proven = (proven and not search.bound_was_invalid) or search.gap_is_closed
-            linear_value = search.best.value
-            bound = search.bound
-            checked, x = verify(search, case.baseline, repair=ac_feasible)
-        by_period, details = tables(net, case, checked)
-        details["action"] = action_list(net, case, details)
-    matrix.assign(x)
-    final_value = float(matrix.gain @ x) + matrix.offset
-    objective_scale = max(abs(bound), search.least_objective, 1e-12)
+        clock = Clock(limit_s, report)
+        with clock.interruptible():
+            return _report(net, origin.case, _search(origin.case, wishes, clock, origin.frame), clock)
+
+
+def _report(net: Net, case: Case, answer: Answer, clock: Clock, **more_figures: float) -> Summary:
+    """Fill the net's result tables, and return the summary."""
+    case = replace(case, problem=answer.problem)
+    plan = answer.checked.plan
+    by_period, details = tables(net, case, answer.checked)
+    details["action"] = action_list(net, case, details)
+    figures = resilience(case.problem, by_period)
     summary = Summary(
-        status=status_word(proven, engine.interrupted),
-        gap=relative_gap(linear_value, bound, search.least_objective),
+        status=status_word(answer.proven, clock.interrupted),
+        **gap_figures(figures["weighted_served_mwh"], figures["weighted_energy_not_served_mwh"], answer.distance),
         ac_ok=bool(by_period["ac_ok"].all()),
-        ac_cost=max(linear_value - final_value, 0.0) / objective_scale,
-        **resilience(case.problem, by_period),
+        ac_cost=answer.ac_cost,
+        **figures,
         switch_operations=details["action"]["action"].isin(["open", "close"]).sum(),
         mer_trips=len(details["trip"]),
         periods=case.problem.horizon.periods,
         period_h=case.problem.horizon.period_h,
-        solve_time_s=time.monotonic() - started,
-        notes=[*_end_state_notes(net, details["switch"]), *case.notes, *search.notes, *_ac_notes(by_period)],
+        solve_time_s=clock.elapsed_s,
+        notes=[*ending_notes(net, case, plan, details["switch"]), *case.notes, *answer.notes, *_ac_notes(by_period)],
+        **more_figures,
     )
-    logger.info("Restoration ends %s, with a gap of %.3g %%", summary.status, 100 * summary.gap)
+    logger.info(
+        "Restoration ends %s, with a gap of %.3g %% of what is unserved", summary.status, 100 * summary.unserved_gap
+    )
     store_results(net, "restoration", summary, by_period, **details)
     return summary
-
-
-def _end_state_notes(net: Net, switch_states: pd.DataFrame) -> list[str]:
-    """Name the switches that the plan leaves out of their normal state."""
-    final = switch_states.groupby("switch", sort=False)["closed"].last()
-    moved = final.index[final != values(net.switch, "closed", True)]
-    if moved.empty:
-        return []
-    return [f"The plan ends with these switches out of their normal state: {listing(names(net, 'switch', moved), 20)}."]
 
 
 def _ac_notes(by_period: pd.DataFrame) -> list[str]:
@@ -250,7 +255,8 @@ def run_restoration(
     optimize_repairs: bool | None = None,
     pickup: str = "partial",
     max_switch_operations: int | None = None,
-    time_limit_s: float = 600.0,
+    time_limit_s: float = TIME_LIMIT_S,
+    unserved_gap: float | None = None,
     gap: float | None = None,
     solver: str = HIGHS,
     isolation: str | None = None,
@@ -282,14 +288,17 @@ def run_restoration(
     ties : {"auto", "switches", "lines", "all", "none"}, optional
         What the plan may close: open switches, out-of-service lines, both, or nothing. By default the net's option.
     ac_feasible : bool
-        True tightens the linear model until every period holds in an AC power flow. False returns the linear plan,
-        still with its AC verdict.
+        True seeks the best plan that holds in an AC power flow. False seeks the best of the linear model, which has no
+        losses, and still gives its AC verdict.
     time_limit_s : float
-        The search ends after so many seconds, or on Ctrl-C, with the best plan so far. Finishing that plan and
-        checking it in AC can take a little longer.
+        The seconds for the whole call. Then, or on Ctrl-C, the best plan so far comes back. The first call after
+        installation also compiles code, which does not count.
+    unserved_gap : float, optional
+        The search also ends once no plan can serve more than this share, from 0 to 1, of the weighted energy that
+        this one leaves unserved. The default is 0.05, unless only ``gap`` is given.
     gap : float, optional
-        The search also ends at this relative gap, from 0 to 1. The default is 0.001, or 0.02 where switches times
-        periods exceed 400.
+        The same as a share of all the weighted energy served, most of which the damage may never have touched. If both
+        are given, both must be reached.
     solver : str
         ``"highs"``, or the name of another Pyomo solver.
     progress : bool or function
@@ -298,9 +307,11 @@ def run_restoration(
     Returns
     -------
     Summary
-        - ``status``: ``"optimal"`` (within the gap asked for), ``"feasible"`` or ``"interrupted"``; and ``gap``, the
-          relative gap reached. Both are of the linear model.
-        - ``ac_ok``: whether every period holds in AC. ``ac_cost``: the share of the objective given up for that.
+        - ``status``: ``"optimal"`` (proven to be within the gaps asked for), ``"feasible"`` or ``"interrupted"``.
+        - ``weighted_energy_not_served_bound_mwh``: no plan leaves less. ``unserved_gap`` is the plan's distance from
+          that as a share of its own weighted energy not served, and ``gap`` as a share of what could be served.
+        - ``ac_ok``: whether every period holds in AC. ``ac_cost``: the share of the linear model's weighted energy
+          served that is given up for that; 0 if that model was not needed.
         - ``served_mwh`` and ``energy_not_served_mwh``, and each with ``weighted_`` before it.
         - ``time_to_recover_h``: hours until all demand is served for good; None if that is beyond the horizon.
         - ``phi_percent_per_h``, ``lambda_percent``, ``epsilon_h``, ``pi_percent_per_h``: the ΦΛΕΠ metrics. They say how
@@ -316,53 +327,33 @@ def run_restoration(
     SolverError
         If the solver is missing, or not even doing nothing keeps the net's limits.
     """
-    started = time.monotonic()
     limit_s = number("time_limit_s", time_limit_s)
+    wishes = _read_wishes(unserved_gap, gap, ac_feasible, solver)
     options = _ModelOptions(
         periods, period_h, use_mers, optimize_repairs, pickup, max_switch_operations, isolation, ties
     )
+    with reporting(progress) as report:
+        clock = Clock(limit_s, report)
+        with clock.interruptible():
+            case = _read(net, options)
+            if optimize_repairs and given_plan_is_workable(net):
+                return _against_given_plan(
+                    net, case, _read(net, replace(options, optimize_repairs=False)), wishes, clock
+                )
+            return _report(net, case, _search(case, wishes, clock), clock)
 
-    def solve(target: Net, optimize: bool | None, time_share: float = 1.0) -> Summary:
-        model = _build(target, replace(options, optimize_repairs=optimize))
-        seconds = max(limit_s - (time.monotonic() - started), 0.0) * time_share
-        return solve_restoration_model(
-            target, model, ac_feasible=ac_feasible, time_limit_s=seconds, gap=gap, solver=solver, progress=progress
-        )
 
-    if not optimize_repairs or not given_plan_is_workable(net):
-        return solve(net, optimize_repairs)
+def _against_given_plan(net: Net, case: Case, given_case: Case, wishes: _Wishes, clock: Clock) -> Summary:
+    """Plan for the given repair times on their own too, so that the optimised order is never worse."""
+    given = _search(given_case, wishes, clock.part(_GIVEN_ORDER_SHARE))
+    answer = _search(case, wishes, clock)
 
-    # The given plan is solved on its own too, so that the optimised order is never worse, in AC as well.
-    given_net = _shallow_copy(net)
-    optimized_net = _shallow_copy(net)
-    given = solve(given_net, optimize=False, time_share=_GIVEN_ORDER_SHARE)
-    optimized = given if given.status == INTERRUPTED else solve(optimized_net, optimize=True)
-    if _merit(optimized, ac_feasible) > _merit(given, ac_feasible):
-        winner = optimized_net
-        figures = dict(optimized)
-    else:
-        winner = given_net
+    def merit(each: Answer) -> tuple[bool, float]:
+        return not (wishes.ac_feasible and each.checked.failures), each.served
+
+    if merit(given) >= merit(answer):
         # Only the search over all orders has a bound on the problem that was asked.
-        figures = {**given, "status": optimized.status, "gap": optimized.gap}
-        figures["notes"] = [*given.notes, "No repair order was found that beats the given plan, so that is kept."]
-    figures["given_order_weighted_served_mwh"] = given.weighted_served_mwh
-    figures["solve_time_s"] = time.monotonic() - started
-    summary = Summary(**figures)
-    store_results(net, "restoration", summary, winner.res_restoration, **_detail_tables(winner))
-    return summary
-
-
-def _shallow_copy(net: Net) -> Net:
-    """Return a net that shares the input tables, and takes results of its own."""
-    return type(net)(dict(net))
-
-
-def _merit(summary: Summary, ac_feasible: bool) -> tuple[bool, float]:
-    """Rank a plan: first by whether it holds in AC, if that is asked for, then by what it serves."""
-    return summary.ac_ok or not ac_feasible, summary.weighted_served_mwh
-
-
-def _detail_tables(net: Net) -> dict[str, pd.DataFrame]:
-    """Return a net's detailed restoration results, by the last part of their names."""
-    prefix = "res_restoration_"
-    return {key.removeprefix(prefix): net[key] for key in result_tables(net, prefix) if key != prefix + "summary"}
+        notes = [*given.notes, "No repair order was found that beats the given plan, so that is kept."]
+        case = given_case
+        answer = replace(given, bound=max(answer.bound, given.served), proven=answer.proven, notes=notes)
+    return _report(net, case, answer, clock, given_order_weighted_served_mwh=given.served)

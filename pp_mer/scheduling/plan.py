@@ -7,8 +7,8 @@ import numpy as np
 from pp_mer.ac.state import FIXED, SLACK, Source, State, grid_source, live_branches
 from pp_mer.common.types import Array
 from pp_mer.feeder.damage import broken_masks
+from pp_mer.scheduling.baseline import Baseline
 from pp_mer.scheduling.model.names import ModelColumns
-from pp_mer.scheduling.network import Baseline
 from pp_mer.scheduling.problem import Problem
 from pp_mer.scheduling.solve.sequences import Routes, cleared, repaired_in, routes_in
 

@@ -7,7 +7,7 @@ import numpy as np
 from pp_mer.ac.limits import TOLERANCE, Violation, violations
 from pp_mer.ac.state import FIXED, Flow
 from pp_mer.common.types import Array
-from pp_mer.scheduling.network import Baseline
+from pp_mer.scheduling.baseline import Baseline
 from pp_mer.scheduling.plan import Plan, StepState, step_state
 from pp_mer.scheduling.problem import Battery, Horizon, Problem, Resource
 

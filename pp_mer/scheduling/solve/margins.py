@@ -12,7 +12,7 @@ from pp_mer.ac.limits import TOLERANCE
 from pp_mer.ac.state import Flow
 from pp_mer.common.types import Array
 from pp_mer.feeder.injections import Unit
-from pp_mer.scheduling.network import Baseline
+from pp_mer.scheduling.baseline import Baseline
 from pp_mer.scheduling.plan import StepState
 from pp_mer.scheduling.solve.ac_check import Checked
 from pp_mer.scheduling.solve.search import ScheduleSearch

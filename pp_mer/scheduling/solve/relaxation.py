@@ -52,7 +52,7 @@ def solve_relaxation(search: ScheduleSearch, task: Task, whole: Array, seconds: 
     if root.x is None or not undecided.any() or root.value <= search.best.value + search.slack:
         return root
 
-    slack = allowed_slack(search.gap, root.value)
+    slack = search.slack_at(root.value)
     rows = _rows_that_matter(search, linear, root.value, deadline)
     mixed = linear._replace(
         integer=undecided, rows=rows, gap=_ROUTING_SHARE * slack, seconds=deadline - time.monotonic()
@@ -67,9 +67,7 @@ def solve_relaxation(search: ScheduleSearch, task: Task, whole: Array, seconds: 
 
 def _rows_that_matter(search: ScheduleSearch, linear: Task, root_value: float, deadline: float) -> Array:
     """Mark a linear relaxation's rows, less each optional group that its optimum hardly depends on."""
-    allowed_rise = min(
-        _RISE_SHARE_OF_SLACK * allowed_slack(search.gap, root_value), _RISE_SHARE_OF_BOUND * abs(root_value)
-    )
+    allowed_rise = min(_RISE_SHARE_OF_SLACK * search.slack_at(root_value), _RISE_SHARE_OF_BOUND * abs(root_value))
     rows = linear.rows
     assert rows is not None
     for roles in _OPTIONAL_ROWS:

@@ -14,6 +14,7 @@ from pp_mer.optimization.gap import allowed_slack, checked_upper_bound
 from pp_mer.optimization.solver import Solution, Solver, Task
 from pp_mer.scheduling.model.frame import Frame
 from pp_mer.scheduling.model.names import ModelColumns
+from pp_mer.scheduling.problem import Problem, waiting
 
 logger = logging.getLogger(__name__)
 
@@ -22,14 +23,23 @@ _FEW_SWITCHES = 400
 FINE_GAP = 0.001
 _COARSE_GAP = 0.02  # the default with more switches, where the last percent would take most of the time
 _LEAST_OBJECTIVE_SHARE = 1e-6  # of all demand: an objective below this counts as this much in a relative gap
+# The objective also counts the costs, so its distance from all demand overstates the energy not served.
+_UNSERVED_MARGIN = 0.8
+_LEAST_SLACK_SHARE = 1e-5  # of all demand, or ten switch operations: where all is served, fewer are not worth a proof
 _IDLE_MW = 1e-7  # less is the solver's rounding
 _LIFTED_MAX_V = 4.0  # squared pu: no limit in effect, yet finite
+
+
+def has_few_switches(problem: Problem) -> bool:
+    """Tell whether the solver can afford to choose all of a problem's switch states at once."""
+    usable = ~waiting(problem.outages.branch_gate, problem.outages.down(problem.horizon))
+    return np.count_nonzero(usable & problem.network.switchable) <= _FEW_SWITCHES
 
 
 class ScheduleSearch:
     """The incumbent and the bound, within limits on the variables that the AC loop may tighten."""
 
-    def __init__(self, frame: Frame, solver: Solver, gap: float | None) -> None:
+    def __init__(self, frame: Frame, solver: Solver, gap: float | None, unserved_gap: float | None = None) -> None:
         self.frame = frame
         self.problem = frame.problem
         self.solver = solver
@@ -44,6 +54,7 @@ class ScheduleSearch:
         self._few_switches = len(self.columns.closed) <= _FEW_SWITCHES
         default_gap = FINE_GAP if self._few_switches else _COARSE_GAP
         self.gap = default_gap if gap is None else gap
+        self._unserved_gap = unserved_gap
         # A bound that needs no search: no plan serves more than all demand, and no cost is negative.
         self.all_demand = float(np.maximum(self.problem.worth, 0.0).sum())
         self.least_objective = _LEAST_OBJECTIVE_SHARE * self.all_demand
@@ -101,7 +112,15 @@ class ScheduleSearch:
             reference = self._bound
         else:
             reference = self.all_demand
-        return allowed_slack(self.gap, reference, at_least=self.gap * self.least_objective)
+        return self.slack_at(reference)
+
+    def slack_at(self, value: float) -> float:
+        """Return how far a plan of this value may stay below the bound: by the gap, and by that on what is unserved."""
+        slack = allowed_slack(self.gap, value, at_least=self.gap * self.least_objective)
+        if self._unserved_gap is None:
+            return slack
+        on_unserved = _UNSERVED_MARGIN * self._unserved_gap * (self.all_demand - value)
+        return min(slack, max(on_unserved, _LEAST_SLACK_SHARE * self.all_demand))
 
     @property
     def gap_is_closed(self) -> bool:
@@ -112,8 +131,7 @@ class ScheduleSearch:
 
     def enter_stage(self, name: str) -> None:
         """Name the work that begins, for the log and the progress bar."""
-        logger.info("%s", name)
-        self.solver.stage = name
+        self.solver.enter_stage(name)
 
     def offer(self, plan: Solution) -> None:
         """Keep a plan if it is the best so far."""

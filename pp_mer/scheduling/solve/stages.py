@@ -10,6 +10,7 @@ import numpy as np
 
 from pp_mer.common.types import Array
 from pp_mer.errors import SolverError
+from pp_mer.optimization.clock import OutOfTime
 from pp_mer.optimization.solver import Task
 from pp_mer.scheduling.model.names import Role
 from pp_mer.scheduling.solve import sequences
@@ -30,10 +31,11 @@ _FALLBACK_NODES = 100  # the fallback has no time limit, so a count of nodes end
 _ANY_VALUE = -1e300  # as a target: the first plan will do
 
 
-def find_plan(search: ScheduleSearch, given_h: Array, reserve: float) -> None:
+def find_plan(search: ScheduleSearch, given_h: Array, reserve: float, first: Array | None = None) -> None:
     """Search until the gap is closed or only the share ``reserve`` of the time is left. There is always a plan.
 
     ``given_h`` holds the repair times that the user gave, by outage. Their order is one of those tried.
+    ``first`` holds the decisions of a plan to begin with.
     """
     reserved_s = reserve * search.solver.left_s
 
@@ -41,6 +43,9 @@ def find_plan(search: ScheduleSearch, given_h: Array, reserve: float) -> None:
         return search.solver.left_s - reserved_s
 
     search.offer_bound(search.all_demand)
+    if first is not None:
+        decisions = search.stays | search.repairs | search.switches
+        search.offer(search.complete(search.fixing(first, decisions, gap=search.slack / 2, seconds=left_s() / 2)))
     repairs_only = np.zeros(len(search.low))  # a plan in which no MER moves
     if search.problem.outages.crews is not None:
         repairs_only = _order_repairs(search, given_h, _REPAIR_ORDER_TIME * left_s())
@@ -51,14 +56,14 @@ def find_plan(search: ScheduleSearch, given_h: Array, reserve: float) -> None:
         search.offer_bound(bound)
     if not search.gap_is_closed and search.bound > -math.inf:
         _close_gap(search, left_s())
-    if not search.gap_is_closed:
+    if search.best.x is None or (first is None and not search.gap_is_closed and not search.solver.is_up()):
         _fall_back(search, repairs_only)
     search.check_bound()
 
 
 def _target(search: ScheduleSearch, bound: float) -> float:
     """Return the value from which a plan is within the gap of this bound."""
-    return bound * (1 - _TARGET_SHARE * search.gap)
+    return bound - _TARGET_SHARE * search.slack_at(bound - search.slack_at(bound))
 
 
 def _order_repairs(search: ScheduleSearch, given_h: Array, seconds: float) -> Array:
@@ -130,6 +135,8 @@ def _fall_back(search: ScheduleSearch, repairs_only: Array) -> None:
     if search.best.x is None and search.lift_voltage_limits():
         rows = ~search.matrix.rows_with(Role.VOLTAGE_DROP)
         search.offer(search.complete(search.fixing(x, no_action.low == no_action.high, rows=rows)))
+    if search.best.x is None and search.solver.is_up() and search.solver.strict:
+        raise OutOfTime
     if search.best.x is None:
         raise SolverError(
             "The model has no solution, not even that of doing nothing. Check constraints that you added, "

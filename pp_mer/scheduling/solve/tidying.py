@@ -13,7 +13,7 @@ from pp_mer.scheduling.solve import sequences
 from pp_mer.scheduling.solve.search import ScheduleSearch
 
 # Rewards, in switch operations.
-_NORMAL_REWARD = 0.9  # for each switch that ends as it normally is: below 1, so it breaks ties and adds no move
+_NORMAL_REWARD = 1.5  # for each switch that ends as it normally is: more than the move that takes it back
 _REPAIR_REWARD = 3.0  # for each period in which a line is back: more than the moves that its return calls for
 
 # Tidying gains no load, so its effort is capped: by nodes, and by a share of the time that the search has taken.
@@ -36,11 +36,14 @@ def tidy(search: ScheduleSearch, with_spare_mers: bool = False) -> None:
     held = _held_decisions(search, x, with_spare_mers)
     seconds = max(LEAST_SECONDS, _TIME_SHARE * (time.monotonic() - solver.started))
     all_repaired = _with_all_repairs(search, x)
-    starts = [x] if np.array_equal(all_repaired, x) else [all_repaired, x]
-    for start in starts:
+    attempts = [(x, held)] if np.array_equal(all_repaired, x) else [(all_repaired, held), (x, held)]
+    normal, when_repaired = _normal_once_repaired(search, all_repaired)
+    if (normal != all_repaired).any():
+        attempts.insert(0, (normal, held | when_repaired))
+    for start, fixed in attempts:
         task = search.fixing(
             start,
-            held,
+            fixed,
             start=start,
             gain=preferences,
             gap=operation_cost / 2,  # so that not one needless operation fits into the gap
@@ -55,6 +58,16 @@ def tidy(search: ScheduleSearch, with_spare_mers: bool = False) -> None:
         if dispatched.x is not None and preferences @ dispatched.x >= preferences @ x:
             search.replace_best(dispatched)
             return
+
+
+def _normal_once_repaired(search: ScheduleSearch, x: Array) -> tuple[Array, Array]:
+    """Return ``x`` with every switch in its normal state once all is repaired, and a mask of those switch states."""
+    problem = search.problem
+    all_repaired = sequences.repaired_in(problem, search.columns, x).all(axis=1)
+    closed = search.columns.closed.where(period=np.flatnonzero(all_repaired))
+    normal = x.copy()
+    normal[closed.at] = problem.network.normal[closed.axis("branch")]
+    return normal, closed.mask()
 
 
 def _operator_objective(search: ScheduleSearch, operation_cost: float) -> Array:

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from pp_mer.common.types import Array
 from pp_mer.optimization.solver import Solution
-from pp_mer.scheduling.network import Baseline
+from pp_mer.scheduling.baseline import Baseline
 from pp_mer.scheduling.plan import read_plan
 from pp_mer.scheduling.solve.ac_check import Checked as Checked
 from pp_mer.scheduling.solve.ac_check import check

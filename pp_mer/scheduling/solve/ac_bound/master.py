@@ -1,0 +1,225 @@
+"""The fleet's routes and the loads' pickup over the periods, on islands that lose nothing and have no limits."""
+
+import itertools
+from collections import defaultdict
+
+import numpy as np
+
+from pp_mer.common.types import Array
+from pp_mer.feeder.graph import components
+from pp_mer.optimization.program import Program, Terms, times, total
+from pp_mer.scheduling.layout import arrival, legs
+from pp_mer.scheduling.problem import Problem, Resource, waiting
+from pp_mer.scheduling.solve.ac_bound.island import Cut, Island, constant_supply
+
+Stay = tuple[int, int, int]  # a source, a node and a period
+
+
+def islands_by_period(problem: Problem, periods: int) -> list[list[Island]]:
+    """Divide the nodes by what switching could join, with every repair at its earliest. Unloaded parts count too."""
+    network = problem.network
+    outages = problem.outages
+    ports = [node for source in problem.sources if source.vehicle or source.battery for node in source.places]
+    crew_job = np.isin(np.arange(len(outages.branch)), [] if outages.crews is None else outages.crews.jobs)
+    may_open = network.switchable | waiting(outages.branch_gate, crew_job)  # its repair may come later
+    found = []
+    for period, down in enumerate(outages.down(problem.horizon)[:periods]):
+        usable = np.flatnonzero(~waiting(outages.branch_gate, down))
+        label = components(len(network.node), network.ends[usable])
+        feeding = np.flatnonzero(~waiting(outages.grid_gate, down)).tolist()
+        islands = []
+        for each in np.unique(label[~waiting(outages.node_gate, down)]):
+            nodes = np.flatnonzero(label == each)
+            branches = usable[label[network.ends[usable, 0]] == each]
+            grids = [grid for grid in feeding if label[network.grids[grid].node] == each]
+            islands.append(Island(period, nodes, branches, may_open[branches], grids, np.intersect1d(nodes, ports)))
+        found.append(islands)
+    return found
+
+
+def _periods_apart(problem: Problem, source: Resource) -> Array:
+    """Count the least periods between a stay at one place and a stay at another, even by way of a third."""
+    apart = legs(problem, source)
+    for via in range(len(apart)):
+        apart = np.minimum(apart, apart[:, [via]] + 1 + apart[[via]])
+    return apart
+
+
+class Master:
+    """The first ``periods`` of a problem. Its objective is the weighted MWh that they serve."""
+
+    def __init__(self, problem: Problem, periods: int) -> None:
+        self.program = Program()
+        self.islands = [island for islands in islands_by_period(problem, periods) for island in islands]
+        self._problem = problem
+        self._periods = periods
+        self._connected: dict[Stay, int] = {}
+        self._power: dict[Stay, Terms] = {}
+        for i, source in enumerate(problem.sources):
+            if source.vehicle is not None and source.places:
+                self._define_route(i)
+            if source.vehicle is not None or source.battery is not None:
+                self._define_output(i)
+        self._stays_at: dict[tuple[int, int], list[Stay]] = defaultdict(list)
+        for stay in self._power:
+            self._stays_at[stay[1:]].append(stay)
+        self._define_capacity()
+        self._define_demand()
+
+    def _define_route(self, i: int) -> None:
+        """Keep a vehicle at one station at a time, and away for long enough before it arrives at the next."""
+        program = self.program
+        source = self._problem.sources[i]
+        apart = _periods_apart(self._problem, source)
+        busy = defaultdict(list)  # by period: connected, or on the way
+        for j, (node, first) in enumerate(zip(source.places, arrival(self._problem, source).tolist())):
+            least_away = int(np.delete(apart[:, j], j).min(initial=self._periods))
+            for t in range(first, self._periods):
+                here = self._connected[i, node, t] = program.variable(high=1.0, integer=True)
+                busy[t].append(here)
+                arrives = here
+                if t > first:
+                    arrives = program.variable(high=1.0)
+                    program.at_most([(1.0, here), (-1.0, self._connected[i, node, t - 1]), (-1.0, arrives)])
+                for before in range(max(t - least_away, 0), t):
+                    busy[before].append(arrives)
+        for columns in busy.values():
+            program.at_most(total(columns), 1.0)
+
+        # Longer drives than the shortest to a station
+        for j, node in enumerate(source.places):
+            others = np.delete(apart[:, j], j)
+            longer = range(others.min(initial=self._periods) + 1, others.max(initial=0) + 1)
+            for t, back in itertools.product(range(self._periods), longer):
+                too_far = [source.places[k] for k in np.flatnonzero(apart[:, j] >= back) if k != j]
+                stays = [(i, node, t), *((i, origin, t - back) for origin in too_far)]
+                if stays[0] in self._connected and t >= back:
+                    program.at_most(total(self._connected[stay] for stay in stays if stay in self._connected), 1.0)
+
+    def _define_output(self, i: int) -> None:
+        """Let a MER or a battery feed and charge where it is, within its energy. Driving takes none."""
+        program = self.program
+        source = self._problem.sources[i]
+        battery = source.battery
+        period_h = self._problem.horizon.period_h
+        most_charge_mw = -source.unit.min_p_mw
+        stored: Terms = []
+        for t in range(self._periods):
+            for node in source.places:
+                stay = i, node, t
+                if source.vehicle is not None and stay not in self._connected:
+                    continue
+                most_mw = float(source.available_mw[t])
+                if battery is None:  # more never serves less, since a surplus may be thrown away
+                    self._power[stay] = [(most_mw, self._connected[stay])]
+                    continue
+                given = program.variable(high=most_mw)
+                charged = program.variable(high=most_charge_mw)
+                self._power[stay] = [(1.0, given), (-1.0, charged)]
+                stored += [(-period_h / battery.efficiency, given), (period_h * battery.efficiency, charged)]
+                if source.vehicle is not None:
+                    loadings = [
+                        (1 / most, power) for most, power in ((most_mw, given), (most_charge_mw, charged)) if most
+                    ]
+                    program.at_most([*loadings, (-1.0, self._connected[stay])])
+            if battery is not None:
+                energy = program.variable(battery.min_mwh, battery.max_mwh)
+                program.equal([(1.0, energy), *times(-1, stored)], 0.0 if t else battery.initial_mwh)
+                stored = [(1.0, energy)]
+
+    def _define_capacity(self) -> None:
+        for (node, _), stays in self._stays_at.items():
+            mers = [self._connected[stay] for stay in stays if stay in self._connected]
+            if mers and len(mers) > self._problem.capacity[node]:
+                self.program.at_most(total(mers), self._problem.capacity[node])
+
+    def _load_classes(self) -> Array:
+        """Label the loads that the master cannot tell apart: in the same islands, and of the same weight and profile."""
+        loads = self._problem.loads
+        label = np.full((self._periods, len(self._problem.network.node)), -1)
+        for island in self.islands:
+            label[island.period, island.nodes] = island.nodes[0]
+        p_mw = loads.p_mw[: self._periods]
+        shape = np.round(p_mw / np.maximum(np.abs(p_mw).max(axis=0), 1e-300), 9)
+        return np.unique(np.vstack([label[:, loads.node], shape, loads.weight]).T, axis=0, return_inverse=True)[
+            1
+        ].ravel()
+
+    def _define_demand(self) -> None:
+        """Serve no more in an island than its sources give, and nothing unless one of them can form it."""
+        program = self.program
+        problem = self._problem
+        network = problem.network
+        self._class_of = self._load_classes()
+        class_node = problem.loads.node[np.unique(self._class_of, return_index=True)[1]]
+        standing = [source for source in problem.sources if source.vehicle is None and source.unit.forming]
+        self._share = np.full((self._periods, len(class_node)), -1)
+        self._served: list[Terms] = []  # along the islands
+        for t, islands in itertools.groupby(self.islands, lambda island: island.period):
+            worth = np.bincount(self._class_of, problem.worth[t])
+            p_mw = np.bincount(self._class_of, problem.loads.p_mw[t])
+            supply_mw = constant_supply(problem, t)[:, 0] + np.maximum(-network.shunt.real, 0.0) * network.max_v[t]
+            for island in islands:
+                classes = np.flatnonzero(np.isin(class_node, island.nodes))
+                shares = [program.variable(high=1.0, gain=each) for each in worth[classes]]
+                self._share[t, classes] = shares
+                self._served.append(list(zip(worth[classes].tolist(), shares)))
+                if island.grids or not shares:
+                    continue
+                stays = [stay for node in island.ports.tolist() for stay in self._stays_at[node, t]]
+                fed = [term for stay in stays for term in self._power[stay]]
+                program.at_most([*zip(p_mw[classes].tolist(), shares), *times(-1, fed)], supply_mw[island.nodes].sum())
+                if not any(source.places[0] in island.nodes for source in standing):
+                    mers = total((self._connected[stay] for stay in stays if stay in self._connected), -1.0)
+                    for share in shares:
+                        program.at_most([(1.0, share), *mers])
+        for t in range(1, self._periods):
+            if not problem.new_damage[t]:
+                for before, share in zip(self._share[t - 1].tolist(), self._share[t].tolist()):
+                    if before >= 0 and share >= 0:
+                        program.at_most([(1.0, before), (-1.0, share)])
+
+    def _inputs(self, island: Island) -> list[Terms]:
+        """Return the MW that each of an island's ports feeds, and then the most Mvar that the MERs there can."""
+        p_mw = []
+        q_mvar = []
+        for node in island.ports.tolist():
+            stays = self._stays_at[node, island.period]
+            mers = [stay for stay in stays if stay in self._connected]
+            p_mw.append([term for stay in stays for term in self._power[stay]])
+            q_mvar.append([(self._problem.sources[stay[0]].unit.max_q_mvar, self._connected[stay]) for stay in mers])
+        return p_mw + q_mvar
+
+    def add_cut(self, position: int, cut: Cut) -> None:
+        """Limit what the island at this position serves."""
+        inputs = self._inputs(self.islands[position])
+        allowed = [term for slope, terms in zip(cut.slopes.tolist(), inputs) for term in times(-slope, terms)]
+        self.program.at_most([*self._served[position], *allowed], cut.level)
+
+    # Reading a solution
+
+    def served_in(self, position: int, x: Array) -> float:
+        """Return the weighted MWh that the island at this position serves."""
+        return _value(self._served[position], x)
+
+    def inputs_in(self, position: int, x: Array) -> Array:
+        """Return the MW and then the Mvar of the ports of the island at this position."""
+        return np.array([_value(terms, x) for terms in self._inputs(self.islands[position])])
+
+    def decisions_in(self, x: Array) -> tuple[Array, Array, Array]:
+        """Return over the whole horizon each MER's node or -1, each source's MW, and each load's share."""
+        shape = self._problem.horizon.periods, len(self._problem.sources)
+        place = np.full(shape, -1)
+        for (i, node, t), column in self._connected.items():
+            if x[column] > 0.5:
+                place[t, i] = node
+        p_mw = np.zeros(shape)
+        for (i, _, t), terms in self._power.items():
+            p_mw[t, i] += _value(terms, x)
+        share = np.ones(self._problem.worth.shape)
+        share[: self._periods] = np.where(self._share < 0, 0.0, x[self._share])[:, self._class_of]
+        return place, p_mw, share
+
+
+def _value(terms: Terms, x: Array) -> float:
+    return float(sum(factor * x[column] for factor, column in terms))

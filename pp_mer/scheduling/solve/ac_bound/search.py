@@ -1,0 +1,131 @@
+"""The master and the islands take turns until the bound is near enough to the best plan, or no longer falls."""
+
+import logging
+from collections import defaultdict
+from collections.abc import Callable
+
+import numpy as np
+
+from pp_mer.common.types import Array
+from pp_mer.optimization.clock import Clock
+from pp_mer.scheduling.problem import waiting
+from pp_mer.scheduling.solve.ac_bound.island import Island, IslandRelaxation
+from pp_mer.scheduling.solve.ac_bound.master import Master
+from pp_mer.scheduling.solve.operated.search import OperatedSearch
+
+logger = logging.getLogger(__name__)
+
+_MOST_BRANCHES = 1500  # of an island that gets cuts; a larger one's program takes minutes
+_LINEAR_ROUNDS = 3  # with the routes relaxed. They are quick, and their cuts spare the integer rounds
+_MOST_ROUNDS = 30
+_MOST_NODES = 100  # of one solve of the master, so that it ends even with no time limit
+_MASTER_TIME = 0.4  # of what is left, for one solve of the master
+_MASTER_GAP = 0.15  # of the slack
+_PROGRESS = 0.02  # of the distance between plan and bound: a round that gains less is the last
+_WORTH_A_CUT = 0.01  # of the slack
+
+
+class BoundSearch:
+    """A bound on the weighted MWh that any plan serves in AC. The master's routes are offered to the plans' search."""
+
+    def __init__(self, plans: OperatedSearch, slack: Callable[[], float]) -> None:
+        """``slack`` gives the weighted MWh by which the best plan may stay below the bound."""
+        self._plans = plans
+        self._slack = slack
+        problem = self._problem = plans.problem
+        # The master leaves out the last periods, in which a plan already serves all.
+        periods = int(np.flatnonzero((plans.best.plan.share < 1).any(axis=1)).max(initial=0)) + 1
+        self._left_out = float(np.maximum(problem.worth[periods:], 0.0).sum())
+        self._master = Master(problem, periods)
+        self._relaxations: dict[tuple, IslandRelaxation] = {}
+        self._alike = defaultdict(list)  # the positions of the islands that share a relaxation, and its cuts
+        for position, island in enumerate(self._master.islands):
+            if self._can_relax(island):
+                self._alike[self._key(island)].append(position)
+        self._followed: set[bytes] = set()
+        self.bound = float(np.maximum(problem.worth, 0.0).sum())
+        self._offer(self._master.program.solve_linear(Clock()).bound)
+
+    def _key(self, island: Island) -> tuple:
+        return self._plans.model.first_alike[island.period], island.nodes[0], island.branches.tobytes(), *island.grids
+
+    def _can_relax(self, island: Island) -> bool:
+        """Tell whether an island is small enough, and whether its grids and its loops are there whatever the crews do."""
+        outages = self._problem.outages
+        if outages.crews is not None:
+            crew_job = np.isin(np.arange(len(outages.branch)), outages.crews.jobs)
+            if waiting(outages.grid_gate, crew_job)[island.grids].any():
+                return False
+        uncertain_loop = (self._problem.network.on_loop[island.branches] & island.may_open).any()
+        return 0 < len(island.branches) <= _MOST_BRANCHES and not uncertain_loop
+
+    @property
+    def _target(self) -> float:
+        """The bound that would do."""
+        return self._plans.served + self._slack()
+
+    def _offer(self, master_bound: float) -> None:
+        if master_bound + self._left_out < self.bound:
+            self.bound = master_bound + self._left_out
+            logger.info("No plan serves more than %.6g in AC; the best serves %.6g", self.bound, self._plans.served)
+
+    def tighten(self, clock: Clock) -> None:
+        """Lower the bound until it will do, or the cuts or the time run out."""
+        clock.enter_stage("Bounding what can be served in AC")
+        program = self._master.program
+        for round_number in range(_MOST_ROUNDS):
+            if self.bound <= self._target or clock.is_up():
+                return
+            is_linear = round_number < _LINEAR_ROUNDS
+            if is_linear:
+                found = program.solve_linear(clock)
+            else:
+                gap = _MASTER_GAP * self._slack()
+                found = program.solve_integer(clock.part(_MASTER_TIME), gap, self._target - self._left_out, _MOST_NODES)
+            distance = self.bound - self._plans.served
+            self._offer(found.bound)
+            if found.x is None or self.bound <= self._target:
+                return
+            if not is_linear:
+                self._follow(found.x, clock)
+                if round_number > _LINEAR_ROUNDS and self.bound - self._plans.served > (1 - _PROGRESS) * distance:
+                    return
+            if not self._add_cuts(found.x, clock) and not is_linear:
+                return
+
+    def _follow(self, x: Array, clock: Clock) -> None:
+        place, p_mw, share = self._master.decisions_in(x)
+        if place.tobytes() not in self._followed:
+            self._followed.add(place.tobytes())
+            self._plans.follow(clock, place, p_mw, share)
+
+    def _add_cuts(self, x: Array, clock: Clock) -> bool:
+        """Cut off a solution of the master where an island serves too much, and tell whether any does."""
+        master = self._master
+        problem = self._problem
+        is_cut_off = False
+        for key, positions in self._alike.items():
+            cuts = []
+            for position in positions:
+                island = master.islands[position]
+                inputs = master.inputs_in(position, x)
+                inside = np.isin(problem.loads.node, island.nodes)
+                in_best_plan = (problem.worth * self._plans.best.plan.share)[island.period, inside]
+                served = master.served_in(position, x) - _WORTH_A_CUT * self._slack()
+                # With no MER at work, the best plan shows what the island can serve whatever the fleet does.
+                unaided = not np.isin(self._plans.best.plan.place[island.period], island.ports).any()
+                if served <= unaided * in_best_plan.sum() and inputs.min(initial=0.0) >= 0 or served <= 0:
+                    continue
+                if clock.is_up() or any(cut.level + cut.slopes @ inputs < served for cut in cuts):
+                    continue
+                if key not in self._relaxations:
+                    records = self._plans.model.branch_records(island.period)
+                    self._relaxations[key] = IslandRelaxation(problem, island, records)
+                cut = self._relaxations[key].cut_at(inputs, clock)
+                if cut is not None and cut.level + cut.slopes @ inputs < served:
+                    cuts.append(cut)
+            for position in positions:
+                for cut in cuts:
+                    master.add_cut(position, cut)
+            is_cut_off |= bool(cuts)
+        return is_cut_off

@@ -1,0 +1,169 @@
+"""Other itineraries for one MER, the most promising first. An itinerary is its node in each period, or -1."""
+
+import itertools
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from pp_mer.common.types import Array
+from pp_mer.scheduling.layout import legs
+from pp_mer.scheduling.plan import Plan
+from pp_mer.scheduling.problem import Problem
+from pp_mer.scheduling.solve.operated import batteries
+from pp_mer.scheduling.solve.operated.dispatch import Outcome, operate_alone, unlimited
+from pp_mer.scheduling.solve.operated.period import PeriodModel
+
+AWAY = -1
+_MOST_TURNS = 16  # periods at which a new stay may begin or end; the itineraries grow with their square
+_SHORTLIST = 6  # by each of the two estimates
+
+
+class Roads:
+    """What one vehicle can be in time for."""
+
+    def __init__(self, problem: Problem, mer: int) -> None:
+        source = problem.sources[mer]
+        vehicle = source.vehicle
+        assert vehicle is not None
+        self.first_period = dict(zip(source.places, map(problem.horizon.first_from, vehicle.ready_h)))
+        pairs = itertools.product(source.places, repeat=2)
+        self._periods_away = dict(zip(pairs, legs(problem, source).ravel().tolist()))
+
+    def drivable(self, wished: list[int]) -> list[int]:
+        """Return an itinerary with each stay begun no sooner than the vehicle can be there."""
+        found = list(wished)
+        origin = AWAY
+        left = 0  # the period from which it is away from the origin
+        for period, node in enumerate(wished):
+            if node not in self.first_period:
+                found[period] = AWAY
+            elif node == origin:
+                found[left:period] = [node] * (period - left)  # it does not disconnect in order to come back
+            elif period < (self.first_period[node] if origin == AWAY else left + self._periods_away[origin, node]):
+                found[period] = AWAY
+            if found[period] != AWAY:
+                origin = node
+                left = period + 1
+        return found
+
+    def with_stay(self, itinerary: list[int], node: int, first: int, stop: int) -> list[int]:
+        """Add a stay from the period ``first`` until ``stop``, and leave the station before it in time."""
+        wished = list(itinerary)
+        wished[first:stop] = [node] * (stop - first)
+        for period in reversed(range(first)):
+            origin = wished[period]
+            if node == AWAY or origin == node:
+                break
+            if origin != AWAY:
+                if period + 1 + self._periods_away[origin, node] <= first:
+                    break
+                wished[period] = AWAY
+        return self.drivable(wished)
+
+
+def has_room(problem: Problem, place: Array) -> bool:
+    """Tell whether no station ever holds more MERs than it can."""
+    mers = place[:, [source.vehicle is not None for source in problem.sources]]
+    return all((mers == node).sum(axis=1).max() <= problem.capacity[node] for node in np.unique(mers[mers != AWAY]))
+
+
+def _turns(outcome: Outcome, mer: int, roads: Roads) -> list[int]:
+    """List the periods at which a new stay may begin or end. After the last in which a MER could help, none does."""
+    plan = outcome.plan
+    of_use = (plan.share < 1).any(axis=1) | (plan.place[:, mer] != AWAY)
+    stop = int(np.flatnonzero(of_use).max(initial=-1)) + 1
+    if stop < _MOST_TURNS:
+        return list(range(stop + 1))
+    repairs = np.flatnonzero(np.diff(outcome.down, axis=0).any(axis=1)) + 1
+    events = sorted(period for period in {0, stop, *repairs.tolist(), *roads.first_period.values()} if period <= stop)
+    spaced = np.linspace(0, len(events) - 1, _MOST_TURNS).round().astype(int)
+    return sorted({events[position] for position in spaced})
+
+
+def promising(model: PeriodModel, outcome: Outcome, mer: int, out_of_time: Callable[[], bool]) -> Iterator[Array]:
+    """Yield the fleet's places with one of this MER's stays added, moved or cut, by what that seems to be worth.
+
+    The estimates rest on each period operated alone, with the MER at each of its stations.
+    """
+    problem = model.problem
+    source = problem.sources[mer]
+    schedule = outcome.schedule
+    roads = Roads(problem, mer)
+    turns = _turns(outcome, mer, roads)
+    nodes = [AWAY, *source.places]
+    periods = np.arange(turns[-1])
+    share = np.zeros((len(periods), len(nodes), len(problem.loads.node)))
+    output_mw = np.zeros(share.shape[:2])
+    for period, (option, node) in itertools.product(periods.tolist(), enumerate(nodes)):
+        if out_of_time():
+            return
+        if node != AWAY and share[period, 0].min() == 1:  # all is served without it
+            share[period, option] = 1.0
+            continue
+        place = schedule.place[period].copy()
+        place[mer] = node
+        situation = unlimited(problem, period, outcome.down[period], place)
+        others_mw = np.where(np.arange(len(place)) == mer, np.inf, outcome.battery_mw[period])
+        state = operate_alone(model, schedule, situation._replace(battery_mw=others_mw))
+        share[period, option] = state.share
+        output_mw[period, option] = max(state.power[mer].real, 0.0)
+
+    option_of = {node: option for option, node in enumerate(nodes)}
+    worth = problem.worth[periods]
+
+    def estimates(itinerary: tuple[int, ...]) -> tuple[float, float]:
+        """Return the weighted MWh if loads could be dropped again, and if what is dropped later is never served."""
+        options = [option_of[node] for node in itinerary[: len(periods)]]
+        served = share[periods, options]
+        given_mw = output_mw[periods, options].sum()
+        if source.battery is not None and given_mw > 0:
+            lasting = min(batteries.usable_mw_periods(problem, source, np.array(itinerary)) / given_mw, 1.0)
+            served = lasting * served + (1 - lasting) * share[:, 0]
+        kept = np.minimum.accumulate(served[::-1])[::-1]
+        # The charge for being connected only puts the shorter of two equal stays first.
+        charge = 1e-9 * np.count_nonzero(options) * worth.sum()
+        return float((worth * served).sum() - charge), float((worth * kept).sum() - charge)
+
+    present = schedule.place[:, mer].tolist()
+    itineraries = {
+        tuple(roads.with_stay(present, node, first, stop))
+        for node in nodes
+        for first, stop in itertools.combinations(turns, 2)
+    }
+    valued = {itinerary: estimates(itinerary) for itinerary in sorted(itineraries - {tuple(present)})}
+    hopeful = sorted(valued, key=lambda itinerary: -valued[itinerary][0])
+    cautious = sorted(valued, key=lambda itinerary: -valued[itinerary][1])
+    in_turn = dict.fromkeys(itertools.chain.from_iterable(zip(cautious, hopeful)))
+    places = (_with_itinerary(schedule.place, mer, itinerary) for itinerary in in_turn)
+    yield from itertools.islice((place for place in places if has_room(problem, place)), 2 * _SHORTLIST)
+
+
+def _with_itinerary(place: Array, mer: int, itinerary: tuple[int, ...] | list[int]) -> Array:
+    changed = place.copy()
+    changed[:, mer] = itinerary
+    return changed
+
+
+def swapped(problem: Problem, place: Array, mers: list[int]) -> Iterator[Array]:
+    """Yield the fleet's places with two MERs in each other's stead."""
+    roads = {mer: Roads(problem, mer) for mer in mers}
+    for one, other in itertools.combinations(mers, 2):
+        changed = _with_itinerary(place, one, roads[one].drivable(place[:, other].tolist()))
+        changed[:, other] = roads[other].drivable(place[:, one].tolist())
+        if not np.array_equal(changed, place) and has_room(problem, changed):
+            yield changed
+
+
+def without_idle_ends(problem: Problem, plan: Plan) -> Array:
+    """Return the fleet's places with each MER connected only from its first period of work to its last."""
+    place = plan.place.copy()
+    for mer, source in enumerate(problem.sources):
+        if source.vehicle is None or not source.places:
+            continue
+        at_work = plan.master[:, mer] | (plan.p_mw[:, mer] != 0) | (plan.q_mvar[:, mer] != 0)
+        ended = ~np.logical_or.accumulate(at_work[::-1])[::-1]
+        place[ended, mer] = AWAY
+        begun_later = np.where(np.logical_or.accumulate(at_work), place[:, mer], AWAY).tolist()
+        if Roads(problem, mer).drivable(begun_later) == begun_later:  # else an idle stay lies on its only way there
+            place[:, mer] = begun_later
+    return place
