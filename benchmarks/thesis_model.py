@@ -1,7 +1,12 @@
-"""Yang's formulation as written (equations 3.1 to 3.39), in kW and periods, for a net from restoration33."""
+"""Two baselines for a net from restoration33, in kW and periods.
+
+One is Yang's formulation as written (equations 3.1 to 3.39). The other is the plain compact model that a modeller would
+write today: the same network with its one flow for radiality, but routes as a flow through time, and no products.
+"""
 
 import itertools
 import time
+from collections import defaultdict
 
 import networkx as nx
 import numpy as np
@@ -10,7 +15,7 @@ import pyomo.environ as pyo
 PERIODS, PERIOD_H, BASE_KV = 24, 0.5, 12.66
 
 
-def _fleet(m, net):
+def fleet_as_written(m, net):
     """Equations 3.2 to 3.16, 3.38 and 3.39. Return the terms that the fleet feeds in, and its cost."""
     mers, stations, periods = net.mer, net.mer_station.set_index("bus"), range(PERIODS)
     nodes = {u: stations.index[stations[kind]].tolist() for u, kind in mers.type.items()}
@@ -57,11 +62,79 @@ def _fleet(m, net):
     return fed, sum(m.phi.values()) + 0.1 * sum(power for (_, kind, _), power in m.power.items() if kind != "q")
 
 
-def build(net):
-    """Return the model. Its expression ``served`` is in priority × MWh."""
+def compact_fleet(m, net):
+    """Send each MER as one unit of flow through stations and periods. Return the terms that it feeds in, and its cost."""
+    stations = net.mer_station.set_index("bus")
+    periods = range(PERIODS)
+    m.binaries = pyo.VarList(domain=pyo.Binary)
+    m.reals = pyo.VarList(domain=pyo.NonNegativeReals)
+    add = m.rules.add
+    fed = defaultdict(list)
+    at_station = defaultdict(list)
+    costs = []
+    for _, mer in net.mer.iterrows():
+        nodes = stations.index[stations[mer.type]].tolist()
+        there = {(i, t): m.binaries.add() for i in nodes for t in periods}
+        _route(m, net, mer, nodes, there)
+        energy = 1e3 * mer.max_e_mwh
+        for t in periods:
+            away = 1 - sum(there[i, t] for i in nodes)
+            given = []
+            charged = []
+            for i in nodes:
+                at_station[i, t].append(there[i, t])
+                given.append(_up_to(m, 1e3 * mer.max_p_mw * there[i, t]))
+                fed[False, i, t].append(given[-1])
+                fed[True, i, t].append(_up_to(m, 1e3 * mer.max_q_mvar * there[i, t]))
+                if mer.type != "generator":
+                    charged.append(_up_to(m, 1e3 * mer.max_p_mw * there[i, t]))
+                    fed[False, i, t].append(-charged[-1])
+            costs.append(away + 0.1 * (sum(given) + sum(charged)))
+            if mer.type != "generator":
+                charging = m.binaries.add()
+                add(sum(charged) <= 1e3 * mer.max_p_mw * charging)
+                add(sum(given) <= 1e3 * mer.max_p_mw * (1 - charging))
+                gain = mer.efficiency * sum(charged) - sum(given) / mer.efficiency - 1e3 * mer.travel_p_mw * away
+                before = energy
+                energy = m.reals.add()
+                energy.bounds = 1e3 * mer.min_e_mwh, 1e3 * mer.max_e_mwh
+                add(energy == before + gain * PERIOD_H)
+    for (i, _), units in at_station.items():
+        add(sum(units) <= stations.capacity[i])
+    return fed, sum(costs)
+
+
+def _up_to(m, limit):
+    variable = m.reals.add()
+    m.rules.add(variable <= limit)
+    return variable
+
+
+def _route(m, net, mer, nodes, there):
+    """From each station and period, a MER stays, or drives and is at another station some periods later."""
+    trips = net.travel_time[net.travel_time.type == mer.type]
+    periods_away = {}
+    for a, b, hours in zip(trips.from_bus, trips.to_bus, trips.time_h):
+        periods_away[a, b] = periods_away[b, a] = round(hours / PERIOD_H)
+    leaving = defaultdict(list)
+    arriving = defaultdict(list)
+    for (i, t), j in itertools.product(there, nodes):
+        arrival = t + 1 + periods_away.get((i, j), 0)
+        if arrival < PERIODS:
+            flow = m.reals.add()
+            leaving[i, t].append(flow)
+            arriving[j, arrival].append(flow)
+    for (i, t), connected in there.items():
+        m.rules.add(connected == (sum(arriving[i, t]) if t else int(i == mer.bus)))
+        if leaving[i, t]:
+            m.rules.add(sum(leaving[i, t]) <= connected)
+
+
+def build(net, fleet):
+    """Return the model, with one of the two forms of the fleet. Its expression ``served`` is in priority × MWh."""
     m, lines, buses, periods = pyo.ConcreteModel(), net.line, net.bus.index.tolist(), range(PERIODS)
     m.rules = pyo.ConstraintList()
-    add, (fed, cost) = m.rules.add, _fleet(m, net)
+    add, (fed, cost) = m.rules.add, fleet(m, net)
     profile = net.power_profile.query("element_type == 'load'").pivot(index="time_h", columns="element")
     demand = [
         1e3 * profile[key].reindex(np.arange(PERIODS) * PERIOD_H, method="ffill").reset_index(drop=True)
@@ -116,9 +189,9 @@ def build(net):
     return m
 
 
-def solve(net, gap=1e-3):
+def solve(net, fleet, gap=1e-3):
     """Build and solve on HiGHS. Return the seconds taken, and the priority × MWh served."""
     start = time.perf_counter()
-    m = build(net)
+    m = build(net, fleet)
     pyo.SolverFactory("appsi_highs").solve(m, options={"mip_rel_gap": gap})
     return time.perf_counter() - start, pyo.value(m.served)
