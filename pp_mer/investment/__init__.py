@@ -12,7 +12,7 @@ Equation numbers in this package are the paper's. Shed energy is in MWh times ea
 ``proof``          what the bounds say about the whole feeder, and about other purchases
 ``recourse``       one fault's model
 ``validation``     runs the chosen schedules through pandapower
-``results``        the summary and the result tables
+``results``        the summary and the result tables, with the ``benefit`` against switching alone
 ``checkpoint``     spreads the faults over workers, and keeps finished ones on disk
 =================  =====================================================================================
 """

@@ -41,6 +41,7 @@ class Terms:
 
     voll_per_mwh: float
     events: float
+    life_years: float  # over which those events are expected
     budget: float
     gap: float  # relative
 

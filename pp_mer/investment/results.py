@@ -9,6 +9,7 @@ import pandas as pd
 from pp_mer.common.arguments import counted
 from pp_mer.common.summary import Summary
 from pp_mer.common.types import Array, Net
+from pp_mer.investment.benefit import Comparison, benefit_figures, standard_error
 from pp_mer.investment.first_stage import Decision, FirstStage
 from pp_mer.investment.proof import most_saved_by_another_purchase
 from pp_mer.investment.study import Fault, Study
@@ -27,6 +28,8 @@ class RestoredFault(NamedTuple):
     weighted_shed_mwh: float
     weighted_shed_bound_mwh: float  # no schedule with these assets sheds less
     weighted_shed_without_action_mwh: float
+    switching_shed_mwh: float  # weighted, in case I
+    switching_bound_mwh: float
     validated: Validated
 
 
@@ -98,12 +101,14 @@ def _summary(
         demand_mwh=restored[0].validated.demand_mwh,
         in_service_mwh=float(_probabilities(planned) @ [each.validated.served_mwh for each in planned]),
         **_fresh_figures(fresh, investment_cost, price_per_mwh),
+        **benefit_figures(_comparison(planned), _comparison(fresh), investment_cost, stage.terms),
         ac_ok=not failed_in_ac,
         scenarios=len(planned),
         fresh_scenarios=len(fresh),
         periods=study.horizon.periods,
         period_h=study.horizon.period_h,
         events=stage.terms.events,
+        life_years=stage.terms.life_years,
         voll_per_mwh=stage.terms.voll_per_mwh,
         search_time_s=search_time_s,
         notes=notes,
@@ -112,6 +117,15 @@ def _summary(
 
 def _probabilities(restored: list[RestoredFault]) -> Array:
     return np.array([each.fault.probability for each in restored])
+
+
+def _comparison(restored: list[RestoredFault]) -> Comparison:
+    return Comparison(
+        probability=_probabilities(restored),
+        shed_mwh=np.array([each.weighted_shed_mwh for each in restored]),
+        switching_shed_mwh=np.array([each.switching_shed_mwh for each in restored]),
+        switching_bound_mwh=np.array([each.switching_bound_mwh for each in restored]),
+    )
 
 
 def _cost_without_action(restored: list[RestoredFault], price_per_mwh: float) -> float:
@@ -127,9 +141,7 @@ def _fresh_figures(fresh: list[RestoredFault], investment_cost: float, price_per
     if fresh:
         figures["fresh_total_cost"] = investment_cost + price_per_mwh * float(probability @ shed_mwh)
         figures["fresh_cost_without_action"] = _cost_without_action(fresh, price_per_mwh)
-    if len(fresh) > 1:
-        variance_of_mean = np.cov(shed_mwh, aweights=probability) * (probability**2).sum()
-        figures["fresh_standard_error"] = price_per_mwh * float(np.sqrt(variance_of_mean))
+        figures["fresh_standard_error"] = standard_error(price_per_mwh * shed_mwh, probability)
     return figures
 
 
@@ -162,6 +174,7 @@ def _scenario_table(net: Net, restored: list[RestoredFault]) -> pd.DataFrame:
                 "weighted_shed_mwh": each.weighted_shed_mwh,
                 "weighted_shed_bound_mwh": each.weighted_shed_bound_mwh,
                 "gap": relative_gap(each.weighted_shed_bound_mwh, each.weighted_shed_mwh, _LEAST_SHED_MWH),
+                "weighted_shed_with_switching_alone_mwh": each.switching_shed_mwh,
             }
         )
     return pd.DataFrame(rows)

@@ -3,6 +3,7 @@
 import logging
 import math
 import time
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -21,7 +22,7 @@ from pp_mer.investment.archive import Archive
 from pp_mer.investment.checkpoint import WorkerPool
 from pp_mer.investment.decomposition import solve_by_decomposition
 from pp_mer.investment.extensive import solve_extensive_form
-from pp_mer.investment.first_stage import FirstStage, Terms
+from pp_mer.investment.first_stage import Decision, FirstStage, Terms
 from pp_mer.investment.inputs import read_faults, read_study
 from pp_mer.investment.proof import on_whole_feeder
 from pp_mer.investment.results import CaseResults, RestoredFault, case_results
@@ -56,6 +57,9 @@ _KEPT_FAULTS = 12
 _FRESH_FAULTS = 10
 _FRESH_SEED_OFFSET = 1_000_003  # so that the fresh faults are not the first draws over again
 _SEARCH_SHARE = 0.8  # of the time limit. The rest restores the fresh faults, whose score is too poor without it
+# Of the time limit, on top of it: for case I on the same faults. With less, its poor schedules overstate the benefit.
+_SWITCHING_SHARE = 0.5
+LIFE_YEARS = 20.0  # an assumption, for where the user gives none
 
 
 def run_investment(
@@ -66,6 +70,7 @@ def run_investment(
     budget: float | None = None,
     voll_per_mwh: float = 10_000.0,
     events: float | None = None,
+    life_years: float = LIFE_YEARS,
     periods: int | None = None,
     period_h: float | None = None,
     states: int | None = None,
@@ -99,6 +104,8 @@ def run_investment(
         The value of lost load, in money per weighted MWh.
     events : float, optional
         The number of such storms expected over the assets' life. By default the net's option, which is 1 unless set.
+    life_years : float
+        That life, in years. It turns the benefit into one a year, and changes no choice.
     periods : int, optional
         The number of periods, by default the net's. It must divide that of ``net.operating_state``, whose
         neighbouring periods then merge and keep their energy.
@@ -113,7 +120,7 @@ def run_investment(
         The search ends once the bound is within this share of the total cost, from 0 to 1.
     time_limit_s : float
         The search also ends after so many seconds, or on Ctrl-C. With fresh scenarios, they get a fifth of the time.
-        AC validation comes on top.
+        On top come case I, for the benefit, with up to half as much again, and AC validation.
     method : {"decomposition", "whole"}
         ``"whole"`` solves all faults in one model, which suits small cases only.
     solver : str
@@ -141,13 +148,18 @@ def run_investment(
             No choice costs less than ``bound``, which lies the share ``gap`` below ``total_cost``.
         ``purchase_settled``, ``most_saved_by_another_purchase``
             Whether the bounds rule out that another purchase is cheaper, and else by how much it could be.
+        ``cost_with_switching_alone``, ``annual_benefit``, ``annual_benefit_at_least``, ``payback_years``
+            The expected cost of case I; the cost of lost load that the choice saves against it in a year; the part of
+            that which no better switching could save too; and the investment over the benefit, or None.
+        ``fresh_annual_benefit``, ``fresh_annual_benefit_standard_error``, ``fresh_payback_years``
+            The same on the fresh faults; None without them.
         ``demand_mwh``, ``in_service_mwh``
             The demand over the horizon, and the expected part of it that is served; both unweighted.
         ``fresh_total_cost``, ``fresh_standard_error``, ``fresh_cost_without_action``
             The costs on the fresh faults; None without them.
         ``ac_ok``
             Whether the schedules of ``scenarios`` hold in an AC power flow, in every period and state.
-        ``case``, ``scenarios``, ``fresh_scenarios``, ``periods``, ``period_h``, ``events``, ``voll_per_mwh``
+        ``case``, ``scenarios``, ``fresh_scenarios``, ``periods``, ``period_h``, ``events``, ``life_years``, ``voll_per_mwh``
             What was solved.
         ``search_time_s``, ``notes``
             How long the search took, and what was assumed.
@@ -167,6 +179,7 @@ def run_investment(
         budget=budget,
         voll_per_mwh=voll_per_mwh,
         events=events,
+        life_years=life_years,
         periods=periods,
         period_h=period_h,
         states=states,
@@ -247,6 +260,7 @@ class _Run:
     faults: list[Fault]
     fresh_faults: list[Fault]
     terms: Terms
+    has_solved_case_i: bool = False
 
     def solve_case(self, case: str, method: str, time_limit_s: float, report: Progress) -> CaseResults:
         """Choose the assets, restore the fresh faults with them, and validate all schedules in AC."""
@@ -264,9 +278,23 @@ class _Run:
             left_s = time_limit_s - min(search_time_s, search_limit_s)  # a search that overran takes none of it
             self._first_stage(case, fresh_faults).refine(decision.counts, left_s, report, "Fresh scenarios")
 
+        self.has_solved_case_i |= case == "I"
+        if not (self.has_solved_case_i or decision.interrupted):
+            decision = self._after_switching_alone(stage, decision, _SWITCHING_SHARE * time_limit_s, report)
+
         logger.info("Case %s: validating the schedules in AC.", case)
         restored = self._restored(fresh_faults, decision.counts, stage.demand_response, report)
         return case_results(self.net, case, stage, decision, restored, search_time_s)
+
+    def _after_switching_alone(
+        self, stage: FirstStage, decision: Decision, seconds: float, report: Progress
+    ) -> Decision:
+        """Make one attempt at case I for each fault that has a gap there, and price the decision with what that finds."""
+        switching = self._first_stage("I", self.faults + self.fresh_faults)
+        with suppress(KeyboardInterrupt):  # the choice stands, and the benefit says how much of it is proven
+            switching.refine(switching.max_units, seconds, report, "Switching alone", retry=True)
+        choices = stage.priced(decision.counts), stage.priced(switching.max_units)
+        return stage.decision(min(choices, key=lambda choice: choice.cost), decision.bound, decision.interrupted)
 
     def _first_stage(self, case: str, faults: list[Fault]) -> FirstStage:
         """Pose the choice among the assets that a case allows."""
@@ -287,17 +315,23 @@ class _Run:
             schedule = self.archive.record(fault).best_schedule(counts, demand_response)
             tasks[fault.broken] = ValidationTask(fault, schedule)
         validated = self._validated(list(tasks.values()), report)
-        return [
-            RestoredFault(
-                fault,
-                fresh=position >= len(self.faults),
-                weighted_shed_mwh=tasks[fault.broken].schedule.shed_mwh,
-                weighted_shed_bound_mwh=self.archive.record(fault).proven_shed_mwh(counts, demand_response),
-                weighted_shed_without_action_mwh=self.archive.record(fault).no_action.shed_mwh,
-                validated=validated[fault.broken],
+        no_units = np.zeros_like(counts)
+        restored = []
+        for position, fault in enumerate(faults):
+            record = self.archive.record(fault)
+            restored.append(
+                RestoredFault(
+                    fault,
+                    fresh=position >= len(self.faults),
+                    weighted_shed_mwh=tasks[fault.broken].schedule.shed_mwh,
+                    weighted_shed_bound_mwh=record.proven_shed_mwh(counts, demand_response),
+                    weighted_shed_without_action_mwh=record.no_action.shed_mwh,
+                    switching_shed_mwh=record.best_schedule(no_units, 0.0).shed_mwh,
+                    switching_bound_mwh=record.proven_shed_mwh(no_units, 0.0),
+                    validated=validated[fault.broken],
+                )
             )
-            for position, fault in enumerate(faults)
-        ]
+        return restored
 
     def _validated(self, tasks: list[ValidationTask], report: Progress) -> dict[tuple[int, ...], Validated]:
         """Have the workers validate schedules in AC. Return the results by what each fault breaks."""
@@ -316,6 +350,7 @@ def _prepare(
     budget: float | None = None,
     voll_per_mwh: float = 10_000.0,
     events: float | None = None,
+    life_years: float = LIFE_YEARS,
     periods: int | None = None,
     period_h: float | None = None,
     states: int | None = None,
@@ -330,6 +365,7 @@ def _prepare(
     terms = Terms(
         voll_per_mwh=number("voll_per_mwh", voll_per_mwh, strict=True),
         events=option(net, "events", events),
+        life_years=number("life_years", life_years, strict=True),
         budget=math.inf if budget is None else number("budget", budget),
         gap=number("gap", gap, high=1.0),
     )

@@ -11,7 +11,7 @@ import pandas as pd
 
 from pp_mer.common.arguments import counted, listing, within_limit
 from pp_mer.common.types import Array, Net
-from pp_mer.feeder.injections import Unit
+from pp_mer.feeder.injections import STATIC_TABLES, Unit
 from pp_mer.feeder.mers import DEFAULT_HOURS, mer_unit
 from pp_mer.feeder.view import Feeder
 from pp_mer.roads.routing import Router, travel_hours
@@ -26,7 +26,7 @@ EFFICIENCY = 0.95  # one way, of a stationary battery
 
 def is_passive(unit: Unit) -> bool:
     """Tell whether a unit can only be curtailed."""
-    return unit.table in ("sgen", "asymmetric_sgen") and not unit.forming and unit.max_p_mw <= max(unit.p_mw, 0.0)
+    return unit.table in STATIC_TABLES and not unit.forming and unit.max_p_mw <= max(unit.p_mw, 0.0)
 
 
 def _stationary_battery(net: Net, unit: Unit) -> Battery:

@@ -107,7 +107,8 @@ def stored_summary(net: Net, run: str) -> Summary:
     """Read back the summary of an earlier run, and put back its empty tables if a file has lost them."""
     check_format(net)
     if not has_rows(net, f"res_{run}_summary"):
-        raise InputError(f"The net has no {run} results. Call run_{run} first.")
+        call = "validate_plan" if run == "plan" else f"run_{run}"
+        raise InputError(f"The net has no {run} results. Call {call} first.")
     frame = net[f"res_{run}_summary"]
     figures = {key: json.loads(text, object_hook=_indexed)[0] for key, text in zip(frame["figure"], frame["json"])}
     for key, dtypes in figures.pop(_EMPTY_TABLES, {}).items():

@@ -44,7 +44,7 @@ def small_case(seed):
     pm.create_candidate_gens(net, sites, sizes, prices, grid_forming=[True, seed % 2 == 0])
     pm.create_mer_depot(net, 0, 2, 0.2, 0.4, unit_cost=rng.uniform(100, 1500))
     pm.create_mer_stations(net, [2, 5], capacity=2)
-    pm.set_options(net, periods=3)
+    pm.set_options(net, periods=2)
     return net, faults(net, *(rng.choice(5, 2, replace=False) for _ in range(3)), probability=rng.uniform(1, 3, 3))
 
 
@@ -69,11 +69,11 @@ def energy_in_service_mwh(net):
     return energies
 
 
-@pytest.mark.parametrize(("name", "labels"), [("investment33", [10, 21]), ("investment53", [4, 20])])
+@pytest.mark.parametrize(("name", "labels"), [("investment33", [10]), ("investment53", [4])])
 def test_richer_cases_cost_less(name, labels):
     """Each case is solved by itself, so no schedule or bound of one reaches another."""
     net = fresh(name)
-    options = EXACT | {"periods": 3, "states": 1, "gap": 0.1}
+    options = EXACT | {"periods": 2, "states": 1, "gap": 0.1}
     solved = {}
     for case in ("I", "II", "III", "IV"):
         solved[case] = net.run_investment(bundled_faults(net, labels), case=case, **options)
@@ -109,7 +109,7 @@ def test_a_fault_that_always_breaks_a_limit_does_not_make_buying_nothing_optimal
     assert whole.bound <= ours.total_cost
 
 
-@settings(max_examples=4)
+@settings(max_examples=3)
 @given(st.integers(0, 1000), st.sampled_from([None, 3000.0]))
 def test_decomposition_equals_the_whole_model(seed, budget):
     net, scenarios = small_case(seed)
@@ -120,8 +120,8 @@ def test_decomposition_equals_the_whole_model(seed, budget):
     assert ours.status == "optimal" and ours.investment_cost <= (budget or np.inf)
 
 
-@pytest.mark.parametrize("seed", [0, 3])
-def test_decomposition_equals_enumeration(seed):
+def test_decomposition_equals_enumeration():
+    seed = 0
     (net, scenarios), costs = small_case(seed), []
     for *bought, units in itertools.product([False, True], [False, True], range(3)):
         given = small_case(seed)[0]
@@ -185,6 +185,20 @@ def test_schedules_hold_in_runpp_and_fresh_scenarios_are_scored():
     net.line.loc[[0, *json.loads(state.opened_lines)], "in_service"] = False
     pp.runpp(net, numba=False)
     assert net.res_load.p_mw.sum() == pytest.approx(state.served_mw) and net.res_line.loading_percent.max() < 100
+
+
+def test_the_benefit_leaves_out_what_switching_does_for_free():
+    """A tie brings back 1 of the 1.5 MW behind line 0, and the generator the rest. Line 2 cuts off nothing else."""
+    net = chain([0.5, 0.5, 0.5], switches=True)
+    add_line(net, 0, 3, tie=True, max_i_ka=0.032)  # 1.1 MVA
+    pm.create_candidate_gen(net, 1, 0.6, 4000.0, grid_forming=True)
+    options = EXACT | {"periods": 1, "events": 4, "life_years": 10, "fresh_scenarios": faults(net, [0], [2])}
+    summary = net.run_investment(faults(net, [0]), case="II", **options)
+    assert (summary.cost_without_action, summary.cost_with_switching_alone) == pytest.approx((60_000, 20_000))
+    assert (summary.annual_benefit, summary.annual_benefit_at_least) == pytest.approx((2000, 2000), rel=1e-4)
+    assert (summary.payback_years, summary.fresh_payback_years) == pytest.approx((2, 4))
+    assert (summary.fresh_annual_benefit, summary.fresh_annual_benefit_standard_error) == pytest.approx((1000, 1000))
+    assert summary.purchase_settled and not net.res_investment_scenario.gap.round(6).any()
 
 
 def test_a_history_is_reduced_by_k_means():

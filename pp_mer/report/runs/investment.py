@@ -10,6 +10,7 @@ from pp_mer.common.arguments import listing
 from pp_mer.common.summary import Summary
 from pp_mer.common.types import Array, Net
 from pp_mer.common.units import energy, power
+from pp_mer.optimization.gap import OPTIMAL
 from pp_mer.report.drawing import Drawing, draw
 from pp_mer.report.maps import paint
 from pp_mer.report.runs.base import RunReport
@@ -28,6 +29,9 @@ _MEANS_OF_CASE = {
 }
 _ASSET_NAMES = {"candidate_gen": "Generator", "mer_depot": "Storage depot"}
 _MOST_TICKS = 30  # roughly; more would overlap
+_SURE_SHARE = 0.9  # of the benefit; if less is proven, the reader is told
+_GAP_WORTH_NAMING = 0.02
+_MOST_FAULTS_NAMED = 3
 
 
 def _planning_faults(net: Net) -> pd.DataFrame:
@@ -60,29 +64,74 @@ def _advice(net: Net, summary: Summary) -> str:
     return advice[0].upper() + advice[1:]  # str.capitalize would put the buses' names in lower case
 
 
-def _out_of_sample_cost(summary: Summary) -> str:
+def _payback(years: float | None) -> str:
+    return "" if years is None else f", and pays back in {years:.3g} years"
+
+
+def _benefit(summary: Summary) -> list[str]:
+    """Say what the choice saves against switching alone."""
+    if summary.annual_benefit <= 0:
+        return []
+    has_response = "demand response" in _MEANS_OF_CASE[summary.case]
+    subject = "With demand response, this" if has_response else "This"
+    if not summary.generators and not any(summary.storage_units.values()):
+        subject = "Demand response"
+    sentences = [
+        f"{subject} saves {summary.annual_benefit:,.0f} a year against switching alone{_payback(summary.payback_years)}."
+    ]
+    if summary.annual_benefit_at_least < _SURE_SHARE * summary.annual_benefit:
+        sentences.append(
+            f"Better switching may exist, so only {summary.annual_benefit_at_least:,.0f} of that is proven."
+        )
+    return sentences
+
+
+def _settled(net: Net, summary: Summary) -> str:
+    if summary.purchase_settled:
+        return "The purchase is settled: no other can be cheaper."
     sentence = (
-        f"On {so_many(summary.fresh_scenarios, 'fresh scenario')} that the choice never saw, "
-        f"it costs {summary.fresh_total_cost:,.0f}"
+        f"The purchase is not settled: another could be up to {summary.most_saved_by_another_purchase:,.0f} cheaper."
     )
-    if summary.fresh_standard_error is not None:
-        sentence += f" ± {summary.fresh_standard_error:,.0f} (one standard error)"
-    cost_without_action = summary.get("fresh_cost_without_action")  # a saved net may lack it
-    if cost_without_action is not None:
-        sentence += f", against {cost_without_action:,.0f} with no action"
-    return f"{sentence}."
+    if summary.status != OPTIMAL:
+        faults = _planning_faults(net).set_index("scenario")
+        open_mwh = faults["probability"] * (faults["weighted_shed_mwh"] - faults["weighted_shed_bound_mwh"])
+        widest = open_mwh[faults["gap"] > _GAP_WORTH_NAMING].nlargest(_MOST_FAULTS_NAMED).index
+        if len(widest):
+            gaps = listing(f"{scenario} ({100 * faults.at[scenario, 'gap']:.0f} %)" for scenario in widest)
+            sentence += f" The gaps that cost most are in {plural('scenario', len(widest))} {gaps}."
+    return sentence
+
+
+def _with_error(amount: float, error: float | None) -> str:
+    return f"{amount:,.0f}" if error is None else f"{amount:,.0f} ± {error:,.0f} (one standard error)"
+
+
+def _out_of_sample(summary: Summary) -> str:
+    scenarios = so_many(summary.fresh_scenarios, "fresh scenario")
+    cost = _with_error(summary.fresh_total_cost, summary.fresh_standard_error)
+    sentence = f"On {scenarios} that the choice never saw, it costs {cost}."
+    if summary.get("annual_benefit"):
+        benefit = _with_error(summary.fresh_annual_benefit, summary.fresh_annual_benefit_standard_error)
+        sentence += f" There it saves {benefit} a year{_payback(summary.fresh_payback_years)}."
+    return sentence
 
 
 def _recommendation(net: Net, summary: Summary) -> list[str]:
-    benefit = (
+    knows_case_i = "annual_benefit" in summary  # results saved by release 0.1.0 do not
+    if knows_case_i:
+        against = f"{summary.cost_with_switching_alone:,.0f} with switching alone"
+    else:
+        against = f"{summary.cost_without_action:,.0f} with no action at all"
+    cost = (
         f"On average, {energy(summary.in_service_mwh)} of {energy(summary.demand_mwh)} stay in service. "
-        f"The expected total cost is {summary.total_cost:,.0f}, "
-        f"against {summary.cost_without_action:,.0f} with no action at all. "
+        f"The expected total cost is {summary.total_cost:,.0f}, against {against}. "
         f"{proof('It', summary.status, summary.gap)}"
     )
-    sentences = [_advice(net, summary), benefit]
+    sentences = [_advice(net, summary), cost]
+    if knows_case_i:
+        sentences = [" ".join([sentences[0], *_benefit(summary)]), cost, _settled(net, summary)]
     if summary.fresh_total_cost is not None:
-        sentences.append(_out_of_sample_cost(summary))
+        sentences.append(_out_of_sample(summary))
     return sentences
 
 
@@ -112,11 +161,12 @@ def _verdict(net: Net) -> list[str]:
 
 def _assumptions(net: Net, summary: Summary) -> list[str]:
     means = _MEANS_OF_CASE[summary.case]
+    life = f" in {summary.life_years:g} years" if "life_years" in summary else ""
     assumptions = [
         f"{summary.scenarios} fault scenarios, each lasting {summary.periods} periods of {summary.period_h:g} h, "
         f"are met with {means} (case {summary.case}).",
         "A section between switches is served whole or not at all, so a generator for one load needs a switch beside it.",
-        f"{summary.events:g} such {plural('storm', summary.events)} expected; "
+        f"{summary.events:g} such {plural('storm', summary.events)} expected{life}; "
         f"lost load costs {summary.voll_per_mwh:,.0f} per weighted MWh.",
     ]
     if "demand response" in means:
