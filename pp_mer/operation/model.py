@@ -8,7 +8,7 @@ import numpy as np
 
 from pp_mer.ac.batch import PowerFlow
 from pp_mer.ac.limits import Limits, eased, intact_notes, read_limits
-from pp_mer.ac.state import FIXED, SLACK, Source, State, grid_source, intact, live_branches
+from pp_mer.ac.state import FIXED, REGULATING, SLACK, Flow, Source, State, grid_source, intact, live_branches
 from pp_mer.common.types import Array, Net
 from pp_mer.feeder.electrical import Electrical
 from pp_mer.feeder.injections import Unit
@@ -221,10 +221,25 @@ class Session:
         return State(np.flatnonzero(live), closed, stubs, p_mw[live], q_mvar[live], sources)
 
 
+def _at_intact_mvar(units: list[Unit], normal: State, flow: Flow) -> list[Unit]:
+    """Set each gen to the Mvar with which it holds its voltage in the intact net, as far as its ratings allow."""
+    held = {}
+    for source, (_, q_mvar) in zip(normal.sources, flow.source):
+        if source.mode == REGULATING:
+            unit = source.unit
+            room = np.sqrt(max(unit.sn_mva**2 - unit.p_mw**2, 0.0))
+            q_mvar = np.clip(q_mvar, max(unit.min_q_mvar, -room), min(unit.max_q_mvar, room))
+            held[unit] = unit._replace(q_mvar=float(q_mvar))
+    return [held.get(unit, unit) for unit in units]
+
+
 def read_model(net: Net, feeder: Feeder, rest_weight: float = 0.0) -> tuple[DeliveryModel, PowerFlow, list[str]]:
     """Return a net's model, its judge, and notes on the limits that were eased because the intact net breaks them."""
     power_flow = PowerFlow(net, feeder)
     normal = intact(feeder, *feeder.node_demand, feeder.units)
-    limits, broken = eased(feeder, read_limits(net, feeder), normal, power_flow.solve([normal])[0])
-    model = DeliveryModel(feeder, power_flow.electrical, limits, rest_weight=rest_weight)
+    flow = power_flow.solve([normal])[0]
+    limits, broken = eased(feeder, read_limits(net, feeder), normal, flow)
+    assert flow is not None  # eased has refused a net without one
+    units = _at_intact_mvar(feeder.units, normal, flow)
+    model = DeliveryModel(feeder, power_flow.electrical, limits, rest_weight=rest_weight, units=units)
     return model, power_flow, intact_notes(broken)

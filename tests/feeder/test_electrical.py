@@ -212,6 +212,27 @@ def test_a_gen_that_states_no_reactive_limit_breaks_none():
     assert not any("already breaks" in note for note in pm.operate(with_gen()).notes)
 
 
+def test_the_delivered_model_starts_from_the_voltage_that_a_gen_holds():
+    net = with_gen(min_q_mvar=-5.0, max_q_mvar=5.0)
+    assert pm.operate(net).buses.vm_pu.to_numpy() == pytest.approx(solved(net).res_bus.vm_pu.to_numpy(), abs=1e-5)
+
+
+def test_a_shunt_follows_its_table_and_a_line_its_weather():
+    net = chain([0.0, 3.0], ohm=4.0, max_i_ka=0.2)
+    pp.create_shunt(net, 2, -0.1, step=2, max_step=2, step_dependency_table=True, id_characteristic_table=0)
+    steps = {"step": [1, 2], "q_mvar": [-0.1, -0.9], "p_mw": 0.0}
+    net["shunt_characteristic_table"] = pd.DataFrame({"id_characteristic": 0, **steps})
+    assert pm.operate(net).buses.vm_pu.to_numpy() == pytest.approx(solved(net).res_bus.vm_pu.to_numpy(), abs=1e-5)
+    weather = {"air_temperature_degree_celsius": 35.0, "r_theta_kelvin_per_mw": 100.0, "alpha": 0.004}
+    net.line = net.line.assign(
+        tdpf=True, temperature_degree_celsius=20.0, reference_temperature_degree_celsius=20.0, **weather
+    )
+    cold_vm_pu = checked_flow(net).vm_pu
+    pp.set_user_pf_options(net, tdpf=True, tdpf_update_r_theta=False)
+    assert checked_flow(net).vm_pu == pytest.approx(solved(net).res_bus.vm_pu.to_numpy(), abs=1e-6)
+    assert checked_flow(net).vm_pu[2] < cold_vm_pu[2] - 1e-3
+
+
 def test_a_rating_that_the_intact_net_breaks_still_binds_in_an_island():
     net = chain([0.0, 0.9])
     net.load.loc[1, "q_mvar"] = 1.2
