@@ -2,6 +2,8 @@
 
 import json
 import logging
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -15,6 +17,7 @@ from pp_mer.cli.messages import messages
 from pp_mer.cli.output import check_writable, write_and_print
 from pp_mer.common.types import Net
 from pp_mer.errors import InputError
+from pp_mer.io.opendss.origin import is_from_opendss
 from pp_mer.tables.access import has_rows, stored_summary
 
 logger = logging.getLogger(__name__)
@@ -88,8 +91,12 @@ def restore(
                 "The net has no damage to restore. Give --damage, a table with the columns line and repaired_h."
             )
 
-        run = pm.compare_restoration if compare else pm.run_restoration
-        outcome: Any = run(
+        run: Callable[..., Any] = pm.compare_restoration if compare else pm.run_restoration
+        if is_from_opendss(net):
+            from pp_mer.io.opendss.tighten import restore_by_phase  # it needs the extra `opendss`
+
+            run = partial(restore_by_phase, run=run)
+        outcome = run(
             net,
             ac_feasible=not linear,
             # Without the flag the damage table decides. False would forbid the crews' scheduling.

@@ -9,6 +9,7 @@ from pp_mer.common.arguments import counted
 from pp_mer.common.summary import Summary
 from pp_mer.common.types import Net
 from pp_mer.common.units import clock, energy
+from pp_mer.io.opendss.validate import phase_verdict
 from pp_mer.report.runs import schedule
 from pp_mer.report.runs.base import RunReport
 from pp_mer.report.words import GENERAL_ASSUMPTIONS, MOST_AC_PROBLEMS, Account, proof, so_many
@@ -21,6 +22,10 @@ _WHY_THE_SEARCH_ENDED = {
     "feasible": " The search ended before it proved more.",
     "interrupted": " The search was interrupted.",
 }
+
+
+def _holds(summary: Summary) -> bool:
+    return summary.ac_ok and summary.get("phases_ok", True)
 
 
 def _has_weights(summary: Summary) -> bool:
@@ -67,6 +72,8 @@ def _recommendation(net: Net, summary: Summary) -> list[str]:
     switching = so_many(summary.switch_operations, "switch operation")
     trips = so_many(summary.mer_trips, "MER trip")
     advice = f"Follow the {actions} below, with {switching} and {trips}. {outcome}"
+    if not _holds(summary):
+        advice = f"This plan does not hold in AC: read the verdict before you act on it. It has {actions}. {outcome}"
     served = (
         f"The damage cuts off {summary.lambda_percent:.0f} % of the load. "
         f"The plan serves {energy(summary.served_mwh)} and leaves {energy(summary.energy_not_served_mwh)} unserved."
@@ -94,7 +101,7 @@ def _verdict(net: Net, summary: Summary) -> list[str]:
         )
     if summary.ac_cost >= _LEAST_AC_COST:
         verdict.append(f"Holding in AC costs {100 * summary.ac_cost:.2f} % of what the linear model promised.")
-    return verdict
+    return verdict + phase_verdict(net)
 
 
 def _assumptions(summary: Summary) -> list[str]:
@@ -117,7 +124,7 @@ def account(net: Net) -> Account:
         recommendation=_recommendation(net, summary),
         table_title="Actions",
         table=pd.DataFrame({"Time": actions["time_h"].map(clock), "Action": actions["text"]}),
-        ac_ok=summary.ac_ok,
+        ac_ok=_holds(summary),
         verdict=_verdict(net, summary),
         assumptions=_assumptions(summary),
     )

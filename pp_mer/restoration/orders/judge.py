@@ -143,7 +143,7 @@ def _missing_phases(board: Board, state: State) -> Iterator[Finding]:
 
 
 def _worded(plant: Plant, violation: Violation) -> Finding:
-    cause, kind, element, value, limit, excess = violation[:6]
+    cause, kind, element, value, limit, excess, remark = violation
     if cause == NO_SOLUTION:
         return Finding(cause, kind, element, "the power flow has no solution: the voltage collapses", excess)
     if cause.endswith("voltage"):
@@ -156,7 +156,7 @@ def _worded(plant: Plant, violation: Violation) -> Finding:
         unit = "Mvar" if " Q " in cause else "MVA" if " S " in cause else "MW"
         verb = "gives" if cause.startswith("source") else "carries"
         words = f"{verb} {value:.4g} {unit}, against a limit of {limit + 0.0:.4g}"
-    return Finding(cause, kind, int(element), f"{plant.name(kind, element)} {words}", excess)
+    return Finding(cause, kind, int(element), f"{plant.name(kind, element)} {words}{remark}", excess)
 
 
 def _fingerprint(state: State) -> tuple:

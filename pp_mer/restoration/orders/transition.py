@@ -52,7 +52,11 @@ class _Move(NamedTuple):
 
     more_mw: float
     make: Callable[[], None]
-    unit: int | None = None  # one that follows, and could go part of the way
+    make_part: Callable[[float], None] | None = None  # goes this part of the way, if that is possible
+
+
+def _whole_percent(shares: Array) -> Array:
+    return np.floor(100 * shares) / 100
 
 
 class Transition:
@@ -288,6 +292,11 @@ class Transition:
         now, wanted = self._shares(actions)
         self._bring(actions[1], actions, nodes & (wanted > now), wanted)
 
+    def _release_part_way(self, inside: Array, part: float) -> None:
+        now, wanted = self._shares(GENERATION_ACTIONS)
+        shares = _whole_percent(now + part * (wanted - now))
+        self._bring("release", GENERATION_ACTIONS, inside & (shares > now), shares)
+
     def _prepare_dark_sections(self) -> None:
         """Take off each section that is about to be energised whatever its source could not carry."""
         topology = self._board.topology
@@ -323,14 +332,16 @@ class Transition:
         for unit, wanted in settings.items():
             if inside[wanted.node] and not self._runs_as_planned(unit):
                 more_mw = board.output(unit, wanted)[0] - board.output(unit, board.running.get(unit))[0]
-                moves.append(_Move(0.0 if wanted.forms else more_mw, partial(self._run_as_planned, unit), unit))
+                ways = partial(self._run_as_planned, unit), partial(self._run_part_way, unit)
+                moves.append(_Move(0.0 if wanted.forms else more_mw, *ways))
         for unit, setting in board.running.items():
             if inside[setting.node] and unit not in settings and self._plant.units[unit].table == "mer":
                 moves.append(_Move(-board.output(unit, setting)[0], partial(self._disconnect, unit)))
         now, wanted_share = self._shares(GENERATION_ACTIONS)
         change_mw = self._passive_mw(wanted_share - now)[inside]
         if (change_mw > 0).any():
-            moves.append(_Move(change_mw[change_mw > 0].sum(), partial(self._raise, GENERATION_ACTIONS, inside)))
+            ways = partial(self._raise, GENERATION_ACTIONS, inside), partial(self._release_part_way, inside)
+            moves.append(_Move(change_mw[change_mw > 0].sum(), *ways))
         if (change_mw < 0).any():
             moves.append(_Move(change_mw[change_mw < 0].sum(), partial(self._lower, GENERATION_ACTIONS, inside)))
         return sorted(moves, key=lambda move: -move.more_mw)
@@ -377,14 +388,13 @@ class Transition:
         divisible_mw = self._waiting_mw(inside) * (wanted < 1)  # what the plan serves whole is not split
         if up_mw > down_mw and divisible_mw.any():
             node = np.argmax(divisible_mw)
-            shares = now + up_mw / divisible_mw[node] * (wanted - now)
-            shares = np.floor(100 * shares) / 100
+            shares = _whole_percent(now + up_mw / divisible_mw[node] * (wanted - now))
             chosen = (np.arange(len(inside)) == node) & (shares > now)
             self._bring("pick up", LOAD_ACTIONS, chosen, shares)
             return bool(chosen.any())
-        if move.unit is None or move.more_mw <= 0 or down_mw < move.more_mw / _MOST_STAGES:
+        if move.make_part is None or move.more_mw <= 0 or down_mw < move.more_mw / _MOST_STAGES:
             return False
-        self._run_part_way(move.unit, _USABLE_RATING * down_mw / move.more_mw)
+        move.make_part(_USABLE_RATING * down_mw / move.more_mw)
         return True
 
     def _balance(self, inside: Array) -> None:
