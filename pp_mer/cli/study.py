@@ -12,6 +12,7 @@ from pp_mer.cli.flood import FloodFile, FloodUnit, load_flood
 from pp_mer.cli.loading import ensure_fragility, load_net, table_files
 from pp_mer.cli.messages import messages
 from pp_mer.cli.output import check_writable, write_and_print
+from pp_mer.cli.recover import RepairHours, parse_repair_h
 from pp_mer.errors import InputError
 
 Method = StrEnum("Method", ["catalogue", "published", "owned"])
@@ -47,7 +48,9 @@ def study(
     total_mw: Annotated[float | None, Option(help="Fix their total size.")] = None,
     voll: options.Voll = options.DEFAULT_VOLL_PER_MWH,
     lcoe: Annotated[float, Option(help="The published method's cost of MER energy per MWh.")] = 600.0,
-    outage_h: Annotated[float, Option(help="How long the outage lasts.")] = 72.0,
+    outage_h: Annotated[float, Option(help="How long the outage lasts, if there are no crews.")] = 72.0,
+    crews: options.Crews = None,
+    repair_h: RepairHours = None,
     isolation: options.Isolation = None,
     ties: options.Ties = None,
     crs: options.Crs = None,
@@ -64,7 +67,7 @@ def study(
             raise InputError(f"--fleet stages the MERs that you own, and --method {method} buys others. Keep one.")
         check_writable(out, "study")
 
-        files = table_files(critical_loads=critical_loads, units=units, fleet=fleet, stations=stations)
+        files = table_files(critical_loads=critical_loads, units=units, fleet=fleet, stations=stations, crews=crews)
         net = load_net(source, files, roads, encoding, isolation=isolation, ties=ties, crs=crs, wind_m_per_s=wind)
         load_flood(net, flood, flood_unit)
         if facilities is not None:
@@ -88,6 +91,7 @@ def study(
             voll_per_mwh=voll,
             lcoe_per_mwh=lcoe,
             outage_h=outage_h,
+            repair_h=parse_repair_h(repair_h),
             progress=True,
         )
         write_and_print(net, "study", summary, out, as_json)
