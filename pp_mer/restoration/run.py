@@ -18,6 +18,9 @@ from pp_mer.restoration.actions import action_list
 from pp_mer.restoration.ending import ending_notes
 from pp_mer.restoration.inputs import Case, given_plan_is_workable, read_case, read_horizon, wants_crews
 from pp_mer.restoration.metrics import resilience
+from pp_mer.restoration.replan.joining import joined
+from pp_mer.restoration.replan.past import Past, read_past
+from pp_mer.restoration.replan.rest import net_from, read_rest
 from pp_mer.restoration.results import tables
 from pp_mer.restoration.views import add_labelled_views
 from pp_mer.scheduling.model.build import build
@@ -46,6 +49,7 @@ class _ModelOptions:
     max_switch_operations: int | None
     isolation: str | None
     ties: str | None
+    past: Past | None = None  # what is kept of the last plan
 
 
 @dataclass(frozen=True)
@@ -127,6 +131,10 @@ def _read(net: Net, options: _ModelOptions) -> Case:
     if cap is not None:
         cap = whole("max_switch_operations", cap, low=0)
     settings = Settings(pickup=choice("pickup", options.pickup, ("partial", "whole")), max_switch_operations=cap)
+    if (past := options.past) is not None:
+        return read_rest(
+            net, past, settings, options.use_mers, options.optimize_repairs, options.isolation, options.ties
+        )
     with_crews = wants_crews(net) if options.optimize_repairs is None else options.optimize_repairs
     horizon = read_horizon(net, options.periods, options.period_h)
     return read_case(net, horizon, settings, options.use_mers, with_crews, options.isolation, options.ties)
@@ -208,13 +216,23 @@ def solve_restoration_model(
             return _report(net, origin.case, _search(origin.case, wishes, clock, origin.frame), clock)
 
 
-def _report(net: Net, case: Case, answer: Answer, clock: Clock, **more_figures: float) -> Summary:
+def _report(
+    net: Net, case: Case, answer: Answer, clock: Clock, options: _ModelOptions | None = None, **more_figures: float
+) -> Summary:
     """Fill the net's result tables, and return the summary."""
     case = replace(case, problem=answer.problem)
     plan = answer.checked.plan
     by_period, details = tables(net, case, answer.checked)
-    details["action"] = action_list(net, case, details)
-    figures = resilience(case.problem, by_period)
+    notes = ending_notes(net, case, plan, details["switch"])
+    if options is None or options.past is None:
+        problem = case.problem
+        details["action"] = action_list(net, case, details)
+    else:
+        problem, by_period, details, past_notes = joined(
+            net, options.past, case, plan, by_period, details, options.ties
+        )
+        notes += past_notes
+    figures = resilience(problem, by_period)
     summary = Summary(
         status=status_word(answer.proven, clock.interrupted),
         **gap_figures(figures["weighted_served_mwh"], figures["weighted_energy_not_served_mwh"], answer.distance),
@@ -223,10 +241,10 @@ def _report(net: Net, case: Case, answer: Answer, clock: Clock, **more_figures: 
         **figures,
         switch_operations=details["action"]["action"].isin(["open", "close"]).sum(),
         mer_trips=len(details["trip"]),
-        periods=case.problem.horizon.periods,
-        period_h=case.problem.horizon.period_h,
+        periods=problem.horizon.periods,
+        period_h=problem.horizon.period_h,
         solve_time_s=clock.elapsed_s,
-        notes=[*ending_notes(net, case, plan, details["switch"]), *case.notes, *answer.notes, *_ac_notes(by_period)],
+        notes=[*notes, *case.notes, *answer.notes, *_ac_notes(by_period)],
         **more_figures,
     )
     logger.info(
@@ -255,6 +273,7 @@ def run_restoration(
     optimize_repairs: bool | None = None,
     pickup: str = "partial",
     max_switch_operations: int | None = None,
+    replan_from_h: float | None = None,
     time_limit_s: float = TIME_LIMIT_S,
     unserved_gap: float | None = None,
     gap: float | None = None,
@@ -282,6 +301,10 @@ def run_restoration(
         Whether a load can be served in part.
     max_switch_operations : int, optional
         The most switch operations over the whole horizon. By default there is no cap.
+    replan_from_h : float, optional
+        Keep the net's last plan up to the first period that starts at or after this hour, and plan the rest for
+        ``net.damage`` as it now stands. All times still count from the start of the last plan, whose horizon is the
+        default. MERs go on from their places with the energy that they have left, and crews finish the jobs begun.
     isolation : {"line", "zone"}, optional
         Whether a failed line is cut clear at both ends, or drops all up to the nearest switches.
         By default the net's option; see :func:`set_options`.
@@ -329,22 +352,29 @@ def run_restoration(
     """
     limit_s = number("time_limit_s", time_limit_s)
     wishes = _read_wishes(unserved_gap, gap, ac_feasible, solver)
+    past = None
+    if replan_from_h is not None:
+        past = read_past(net, replan_from_h, periods, period_h)
+        periods = past.horizon.periods
+        period_h = past.horizon.period_h
+        if not past.periods:  # nothing has been done yet
+            past = None
     options = _ModelOptions(
-        periods, period_h, use_mers, optimize_repairs, pickup, max_switch_operations, isolation, ties
+        periods, period_h, use_mers, optimize_repairs, pickup, max_switch_operations, isolation, ties, past
     )
     with reporting(progress) as report:
         clock = Clock(limit_s, report)
         with clock.interruptible():
             case = _read(net, options)
-            if optimize_repairs and given_plan_is_workable(net):
-                return _against_given_plan(
-                    net, case, _read(net, replace(options, optimize_repairs=False)), wishes, clock
-                )
-            return _report(net, case, _search(case, wishes, clock), clock)
+            has_crews = case.problem.outages.crews is not None
+            if optimize_repairs and has_crews and given_plan_is_workable(net if past is None else net_from(net, past)):
+                return _against_given_plan(net, case, options, wishes, clock)
+            return _report(net, case, _search(case, wishes, clock), clock, options)
 
 
-def _against_given_plan(net: Net, case: Case, given_case: Case, wishes: _Wishes, clock: Clock) -> Summary:
+def _against_given_plan(net: Net, case: Case, options: _ModelOptions, wishes: _Wishes, clock: Clock) -> Summary:
     """Plan for the given repair times on their own too, so that the optimised order is never worse."""
+    given_case = _read(net, replace(options, optimize_repairs=False))
     given = _search(given_case, wishes, clock.part(_GIVEN_ORDER_SHARE))
     answer = _search(case, wishes, clock)
 
@@ -356,4 +386,5 @@ def _against_given_plan(net: Net, case: Case, given_case: Case, wishes: _Wishes,
         notes = [*given.notes, "No repair order was found that beats the given plan, so that is kept."]
         case = given_case
         answer = replace(given, bound=max(answer.bound, given.served), proven=answer.proven, notes=notes)
-    return _report(net, case, answer, clock, given_order_weighted_served_mwh=given.served)
+    served_before = 0.0 if options.past is None else options.past.weighted_served_mwh
+    return _report(net, case, answer, clock, options, given_order_weighted_served_mwh=served_before + given.served)

@@ -107,14 +107,15 @@ class Vehicle:
     connect_h: Array  # by place
     available_h: float  # when it can leave its start
     cost_per_h: float  # of driving, in weighted MWh
-    connected_at: int | None = None  # the place at which a plan under way has it connected already
+    head_start: tuple[int, float] | None = None  # a place at which a plan under way connects it, and by when
 
     @cached_property
     def ready_h(self) -> Array:
         """When it can be connected at each place, if it drives there first."""
         ready_h = self.available_h + self.first_h + self.connect_h
-        if self.connected_at is not None:
-            ready_h[self.connected_at] = 0.0
+        if self.head_start is not None:
+            place, hours = self.head_start
+            ready_h[place] = hours
         return ready_h
 
 

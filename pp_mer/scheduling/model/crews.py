@@ -16,7 +16,7 @@ DEPOT = -1  # stands for the job before a crew's first
 # delays a job that takes no time by as much.
 _LEAST_JOB_H = 1e-4
 # Of the weighted demand, for each period that a repair waits. It rules out needless delay; more would cost load.
-_DELAY_COST = 1e-7
+DELAY_COST = 1e-7
 
 Arc = tuple[int, int, int]  # a crew, its previous job or DEPOT, and its next job
 
@@ -53,7 +53,7 @@ def define_crews(frame: Frame) -> None:
     finish_h = frame.variables("finish_h", ("job",), {job: (earliest_h[job], latest_h) for job in jobs})
     repair_keys = [(outages[job], t) for job in jobs for t in periods[job]]
     repaired = frame.fractions("repaired", ("outage", "period"), repair_keys, binary=True)
-    frame.costs += [_DELAY_COST * problem.worth.sum() * (1 - done) for done in repaired.values()]
+    frame.costs += [DELAY_COST * problem.worth.sum() * (1 - done) for done in repaired.values()]
 
     def is_done(job: int) -> Any:
         return sum(follows[arc] for arc in arcs_into[job])

@@ -12,7 +12,7 @@ from pp_mer.scheduling.problem import Problem, Vehicle
 
 START = -1  # the origin of a vehicle's first trip
 # Each trip costs as much as this much more driving, so that none is free. More would keep vehicles from short moves.
-_STOP_H = 0.1
+STOP_H = 0.1
 
 
 class Trip(NamedTuple):
@@ -91,7 +91,7 @@ def define_fleet(frame: Frame) -> Trips:
             starting[s].append(flow)
         else:
             leaving[s, origin, trip.departure].append(flow)
-        frame.costs.append(vehicles[s].cost_per_h * (trip.hours + _STOP_H) * flow)
+        frame.costs.append(vehicles[s].cost_per_h * (trip.hours + STOP_H) * flow)
 
     @frame.constraints(Role.ESSENTIAL, ("source",))
     def leaves_its_start_once() -> Rows:

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from pp_mer.common.types import Array
-from pp_mer.scheduling.model.crews import _DELAY_COST
-from pp_mer.scheduling.model.fleet import _STOP_H
+from pp_mer.scheduling.model.crews import DELAY_COST
+from pp_mer.scheduling.model.fleet import STOP_H
 from pp_mer.scheduling.model.generation import REACTIVE_COST
 from pp_mer.scheduling.model.topology import SWITCH_COST
 from pp_mer.scheduling.plan import Plan
@@ -61,10 +61,10 @@ def model_cost(problem: Problem, plan: Plan) -> float:
         if source.q_ratio is None:
             cost += REACTIVE_COST * np.abs(plan.q_mvar[:, i]).sum() * period_h
         if source.vehicle is not None:
-            cost += source.vehicle.cost_per_h * sum(hours + _STOP_H for _, hours in drives(source, plan.place[:, i]))
+            cost += source.vehicle.cost_per_h * sum(hours + STOP_H for _, hours in drives(source, plan.place[:, i]))
     if (crews := problem.outages.crews) is not None:
         earliest = np.array([problem.horizon.first_from(hours) for hours in problem.outages.repaired_h[crews.jobs]])
-        cost += _DELAY_COST * problem.worth.sum() * ((~plan.repaired[:, crews.jobs]).sum(axis=0) - earliest).sum()
+        cost += DELAY_COST * problem.worth.sum() * ((~plan.repaired[:, crews.jobs]).sum(axis=0) - earliest).sum()
     return float(cost)
 
 

@@ -1,0 +1,117 @@
+"""Planning again from some hour on. The energies are worked out by hand, and the steps are replayed in pandapower."""
+
+import copy
+
+import pandapower as pp
+import pandas as pd
+import pytest
+
+import pp_mer as pm
+from tests.nets import add_line, chain, same
+
+BEST = {"unserved_gap": 0.001}
+
+
+def replan(net, from_h, **options):
+    """Plan again, check that the past stands, and return what each period serves."""
+    old = copy.deepcopy(net)
+    assert pm.run_restoration(net, replan_from_h=from_h, **BEST, **options).ac_ok
+    for name, when in [("res_restoration", "start_h"), ("res_restoration_action", "time_h")]:
+        kept = [each[name][each[name][when] < from_h] for each in (net, old)]
+        pd.testing.assert_frame_equal(*kept, check_dtype=False)
+    return pytest.approx(net.res_restoration.served_mw.tolist(), abs=2e-3)
+
+
+def holds(net):
+    return pm.validate_plan(net, net.res_restoration_action).ok
+
+
+def two_spurs():
+    """Loads of 0.2 and 0.3 MW on lines 0 and 1, each with a station that lies an hour from everywhere."""
+    net = chain([0.2, 0.3])
+    net.line.loc[1, "from_bus"] = 0
+    pm.create_mer_stations(net, [1, 2])
+    pm.create_travel_times(net, [0, 0, 1], [1, 2, 2], 1.0)
+    return net
+
+
+def test_a_battery_drives_on_with_the_charge_that_it_has_left():
+    net = two_spurs()
+    pm.create_critical_loads(net, [1, 2], [0.1, 0.3], weight=[2, 10])
+    pm.create_mer(net, 0, 0.4, "storage", max_e_mwh=0.8, efficiency=1.0, max_charge_mw=0.0)
+    pm.create_damage(net, 0, repaired_h=3.0)
+    pm.run_restoration(net, 5, 1.0, **BEST)
+    pm.create_damage(net, 1, failed_h=2.0)
+    assert replan(net, 2.0) == [0.3, 0.5, 0.0, 0.5, 0.5]
+    assert net.res_restoration_mer.energy_mwh.tolist() == pytest.approx([0.8, 0.6, 0.6, 0.3, 0.0], abs=2e-3)
+    assert net.res_restoration_mer.state.tolist() == ["driving", "connected", "driving", "connected", "connected"]
+    assert net.res_restoration_critical_load.energy_not_served_mwh.tolist() == pytest.approx([0.2, 0.3], abs=2e-3)
+    assert holds(net)
+
+
+@pytest.mark.parametrize("from_h", [1.0, 2.0, 3.0])
+def test_with_no_news_a_mer_keeps_its_drive_and_its_connection(from_h):
+    net = two_spurs()
+    pm.create_mer(net, 0, 0.4, connect_h=0.9)
+    pm.create_damage(net, 1)
+    pm.run_restoration(net, 4, 1.0, **BEST)
+    trips = net.res_restoration_trip
+    assert replan(net, from_h) == [0.2, 0.2, 0.5, 0.5]
+    pd.testing.assert_frame_equal(net.res_restoration_trip, trips)
+    assert net.res_restoration_action.action.tolist().count("connect") == 1 and holds(net)
+
+
+def test_a_crew_finishes_its_job_though_it_takes_longer():
+    net = two_spurs()
+    pm.create_crew(net, 0, travels=False)
+    pm.create_damages(net, [0, 1], repair_h=[1.0, 1.0])
+    pm.run_restoration(net, 5, 1.0, **BEST)
+    net.damage.loc[0, "repair_h"] = 3.0
+    assert replan(net, 2.0 - 0.5) == [0.0, 0.3, 0.3, 0.3, 0.5]
+    assert net.res_restoration_crew[["line", "finish_h"]].to_numpy().tolist() == [[1, 1], [0, 4]]
+
+
+def test_damage_found_late_is_isolated_from_then_on_and_ties_stay_as_they_are():
+    net = chain([0.2, 0.3, 0.1], switches=True)
+    add_line(net, 0, 2, tie=True)
+    pm.create_power_profiles(net, pd.DataFrame({0: [0.2, 0.2, 0.4]}), step_h=1.0)
+    pm.create_damage(net, 0)
+    pm.run_restoration(net, 3, 1.0, **BEST)
+    pm.create_damage(net, 2)
+    assert replan(net, 1.0, periods=4) == [0.6, 0.5, 0.7, 0.7]
+    later = net.res_restoration_action.query("time_h >= 1")
+    assert "isolate" in later.action.tolist() and "close" not in later.action.tolist()
+    assert "no outage of line 2" in " ".join(pm.run_restoration(net, replan_from_h=1.0).notes)
+    pp.runpp(plain := pm.restoration_snapshot(net, 3), numba=False)
+    assert plain.res_load.p_mw.sum() == pytest.approx(0.7)
+
+
+def test_a_mer_may_break_down_and_damage_may_be_struck_off():
+    net = two_spurs()
+    pm.create_mer(net, 2, 0.4)
+    pm.create_damages(net, [0, 1])
+    pm.run_restoration(net, 2, 1.0, **BEST)
+    net.mer["in_service"] = False
+    net.damage = net.damage.drop(0)
+    assert replan(net, 1.0) == [0.3, 0.2]
+    assert {"disconnect", "return"} <= set(net.res_restoration_action.query("time_h == 1").action)
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"replan_from_h": 2.0}, "Raise periods"),
+        ({"replan_from_h": 3.0, "periods": 9}, "ends at 2 h"),
+        ({"replan_from_h": 1.0, "period_h": 0.5}, "periods of 1 h"),
+        ({"replan_from_h": -1.0}, "replan_from_h"),
+    ],
+)
+def test_what_cannot_be_replanned_is_refused(options, words):
+    net = two_spurs()
+    with pytest.raises(pm.InputError, match="Call run_restoration first"):
+        pm.run_restoration(net, replan_from_h=1.0)
+    pm.run_restoration(net, 2, 1.0)
+    before = copy.deepcopy(net)
+    with pytest.raises(pm.InputError, match=words):
+        pm.run_restoration(net, **options)
+    assert same(net, before)
