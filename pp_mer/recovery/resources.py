@@ -97,11 +97,13 @@ def fleet_notes(net: Net, rows: pd.DataFrame) -> list[str]:
     notes = []
     if not has_rows(net, "mer_station"):
         notes.append("No stations are given, so MERs can connect at any bus.")
+    stations_take_time = table(net, "mer_station")["connect_h"].to_numpy().any()
     is_battery = rows["type"] != "generator"
     cases = {
         "no fuel_mwh, so refuelled without a break": ~is_battery & rows["fuel_mwh"].isna(),
         f"no max_e_mwh, so taken to hold {DEFAULT_HOURS:g} h at full power": is_battery & rows["max_e_mwh"].isna(),
         "not recharged during a storm": is_battery,
+        "no connect_h, so connected on arrival": (rows["connect_h"] == 0) & ~stations_take_time,
     }
     for words, marked in cases.items():
         if marked.any():

@@ -1,5 +1,7 @@
 """Played storms in words, on the map and as a curve."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
@@ -292,10 +294,12 @@ def recovery_curve(net: Net) -> Figure:
     for with_mers, label, colour in cases:
         curve = net.res_recovery_curve[net.res_recovery_curve["with_mers"] == with_mers]
         axes.plot(curve["time_h"], curve["supplied_percent"], color=colour, linewidth=2, label=f"{label}: mean")
-        band = curve["low_percent"], curve["high_percent"]
-        axes.fill_between(
-            curve["time_h"], *band, color=colour, alpha=0.18, linewidth=0, label=f"{label}: 9 storms in 10"
-        )
+        band = curve["time_h"], curve["low_percent"], curve["high_percent"]
+        if summary.mers and not with_mers:  # an outline, since two filled bands would blur
+            look: dict[str, Any] = {"facecolor": "none", "edgecolor": colour, "linestyle": ":"}
+        else:
+            look = {"facecolor": colour, "edgecolor": "none", "alpha": 0.18}
+        axes.fill_between(*band, label=f"{label}: 9 storms in 10", **look)
     axes.set(xlabel="Hours after the storm", ylabel="Customers with power (%)")
     axes.margins(x=0, y=0.02)
     legend(figure, columns=2)
