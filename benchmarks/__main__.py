@@ -17,6 +17,7 @@ NAMES = (
     "scale",
     "sweep",
     "published",
+    "published_plans",
     "restoration",
     "investment",
     "recovery",

@@ -8,6 +8,7 @@ import pandas as pd
 
 from pp_mer.common.arguments import number, whole
 from pp_mer.common.summary import Summary
+from pp_mer.common.types import Array
 from pp_mer.errors import InputError
 
 ValueOfLostLoad: TypeAlias = float | Mapping[float, float] | Callable[[float], float]
@@ -90,28 +91,43 @@ def cost_curve(elc_mw: pd.Series, prices: Prices) -> pd.DataFrame:
     return curve.assign(total_cost=curve["outage_cost"] + curve["mer_cost"])
 
 
+def _slope_by_number(matrix: pd.DataFrame) -> Array:
+    """Return the ELC's first derivative by the number of MERs, table 3 of CIGRE 2022. It takes two numbers."""
+    if len(matrix.columns) < 2:
+        return np.full(matrix.shape, np.nan)
+    return np.gradient(matrix.to_numpy(), matrix.columns.to_numpy(float), axis=1)
+
+
+def _curvature_by_size(matrix: pd.DataFrame) -> Array:
+    """Return the ELC's second derivative by the total size, table 4 of CIGRE 2022. It takes three sizes."""
+    if len(matrix) < 3:
+        return np.full(matrix.shape, np.nan)
+    sizes = matrix.index.to_numpy(float)
+    return np.gradient(np.gradient(matrix.to_numpy(), sizes, axis=0), sizes, axis=0)
+
+
+def derivatives(matrix: pd.DataFrame) -> pd.DataFrame:
+    """Tabulate, with a row for each cell, the two derivatives on which the technical criterion rests."""
+    cells = pd.MultiIndex.from_product([matrix.index, matrix.columns], names=["total_p_mw", "n_mers"])
+    columns = {
+        "slope_mw_per_mer": _slope_by_number(matrix).ravel(),
+        "curvature_per_mw": _curvature_by_size(matrix).ravel(),
+    }
+    return pd.DataFrame(columns, cells).reset_index()
+
+
 def _last_useful_number(matrix: pd.DataFrame) -> int:
     """Return the column of the last number of MERs at which the ELC, averaged over the sizes, still falls."""
-    elc = matrix.to_numpy()
-    numbers = matrix.columns.to_numpy(float)
-    if len(numbers) == 1:
-        return 0
-    slope = np.gradient(elc, numbers, axis=1).mean(axis=0)
-    falling = slope < -_FLAT_SLOPE * elc.max()
+    falling = _slope_by_number(matrix).mean(axis=0) < -_FLAT_SLOPE * matrix.to_numpy().max()
     if falling.all():
-        return len(numbers) - 1
+        return len(falling) - 1
     first_flat = int(np.argmin(falling))
     return max(first_flat - 1, 0)
 
 
 def _knee_size(matrix: pd.DataFrame) -> int:
     """Return the row of the size at which the ELC, averaged over the numbers of MERs, bends most."""
-    sizes = matrix.index.to_numpy(float)
-    if len(sizes) <= 2:  # a bend takes three points
-        return 0
-    slope = np.gradient(matrix.to_numpy(), sizes, axis=0)
-    curvature = np.gradient(slope, sizes, axis=0)
-    return int(np.argmax(curvature.mean(axis=1)))
+    return int(np.argmax(np.nan_to_num(_curvature_by_size(matrix)).mean(axis=1)))
 
 
 def _checked_matrix(min_elc_mw: pd.DataFrame) -> pd.DataFrame:

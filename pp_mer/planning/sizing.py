@@ -15,7 +15,7 @@ from pp_mer.common.summary import Summary
 from pp_mer.common.types import Array, Net, Progress
 from pp_mer.errors import InputError
 from pp_mer.hazard.scenarios import Scenarios
-from pp_mer.planning.economics import Prices, ValueOfLostLoad, choose_size, cost_curve, sensitivities
+from pp_mer.planning.economics import Prices, ValueOfLostLoad, choose_size, cost_curve, derivatives, sensitivities
 from pp_mer.planning.placement import Siting, read_siting
 from pp_mer.planning.search import Placement, affordable_steps
 from pp_mer.tables.access import store_results
@@ -148,7 +148,8 @@ def size_fleet(
     )
     elc_by_size = pd.concat([no_fleet, matrix[chosen.n_mers]])
     cost = cost_curve(elc_by_size, prices)
-    store_results(net, "sizing", summary, cells, cost=cost, sensitivity=sensitivities(elc_by_size, prices))
+    sensitivity = sensitivities(elc_by_size, prices)
+    store_results(net, "sizing", summary, cells, cost=cost, sensitivity=sensitivity, derivative=derivatives(matrix))
     return summary
 
 
@@ -165,7 +166,9 @@ def run_sizing(
     backup_h: float | None = None,
     progress: bool | Progress = False,
 ) -> Summary:
-    """Choose the number and total size of MERs. Fills ``net.res_sizing``, ``_cost`` and ``_sensitivity``.
+    """Choose the number and total size of MERs.
+
+    Fills ``net.res_sizing``, ``_cost``, ``_sensitivity`` and ``_derivative``.
 
     Parameters
     ----------

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import pp_mer as pm
+from pp_mer.planning.economics import derivatives
 from tests.conftest import DATA, fresh
 
 
@@ -52,6 +53,23 @@ def test_both_criteria_on_the_published_matrix():
     size = pm.choose_size(pd.read_csv(DATA / "gautam_min_elc_mw.csv", index_col=0))
     assert (size.n_mers, size.technical_p_mw, size.total_p_mw, size.on_edge) == (7, 1.2, 1.3, [])
     assert (round(size.total_cost), round(size.technical_cost)) == (95_607, 101_200)
+
+
+def test_the_derivative_tables_of_the_published_matrix():
+    matrix = pd.read_csv(DATA / "gautam_min_elc_mw.csv", index_col=0).rename(columns=int)
+    found = derivatives(matrix).set_index(["total_p_mw", "n_mers"])
+    assert (1000 * found.slope_mw_per_mer[0.7][:4]).tolist() == pytest.approx([-18.15, -12.08, -5.04, -2.53], abs=0.02)
+    # The paper counts kW, and steps of 100 kW.
+    assert (10 * found.curvature_per_mw[0.9][:4]).tolist() == pytest.approx([3.18, 3.77, 3.31, 3.83], abs=0.02)
+
+
+def test_the_worked_outage_on_123_nodes():
+    net = fresh("case123")
+    ends = [{3, 4}, {57, 60}, {82, 83}, {91, 93}, {101, 105}]
+    outage = pm.Scenarios(line=[[{line.from_bus, line.to_bus} in ends for line in net.line.itertuples()]])
+    sites = [54, 57, 91, 93, 94]
+    for sizes, curtailed_mw in (([0.24] * 5, 0.075), ([0.23, 0.24, 0.25, 0.24, 0.24], 0.065)):
+        assert pm.expected_load_curtailment(net, outage, dict(zip(sites, sizes))) == pytest.approx(curtailed_mw)
 
 
 def test_road_distances(case33):
