@@ -15,7 +15,7 @@ from pp_mer.feeder.branches import bus_positions
 from pp_mer.feeder.geo import WGS84, distance_km, local_crs, places, transform
 from pp_mer.hazard.cyclone import closest_approach_km, peak_wind
 from pp_mer.hazard.sampling import Wind
-from pp_mer.io.gis.layers import read_layer
+from pp_mer.io.gis.layers import read_layer, with_geometry
 from pp_mer.io.tracks import KNOT_M_PER_S, usable_fixes
 from pp_mer.io.tracks import read_hurdat2 as read_hurdat2
 from pp_mer.roads.snapping import located_buses
@@ -190,7 +190,7 @@ def wind_from_forecast(
     choice("kind", kind, WIND_KINDS)
     layer = read_layer(forecast, "forecast").to_crs(WGS84)
     exposure = _Exposure(net)
-    layer = layer[layer.geometry.notna() & ~layer.is_empty].explode()
+    layer = with_geometry(layer, "forecast's features").explode()
     forecast_speeds = _forecast_speeds(layer, column, unit)
     geometry_types = set(layer.geom_type)
     if geometry_types == {"Polygon"}:

@@ -62,11 +62,11 @@ def _atcf_storm(storms: dict[str, _Storm], cells: list[str]) -> _Storm:
     return storms.setdefault(storm_id, _Storm(storm_id, is_atcf=True))
 
 
-def _storms(text: str) -> list[_Storm]:
+def _storms(file: Path) -> list[_Storm]:
     """Sort a file's lines by storm. In HURDAT2 a header line names it, in ATCF each line does."""
     storms: dict[str, _Storm] = {}
     under_header = _Storm()
-    for line_number, line in enumerate(text.splitlines(), 1):
+    for line_number, line in enumerate(decode(file.read_bytes(), str(file)).splitlines(), 1):
         # A file that went through a spreadsheet has other separators, quotes and stray marks.
         cells = [cell.strip(' \t"\ufeff\xa0\x1a') for cell in re.split("[,;\t]", line)]
         if re.fullmatch(r"[A-Za-z]{2}[0-9]{6}", cells[0]):
@@ -78,6 +78,12 @@ def _storms(text: str) -> list[_Storm]:
             storm.rows.append((line_number, cells))
         elif re.match(r"[0-9]", cells[0]):
             storms.setdefault(under_header.id, under_header).rows.append((line_number, cells))
+        elif not line.startswith("#") and re.search(r"\d[NS],[\d.]+[EW]\b", ",".join(cells)):
+            # Titles and comments are skipped, but not a fix whose start is garbled.
+            raise InputError(
+                f"{file} line {line_number} has a position, but starts neither with a date, as in HURDAT2, nor with "
+                "basin, number and date, as in ATCF. Correct or delete it."
+            )
     return list(storms.values())
 
 
@@ -190,7 +196,7 @@ def read_hurdat2(path: PathLike, storm: str | None = None) -> pd.DataFrame:
         ATCF marks no landfall.
     """
     file = readable(path, "MB in a table file")
-    storms = _storms(decode(file.read_bytes(), str(file)))
+    storms = _storms(file)
     if not storms:
         raise InputError(
             f"{file} holds no track. Give a HURDAT2 file or an ATCF deck, unpacked; or, in Python, a table of fixes."

@@ -87,10 +87,11 @@ def test_every_form_of_raster_gives_the_same_depths(written, read, tmp_path):
     assert same(net, before)
 
 
-def test_tiles_give_what_rasterio_samples(tmp_path, monkeypatch):
+@pytest.mark.parametrize("layout", [{"blockysize": 1}, {"tiled": True, "blockxsize": 16, "blockysize": 16}])
+def test_tiles_give_what_rasterio_samples(layout, tmp_path, monkeypatch):
     monkeypatch.setattr("pp_mer.io.gis.depths._TILE", 16)
     rng = np.random.default_rng(0)
-    file = write_raster(tmp_path / "noise.tif", lambda lon, _: rng.uniform(0, 2, lon.shape))
+    file = write_raster(tmp_path / "noise.tif", lambda lon, _: rng.uniform(0, 2, lon.shape), **layout)
     places = rng.uniform((9.991, 49.991), (10.039, 50.009), (60, 2))
     with rasterio.open(file) as raster:
         expected = [value[0] for value in raster.sample(places)]
@@ -147,13 +148,15 @@ def test_a_doubtful_raster_gets_a_warning(written, message, tmp_path, caplog):
     assert message in caplog.text
 
 
-def test_the_deepest_polygon_counts(tmp_path):
+def test_the_deepest_polygon_counts(tmp_path, caplog):
     net = street_net()
     zones = [shapely.box(9.99, 49.9, 10.012, 50.1), shapely.box(9.995, 49.9, 10.005, 50.1)]
     layer = gpd.GeoDataFrame({"DEPTH_FT": ["0,5", "2"]}, geometry=zones, crs=4326).to_crs(25832)
     layer.to_file(tmp_path / "zones.shp")
     assert pm.attach_flood(net, tmp_path / "zones.shp").bus.tolist() == pytest.approx([0.6096, 0.1524, 0, 0])
     assert net.road_edge.closed.tolist() == [True, False, False]
+    pm.attach_flood(net, layer.set_geometry([layer.geometry[0], None], crs=layer.crs))
+    assert "flooded areas 1 have no geometry" in caplog.text
     for wrong, message in (
         (layer.rename(columns={"DEPTH_FT": "BFE"}), "one field for the depth.*BFE"),
         (layer.assign(DEPTH_FT=[1, None]), "row 1"),

@@ -74,6 +74,7 @@ def test_a_deck_of_several_storms_and_one_that_crosses_the_new_year(file_of):
     [
         ("time,lon,lat\n", "holds no track"),
         (BEST.replace("303N", "3030N"), "line 4: lat is 303"),
+        (HURDAT2.replace("20310914, 1130", "N/A, 1130"), "line 4 has a position"),
         (BEST.replace("303N", "303"), "line 4 is no ATCF fix"),
         (HURDAT2.replace("20310914, 1130", "20410914, 1130"), "longer than a storm lasts"),
         (HURDAT2.replace("20310914, 1130", "2031914, 1130"), "line 4 is no HURDAT2 fix"),

@@ -20,7 +20,7 @@ from pp_mer.common.files import reading
 from pp_mer.common.types import Array, PathLike
 from pp_mer.errors import InputError, LimitError, MerError
 from pp_mer.feeder.geo import WGS84, transform
-from pp_mer.io.gis.layers import read_layer
+from pp_mer.io.gis.layers import read_layer, with_geometry
 from pp_mer.io.tables import cells
 from pp_mer.io.tables.sheets import squeezed
 
@@ -47,9 +47,9 @@ _UNIT_SPELT = {word: unit for unit, words in _UNIT_SPELLINGS.items() for word in
 _DEPTH_FIELD_WORDS = ("depth", "waterdepth", "flooddepth", "maxdepth")
 _STATE_UNIT = "state the unit, as in unit='ft' or --flood-unit ft"
 
-_TILE = 1024  # cells along the side of one window that is read
-_CACHE_BYTES = 64 * 2**20  # GDAL would otherwise keep blocks up to 5 % of the machine's memory
-_MOST_BLOCK_MB = 128  # GDAL unpacks a block of the file whole
+_TILE = 512  # cells along the side of one window that is read
+_CACHE_BYTES = 8 * 2**20  # GDAL would otherwise keep blocks up to 5 % of the machine's memory
+_MOST_BLOCK_MB = 64  # GDAL unpacks a block of the file whole
 _STEP_CELLS = 0.5  # between the points along a road, so that none of the cells that it runs through is jumped
 _OUTLINE_CELLS = 400  # along the longer side of the grid that the outline is traced on
 _LEAST_PATCH_CELLS = 4  # smaller puddles and islands are not drawn
@@ -177,25 +177,39 @@ class DepthRaster:
         column_row = self._to_cells(lonlat)
         return ((column_row >= 0) & (column_row < (self._dataset.width, self._dataset.height))).all(axis=1)
 
+    def _tiles(self, bounds: Array) -> Iterator[tuple[Array, Array]]:
+        """Yield the first column and row, and the end, of each tile within bounds that are given in cells.
+
+        Tiles are made of the file's own blocks, be they squares or strips, so that none is unpacked twice.
+        """
+        block_rows, block_columns = self._dataset.block_shapes[self._band - 1]
+        columns = block_columns * max(1, _TILE // block_columns)
+        rows = block_rows * max(1, _TILE**2 // columns // block_rows)
+        left, top, right, bottom = self._window(bounds)
+        for row in range(top - top % rows, bottom, rows):
+            for column in range(left - left % columns, right, columns):
+                yield (
+                    np.maximum((column, row), (left, top)),
+                    np.minimum((column + columns, row + rows), (right, bottom)),
+                )
+
     def deepest_m(self, shapes: Array) -> Array:
         """Return the greatest depth on each point or line. Only tiles that a shape touches are read, each once."""
         shapes = shapely.transform(shapes, self._to_cells)
         tree = shapely.STRtree(shapes)
         deepest_m = np.zeros(len(shapes))
-        first_column, first_row, end_column, end_row = self._window(shapely.total_bounds(shapes))
-        for top in range(first_row, end_row, _TILE):
-            for left in range(first_column, end_column, _TILE):
-                corner = np.array([left, top])
-                end = np.minimum(corner + _TILE, (end_column, end_row))
-                around = (*(corner - 1), *(end + 1))  # clipping drops what lies exactly on the edge
-                near = tree.query(shapely.box(*around))
-                pieces = shapely.segmentize(shapely.clip_by_rect(shapes[near], *around), _STEP_CELLS)
-                points, piece = shapely.get_coordinates(pieces, return_index=True)
-                inside = ((points >= corner) & (points < end)).all(axis=1)
-                if inside.any():
-                    column, row = (points[inside].astype(int) - corner).T
-                    tile_m = self._read_m(left, top, *end.tolist())
-                    np.maximum.at(deepest_m, near[piece[inside]], tile_m[row, column])
+        for corner, end in self._tiles(shapely.total_bounds(shapes)):
+            around = (*(corner - 1), *(end + 1))  # clipping drops what lies exactly on the edge
+            near = tree.query(shapely.box(*around))
+            if not len(near):
+                continue
+            pieces = shapely.segmentize(shapely.clip_by_rect(shapes[near], *around), _STEP_CELLS)
+            points, piece = shapely.get_coordinates(pieces, return_index=True)
+            inside = ((points >= corner) & (points < end)).all(axis=1)
+            if inside.any():
+                column, row = (points[inside].astype(int) - corner).T
+                tile_m = self._read_m(*corner.tolist(), *end.tolist())
+                np.maximum.at(deepest_m, near[piece[inside]], tile_m[row, column])
         return deepest_m
 
     def outline(self, box: Any, depths_m: tuple[float, ...]) -> Outline:
@@ -280,8 +294,7 @@ class DepthPolygons:
 
     def __init__(self, source: Any, unit: str | None, crs: Any, column: str | None) -> None:
         self.name = str(source) if isinstance(source, str | Path) else "The flood layer"
-        layer = read_layer(source, "flood", crs)
-        layer = layer[layer.geometry.notna() & ~layer.is_empty]
+        layer = with_geometry(read_layer(source, "flood", crs), "flooded areas")
         if layer.empty or not layer.geom_type.str.endswith("Polygon").all():
             kinds = listing(sorted(set(layer.geom_type))) or "nothing"
             raise InputError(

@@ -15,7 +15,7 @@ from pp_mer.errors import InputError
 from pp_mer.feeder.geo import WGS84, local_crs, transform
 from pp_mer.feeder.injections import read_demand
 from pp_mer.feeder.view import read_topology
-from pp_mer.io.gis.layers import read_layer
+from pp_mer.io.gis.layers import read_layer, with_geometry
 from pp_mer.io.tables.sheets import squeezed
 from pp_mer.roads.snapping import located_buses
 from pp_mer.tables.create import create_critical_loads
@@ -84,10 +84,7 @@ def _stated_numbers(fields: pd.DataFrame) -> pd.DataFrame:
 
 def _read_facilities(layer: Any, weights: dict[str, float]) -> tuple[pd.DataFrame, Any]:
     """Return the name, kind, p_mw and weight of the features that count as critical, and their geometries."""
-    unplaced = layer.geometry.isna() | layer.is_empty
-    if unplaced.any():
-        logger.warning("The facilities %s have no geometry, and are left out.", listing(layer.index[unplaced]))
-    layer = layer[~unplaced]
+    layer = with_geometry(layer, "facilities")
     fields = pd.DataFrame(layer).rename(columns=lambda key: str(key).lower()).reset_index(drop=True)
     fields = fields.loc[:, ~fields.columns.duplicated()]  # of Name and name, the first counts
     tags = fields[[tag for tag in _TAGS if tag in fields]]

@@ -1,5 +1,6 @@
 """GIS layers, from a file or a GeoDataFrame, with a known coordinate system."""
 
+import logging
 import os
 from pathlib import Path
 from typing import Any
@@ -7,8 +8,11 @@ from typing import Any
 import numpy as np
 import shapely
 
+from pp_mer.common.arguments import listing
 from pp_mer.common.files import readable, reading
 from pp_mer.errors import InputError
+
+logger = logging.getLogger(__name__)
 
 _USUAL_NAMES = {"roads": ("edges", "streets", "gis_osm_roads_free", "gis_osm_roads_free_1")}  # OSMnx's and Geofabrik's
 
@@ -37,6 +41,14 @@ def _choose_layer(path: Any, name: str | None, what: str) -> str:
     if not names:
         raise InputError(f"{file} has no layer of features. If it is a raster, convert it to a GeoTIFF.")
     raise InputError(f"{file} has the layers {names}. Say which holds the {what}, as in ({file.name!r}, {names[0]!r}).")
+
+
+def with_geometry(layer: Any, what: str) -> Any:
+    """Return the features that have a geometry, and warn of the others. GDAL reads one that is broken as none."""
+    unplaced = layer.geometry.isna() | layer.is_empty
+    if unplaced.any():
+        logger.warning("The %s %s have no geometry, and are left out.", what, listing(layer.index[unplaced]))
+    return layer[~unplaced]
 
 
 def read_layer(source: Any, what: str, crs: Any = None) -> Any:

@@ -16,7 +16,7 @@ from pp_mer.common.summary import Summary
 from pp_mer.common.types import Net
 from pp_mer.errors import InputError
 from pp_mer.hazard.flood import has_flood
-from pp_mer.io.gis.layers import read_layer
+from pp_mer.io.gis.layers import read_layer, with_geometry
 from pp_mer.io.tables.read import read_table
 from pp_mer.roads import graphs
 from pp_mer.roads.edges import edge_table
@@ -67,7 +67,8 @@ def _road_tables(net: Net, roads: Any, max_snap_km: float) -> dict[str, pd.DataF
         roads = _read_file(roads)
     # A GeoDataFrame is a DataFrame too, so layers are told apart first.
     if isinstance(roads, tuple) or hasattr(roads, "crs"):
-        return snap(net, *graphs.layer_tables(read_layer(roads, "roads"), speed_km_per_h), max_snap_km)
+        layer = with_geometry(read_layer(roads, "roads"), "roads")
+        return snap(net, *graphs.layer_tables(layer, speed_km_per_h), max_snap_km)
     if isinstance(roads, Path | pd.DataFrame):
         return edge_table(net, read_table(net, "road_edge", roads))
     if hasattr(roads, "number_of_edges"):
