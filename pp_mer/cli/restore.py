@@ -25,8 +25,9 @@ logger = logging.getLogger(__name__)
 PeriodHours = Annotated[float | None, Option(help="The hours of a period.")]
 Profiles = Annotated[Path | None, Option(help="A table with time_h and a column of MW for each load.")]
 OptimizeRepairs = Annotated[bool, Option("--optimize-repairs", help="Choose the repair order, even if one is given.")]
-Gap = Annotated[
-    float | None, Option(help="The relative gap at which to stop. By default 0.001, or 0.02 on large models.")
+Gap = Annotated[float | None, Option(help="The gap at which to stop, as a share of all the energy served.")]
+UnservedGap = Annotated[
+    float | None, Option(help="The gap at which to stop, as a share of the energy not served. By default 0.05.")
 ]
 
 
@@ -59,8 +60,9 @@ def restore(
     linear: Annotated[bool, Option("--linear", help="Return the linear model's plan, even if it fails in AC.")] = False,
     whole_loads: Annotated[bool, Option("--whole-loads", help="Serve no load in part.")] = False,
     max_switch_operations: Annotated[int | None, Option(help="A cap over the whole horizon.")] = None,
-    time_limit: Annotated[float, Option(help="Seconds for the search.")] = 90.0,
+    time_limit: Annotated[float, Option(help="Seconds for the whole plan, or the whole comparison.")] = 90.0,
     gap: Gap = None,
+    unserved_gap: UnservedGap = None,
     solver: options.Solver = "highs",
     isolation: options.Isolation = None,
     ties: options.Ties = None,
@@ -105,6 +107,7 @@ def restore(
             max_switch_operations=max_switch_operations,
             time_limit_s=time_limit,
             gap=gap,
+            unserved_gap=unserved_gap,
             solver=solver,
             progress=True,
         )

@@ -18,9 +18,11 @@ def _several(plant: Plant, kind: str, labels: list[int]) -> str:
     if len(labels) == 1:
         return plant.name(kind, labels[0])
     found = names(plant.net, kind, labels)
+    noun = kind
     if all(name.lower().startswith(f"{kind} ") for name in found):
+        noun = found[0][: len(kind)]  # as the names spell it, since their numbers need not be the indices
         found = [name[len(kind) + 1 :] for name in found]
-    return f"{kind}es {listing(found, len(found))}"
+    return f"{noun}es {listing(found, len(found))}"
 
 
 def _devices(board: Board, ends: frozenset[tuple[int, int]], switch_verb: str, cut_verb: str) -> str:
