@@ -25,6 +25,9 @@ logger = logging.getLogger(__name__)
 PeriodHours = Annotated[float | None, Option(help="The hours of a period.")]
 Profiles = Annotated[Path | None, Option(help="A table with time_h and a column of MW for each load.")]
 OptimizeRepairs = Annotated[bool, Option("--optimize-repairs", help="Choose the repair order, even if one is given.")]
+ReplanFrom = Annotated[
+    float | None, Option(help="Keep the plan in NET, a restoration_net.json, until this hour, and plan the rest anew.")
+]
 Gap = Annotated[float | None, Option(help="The gap at which to stop, as a share of all the energy served.")]
 UnservedGap = Annotated[
     float | None, Option(help="The gap at which to stop, as a share of the energy not served. By default 0.05.")
@@ -55,6 +58,7 @@ def restore(
     flood_unit: FloodUnit = None,
     periods: options.Periods = None,
     period_h: PeriodHours = None,
+    replan_from_h: ReplanFrom = None,
     optimize_repairs: OptimizeRepairs = False,
     compare: Annotated[bool, Option("--compare", help="Also plan with no action, and with switching only.")] = False,
     linear: Annotated[bool, Option("--linear", help="Return the linear model's plan, even if it fails in AC.")] = False,
@@ -106,6 +110,7 @@ def restore(
             pickup="whole" if whole_loads else "partial",
             max_switch_operations=max_switch_operations,
             time_limit_s=time_limit,
+            replan_from_h=replan_from_h,
             gap=gap,
             unserved_gap=unserved_gap,
             solver=solver,

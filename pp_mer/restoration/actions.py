@@ -10,10 +10,11 @@ import pandas as pd
 from pp_mer.common.types import Array, Net
 from pp_mer.restoration.inputs import Case
 from pp_mer.restoration.orders.board import Board, Setting
+from pp_mer.restoration.orders.desk import Target
 from pp_mer.restoration.orders.judge import Judge, Moment, at_fault
 from pp_mer.restoration.orders.plant import Plant
 from pp_mer.restoration.orders.steps import BRANCH_TYPES, FIELD_ACTIONS, FORM, SAME_TIME_H, Step, step_table
-from pp_mer.restoration.orders.transition import Tactic, Target, Transition
+from pp_mer.restoration.orders.transition import Tactic, transition
 from pp_mer.restoration.orders.wording import describe, describe_drive, describe_repair
 
 logger = logging.getLogger(__name__)
@@ -27,6 +28,7 @@ _OTHER_TACTICS = (
     Tactic(unload=True, in_stages=True),
     Tactic(relieve=True),
     Tactic(unload=True, relieve=True),
+    Tactic(lighten=True),
 )
 _SAME_OUTPUT_MW = 1e-7  # a unit that is so near its normal output needs no setpoint
 _SHARE_DIGITS = 6  # loads whose shares agree so far make one step
@@ -171,7 +173,7 @@ def _safe_order(plant: Plant, targets: list[Target]) -> list[list[Moment]]:
 
     def go_through(tactics: list[Tactic]) -> list[list[Moment]]:
         board = Board(plant)
-        return _examined(judge, [Transition(board, *pair).moments for pair in zip(targets, tactics)])
+        return _examined(judge, [transition(board, *pair) for pair in zip(targets, tactics)])
 
     chosen = [Tactic()] * len(targets)
     plain = go_through(chosen)
@@ -180,7 +182,7 @@ def _safe_order(plant: Plant, targets: list[Target]) -> list[list[Moment]]:
         return plain
     ways = {(period, Tactic()): plain[period] for period in troubled}
     trials = {
-        (period, tactic): Transition(plain[period][0].board.copy(), targets[period], tactic).moments
+        (period, tactic): transition(plain[period][0].board.copy(), targets[period], tactic)
         for period in troubled
         for tactic in _OTHER_TACTICS
     }

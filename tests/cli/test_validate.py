@@ -6,6 +6,7 @@ import pandapower as pp
 import pytest
 from typer.testing import CliRunner
 
+import pp_mer as pm
 from pp_mer.cli.app import app
 from tests.nets import chain
 
@@ -38,6 +39,18 @@ def test_the_comparison_is_printed_and_the_exported_order_passes(folder):
     assert checked["ok"] and checked["served_mwh"] == pytest.approx(planned.served_mw.sum(), abs=1e-3)
     written = {file.name for file in (folder / "pp_mer_results").iterdir()}
     assert {"plan.html", "plan_step.csv", "plan_feeder.png", "plan_timeline.png", "restoration.html"} < written
+
+
+def test_a_replanned_order_keeps_its_past_and_passes(folder):
+    run(f"restore {INPUTS} --json", 0)
+    (folder / "later.csv").write_text("line,failed_h,repaired_h\n0,0,2\n2,1,\n")
+    net_file = "pp_mer_results/restoration_net.json"
+    planned = run(f"restore {net_file} --damage later.csv --replan-from-h 1 --out again --json", 0)
+    before, after = (pp.from_json(f"{out}/restoration_net.json") for out in ("pp_mer_results", "again"))
+    first_hour = [net.res_restoration_action.query("time_h < 1").text.tolist() for net in (before, after)]
+    assert first_hour[0] == first_hour[1]
+    checked = pm.validate_plan(after, after.res_restoration_action)
+    assert checked.ok and checked.energy_not_served_mwh == pytest.approx(planned["energy_not_served_mwh"], abs=1e-3)
 
 
 def test_a_plan_that_fails_and_one_that_cannot_be_read(folder):

@@ -7,6 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pp_mer as pm
+from pp_mer.report.runs import RUNS
 from tests import replay
 from tests.nets import add_line, chain, random_net, relabelled
 from tests.restoration.cases import cut_off, ring
@@ -106,6 +107,16 @@ def test_forty_loads_are_picked_up_in_a_few_steps():
     assert len(net.res_restoration_action) <= 8
     assert texts(net, "pick up")[-1].startswith("Pick up all remaining load")
     replay.check_actions(net)
+
+
+def test_a_long_order_is_printed_in_brief_and_reported_in_full():
+    net = chain([0.1] * 16, switches=True)
+    pm.create_damages(net, range(16), 1.0)
+    pm.run_restoration(net, 2)
+    account = RUNS["restoration"].account(net)
+    ((_, in_full),) = account.more_tables
+    assert (len(account.table), len(in_full)) == (2, 32)
+    assert all(text in " ".join(account.table.Action) for text in in_full.Action)
 
 
 def test_a_tie_with_two_open_switches_at_one_end_closes_both():

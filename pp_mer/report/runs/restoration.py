@@ -1,11 +1,13 @@
 """A restoration plan in words. ``schedule`` draws it."""
 
+import itertools
 from functools import partial
+from typing import Any
 
 import pandas as pd
 from matplotlib.figure import Figure
 
-from pp_mer.common.arguments import counted
+from pp_mer.common.arguments import counted, listing
 from pp_mer.common.summary import Summary
 from pp_mer.common.types import Net
 from pp_mer.common.units import clock, energy
@@ -13,10 +15,12 @@ from pp_mer.io.opendss.validate import phase_verdict
 from pp_mer.report.runs import schedule
 from pp_mer.report.runs.base import RunReport
 from pp_mer.report.words import GENERAL_ASSUMPTIONS, MOST_AC_PROBLEMS, Account, proof, so_many
+from pp_mer.restoration.orders.steps import GENERATION_ACTIONS, LOAD_ACTIONS
 from pp_mer.restoration.snapshot import checked_period
-from pp_mer.tables.access import has_rows, stored_summary
+from pp_mer.tables.access import has_rows, names, stored_summary
 
 _RUN = "restoration"
+_STEPS_ON_A_PAGE = 30
 _LEAST_AC_COST = 5e-5  # less would print as 0.00 %
 _WHY_THE_SEARCH_ENDED = {
     "feasible": " The search ended before it proved more.",
@@ -115,18 +119,43 @@ def _assumptions(summary: Summary) -> list[str]:
     ]
 
 
+def _joined(net: Net, steps: list[Any]) -> str:
+    """Word steps of one action as one."""
+    first = steps[0]
+    if len(steps) == 1:
+        return str(first.text)
+    if all(step.element_type == "switch" and not getattr(step, "with_next", False) for step in steps):
+        return (
+            f"{first.action.capitalize()} {listing(names(net, 'switch', [step.element for step in steps]), len(steps))}"
+        )
+    if first.action not in (*LOAD_ACTIONS, *GENERATION_ACTIONS):
+        return ". ".join(step.text for step in steps)
+    verb = f"{first.action.capitalize()} "
+    return "; ".join([first.text, *(step.text.removeprefix(verb).removeprefix("load ") for step in steps[1:])])
+
+
+def _in_brief(net: Net, actions: pd.DataFrame) -> pd.DataFrame:
+    """Give the steps of one time and action that follow each other one row."""
+    runs = itertools.groupby(actions.itertuples(), lambda step: (clock(step.time_h), step.action))
+    rows = [(time, _joined(net, list(steps))) for (time, _), steps in runs]
+    return pd.DataFrame(rows, columns=["Time", "Action"])
+
+
 def account(net: Net) -> Account:
     """Tell of a restoration plan."""
     summary = stored_summary(net, "restoration")
     actions = net.res_restoration_action
+    every_step = pd.DataFrame({"Time": actions["time_h"].map(clock), "Action": actions["text"]})
+    brief = every_step if len(actions) <= _STEPS_ON_A_PAGE else _in_brief(net, actions)
     return Account(
         title="Restoration plan",
         recommendation=_recommendation(net, summary),
         table_title="Actions",
-        table=pd.DataFrame({"Time": actions["time_h"].map(clock), "Action": actions["text"]}),
+        table=brief,
         ac_ok=_holds(summary),
         verdict=_verdict(net, summary),
         assumptions=_assumptions(summary),
+        more_tables=(("Step by step", every_step),) if len(brief) < len(every_step) else (),
     )
 
 

@@ -153,7 +153,8 @@ def _level_step(board: Board, step: Step) -> str:
         remaining = "remaining " if step.level == 1 else ""
         what = f"all {remaining}{noun} {part} {plant.node_name(node)}"
     elif step.element_type == "bus":
-        what = f"{'all ' if step.level == 0 else ''}{noun} at {_several(plant, 'bus', list(dict.fromkeys([step.element, *step.buses])))}"
+        buses = _several(plant, "bus", list(dict.fromkeys([step.element, *step.buses])))
+        what = f"all {noun} at {buses}" if step.level == 0 else f"{noun} at {buses}"
     else:
         what = plant.name(step.element_type, step.element)
     full_mw, before_mw = _full_mw(board, step)
