@@ -171,7 +171,7 @@ def _weighted_mw(feeder: Feeder, demand_mw: Array, served_mw: Array) -> float:
     return float((served_mw[parts["node"]] - ahead_mw).clip(0, parts["p_mw"]) @ parts["weight"])
 
 
-def _period_table(replay: Replay) -> pd.DataFrame:
+def _period_table(replay: Replay, problems: list[Problem]) -> pd.DataFrame:
     plant = replay.plant
     moments = [interval.lasting for interval in replay.intervals]
     demand_mw = [plant.timeline.p_mw[moment.board.period] for moment in moments]
@@ -181,7 +181,10 @@ def _period_table(replay: Replay) -> pd.DataFrame:
     frame["served_percent"] = (100 * frame["served_mw"] / frame["demand_mw"]).fillna(100.0)  # no demand, no outage
     frame["weighted_demand_mw"] = [_weighted_mw(plant.feeder, each, each) for each in demand_mw]
     frame["weighted_served_mw"] = [_weighted_mw(plant.feeder, d, m.served_mw) for d, m in zip(demand_mw, moments)]
-    frame["ac_ok"] = [not moment.findings for moment in moments]
+    ok = np.array([not moment.findings for moment in moments])
+    problem_times = [problem.time_h + SAME_TIME_H for problem in problems]
+    ok[np.searchsorted(frame["start_h"], problem_times) - 1] = False  # also where only a step at its start fails
+    frame["ac_ok"] = ok
     return frame
 
 
@@ -261,7 +264,7 @@ def check_order(
         "trip": trips,
         "crew": jobs,
     }
-    by_period = _period_table(replay)
+    by_period = _period_table(replay, problems)
     failed = [position for position, _, _ in problems if position is not None]
     summary = Summary(
         ok=not problems,

@@ -57,7 +57,7 @@ def test_a_plan_that_fails_and_one_that_cannot_be_read(folder):
     (folder / "order.csv").write_text("time_h,action,element_type,element\n0,isolate,line,0\n0.5,connect,mer,0\n")
     text = run(f"validate {INPUTS} --plan order.csv", 1)
     assert "The plan fails at step 2 (0:30): MER 0 gives 1.00 MW, over its rating of 500 kW." in text
-    assert "fails in AC" in (folder / "pp_mer_results" / "plan.html").read_text(encoding="utf-8")
+    assert "fails the check" in (folder / "pp_mer_results" / "plan.html").read_text(encoding="utf-8")
     assert "order.csv row 3: it names a mer, but the net has none. Give the fleet" in run(
         "validate net.json --plan order.csv", 2
     )

@@ -19,6 +19,7 @@ from pp_mer.restoration.snapshot import period_rows
 from pp_mer.scheduling.problem import SLACK_H
 from pp_mer.tables.access import has_rows, names, stored_summary
 
+_FAILS = {"restoration": "fails in AC", "plan": "fails the check"}
 _TIME_LABEL = "Hours after the damage"
 _ACTIVITY_COLOURS = {
     "Driving": PURPLE,
@@ -92,7 +93,7 @@ def captioned_scenes(net: Net, drawing: Drawing, run: str) -> list[tuple[str, Sc
     periods = net[f"res_{run}"]
     captions = []
     for period, ac_ok in periods["ac_ok"].items():
-        captions.append(f"{_period_title(net, run, period)}, {'holds' if ac_ok else 'fails'} in AC")
+        captions.append(f"{_period_title(net, run, period)}, {'holds in AC' if ac_ok else _FAILS[run]}")
     return list(zip(captions, _scenes(net, run, drawing, periods.index.tolist())))
 
 
@@ -132,7 +133,7 @@ def recovery(net: Net, run: str) -> Figure:
     if len(failing):
         middle_h = (edges_h[failing] + edges_h[failing + 1]) / 2
         served = periods["served_percent"][failing]
-        axes.scatter(middle_h, served, s=40, c=RED, marker="x", label="Fails in AC", zorder=3)
+        axes.scatter(middle_h, served, s=40, c=RED, marker="x", label=_FAILS[run].replace("fails", "Fails"), zorder=3)
     axes.set(xlabel=_TIME_LABEL, ylabel="Demand served (%)", ylim=(0, 103), xlim=(0, edges_h[-1]))
     legend(figure)
     return figure
