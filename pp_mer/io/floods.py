@@ -14,7 +14,7 @@ from pp_mer.common.arguments import counted, listing, number
 from pp_mer.common.types import Array, Net, PathLike
 from pp_mer.errors import InputError
 from pp_mer.feeder.geo import distance_km
-from pp_mer.hazard.flood import Flood, as_flood, flood_probabilities
+from pp_mer.hazard.flood import Flood, as_flood, flood_probabilities, flooded_buses
 from pp_mer.io.gis.depths import METRES_PER_UNIT, RASTER_DRIVERS, DepthPolygons, DepthRaster, opened_raster
 from pp_mer.roads.geometry import roads_are_placed, stored_shapes
 from pp_mer.roads.snapping import located_buses
@@ -250,8 +250,19 @@ def attach_flood(
     return water
 
 
+def _vehicles_in_water(net: Net) -> list[str]:
+    """Name the MERs and crews that start at a flooded bus."""
+    flooded = net.bus.index[flooded_buses(net)]
+    found = []
+    for kind in ("mer", "crew"):
+        vehicles = table(net, kind)
+        if len(vehicles):
+            found += names(net, kind, vehicles.index[vehicles["bus"].isin(flooded)])
+    return found
+
+
 def damage_flooded(net: Net) -> list[str]:
-    """Add to ``net.damage`` what the net's flood is at least as likely to take out as not, and say what that is.
+    """Add to ``net.damage`` what the net's flood is at least as likely to take out as not. Return warnings.
 
     One plan needs one damage, not a sample. No repair is entered, since none begins under water. An element that
     ``net.damage`` already lists keeps its row, even one that is out of service: that is how a user says that it stands.
@@ -260,7 +271,8 @@ def damage_flooded(net: Net) -> list[str]:
     if flood is None:
         return []
     listed = completed("damage", net.damage) if has_rows(net, "damage") else empty("damage")
-    notes = []
+    lost_names = []
+    spared_names = []
     for element_type, rows in flood_probabilities(net, flood).query("probability > 0").groupby("element_type"):
         in_service = net[element_type].loc[rows["element"], "in_service"].to_numpy(bool)
         rows = rows[in_service & ~rows["element"].isin(listed[element_type])]
@@ -268,7 +280,16 @@ def damage_flooded(net: Net) -> list[str]:
         spared = rows["element"][rows["probability"] < _LIKELY]
         if len(lost):
             append(net, "damage", {element_type: lost, "name": "flooded"})
-            notes.append(f"Flooded, and taken as out for the whole plan: {listing(names(net, element_type, lost))}.")
-        if len(spared):
-            notes.append(f"In the water, but taken to keep working: {listing(names(net, element_type, spared))}.")
+        lost_names += names(net, element_type, lost)
+        spared_names += names(net, element_type, spared)
+    notes = []
+    if lost_names:
+        notes.append(f"Flooded, and taken as out for the whole plan: {listing(lost_names)}.")
+    if spared_names:
+        notes.append(f"In the water, but taken to keep working: {listing(spared_names)}.")
+    if stranded := _vehicles_in_water(net):
+        notes.append(
+            f"These start in deep water, and leave only if a road there is open: {listing(stranded)}. "
+            "If they were moved in time, state the bus at which they stand now."
+        )
     return notes

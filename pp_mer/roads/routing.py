@@ -211,7 +211,8 @@ class Router:
 def high_ground(net: Net, start: int) -> int:
     """Return the bus to which vehicles at ``start`` withdraw before the net's flood comes; both by position.
 
-    It is the nearest dry bus in the largest part of the roads that stays open. With no flood, they stay where they are.
+    The water divides the roads into parts. It is the nearest dry bus of the part with the most weighted critical load
+    or, of equals, the most buses. With no flood, they stay where they are.
     """
     if not has_flood(net):
         return start
@@ -220,7 +221,12 @@ def high_ground(net: Net, start: int) -> int:
     usable = ~flooded_buses(net) & values(net.bus, "in_service", True) & (part >= 0) & np.isfinite(hours)
     if not usable.any():
         return start
-    refuges = np.flatnonzero(usable & (part == np.bincount(part[usable]).argmax()))
+    critical = table(net, "critical_load")
+    weighted_mw = np.bincount(
+        net.bus.index.get_indexer(critical["bus"]), critical["p_mw"] * critical["weight"], len(part)
+    )
+    best_part = np.lexsort((np.bincount(part[usable]), np.bincount(part[usable], weighted_mw[usable])))[-1]
+    refuges = np.flatnonzero(usable & (part == best_part))
     return start if start in refuges else int(refuges[hours[refuges].argmin()])
 
 

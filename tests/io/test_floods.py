@@ -10,8 +10,10 @@ import pyproj
 import pytest
 import shapely
 from scipy import stats
+from typer.testing import CliRunner
 
 import pp_mer as pm
+from pp_mer.cli.app import app
 from pp_mer.hazard.flood import flood_notes, flooded_buses
 from pp_mer.io.floods import damage_flooded
 from pp_mer.roads.routing import Router, high_ground
@@ -181,11 +183,13 @@ def test_deep_roads_close_until_the_water_goes(valley):
     assert net.road_edge.closed.tolist() == [False, False, True] and not flood_notes(net)
 
 
-def test_vehicles_withdraw_to_the_largest_dry_part(valley):
+def test_vehicles_withdraw_to_the_dry_part_that_needs_them_most(valley):
     net = street_net()
     assert high_ground(net, 0) == 0
     pm.attach_flood(net, valley)
     assert [high_ground(net, bus) for bus in range(4)] == [2, 2, 2, 3]
+    pm.create_critical_load(net, 1, 0.05)
+    assert high_ground(net, 3) == 1
 
 
 def test_depth_curves_read_the_water_above_the_plinth():
@@ -228,7 +232,9 @@ def test_a_flood_alone_threatens_a_net_of_cables(valley):
 def test_what_the_water_likely_takes_becomes_damage_once():
     net = fresh("create_cigre_network_mv")
     pm.attach_flood(net, pd.Series([0.8, 0.5], net.trafo.lv_bus))
-    lost, spared = damage_flooded(net)
+    pm.create_mer(net, 1, 0.5, name="Truck")
+    lost, spared, stranded = damage_flooded(net)
+    assert "Truck" in stranded
     assert "Trafo 0-1." in lost and "Trafo 0-12." in spared
     damage_flooded(net)
     assert net.damage.trafo.tolist() == [0] and net.damage.repaired_h.isna().all()
@@ -252,3 +258,17 @@ def test_a_ragged_shore_is_stored_in_cells_that_excel_can_hold(tmp_path):
         wet_area = (raster.read(1) > 0).sum() * np.prod(raster.res)
     assert areas.wkt.str.len().max() < 32_767
     assert shapely.area(shapely.from_wkt(areas.wkt)).sum() == pytest.approx(wet_area, rel=0.01)
+
+
+def test_a_command_plans_around_the_water(tmp_path):
+    """The grid drowns, and so does the station beside it. Only the far one can feed the street."""
+    net = street_net()
+    pm.create_mer(net, 2, 0.5)
+    pm.create_mer_stations(net, [0, 3])
+    pp.to_json(net, tmp_path / "net.json")
+    feet = write_raster(tmp_path / "depth.tif", lambda lon, _: np.where(lon < 10.005, 4.0, 0.0))
+    arguments = ["restore", tmp_path / "net.json", "--flood", feet, "--flood-unit", "ft", "--periods", 2]
+    result = CliRunner().invoke(app, [*map(str, arguments), "--out", str(tmp_path / "out")])
+    assert result.exit_code == 0, result.output
+    assert pd.read_csv(tmp_path / "out" / "restoration_trip.csv").to_bus.tolist() == [3]
+    assert "Water over 1 m" in (tmp_path / "out" / "restoration.html").read_text(encoding="utf-8")
