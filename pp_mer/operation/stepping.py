@@ -21,6 +21,7 @@ class Step(NamedTuple):
 
     share: Array  # by load of the model: how much of it is served
     unit_mw: Array  # by unit of the stepper: what it feeds
+    unit_runs: Array  # also if it only holds the voltage, or only gives Mvar
     island: Array  # by node: a node that stands for its island, or NONE if it cannot be live
     price: Array  # by node: the weighted MW that one more MW here would serve; inf where it is dead
     holds: bool
@@ -82,6 +83,7 @@ class Stepper(Session):
         return Step(
             share=now.share.copy(),
             unit_mw=now.source["power"].real.copy(),
+            unit_runs=now.source["slack"] | (now.source["power"] != 0),
             island=np.where(now.node["blocked"], NONE, now.node["root"]),
             price=np.where(now.node["supply"] == DEAD, np.inf, now.node["price"]),
             holds=bool(self._tally.holds[0, 0]),

@@ -7,6 +7,7 @@ import numpy as np
 
 from pp_mer.common.parallel import fan_out
 from pp_mer.common.types import Array, Progress
+from pp_mer.errors import LimitError
 from pp_mer.recovery.case import Case
 from pp_mer.recovery.crews import Repairs, schedule, work_sites
 from pp_mer.recovery.itinerary import Dispatcher
@@ -18,10 +19,13 @@ from pp_mer.recovery.states import States
 from pp_mer.recovery.storms import Storm
 
 # Tasks depend on the storms alone, so that sums do not depend on the number of workers.
-_TASKS, _SMALLEST_TASK, _LARGEST_TASK = 20, 5, 250
-# Jobs times nodes, summed over the storms: below this, starting worker processes takes longer than it saves.
-_WORTH_WORKERS = 400_000
+_TASKS = 20
+_SMALLEST_TASK = 5
+# Work is counted in repairs times nodes, and 100,000 of it take about a second.
 _NODES_FOR_PYTHON = 100  # what is not compiled takes about as long as this many more nodes would
+_WORK_OF_A_TASK = 500_000  # more would leave the progress bar standing
+_WORTH_WORKERS = 400_000  # below this, starting worker processes takes longer than it saves
+_LARGEST_STORM = 10_000_000  # all its states are in memory at once, about 1.5 GB
 
 
 class Means(NamedTuple):
@@ -84,10 +88,17 @@ def play_storms(
     case: Case, storms: list[Storm], chance: Array, variants: Sequence[Means], n_jobs: int | None, report: Progress
 ) -> list[Tally]:
     """Play the storms, and return a tally for each of the variants."""
-    size = int(np.clip(-(-len(storms) // _TASKS), _SMALLEST_TASK, _LARGEST_TASK))
+    work = np.array([len(storm.column) for storm in storms]) * (case.feeder.n_nodes + _NODES_FOR_PYTHON)
+    if work.max() > _LARGEST_STORM:
+        raise LimitError(
+            f"A storm with {len(storms[work.argmax()].column):,} repairs is too large to play on "
+            f"{len(case.feeder.bus):,} buses. Check the wind and the fragility curves, or play one feeder at a time."
+        )
+    even_size = max(-(-len(storms) // _TASKS), _SMALLEST_TASK)
+    size = max(min(even_size, int(_WORK_OF_A_TASK / max(work.mean(), 1.0))), 1)
     starts = range(0, len(storms), size)
     tasks = [(case, variants, start, storms[start : start + size], chance[start : start + size]) for start in starts]
-    large = sum(len(storm.column) for storm in storms) * (case.feeder.n_nodes + _NODES_FOR_PYTHON) > _WORTH_WORKERS
+    large = bool(work.sum() > _WORTH_WORKERS)
     stage = f"Playing {len(storms):,} storms"
     report(stage, 0.0)
     if large:

@@ -5,6 +5,7 @@ the route that serves the most of what is still lacking, by dynamic programming 
 worth is first estimated, MW for MW with the heaviest load first, and then put to the delivered model at each stop.
 """
 
+import copy
 from collections.abc import Sequence
 
 import numpy as np
@@ -48,6 +49,11 @@ class _Lack:
         self.mw = lost_mw[self.interval, load[order]]
         self._first_of_need = np.searchsorted(self.need, self.need)
 
+        # A unit that energises a dead island also wakes the generation there, such as PV.
+        nodes, mw = states.following_mw([interval.setting.level for interval in intervals])
+        dead = np.array([np.isinf(interval.served.step.price[nodes]) for interval in intervals])
+        self.asleep_mw = np.bincount(need[:, nodes].ravel(), (mw * dead).ravel(), self._nowhere + 1)[self.need]
+
     def taken_mw(self, p_mw: float | Array) -> Array:
         """Return what so many MW in its need would serve of each entry."""
         before_mw = np.cumsum(self.mw) - self.mw
@@ -55,7 +61,9 @@ class _Lack:
 
     def worth(self, p_mw: float) -> Array:
         """Return the weighted MW that a unit would serve, by interval and bus."""
-        return np.bincount(self.need, self.weight * self.taken_mw(p_mw), self._nowhere + 1)[self.need_at]
+        return np.bincount(self.need, self.weight * self.taken_mw(p_mw + self.asleep_mw), self._nowhere + 1)[
+            self.need_at
+        ]
 
 
 class Dispatcher:
@@ -69,12 +77,11 @@ class Dispatcher:
         self._end_h = np.array([interval.end_h for interval in intervals])
         buses = len(self._case.feeder.bus)
         self._price = np.array([interval.served.step.price[:buses] for interval in intervals])
-        self._lack = _Lack(states, intervals)
-        self._lack_without_mers = self._lack.mw
+        self._lack_without_mers = _Lack(states, intervals)
 
     def duties(self, fleet: Sequence[int]) -> list[list[Duty]]:
         """Return the duties of these MERs in each interval. Those that can do the most choose first."""
-        self._lack.mw = self._lack_without_mers
+        self._lack = copy.copy(self._lack_without_mers)
         self._room = np.tile(self._case.room, (len(self._intervals), 1))
         self._connected: list[tuple[Connection, ...]] = [()] * len(self._intervals)
         duties: list[list[Duty]] = [[] for _ in self._intervals]
@@ -161,7 +168,10 @@ class Dispatcher:
         need[route.interval] = lack.need_at[route.interval, nodes]
         hours = np.zeros(len(self._intervals))
         hours[route.interval] = self._end_h[route.interval] - route.from_h
-        taken_mw = lack.taken_mw(mer.unit.max_p_mw * (lack.need == need[lack.interval]))
+        visited = lack.need == need[lack.interval]
+        lack.mw = lack.mw - lack.taken_mw(lack.asleep_mw * visited)
+        lack.asleep_mw = lack.asleep_mw * ~visited
+        taken_mw = lack.taken_mw(mer.unit.max_p_mw * visited)
 
         max_p_mw = np.full(len(route.interval), mer.unit.max_p_mw)
         ration_per_h = np.full(len(route.interval), np.inf)

@@ -75,7 +75,9 @@ def measure(case: Case, intervals: list[Interval], without_mers: list[Interval])
     steps = [interval.served.step for interval in intervals]
     lost_share = 1 - np.array([step.share for step in steps])
     lost_mw = np.array([interval.served.lost_mw for interval in intervals])
-    mer_mw = np.array([step.unit_mw[len(step.unit_mw) - len(case.mers) :] for step in steps])
+    first_mer = len(steps[0].unit_mw) - len(case.mers)
+    mer_mw = np.array([step.unit_mw[first_mer:] for step in steps])
+    mer_runs = np.array([step.unit_runs[first_mer:] for step in steps])
     curve = Curve(end_h, (lost_share * case.customers).sum(axis=1), lost_mw.sum(axis=1))
 
     critical = case.model.loads.records["critical"]
@@ -96,7 +98,7 @@ def measure(case: Case, intervals: list[Interval], without_mers: list[Interval])
         last_repair_h=end_h[-1],
         beyond_limits_h=hours[[not step.holds for step in steps]].sum(),
     )
-    running_h = over_time(mer_mw > _NOTHING)
+    running_h = over_time(mer_runs)
     return Outcome(figures, curve, over_time(lost_share), over_time(mer_mw), running_h, _most_telling(intervals))
 
 

@@ -78,10 +78,12 @@ def play_without_mers(states: States, storm: Storm, done_h: Array) -> list[Inter
     return intervals
 
 
-def _better(states: States, with_mers: Setting) -> tuple[Setting, Served]:
+def _better(states: States, with_mers: Setting, bare: Interval) -> tuple[Setting, Served]:
     """Leave the MERs idle where the net serves more without them, as can happen since switching is a heuristic."""
     without_mers = with_mers._replace(mers=())
-    alone = states.served(without_mers)
+    alone = bare.served if without_mers == bare.setting else states.served(without_mers)
+    if not with_mers.mers:
+        return without_mers, alone
     helped = states.served(with_mers)
     no_worse = helped.total_mw <= alone.total_mw and helped.step.holds >= alone.step.holds
     if no_worse and helped.priority_mw < alone.priority_mw:
@@ -89,7 +91,9 @@ def _better(states: States, with_mers: Setting) -> tuple[Setting, Served]:
     return without_mers, alone
 
 
-def _connections(states: States, tanks: _Tanks, duties: Sequence[Duty], most_mw: list[float], now_h: float) -> tuple:
+def _connections(
+    states: States, tanks: _Tanks, duties: Sequence[Duty], most_mw: list[float], now_h: float
+) -> tuple[Connection, ...]:
     """List the MERs that are connected now. An empty battery stays on for its Mvar; a generator with no fuel cannot."""
     connections = []
     for duty, max_p_mw in zip(duties, most_mw):
@@ -107,7 +111,8 @@ def play_with_mers(states: States, without_mers: list[Interval], duties: Sequenc
     mers = states.case.mers
     tanks = _Tanks(states)
     intervals = []
-    for (now_h, end_h, bare, _), on_duty in zip(without_mers, duties):
+    for bare, on_duty in zip(without_mers, duties):
+        now_h, end_h, (failed, level, _, _), _ = bare
         most_mw = []
         for duty in on_duty:
             mer = mers[duty.mer]
@@ -116,7 +121,7 @@ def play_with_mers(states: States, without_mers: list[Interval], duties: Sequenc
             most_mw.append(min(mer.unit.max_p_mw, duty.ration_per_h * left_mwh))
         while now_h < end_h - INSTANT_H:
             connections = _connections(states, tanks, on_duty, most_mw, now_h)
-            setting, served = _better(states, Setting(bare.failed, bare.level, tanks.empty_batteries(), connections))
+            setting, served = _better(states, Setting(failed, level, tanks.empty_batteries(), connections), bare)
             next_h = min([end_h, *(duty.from_h for duty in on_duty if duty.from_h > now_h + INSTANT_H)])
             until_h = now_h + tanks.draw(served.step.unit_mw, next_h - now_h)
             intervals.append(Interval(now_h, until_h, setting, served))

@@ -197,8 +197,8 @@ def event_table(case: Case, crew_labels: Sequence[int], storm: Storm, played: Pl
     first_mer = -len(case.mers)
     before: set[tuple[int, int]] = set()
     for interval in played.intervals:
-        unit_mw = interval.served.step.unit_mw
-        feeding = {(mer, node) for mer, node, _ in interval.setting.mers if unit_mw[first_mer + mer] > 0}
+        runs = interval.served.step.unit_runs
+        feeding = {(mer, node) for mer, node, _ in interval.setting.mers if runs[first_mer + mer]}
         for action, changed in (("stops", before - feeding), ("feeds", feeding - before)):
             for mer, node in sorted(changed):
                 rows.append((interval.start_h, action, "mer", case.mers[mer].unit.element, bus[node], -1))

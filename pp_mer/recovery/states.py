@@ -70,6 +70,12 @@ class States:
         normal_mva, max_p_mw = self._stepper.ratings()
         return of_peak * normal_mva, of_peak * max_p_mw
 
+    def following_mw(self, levels: list[int]) -> tuple[Array, Array]:
+        """Return the nodes of the local units that feed once their island is live, and their MW at these levels."""
+        units = self._stepper.units[: self.first_mer]
+        follow = [i for i, unit in enumerate(units) if not unit.forming and unit.table != "storage"]
+        return np.array([units[i].node for i in follow], int), self._max_p_mw[np.ix_(levels, np.array(follow, int))]
+
     def _step(self, setting: Setting) -> Step:
         normal_mva = self._normal_mva[setting.level].copy()
         max_p_mw = self._max_p_mw[setting.level].copy()

@@ -209,3 +209,10 @@ def test_nobody_works_in_the_water_until_it_has_gone():
     assert repaired(net) == [(2, 4.0), (1, 14.0)]
     assert summary.energy_not_served_without_mers_mwh == close(0.2 * 4 + 1.0 * 14)
     assert summary.energy_not_served_mwh == close(14.8 - 0.5 * 4)  # it waits beside the station until 10 h
+
+
+def test_a_small_mer_goes_where_it_wakes_the_pv():
+    net = with_mer([1.0, 0.3], max_p_mw=0.2)
+    pp.create_sgen(net, 1, 0.9)
+    pm.create_crew(net, 0, travels=False)
+    assert pm.run_recovery(net, storm(0, 1), pd.Series([5.0, 6.0])).energy_not_served_mwh == close(1.0 * 1 + 0.3 * 6)
