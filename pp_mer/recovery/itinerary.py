@@ -21,6 +21,7 @@ _MOST_PLACES = 10  # that one unit chooses among in one storm
 _ROUNDS = 3  # of routing a unit again, where the delivered model finds a stop to be worth less than estimated
 _AS_ESTIMATED = 0.9  # a stop that gives this share of its estimate is accepted
 _NEAR_THE_LOAD = 0.02  # the preference for the bus with the most load of its own, over others in its island
+_TO_HOLD_AN_ISLAND = 0.01  # of its rating: the least ration of a unit that others need for their voltage
 _NOTHING = 1e-9  # MW
 
 
@@ -169,21 +170,23 @@ class Dispatcher:
         hours = np.zeros(len(self._intervals))
         hours[route.interval] = self._end_h[route.interval] - route.from_h
         visited = lack.need == need[lack.interval]
+        wakes = np.isin(route.interval, lack.interval[visited & (lack.asleep_mw > 0)])
         lack.mw = lack.mw - lack.taken_mw(lack.asleep_mw * visited)
         lack.asleep_mw = lack.asleep_mw * ~visited
-        taken_mw = lack.taken_mw(mer.unit.max_p_mw * visited)
 
+        taken_mw = lack.taken_mw(mer.unit.max_p_mw * visited)
+        wanted_mwh = taken_mw * hours[lack.interval]
         max_p_mw = np.full(len(route.interval), mer.unit.max_p_mw)
         ration_per_h = np.full(len(route.interval), np.inf)
-        wanted_mwh = taken_mw * hours[lack.interval]
-        if wanted_mwh.sum() > mer.energy_mwh:
-            if np.ptp(lack.weight[taken_mw > _NOTHING]) > 0:
-                taken_mw = taken_mw * _heaviest_first(wanted_mwh, lack.weight, mer.energy_mwh)
-                max_p_mw = np.bincount(lack.interval, taken_mw, len(hours))[route.interval]
-                still_planned_mwh = np.cumsum((max_p_mw * hours[route.interval])[::-1])[::-1]
-                ration_per_h = max_p_mw / np.maximum(still_planned_mwh, _NOTHING)
-            else:  # all load weighs the same, so the unit runs until it is empty
-                taken_mw = taken_mw * _heaviest_first(wanted_mwh, -lack.interval, mer.energy_mwh)
+        runs_out = wanted_mwh.sum() > mer.energy_mwh
+        if runs_out and np.ptp(lack.weight[wanted_mwh > 0]) > 0:
+            taken_mw = taken_mw * _highest_first(wanted_mwh, lack.weight, mer.energy_mwh)
+            planned_mw = np.bincount(lack.interval, taken_mw, len(hours))[route.interval]
+            max_p_mw = np.maximum(planned_mw, _TO_HOLD_AN_ISLAND * max_p_mw * wakes)
+            still_planned_mwh = np.cumsum((max_p_mw * hours[route.interval])[::-1])[::-1]
+            ration_per_h = max_p_mw / np.maximum(still_planned_mwh, _NOTHING)
+        elif runs_out:  # all load weighs the same, so the unit runs until it is empty
+            taken_mw = taken_mw * _highest_first(wanted_mwh, -lack.interval, mer.energy_mwh)
         lack.mw = lack.mw - taken_mw
         self._room[route.interval, nodes] -= 1
 
@@ -195,7 +198,7 @@ class Dispatcher:
         return duties
 
 
-def _heaviest_first(wanted_mwh: Array, rank: Array, energy_mwh: float) -> Array:
+def _highest_first(wanted_mwh: Array, rank: Array, energy_mwh: float) -> Array:
     """Return the share of each entry that the energy serves, if it goes to the highest ranks first."""
     _, group = np.unique(-rank, return_inverse=True)
     group_mwh = np.bincount(group, wanted_mwh)
