@@ -18,9 +18,9 @@ def criteria(sized):
     return f"{sized.n_mers} MERs; {technical_kw:,.0f} kW; {cheapest_kw:,.0f} kW at {sized.total_cost:,.0f}"
 
 
-def reduction(net, scenarios, published):
+def reduction(net, scenarios, published, **options):
     rows = []
-    for row in pm.compare_reductions(net, scenarios).itertuples():
+    for row in pm.compare_reductions(net, scenarios, **options).itertuples():
         cells = [f"{row.silhouette:.3f}", f"{row.calinski_harabasz:.1f}", f"{row.davies_bouldin:.2f}"]
         if row.Index in published:
             cells = [f"{ours} ({theirs})" for ours, theirs in zip(cells, published[row.Index])]
@@ -99,13 +99,13 @@ def planning123():
         ("The five sites nearest to the substation", "1, 2, 3, 7, 149", listed(nearest), ""),
         ("Number; technical size; cheapest size and cost", "8 MERs; 700 kW; 700 kW at 45,554", criteria(sized), "A"),
         ("ELC at the published sites and sizes, kW", "87.94; 87.89", both_kw(scenarios, 2), "A"),
-        ("Five sites, ranked one at a time", listed(sites), listed(ranked.bus), "A"),
+        ("Five sites, ranked one at a time", listed(sites), listed(ranked.bus), "C"),
         ("Five sites, chosen together", "", f"{listed(staged.mers)}: {1000 * staged.elc_mw:.2f} kW", "B"),
         ("From 24 to 168 h of outage", "The size stays; the cost rises", span("outage_h"), ""),
         ("From 1 to 20 per kWh lost", "The size rises in steps; the cost rises", span("voll_per_mwh"), ""),
     ]
     yield "published planning123", table("Figure | Published | pp_mer | Reason", rows)
-    yield "published reduction123", reduction(net, scenarios, INDICES_123)
+    yield "published reduction123", reduction(net, scenarios, INDICES_123, fuzzifier=1.01)
 
 
 def measure():
