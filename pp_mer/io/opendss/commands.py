@@ -11,8 +11,8 @@ from pp_mer.io.opendss.elements import SWITCH_CONTROLS, Device
 from pp_mer.io.opendss.engine import LEAST_ITERATIONS
 from pp_mer.io.opendss.links import Link
 from pp_mer.io.opendss.model import Model
-from pp_mer.io.opendss.periods import Period
-from pp_mer.io.opendss.voltages import SQRT3, Wiring
+from pp_mer.io.opendss.periods import Period, source_ratings
+from pp_mer.io.opendss.voltages import SQRT3, Wiring, turns_forward
 from pp_mer.tables.access import values
 
 # What a command sets, and the command. Only those that differ from the period before are given.
@@ -21,6 +21,10 @@ Setting = tuple[str, str]
 _LOCAL_UNITS = ("generator", "pvsystem", "storage")
 _SAME_MVA = 1e-7
 _SOURCE_REACTANCE_PU = 1e-5  # on 1 MVA: a source holds its voltage, as in the balanced plan
+# Units that run side by side share a microgrid's unbalance through their negative- and zero-sequence reactances. These
+# are per unit of each one's rating, and so small that the units stay nearly as stiff as one that runs alone.
+_SHARING_REACTANCE_PU = 0.02
+_BLOCKING_FACTOR = 1e5  # times that reactance lets no positive sequence through
 _CONSTANT_POWER = "model=1 vminpu=0.7 vmaxpu=1.3"  # beyond these voltages, OpenDSS turns it into an impedance
 
 
@@ -43,17 +47,18 @@ def _power(mva: complex) -> str:
 
 
 def stand_in_names(source: Any, bus: Bus) -> list[str]:
-    """Name the new elements that play a row of ``net.res_restoration_source``."""
+    """Name the new elements that may play a row of ``net.res_restoration_source``."""
     name = f"pp_mer_{source.element_type}_{source.element}"
     if not source.slack:
-        return [f"generator.{name}"]
+        return [f"generator.{name}", f"reactor.{name}"]
     return [f"vsource.{name}"] if bus.is_three_phase else [f"vsource.{name}_{node}" for node in sorted(bus.nodes)]
 
 
-def _voltage_sources(source: Any, name: str, bus: Bus) -> Iterator[Setting]:
+def _voltage_sources(source: Any, name: str, bus: Bus, sharing_ohm: float) -> Iterator[Setting]:
     """Hold a microgrid's voltage: with one source, or on a lateral with one for each phase."""
     ohm = _SOURCE_REACTANCE_PU * bus.vn_kv**2
-    common = f"pu={source.vm_pu:.6g} r1=0 x1={ohm:.3g} r0=0 x0={ohm:.3g}"
+    other_ohm = max(sharing_ohm, ohm)
+    common = f"pu={source.vm_pu:.6g} z1=[0 {ohm:.4g}] z2=[0 {other_ohm:.4g}] z0=[0 {other_ohm:.4g}]"
     elements = stand_in_names(source, bus)
     if bus.is_three_phase:
         yield elements[0], f"bus1={name} phases=3 basekv={bus.vn_kv:g} {common}"
@@ -159,6 +164,22 @@ class PlanWriter:
         frame = self._net[source.element_type]
         return self._units.get(frame.at[source.element, "dss_name"]) if "dss_name" in frame.columns else None
 
+    def _sharing_ohm(self, period: Period, source: Any, bus: Bus) -> float:
+        """Return the reactance through which a unit takes its part of the unbalance; 0 if there is none to share."""
+        island = period.sources[period.sources["slack_bus"] == source.slack_bus]
+        forming = island["slack"].astype(bool) | (island["element_type"] == "mer")
+        if island["grid"].any() or forming.sum() < 2 or not forming[source.Index] or not bus.is_three_phase:
+            return 0.0
+        _, sn_mva = source_ratings(self._net, source.element_type, source.element)
+        return _SHARING_REACTANCE_PU * bus.vn_kv**2 / sn_mva
+
+    def _unbalance_sink(self, source: Any, name: str, ohm: float) -> str:
+        """Describe a reactor that draws only the negative and the zero sequence."""
+        volts = self._model.circuit.volts
+        same_order = turns_forward(volts.get(name, {})) == turns_forward(volts.get(source.slack_bus, {}))
+        nodes = "1.2.3" if same_order else "1.3.2"
+        return f"bus1={name}.{nodes} phases=3 z1=[0 {ohm * _BLOCKING_FACTOR:.4g}] z2=[0 {ohm:.4g}] z0=[0 {ohm:.4g}]"
+
     def _supply(self, period: Period, new: dict[str, str]) -> Iterator[Setting]:
         """Switch the script's sources, and put into ``new`` the MERs and stand-ins for units that change their output."""
         running = set()
@@ -168,16 +189,19 @@ class PlanWriter:
             unit = self._own_unit(source)
             output_mva = complex(source.p_mw, source.q_mvar)
             grids = [grid.full_name for grid in self._model.devices("vsource") if grid.terminals[0].bus == name]
+            sharing_ohm = self._sharing_ohm(period, source, bus)
             if source.grid and grids:
                 running.update(grids)
             elif source.slack:
-                new.update(_voltage_sources(source, name, bus))
+                new.update(_voltage_sources(source, name, bus, sharing_ohm))
             elif unit is not None and np.abs(output_mva + unit.drawn_mva) < _SAME_MVA:
                 running.add(unit.full_name)
             else:
                 connection = _own_connection(unit) if unit else _connection(name, bus)
-                (element,) = stand_in_names(source, bus)
-                new[element] = f"{connection} {_power(output_mva)} {_CONSTANT_POWER} status=fixed"
+                generator, reactor = stand_in_names(source, bus)
+                new[generator] = f"{connection} {_power(output_mva)} {_CONSTANT_POWER} status=fixed"
+                if sharing_ohm:
+                    new[reactor] = self._unbalance_sink(source, name, sharing_ohm)
         for name in [*self._units, *(grid.full_name for grid in self._model.devices("vsource"))]:
             yield name, f"{'Enable' if name in running else 'Disable'} {name}"
 

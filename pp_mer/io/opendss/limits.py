@@ -7,11 +7,10 @@ import numpy as np
 import pandas as pd
 
 from pp_mer.common.types import Net
-from pp_mer.feeder.injections import REACTIVE_SHARE
+from pp_mer.io.opendss.periods import source_ratings
 from pp_mer.io.opendss.replay import LOADING_COLUMNS, P_COLUMNS, S_COLUMNS, VM_COLUMNS, PhaseFlow
 from pp_mer.io.opendss.voltages import LIVE_ABOVE_PU
 from pp_mer.tables.access import names, values
-from pp_mer.tables.checks import table
 
 DEAD_PHASE = "dead phase"
 UNDERVOLTAGE = "undervoltage"
@@ -78,15 +77,6 @@ def _voltages(flow: PhaseFlow) -> pd.DataFrame:
 
 def _loadings(flow: PhaseFlow, element_type: str) -> pd.DataFrame:
     return flow.branch[flow.branch["element_type"] == element_type].set_index("element")[LOADING_COLUMNS]
-
-
-def source_ratings(net: Net, element_type: str, element: int) -> tuple[float, float]:
-    """Return a source's MW and MVA. A MER's MVA are those at its full active and reactive power together."""
-    if element_type != "mer":
-        return np.inf, float(values(net[element_type].loc[[element]], "sn_mva", np.inf)[0])
-    mer = table(net, "mer").loc[element]
-    max_q_mvar = REACTIVE_SHARE * mer["max_p_mw"] if np.isnan(mer["max_q_mvar"]) else mer["max_q_mvar"]
-    return float(mer["max_p_mw"]), float(np.hypot(mer["max_p_mw"], max_q_mvar))
 
 
 class PhaseLimits:

@@ -53,7 +53,7 @@ class Link:
     def dss_name(self) -> str:
         return " ".join(element.full_name for element in self.elements)
 
-    @property
+    @cached_property
     def table(self) -> str:
         """The pandapower table that takes it."""
         if self.is_transformer:

@@ -5,17 +5,20 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from pp_mer.common.arguments import counted
 from pp_mer.common.types import Net, PathLike
 from pp_mer.errors import InputError
 from pp_mer.feeder.branches import SWITCHED_AS
+from pp_mer.feeder.injections import REACTIVE_SHARE
 from pp_mer.io.opendss.links import Link
 from pp_mer.io.opendss.model import Model, read_model
 from pp_mer.io.opendss.origin import is_from_opendss, read_origin
 from pp_mer.restoration.snapshot import restoration_snapshot
 from pp_mer.tables.access import check_format, stored_summary, values
+from pp_mer.tables.checks import table as checked_table
 
 _BRANCH_TABLES = ("line", "trafo", "trafo3w", "impedance", "switch")
 
@@ -27,7 +30,7 @@ class Period:
     number: int
     start_h: float
     snapshot: Net
-    sources: pd.DataFrame  # its rows of net.res_restoration_source
+    sources: pd.DataFrame  # its rows of net.res_restoration_source, with the name of each one's ``slack_bus``
     open_at: dict[str, list[str]]  # by a link's dss_name: the buses at which it is open
     fed_through: dict[str, Link | None]  # by live bus: the link towards its source
 
@@ -78,6 +81,15 @@ def model_of(net: Net, script: PathLike | None) -> Model:
     return model
 
 
+def source_ratings(net: Net, element_type: str, element: int) -> tuple[float, float]:
+    """Return a source's MW and MVA. A MER's MVA are those at its full active and reactive power together."""
+    if element_type != "mer":
+        return np.inf, float(values(net[element_type].loc[[element]], "sn_mva", np.inf)[0])
+    mer = checked_table(net, "mer").loc[element]
+    max_q_mvar = REACTIVE_SHARE * mer["max_p_mw"] if np.isnan(mer["max_q_mvar"]) else mer["max_q_mvar"]
+    return float(mer["max_p_mw"]), float(np.hypot(mer["max_p_mw"], max_q_mvar))
+
+
 def _open_ends(snapshot: Net, model: Model) -> dict[str, list[str]]:
     """Find where each link is open. One that is out of service, or was dropped from the net, is open at all ends."""
     bus_name = snapshot.bus["dss_name"]
@@ -99,20 +111,25 @@ def _open_ends(snapshot: Net, model: Model) -> dict[str, list[str]]:
     return open_at
 
 
-def _ways_to_source(model: Model, open_at: dict[str, list[str]], slack_buses: list[str]) -> dict[str, Link | None]:
+def _ways_to_source(
+    model: Model, open_at: dict[str, list[str]], slack_buses: list[str]
+) -> tuple[dict[str, Link | None], dict[str, str]]:
+    """Return, by live bus, the link towards its source and that source's bus."""
     closed_at = defaultdict(list)
     for link in model.links:
         for bus in set(link.buses) - set(open_at[link.dss_name]):
             closed_at[bus].append(link)
     fed_through: dict[str, Link | None] = dict.fromkeys(slack_buses)
+    slack_bus = {bus: bus for bus in slack_buses}
     queue = list(fed_through)
     for bus in queue:  # it grows as it is read
         for link in closed_at[bus]:
             for end in link.buses:
                 if end not in fed_through and end not in open_at[link.dss_name]:
                     fed_through[end] = link
+                    slack_bus[end] = slack_bus[bus]
                     queue.append(end)
-    return fed_through
+    return fed_through, slack_bus
 
 
 def plan_periods(net: Net, model: Model) -> Iterator[Period]:
@@ -124,5 +141,6 @@ def plan_periods(net: Net, model: Model) -> Iterator[Period]:
         sources = all_sources[all_sources["period"] == number]
         open_at = _open_ends(snapshot, model)
         slack_buses = net.bus["dss_name"][sources["bus"][sources["slack"].astype(bool)]].tolist()
-        fed_through = _ways_to_source(model, open_at, slack_buses)
+        fed_through, slack_bus = _ways_to_source(model, open_at, slack_buses)
+        sources = sources.assign(slack_bus=net.bus["dss_name"][sources["bus"]].map(slack_bus).to_numpy())
         yield Period(number, number * summary.period_h, snapshot, sources, open_at, fed_through)

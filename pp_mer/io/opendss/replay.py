@@ -109,17 +109,22 @@ class _Meter:
             bus = self._model.buses[name]
             amps = np.zeros(3, complex)
             for element in stand_in_names(source, bus):
-                self._engine.Circuit.SetActiveElement(element)
-                first_terminal = self._engine.CktElement.NodeOrder()[: self._engine.CktElement.NumPhases()]
-                amps[np.array(first_terminal) - 1] = -as_complex(self._engine.CktElement.Currents())[
-                    : len(first_terminal)
-                ]
+                if self._engine.Circuit.SetActiveElement(element) < 0 or not self._engine.CktElement.Enabled():
+                    continue
+                phases = slice(self._engine.CktElement.NumPhases())
+                nodes = np.array(self._engine.CktElement.NodeOrder()[phases])
+                amps[nodes - 1] -= as_complex(self._engine.CktElement.Currents())[phases]
             phase_volts = np.array([volts[name].get(node, 0j) for node in PHASE_NODES])
             if bus.is_three_phase:  # to the machine's own star point, which in a delta system need not be at ground
                 phase_volts -= phase_volts.mean()
+            slack_bus = self._bus_labels[source.slack_bus]
             mva = phase_volts * amps.conj() / 1e6
-            rows.append((source.element_type, source.element, source.bus, *mva.real, *mva.imag, *np.abs(mva)))
-        return pd.DataFrame(rows, columns=["element_type", "element", "bus", *P_COLUMNS, *Q_COLUMNS, *S_COLUMNS])
+            rows.append(
+                (source.element_type, source.element, source.bus, slack_bus, *mva.real, *mva.imag, *np.abs(mva))
+            )
+        return pd.DataFrame(
+            rows, columns=["element_type", "element", "bus", "slack_bus", *P_COLUMNS, *Q_COLUMNS, *S_COLUMNS]
+        )
 
     def read(self, live: set[str], closed: list[Link], sources: pd.DataFrame, failure: str | None = None) -> PhaseFlow:
         volts = node_voltages(self._engine)

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pp_mer.common.arguments import number
 from pp_mer.common.summary import Summary
@@ -18,8 +19,10 @@ from pp_mer.io.opendss import limits
 from pp_mer.io.opendss.compare import solved_copy
 from pp_mer.io.opendss.limits import Violation
 from pp_mer.io.opendss.model import Model
-from pp_mer.io.opendss.periods import model_of
+from pp_mer.io.opendss.periods import model_of, source_ratings
+from pp_mer.io.opendss.replay import S_COLUMNS
 from pp_mer.io.opendss.validate import RUN, check_phases
+from pp_mer.optimization.gap import FEASIBLE, INTERRUPTED, OPTIMAL, relative_gap
 from pp_mer.restoration.run import run_restoration
 from pp_mer.restoration.snapshot import restoration_snapshot
 from pp_mer.tables.access import result_tables, store_results, stored_summary, values
@@ -27,8 +30,9 @@ from pp_mer.tables.access import result_tables, store_results, stored_summary, v
 logger = logging.getLogger(__name__)
 
 _MOST_ROUNDS = 8
-_TIME_SHARE = 0.4  # of the time that is left, for one round
-# The share by which a limit is tightened beyond the miss, times the round's number. The next plan may shed on other phases.
+_TIME_SHARE = 0.3  # of the time that is left, for one round
+# The share by which a limit is tightened beyond the miss, times the round's number squared:
+# the next plan may shed on other phases.
 _MARGIN = 0.01
 # By cause: the column of the limit, its default, and whether tightening raises it (1) or lowers it (-1).
 _NETWORK_LIMITS = {
@@ -36,6 +40,7 @@ _NETWORK_LIMITS = {
     limits.OVERVOLTAGE: ("max_vm_pu", 1.1, -1),
     limits.OVERLOAD: ("max_loading_percent", 100.0, -1),
 }
+_LEAST_MW = 1e-6  # a rating must stay above 0
 _PLAN_TABLES = "res_restoration"
 _TIGHTENED_TABLES = ("bus", "line", "trafo", "trafo3w", "switch", "mer", "gen", "sgen", "storage")
 
@@ -49,6 +54,10 @@ def _with_plan(net: Net, planned: Net) -> Net:
     """Return the user's net with another net's plan."""
     own = {key: value for key, value in net.items() if key not in result_tables(net, _PLAN_TABLES)}
     return type(net)(own | {key: planned[key] for key in result_tables(planned, _PLAN_TABLES)})
+
+
+def _rows_of(frame: pd.DataFrame, period: int) -> pd.DataFrame:
+    return frame[frame["period"] == period]
 
 
 def _violations(checked: Net) -> list[tuple[int, Violation]]:
@@ -73,10 +82,14 @@ class _Limits:
             frame.loc[label, column] = value
             self._changed = True
 
+    @property
+    def _keep(self) -> float:
+        return 1 - _MARGIN * self._round**2
+
     def _share(self, violation: Violation) -> float:
         """Return how much of the way from the intact feeder to this plan the phase can go."""
         way = (violation.limit - violation.intact) / (violation.value - violation.intact)
-        return way * (1 - _MARGIN * self._round)
+        return way * self._keep
 
     def _network(self, violation: Violation, balanced: Net) -> None:
         """Let the balanced value go only that share of its own way. The limit then never cuts into normal operation."""
@@ -91,23 +104,44 @@ class _Limits:
         if sign * (target - planned) > 0:  # else the balanced net is better off than normal, and has no handle on this
             self._move(table, label, column, target, default, sign)
 
+    def _derate(self, mer: int, column: str, p_mw: float) -> None:
+        """Lower a MER's ``max_p_mw`` or ``max_charge_mw``. What defaults to a multiple of its rating must not follow."""
+        fleet = self.tables["mer"]
+        defaults = {"max_q_mvar": REACTIVE_SHARE}
+        if fleet.at[mer, "type"] != "generator":
+            defaults |= {"max_e_mwh": DEFAULT_HOURS, "max_charge_mw": 1.0}
+        for key, multiple in defaults.items():
+            fleet.loc[mer, key] = values(fleet.loc[[mer]], key, multiple * fleet.at[mer, "max_p_mw"])[0]
+        self._move("mer", mer, column, max(p_mw, _LEAST_MW), np.inf, sign=-1)
+
+    def _derate_microgrid(self, checked: Net, outputs: pd.DataFrame, by_phase: pd.DataFrame) -> None:
+        """Let a microgrid's MERs give what their busiest phase allows them together, each by its rating.
+
+        Derating one alone would shift its load to the others, and leave the unbalance that they share as it is.
+        """
+        mers = by_phase["element"][by_phase["element_type"] == "mer"].tolist()
+        sn_mva = np.array([source_ratings(checked, "mer", mer)[1] for mer in mers])
+        busiest_mva = by_phase.loc[by_phase["element_type"] == "mer", S_COLUMNS].sum().max()
+        total_mw = outputs["p_mw"]["mer"][mers].sum() * sn_mva.sum() / 3 / busiest_mva * self._keep
+        if total_mw > 0:
+            for mer, share in zip(mers, sn_mva / sn_mva.sum()):
+                self._derate(mer, "max_p_mw", total_mw * share)
+
     def _source(self, violation: Violation, checked: Net, period: int) -> None:
         table = violation.element_type
         label = violation.element
-        sources = checked.res_restoration_source.set_index(["period", "element_type", "element"])
-        output = sources.loc[(period, table, label)]
-        share = self._share(violation)
+        outputs = _rows_of(checked.res_restoration_source, period).set_index(["element_type", "element"])
+        p_mw, q_mvar = outputs.loc[(table, label), ["p_mw", "q_mvar"]]
         if table != "mer":
-            self._move(table, label, "sn_mva", np.hypot(output["p_mw"], output["q_mvar"]) * share, np.inf, sign=-1)
+            self._move(table, label, "sn_mva", np.hypot(p_mw, q_mvar) * self._share(violation), np.inf, sign=-1)
             return
-        # What defaults to a multiple of max_p_mw must not shrink with it.
-        fleet = self.tables["mer"]
-        for column, multiple in (("max_q_mvar", REACTIVE_SHARE), ("max_e_mwh", DEFAULT_HOURS), ("max_charge_mw", 1.0)):
-            if column == "max_q_mvar" or fleet.at[label, "type"] != "generator":
-                stated = values(fleet.loc[[label]], column, multiple * fleet.at[label, "max_p_mw"])
-                fleet.loc[label, column] = stated[0]
-        column = "max_p_mw" if output["p_mw"] >= 0 else "max_charge_mw"
-        self._move("mer", label, column, max(abs(output["p_mw"]) * share, 1e-6), np.inf, sign=-1)
+        if violation.cause == limits.SOURCE_PHASE:
+            by_phase = _rows_of(checked[f"res_{RUN}_source"], period)
+            slack_bus = by_phase.set_index(["element_type", "element"]).at[(table, label), "slack_bus"]
+            self._derate_microgrid(checked, outputs, by_phase[by_phase["slack_bus"] == slack_bus])
+            if self.tables["mer"].at[label, "max_p_mw"] < p_mw:
+                return
+        self._derate(label, "max_p_mw" if p_mw >= 0 else "max_charge_mw", abs(p_mw) * self._share(violation))
 
     def _keep_narrow_ties_open(self, balanced: Net) -> None:
         """Bar the ties with fewer than three phases that the period closes."""
@@ -152,9 +186,10 @@ def _plans(
     outcomes = []
     for _ in range(rounds):
         trial = _copy(net, **(tightened.tables if tightened else {}))
-        left_s = max(deadline - time.monotonic(), 0.0)
+        started = time.monotonic()
+        search_s = max(deadline - started, 0.0) * (_TIME_SHARE if rounds > 1 else 1.0)
         try:
-            outcomes.append(run(trial, time_limit_s=left_s * (_TIME_SHARE if rounds > 1 else 1.0), **options))
+            outcomes.append(run(trial, time_limit_s=search_s, **options))
         except SolverError:
             if not plans:
                 raise
@@ -162,8 +197,10 @@ def _plans(
         plans.append(_with_plan(net, trial))
         verdict = check_phases(plans[-1], model)
         logger.info("Plan %d %s phase by phase", len(plans), "holds" if verdict.ok else "fails")
-        interrupted = stored_summary(trial, "restoration").status == "interrupted"
-        if verdict.ok or interrupted or len(plans) == rounds or time.monotonic() > deadline:
+        interrupted = stored_summary(trial, "restoration").status == INTERRUPTED
+        now = time.monotonic()
+        overhead_s = max(now - started - search_s, 0.0)  # the next round needs as much beside its search
+        if verdict.ok or interrupted or len(plans) == rounds or now + overhead_s > deadline:
             break
         tightened = tightened or _Limits(net)
         if not tightened.tighten(plans[-1]):
@@ -182,8 +219,11 @@ def _summary(plans: list[Net], kept: Net, seconds: float) -> Summary:
     if kept is not plans[0]:
         # Only the first plan has a bound on the user's problem.
         figures["gap"] = 1 - (1 - first.gap) * (1 - cost)
-        if figures["status"] == "optimal":
-            figures["status"] = "feasible"
+        bound_mwh = first.weighted_energy_not_served_bound_mwh
+        figures["weighted_energy_not_served_bound_mwh"] = bound_mwh
+        figures["unserved_gap"] = relative_gap(bound_mwh, figures["weighted_energy_not_served_mwh"])
+        if figures["status"] == OPTIMAL:
+            figures["status"] = FEASIBLE
         problems = plans[0][f"res_{RUN}"]["problem"].dropna()
         notes.append(
             f"The first plan failed phase by phase ({problems.iloc[0].split('; ')[0]}). Limits were tightened, "
@@ -211,7 +251,7 @@ def restore_by_phase(
     run : function
         :func:`run_restoration`, or :func:`compare_restoration`.
     time_limit_s : float
-        The seconds for all rounds together. Each gets 40 % of what is left.
+        The seconds for all rounds together. Each gets 30 % of what is left.
     script : str or Path, optional
         The feeder's master file, if it has moved since the import.
     **options

@@ -8,10 +8,10 @@ import pandas as pd
 from pp_mer.common.arguments import counted
 from pp_mer.common.summary import Summary
 from pp_mer.common.types import Net, PathLike
-from pp_mer.io.opendss.limits import PhaseLimits, Violation, source_ratings
+from pp_mer.io.opendss.limits import PhaseLimits, Violation
 from pp_mer.io.opendss.model import Model
 from pp_mer.io.opendss.origin import is_from_opendss
-from pp_mer.io.opendss.periods import Period, model_of
+from pp_mer.io.opendss.periods import Period, model_of, source_ratings
 from pp_mer.io.opendss.replay import LOADING_COLUMNS, S_COLUMNS, VM_COLUMNS, PhaseFlow, replay
 from pp_mer.tables.access import has_rows, store_results, stored_summary
 

@@ -21,15 +21,22 @@ class Wiring(Enum):
     SPLIT = "from the two halves of a centre-tapped winding"
 
 
-def sequence_pu(volts: Mapping[int, complex], vn_kv: float) -> tuple[complex, complex]:
-    """Return the positive and the negative sequence of a three-phase bus.
+def _sequences(volts: Mapping[int, complex]) -> tuple[complex, complex]:
+    a, b, c = (volts.get(node, 0j) for node in (1, 2, 3))
+    return (a + TURN * b + TURN**2 * c) / 3, (a + TURN**2 * b + TURN * c) / 3
 
-    The larger counts as the positive one, since a script may number the phases the other way round.
-    """
-    a, b, c = (volts.get(node, 0j) * SQRT3 / (1000 * vn_kv) for node in (1, 2, 3))
-    forward = (a + TURN * b + TURN**2 * c) / 3
-    backward = (a + TURN**2 * b + TURN * c) / 3
-    return (forward, backward) if abs(forward) >= abs(backward) else (backward, forward)
+
+def turns_forward(volts: Mapping[int, complex]) -> bool:
+    """Tell whether nodes 1, 2 and 3 follow each other in this order. A script may number them the other way round."""
+    forward, backward = _sequences(volts)
+    return abs(forward) >= abs(backward)
+
+
+def sequence_pu(volts: Mapping[int, complex], vn_kv: float) -> tuple[complex, complex]:
+    """Return the positive and the negative sequence of a three-phase bus. The larger counts as the positive one."""
+    negative, positive = sorted(_sequences(volts), key=abs)
+    base_volts = 1000 * vn_kv / SQRT3
+    return positive / base_volts, negative / base_volts
 
 
 def phase_pu(volts: Mapping[int, complex], nodes: set[int], wiring: Wiring, vn_kv: float) -> Array:

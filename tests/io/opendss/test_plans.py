@@ -49,11 +49,24 @@ def test_a_mer_that_holds_balanced_fails_on_one_phase_and_the_plan_is_corrected(
 
     corrected = restore_by_phase(net, periods=1)
     assert (corrected.phases_ok, corrected.ac_ok, corrected.status) == (True, True, "feasible")
+    assert corrected.weighted_energy_not_served_bound_mwh == pytest.approx(0, abs=1e-3)
     assert net.mer.max_p_mw[0] == 0.72
     # Three quarters of b's load put 300 kW on phase a.
     assert 290 < feeders.drawn_kw(after_the_plan(net, text), "load.b1").sum() <= 300
     assert corrected.phase_cost == pytest.approx(0.15 / 0.9, abs=0.01)
     assert validate_phases(net).ok
+
+
+def test_mers_side_by_side_share_the_unbalance_by_their_ratings(tmp_path):
+    net = damaged(tmp_path, ring(tie=""), "ab")
+    pm.create_mers(net, ["b", "b"], [0.48, 0.24])
+    pm.create_mer_station(net, "b", capacity=2)
+    pm.run_restoration(net, periods=1)
+    validate_phases(net)
+    sources = net.res_restoration_phase_source.set_index("element")
+    assert (sources.p_a_mw - sources.p_b_mw)[[0, 1]].tolist() == pytest.approx([0.2, 0.1], rel=0.02)
+    assert restore_by_phase(net, periods=1).phases_ok
+    assert net.res_restoration.mer_mw[0] == pytest.approx(0.45, rel=0.05)
 
 
 def test_a_line_that_holds_balanced_is_overloaded_on_one_phase_and_the_plan_is_corrected(tmp_path):
