@@ -14,7 +14,6 @@ import pp_mer as pm
 from benchmarks.cases import fleet
 from benchmarks.scale import watched
 from benchmarks.tools import met, table, timed
-from pp_mer.io.opendss.importer import net_from_opendss
 
 FEEDERS = {
     "IEEE 13": "13Bus/IEEE13Nodeckt.dss",
@@ -77,7 +76,7 @@ def measure():
     nets = {}
     rows = []
     for name, script in scripts.items():
-        seconds, nets[name] = timed(partial(net_from_opendss, script))
+        seconds, nets[name] = timed(partial(pm.net_from_opendss, script))
         rows.append(agreement(name, nets[name], seconds))
     header = "Feeder | Buses | Source MW in OpenDSS | Difference, % of load | Largest difference, pu | Seconds | Target"
     yield "opendss-agreement", table(header, rows)

@@ -114,18 +114,23 @@ class _Limits:
             fleet.loc[mer, key] = values(fleet.loc[[mer]], key, multiple * fleet.at[mer, "max_p_mw"])[0]
         self._move("mer", mer, column, max(p_mw, _LEAST_MW), np.inf, sign=-1)
 
-    def _derate_microgrid(self, checked: Net, outputs: pd.DataFrame, by_phase: pd.DataFrame) -> None:
+    def _derate_microgrid(self, checked: Net, outputs: pd.DataFrame, by_phase: pd.DataFrame) -> bool:
         """Let a microgrid's MERs give what their busiest phase allows them together, each by its rating.
 
         Derating one alone would shift its load to the others, and leave the unbalance that they share as it is.
+        Tell whether any of them must now give less than it did.
         """
         mers = by_phase["element"][by_phase["element_type"] == "mer"].tolist()
         sn_mva = np.array([source_ratings(checked, "mer", mer)[1] for mer in mers])
         busiest_mva = by_phase.loc[by_phase["element_type"] == "mer", S_COLUMNS].sum().max()
-        total_mw = outputs["p_mw"]["mer"][mers].sum() * sn_mva.sum() / 3 / busiest_mva * self._keep
-        if total_mw > 0:
-            for mer, share in zip(mers, sn_mva / sn_mva.sum()):
-                self._derate(mer, "max_p_mw", total_mw * share)
+        output_mw = outputs["p_mw"]["mer"][mers]
+        total_mw = output_mw.sum() * sn_mva.sum() / 3 / busiest_mva * self._keep
+        if total_mw <= 0:
+            return False
+        allowed_mw = total_mw * sn_mva / sn_mva.sum()
+        for mer, p_mw in zip(mers, allowed_mw):
+            self._derate(mer, "max_p_mw", p_mw)
+        return bool((allowed_mw < output_mw).any())
 
     def _source(self, violation: Violation, checked: Net, period: int) -> None:
         table = violation.element_type
@@ -138,8 +143,7 @@ class _Limits:
         if violation.cause == limits.SOURCE_PHASE:
             by_phase = _rows_of(checked[f"res_{RUN}_source"], period)
             slack_bus = by_phase.set_index(["element_type", "element"]).at[(table, label), "slack_bus"]
-            self._derate_microgrid(checked, outputs, by_phase[by_phase["slack_bus"] == slack_bus])
-            if self.tables["mer"].at[label, "max_p_mw"] < p_mw:
+            if self._derate_microgrid(checked, outputs, by_phase[by_phase["slack_bus"] == slack_bus]):
                 return
         self._derate(label, "max_p_mw" if p_mw >= 0 else "max_charge_mw", abs(p_mw) * self._share(violation))
 

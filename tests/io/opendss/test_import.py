@@ -12,7 +12,6 @@ from typer.testing import CliRunner
 
 import pp_mer as pm
 from pp_mer.cli.app import app
-from pp_mer.io.opendss.importer import net_from_opendss
 from tests.io.opendss import feeders
 from tests.io.opendss.feeders import HEAD, TAIL, ring, write
 
@@ -33,19 +32,19 @@ def named(frame):
 
 @pytest.fixture(scope="module")
 def wye(tmp_path_factory):
-    return net_from_opendss(write(tmp_path_factory.mktemp("wye"), feeders.WYE))
+    return pm.net_from_opendss(write(tmp_path_factory.mktemp("wye"), feeders.WYE))
 
 
 @pytest.mark.parametrize("name", ["WYE", "DELTA", "TRANSFORMERS"])
 def test_the_power_flow_agrees_with_no_correction(name, tmp_path):
     text = getattr(feeders, name)
-    net = net_from_opendss(write(tmp_path, text))
+    net = pm.net_from_opendss(write(tmp_path, text))
     assert_agrees(net, text, share=0.005, pu=0.005)
     assert "losses of unbalance" not in set(net.shunt.name)
 
 
 def test_a_lopsided_feeder_gets_its_losses_of_unbalance(tmp_path):
-    net = net_from_opendss(write(tmp_path, feeders.LOPSIDED))
+    net = pm.net_from_opendss(write(tmp_path, feeders.LOPSIDED))
     assert_agrees(net, feeders.LOPSIDED, share=0.002, pu=0.002)
     assert any("unbalance costs" in note for note in pm.check_net(net).notes)
 
@@ -64,7 +63,7 @@ def test_any_tree_agrees(tmp_path_factory, sections):
         lines.append(f"New Line.l{bus} bus1={start}{node} bus2=n{bus}{node} linecode={code} length=2 units=km")
         lines.append(f"New Load.l{bus} bus1=n{bus}{node} {load} kw={kw} pf=0.9")
     text = HEAD + "\n".join(lines) + "\n" + TAIL
-    assert_agrees(net_from_opendss(write(tmp_path_factory.mktemp("tree"), text)), text)
+    assert_agrees(pm.net_from_opendss(write(tmp_path_factory.mktemp("tree"), text)), text)
 
 
 def test_laterals_and_secondaries_drop_as_their_real_phases_do(wye):
@@ -101,7 +100,7 @@ def test_a_bank_stands_at_its_solved_taps_and_a_load_at_its_solved_power(wye):
 
 
 def test_a_unit_before_the_impedances_still_counts(tmp_path):
-    net = net_from_opendss(write(tmp_path, ring(more="New Line.x bus1=d bus2=e length=2 units=mi r1=0.3 x1=0.6")))
+    net = pm.net_from_opendss(write(tmp_path, ring(more="New Line.x bus1=d bus2=e length=2 units=mi r1=0.3 x1=0.6")))
     assert named(net.line).length_km["x"] == pytest.approx(2 * 1.609344)
 
 
@@ -116,7 +115,7 @@ TIES = {
 
 @pytest.mark.parametrize("tie", TIES)
 def test_each_way_of_writing_a_tie_gives_a_tie(tie, tmp_path):
-    net = net_from_opendss(write(tmp_path, ring(TIES[tie])))
+    net = pm.net_from_opendss(write(tmp_path, ring(TIES[tie])))
     assert sorted(net.bus.name) == ["a", "b", "c", "d", "src"]
     assert net.switch.closed.tolist() == [False]
     summary = pm.check_net(net)
@@ -125,14 +124,14 @@ def test_each_way_of_writing_a_tie_gives_a_tie(tie, tmp_path):
 
 def test_a_bus_without_coordinates_is_drawn_at_the_one_upstream(tmp_path):
     write(tmp_path, "src, 1000, 2000\na, 1500, 2000\n", "xy.csv")
-    net = net_from_opendss(write(tmp_path, ring() + "Buscoords xy.csv"))
+    net = pm.net_from_opendss(write(tmp_path, ring() + "Buscoords xy.csv"))
     assert json.loads(named(net.bus).geo["b"])["coordinates"] == [1500, 2000]
 
 
 def test_a_net_that_disagrees_says_so_everywhere(tmp_path, caplog):
     master = write(tmp_path, ring(more="New Isource.odd bus1=d amps=10"))
     with caplog.at_level(logging.WARNING, "pp_mer"):
-        net = net_from_opendss(master)
+        net = pm.net_from_opendss(master)
     assert "DISAGREES" in caplog.text
     assert not pm.check_net(pp.from_json_string(pp.to_json(net))).opendss_agrees
     printed = " ".join(CliRunner().invoke(app, ["check", str(master)]).output.split())

@@ -3,12 +3,10 @@
 import numpy as np
 import pandapower as pp
 import pytest
+from typer.testing import CliRunner
 
 import pp_mer as pm
-from pp_mer.io.opendss.export import export_opendss
-from pp_mer.io.opendss.importer import net_from_opendss
-from pp_mer.io.opendss.tighten import restore_by_phase
-from pp_mer.io.opendss.validate import validate_phases
+from pp_mer.cli.app import app
 from tests.io.opendss import feeders
 from tests.io.opendss.feeders import ring, write
 from tests.io.opendss.test_import import TIES
@@ -21,7 +19,7 @@ New Line.tie bus1=d.1 bus2=l.1 phases=1 switch=yes enabled=no
 
 
 def damaged(folder, text, line, repaired_h=None):
-    net = net_from_opendss(write(folder, text))
+    net = pm.net_from_opendss(write(folder, text))
     pm.create_damage(net, line, repaired_h=repaired_h)
     return net
 
@@ -33,7 +31,7 @@ def with_mer(net, bus, max_p_mw):
 
 
 def after_the_plan(net, text, **options):
-    return feeders.solved(text, export_opendss(net, **options))
+    return feeders.solved(text, pm.export_opendss(net, **options))
 
 
 def test_a_mer_that_holds_balanced_fails_on_one_phase_and_the_plan_is_corrected(tmp_path):
@@ -42,19 +40,19 @@ def test_a_mer_that_holds_balanced_fails_on_one_phase_and_the_plan_is_corrected(
     balanced = pm.run_restoration(net, periods=1)
     assert balanced.ac_ok
     assert balanced.energy_not_served_mwh == pytest.approx(0, abs=1e-6)
-    assert not validate_phases(net).ok
+    assert not pm.validate_phases(net).ok
     assert "phase rating at truck, phase a: 0.4" in net.res_restoration_phase.problem[0]
     by_phase = net.res_restoration_phase_source.loc[0, ["p_a_mw", "p_b_mw", "p_c_mw"]]
     assert by_phase.tolist() == pytest.approx([0.4, 0.1, 0.1], rel=2e-3)
 
-    corrected = restore_by_phase(net, periods=1)
+    corrected = pm.restore_by_phase(net, periods=1)
     assert (corrected.phases_ok, corrected.ac_ok, corrected.status) == (True, True, "feasible")
     assert corrected.weighted_energy_not_served_bound_mwh == pytest.approx(0, abs=1e-3)
     assert net.mer.max_p_mw[0] == 0.72
     # Three quarters of b's load put 300 kW on phase a.
     assert 290 < feeders.drawn_kw(after_the_plan(net, text), "load.b1").sum() <= 300
     assert corrected.phase_cost == pytest.approx(0.15 / 0.9, abs=0.01)
-    assert validate_phases(net).ok
+    assert pm.validate_phases(net).ok
 
 
 def test_mers_side_by_side_share_the_unbalance_by_their_ratings(tmp_path):
@@ -62,21 +60,32 @@ def test_mers_side_by_side_share_the_unbalance_by_their_ratings(tmp_path):
     pm.create_mers(net, ["b", "b"], [0.48, 0.24])
     pm.create_mer_station(net, "b", capacity=2)
     pm.run_restoration(net, periods=1)
-    validate_phases(net)
+    pm.validate_phases(net)
     sources = net.res_restoration_phase_source.set_index("element")
     assert (sources.p_a_mw - sources.p_b_mw)[[0, 1]].tolist() == pytest.approx([0.2, 0.1], rel=0.02)
-    assert restore_by_phase(net, periods=1).phases_ok
+    assert pm.restore_by_phase(net, periods=1).phases_ok
     assert net.res_restoration.mer_mw[0] == pytest.approx(0.45, rel=0.05)
+
+
+def test_restore_on_a_script_gives_both_verdicts_and_the_commands(tmp_path):
+    text = ring(more="Line.cd.normamps=50")
+    damage = write(tmp_path, "line\nAB\n", "damage.csv")
+    arguments = ["restore", write(tmp_path, text), "--damage", damage, "--periods", 1, "--out", tmp_path / "out"]
+    result = CliRunner().invoke(app, list(map(str, arguments)))
+    assert result.exit_code == 0, result.output
+    assert "Phase by phase, in OpenDSS, every period holds" in " ".join(result.output.split())
+    engine = feeders.solved(text, (tmp_path / "out" / "restoration.dss").read_text())
+    assert 200 < feeders.drawn_kw(engine, "load.b1").sum() < 400
 
 
 def test_a_line_that_holds_balanced_is_overloaded_on_one_phase_and_the_plan_is_corrected(tmp_path):
     text = ring(more="Line.cd.normamps=50")  # 900 kW are 41 A balanced, but 68 A on phase a
     net = damaged(tmp_path, text, "ab")
     assert pm.run_restoration(net, periods=1).energy_not_served_mwh == pytest.approx(0, abs=1e-6)
-    assert not validate_phases(net).ok
+    assert not pm.validate_phases(net).ok
     assert "overload at line cd, phase a" in net.res_restoration_phase.problem[0]
 
-    assert restore_by_phase(net, periods=1).phases_ok
+    assert pm.restore_by_phase(net, periods=1).phases_ok
     engine = after_the_plan(net, text)
     engine.Circuit.SetActiveElement("line.cd")
     assert 47 < engine.CktElement.CurrentsMagAng()[0] <= 50.05
@@ -86,7 +95,7 @@ def test_a_phase_that_sags_below_its_limit_is_corrected(tmp_path):
     text = ring(more="Line.cd.length=10")
     net = damaged(tmp_path, text, "ab")
     net.bus["min_vm_pu"] = 0.99
-    summary = restore_by_phase(net, periods=1)
+    summary = pm.restore_by_phase(net, periods=1)
     assert summary.phases_ok
     assert any("undervoltage" in note for note in summary.notes)
     assert 0.989 <= min(pu for pu in after_the_plan(net, text).Circuit.AllBusMagPu()) < 0.994
@@ -97,7 +106,7 @@ def test_the_exported_commands_close_each_kind_of_tie_and_open_it_again(tie, tmp
     text = ring(TIES[tie])
     net = damaged(tmp_path, text, "ab", repaired_h=1.0)
     pm.run_restoration(net, periods=2)
-    assert validate_phases(net).ok
+    assert pm.validate_phases(net).ok
     during = after_the_plan(net, text, period=0)
     assert feeders.drawn_kw(during, "line.cd")[:3] == pytest.approx([500, 200, 200], rel=0.01)
     assert feeders.drawn_kw(after_the_plan(net, text), "line.ab")[:3] == pytest.approx([400, 100, 100], rel=0.01)
@@ -107,14 +116,14 @@ def test_the_exported_commands_close_each_kind_of_tie_and_open_it_again(tie, tmp
 def test_a_single_phase_tie_feeds_its_lateral_but_no_three_phase_section(line, not_served_mwh, tmp_path):
     net = damaged(tmp_path, ring(LATERAL), line)
     assert pm.run_restoration(net, periods=1).energy_not_served_mwh == pytest.approx(not_served_mwh, abs=1e-3)
-    assert validate_phases(net).ok
+    assert pm.validate_phases(net).ok
 
 
 def test_the_replay_finds_a_dead_phase(tmp_path):
     net = damaged(tmp_path, ring(LATERAL), "ab")
     net.switch["phases"] = "abc"  # so that the balanced plan closes the tie
     pm.run_restoration(net, periods=1)
-    assert not validate_phases(net).ok
+    assert not pm.validate_phases(net).ok
     assert "dead phase at bus b" in net.res_restoration_phase.problem[0]
 
 
@@ -128,7 +137,7 @@ def test_a_mer_cannot_connect_on_a_lateral(tmp_path):
 def test_a_microgrid_carries_the_same_power_in_both_models(name, line, bus, tmp_path):
     net = with_mer(damaged(tmp_path, getattr(feeders, name), line, repaired_h=1.0), bus, 6.0)
     pm.run_restoration(net, periods=2, ties="none")
-    assert validate_phases(net).ok
+    assert pm.validate_phases(net).ok
     (by_phase,) = net.res_restoration_phase_source.query("period == 0")[["p_a_mw", "p_b_mw", "p_c_mw"]].to_numpy()
     assert by_phase.sum() == pytest.approx(net.res_restoration.mer_mw[0], rel=0.03)
     assert np.ptp(by_phase) > 0.05
@@ -137,19 +146,19 @@ def test_a_microgrid_carries_the_same_power_in_both_models(name, line, bus, tmp_
 def test_a_saved_net_is_checked_against_its_script_or_says_why_not(tmp_path):
     net = damaged(tmp_path, ring(), "ab")
     with pytest.raises(pm.InputError, match="run_restoration first"):
-        validate_phases(net)
+        pm.validate_phases(net)
     pm.run_restoration(net, periods=1)
     reopened = pp.from_json_string(pp.to_json(net))
-    assert validate_phases(reopened).min_vm_pu == pytest.approx(validate_phases(net).min_vm_pu)
+    assert pm.validate_phases(reopened).min_vm_pu == pytest.approx(pm.validate_phases(net).min_vm_pu)
     with pytest.raises(pm.InputError, match="own scripts"):
-        export_opendss(net, tmp_path / "Master.dss")
+        pm.export_opendss(net, tmp_path / "Master.dss")
 
     moved = (tmp_path / "Master.dss").rename(tmp_path / "moved.dss")
     with pytest.raises(pm.InputError, match="no longer there"):
-        validate_phases(reopened)
-    assert validate_phases(reopened, script=moved).ok
+        pm.validate_phases(reopened)
+    assert pm.validate_phases(reopened, script=moved).ok
     with pytest.raises(pm.InputError, match="differs from the one"):
-        validate_phases(reopened, script=write(tmp_path, ring(more="Load.d.kw=1")))
+        pm.validate_phases(reopened, script=write(tmp_path, ring(more="Load.d.kw=1")))
     pp.create_bus(reopened, 12.47)
     with pytest.raises(pm.InputError, match="bus row 5: not in moved.dss"):
-        validate_phases(reopened, script=moved)
+        pm.validate_phases(reopened, script=moved)

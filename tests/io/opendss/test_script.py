@@ -6,7 +6,6 @@ import sys
 import pytest
 
 import pp_mer as pm
-from pp_mer.io.opendss.importer import net_from_opendss
 from pp_mer.io.opendss.origin import read_origin
 from tests.io.opendss.feeders import ring, write
 
@@ -31,7 +30,7 @@ Plot profile
     (tmp_path / "work").mkdir()
     monkeypatch.chdir(tmp_path / "work")
     before = sorted(tmp_path.rglob("*"))
-    net = net_from_opendss(master)
+    net = pm.net_from_opendss(master)
     assert sorted(tmp_path.rglob("*")) == before
     assert os.getcwd() == str(tmp_path / "work")
     (skipped,) = (note for note in read_origin(net)["notes"] if note.startswith("Skipped"))
@@ -53,7 +52,7 @@ def test_files_saved_on_windows_are_found(tmp_path):
         "Redirect C:\\Users\\planner\\feeder\\PARTS\\Shapes.dss\r\nBuscoords parts\\xy.csv\r\nLoad.d.kw=@kw\r\n"
     )
     (folder / "Master.dss").write_bytes(master.encode("utf-8-sig"))
-    net = net_from_opendss(folder / "Master.dss")
+    net = pm.net_from_opendss(folder / "Master.dss")
     assert net.load.set_index("name").p_mw["d"] == pytest.approx(0.123, rel=1e-3)
     assert net.bus.geo.notna().all()
 
@@ -73,10 +72,10 @@ def test_files_saved_on_windows_are_found(tmp_path):
 )
 def test_a_broken_script_names_the_cause(script, message, tmp_path):
     with pytest.raises(pm.InputError, match=message):
-        net_from_opendss(write(tmp_path, script))
+        pm.net_from_opendss(write(tmp_path, script))
 
 
 def test_a_missing_extra_is_named(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "opendssdirect", None)
     with pytest.raises(pm.InputError, match=r"pp_mer\[opendss\]"):
-        net_from_opendss(write(tmp_path, ring()))
+        pm.net_from_opendss(write(tmp_path, ring()))
