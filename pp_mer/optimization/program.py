@@ -11,6 +11,8 @@ from pp_mer.common.types import Array
 from pp_mer.optimization.clock import Clock
 from pp_mer.optimization.solver import Solution
 
+_DEVEX = 1  # HiGHS's code for a pricing rule that starts cheaply from a stored basis
+
 Terms = list[tuple[float, int]]  # a sum of factors times columns
 
 
@@ -32,6 +34,7 @@ class Program:
         self._highs.setOptionValue("output_flag", False)
         self._highs.setOptionValue("mip_rel_gap", 0.0)
         self._highs.setOptionValue("mip_heuristic_run_feasibility_jump", False)
+        self._highs.setOptionValue("simplex_dual_edge_weight_strategy", _DEVEX)
         self._highs.changeObjectiveSense(highspy.ObjSense.kMaximize)
         self._n_columns = 0
         self._integers: list[int] = []

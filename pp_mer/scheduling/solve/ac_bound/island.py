@@ -22,24 +22,14 @@ from pp_mer.feeder.graph import components, peel
 from pp_mer.optimization.clock import Clock
 from pp_mer.optimization.program import Program, Terms, times, total
 from pp_mer.scheduling.problem import Problem
+from pp_mer.scheduling.solve.ac_bound.folding import Folded
 
 _MOST_FEEDS = 4  # a node with more branches is balanced only once, since the variables grow with their square
 _FLOW_MARGIN = 3.0  # times all demand and generation: no branch of a tree carries more while the voltages hold
 _TANGENT_ROUNDS = 12
-_SETTLED = 1e-5  # of the island's worth: a round of tangents that takes off less is the last
+_SETTLED = 3e-4  # of the island's worth: a round of tangents that takes off less is the last
 _FIRST_TANGENTS = (0.9, 0.4, 0.15)  # at these shares of the most current
 _MISSED_CURRENT = 1e-3  # a squared current that is too low by more than this share gets a tangent
-
-
-class Island(NamedTuple):
-    """Nodes that switching could join in some period, with the branches that are usable between them."""
-
-    period: int
-    nodes: Array
-    branches: Array
-    may_open: Array  # along the branches
-    grids: list[int]
-    ports: Array  # the nodes at which the master decides what is fed in: stations and batteries
 
 
 class Cut(NamedTuple):
@@ -77,31 +67,20 @@ class _Feed:
     q: Terms = field(default_factory=list)
 
 
-def constant_supply(problem: Problem, period: int) -> Array:
-    """Return by node the most MW and Mvar that the master does not decide: all but MERs, and batteries' MW."""
-    supply = np.zeros((len(problem.network.node), 2))
-    for source in problem.sources:
-        if source.vehicle is None and (available_mw := source.available_mw[period]) > 0:
-            p_mw = available_mw if source.battery is None else 0.0
-            q_mvar = source.unit.max_q_mvar if source.q_ratio is None else available_mw * source.q_ratio[period]
-            supply[source.places[0]] += p_mw, max(q_mvar, 0.0)
-    return supply
-
-
 class IslandRelaxation:
     """The most that an island can serve, as a concave function of what its ports feed in."""
 
-    def __init__(self, problem: Problem, island: Island, records: Array) -> None:
+    def __init__(self, problem: Problem, folded: Folded, records: Array) -> None:
         """``records`` are the problem's branches as the compiled model has them."""
         self._problem = problem
-        self._island = island
+        self._folded = folded
+        island = self._island = folded.island
         self._records = records
         self._min_v = problem.network.min_v[island.period].tolist()
         self._max_v = problem.network.max_v[island.period].tolist()
         self._program = Program()
         self._cones: list[tuple[int, int, int, int, float]] = []  # p, q, current, v_start, and a factor on that
-        self._loads = np.flatnonzero(np.isin(problem.loads.node, island.nodes))
-        self._worth = float(np.abs(problem.worth[island.period, self._loads]).sum())
+        self._worth = float(np.abs(folded.load_worth).sum())
         self._read_supply()
 
         self._feeds: dict[int, list[_Feed]] = defaultdict(list)
@@ -119,7 +98,7 @@ class IslandRelaxation:
         """Find the most that each node can feed and charge, and with that the most that any branch carries."""
         problem = self._problem
         period = self._island.period
-        self._constant = constant_supply(problem, period)
+        self._constant = self._folded.supply
         self._most_given = self._constant.copy()
         self._most_charged_mw = np.zeros(len(self._constant))
         self._forming = set()
@@ -132,7 +111,7 @@ class IslandRelaxation:
                 self._most_given[source.places] += given
                 self._most_charged_mw[source.places] -= source.unit.min_p_mw
                 in_all += sum(given) - source.unit.min_p_mw
-        in_all += np.hypot(problem.loads.p_mw[period], problem.loads.q_mvar[period])[self._loads].sum()
+        in_all += np.hypot(self._folded.load_mw, self._folded.load_mvar).sum()
         in_all += np.abs(problem.network.branch_shunt).sum() + np.abs(problem.network.shunt).sum()
         self._most_mva = _FLOW_MARGIN * float(in_all)
 
@@ -357,21 +336,20 @@ class IslandRelaxation:
 
     def _define_demand(self) -> None:
         program = self._program
-        loads = self._problem.loads
-        period = self._island.period
+        folded = self._folded
         may_split_off = bool(self._island.grids and self._forming & set(self._island.nodes.tolist()))
-        for load in self._loads.tolist():
-            node = int(loads.node[load])
-            worth = self._problem.worth[period, load]
+        for node, p_mw, q_mvar, worth in zip(
+            folded.load_node.tolist(), folded.load_mw, folded.load_mvar, folded.load_worth
+        ):
             for feed in self._feeds[node]:
                 share = program.variable(high=1.0, gain=worth)
                 program.at_most([(1.0, share), (-1.0, feed.used)])
-                feed.p.append((-loads.p_mw[period, load], share))
-                feed.q.append((-loads.q_mvar[period, load], share))
+                feed.p.append((-p_mw, share))
+                feed.q.append((-q_mvar, share))
             if may_split_off:
                 share = program.variable(high=1.0, gain=worth)
                 self._off_grid_at_most(node, share, 1.0)
-                self._off_grid.append((-loads.p_mw[period, load], share))
+                self._off_grid.append((-p_mw, share))
 
     def _define_supply(self) -> None:
         program = self._program
@@ -431,7 +409,9 @@ class IslandRelaxation:
                 break
             slopes = self._program.slopes(self._inputs)
             cut = Cut(found.value - slopes @ inputs, slopes)
-            if before - found.value < _SETTLED * self._worth or not self._add_missed_tangents(found.x):
+            # Where all is served, nothing keeps the losses down, and tangents would be added without end.
+            settled = before - found.value < _SETTLED * self._worth or found.value > (1 - 1e-9) * self._worth
+            if settled or not self._add_missed_tangents(found.x):
                 break
             before = found.value
         return cut
@@ -443,7 +423,7 @@ class IslandRelaxation:
         cones = np.array(self._cones)
         p, q, current, v = x[cones[:, :4].astype(int)].T
         v = np.maximum(v * cones[:, 4], 1e-6)
-        missed = np.flatnonzero((p**2 + q**2) / v > current * (1 + _MISSED_CURRENT) + 1e-5 * self._most_mva**2 / 1e3)
+        missed = np.flatnonzero((p**2 + q**2) / v > current * (1 + _MISSED_CURRENT) + 1e-8 * self._most_mva**2)
         for cone in missed.tolist():
             # Far beyond the most current, a tangent cuts no deeper and only harms the numerics.
             scale = max(v[cone], math.hypot(p[cone], q[cone]) / self._most_mva)

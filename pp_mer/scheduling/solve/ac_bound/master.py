@@ -10,7 +10,8 @@ from pp_mer.feeder.graph import components
 from pp_mer.optimization.program import Program, Terms, times, total
 from pp_mer.scheduling.layout import arrival, legs
 from pp_mer.scheduling.problem import Problem, Resource, waiting
-from pp_mer.scheduling.solve.ac_bound.island import Cut, Island, constant_supply
+from pp_mer.scheduling.solve.ac_bound.folding import Island, constant_supply
+from pp_mer.scheduling.solve.ac_bound.island import Cut
 
 Stay = tuple[int, int, int]  # a source, a node and a period
 

@@ -9,7 +9,8 @@ import numpy as np
 from pp_mer.common.types import Array
 from pp_mer.optimization.clock import Clock
 from pp_mer.scheduling.problem import waiting
-from pp_mer.scheduling.solve.ac_bound.island import Island, IslandRelaxation
+from pp_mer.scheduling.solve.ac_bound.folding import Island, fold
+from pp_mer.scheduling.solve.ac_bound.island import IslandRelaxation
 from pp_mer.scheduling.solve.ac_bound.master import Master
 from pp_mer.scheduling.solve.operated.search import OperatedSearch
 
@@ -120,7 +121,7 @@ class BoundSearch:
                     continue
                 if key not in self._relaxations:
                     records = self._plans.model.branch_records(island.period)
-                    self._relaxations[key] = IslandRelaxation(problem, island, records)
+                    self._relaxations[key] = IslandRelaxation(problem, fold(problem, island, records), records)
                 cut = self._relaxations[key].cut_at(inputs, clock)
                 if cut is not None and cut.level + cut.slopes @ inputs < served:
                     cuts.append(cut)

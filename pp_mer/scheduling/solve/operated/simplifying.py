@@ -10,12 +10,13 @@ from pp_mer.scheduling.plan import Plan
 from pp_mer.scheduling.problem import Problem
 from pp_mer.scheduling.solve import valuation
 from pp_mer.scheduling.solve.operated.dispatch import Outcome, Schedule, dispatch
-from pp_mer.scheduling.solve.operated.itineraries import without_idle_ends
+from pp_mer.scheduling.solve.operated.itineraries import AWAY, without_idle_ends
 from pp_mer.scheduling.solve.operated.period import PeriodModel
 
 # Shares of the energy not served that may be given up: for each step that the operator is spared, and in all.
 _LOSS_PER_STEP = 1e-3
 _MOST_LOSS = 5e-3
+_STEPS_PER_STAY = 3  # to drive, to connect and to disconnect
 _SMALL_STEPS = (1.0, 0.2, 0.02)  # of a load. Partial pickups below each are dropped in turn, if that costs little
 
 
@@ -40,6 +41,13 @@ def simplified(model: PeriodModel, outcome: Outcome, most_loss: float, out_of_ti
     for tie in np.flatnonzero(outcome.plan.closed.any(axis=0) & ~problem.network.normal):
         if not out_of_time():
             outcome = better(outcome, _with_tie_held_open(outcome.schedule, tie))
+    for mer, source in enumerate(problem.sources):
+        for first, _ in reversed(list(valuation.drives(source, outcome.plan.place[:, mer]))):
+            place = outcome.plan.place.copy()
+            place[first:, mer] = AWAY
+            if out_of_time() or (shorter := better(outcome, replace(outcome.schedule, place=place))) is outcome:
+                break
+            outcome = shorter
     for least_step in _SMALL_STEPS:
         if not out_of_time():
             most_share = _without_small_steps(outcome.plan.share, least_step)
@@ -48,9 +56,11 @@ def simplified(model: PeriodModel, outcome: Outcome, most_loss: float, out_of_ti
 
 
 def _steps(problem: Problem, plan: Plan) -> int:
-    """Count what costs an operator a step of its own: a switch that moves, and a load that is set to a part."""
+    """Count what costs an operator a step: a switch that moves, a load that is set to a part, and a MER's stay."""
     to_a_part = (np.diff(plan.share, axis=0, prepend=0) > 0) & (plan.share < 1)
-    return valuation.switch_operations(problem, plan.closed, plan.usable) + int(to_a_part.sum())
+    stays = sum(len(list(valuation.drives(source, nodes))) for source, nodes in zip(problem.sources, plan.place.T))
+    operations = valuation.switch_operations(problem, plan.closed, plan.usable)
+    return operations + int(to_a_part.sum()) + _STEPS_PER_STAY * stays
 
 
 def _with_tie_held_open(schedule: Schedule, tie: int) -> Schedule:

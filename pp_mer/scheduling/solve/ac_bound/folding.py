@@ -1,0 +1,114 @@
+"""An island with its light laterals folded into the nodes that they hang from.
+
+A folded lateral loses nothing and has no limits, which only admits more. It shrinks the island's program severalfold.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pp_mer.common.types import Array
+from pp_mer.scheduling.problem import Problem
+
+_LIGHT_SHARE = 0.04  # of the island's demand. A heavier lateral has losses that count, and ratings that may bind
+
+
+class Island(NamedTuple):
+    """Nodes that switching could join in some period, with the branches that are usable between them."""
+
+    period: int
+    nodes: Array
+    branches: Array
+    may_open: Array  # along the branches
+    grids: list[int]
+    ports: Array  # the nodes at which the master decides what is fed in: stations and batteries
+
+
+class Folded(NamedTuple):
+    """What remains of an island."""
+
+    island: Island
+    supply: Array  # by node: the most MW and Mvar that the master does not decide, with those of its laterals
+    load_node: Array  # by load. Those at one node that weigh the same are one
+    load_mw: Array
+    load_mvar: Array  # at the best power factor among its parts
+    load_worth: Array
+
+
+def constant_supply(problem: Problem, period: int) -> Array:
+    """Return by node the most MW and Mvar that the master does not decide: all but MERs, and batteries' MW."""
+    supply = np.zeros((len(problem.network.node), 2))
+    for source in problem.sources:
+        if source.vehicle is None and (available_mw := source.available_mw[period]) > 0:
+            p_mw = available_mw if source.battery is None else 0.0
+            q_mvar = source.unit.max_q_mvar if source.q_ratio is None else available_mw * source.q_ratio[period]
+            supply[source.places[0]] += p_mw, max(q_mvar, 0.0)
+    return supply
+
+
+def _anchors(problem: Problem, island: Island) -> tuple[Array, Array]:
+    """Strip light leaves until none is left. Return a mask of the branches that remain, and each node's anchor."""
+    network = problem.network
+    n_nodes = len(network.node)
+    ends = network.ends[island.branches]
+    demand_mw = np.bincount(problem.loads.node, np.abs(problem.loads.p_mw[island.period]), n_nodes)
+    most_mw = _LIGHT_SHARE * demand_mw[island.nodes].sum()
+    forming = [source.places[0] for source in problem.sources if source.vehicle is None and source.unit.forming]
+    stays = np.isin(np.arange(n_nodes), [*island.ports, *forming, *(grid.node for grid in network.grids)])
+
+    remains = np.ones(len(ends), bool)
+    anchor = np.arange(n_nodes)
+    while True:
+        is_leaf = (np.bincount(ends[remains].ravel(), minlength=n_nodes) == 1) & (demand_mw <= most_mw) & ~stays
+        stripped = np.flatnonzero(remains & is_leaf[ends].any(axis=1))
+        if not len(stripped):
+            return remains, anchor
+        side = is_leaf[ends[stripped, 1]].astype(int)
+        leaf = ends[stripped, side]
+        stem = ends[stripped, 1 - side]
+        np.add.at(demand_mw, stem, demand_mw[leaf])
+        moved = np.arange(n_nodes)
+        moved[leaf] = stem
+        anchor = moved[anchor]
+        remains[stripped] = False
+
+
+def fold(problem: Problem, island: Island, records: Array) -> Folded:
+    """Fold an island's light laterals. ``records`` are the problem's branches as the compiled model has them."""
+    network = problem.network
+    loads = problem.loads
+    period = island.period
+    remains, anchor = _anchors(problem, island)
+    is_folded = anchor != np.arange(len(anchor))
+
+    # What a lateral's shunts and cables could feed counts as supply. What they draw is left out.
+    given = np.zeros((len(anchor), 2))
+    given[is_folded] = np.maximum(-np.column_stack([network.shunt.real, network.shunt.imag]), 0.0)[is_folded]
+    charging = np.maximum(np.maximum(records["shunt"].imag, records["stub"].imag), 0.0)
+    at_folded_end = is_folded[network.ends]
+    at_folded_end[island.branches[~remains]] = True
+    np.add.at(given[:, 1], network.ends[at_folded_end], charging[at_folded_end])
+    supply = np.zeros_like(given)
+    np.add.at(supply, anchor, constant_supply(problem, period) + given * network.max_v[period, :, None])
+
+    inside = np.flatnonzero(np.isin(loads.node, island.nodes))
+    p_mw = loads.p_mw[period, inside]
+    q_mvar = loads.q_mvar[period, inside]
+    # Only loads that draw power are joined, and only those whose power factors are near each other.
+    ratio = np.divide(q_mvar, p_mw, out=np.zeros(len(inside)), where=p_mw > 0)
+    kind = [anchor[loads.node[inside]], loads.weight[inside], ratio.round(2), np.where(p_mw > 0, -1, inside)]
+    kinds, joined = np.unique(np.column_stack(kind), axis=0, return_inverse=True)
+    least_ratio = np.full(len(kinds), np.inf)
+    np.minimum.at(least_ratio, joined, ratio)
+    return Folded(
+        island._replace(
+            nodes=island.nodes[~is_folded[island.nodes]],
+            branches=island.branches[remains],
+            may_open=island.may_open[remains],
+        ),
+        supply,
+        load_node=kinds[:, 0].astype(int),
+        load_mw=np.bincount(joined, p_mw),
+        load_mvar=np.bincount(joined, np.where(p_mw > 0, least_ratio[joined] * p_mw, q_mvar)),
+        load_worth=np.bincount(joined, problem.worth[period, inside]),
+    )
