@@ -1,5 +1,6 @@
 """Yang's six cases with the fleet, beside the thesis's own formulation and a plain compact model."""
 
+import math
 import statistics
 from functools import partial
 
@@ -10,6 +11,9 @@ from benchmarks.tools import met, table, timed
 # Priority × MWh, from a separate implementation of the linear model, solved to 0.01 %.
 OPTIMUM = dict(enumerate([163.417, 180.186, 181.015, 180.410, 179.419, 165.449], 1))
 GAP = 1e-3
+# A baseline that is stopped counts with the time that it has taken, which understates the ratio.
+THESIS_LIMIT_S = 90
+COMPACT_LIMIT_S = 300
 HEADER = (
     "Case | Thesis, s | Compact, s | pp_mer, s | Ratio to the faster | Known optimum | Thesis | Compact | pp_mer | "
     "Within 0.1%"
@@ -23,18 +27,21 @@ def measure(cases=tuple(OPTIMUM)):
     pm.networks.restoration33(3).run_restoration(periods=4)  # compiles
     for case in cases:
         net = pm.networks.restoration33(case)
-        thesis_s, thesis_mwh = thesis_model.solve(net, thesis_model.fleet_as_written, GAP)
-        compact_s, compact_mwh = thesis_model.solve(net, thesis_model.compact_fleet, GAP)
+        thesis_s, thesis_mwh = thesis_model.solve(net, thesis_model.fleet_as_written, GAP, THESIS_LIMIT_S)
+        compact_s, compact_mwh = thesis_model.solve(net, thesis_model.compact_fleet, GAP, COMPACT_LIMIT_S)
         ours_s, ours = timed(partial(pm.run_restoration, net, ac_feasible=False, gap=GAP))
         to_thesis.append(thesis_s / ours_s)
         to_faster.append(min(thesis_s, compact_s) / ours_s)
         times = (f"{figure:.1f}" for figure in (thesis_s, compact_s, ours_s, to_faster[-1]))
-        served = (f"{mwh:.3f}" for mwh in (OPTIMUM[case], thesis_mwh, compact_mwh, ours.weighted_served_mwh))
+        served = (
+            "stopped" if math.isnan(mwh) else f"{mwh:.3f}"
+            for mwh in (OPTIMUM[case], thesis_mwh, compact_mwh, ours.weighted_served_mwh)
+        )
         is_optimal = ours.weighted_served_mwh >= (1 - GAP) * OPTIMUM[case] and ours.gap <= GAP
         rows.append((case, *times, *served, met(is_optimal)))
     mean = statistics.geometric_mean(to_faster)
     verdict = (
         f"Against the faster baseline of each case, the geometric mean of the ratios is {mean:.1f}. Target: 10, "
-        f"{met(mean >= 10)}. Against the thesis's form as written, it is {statistics.geometric_mean(to_thesis):.1f}."
+        f"{met(mean >= 10)}. Against the thesis's form as written, it is at least {statistics.geometric_mean(to_thesis):.1f}."
     )
     yield "restoration", f"{table(HEADER, rows)}\n\n{verdict}"

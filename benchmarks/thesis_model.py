@@ -189,9 +189,14 @@ def build(net, fleet):
     return m
 
 
-def solve(net, fleet, gap=1e-3):
-    """Build and solve on HiGHS. Return the seconds taken, and the priority × MWh served."""
+def solve(net, fleet, gap, limit_s):
+    """Build and solve on HiGHS. Return the seconds taken, and the priority × MWh served; NaN if the time ran out."""
     start = time.perf_counter()
     m = build(net, fleet)
-    pyo.SolverFactory("appsi_highs").solve(m, options={"mip_rel_gap": gap})
-    return time.perf_counter() - start, pyo.value(m.served)
+    options = {"mip_rel_gap": gap, "time_limit": limit_s}
+    results = pyo.SolverFactory("appsi_highs").solve(m, options=options, load_solutions=False)
+    seconds = time.perf_counter() - start
+    if not pyo.check_optimal_termination(results):
+        return seconds, float("nan")
+    m.solutions.load_from(results)
+    return seconds, pyo.value(m.served)

@@ -91,7 +91,8 @@ def _with_repair_plan(net: Net, damage: pd.DataFrame, name: str, repaired_h: dic
             f"Plan {name!r} repairs {counted('line', unknown)}, which net.damage does not list. Add or drop it."
         )
     copy = _shallow_copy(net)
-    replace(copy, {"damage": damage.assign(repaired_h=damage["line"].map(repaired_h))})
+    planned_h = damage["line"].map(repaired_h).where(damage["line"].notna(), damage["repaired_h"])
+    replace(copy, {"damage": damage.assign(repaired_h=planned_h)})
     return copy
 
 
@@ -105,7 +106,7 @@ def compare_repair_plans(net: Net, plans: Mapping[str, Mapping[int, float]], **o
         weighted energy, and all recovery curves in ``net.res_restoration_comparison``.
     plans : mapping
         ``{name: {line: repaired_h}}``: for each plan, the hours after the damage at which each line, by its index, is
-        back. A damaged line that a plan omits is never repaired in it.
+        back. A damaged line that a plan omits is never repaired in it. Other damage keeps its ``repaired_h``.
     **options
         Those of :func:`run_restoration`, but ``optimize_repairs`` is always False. The time limit in seconds holds
         for all runs together.

@@ -266,9 +266,7 @@ class _Planner:
             self._solve_model(build(self._request.problem), time, strict=True, reserve=_TIDYING_RESERVE)
         except OutOfTime:
             logger.info("The time for the linear model is up")
-        except SolverError:
-            if not (self._request.ac_feasible or time.is_up()):
-                raise
+        except SolverError:  # it may have been cut short, or lack what AC allows. The other search always has a plan
             logger.info("The linear model has no plan to offer")
 
     def _solve_model(self, frame: Frame, time: Clock, strict: bool, reserve: float) -> ScheduleSearch:
