@@ -12,10 +12,9 @@ from joblib import Parallel, delayed
 import pp_mer as pm
 from benchmarks.cases import damaged
 from benchmarks.tools import met, table, timed
-from pp_mer.io.plans import validate_plan
 
 HEADER = (
-    "Seed | Lines | Switching alone, 60 s | Fleet, 10 s | Returns in, s | Fleet, 60 s | Bound | Gap | "
+    "Seed | Lines | Switching alone, 60 s | Fleet, 10 s | Returns in, s | Fleet, 60 s | Bound | Gap | Steps | "
     "Hold in AC | Orders pass"
 )
 
@@ -31,12 +30,20 @@ class Result(NamedTuple):
     full_mwh: float
     bound_mwh: float
     gap: float
+    steps: int
     holds: bool
     orders_pass: bool
 
     def cells(self):
         figures = (f"{figure:.2f}" for figure in self[2:7])
-        return self.seed, self.lines, *figures, f"{self.gap:.1%}", met(self.holds), met(self.orders_pass)
+        return self.seed, self.lines, *figures, f"{self.gap:.1%}", self.steps, met(self.holds), met(self.orders_pass)
+
+
+def _order_passes(net, plan):
+    """Replay the plan's switching order, which must hold at every step and serve what the plan does."""
+    check = pm.validate_plan(net, net.res_restoration_action)
+    unserved_mwh = plan.energy_not_served_mwh
+    return check.ok and abs(check.energy_not_served_mwh - unserved_mwh) <= 1e-3 * max(unserved_mwh, 1.0)
 
 
 def restore(seed, quick_s, full_s):
@@ -49,9 +56,9 @@ def restore(seed, quick_s, full_s):
     run = partial(pm.run_restoration, net, 12, 1.0)
     switching = run(use_mers=False, time_limit_s=full_s)
     seconds, quick = timed(partial(run, time_limit_s=quick_s))
-    quick_passes = validate_plan(net, net.res_restoration_action).ok
+    quick_passes = _order_passes(net, quick)
     full = run(time_limit_s=full_s)
-    full_passes = validate_plan(net, net.res_restoration_action).ok
+    full_passes = _order_passes(net, full)
     return Result(
         seed,
         lines,
@@ -61,6 +68,7 @@ def restore(seed, quick_s, full_s):
         full.energy_not_served_mwh,
         full.weighted_energy_not_served_bound_mwh,
         full.unserved_gap,
+        steps=len(net.res_restoration_action),
         holds=switching.ac_ok and quick.ac_ok and full.ac_ok,
         orders_pass=quick_passes and full_passes,
     )

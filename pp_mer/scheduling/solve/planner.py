@@ -47,6 +47,8 @@ _AC_LOOP_RESERVE = 0.2
 _FINISH_S = 0.8  # for the AC check, the tables and the switching order
 _FINISH_S_PER_BUS_PERIOD = 3e-4
 _MOST_FINISH_SHARE = 0.3
+_SIMPLIFY_S_PER_BUS_PERIOD = 2e-3
+_MOST_SIMPLIFY_SHARE = 0.2
 _MODEL_S_PER_BUS_PERIOD = 3e-3  # to build the linear model, and solve its first relaxation
 
 
@@ -109,6 +111,7 @@ class _Planner:
         self._clock = clock
         size = len(self._whole.network.node) * self._whole.horizon.periods
         self._finish_s = min(_FINISH_S + _FINISH_S_PER_BUS_PERIOD * size, _MOST_FINISH_SHARE * clock.limit_s)
+        self._simplify_s = min(_SIMPLIFY_S_PER_BUS_PERIOD * size, _MOST_SIMPLIFY_SHARE * clock.limit_s)
         self._all_demand = float(np.maximum(self._whole.worth, 0.0).sum())
         self._bound = self._all_demand  # on the weighted MWh served
         self._plans: OperatedSearch | None = None
@@ -120,7 +123,7 @@ class _Planner:
         self._linear_is_proven = False
 
     def _time(self, share: float) -> Clock:
-        return self._clock.part(share, less_s=self._finish_s)
+        return self._clock.part(share, less_s=self._finish_s + self._simplify_s)
 
     # The three kinds of call
 
@@ -239,7 +242,7 @@ class _Planner:
         slack = self._slack(plans.served)
         room = slack - (self._bound - plans.served)
         most_loss = min(room / 2, slack / 10) if room >= 0 else slack / 10
-        in_time = Clock(self._time(1.0).left_s + self._finish_s / 4)
+        in_time = Clock(max(self._clock.left_s - self._finish_s, self._finish_s / 4))
         outcome = simplified(plans.model, plans.best, most_loss, in_time.is_up)
         self._clock.enter_stage("AC check")
         return Answer(self._whole, check(self._whole, self._request.baseline, outcome.plan))

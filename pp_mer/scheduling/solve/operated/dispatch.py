@@ -32,6 +32,7 @@ class Schedule:
     battery_mw: Array | None = None  # (periods, sources), as in a Situation; by default an even spread
     favour: Array | None = None  # (periods, loads): a factor on the weights
     most_share: Array | None = None  # (periods, loads)
+    closed: Array | None = None  # (periods, branches): the switch states, if they are not to be chosen
     steadiness: float = 0.0  # the weighted MWh that it is worth giving up to save a switch operation
 
 
@@ -121,7 +122,13 @@ def _operate_backward(model: PeriodModel, schedule: Schedule, down: Array, batte
         situation = Situation(
             period, down[period], schedule.place[period], battery_mw[period], allowed[period], favour[period]
         )
-        if states and not problem.new_damage[period + 1]:
+        goes_on = bool(states) and not problem.new_damage[period + 1]
+        if schedule.closed is not None:
+            if goes_on:
+                situation = situation._replace(most_share=np.minimum(situation.most_share, states[-1].share))
+            no_switch = np.zeros_like(schedule.movable)
+            states.append(model.operate(situation, schedule.closed[period], no_switch, exchange=False))
+        elif goes_on:
             states.append(_operate_before(model, schedule, situation, states[-1]))
         else:
             states.append(operate_alone(model, schedule, situation))

@@ -1,7 +1,9 @@
 """Making a plan easier to carry out: fewer switch operations, whole loads, and no MER connected for nothing."""
 
+import itertools
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -9,7 +11,8 @@ from pp_mer.common.types import Array
 from pp_mer.scheduling.plan import Plan
 from pp_mer.scheduling.problem import Problem
 from pp_mer.scheduling.solve import valuation
-from pp_mer.scheduling.solve.operated.dispatch import Outcome, Schedule, dispatch
+from pp_mer.scheduling.solve.operated.dispatch import Outcome, dispatch
+from pp_mer.scheduling.solve.operated.fewer_switches import with_fewer_operations
 from pp_mer.scheduling.solve.operated.itineraries import AWAY, without_idle_ends
 from pp_mer.scheduling.solve.operated.period import PeriodModel
 
@@ -22,37 +25,75 @@ _SMALL_STEPS = (1.0, 0.2, 0.02)  # of a load. Partial pickups below each are dro
 
 def simplified(model: PeriodModel, outcome: Outcome, most_loss: float, out_of_time: Callable[[], bool]) -> Outcome:
     """Spare the operator steps, for a trifle of the energy served and at most ``most_loss`` weighted MWh."""
-    problem = model.problem
-    unserved = valuation.served(problem, 1 - outcome.plan.share)
-    rounding = valuation.operation_cost(problem) / 2
-    floor = outcome.value - min(_MOST_LOSS * unserved, most_loss) - rounding
-    step_cost = _LOSS_PER_STEP * unserved
+    unserved = valuation.served(model.problem, 1 - outcome.plan.share)
+    simplifier = _Simplifier(model, outcome, outcome.value - min(_MOST_LOSS * unserved, most_loss), out_of_time)
+    simplifier.release_idle()
+    # First what costs next to nothing, so that what may be given up is left for where it is needed.
+    for share in (0.1, 1.0):
+        simplifier.step_cost = share * _LOSS_PER_STEP * unserved
+        simplifier.drop_stays()
+        simplifier.drop_operations()
+        simplifier.drop_small_pickups()
+    simplifier.release_idle()
+    return simplifier.best
 
-    def better(best: Outcome, schedule: Schedule) -> Outcome:
-        other = dispatch(model, replace(schedule, battery_mw=best.battery_mw))
-        spared = _steps(problem, best.plan) - _steps(problem, other.plan)
-        pays = other.value + spared * step_cost >= best.value - rounding
-        return other if pays and other.value >= floor and other.failures <= best.failures else best
 
-    outcome = better(outcome, replace(outcome.schedule, place=without_idle_ends(problem, outcome.plan)))
-    for steadiness in (step_cost, step_cost / 5):
-        if not out_of_time():
-            outcome = better(outcome, replace(outcome.schedule, steadiness=steadiness))
-    for tie in np.flatnonzero(outcome.plan.closed.any(axis=0) & ~problem.network.normal):
-        if not out_of_time():
-            outcome = better(outcome, _with_tie_held_open(outcome.schedule, tie))
-    for mer, source in enumerate(problem.sources):
-        for first, _ in reversed(list(valuation.drives(source, outcome.plan.place[:, mer]))):
-            place = outcome.plan.place.copy()
-            place[first:, mer] = AWAY
-            if out_of_time() or (shorter := better(outcome, replace(outcome.schedule, place=place))) is outcome:
-                break
-            outcome = shorter
-    for least_step in _SMALL_STEPS:
-        if not out_of_time():
-            most_share = _without_small_steps(outcome.plan.share, least_step)
-            outcome = better(outcome, replace(outcome.schedule, most_share=most_share))
-    return better(outcome, replace(outcome.schedule, place=without_idle_ends(problem, outcome.plan)))
+class _Simplifier:
+    """Keeps a change if the steps that it spares make up for what it loses, and the value stays above ``floor``."""
+
+    def __init__(self, model: PeriodModel, outcome: Outcome, floor: float, out_of_time: Callable[[], bool]) -> None:
+        self.best = outcome
+        self.step_cost = 0.0  # weighted MWh
+        self._model = model
+        self._problem = model.problem
+        self._floor = floor
+        self._out_of_time = out_of_time
+
+    def _offer(self, least_spared: int = 1, **changes: Any) -> bool:
+        """Dispatch the plan with these changes to its schedule, and tell whether that is kept."""
+        best = self.best
+        kept = {"battery_mw": best.battery_mw, "closed": best.plan.closed}
+        other = dispatch(self._model, replace(best.schedule, **(kept | changes)))
+        spared = _steps(self._problem, best.plan) - _steps(self._problem, other.plan)
+        least_value = max(best.value - spared * self.step_cost, self._floor)
+        rounding = valuation.operation_cost(self._problem) / 2
+        if spared < least_spared or other.value < least_value - rounding or other.failures > best.failures:
+            return False
+        self.best = other
+        return True
+
+    def release_idle(self) -> None:
+        """Connect each MER only from its first period of work to its last."""
+        place = without_idle_ends(self._problem, self.best.plan)
+        if (place != self.best.plan.place).any():
+            self._offer(least_spared=0, place=place)
+
+    def drop_stays(self) -> None:
+        """Leave out each MER's last stay, again and again."""
+        for mer, source in enumerate(self._problem.sources):
+            for first, _ in reversed(list(valuation.drives(source, self.best.plan.place[:, mer]))):
+                place = self.best.plan.place.copy()
+                place[first:, mer] = AWAY
+                if self._out_of_time() or not self._offer(place=place):
+                    break
+
+    def drop_operations(self) -> None:
+        """Choose all switch states anew with a price on each operation, then leave out operations one by one."""
+        if not self._out_of_time():
+            self._offer(closed=None, steadiness=self.step_cost)
+        for period in range(self._problem.horizon.periods):
+            while not self._out_of_time():
+                options = with_fewer_operations(self._problem, self.best.plan, period)
+                in_time = itertools.takewhile(lambda _: not self._out_of_time(), options)
+                if not any(self._offer(closed=closed) for closed in in_time):
+                    break
+
+    def drop_small_pickups(self) -> None:
+        """Let loads wait until they can take a larger step, or be served in full."""
+        for least_step in _SMALL_STEPS:
+            most_share = _without_small_steps(self.best.plan.share, least_step)
+            if (most_share < self.best.plan.share).any() and not self._out_of_time():
+                self._offer(most_share=most_share)
 
 
 def _steps(problem: Problem, plan: Plan) -> int:
@@ -61,12 +102,6 @@ def _steps(problem: Problem, plan: Plan) -> int:
     stays = sum(len(list(valuation.drives(source, nodes))) for source, nodes in zip(problem.sources, plan.place.T))
     operations = valuation.switch_operations(problem, plan.closed, plan.usable)
     return operations + int(to_a_part.sum()) + _STEPS_PER_STAY * stays
-
-
-def _with_tie_held_open(schedule: Schedule, tie: int) -> Schedule:
-    others = np.arange(len(schedule.movable)) != tie
-    start = {down: closed & others for down, closed in schedule.start.items()}
-    return replace(schedule, movable=schedule.movable & others, start=start)
 
 
 def _without_small_steps(share: Array, least_step: float) -> Array:
