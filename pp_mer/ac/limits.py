@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -134,7 +134,7 @@ def _is_rated(source: Source, limits: Limits) -> bool:
 
 
 def _with_eased_ratings(unit: Unit, limits: Limits) -> Unit:
-    ratings = {
+    ratings: dict[str, Any] = {
         rating: limits.eased_ratings.get((unit.table, unit.element, cause), getattr(unit, rating))
         for cause, rating in _RATINGS.items()
     }

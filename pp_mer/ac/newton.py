@@ -37,7 +37,7 @@ class Newton:
         own = solver_options(net)
         iterations = own.get("max_iteration", "auto")
         self._algorithm = {"algorithm": own.get("algorithm", "nr"), "max_iteration": iterations}
-        self._options = model_options(net) | {
+        self._options: dict[str, Any] = model_options(net) | {
             "numba": False,
             "lightsim2grid": False,
             "tolerance_mva": max(own.get("tolerance_mva", 0.0), _TOLERANCE_MVA),

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from pp_mer.common.arguments import counted, listing
 from pp_mer.common.types import Array, Net
 from pp_mer.errors import InputError
 from pp_mer.feeder.branches import bus_positions
-from pp_mer.feeder.pf_options import calculates_angles, pf_option
+from pp_mer.feeder.pf_options import CLIPS_SET_POINTS, calculates_angles, pf_option
 from pp_mer.tables.access import has_rows, values
 from pp_mer.tables.checks import table as checked_table
 
@@ -113,9 +113,9 @@ def _power(net: Net, table: str) -> tuple[Array, Array]:
     else:
         p = values(frame, "p_mw", np.nan)
         q = values(frame, "q_mvar", 0.0 if table == "gen" else np.nan)
-    if table in ("gen", "sgen") and pf_option(net, "enforce_p_lims"):
+    if CLIPS_SET_POINTS and table in ("gen", "sgen") and pf_option(net, "enforce_p_lims"):
         p = _within(p, values(frame, "min_p_mw", np.nan), values(frame, "max_p_mw", np.nan))
-    if table == "sgen" and pf_option(net, "enforce_q_lims"):
+    if CLIPS_SET_POINTS and table == "sgen" and pf_option(net, "enforce_q_lims"):
         q = _within(q, *_stated_q_range(net, table))
     scaling = values(frame, "scaling", np.nan)
     return p * scaling, q * scaling
@@ -193,7 +193,7 @@ def _grids(net: Net, table: str, rows: Array, nodes: Array) -> list[Unit]:
         columns["va_degree"] = np.zeros(len(net[table]))
     grids = []
     for row, node in zip(rows, nodes):
-        stated = {key: cells[row] for key, cells in columns.items()}
+        stated: dict[str, Any] = {key: cells[row] for key, cells in columns.items()}
         grids.append(Unit(table, int(net[table].index[row]), int(node), p_mw=0.0, q_mvar=0.0, forming=True, **stated))
     return grids
 

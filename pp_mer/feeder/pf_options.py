@@ -1,8 +1,10 @@
 """The options that the user has set for ``runpp``, in ``net.user_pf_options``."""
 
+import inspect
 from typing import Any
 
 import numpy as np
+import pandapower as pp
 
 from pp_mer.common.arguments import listing
 from pp_mer.common.types import Net
@@ -17,6 +19,8 @@ _MODEL = (
 _SOLVER = ("algorithm", "max_iteration", "tolerance_mva")
 # These change the physics too, but are not followed: an island has one slack, and an open branch stays charged.
 _NOT_FOLLOWED = ("distributed_slack", "neglect_open_switch_branches")
+# Early releases of pandapower 3 enforce only a gen's Mvar. Later ones also clip set points, an sgen's too.
+CLIPS_SET_POINTS = "enforce_p_lims" in inspect.signature(pp.runpp).parameters
 _ANGLES_ABOVE_KV = 70.0  # where runpp's "auto" takes a net for meshed
 
 

@@ -93,7 +93,7 @@ class DeliveryModel:
         """Prepare to operate outages with a fleet. With ``all_load``, demand of no weight is worth switching for too."""
         fleet = fleet or Fleet()
         order = np.argsort([-unit.max_p_mw for unit in fleet.units], kind="stable")
-        mers = np.array([source_record(fleet.units[u], records.MER) for u in order], records.SOURCE)
+        mers = np.array([source_record(fleet.units[u], int(records.MER)) for u in order], records.SOURCE)
         network = self._network
         if fleet.stations is not None:
             site = np.zeros(len(network.node), records.SITE)
@@ -176,7 +176,7 @@ class Session:
 
     def needs(self, breaks: Array, bits: Array) -> tuple[Needs, Array, Array]:
         """List what the outages leave unserved without MERs. Return with it each one's number of needs, and its ELC."""
-        most = len(bits) * np.count_nonzero(self._network.load["weight"] >= self._least_weight)
+        most = len(bits) * int(np.count_nonzero(self._network.load["weight"] >= self._least_weight))
         listed = needs_room(most, most, 0)  # only the pages that get used take memory
         tally = self._run(breaks, bits, np.zeros(len(bits)), np.zeros((1, len(self._order)), bool), listed)
         need = listed.need[: tally.need_count.sum()].copy()

@@ -127,7 +127,7 @@ def read_sources(feeder: Feeder, units: Sequence[Unit], limits: Limits) -> tuple
     ]
     kinds.sort(key=lambda pair: pair[0].node)
     found = [
-        source_record(unit, kind, kind == records.GRID and (unit.table, unit.element) in limits.waived)
+        source_record(unit, int(kind), kind == records.GRID and (unit.table, unit.element) in limits.waived)
         for unit, kind in kinds
     ]
     return [unit for unit, _ in kinds], np.array(found, records.SOURCE)

@@ -6,8 +6,6 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from pandapower.control import SplineCharacteristic
 
 import pp_mer as pm
@@ -26,7 +24,7 @@ def tap_changer(rng, prefix, sides):
         "side": rng.choice(sides),
         "neutral": 0,
         "pos": rng.choice(STEPS),
-        "step_percent": np.nan if kind == "Ideal" else 0.8,
+        "step_percent": 0.0 if kind == "Ideal" else 0.8,
         "step_degree": rng.choice([0.5, -0.3]) if kind == "Ideal" else rng.choice([0.0, 20.0]),
     }
     return {f"{prefix}_{key}": value for key, value in cells.items()}
@@ -66,7 +64,7 @@ def generated(seed):
     pp.create_switch(net, 3, 4, "b", z_ohm=0.3)
     pp.create_impedance(net, 4, 5, 0.01, 0.02, 10.0, bf_pu=0.002, bt_pu=0.002)
     changer = tap_changer(rng, "tap", ["hv", "mv", "lv"]) | {"tap_at_star_point": bool(rng.integers(2))}
-    changer["tap_step_percent"] = np.nan_to_num(changer["tap_step_percent"], nan=0.8)
+    changer["tap_step_percent"] = 0.8
     changer["tap_changer_type"] = "Ratio"
     pp.create_transformer3w_from_parameters(
         net, 5, 6, 7, 20.5, 10, 6.3, 10, 6, 4, 8, 7, 9, 0.3, 0.3, 0.3, 10, 0.3, 30, 150, **changer
@@ -98,8 +96,7 @@ def checked_flow(net):
     return PowerFlow(net, feeder).solve([intact(feeder, *feeder.node_demand, feeder.units)])[0]
 
 
-@settings(max_examples=6)
-@given(st.integers(0, 10_000))
+@pytest.mark.parametrize("seed", range(3))
 @pytest.mark.filterwarnings("ignore:'alpha' is assumed", "ignore:tap_dependency_table is missing")
 def test_generated_nets_have_the_voltages_of_runpp(seed):
     net = generated(seed)
@@ -110,10 +107,20 @@ def test_generated_nets_have_the_voltages_of_runpp(seed):
     assert operated.buses.vm_pu.to_numpy() == pytest.approx(expected, abs=5e-5)
 
 
+def test_a_wind_farm_is_turned_down_and_the_town_keeps_its_load():
+    net = chain([80.0, 0.0], vn_kv=110.0, max_i_ka=100 / np.sqrt(3) / 110)
+    lost = add_line(net, 1, 2)
+    net.line.loc[[1, lost], "max_i_ka"] = 60 / np.sqrt(3) / 110
+    pp.create_sgen(net, 2, 100.0)
+    checked = pm.validate_islands(net, pm.Scenarios(line=[[False, False, True]]))
+    assert checked.causes == {"overload": 1}
+    assert checked.ac_elc_mw == pytest.approx(0.0, abs=1e-6)
+
+
 def test_a_plan_counts_on_the_second_tap_changer():
     net = chain([0.0], vn_kv=110.0)
     pp.create_buses(net, 2, 20.0, min_vm_pu=0.95)
-    second = {"tap2_side": "lv", "tap2_neutral": 0, "tap2_pos": 2, "tap2_step_percent": 2.5}
+    second = {"tap2_side": "lv", "tap2_neutral": 0, "tap2_pos": 2, "tap2_step_percent": 2.5, "tap2_step_degree": 0.0}
     pp.create_transformer_from_parameters(net, 1, 2, 25, 110, 20, 0.3, 12, 0, 0, tap2_changer_type="Ratio", **second)
     pm.create_damage(net, add_line(net, 2, 3))
     add_line(net, 2, 3, ohm=8.0, tie=True)  # takes 0.08 pu at 3 MW

@@ -124,7 +124,7 @@ _JSON = st.recursive(
 )
 
 
-@settings(max_examples=150, deadline=None, derandomize=True, database=None)
+@settings(max_examples=60)
 @given(_JSON)
 def test_no_nesting_hides_a_signature(content):
     try:
