@@ -1,6 +1,7 @@
 """Flood maps on a net: depths against values set by hand, and what the water takes out of use."""
 
 import copy
+from functools import cache
 
 import geopandas as gpd
 import numpy as np
@@ -29,6 +30,11 @@ CELL_DEGREES = 0.0005
 
 
 def street_net():
+    return copy.deepcopy(_street_net())
+
+
+@cache
+def _street_net():
     """Four buses on one street, whose section i joins buses i and i + 1."""
     net = net_at([(lon, 50.0) for lon in LONGITUDES])
     sections = [shapely.LineString([(a, 50.0), (b, 50.0)]) for a, b in zip(LONGITUDES, LONGITUDES[1:])]

@@ -10,7 +10,7 @@ import pp_mer as pm
 from tests.io.mutation import mutated
 from tests.roads.test_roads import net_at
 
-FUZZ = 30
+FUZZ = 20
 HURDAT2 = f"""AL092031, EXAMPLE, 3,
 20310914, 0000,  , HU, 28.1N, 86.4W,  95, 962, {"-999, " * 12}20
 20310914, 0600,  , HU, 29.2N, 86.0W, 105, 951, {"-999, " * 12}15

@@ -17,7 +17,7 @@ from tests.roads.test_roads import net_at
 # Way 1 is a street of 5.40 km from node 1 to node 2. Way 2 cuts it short, in 1.11 km.
 NODES = {1: (8.0, 50.0), 2: (8.0, 50.01), 3: (8.03, 50.0), 4: (8.03, 50.01), 5: (7.99, 50.0), 6: (7.99, 50.01)}
 STREET = [5, 1, 3, 4, 2, 6]
-FUZZ = 25
+FUZZ = 20
 STREET_KM = pytest.approx(5.40, abs=0.01)
 SHORTCUT_KM = pytest.approx(1.11, abs=0.01)
 

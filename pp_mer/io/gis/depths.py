@@ -175,7 +175,8 @@ class DepthRaster:
     def covers(self, lonlat: Array) -> Array:
         """Mark the places that lie on the map."""
         column_row = self._to_cells(lonlat)
-        return ((column_row >= 0) & (column_row < (self._dataset.width, self._dataset.height))).all(axis=1)
+        on_map = (column_row >= 0) & (column_row < (self._dataset.width, self._dataset.height))
+        return on_map[:, 0] & on_map[:, 1]
 
     def _tiles(self, bounds: Array) -> Iterator[tuple[Array, Array]]:
         """Yield the first column and row, and the end, of each tile within bounds that are given in cells.
