@@ -28,11 +28,11 @@ from .io.opendss.importer import net_from_opendss as net_from_opendss
 from .io.opendss.tighten import restore_by_phase as restore_by_phase
 from .io.opendss.validate import validate_phases as validate_phases
 from .io.plans import validate_plan as validate_plan
-from .io.storms import read_hurdat2 as read_hurdat2
 from .io.storms import wind_from_forecast as wind_from_forecast
 from .io.storms import wind_from_track as wind_from_track
 from .io.tables.read import import_table as import_table
 from .io.tables.write import export_results as export_results
+from .io.tracks import read_hurdat2 as read_hurdat2
 from .operation.operate import operate as operate
 from .planning.curtailment import curtailment_risk as curtailment_risk
 from .planning.curtailment import expected_load_curtailment as expected_load_curtailment

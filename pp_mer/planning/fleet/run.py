@@ -11,6 +11,7 @@ from pp_mer.common.arguments import number
 from pp_mer.common.progress import reporting
 from pp_mer.common.summary import Summary
 from pp_mer.common.types import Array, Net, Progress
+from pp_mer.common.units import power
 from pp_mer.errors import InputError
 from pp_mer.feeder.view import Feeder, read_feeder
 from pp_mer.hazard.flood import flood_notes
@@ -100,6 +101,17 @@ def _proof(choice: Choice | None) -> dict[str, Any]:
     return {"exhaustive": choice.exhaustive, "annual_net_benefit_gap": choice.bound - choice.net_benefit}
 
 
+def _generation_notes(feeder: Feeder) -> list[str]:
+    """A small MER can wake much more wind and sun than its own rating, and then gets the credit for it."""
+    following_mw = sum(unit.max_p_mw for unit in feeder.units if not unit.forming and unit.table.endswith("sgen"))
+    if not following_mw:
+        return []
+    return [
+        f"The net's {power(following_mw)} of static generators count as available throughout the outage, also in an "
+        "island that a MER forms. Where wind and sun cannot be relied on, lower sgen.scaling."
+    ]
+
+
 def prepare(
     net: Net,
     feeder: Feeder,
@@ -124,7 +136,7 @@ def prepare(
         sites = sites[suitable[sites]]
     model, power_flow, limit_notes = read_model(net, feeder)
     stations, _ = read_stations(net, feeder, [start] * len(MER_TYPES), MER_TYPES)
-    notes = [*feeder.notes, *limit_notes, *flood_notes(net), *depot_notes, *site_notes]
+    notes = [*feeder.notes, *limit_notes, *flood_notes(net), *depot_notes, *site_notes, *_generation_notes(feeder)]
     if not has_rows(net, "road_edge"):
         notes.append(NO_ROADS)
     if not stations.open_to.any():
