@@ -5,6 +5,7 @@ delivered model says what the most promising of them really bring back.
 """
 
 import heapq
+import itertools
 import math
 from typing import NamedTuple
 
@@ -21,6 +22,9 @@ _NOTHING = 1e-9  # weighted MW
 # loads are simply cut off, and connectivity ranks them well enough.
 _TRIALS_TIMES_JOBS = 120
 _FEWEST_TRIALS = 2
+_MOST_TO_POLISH = 10  # repairs; a pass over so many takes up to 90 more states
+_PASSES = 2
+_WORTH_A_MOVE = 1e-3  # of the weighted energy not served
 
 
 class Bundle(NamedTuple):
@@ -69,9 +73,10 @@ class _Blocks:
 
         self.of_load = block[wiring.vertex_of_load]
         self.hours = np.bincount(block[job_vertices], storm.work_h, len(labels)).tolist()  # of the work that is left
-        self.jobs: dict[int, list[int]] = {}  # by block that is still damaged
+        self.jobs: dict[int, list[int]] = {}  # by damaged block
         for job, its_block in enumerate(block[job_vertices].tolist()):
             self.jobs.setdefault(its_block, []).append(job)
+        self.damaged = list(self.jobs)  # still
         columns = storm.column.tolist()
         self.bits = {each: sum(1 << columns[job] for job in jobs) for each, jobs in self.jobs.items()}
 
@@ -84,12 +89,13 @@ class _Blocks:
 
     def failed(self) -> int:
         """Return the bits of all that is still damaged."""
-        return sum(self.bits[block] for block in self.jobs)
+        return sum(self.bits[block] for block in self.damaged)
 
-    def repair(self, block: int) -> list[int]:
-        """Mark a block as repaired, and return its jobs."""
-        self.hours[block] = 0.0
-        return self.jobs.pop(block)
+    def repair(self, blocks: tuple[int, ...]) -> None:
+        """Mark blocks as repaired."""
+        for block in blocks:
+            self.hours[block] = 0.0
+            self.damaged.remove(block)
 
 
 class _Tree:
@@ -149,7 +155,7 @@ class _Tree:
         hours = self._blocks.hours
         fed = set(self.fed)
         # A repair with both its ends in one block closes a loop too, though the graph of blocks does not show it.
-        alone = [block for block in self._blocks.jobs if fed.issuperset(self._blocks.neighbours[block])]
+        alone = [block for block in self._blocks.damaged if fed.issuperset(self._blocks.neighbours[block])]
         found = [Bundle((block,), hours[block], shed_mw + lost_mw[block]) for block in alone]
         for a, b in self._blocks.edges:
             if a not in self.parent or self.parent[a] == b or self.parent[b] == a:
@@ -184,7 +190,7 @@ def _next_bundle(states: States, blocks: _Blocks, level: int) -> Bundle | None:
 
     best = None
     best_rate = -math.inf
-    for bundle in bundles[: max(_TRIALS_TIMES_JOBS // len(blocks.jobs), _FEWEST_TRIALS)]:
+    for bundle in bundles[: max(_TRIALS_TIMES_JOBS // len(blocks.damaged), _FEWEST_TRIALS)]:
         if bundle.rate <= best_rate * (1 + 1e-9):
             break
         repaired = sum(blocks.bits[block] for block in bundle.blocks)
@@ -203,14 +209,50 @@ def ranking_levels(case: Case) -> list[int]:
     return list(dict.fromkeys([int(usual), int(weighted_mw.argmax())]))
 
 
+def _polished(states: States, level: int, order: list[int], bits: dict[int, int], hours: list[float]) -> list[int]:
+    """Move single blocks to another place in the order, while that lowers what one crew would leave unserved.
+
+    Where limits bind, what a repair brings back depends on the others in ways that no bundle foresees.
+    """
+    all_failed = sum(bits.values())
+    lost_mw: dict[int, float] = {}
+
+    def lost_mwh(trial: list[int]) -> float:
+        failed = all_failed
+        total = 0.0
+        for block in trial:
+            if failed not in lost_mw:
+                lost_mw[failed] = states.served(Setting(failed, level)).priority_mw
+            if lost_mw[failed] < _NOTHING:
+                break
+            total += lost_mw[failed] * hours[block]
+            failed -= bits[block]
+        return total
+
+    least = lost_mwh(order)
+    for _ in range(_PASSES):
+        before = order
+        for old, new in itertools.permutations(range(len(order)), 2):
+            trial = order.copy()
+            trial.insert(new, trial.pop(old))
+            if (mwh := lost_mwh(trial)) < least * (1 - _WORTH_A_MOVE):
+                order = trial
+                least = mwh
+        if order is before:
+            break
+    return order
+
+
 def repair_order(states: States, wiring: Wiring, levels: list[int], storm: Storm) -> list[int]:
     """Rank a storm's jobs. Those that bring nothing back come last, the shortest first."""
     blocks = _Blocks(wiring, storm)
+    work_h = blocks.hours.copy()
     order: list[int] = []
     for level in levels:
-        while len(blocks.jobs) > 1 and (bundle := _next_bundle(states, blocks, level)):
-            for block in bundle.blocks:
-                order += blocks.repair(block)
-    for block in sorted(blocks.jobs, key=blocks.hours.__getitem__):
-        order += blocks.jobs[block]
-    return order
+        while len(blocks.damaged) > 1 and (bundle := _next_bundle(states, blocks, level)):
+            order += bundle.blocks
+            blocks.repair(bundle.blocks)
+    order += sorted(blocks.damaged, key=work_h.__getitem__)
+    if 2 < len(order) <= _MOST_TO_POLISH:
+        order = _polished(states, levels[0], order, blocks.bits, work_h)
+    return [job for block in order for job in blocks.jobs[block]]
