@@ -216,3 +216,11 @@ def test_a_small_mer_goes_where_it_wakes_the_pv():
     pp.create_sgen(net, 1, 0.9)
     pm.create_crew(net, 0, travels=False)
     assert pm.run_recovery(net, storm(0, 1), pd.Series([5.0, 6.0])).energy_not_served_mwh == close(1.0 * 1 + 0.3 * 6)
+
+
+def test_a_small_case_loses_what_the_optimised_restoration_does():
+    net = with_mer([0.5, 0.2], max_p_mw=0.3)
+    pm.create_damages(net, [0, 1], repair_h=[3.0, 3.0])
+    planned = pm.run_restoration(net, periods=6, optimize_repairs=True)
+    played = pm.run_recovery(net, storm(0, 1), 3.0)
+    assert played.weighted_energy_not_served_mwh == close(planned.weighted_energy_not_served_mwh) == 2.7 - 0.6 - 0.4

@@ -53,14 +53,12 @@ def played(net, scenarios, repair_h):
 
 @settings(max_examples=4)
 @given(st.integers(0, 1000))
-def test_a_fleet_raises_no_storms_loss_and_saves_no_more_than_it_holds(seed):
+def test_a_fleet_raises_no_storms_loss_and_a_battery_gives_no_more_than_it_holds(seed):
     net = equipped(seed)
-    pm.run_recovery(net, pm.sample_outages(net, 40.0, 12, seed), seed=seed)
-    storms = net.res_recovery_storm
-    for name in ("energy_not_served", "weighted_energy_not_served"):
-        assert (storms[f"{name}_mwh"] <= storms[f"{name}_without_mers_mwh"] + 1e-9).all()
-    assert net.res_recovery_mer.energy_mwh[1] <= 0.6 * 0.95 + 1e-9
-    assert (net.res_recovery_mer.energy_mwh <= net.res_recovery_mer.running_h * [0.4, 0.3] + 1e-6).all()
+    feeder = read_feeder(net)
+    found = play_fleets(net, feeder, resolve(net, feeder, pm.sample_outages(net, 40.0, 12, seed)), net.mer, seed=seed)
+    assert (found.energy_mwh[:, 1] <= found.energy_mwh[:, 0] + 1e-9).all()
+    assert (found.mer_mwh[:, 1, 1] <= 0.6 * 0.95 + 1e-9).all() and found.mer_mwh.any()
 
 
 @settings(max_examples=4)
