@@ -130,11 +130,11 @@ class _Tree:
             waiting = behind.pop(block, [])
             mw = lost_mw[block] + sound_mw.get(block, 0.0)
             if hours[block]:
-                members = (block,)
+                members: tuple[int, ...] = (block,)
                 work_h = hours[block]
                 while waiting and -waiting[0][0] > mw / work_h:
                     _, other = heapq.heappop(waiting)
-                    members += other.blocks  # type: ignore[assignment]
+                    members += other.blocks
                     work_h += other.hours
                     mw += other.hoped_mw
                 bundle = Bundle(members, work_h, mw)

@@ -74,7 +74,7 @@ class States:
         """Return the nodes of the local units that feed once their island is live, and their MW at these levels."""
         units = self._stepper.units[: self.first_mer]
         follow = [i for i, unit in enumerate(units) if not unit.forming and unit.table != "storage"]
-        return np.array([units[i].node for i in follow], int), self._max_p_mw[np.ix_(levels, np.array(follow, int))]
+        return np.array([units[i].node for i in follow], int), self._max_p_mw[:, follow][levels]
 
     def _step(self, setting: Setting) -> Step:
         normal_mva = self._normal_mva[setting.level].copy()

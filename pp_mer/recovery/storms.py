@@ -16,6 +16,7 @@ from pp_mer.hazard.fragility import overhead_lines
 # Assumptions, not measurements: the mean and the standard deviation of a lognormal time, in hours of one crew's work.
 ASSUMED_REPAIR_H = {"overhead": (5.0, 2.5), "cable": (12.0, 6.0), "trafo": (24.0, 12.0), "ext_grid": (12.0, 6.0)}
 _NOUNS = {"overhead": "an overhead line", "cable": "a cable", "trafo": "a transformer", "ext_grid": "a grid connection"}
+_STREAM = 100  # keeps the repair times apart from the draws that made the outages under the same seed
 _ROWS_AT_ONCE = 4096  # of unpacked bits
 
 
@@ -86,8 +87,8 @@ def _draw(kind: str, time: Any, labels: Array, quantile: Array) -> tuple[Array, 
         deviation_h = number(f"The standard deviation of {name}", time[1])
         sigma = np.sqrt(np.log1p((deviation_h / mean_h) ** 2))
         return mean_h * np.exp(sigma * ndtri(quantile) - sigma**2 / 2), f"{mean_h:g} ± {deviation_h:g} h (lognormal)"
-    hours = number(name, time, strict=True)
-    return np.full(len(labels), hours), f"{hours:g} h"
+    fixed_h = number(name, time, strict=True)
+    return np.full(len(labels), fixed_h), f"{fixed_h:g} h"
 
 
 def _jobs(bits: Array, needs_repair: Array) -> tuple[Array, Array]:
@@ -113,8 +114,7 @@ def draw_storms(
     kind_of_column = np.where(is_line, line_kind, broken["element_type"])
 
     storm, column = _jobs(bits, broken["needs_repair"].to_numpy())
-    # A stream of its own, apart from those that drew the outages under the same seed.
-    rng = np.random.default_rng([whole("seed", seed, low=0), 14])
+    rng = np.random.default_rng([whole("seed", seed, low=0), _STREAM])
     quantile = np.maximum(rng.random(len(column)), 1e-16)
     work_h = np.zeros(len(column))
     stated: list[str] = []

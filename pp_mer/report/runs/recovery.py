@@ -85,15 +85,16 @@ def _clear_winner(options: pd.DataFrame, saved: str, error: str) -> int | None:
 def _next_step(net: Net) -> str:
     """Say whether one more crew or one more MER helps more."""
     options = net.res_recovery_option
-    words = [option[0].lower() + option[1:] for option in options["option"]]
+    titles = options["option"].tolist()
+    words = [title[0].lower() + title[1:] for title in titles]
     for_customers = _clear_winner(options, "customer_hours_saved", "customer_hours_error")
     for_load = _clear_winner(options, "weighted_saved_mwh", "weighted_error_mwh")
-    if for_customers is None and for_load is None:
-        return f"These storms show no clear difference between {words[0]} and {words[1]}."
-    if for_customers is None:
-        return f"{options['option'].iloc[for_load]} saves more weighted energy than {words[1 - for_load]}."  # type: ignore[operator]
-    sentence = f"{options['option'].iloc[for_customers]} saves more customer-hours than {words[1 - for_customers]}"
-    return f"{sentence}, but less weighted energy." if for_load == 1 - for_customers else f"{sentence}."
+    if for_customers is not None:
+        but = ", but less weighted energy" if for_load == 1 - for_customers else ""
+        return f"{titles[for_customers]} saves more customer-hours than {words[1 - for_customers]}{but}."
+    if for_load is not None:
+        return f"{titles[for_load]} saves more weighted energy than {words[1 - for_load]}."
+    return f"These storms show no clear difference between {words[0]} and {words[1]}."
 
 
 def _recommendation(net: Net, summary: Summary) -> list[str]:
