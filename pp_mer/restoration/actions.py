@@ -23,12 +23,15 @@ logger = logging.getLogger(__name__)
 _OTHER_TACTICS = (
     Tactic(load_first=True),
     Tactic(in_stages=True),
+    Tactic(in_stages=True, grid_in_stages=True),
     Tactic(unload=False),
     Tactic(unload=True),
-    Tactic(unload=True, in_stages=True),
+    Tactic(unload=True, in_stages=True, grid_in_stages=True),
     Tactic(relieve=True),
     Tactic(unload=True, relieve=True),
     Tactic(lighten=True),
+    Tactic(set_first=True),
+    Tactic(unload=False, preload=True, in_stages=True),
 )
 _SAME_OUTPUT_MW = 1e-7  # a unit that is so near its normal output needs no setpoint
 _SHARE_DIGITS = 6  # loads whose shares agree so far make one step

@@ -69,6 +69,18 @@ def test_a_load_that_is_too_large_for_either_mer_goes_on_as_the_second_is_raised
     assert pm.validate_plan(net, steps.drop(columns="with_next")).first_failed_step == 3
 
 
+def test_an_island_of_cables_starts_with_some_load_on():
+    net = cut_off([0.19] * 4)
+    net.load["q_mvar"] = 0.05
+    net.line["c_nf_per_km"] = 930.0  # 0.35 Mvar in the island, of which a MER takes up 0.3
+    pm.create_mers(net, [1, 1], 0.4)
+    pm.create_mer_station(net, 1, capacity=2)
+    assert pm.run_restoration(net, 1).energy_not_served_mwh == pytest.approx(0, abs=1e-6)
+    assert not net.res_restoration_action.with_next.any()
+    for _, plain in replay.carried_out(net):
+        assert plain.res_gen.p_mw.between(-1e-4, 0.4004).all() and (plain.res_gen.q_mvar > -0.3003).all()
+
+
 def test_pv_is_curtailed_before_a_generator_starts_its_island():
     net = cut_off([0.3, 0.3], max_p_mw=0.5)
     pp.create_sgen(net, 2, 1.0)

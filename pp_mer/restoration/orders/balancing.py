@@ -11,7 +11,7 @@ from pp_mer.common.types import Array
 from pp_mer.restoration.orders.desk import Desk
 from pp_mer.restoration.orders.steps import GENERATION_ACTIONS, LOAD_ACTIONS
 
-_USABLE_RATING = 0.97  # while load is picked up in stages; the rest is for the losses
+USABLE_RATING = 0.97  # while load is picked up in stages; the rest is for the losses
 _GRID_BAND = 0.4  # of the largest unit's output, so that it gets there in about three stages
 _MOST_STAGES = 4  # in one island at one time; an operator would rather ramp than take more
 
@@ -28,16 +28,27 @@ def _whole_percent(shares: Array) -> Array:
     return np.floor(100 * shares) / 100
 
 
+def largest_that_fit(load_mw: Array, room_mw: float) -> Array:
+    """Mark loads that fill a room, taking the largest first."""
+    chosen = np.zeros(len(load_mw), bool)
+    for node in np.argsort(-load_mw, kind="stable")[: np.count_nonzero(load_mw)]:
+        if load_mw[node] <= room_mw:
+            chosen[node] = True
+            room_mw -= load_mw[node]
+    return chosen
+
+
 class Balancing:
     """Brings the units that follow, the passive generation and the load to their targets."""
 
-    def __init__(self, desk: Desk, load_first: bool, in_stages: bool) -> None:
+    def __init__(self, desk: Desk, load_first: bool, in_stages: bool, grid_in_stages: bool) -> None:
         self._desk = desk
         self._board = desk.board
         self._plant = desk.board.plant
         self._target = desk.target
         self._load_first = load_first
         self._in_stages = in_stages
+        self._grid_in_stages = grid_in_stages
 
     def run(self) -> None:
         """Balance each island."""
@@ -102,7 +113,7 @@ class Balancing:
         """Return by how many MW an island's forming unit, or its grid, can go down and up, losses aside."""
         board = self._board
         formers = [unit for unit in board.formers if inside[board.running[unit].node]]
-        if not formers and not self._in_stages:
+        if not formers and not self._grid_in_stages:
             return inf, inf
         if not formers:  # the grid is known to carry what it will in the end, and is kept a little below that
             up_mw = self._waiting_mw(inside).sum() - sum(move.more_mw for move in moves)
@@ -115,17 +126,12 @@ class Balancing:
         for unit, setting in board.running.items():
             if inside[setting.node] and not setting.forms:
                 output_mw -= board.output(unit, setting)[0]
-        most_mw = _USABLE_RATING * self._plant.available_mw(board.period)[formers[0]]
+        most_mw = USABLE_RATING * self._plant.available_mw(board.period)[formers[0]]
         return output_mw - self._plant.units[formers[0]].min_p_mw, most_mw - output_mw
 
     def _pick_up_what_fits(self, inside: Array, room_mw: float) -> bool:
         """Fill this room with an island's waiting loads, the largest first. Tell whether any fits."""
-        waiting_mw = self._waiting_mw(inside)
-        chosen = np.zeros(len(inside), bool)
-        for node in np.argsort(-waiting_mw, kind="stable")[: np.count_nonzero(waiting_mw)]:
-            if waiting_mw[node] <= room_mw:
-                chosen[node] = True
-                room_mw -= waiting_mw[node]
+        chosen = largest_that_fit(self._waiting_mw(inside), room_mw)
         self._desk.lift(LOAD_ACTIONS, chosen)
         return bool(chosen.any())
 
@@ -141,7 +147,7 @@ class Balancing:
             return bool(chosen.any())
         if move.make_part is None or move.more_mw <= 0 or down_mw < move.more_mw / _MOST_STAGES:
             return False
-        move.make_part(_USABLE_RATING * down_mw / move.more_mw)
+        move.make_part(USABLE_RATING * down_mw / move.more_mw)
         return True
 
     def _run_part_way(self, unit: int, part: float) -> None:

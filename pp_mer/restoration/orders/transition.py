@@ -7,7 +7,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import breadth_first_order
 
 from pp_mer.common.types import Array
-from pp_mer.restoration.orders.balancing import Balancing
+from pp_mer.restoration.orders.balancing import USABLE_RATING, Balancing, largest_that_fit
 from pp_mer.restoration.orders.board import Board
 from pp_mer.restoration.orders.desk import Desk, Target
 from pp_mer.restoration.orders.judge import Moment
@@ -21,8 +21,11 @@ class Tactic(NamedTuple):
 
     unload: bool | None = None  # whether a dark section sheds all load first; None takes the shorter order
     load_first: bool = False  # load is picked up before the units that follow are raised
-    in_stages: bool = False  # units and loads may go part of their way first
+    in_stages: bool = False  # in an island, units and loads may go part of their way first
+    grid_in_stages: bool = False  # the same where the grid feeds
     relieve: bool = False  # before switches move, their island is shut down, or their feeder's units are turned down
+    set_first: bool = False  # the units that follow get their setpoints before any switch moves
+    preload: bool = False  # an island starts with the load that its first unit carries, which offsets its cables
     lighten: bool = False  # load beside the switches that open is off while they do
 
 
@@ -30,7 +33,7 @@ def transition(board: Board, target: Target, tactic: Tactic) -> list[Moment]:
     """Move a board to a target. Return the net as it was found, and then after each step."""
     desk = Desk(board, target)
     _Switching(desk, tactic).run()
-    Balancing(desk, tactic.load_first, tactic.in_stages).run()
+    Balancing(desk, tactic.load_first, tactic.in_stages, tactic.grid_in_stages).run()
     return desk.moments
 
 
@@ -54,7 +57,9 @@ class _Switching:
             self._relieve_feeders()
         if self._tactic.lighten:
             self._lighten_feeders()
-        for step in self._openings():
+        if self._tactic.set_first:
+            self._set_followers()
+        for step in sorted(self._openings(), key=self._load_left_mw):
             self._desk.do(step)
         self._stop_dark_followers()
 
@@ -82,6 +87,12 @@ class _Switching:
         spares = [link for link, closed in self._target.spare_closed.items() if board.in_service[link] and not closed]
         steps = [self._link_step("open", link) for link in spares]
         return steps + self._switch_steps("open", board.switch_closed & ~self._target.switch_closed)
+
+    def _load_left_mw(self, opening: Step) -> float:
+        """Return what is still served after one opening. If the least goes first, the others mostly move dead."""
+        trial = self._board.copy()
+        trial.apply(opening)
+        return float(trial.demand_on()[0] @ trial.topology.live)
 
     def _closings(self) -> list[Step]:
         board = self._board
@@ -150,6 +161,14 @@ class _Switching:
                 chosen[nearest[: np.searchsorted(np.cumsum(load_mw[nearest]), shed_mw) + 1]] = True
         self._desk.bring("shed", LOAD_ACTIONS, chosen, np.zeros(len(chosen)))
 
+    def _set_followers(self) -> None:
+        """Give the units that follow, and stay live, their new setpoints."""
+        live = self._after_openings().topology.live
+        for unit, wanted in self._target.settings.items():
+            stays = unit in self._board.running and live[wanted.node]
+            if stays and not wanted.forms and not self._desk.runs_as_planned(unit):
+                self._desk.run_as_planned(unit)
+
     def _after_openings(self) -> Board:
         opened = self._board.copy()
         for step in self._openings():
@@ -212,9 +231,21 @@ class _Switching:
         topology = self._board.topology
         for part in np.unique(topology.island[self._target.live & ~topology.live]):
             section = topology.island == part
+            if self._tactic.preload and not self._target.fed[section].any():
+                self._shed_beyond_the_first_unit(section)
             unload = self._is_better_unloaded(section) if self._tactic.unload is None else self._tactic.unload
             self._desk.lower(LOAD_ACTIONS, section, to_zero=unload)
             self._desk.lower(GENERATION_ACTIONS, section, to_zero=unload)
+
+    def _shed_beyond_the_first_unit(self, section: Array) -> None:
+        """Leave on, of a section's planned load, what the unit that forms it can carry alone."""
+        period = self._board.period
+        formers = [unit for unit, each in self._target.settings.items() if each.forms and section[each.node]]
+        room_mw = USABLE_RATING * self._plant.available_mw(period)[formers].sum()
+        now, wanted = self._desk.shares(LOAD_ACTIONS)
+        planned_mw = np.nan_to_num(wanted) * self._plant.timeline.p_mw[period] * section
+        stays_on = largest_that_fit(planned_mw, room_mw)
+        self._desk.bring("shed", LOAD_ACTIONS, section & ~stays_on & (0 * wanted < now), np.zeros(len(now)))
 
     def _is_better_unloaded(self, section: Array) -> bool:
         """Tell whether a section's first source cannot carry its load alone, or fewer loads stay on than go off."""

@@ -12,9 +12,11 @@ from pp_mer.restoration.orders.plant import Plant
 from pp_mer.restoration.orders.steps import GENERATION_ACTIONS, LOAD_ACTIONS, UNIT_TYPES, Step
 from pp_mer.tables.access import names
 
+_MOST_LETTERS = 400  # of a list of buses: five printed lines
+
 
 def _several(plant: Plant, kind: str, labels: list[int]) -> str:
-    """Name all of some buses or switches, and say their kind once if each name begins with it."""
+    """Name some buses or switches, and say their kind once if each name begins with it."""
     if len(labels) == 1:
         return plant.name(kind, labels[0])
     found = names(plant.net, kind, labels)
@@ -22,7 +24,9 @@ def _several(plant: Plant, kind: str, labels: list[int]) -> str:
     if all(name.lower().startswith(f"{kind} ") for name in found):
         noun = found[0][: len(kind)]  # as the names spell it, since their numbers need not be the indices
         found = [name[len(kind) + 1 :] for name in found]
-    return f"{noun}es {listing(found, len(found))}"
+    shown = int(np.searchsorted(np.cumsum([len(name) + 2 for name in found]), _MOST_LETTERS)) + 1
+    rest = " that the column `buses` lists" if kind == "bus" and shown < len(found) else ""
+    return f"{noun}es {listing(found, shown if rest else len(found))}{rest}"
 
 
 def _devices(board: Board, ends: frozenset[tuple[int, int]], switch_verb: str, cut_verb: str) -> str:
