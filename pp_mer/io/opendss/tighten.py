@@ -20,7 +20,7 @@ from pp_mer.io.opendss.compare import solved_copy
 from pp_mer.io.opendss.limits import Violation
 from pp_mer.io.opendss.model import Model
 from pp_mer.io.opendss.periods import model_of, source_ratings
-from pp_mer.io.opendss.replay import S_COLUMNS
+from pp_mer.io.opendss.replay import LOADING_COLUMNS, S_COLUMNS
 from pp_mer.io.opendss.validate import RUN, check_phases
 from pp_mer.optimization.gap import FEASIBLE, INTERRUPTED, OPTIMAL, relative_gap
 from pp_mer.restoration.run import run_restoration
@@ -31,9 +31,14 @@ logger = logging.getLogger(__name__)
 
 _MOST_ROUNDS = 8
 _TIME_SHARE = 0.3  # of the time that is left, for one round
-# The share by which a limit is tightened beyond the miss, times the round's number squared:
-# the next plan may shed on other phases.
+# The next plan sheds other loads, so a limit is tightened by more than the miss: by a share of the way to the limit,
+# and for a bus or branch by a share of the miss too. Both grow with the square of the haste, which is the round's
+# number, or more if the time allows few further rounds. A plan that sheds a little much beats one that fails.
 _MARGIN = 0.01
+_OVERSHOOT = 0.04
+_LEAST_KEPT = 0.4  # of the way to the limit, whatever the haste
+_AMPLE_ROUNDS = 5
+_BUSY_PERCENT = 70.0  # a MER's phase this loaded tells how far the MER could go in that microgrid
 # By cause: the column of the limit, its default, and whether tightening raises it (1) or lowers it (-1).
 _NETWORK_LIMITS = {
     limits.UNDERVOLTAGE: ("min_vm_pu", 0.9, 1),
@@ -71,7 +76,7 @@ class _Limits:
     def __init__(self, net: Net) -> None:
         self.tables = {table: net[table].copy() for table in _TIGHTENED_TABLES if table in net}
         self._intact = solved_copy(net)
-        self._round = 0
+        self._haste = 0.0
         self._changed = False
 
     def _move(self, table: str, label: int, column: str, value: float, default: float, sign: int) -> None:
@@ -84,7 +89,7 @@ class _Limits:
 
     @property
     def _keep(self) -> float:
-        return 1 - _MARGIN * self._round**2
+        return 1 - _MARGIN * self._haste**2
 
     def _share(self, violation: Violation) -> float:
         """Return how much of the way from the intact feeder to this plan the phase can go."""
@@ -99,7 +104,9 @@ class _Limits:
         planned = balanced[f"res_{table}"].at[label, result]
         normal = np.nan if self._intact is None else self._intact[f"res_{table}"].at[label, result]
         normal = unloaded if np.isnan(normal) else normal
-        target = normal + self._share(violation) * (planned - normal)
+        share = self._share(violation)
+        share = max(share - _OVERSHOOT * self._haste**2 * (1 - share), _LEAST_KEPT * share)
+        target = normal + share * (planned - normal)
         column, default, sign = _NETWORK_LIMITS[violation.cause]
         if sign * (target - planned) > 0:  # else the balanced net is better off than normal, and has no handle on this
             self._move(table, label, column, target, default, sign)
@@ -147,6 +154,14 @@ class _Limits:
                 return
         self._derate(label, "max_p_mw" if p_mw >= 0 else "max_charge_mw", abs(p_mw) * self._share(violation))
 
+    def _derate_busy_microgrids(self, checked: Net, period: int) -> None:
+        """Forestall the next failure: load that is shed in one place is picked up by MERs that still hold."""
+        outputs = _rows_of(checked.res_restoration_source, period).set_index(["element_type", "element"])
+        for _, by_phase in _rows_of(checked[f"res_{RUN}_source"], period).groupby("slack_bus"):
+            mers = by_phase[by_phase["element_type"] == "mer"]
+            if mers[LOADING_COLUMNS].max().max() > _BUSY_PERCENT:
+                self._derate_microgrid(checked, outputs, by_phase)
+
     def _keep_narrow_ties_open(self, balanced: Net) -> None:
         """Bar the ties with fewer than three phases that the period closes."""
         switches = self.tables["switch"]
@@ -155,9 +170,9 @@ class _Limits:
             table = {"b": "switch", "l": "line", "t": "trafo", "t3": "trafo3w"}[switch["et"]]
             self._move(table, label if table == "switch" else switch["element"], KEPT_OPEN, 1.0, 0.0, sign=1)
 
-    def tighten(self, checked: Net) -> bool:
+    def tighten(self, checked: Net, haste: float) -> bool:
         """Move each limit by as much as its worst phase misses. Tell whether any could be moved."""
-        self._round += 1
+        self._haste = haste
         self._changed = False
         violations = _violations(checked)
         for period in sorted({period for period, _ in violations}):
@@ -173,6 +188,7 @@ class _Limits:
                     self._network(violation, balanced)
                 elif violation.cause != limits.NO_SOLUTION:
                     self._source(violation, checked, period)
+            self._derate_busy_microgrids(checked, period)
         return self._changed
 
 
@@ -207,7 +223,8 @@ def _plans(
         if verdict.ok or interrupted or len(plans) == rounds or now + overhead_s > deadline:
             break
         tightened = tightened or _Limits(net)
-        if not tightened.tighten(plans[-1]):
+        rounds_left = (deadline - now) / (now - started)
+        if not tightened.tighten(plans[-1], haste=max(len(plans), _AMPLE_ROUNDS - rounds_left)):
             break
     return plans, outcomes
 

@@ -16,7 +16,7 @@ from pp_mer.io.opendss.replay import LOADING_COLUMNS, S_COLUMNS, VM_COLUMNS, Pha
 from pp_mer.tables.access import has_rows, store_results, stored_summary
 
 RUN = "restoration_phase"
-_MOST_NAMED = 3  # violations of one period
+_MOST_NAMED = 3  # failing periods in a report
 
 
 def _with_loading(net: Net, sources: pd.DataFrame) -> pd.DataFrame:
@@ -34,7 +34,10 @@ def _largest(frame: pd.DataFrame, columns: list[str]) -> float:
 def _period_row(
     net: Net, period: Period, flow: PhaseFlow, sources: pd.DataFrame, broken: list[Violation]
 ) -> dict[str, Any]:
-    problem = flow.failure or "; ".join(violation.describe(net) for violation in broken[:_MOST_NAMED])
+    worst_by_cause: dict[str, Violation] = {}
+    for violation in broken:
+        worst_by_cause.setdefault(violation.cause, violation)
+    problem = flow.failure or "; ".join(violation.describe(net) for violation in worst_by_cause.values())
     return {
         "period": period.number,
         "start_h": period.start_h,
