@@ -34,7 +34,7 @@ _TIME_SHARE = 0.3  # of the time that is left, for one round
 # The next plan sheds other loads, so a limit is tightened by more than the miss: by a share of the way to the limit,
 # and for a bus or branch by a share of the miss too. Both grow with the square of the haste, which is the round's
 # number, or more if the time allows few further rounds. A plan that sheds a little much beats one that fails.
-_MARGIN = 0.01
+_MARGIN = 0.015
 _OVERSHOOT = 0.04
 _LEAST_KEPT = 0.4  # of the way to the limit, whatever the haste
 _AMPLE_ROUNDS = 5
@@ -89,7 +89,7 @@ class _Limits:
 
     @property
     def _keep(self) -> float:
-        return 1 - _MARGIN * self._haste**2
+        return max(1 - _MARGIN * self._haste**2, _LEAST_KEPT)
 
     def _share(self, violation: Violation) -> float:
         """Return how much of the way from the intact feeder to this plan the phase can go."""
