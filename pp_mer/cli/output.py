@@ -82,6 +82,9 @@ def _print_account(net: Net, run: str, out: Path) -> None:
     console.print(advice, style="bold")
     console.print("\n".join(reasons), end="\n\n")
     _print_table(console, account.table)
+    for title, frame in account.more_tables:
+        console.print(f"\n{title}", style="bold")
+        _print_table(console, frame)
     print_section(console, "AC verdict", account.verdict)
     print_section(console, "Assumptions", account.assumptions)
     page = out / f"{run}.html"

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import pandas as pd
 
 from pp_mer.common.arguments import counted
-from pp_mer.common.types import Net
+from pp_mer.common.types import Array, Net
 from pp_mer.common.units import power
 from pp_mer.tables.access import values
 from pp_mer.tables.profiles import MOST_FACTOR
@@ -16,7 +16,7 @@ _POWER_COLUMNS = ("p_mw", "max_p_mw", "unit_p_mw")
 _ENERGY_COLUMNS = {"max_e_mwh": "max_p_mw", "unit_e_mwh": "unit_p_mw"}  # each with its power
 _LARGEST_UNIT_MW = 40.0  # about the largest gas turbine on a trailer
 _SMALLEST_UNIT_MW = 0.005  # below this, one person carries it
-_OVERSIZE = 20  # times the whole net's load; a spare unit on a small net may well have several times that
+_OVERSIZE = 20  # times the load that it stands against; several times that may well be meant
 _BATTERY_HOURS = (0.02, 100.0)  # real ones last from a quarter of an hour to a day
 # column: (a value that few real ones pass, the unit that it would suit)
 _RARELY_ABOVE = {
@@ -29,16 +29,26 @@ _RARELY_ABOVE = {
 }
 
 
+def _most_critical_mw(net: Net, buses: pd.Series, loads_mw: Array) -> pd.Series:
+    """Return the most that a critical load at each bus may plausibly draw. It is part of the demand there."""
+    at_bus_mw = buses.map(pd.Series(loads_mw).groupby(net.load["bus"].to_numpy()).sum())
+    anywhere_mw = 2 * loads_mw.sum() or _LARGEST_UNIT_MW  # a net may leave all demand to this table
+    return (_OVERSIZE * at_bus_mw).where(at_bus_mw > 0, anywhere_mw).clip(upper=anywhere_mw)
+
+
 def _odd_powers(net: Net, table: str, rows: pd.DataFrame) -> Iterator[tuple[pd.Series, str]]:
-    load_mw = float(values(net.load, "p_mw", 0.0).clip(min=0).sum())
+    loads_mw = values(net.load, "p_mw", 0.0).clip(min=0)
+    load_mw = float(loads_mw.sum())
+    beside = f"while all loads of the net draw {power(load_mw)}"
     for key in rows.columns.intersection(_POWER_COLUMNS):
         p_mw = rows[key]
         if table == "critical_load":
-            most_mw = 2 * load_mw if load_mw else _LARGEST_UNIT_MW  # a net may leave all demand to this table
+            is_huge = p_mw > _most_critical_mw(net, rows["bus"], loads_mw)
+            against = "far above the net's load there"
         else:
-            most_mw = min(_OVERSIZE * load_mw or _LARGEST_UNIT_MW, _LARGEST_UNIT_MW)
-        beside = f"while all loads of the net draw {power(load_mw)}"
-        yield p_mw > most_mw, f"{key} is up to {power(p_mw.max())}, {beside}. If that is kW, say so in the header"
+            is_huge = p_mw > min(_OVERSIZE * load_mw or _LARGEST_UNIT_MW, _LARGEST_UNIT_MW)
+            against = beside
+        yield is_huge, f"{key} is up to {power(p_mw[is_huge].max())}, {against}. If that is kW, say so in the header"
         is_tiny = (p_mw > 0) & (p_mw.max() < min(_SMALLEST_UNIT_MW, load_mw / 500))
         yield is_tiny, f"{key} is at most {power(p_mw.max())}, {beside}. If that is MW, say so in the header"
 

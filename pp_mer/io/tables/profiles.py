@@ -96,7 +96,7 @@ def _hours_of_clock(sheet: Sheet, position: int, states_unit: bool) -> list[floa
                 return [clock_hours(cell) or 0.0 for cell in cells]  # durations may come in any order
             raise _column_error(sheet, position, "the times of day are not in rising order. Sort them, or add dates")
         hours[rows] += 24 * np.cumsum(is_new_day)
-        passes_midnight |= is_new_day.any()
+        passes_midnight |= bool(is_new_day.any())
     if states_unit and not passes_midnight:
         return hours.tolist()
     if hours.min() > 0:

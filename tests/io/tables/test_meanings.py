@@ -246,3 +246,10 @@ def test_metered_kilowatts_are_no_factors_and_no_megawatts(caplog):
         pm.create_operating_states(net, pd.DataFrame({"demand": [900, 1600]}), periods=2, k=1, step_h=12)
     pm.create_power_profiles(net, pd.DataFrame({0: [1800.0]}), step_h=1)
     assert "in kW or in MW" in caplog.text
+
+
+def test_a_critical_load_is_held_against_the_load_at_its_own_bus(tmp_path, caplog):
+    net = village()
+    net.load.loc[0, "p_mw"] = 0.006
+    imported(tmp_path, "critical_load", "bus,p_mw\n1,5\n2,1.5\n0,0.3", net)
+    assert "row 2: p_mw is up to 5.00 MW" in caplog.text
