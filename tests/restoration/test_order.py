@@ -131,6 +131,16 @@ def test_a_long_order_is_printed_in_brief_and_reported_in_full():
     assert all(text in " ".join(account.table.Action) for text in in_full.Action)
 
 
+def test_many_batteries_are_idled_in_one_step():
+    net = ring([0.1] * 6)
+    for bus in range(2, 7):
+        pp.create_storage(net, bus, -0.05, 0.1, soc_percent=0)  # set to discharge, but empty
+    pm.create_damage(net, 3)
+    pm.run_restoration(net, 2)
+    assert not texts(net, "disconnect") and 1 <= len(texts(net, "idle")) <= 2
+    replay.check_actions(net)
+
+
 def test_a_tie_with_two_open_switches_at_one_end_closes_both():
     net = ring([0.1, 0.1])
     pp.create_switch(net, 0, 2, "l", closed=False)

@@ -81,8 +81,14 @@ class Balancing:
         board = self._board
         settings = self._target.settings
         moves = []
+        resting = [unit for unit, each in settings.items() if inside[each.node] and not any(board.output(unit, each))]
+        idled: list[int] = []
+        if idling := self._desk.idling([unit for unit in resting if not settings[unit].forms]):
+            idled = [unit for unit in board.batteries_of(idling) if any(board.output(unit, board.running[unit]))]
+            less_mw = sum(board.output(unit, board.running[unit])[0] for unit in idled)
+            moves.append(_Move(-less_mw, partial(self._desk.do, idling)))
         for unit, wanted in settings.items():
-            if inside[wanted.node] and not self._desk.runs_as_planned(unit):
+            if inside[wanted.node] and unit not in idled and not self._desk.runs_as_planned(unit):
                 more_mw = board.output(unit, wanted)[0] - board.output(unit, board.running.get(unit))[0]
                 ways = partial(self._desk.run_as_planned, unit), partial(self._run_part_way, unit)
                 moves.append(_Move(0.0 if wanted.forms else more_mw, *ways))

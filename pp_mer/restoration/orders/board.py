@@ -141,6 +141,12 @@ class Board:
         chosen[[node, *map(self.plant.node, step.buses)]] = True
         return chosen
 
+    def batteries_of(self, step: Step) -> list[int]:
+        """List the net's own batteries that follow at the nodes of a step."""
+        nodes = self.nodes_of(step)
+        following = [unit for unit, setting in self.running.items() if not setting.forms and nodes[setting.node]]
+        return [unit for unit in following if self.plant.stationary[unit]]
+
     def setting_for(self, step: Step) -> Setting:
         """Return how a unit runs after a step that connects or sets it."""
         plant = self.plant
@@ -197,6 +203,10 @@ class Board:
             return []
         if step.action in GENERATION_ACTIONS:
             self._curtail(step)
+            return []
+        if step.action == "idle":
+            for unit in self.batteries_of(step):
+                self.running[unit] = self.running[unit]._replace(p_mw=0.0, q_mvar=0.0)
             return []
         findings = self._run_unit(step) if step.element_type in UNIT_TYPES else self._operate(step)
         self._topology = None

@@ -77,6 +77,23 @@ class Desk:
         """Connect a unit, or set it, as the target has it."""
         self.run(unit, self.target.settings[unit])
 
+    def idling(self, units: list[int]) -> Step | None:
+        """Return one step that idles those of these units that are stationary batteries, if that saves any."""
+        board = self.board
+        plant = self._plant
+        at_work = [
+            unit for unit, each in board.running.items() if plant.stationary[unit] and any(board.output(unit, each))
+        ]
+        busy_nodes = plant.unit_node[[unit for unit in at_work if unit not in units]]  # a step takes all at a bus
+        nodes = np.setdiff1d(plant.unit_node[[unit for unit in at_work if unit in units]], busy_nodes)
+        if len(nodes) < 2:
+            return None
+        buses = plant.feeder.bus[nodes]
+        island = board.topology.island
+        if (island[nodes] == island[nodes[0]]).all() and island[nodes[0]] not in island[busy_nodes]:
+            return Step(self.target.time_h, "idle", "island", buses[0])
+        return Step(self.target.time_h, "idle", "bus", buses[0], buses=tuple(buses))
+
     def runs_as_planned(self, unit: int) -> bool:
         """Tell whether a unit needs no further step."""
         board = self.board

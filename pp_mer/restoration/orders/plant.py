@@ -67,6 +67,7 @@ class Plant:
             self.units.append(mer_ratings(mer, self.node(mer["bus"])))
         self.unit_of = {(unit.table, unit.element): i for i, unit in enumerate(self.units)}
         self.unit_node = np.array([unit.node for unit in self.units], int)
+        self.stationary = np.array([unit.table == "storage" for unit in self.units], bool)  # the net's own batteries
         self.passive = np.array([is_passive(unit) for unit in self.units], bool)  # these can only be curtailed
 
     def node(self, bus: int) -> int:

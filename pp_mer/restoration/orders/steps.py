@@ -23,6 +23,7 @@ ACTS_ON = {
     "pick up": ("bus", "island", "load"),
     "curtail": ("bus", "island", "sgen"),
     "release": ("bus", "island", "sgen"),
+    "idle": ("bus", "island"),
     "connect": UNIT_TYPES,
     "set": UNIT_TYPES,
     "disconnect": UNIT_TYPES,

@@ -204,9 +204,12 @@ class _Switching:
         """Take off the units on dark buses that leave, or that must not start by themselves when power is back."""
         board = self._board
         target = self._target
-        for unit, setting in list(board.running.items()):
-            if board.topology.live[setting.node]:
-                continue
+        dark = [unit for unit, setting in board.running.items() if not board.topology.live[setting.node]]
+        changing = [unit for unit in dark if unit in target.settings and not self._desk.runs_as_planned(unit)]
+        if idling := self._desk.idling(changing):
+            self._desk.do(idling)
+        for unit in dark:
+            setting = board.running[unit]
             wanted = target.settings.get(unit)
             if self._plant.units[unit].table == "mer":
                 must_stop = wanted is None or wanted.forms or any(board.output(unit, setting))

@@ -20,13 +20,15 @@ def _several(plant: Plant, kind: str, labels: list[int]) -> str:
     if len(labels) == 1:
         return plant.name(kind, labels[0])
     found = names(plant.net, kind, labels)
-    noun = kind
+    noun = f"{kind}es "
     if all(name.lower().startswith(f"{kind} ") for name in found):
-        noun = found[0][: len(kind)]  # as the names spell it, since their numbers need not be the indices
+        noun = f"{found[0][: len(kind)]}es "  # as the names spell it, since their numbers need not be the indices
         found = [name[len(kind) + 1 :] for name in found]
+    elif all(kind in name.lower() for name in found):
+        noun = ""
     shown = int(np.searchsorted(np.cumsum([len(name) + 2 for name in found]), _MOST_LETTERS)) + 1
     rest = " that the column `buses` lists" if kind == "bus" and shown < len(found) else ""
-    return f"{noun}es {listing(found, shown if rest else len(found))}{rest}"
+    return f"{noun}{listing(found, shown if rest else len(found))}{rest}"
 
 
 def _devices(board: Board, ends: frozenset[tuple[int, int]], switch_verb: str, cut_verb: str) -> str:
@@ -145,20 +147,29 @@ def _full_mw(board: Board, step: Step) -> tuple[float, float]:
     return full_mw.sum(), full_mw @ board.generation_share[chosen]
 
 
+def _place(board: Board, step: Step) -> str:
+    """Say where a step on buses or on an island acts."""
+    plant = board.plant
+    if step.element_type == "bus":
+        return f"at {_several(plant, 'bus', list(dict.fromkeys([step.element, *step.buses])))}"
+    node = plant.node(step.element)
+    if not board.topology.live[node]:
+        return f"in the dark section around {plant.node_name(node)}"
+    return f"{'on the grid with' if board.topology.fed[node] else 'in the island of'} {plant.node_name(node)}"
+
+
+def _idling(board: Board, step: Step) -> str:
+    return f"Set all stationary batteries {_place(board, step)} to 0 kW ({len(board.batteries_of(step))} of them)"
+
+
 def _level_step(board: Board, step: Step) -> str:
     plant = board.plant
     noun = "load" if step.action in LOAD_ACTIONS else "generation"
     if step.element_type == "island":
-        node = plant.node(step.element)
-        if not board.topology.live[node]:
-            part = "in the dark section around"
-        else:
-            part = "on the grid with" if board.topology.fed[node] else "in the island of"
         remaining = "remaining " if step.level == 1 else ""
-        what = f"all {remaining}{noun} {part} {plant.node_name(node)}"
+        what = f"all {remaining}{noun} {_place(board, step)}"
     elif step.element_type == "bus":
-        buses = _several(plant, "bus", list(dict.fromkeys([step.element, *step.buses])))
-        what = f"all {noun} at {buses}" if step.level == 0 else f"{noun} at {buses}"
+        what = f"{'all ' if step.level == 0 else ''}{noun} {_place(board, step)}"
     else:
         what = plant.name(step.element_type, step.element)
     full_mw, before_mw = _full_mw(board, step)
@@ -172,6 +183,8 @@ def describe(board: Board, step: Step) -> str:
     """Word a step that acts on the net. The board stands as the step finds it."""
     if step.action in (*LOAD_ACTIONS, *GENERATION_ACTIONS):
         text = _level_step(board, step)
+    elif step.action == "idle":
+        text = _idling(board, step)
     elif step.element_type in UNIT_TYPES:
         text = _unit_step(board, step)
     elif step.action == "isolate":
