@@ -23,6 +23,11 @@ class Timeline:
     element_mw: Array  # by element of the feeder's demand
     element_mvar: Array
 
+    @property
+    def has_demand(self) -> Array:
+        """Mark the nodes that draw power in some step."""
+        return np.asarray(self.p_mw.any(axis=0) | self.q_mvar.any(axis=0))
+
     def units(self, feeder: Feeder, step: int) -> list[Unit]:
         """Return the units at their set points of one step. Each keeps its power factor."""
         units = []

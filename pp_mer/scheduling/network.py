@@ -137,8 +137,7 @@ def _demand_parts(baseline: Baseline) -> _DemandParts:
     used = np.flatnonzero(critical.p_mw > 0) if critical.given else np.zeros(0, int)
     critical_share = critical.p_mw[used] / nominal_mw[critical.node[used]]
     rest_share = 1 - np.bincount(critical.node[used], critical_share, feeder.n_nodes)
-    has_demand = timeline.p_mw.any(axis=0) | timeline.q_mvar.any(axis=0)
-    rest = np.flatnonzero((rest_share > 1e-9) & has_demand)
+    rest = np.flatnonzero((rest_share > 1e-9) & timeline.has_demand)
     return _DemandParts(
         node=np.append(critical.node[used], rest),
         share=np.append(critical_share, rest_share[rest]),

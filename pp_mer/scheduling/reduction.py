@@ -40,10 +40,6 @@ def _firm_nodes(feeder: Feeder, broken: Array) -> Array:
     return firm & ~feeder.blocked(np.flatnonzero(failed))
 
 
-def _has_demand(baseline: Baseline) -> Array:
-    return baseline.timeline.p_mw.any(axis=0) | baseline.timeline.q_mvar.any(axis=0)
-
-
 def _settled_nodes(baseline: Baseline, firm: Array, named: Array) -> Array:
     """Mark the parts that meet the rest at firm nodes only, hold no ``named`` node, and are normally served in full.
 
@@ -55,7 +51,7 @@ def _settled_nodes(baseline: Baseline, firm: Array, named: Array) -> Array:
     ends = branches.ends[branches.closed | branches.tie]
     part = components(feeder.n_nodes, ends[~firm[ends].any(axis=1)])
     island = feeder.islands(branches.closed)
-    normally_dark = _has_demand(baseline) & ~np.isin(island, island[[grid.node for grid in feeder.grids]])
+    normally_dark = baseline.timeline.has_demand & ~np.isin(island, island[[grid.node for grid in feeder.grids]])
     return ~firm & ~np.isin(part, part[named | normally_dark])
 
 
@@ -67,7 +63,7 @@ def _inert_nodes(baseline: Baseline) -> Array:
     feeder = baseline.feeder
     branches = feeder.branches
     electrical = baseline.power_flow.electrical
-    inert = ~_has_demand(baseline) & (electrical.node_shunt[: feeder.n_nodes] == 0)
+    inert = ~baseline.timeline.has_demand & (electrical.node_shunt[: feeder.n_nodes] == 0)
     inert[[unit.node for unit in feeder.units]] = False
     inert[branches.ends[(electrical.shunt != 0) | (electrical.ratio != 1)]] = False
     for limits in baseline.limits:

@@ -131,12 +131,10 @@ def _as_operated(past: Past, case: Case) -> Case:
     """Move what the past did not know of to its end, so that the steps from there start from the state that it left."""
     was_down = _was_down(past, case)
     damage = case.damage
-    times = {
-        "failed_h": np.where(was_down, 0.0, np.maximum(damage.failed_h, past.hours)),
-        "repaired_h": np.where(was_down, np.maximum(damage.repaired_h, past.hours), damage.repaired_h),
-    }
-    problem = replace(case.problem, outages=replace(case.problem.outages, **times))
-    return replace(case, problem=problem, damage=replace(damage, **times))
+    failed_h = np.where(was_down, 0.0, np.maximum(damage.failed_h, past.hours))
+    repaired_h = np.where(was_down, np.maximum(damage.repaired_h, past.hours), damage.repaired_h)
+    problem = replace(case.problem, outages=replace(case.problem.outages, failed_h=failed_h, repaired_h=repaired_h))
+    return replace(case, problem=problem, damage=replace(damage, failed_h=failed_h, repaired_h=repaired_h))
 
 
 def _notes(net: Net, past: Past, whole: Case, rest: Case) -> list[str]:
