@@ -102,6 +102,7 @@ def timeline_by_step(
     generation_factor = np.where(is_pv, solar_factor[:, None], 1.0)
     by_step = {}
     for name, values in vars(by_period).items():
+        # All other fields of a timeline are demand.
         factor = generation_factor if name in ("normal_mw", "available_mw") else demand_factor[:, None]
         by_step[name] = np.repeat(values, horizon.states, axis=0) * factor
     return Timeline(**by_step)

@@ -59,6 +59,7 @@ class Study:
 
         never_repaired_h = np.full(len(broken), np.inf)
         outages = read_outages(feeder, network, broken, np.zeros(len(broken)), never_repaired_h)
+        # ``anchor`` turns a node of the feeder into the node of the model that stands for it.
         capacity = {int(network.anchor[node]): units for node, units in self.station_capacity.items()}
         loads = read_loads(self.baseline, network)
         settings = replace(HOME_ORTIZ, demand_response=demand_response)

@@ -1,7 +1,8 @@
 """Local units and MERs, as the model's sources.
 
-A new kind of source starts here: make a ``Resource`` for it in ``local_sources`` or ``fleet_sources``. The blocks in
-``model/`` read its ratings, its ``battery`` and its ``vehicle``, and need no change unless its physics is new.
+Once ``feeder/`` reads a new kind of source as a ``Unit``, make a ``Resource`` for it in ``local_sources`` or
+``fleet_sources``. The blocks in ``model/`` read its ratings, its ``battery`` and its ``vehicle``, and need no change
+unless its physics is new.
 """
 
 from dataclasses import replace

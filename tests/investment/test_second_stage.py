@@ -57,7 +57,7 @@ def test_a_first_schedule_that_fits_the_sunny_peak_is_trimmed_for_the_night(slow
 
 def test_a_bound_that_a_schedule_beats_is_never_passed_off_as_a_proof(monkeypatch):
     def wrong(study, task, solver):
-        return FaultResult(2.0, math.inf, np.zeros(1, int), np.zeros(0, int), np.zeros(0))
+        return FaultResult(2.0, 2.0, math.inf, np.zeros(1, int), np.zeros(0, int), np.zeros(0))
 
     monkeypatch.setattr(archive, "solve_fault", wrong)
     net = chain([1.0], switches=True)  # taking no action sheds 1 MWh

@@ -109,7 +109,11 @@ def _with_error(amount: float, error: float | None) -> str:
 def _out_of_sample(summary: Summary) -> str:
     scenarios = so_many(summary.fresh_scenarios, "fresh scenario")
     cost = _with_error(summary.fresh_total_cost, summary.fresh_standard_error)
-    sentence = f"On {scenarios} that the choice never saw, it costs {cost}."
+    sentence = f"On {scenarios} that the choice never saw, it costs {cost}"
+    cost_without_action = summary.get("fresh_cost_without_action")
+    if "annual_benefit" not in summary and cost_without_action is not None:  # as saved by release 0.1.0
+        sentence += f", against {cost_without_action:,.0f} with no action"
+    sentence += "."
     if summary.get("annual_benefit"):
         benefit = _with_error(summary.fresh_annual_benefit, summary.fresh_annual_benefit_standard_error)
         sentence += f" There it saves {benefit} a year{_payback(summary.fresh_payback_years)}."
