@@ -8,6 +8,7 @@ import hashlib
 import json
 import logging
 import os
+import re
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -19,6 +20,14 @@ from pp_mer.common.types import PathLike
 from pp_mer.errors import InputError
 
 LIST_NAME = ".pp_mer_files.json"
+# Release 0.1.0 kept no list. These are its runs, with their figures.
+_UNLISTED_FIGURES = {
+    "study": ("feeder", "fragility", "elc_matrix", "cost_curve", "sensitivities"),
+    "restoration": ("restoration_feeder", "recovery", "timeline", "dispatch"),
+    "investment": ("investment", "energy_in_service"),
+}
+_UNLISTED_TABLES = {"study": "study|sizing|prepositioning", "restoration": "restoration", "investment": "investment"}
+_WRITING_S = 600  # that release wrote a run's files within this time, and the net last
 logger = logging.getLogger(__name__)
 
 
@@ -32,9 +41,26 @@ def _checksum(file: Path) -> str:
         return hashlib.file_digest(stream, "sha256").hexdigest()
 
 
+def _unlisted_results(folder: Path, run: str) -> dict[str, _Entry]:
+    """Recognise the files of a run by release 0.1.0: by its net, their names, and that none was saved after the net."""
+    net_file = folder / f"{run}_net.json"
+    if not (net_file.is_file() and (folder / f"{run}.html").is_file()):
+        return {}
+    text = net_file.read_text(encoding="utf-8", errors="replace")
+    if not re.search(r'"pp_mer_format_version": 1\b', text) or f'"res_{run}_summary"' not in text:
+        return {}
+    names = [net_file.name, f"{run}.html", f"{run}.gpkg", *(f"{figure}.png" for figure in _UNLISTED_FIGURES[run])]
+    names += [f"{table}.csv" for table in re.findall(rf'"res_((?:{_UNLISTED_TABLES[run]})\w*)"', text)]
+    ended = net_file.stat().st_mtime
+    files = [folder / name for name in names if (folder / name).is_file()]
+    return {file.name: _Entry(run, _checksum(file)) for file in files if 0 <= ended - file.stat().st_mtime < _WRITING_S}
+
+
 def _read_list(folder: Path) -> dict[str, _Entry]:
-    """Return the entries of the files that are still there. A list that is absent or damaged vouches for none."""
+    """Return the entries of the files that are still there. A list that is damaged vouches for none."""
     try:
+        if not (folder / LIST_NAME).exists():
+            return {name: entry for run in _UNLISTED_FIGURES for name, entry in _unlisted_results(folder, run).items()}
         stored = json.loads((folder / LIST_NAME).read_text(encoding="utf-8"))
         return {file.name: _Entry(**stored[file.name]) for file in folder.iterdir() if file.name in stored}
     except (OSError, ValueError, TypeError):

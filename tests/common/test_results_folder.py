@@ -1,5 +1,6 @@
 """A folder of results loses nothing of the user's, and keeps nothing of an earlier run."""
 
+import gzip
 import json
 import os
 
@@ -11,6 +12,7 @@ import pp_mer as pm
 from pp_mer.cli.app import app
 from pp_mer.common.files import noting_inputs, readable
 from pp_mer.common.results_folder import LIST_NAME, replacing_results
+from tests.conftest import DATA
 from tests.nets import chain
 
 
@@ -98,3 +100,17 @@ def test_neither_the_command_nor_an_export_replaces_the_damage_file(tmp_path, mo
     with pytest.raises(pm.InputError, match="restoration.csv"):
         pm.export_results(net, ".")
     assert content(tmp_path) == before
+
+
+@pytest.mark.parametrize("edited_later", [False, True])
+def test_the_results_of_release_0_1_0_are_replaced_unless_edited(tmp_path, edited_later):
+    for name in ("sizing.csv", "study.html", "notes.csv"):
+        (tmp_path / name).write_text("old")
+    (net := tmp_path / "study_net.json").write_bytes(gzip.decompress((DATA / "format_1.json.gz").read_bytes()))
+    if edited_later:
+        os.utime(tmp_path / "sizing.csv", (net.stat().st_mtime + 60,) * 2)
+        with pytest.raises(pm.InputError, match="sizing.csv"):
+            write(tmp_path, "study", **{"sizing.csv": "new"})
+    else:
+        write(tmp_path, "study", **{"sizing.csv": "new"})
+        assert content(tmp_path) == {"sizing.csv": "new", "notes.csv": "old"}

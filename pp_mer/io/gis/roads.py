@@ -26,7 +26,7 @@ from pp_mer.tables.checks import option
 from pp_mer.tables.edit import replace
 
 logger = logging.getLogger(__name__)
-_TABLE_ENDINGS = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xls")
+_TABLE_ENDINGS = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xls", ".xlsb", ".ods")
 
 
 def _read_osm(file: Path) -> Any:
