@@ -158,7 +158,7 @@ def read_siting(
     outages = resolve(net, feeder, given_or_sampled(net, scenarios))
     router = Router(net)
     depot_node, depot_notes = read_depot(net, feeder, depot)
-    sites, depot_km, site_notes = read_sites(feeder, router, candidates, depot_node)
+    sites, depot_km, site_notes = read_sites(net, feeder, router, candidates, depot_node)
     notes = [*feeder.notes, *depot_notes, *site_notes]
     n_candidates = len(sites)
     if candidates is None and n_candidates > MOST_SITES:

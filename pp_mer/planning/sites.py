@@ -7,7 +7,9 @@ import pandas as pd
 
 from pp_mer.common.types import Array, Net
 from pp_mer.errors import InputError
+from pp_mer.feeder.phases import check_three_phase
 from pp_mer.feeder.view import Feeder
+from pp_mer.operation.arguments import fit_for_mers
 from pp_mer.roads.routing import Router, high_ground
 from pp_mer.tables.access import has_rows, names, stored_summary
 
@@ -44,11 +46,16 @@ def read_depot(net: Net, feeder: Feeder, depot: int | None) -> tuple[int, list[s
 
 
 def read_sites(
-    feeder: Feeder, router: Router, candidates: Iterable[int] | None, depot: int
+    net: Net, feeder: Feeder, router: Router, candidates: Iterable[int] | None, depot: int
 ) -> tuple[Array, Array, list[str]]:
     """Return the candidates' nodes that a road leads to from the node ``depot``, the km to each bus, and notes."""
     buses = np.arange(len(feeder.bus))
-    sites = buses[feeder.active[buses]] if candidates is None else np.unique(feeder.nodes(candidates, "candidates"))
+    if candidates is None:
+        sites = buses[feeder.active[buses] & fit_for_mers(net)]
+    else:
+        sites = np.unique(feeder.nodes(candidates, "candidates"))
+        check_three_phase(net, feeder.bus[sites], "candidates")
+        sites = sites[fit_for_mers(net)[sites]]
     depot_km = router.matrix(np.array([depot]), buses, "length")[0]
     notes = []
     unreachable = np.isinf(depot_km[sites])
@@ -59,7 +66,7 @@ def read_sites(
         )
         sites = sites[~unreachable]
     if not len(sites):
-        raise InputError("There is no candidate site that a road leads to. Name more candidates, or open roads.")
+        raise InputError("There is no dry candidate site that a road leads to. Name more candidates, or open roads.")
     return sites, depot_km, notes
 
 

@@ -17,7 +17,7 @@ from pp_mer.feeder.view import Feeder, read_feeder
 from pp_mer.hazard.flood import flood_notes
 from pp_mer.hazard.sampling import given_or_sampled
 from pp_mer.hazard.scenarios import Scenarios, resolve
-from pp_mer.operation.arguments import at_distribution_voltage, fit_for_mers, read_stations
+from pp_mer.operation.arguments import at_distribution_voltage, read_stations
 from pp_mer.operation.expectation import Outages
 from pp_mer.operation.model import read_model
 from pp_mer.planning.economics import ValueOfLostLoad, voll_at
@@ -128,12 +128,10 @@ def prepare(
     most = np.inf if budget is None else number("budget", budget)
     voll = voll_at(voll_per_mwh, hours)
     start, depot_notes = read_depot(net, feeder, depot)
-    sites, _, site_notes = read_sites(feeder, Router(net), candidates, start)
-    suitable = fit_for_mers(net)
-    if candidates is None:
-        suitable &= at_distribution_voltage(net, feeder)
-    if suitable[sites].any():
-        sites = sites[suitable[sites]]
+    sites, _, site_notes = read_sites(net, feeder, Router(net), candidates, start)
+    suitable = at_distribution_voltage(net, feeder)[sites]
+    if candidates is None and suitable.any():
+        sites = sites[suitable]
     model, power_flow, limit_notes = read_model(net, feeder)
     stations, _ = read_stations(net, feeder, [start] * len(MER_TYPES), MER_TYPES)
     notes = [*feeder.notes, *limit_notes, *flood_notes(net), *depot_notes, *site_notes, *_generation_notes(feeder)]
