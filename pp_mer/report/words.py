@@ -29,6 +29,7 @@ class Account(NamedTuple):
     verdict: list[str]
     assumptions: list[str]
     more_tables: tuple[tuple[str, pd.DataFrame], ...] = ()  # each under its title, after the first
+    page_tables: tuple[tuple[str, pd.DataFrame], ...] = ()  # the same, but not printed in the terminal
 
 
 def plural(noun: str, count: float) -> str:

@@ -223,7 +223,7 @@ def _drives(plant: Plant, kind: str, trips: pd.DataFrame) -> Iterator[tuple[Step
 
 def _repairs(plant: Plant, jobs: pd.DataFrame) -> Iterator[tuple[Step, str]]:
     for job in jobs.itertuples():
-        for entry in np.flatnonzero(plant.damage.row == job.damage):
+        for entry in np.flatnonzero(plant.damage.row == job.damage).tolist():
             step = Step(job.arrive_h, "repair", "crew", job.crew, job.to_bus, damage=job.damage)
             yield step, describe_repair(plant, job.crew, entry, job.finish_h)
 

@@ -121,14 +121,16 @@ def test_forty_loads_are_picked_up_in_a_few_steps():
     replay.check_actions(net)
 
 
-def test_a_long_order_is_printed_in_brief_and_reported_in_full():
+def test_a_long_order_is_printed_in_brief_and_reported_in_full(tmp_path):
     net = chain([0.1] * 16, switches=True)
     pm.create_damages(net, range(16), 1.0)
     pm.run_restoration(net, 2)
     account = RUNS["restoration"].account(net)
-    ((_, in_full),) = account.more_tables
+    ((_, in_full),) = account.page_tables
     assert (len(account.table), len(in_full)) == (2, 32)
     assert all(text in " ".join(account.table.Action) for text in in_full.Action)
+    pm.write_report(net, tmp_path / "page.html")
+    assert "Step by step" in (tmp_path / "page.html").read_text(encoding="utf-8")
 
 
 def test_many_batteries_are_idled_in_one_step():

@@ -155,7 +155,7 @@ def account(net: Net) -> Account:
         ac_ok=_holds(summary),
         verdict=_verdict(net, summary),
         assumptions=_assumptions(summary),
-        more_tables=(("Step by step", every_step),) if len(brief) < len(every_step) else (),
+        page_tables=(("Step by step", every_step),) if len(brief) < len(every_step) else (),
     )
 
 

@@ -81,7 +81,7 @@ class Plant:
     @cached_property
     def has_demand(self) -> Array:
         """Mark the nodes that draw power in some period."""
-        return self.timeline.p_mw.any(axis=0) | self.timeline.q_mvar.any(axis=0)
+        return np.asarray(self.timeline.p_mw.any(axis=0) | self.timeline.q_mvar.any(axis=0))
 
     def available_mw(self, period: int) -> Array:
         """Return the most that each unit can give in a period."""

@@ -224,7 +224,8 @@ class Travel:
 
         crew = self._travellers["crew", step.element]
         ends = plant.feeder.bus[damage.ends[entry]].tolist()
-        site = step.bus if step.bus in ends else min(ends, key=lambda bus: self._hours("crew", step.element, bus))
+        named = [bus for bus in ends if bus == step.bus]
+        site = min(named or ends, key=lambda bus: self._hours("crew", step.element, bus))
         self._send("crew", step.element, site, 0.0)
         problems = self._lateness(crew, crew.free_h, step.time_h)
         line = damage.element[entry] if damage.element_type[entry] == "line" else nan
