@@ -14,6 +14,7 @@ from pp_mer.recovery.itinerary import Dispatcher
 from pp_mer.recovery.order import Wiring, ranking_levels, repair_order
 from pp_mer.recovery.outcome import Outcome, Tally, joined, measure, tally
 from pp_mer.recovery.play import Interval, play_with_mers, play_without_mers
+from pp_mer.recovery.reorder import propose_orders
 from pp_mer.recovery.resources import Crew
 from pp_mer.recovery.states import States
 from pp_mer.recovery.storms import Storm
@@ -55,23 +56,43 @@ class Player:
         self._sites = work_sites(case)
 
     def play(self, storm: Storm, variants: Sequence[Means]) -> list[Played]:
-        """Play one storm with each of these means. All repair in the same order."""
+        """Play one storm with each of these means."""
         order = repair_order(self.states, self._wiring, self._levels, storm)
-        by_crews: dict[tuple[Crew, ...], tuple[Repairs, list[Interval]]] = {}
-        dispatchers: dict[tuple[Crew, ...], Dispatcher] = {}
+        bare: dict[tuple[Crew, ...], Played] = {}
         played = []
         for crews, mers, _ in variants:
-            if crews not in by_crews:
-                repairs = schedule(list(crews), self._case.travel["crew"], self._sites, storm, order)
-                by_crews[crews] = repairs, play_without_mers(self.states, storm, repairs.done_h)
-            repairs, without_mers = by_crews[crews]
-            intervals = without_mers
-            if mers and any(interval.served.total_mw > 0 for interval in without_mers):
-                if crews not in dispatchers:
-                    dispatchers[crews] = Dispatcher(self.states, without_mers)
-                intervals = play_with_mers(self.states, without_mers, dispatchers[crews].duties(mers))
-            played.append(Played(repairs, intervals, without_mers))
+            if crews not in bare:
+                bare[crews] = self._without_mers(storm, crews, order)
+            best = self._with_mers(bare[crews], mers)
+            for other_order in propose_orders(self.states, self._levels[0], storm, order, mers, best.intervals):
+                other = self._with_mers(self._without_mers(storm, crews, other_order), mers)
+                if _loses_less(other.intervals, best.intervals, bare[crews].intervals):
+                    best = other
+            played.append(best)
         return played
+
+    def _without_mers(self, storm: Storm, crews: tuple[Crew, ...], order: list[int]) -> Played:
+        repairs = schedule(list(crews), self._case.travel["crew"], self._sites, storm, order)
+        intervals = play_without_mers(self.states, storm, repairs.done_h)
+        return Played(repairs, intervals, intervals)
+
+    def _with_mers(self, bare: Played, mers: tuple[int, ...]) -> Played:
+        if not mers or not any(interval.served.total_mw > 0 for interval in bare.intervals):
+            return bare
+        duties = Dispatcher(self.states, bare.intervals).duties(mers)
+        return bare._replace(intervals=play_with_mers(self.states, bare.intervals, duties))
+
+
+def _loses_less(trial: list[Interval], best: list[Interval], without_mers: list[Interval]) -> bool:
+    """Tell whether a play loses less weighted energy than the best, and no more plain energy than with no MERs."""
+
+    def weighted_mwh(intervals: list[Interval]) -> float:
+        return sum((each.end_h - each.start_h) * each.served.priority_mw for each in intervals)
+
+    def plain_mwh(intervals: list[Interval]) -> float:
+        return sum((each.end_h - each.start_h) * each.served.total_mw for each in intervals)
+
+    return weighted_mwh(trial) < weighted_mwh(best) and plain_mwh(trial) <= plain_mwh(without_mers)
 
 
 def _play_task(case: Case, variants: Sequence[Means], first: int, storms: list[Storm], chance: Array) -> list[Tally]:

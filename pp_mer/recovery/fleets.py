@@ -40,7 +40,7 @@ def play_fleets(
     n_jobs: int | None = None,
     report: Progress = silent,
 ) -> PlayedFleets:
-    """Play storms with no MERs, and with each of several fleets, all on the same repairs. The net is not changed.
+    """Play storms with no MERs, and with each of several fleets, all on the same damage. The net is not changed.
 
     ``outages`` holds what each bit breaks, the bits and the chances. ``mers`` is a table like ``net.mer``, which needs
     only ``bus`` and ``max_p_mw``. Each row of ``owned`` marks the MERs of one fleet; by default one has them all.

@@ -67,6 +67,26 @@ class _Lack:
         ]
 
 
+def estimate_relief(states: States, intervals: list[Interval], fleet: Sequence[int]) -> Array:
+    """Estimate the weighted MW that MERs serve in each of these intervals, if they are at once where they serve most."""
+    case = states.case
+    lack = _Lack(states, intervals)
+    price = np.array([interval.served.step.price[: len(case.room)] for interval in intervals])
+    rows = np.arange(len(intervals))
+    relief_mw = np.zeros(len(intervals))
+    sustained_mw = {number: case.mers[number].sustained_mw(intervals[-1].end_h) for number in fleet}
+    for number, p_mw in sorted(sustained_mw.items(), key=lambda pair: -pair[1]):
+        if p_mw < _NOTHING:
+            break
+        worth = np.clip(price * p_mw, 0.0, lack.worth(p_mw)) * np.isfinite(case.mers[number].connect_h)
+        bus = worth.argmax(axis=1)
+        relief_mw += worth[rows, bus]
+        visited = (lack.need == lack.need_at[rows, bus][lack.interval]) & (worth[rows, bus] > 0)[lack.interval]
+        lack.mw = lack.mw - lack.taken_mw((p_mw + lack.asleep_mw) * visited)
+        lack.asleep_mw = lack.asleep_mw * ~visited
+    return relief_mw
+
+
 class Dispatcher:
     """Gives the MERs their duties in one storm."""
 
@@ -95,7 +115,7 @@ class Dispatcher:
     def _sustained_mw(self, mer: Mer) -> float:
         """Return what a unit can feed for as long as any load is lacking."""
         last_lacking = self._lack.interval.max(initial=0)
-        return min(mer.unit.max_p_mw, mer.energy_mwh / self._end_h[last_lacking])
+        return mer.sustained_mw(self._end_h[last_lacking])
 
     def _send(self, number: int) -> list[tuple[int, Duty]]:
         mer = self._case.mers[number]

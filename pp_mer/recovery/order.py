@@ -22,7 +22,7 @@ _NOTHING = 1e-9  # weighted MW
 # loads are simply cut off, and connectivity ranks them well enough.
 _TRIALS_TIMES_JOBS = 120
 _FEWEST_TRIALS = 2
-_MOST_TO_POLISH = 10  # repairs; a pass over so many takes up to 90 more states
+MOST_TO_POLISH = 10  # repairs; a pass over so many takes up to 90 more states
 _PASSES = 2
 _WORTH_A_MOVE = 1e-3  # of the weighted energy not served
 
@@ -253,6 +253,6 @@ def repair_order(states: States, wiring: Wiring, levels: list[int], storm: Storm
             order += bundle.blocks
             blocks.repair(bundle.blocks)
     order += sorted(blocks.damaged, key=work_h.__getitem__)
-    if 2 < len(order) <= _MOST_TO_POLISH:
+    if 2 < len(order) <= MOST_TO_POLISH:
         order = _polished(states, levels[0], order, blocks.bits, work_h)
     return [job for block in order for job in blocks.jobs[block]]

@@ -35,6 +35,10 @@ class Mer(NamedTuple):
     available_h: float
     connect_h: Array  # by bus: the time to connect there; inf where it cannot
 
+    def sustained_mw(self, hours: float) -> float:
+        """Return what it can feed for so long."""
+        return min(self.unit.max_p_mw, self.energy_mwh / hours)
+
 
 def read_crews(net: Net, feeder: Feeder) -> tuple[list[Crew], list[str]]:
     """Read ``net.crew``. With none, one crew is taken to wait at the substation."""

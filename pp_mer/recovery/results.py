@@ -57,7 +57,7 @@ def storm_table(bare: Tally, helped: Tally, storms: Sequence[Storm], chance: Arr
     }
     for name in Figures._fields:
         columns[name] = helped.figure(name)
-        if name != "last_repair_h":  # the same either way
+        if name != "last_repair_h":  # all but the same either way
             columns[without_mers(name)] = bare.figure(name)
     return pd.DataFrame(columns)
 

@@ -224,3 +224,12 @@ def test_a_small_case_loses_what_the_optimised_restoration_does():
     planned = pm.run_restoration(net, periods=6, optimize_repairs=True)
     played = pm.run_recovery(net, storm(0, 1), 3.0)
     assert played.weighted_energy_not_served_mwh == close(planned.weighted_energy_not_served_mwh) == 2.7 - 0.6 - 0.4
+
+
+def test_crews_go_first_where_the_fleet_cannot_help():
+    net = with_mer([0.5, 0.4], max_p_mw=0.6)
+    net.mer_station.loc[1, "in_service"] = False
+    summary = pm.run_recovery(net, storm(0, 1), 5.0)
+    assert summary.energy_not_served_without_mers_mwh == close(0.5 * 5 + 0.4 * 10)
+    assert repaired(net) == [(1, 5.0), (0, 10.0)]
+    assert summary.energy_not_served_mwh == close(0.5 * 1 + 0.4 * 5)
