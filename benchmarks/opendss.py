@@ -12,8 +12,7 @@ import pandas as pd
 
 import pp_mer as pm
 from benchmarks.cases import fleet
-from benchmarks.scale import watched
-from benchmarks.tools import met, table, timed
+from benchmarks.tools import met, table, timed, watched
 
 FEEDERS = {
     "IEEE 13": "13Bus/IEEE13Nodeckt.dss",

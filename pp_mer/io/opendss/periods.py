@@ -47,7 +47,7 @@ def labels_by_dss_name(net: Net, table: str) -> dict[str, int]:
 
 
 def _check_nothing_added(net: Net, model: Model) -> None:
-    known = {"bus": set(model.buses)} | {table: set() for table in _BRANCH_TABLES}
+    known: dict[str, set[str]] = {"bus": set(model.buses)} | {table: set() for table in _BRANCH_TABLES}
     for link in model.links:
         known[link.table].add(link.dss_name)
     for table, dss_names in known.items():

@@ -62,7 +62,7 @@ _SKIPPED_PROPERTIES = {
 _ARRAY_FROM_FILE = re.compile(r"\s*(sng|dbl)?file\s*=", re.IGNORECASE)
 _VARIABLE = re.compile(r"@[^.^]+")
 _MASK = "\x01"  # stands for @ while a line is split, since the tokenizer crashes on a variable
-_QUOTES = ('""', "''", "[]", "{}", "()")
+_QUOTES = (('"', '"'), ("'", "'"), ("[", "]"), ("{", "}"), ("(", ")"))
 
 
 class Token(NamedTuple):
