@@ -38,8 +38,9 @@ def _run_all(
     summaries = {}
     with clock.interruptible():
         for position, (name, (net, options)) in enumerate(runs.items()):
-            seconds = clock.left_s * time_parts[position] / sum(time_parts[position:])
-            summaries[name] = run_restoration(net, **(options | {"time_limit_s": seconds}))
+            timed = dict(options)
+            timed["time_limit_s"] = clock.left_s * time_parts[position] / sum(time_parts[position:])
+            summaries[name] = run_restoration(net, **timed)
     return summaries
 
 

@@ -232,7 +232,7 @@ def _report(
             net, options.past, case, plan, by_period, details, options.ties
         )
         notes += past_notes
-    figures = resilience(problem, by_period)
+    figures: dict[str, Any] = resilience(problem, by_period)
     summary = Summary(
         status=status_word(answer.proven, clock.interrupted),
         **gap_figures(figures["weighted_served_mwh"], figures["weighted_energy_not_served_mwh"], answer.distance),

@@ -42,6 +42,7 @@ _MODEL_TIME = 0.85
 _LAST_PLAN_TIME = 0.15  # with ac_feasible=False: for a plan of the other search, should the model's not be proven
 _TIDYING_RESERVE = 0.05  # of the model's time
 _AC_LOOP_RESERVE = 0.2
+_WORTH_THE_LOOP = 0.02  # of the energy not served: what the AC loop must promise, and then gain
 
 # Work that cannot be cut short is allowed for by its size. The rates are twice those of a present-day core.
 _FINISH_S = 0.8  # for the AC check, the tables and the switching order
@@ -116,6 +117,7 @@ class _Planner:
         self._bound = self._all_demand  # on the weighted MWh served
         self._plans: OperatedSearch | None = None
         self._model: ScheduleSearch | None = None
+        self._looped: Answer | None = None  # the model's plan, after the AC loop
         self._linear_served = 0.0  # by the model's plan, before any AC loop
         self._linear_cost = 0.0  # what the objective takes off that
         self._linear_bound = math.inf  # on the model's objective
@@ -137,6 +139,9 @@ class _Planner:
             # pandapower sees something that the compiled model does not, so let the AC loop correct for it.
             self._solve_model(build(self._request.problem), self._time(1.0), strict=False, reserve=_AC_LOOP_RESERVE)
             return self._better(self._verified()[0], answer)
+        # A plan of the AC loop has not been simplified, so it must be clearly better.
+        if self._looped is not None and self._looped.served > plans.served + _WORTH_THE_LOOP * plans.unserved:
+            return self._looped
         return answer
 
     def _improve_and_bound(self, plans: OperatedSearch) -> None:
@@ -145,11 +150,16 @@ class _Planner:
         self._bound = bounds.bound
 
         def distance() -> float:
-            return self._tightest_bound(self._whole, plans.best.plan) - plans.served
+            served = plans.served if self._looped is None else max(plans.served, self._looped.served)
+            return self._tightest_bound(self._whole, plans.best.plan) - served
 
         def consult_model(time_share: float) -> None:
             self._solve_model_in_time(time_share)
             self._follow_model()
+            if plans.served < self._linear_served - _WORTH_THE_LOOP * plans.unserved and has_few_switches(
+                self._request.problem
+            ):
+                self._run_ac_loop()
             plans.improve(self._time(0.5))
 
         model_first = has_few_switches(self._request.problem) or self._has_hidden_choices
@@ -157,7 +167,7 @@ class _Planner:
         if model_first and distance() > min(self._slack(plans.served), (goal.gap or FINE_GAP) * plans.served):
             consult_model(_FIRST_MODEL_TIME)
         if distance() > self._slack(plans.served):
-            bounds.tighten(self._time(_BOUND_TIME))
+            bounds.tighten(self._time(_BOUND_TIME), known=plans.served + distance())
             self._bound = bounds.bound
         if distance() > self._slack(plans.served):
             if not model_first:
@@ -309,6 +319,22 @@ class _Planner:
         assert self._model is not None
         checked, x = verify(self._model, self._request.baseline, repair=self._request.ac_feasible)
         return Answer(self._request.problem, checked, notes=list(self._model.notes)), x
+
+    def _run_ac_loop(self) -> None:
+        """Tighten the model until its plan holds. That plans the batteries anew, which dispatching it in AC cannot."""
+        model = self._model
+        assert model is not None
+        model.solver.limit_s = model.solver.elapsed_s + self._time(0.7).left_s
+        try:
+            tidy(model)
+            answer, _ = self._verified()
+        except OutOfTime:
+            return
+        self._follow_model()
+        plan = answer.checked.plan
+        ends_normal = not valuation.abnormal(answer.problem, plan)[plan.repaired.all(axis=1)].any()
+        if ends_normal and not answer.checked.failures:
+            self._looped = answer
 
     def _admitted(self, plan: Plan) -> Array | None:
         """Return the model's solution with a plan's decisions and shares; None if the user's constraints rule it out."""

@@ -33,7 +33,7 @@ _LIFTED_MAX_V = 4.0  # squared pu: no limit in effect, yet finite
 def has_few_switches(problem: Problem) -> bool:
     """Tell whether the solver can afford to choose all of a problem's switch states at once."""
     usable = ~waiting(problem.outages.branch_gate, problem.outages.down(problem.horizon))
-    return np.count_nonzero(usable & problem.network.switchable) <= _FEW_SWITCHES
+    return int((usable & problem.network.switchable).sum()) <= _FEW_SWITCHES
 
 
 class ScheduleSearch:
@@ -167,9 +167,9 @@ class ScheduleSearch:
         From here on the matrix maximises ``objective``, and tidying moves switches only toward their normal state.
         """
         self.matrix.gain = objective
-        self._best = Solution(x, 0.0)
+        self._best = Solution(x, 0.0)  # a placeholder: the AC loop values the plans that replace it
         self._bound = math.inf  # any earlier one was on another objective
-        self._few_switches = False
+        self._few_switches = False  # so that the AC loop keeps the switching that was chosen, and does not seek another
 
     def fix(self, columns: Array, values: Array | float) -> None:
         """Hold these variables at these values in all later tasks, in place of the limits that they had."""

@@ -26,6 +26,7 @@ from pp_mer.scheduling.solve.ac_bound.folding import Folded
 
 _MOST_FEEDS = 4  # a node with more branches is balanced only once, since the variables grow with their square
 _FLOW_MARGIN = 3.0  # times all demand and generation: no branch of a tree carries more while the voltages hold
+_HIGHEST_V = 4.0  # (2 pu)²: above any squared voltage
 _TANGENT_ROUNDS = 12
 _SETTLED = 3e-4  # of the island's worth: a round of tangents that takes off less is the last
 _FIRST_TANGENTS = (0.9, 0.4, 0.15)  # at these shares of the most current
@@ -37,6 +38,10 @@ class Cut(NamedTuple):
 
     level: float
     slopes: Array
+
+    def at(self, inputs: Array) -> float:
+        """Return the most that is served with these MW and Mvar."""
+        return self.level + float(self.slopes @ inputs)
 
 
 class _Flow(NamedTuple):
@@ -215,12 +220,13 @@ class IslandRelaxation:
         return float(rated if self._problem.network.on_loop[branch] else min(rated, self._most_mva))
 
     def _limit_arc(self, branch: int, used: int, p: int, q: int, current: int) -> None:
+        """Keep an arc within its branch's ratings. The arguments after ``branch`` are the columns of its variables."""
         record = self._records[branch]
         if math.isfinite(most_current := self._most_current(branch)):
             self._program.at_most([(1.0, current), (-(most_current**2), used)])
         for flow, limit in ((p, record["max_p"]), (q, record["max_q"])):
-            if math.isfinite(limit):  # it holds at the ends, so allow for the shunts at up to twice the rated voltage
-                self._within([(1.0, flow)], limit + 4 * np.abs(record["shunt"]).max(), used)
+            if math.isfinite(limit):  # it holds at the ends, so allow for what the shunts draw
+                self._within([(1.0, flow)], limit + _HIGHEST_V * np.abs(record["shunt"]).max(), used)
 
     def _within(self, terms: Terms, most: float, used: int) -> None:
         for sign in (1, -1):
@@ -273,7 +279,7 @@ class IslandRelaxation:
     def _split(self, arc: _Arc, count: int) -> list[_Flow]:
         """Divide what is sent into an arc into so many parts."""
         program = self._program
-        most_mva = 2 * self._most_current(arc.branch) + 4 * np.abs(self._records[arc.branch]["shunt"]).max()
+        most_mva = 2 * self._most_current(arc.branch) + _HIGHEST_V * np.abs(self._records[arc.branch]["shunt"]).max()
         parts = []
         for _ in range(count):
             p, q = ([(1.0, program.variable(-math.inf))] for _ in range(2))

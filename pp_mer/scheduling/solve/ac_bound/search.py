@@ -1,6 +1,8 @@
 """The master and the islands take turns until the bound is near enough to the best plan, or no longer falls."""
 
+import itertools
 import logging
+import math
 from collections import defaultdict
 from collections.abc import Callable
 
@@ -10,7 +12,7 @@ from pp_mer.common.types import Array
 from pp_mer.optimization.clock import Clock
 from pp_mer.scheduling.problem import waiting
 from pp_mer.scheduling.solve.ac_bound.folding import Island, fold
-from pp_mer.scheduling.solve.ac_bound.island import IslandRelaxation
+from pp_mer.scheduling.solve.ac_bound.island import Cut, IslandRelaxation
 from pp_mer.scheduling.solve.ac_bound.master import Master
 from pp_mer.scheduling.solve.operated.search import OperatedSearch
 
@@ -43,6 +45,7 @@ class BoundSearch:
         for position, island in enumerate(self._master.islands):
             if self._can_relax(island):
                 self._alike[self._key(island)].append(position)
+        self._solved: dict[tuple, list[tuple[Array, float]]] = defaultdict(list)  # inputs, and what they serve
         self._followed: set[bytes] = set()
         self.bound = float(np.maximum(problem.worth, 0.0).sum())
         self._offer(self._master.program.solve_linear(Clock()).bound)
@@ -70,14 +73,16 @@ class BoundSearch:
             self.bound = master_bound + self._left_out
             logger.info("No plan serves more than %.6g in AC; the best serves %.6g", self.bound, self._plans.served)
 
-    def tighten(self, clock: Clock) -> None:
-        """Lower the bound until it will do, or the cuts or the time run out."""
+    def tighten(self, clock: Clock, known: float = math.inf) -> None:
+        """Lower the bound until it will do, or the cuts or the time run out, or it has no hope to beat a ``known`` one."""
         clock.enter_stage("Bounding what can be served in AC")
         program = self._master.program
         for round_number in range(_MOST_ROUNDS):
             if self.bound <= self._target or clock.is_up():
                 return
             is_linear = round_number < _LINEAR_ROUNDS
+            if not is_linear and self.bound - known > known - self._plans.served:
+                return
             if is_linear:
                 found = program.solve_linear(clock)
             else:
@@ -103,30 +108,38 @@ class BoundSearch:
     def _add_cuts(self, x: Array, clock: Clock) -> bool:
         """Cut off a solution of the master where an island serves too much, and tell whether any does."""
         master = self._master
-        problem = self._problem
         is_cut_off = False
         for key, positions in self._alike.items():
-            cuts = []
-            for position in positions:
-                island = master.islands[position]
+            cuts: list[Cut] = []
+            for position in reversed(positions):  # the last has the most MERs, so its cut tends to suit the others
                 inputs = master.inputs_in(position, x)
-                inside = np.isin(problem.loads.node, island.nodes)
-                in_best_plan = (problem.worth * self._plans.best.plan.share)[island.period, inside]
                 served = master.served_in(position, x) - _WORTH_A_CUT * self._slack()
-                # With no MER at work, the best plan shows what the island can serve whatever the fleet does.
-                unaided = not np.isin(self._plans.best.plan.place[island.period], island.ports).any()
-                if served <= unaided * in_best_plan.sum() and inputs.min(initial=0.0) >= 0 or served <= 0:
-                    continue
-                if clock.is_up() or any(cut.level + cut.slopes @ inputs < served for cut in cuts):
-                    continue
-                if key not in self._relaxations:
-                    records = self._plans.model.branch_records(island.period)
-                    self._relaxations[key] = IslandRelaxation(problem, fold(problem, island, records), records)
-                cut = self._relaxations[key].cut_at(inputs, clock)
-                if cut is not None and cut.level + cut.slopes @ inputs < served:
-                    cuts.append(cut)
-            for position in positions:
-                for cut in cuts:
-                    master.add_cut(position, cut)
+                is_settled = any(cut.at(inputs) < served for cut in cuts) or self._can_serve(position, inputs, served)
+                if not is_settled and not clock.is_up():
+                    cut = self._cut_at(key, inputs, clock)
+                    if cut is not None and cut.at(inputs) < served:
+                        cuts.append(cut)
+            for position, cut in itertools.product(positions, cuts):
+                master.add_cut(position, cut)
             is_cut_off |= bool(cuts)
         return is_cut_off
+
+    def _can_serve(self, position: int, inputs: Array, served: float) -> bool:
+        """Tell whether an island is known to serve so much with no more than these inputs, so that no cut is due."""
+        island = self._master.islands[position]
+        known = list(self._solved[self._key(island)])
+        plan = self._plans.best.plan
+        if not np.isin(plan.place[island.period], island.ports).any():  # the best plan feeds in nothing here
+            inside = np.isin(self._problem.loads.node, island.nodes)
+            known.append((np.zeros_like(inputs), (self._problem.worth * plan.share)[island.period, inside].sum()))
+        return served <= 0 or any(value >= served and (less <= inputs + 1e-9).all() for less, value in known)
+
+    def _cut_at(self, key: tuple, inputs: Array, clock: Clock) -> Cut | None:
+        if key not in self._relaxations:
+            island = self._master.islands[self._alike[key][0]]
+            records = self._plans.model.branch_records(island.period)
+            self._relaxations[key] = IslandRelaxation(self._problem, fold(self._problem, island, records), records)
+        cut = self._relaxations[key].cut_at(inputs, clock)
+        if cut is not None:
+            self._solved[key].append((inputs, cut.at(inputs)))
+        return cut

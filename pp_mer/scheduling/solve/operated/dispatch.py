@@ -33,6 +33,7 @@ class Schedule:
     favour: Array | None = None  # (periods, loads): a factor on the weights
     most_share: Array | None = None  # (periods, loads)
     closed: Array | None = None  # (periods, branches): the switch states, if they are not to be chosen
+    local_mvar: bool = True  # as in a Situation
     steadiness: float = 0.0  # the weighted MWh that it is worth giving up to save a switch operation
 
 
@@ -74,7 +75,10 @@ def unlimited(problem: Problem, period: int, down: Array, place: Array) -> Situa
 
 def operate_alone(model: PeriodModel, schedule: Schedule, situation: Situation) -> PeriodState:
     """Operate a period with no regard to the switch states of the others."""
-    start = schedule.start.get(situation.down.tobytes(), model.problem.network.normal)
+    start = model.problem.network.normal
+    # With nothing down, only a cap on switching can be a reason to stay out of the normal state.
+    if situation.down.any() or model.problem.settings.max_switch_operations is not None:
+        start = schedule.start.get(situation.down.tobytes(), start)
     return model.operate(situation, start, schedule.movable)
 
 
@@ -120,7 +124,13 @@ def _operate_backward(model: PeriodModel, schedule: Schedule, down: Array, batte
     states: list[PeriodState] = []
     for period in reversed(range(problem.horizon.periods)):
         situation = Situation(
-            period, down[period], schedule.place[period], battery_mw[period], allowed[period], favour[period]
+            period,
+            down[period],
+            schedule.place[period],
+            battery_mw[period],
+            allowed[period],
+            favour[period],
+            schedule.local_mvar,
         )
         goes_on = bool(states) and not problem.new_damage[period + 1]
         if schedule.closed is not None:

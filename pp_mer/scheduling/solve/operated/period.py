@@ -29,6 +29,7 @@ class Situation(NamedTuple):
     battery_mw: Array  # by source: the most that a battery or a tank may give; if negative, what it should charge
     most_share: Array  # by load
     favour: Array  # by load: a factor on its weight
+    local_mvar: bool = True  # the net's own units may leave their normal reactive power
 
 
 class PeriodState(NamedTuple):
@@ -44,7 +45,7 @@ class PeriodState(NamedTuple):
 
 def _record_of(source: Resource, node: int, step: int) -> Array:
     """Describe a source as it can run in one step."""
-    record = source_record(source.unit, records.LOCAL if source.vehicle is None else records.MER)
+    record = source_record(source.unit, int(records.LOCAL if source.vehicle is None else records.MER))
     normal_mw = source.normal_mw[step]
     if source.q_ratio is not None:
         normal_mvar = normal_mw * source.q_ratio[step]
@@ -92,8 +93,8 @@ class PeriodModel:
         self.first_alike = [rows.index(row) for row in rows]  # by period: the first with the same demand and supply
         self._sources = {}
         for period in set(self.first_alike):
-            found = [_record_of(source, home, period) for source, home in zip(sources, homes)]
-            found += [source_record(grid, records.GRID) for grid in grids]
+            found = [_record_of(source, int(home), period) for source, home in zip(sources, homes)]
+            found += [source_record(grid, int(records.GRID)) for grid in grids]
             self._sources[period] = np.array(found, records.SOURCE)[order]
 
     def _read_networks(self) -> None:
@@ -140,7 +141,7 @@ class PeriodModel:
         Only ``movable`` branches change. With ``exchange``, open points move for as long as that serves more.
         """
         arrays = (*situation[1:], start, movable)
-        key = self.first_alike[situation.period], exchange, *(array.tobytes() for array in arrays)
+        key = self.first_alike[situation.period], exchange, *(np.asarray(array).tobytes() for array in arrays)
         if key not in self._known:
             if len(self._known) > self._most_known:
                 self._known.clear()
@@ -225,6 +226,8 @@ class PeriodModel:
         """Write the sources' limits into the workspace, and return their nodes."""
         sources = self._space.state.source
         sources[:] = self._sources[self.first_alike[situation.period]]
+        if not situation.local_mvar:
+            sources["steers_q"][: self._standing] = False
         batteries = self._source_slot[self._has_battery]
         planned_mw = situation.battery_mw[self._has_battery]
         sources["max_p"][batteries] = np.clip(planned_mw, 0.0, sources["max_p"][batteries])

@@ -5,6 +5,7 @@ import logging
 import math
 from collections.abc import Iterable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -107,8 +108,12 @@ class OperatedSearch:
         if closed is not None:
             start = {down.tobytes(): each for down, each in zip(outages_down(self.problem, schedule.routes), closed)}
             self.offer(replace(schedule, start=schedule.start | start, movable=self.problem.network.switchable))
+            # Serving no more than planned leaves the power that the batteries were to charge with.
+            self._try([replace(schedule, closed=closed, most_share=share, favour=1 + share)])
         self._try(replace(self.best.schedule, favour=1 + favour * share) for favour in _FAVOURS)
         self._try([replace(self.best.schedule, battery_mw=None)])
+        if self.best.schedule.most_share is not None:
+            self._try([replace(self.best.schedule, most_share=None)])
         if not clock.is_up():
             self._share_out()
         if not self.best.beats(incumbent):
@@ -119,9 +124,9 @@ class OperatedSearch:
         in_time = itertools.takewhile(lambda _: not self._clock.is_up(), schedules)
         return sum(map(self.offer, in_time)) > 0
 
-    def _changed(self, **changes: object) -> Schedule:
+    def _changed(self, **changes: Any) -> Schedule:
         """Return the best schedule with other decisions, and without the hints that suited the old ones."""
-        return replace(self.best.schedule, battery_mw=None, favour=None, **changes)  # type: ignore[arg-type]
+        return replace(self.best.schedule, battery_mw=None, favour=None, most_share=None, closed=None, **changes)
 
     def _free_switches(self) -> None:
         """Under a cap on switching, let one more tie close at a time: alone, or with any switch to open."""

@@ -31,6 +31,7 @@ def simplified(model: PeriodModel, outcome: Outcome, most_loss: float, out_of_ti
     # First what costs next to nothing, so that what may be given up is left for where it is needed.
     for share in (0.1, 1.0):
         simplifier.step_cost = share * _LOSS_PER_STEP * unserved
+        simplifier.drop_local_mvar()
         simplifier.drop_stays()
         simplifier.drop_operations()
         simplifier.drop_small_pickups()
@@ -52,12 +53,16 @@ class _Simplifier:
     def _offer(self, least_spared: int = 1, **changes: Any) -> bool:
         """Dispatch the plan with these changes to its schedule, and tell whether that is kept."""
         best = self.best
-        kept = {"battery_mw": best.battery_mw, "closed": best.plan.closed}
+        kept: dict[str, Any] = {"battery_mw": best.battery_mw, "closed": best.plan.closed}
         other = dispatch(self._model, replace(best.schedule, **(kept | changes)))
-        spared = _steps(self._problem, best.plan) - _steps(self._problem, other.plan)
+        spared = _operator_actions(self._problem, best.plan) - _operator_actions(self._problem, other.plan)
         least_value = max(best.value - spared * self.step_cost, self._floor)
         rounding = valuation.operation_cost(self._problem) / 2
         if spared < least_spared or other.value < least_value - rounding or other.failures > best.failures:
+            return False
+        all_repaired = ~best.down.any(axis=1)
+        abnormal_before, abnormal_now = (valuation.abnormal(self._problem, each.plan) for each in (best, other))
+        if (abnormal_now & ~abnormal_before)[all_repaired].any():
             return False
         self.best = other
         return True
@@ -67,6 +72,11 @@ class _Simplifier:
         place = without_idle_ends(self._problem, self.best.plan)
         if (place != self.best.plan.place).any():
             self._offer(least_spared=0, place=place)
+
+    def drop_local_mvar(self) -> None:
+        """Leave the net's own units at their normal reactive power."""
+        if not self._out_of_time():
+            self._offer(local_mvar=False)
 
     def drop_stays(self) -> None:
         """Leave out each MER's last stay, again and again."""
@@ -96,12 +106,14 @@ class _Simplifier:
                 self._offer(most_share=most_share)
 
 
-def _steps(problem: Problem, plan: Plan) -> int:
-    """Count what costs an operator a step: a switch that moves, a load that is set to a part, and a MER's stay."""
+def _operator_actions(problem: Problem, plan: Plan) -> int:
+    """Count what costs an operator a step: a switch that moves, a load set to a part, a MER's stay, a unit's new Mvar."""
     to_a_part = (np.diff(plan.share, axis=0, prepend=0) > 0) & (plan.share < 1)
     stays = sum(len(list(valuation.drives(source, nodes))) for source, nodes in zip(problem.sources, plan.place.T))
     operations = valuation.switch_operations(problem, plan.closed, plan.usable)
-    return operations + int(to_a_part.sum()) + _STEPS_PER_STAY * stays
+    is_local = [source.vehicle is None and source.q_ratio is None for source in problem.sources]
+    new_mvar = (np.diff(plan.q_mvar, axis=0, prepend=0) != 0) & ~plan.master & np.array(is_local, bool)
+    return operations + int(to_a_part.sum() + new_mvar.sum()) + _STEPS_PER_STAY * stays
 
 
 def _without_small_steps(share: Array, least_step: float) -> Array:
