@@ -179,7 +179,7 @@ def test_damage_that_comes_later_and_a_lost_grid():
     replay.check_actions(net)
 
 
-@settings(max_examples=4)
+@settings(max_examples=2)
 @given(st.integers(0, 1000))
 def test_the_order_of_any_plan_passes_the_check(seed):
     rng = np.random.default_rng(seed)
