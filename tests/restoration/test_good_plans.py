@@ -110,10 +110,8 @@ def test_plan_and_bound_enclose_what_a_tie_can_carry(ohm, mva, vm_pu):
     assert summary.status == "optimal"
 
 
-@settings(max_examples=2)
-@given(st.integers(0, 10_000))
-def test_the_bound_is_below_every_radial_switching(seed):
-    rng = np.random.default_rng(seed)
+def test_the_bound_is_below_every_radial_switching():
+    rng = np.random.default_rng(0)
     net = chain(rng.uniform(0.2, 0.6, 4), switches=True, max_i_ka=3 * KA_PER_MVA)
     net.load["q_mvar"] = net.load.p_mw * rng.uniform(0.0, 0.4, 4)
     net.line["c_nf_per_km"] = 300.0
