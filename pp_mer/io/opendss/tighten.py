@@ -25,7 +25,7 @@ from pp_mer.io.opendss.validate import RUN, check_phases
 from pp_mer.optimization.gap import FEASIBLE, INTERRUPTED, OPTIMAL, relative_gap
 from pp_mer.restoration.run import run_restoration
 from pp_mer.restoration.snapshot import restoration_snapshot
-from pp_mer.tables.access import result_tables, store_results, stored_summary, values
+from pp_mer.tables.access import has_rows, result_tables, store_results, stored_summary, values
 
 logger = logging.getLogger(__name__)
 
@@ -38,6 +38,7 @@ _MARGIN = 0.015
 _OVERSHOOT = 0.04
 _LEAST_KEPT = 0.4  # of the way to the limit, whatever the haste
 _AMPLE_ROUNDS = 5
+_NOTABLE_MVAR_PER_MW = 0.5  # with less, reactive power adds about a tenth to a phase's load at most
 _BUSY_PERCENT = 70.0  # a MER's phase this loaded tells how far the MER could go in that microgrid
 # By cause: the column of the limit, its default, and whether tightening raises it (1) or lowers it (-1).
 _NETWORK_LIMITS = {
@@ -121,6 +122,13 @@ class _Limits:
             fleet.loc[mer, key] = values(fleet.loc[[mer]], key, multiple * fleet.at[mer, "max_p_mw"])[0]
         self._move("mer", mer, column, max(p_mw, _LEAST_MW), np.inf, sign=-1)
 
+    def _derate_reactive(self, mer: int, q_mvar: float) -> None:
+        """Narrow a MER's reactive range to ±``q_mvar``."""
+        row = self.tables["mer"].loc[[mer]]
+        max_q_mvar = values(row, "max_q_mvar", REACTIVE_SHARE * row["max_p_mw"].iloc[0])[0]
+        self._move("mer", mer, "min_q_mvar", -q_mvar, -max_q_mvar, sign=1)
+        self._move("mer", mer, "max_q_mvar", q_mvar, max_q_mvar, sign=-1)
+
     def _derate_microgrid(self, checked: Net, outputs: pd.DataFrame, by_phase: pd.DataFrame) -> bool:
         """Let a microgrid's MERs give what their busiest phase allows them together, each by its rating.
 
@@ -148,6 +156,8 @@ class _Limits:
             self._move(table, label, "sn_mva", np.hypot(p_mw, q_mvar) * self._share(violation), np.inf, sign=-1)
             return
         if violation.cause == limits.SOURCE_PHASE:
+            if abs(q_mvar) > _NOTABLE_MVAR_PER_MW * abs(p_mw):
+                self._derate_reactive(label, abs(q_mvar) * self._share(violation))
             by_phase = _rows_of(checked[f"res_{RUN}_source"], period)
             slack_bus = by_phase.set_index(["element_type", "element"]).at[(table, label), "slack_bus"]
             if self._derate_microgrid(checked, outputs, by_phase[by_phase["slack_bus"] == slack_bus]):
@@ -161,6 +171,13 @@ class _Limits:
             mers = by_phase[by_phase["element_type"] == "mer"]
             if mers[LOADING_COLUMNS].max().max() > _BUSY_PERCENT:
                 self._derate_microgrid(checked, outputs, by_phase)
+
+    def derate_fleet(self, net: Net) -> None:
+        """Leave every MER room for unbalance, since no round is left to find out which one needs it."""
+        if has_rows(net, "mer"):
+            for mer, max_p_mw in net.mer["max_p_mw"].items():
+                self._derate(mer, "max_p_mw", max_p_mw * self._keep)
+                self._derate_reactive(mer, REACTIVE_SHARE * max_p_mw * self._keep)
 
     def _keep_narrow_ties_open(self, balanced: Net) -> None:
         """Bar the ties with fewer than three phases that the period closes."""
@@ -226,6 +243,8 @@ def _plans(
         rounds_left = (deadline - now) / (now - started)
         if not tightened.tighten(plans[-1], haste=max(len(plans), _AMPLE_ROUNDS - rounds_left)):
             break
+        if rounds_left < 2:
+            tightened.derate_fleet(net)
     return plans, outcomes
 
 
