@@ -23,6 +23,7 @@ _LINEAR_ROUNDS = 3  # with the routes relaxed. They are quick, and their cuts sp
 _MOST_ROUNDS = 30
 _MOST_NODES = 100  # of one solve of the master, so that it ends even with no time limit
 _MASTER_TIME = 0.4  # of what is left, for one solve of the master
+_CUT_TIME = 0.8  # of what is left, for one round of cuts. They count only once the master is solved again
 _MASTER_GAP = 0.15  # of the slack
 _PROGRESS = 0.02  # of the distance between plan and bound: a round that gains less is the last
 _WORTH_A_CUT = 0.01  # of the slack
@@ -96,7 +97,7 @@ class BoundSearch:
                 self._follow(found.x, clock)
                 if round_number > _LINEAR_ROUNDS and self.bound - self._plans.served > (1 - _PROGRESS) * distance:
                     return
-            if not self._add_cuts(found.x, clock) and not is_linear:
+            if not self._add_cuts(found.x, clock.part(_CUT_TIME)) and not is_linear:
                 return
 
     def _follow(self, x: Array, clock: Clock) -> None:
