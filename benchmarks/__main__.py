@@ -19,8 +19,10 @@ NAMES = (
     "published",
     "published_plans",
     "restoration",
+    "damages",
     "investment",
     "recovery",
+    "storms",
     "flood",
     "opendss",
 )

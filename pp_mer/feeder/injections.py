@@ -253,7 +253,7 @@ def _negative_loads(net: Net, table: str, active: Array) -> list[Unit]:
     for i in np.flatnonzero(p < 0):
         p_mw = -float(p[i])
         q_mvar = -float(q[i])
-        q_range = {"min_q_mvar": min(q_mvar, 0.0), "max_q_mvar": max(q_mvar, 0.0)}
+        q_range: dict[str, Any] = {"min_q_mvar": min(q_mvar, 0.0), "max_q_mvar": max(q_mvar, 0.0)}
         units.append(Unit(table, int(net[table].index[rows[i]]), int(nodes[i]), p_mw, q_mvar, p_mw, **q_range))
     return units
 

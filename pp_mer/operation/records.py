@@ -1,6 +1,6 @@
 """The arrays that the compiled model works on. All is per unit on 1 MVA, so that a power reads as MW and Mvar."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit
@@ -15,7 +15,7 @@ inner = njit(nogil=True, error_model="numpy", _nrt=False, no_cpython_wrapper=Tru
 # caller are merged into it, which halves the time to compile.
 merged = njit(inline="always", error_model="numpy")
 
-NONE = np.int64(-1)  # a plain -1 would be a type of its own to numba, and have each function compiled twice
+NONE: Any = np.int64(-1)  # a plain -1 would be a type of its own to numba, and have each function compiled twice
 GRID, LOCAL, MER = np.arange(3)  # the kinds of source
 DEAD, MICROGRID, FED = np.arange(3)  # how a node is supplied
 
@@ -203,7 +203,7 @@ class Island(NamedTuple):
     The edges past the last bus close the island's loops.
     """
 
-    count: Array  # one record
+    count: Array  # type: ignore[assignment]  # one record
     bus: Array
     edge: Array
     position: Array  # by node: its bus, or 0
@@ -219,7 +219,7 @@ class Island(NamedTuple):
 class Simplex(NamedTuple):
     """Room for one island's linear program."""
 
-    count: Array
+    count: Array  # type: ignore[assignment]
     tableau: Array  # (rows, columns): the basic variables in terms of the others
     variable: Array  # the controls, then for each row its overshoot and its activity
     basic: Array  # by row: a variable

@@ -79,5 +79,5 @@ def with_repairs(valuation: Valuation, repairs: Repairs, outages: Outages) -> tu
     played = repairs.play(valuation, pilot, _as_mers([], np.zeros(0, np.int64)), no_fleet)
     cut_off_mw = pilot.chance @ valuation.value(pilot, [], no_fleet).delivered.weighted_mw[:, 0]
     outage_h = float(pilot.chance @ played.weighted_mwh[:, 0] / cut_off_mw) if cut_off_mw else 0.0
-    fields = vars(valuation) | {"outage_h": outage_h or valuation.outage_h}
+    fields: dict[str, Any] = vars(valuation) | {"outage_h": outage_h or valuation.outage_h}
     return PlayedValuation(**fields, repairs=repairs), played.notes

@@ -73,7 +73,7 @@ class Judge(NamedTuple):
         task_of = np.cumsum(n_buses) // _BUSES_PER_TASK
         tasks = []
         for task in np.unique(task_of):
-            batch = [islands[i] for i in np.flatnonzero(task_of == task)]
+            batch = [islands[i] for i in np.flatnonzero(task_of == task).tolist()]
             tasks.append((self.power_flow, self.limits, batch))
         done: dict[int, list[Verdict]] = {}
         self.report("AC validation", 0.0)
