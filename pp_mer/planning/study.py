@@ -256,7 +256,6 @@ def run_study(
     hazard = failure_probabilities(work, wind_m_per_s).reset_index(drop=True)
     figures = {
         **_proof(found),
-        "method": method,
         "scenarios": len(scenarios),
         "wind_m_per_s": hazard["wind_m_per_s"].fillna(0.0).max(),
         "wind_kind": getattr(wind_m_per_s, "kind", None),
@@ -264,7 +263,6 @@ def run_study(
         "total_p_mw": total_p_mw or float(np.round(sum(offer.p_mw for offer in units), 12)),
         "mers": _ratings_by_bus(valued.fleet),
         "worthwhile": valued.annual_net_benefit > 0,
-        **valued,
         "elc_without_mers_mw": risks["none"].elc_mw,
         "elc_mw": risks["fixed"].elc_mw,
         "moved_elc_mw": risks["moved"].elc_mw,
@@ -275,8 +273,11 @@ def run_study(
         "ac_causes": checked.causes,
         "voll_per_mwh": voll_per_mwh if isinstance(voll_per_mwh, int | float) else None,
         "lcoe_per_mwh": lcoe_per_mwh,
+        "outage_h": outage_h,
         "notes": [*valued.notes, *checked.notes],
+        "method": method,
     }
+    figures |= {key: value for key, value in valued.items() if key not in figures}
     if method == "published":
         figures |= {
             "status": published.staged.status,

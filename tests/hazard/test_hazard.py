@@ -72,6 +72,6 @@ def test_scenarios_are_saved_and_loaded(case33, reference, tmp_path):
     back = pm.Scenarios.load(tmp_path / "few.npz")
     assert back.line.equals(few.line) and dict(back.reduction) == dict(few.reduction)
     assert pm.expected_load_curtailment(case33, back) == pytest.approx(few.reduction.elc_reduced_mw)
-    np.savez(tmp_path / "new.npz", format_version=2)
+    np.savez(tmp_path / "new.npz", format_version=99)
     with pytest.raises(pm.InputError, match="newer"):
         pm.Scenarios.load(tmp_path / "new.npz")

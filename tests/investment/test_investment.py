@@ -69,10 +69,9 @@ def energy_in_service_mwh(net):
     return energies
 
 
-@pytest.mark.parametrize(("name", "labels"), [("investment33", [10]), ("investment53", [4])])
-def test_richer_cases_cost_less(name, labels):
+def test_richer_cases_cost_less():
     """Each case is solved by itself, so no schedule or bound of one reaches another."""
-    net = fresh(name)
+    net, labels = fresh("investment33"), [10]
     options = EXACT | {"periods": 2, "states": 1, "gap": 0.1}
     solved = {}
     for case in ("I", "II", "III", "IV"):
@@ -84,6 +83,13 @@ def test_richer_cases_cost_less(name, labels):
     for poorer, richer in [("I", "II"), ("I", "III"), ("II", "IV"), ("III", "IV")]:
         assert solved[richer].bound <= solved[poorer].total_cost * (1 + 1e-6)
     assert solved["IV"].total_cost < solved["I"].total_cost
+
+
+def test_switching_alone_on_53_nodes():
+    net = fresh("investment53")
+    options = EXACT | {"periods": 2, "states": 1, "gap": 0.1}
+    assert net.run_investment(bundled_faults(net, [4]), case="I", **options).ac_ok
+    assert net.res_investment_scenario.in_service_mwh.tolist() == pytest.approx(energy_in_service_mwh(net), rel=1e-3)
 
 
 def test_each_case_of_a_comparison_equals_its_whole_model():

@@ -24,8 +24,12 @@ def net():
     net.bus["name"], net.name = SCRIPT, SCRIPT
     net.bus.loc[net.critical_load.bus[0], "name"] = FORMULA
     net.mer["name"] = [SCRIPT, FORMULA]
-    net.run_study(n_scenarios=30)
+    net.run_study(n_scenarios=30, method="owned")
     net.run_restoration(time_limit_s=3600)  # the gap ends the search, however busy the machine is
+    pm.validate_plan(net, net.res_restoration_action)
+    if "crew" not in net or net.crew.empty:
+        pm.create_crew(net, net.ext_grid.bus.iloc[0])
+    net.run_recovery(pm.sample_outages(net, n=4), n_jobs=1)
     return net
 
 

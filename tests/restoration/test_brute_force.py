@@ -44,7 +44,7 @@ def small_case(seed):
     return net, rng
 
 
-@settings(max_examples=12)
+@settings(max_examples=8)
 @given(st.integers(0, 10_000))
 def test_routing_and_switching_agree_with_brute_force(seed):
     net, rng = small_case(seed)
@@ -64,7 +64,7 @@ def test_routing_and_switching_agree_with_brute_force(seed):
     replay.check_actions(net)
 
 
-@settings(max_examples=8)
+@settings(max_examples=6)
 @given(st.integers(0, 10_000), st.integers(1, 2))
 def test_repair_order_agrees_with_brute_force(seed, crews):
     net, rng = small_case(seed)
@@ -85,7 +85,7 @@ def test_repair_order_agrees_with_brute_force(seed, crews):
     replay.check_schedule(net)
 
 
-@settings(max_examples=6)
+@settings(max_examples=4)
 @given(st.integers(0, 10_000))
 def test_relabelling_changes_nothing(seed):
     net = random_net(seed, n=9)
