@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterable
+from typing import Any
 
 import highspy
 import numpy as np
@@ -111,7 +112,7 @@ class Program:
         highs.setOptionValue("mip_abs_gap", gap)
         highs.setOptionValue("mip_max_nodes", nodes)
 
-        def watch(event: highspy.HighsCallbackEvent) -> None:  # Python runs signal handlers here, too
+        def watch(event: Any) -> None:  # Python runs signal handlers here, too
             clock.tell()
             if clock.interrupted or event.data_out.mip_dual_bound <= floor:
                 event.interrupt()
