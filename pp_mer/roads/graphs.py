@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -105,7 +106,7 @@ def _check_graph(graph: Any) -> None:
     placed = all("x" in node and "y" in node for _, node in graph.nodes(data=True))
     if not graph.number_of_edges() or not placed:
         raise InputError("The road graph needs edges, and x and y on every node, as OSMnx gives them.")
-    if any("length" not in edge for edge in _edge_data(graph)):
+    if not all(isinstance(edge.get("length"), Real) for edge in _edge_data(graph)):
         raise InputError(
             "The road graph needs a length in metres on every edge. Add it with osmnx.distance.add_edge_lengths."
         )
