@@ -16,7 +16,7 @@ import lazy_loader  # noqa: E402
 from pandapower import pandapowerNet  # noqa: E402
 
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 
 def _as_method(name: str) -> Callable[..., Any]:
