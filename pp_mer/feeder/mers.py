@@ -1,8 +1,15 @@
 """A MER as a source of the feeder. Every study makes its MERs here."""
 
+import math
+
 from pp_mer.feeder.injections import REACTIVE_SHARE, Unit
 
-DEFAULT_HOURS = 2.0  # the capacity of a battery that states none
+DEFAULT_HOURS = 2.0  # at full power: the capacity of a battery that states none
+
+
+def capacity_mwh(max_e_mwh: float, max_p_mw: float) -> float:
+    """Return a battery's capacity: as stated, or else the default for its rating."""
+    return float(DEFAULT_HOURS * max_p_mw if math.isnan(max_e_mwh) else max_e_mwh)
 
 
 def mer_unit(

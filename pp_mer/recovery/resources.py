@@ -8,7 +8,7 @@ import pandas as pd
 from pp_mer.common.arguments import listing
 from pp_mer.common.types import Array, Net
 from pp_mer.feeder.injections import Unit
-from pp_mer.feeder.mers import DEFAULT_HOURS
+from pp_mer.feeder.mers import DEFAULT_HOURS, capacity_mwh
 from pp_mer.feeder.phases import three_phase_buses
 from pp_mer.feeder.view import Feeder
 from pp_mer.operation.arguments import read_fleet
@@ -67,8 +67,7 @@ def _energy(row: pd.Series) -> tuple[float, float]:
     """Return the MWh that a MER can deliver, and the MW of that which driving takes."""
     if row["type"] == "generator":
         return np.inf if np.isnan(row["fuel_mwh"]) else float(row["fuel_mwh"]), 0.0
-    capacity_mwh = DEFAULT_HOURS * row["max_p_mw"] if np.isnan(row["max_e_mwh"]) else row["max_e_mwh"]
-    stored_mwh = capacity_mwh * row["soc_percent"] / 100 - row["min_e_mwh"]
+    stored_mwh = capacity_mwh(row["max_e_mwh"], row["max_p_mw"]) * row["soc_percent"] / 100 - row["min_e_mwh"]
     return float(stored_mwh * row["efficiency"]), float(row["travel_p_mw"] * row["efficiency"])
 
 

@@ -13,7 +13,7 @@ import pandas as pd
 from pp_mer.common.arguments import counted, listing, within_limit
 from pp_mer.common.types import Array, Net
 from pp_mer.feeder.injections import STATIC_TABLES, Unit
-from pp_mer.feeder.mers import DEFAULT_HOURS, mer_unit
+from pp_mer.feeder.mers import DEFAULT_HOURS, capacity_mwh, mer_unit
 from pp_mer.feeder.view import Feeder
 from pp_mer.roads.routing import Router, travel_hours
 from pp_mer.scheduling.baseline import Baseline
@@ -33,7 +33,7 @@ def is_passive(unit: Unit) -> bool:
 def _stationary_battery(net: Net, unit: Unit) -> Battery:
     """Read one row of ``net.storage``. One that states no charge is full."""
     row = net.storage.loc[[unit.element]]
-    max_mwh = float(values(row, "max_e_mwh", DEFAULT_HOURS * unit.max_p_mw)[0])
+    max_mwh = capacity_mwh(values(row, "max_e_mwh", np.nan)[0], unit.max_p_mw)
     soc_percent = float(np.clip(values(row, "soc_percent", 100.0)[0], 0, 100))
     initial_mwh = max_mwh * soc_percent / 100
     min_mwh = min(float(values(row, "min_e_mwh", 0.0)[0]), initial_mwh)
@@ -132,9 +132,7 @@ def mer_battery(mer: pd.Series) -> Battery | None:
     if mer["type"] == "generator":
         fuel_mwh = float(mer["fuel_mwh"])
         return Battery(fuel_mwh, 0.0, fuel_mwh) if np.isfinite(fuel_mwh) else None
-    max_mwh = _stated(mer, "max_e_mwh")
-    if max_mwh is None:
-        max_mwh = DEFAULT_HOURS * float(mer["max_p_mw"])
+    max_mwh = capacity_mwh(mer["max_e_mwh"], mer["max_p_mw"])
     initial_mwh = max_mwh * mer["soc_percent"] / 100
     return Battery(initial_mwh, mer["min_e_mwh"], max_mwh, mer["efficiency"], mer["travel_p_mw"])
 

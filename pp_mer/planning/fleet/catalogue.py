@@ -10,7 +10,7 @@ from pp_mer.common.types import Net
 from pp_mer.common.units import power
 from pp_mer.errors import InputError
 from pp_mer.feeder.injections import REACTIVE_SHARE, Unit
-from pp_mer.feeder.mers import DEFAULT_HOURS, mer_unit
+from pp_mer.feeder.mers import capacity_mwh, mer_unit
 from pp_mer.tables.access import completed, has_rows, names
 from pp_mer.tables.checks import table
 
@@ -56,7 +56,7 @@ def _energy_mwh(row: pd.Series) -> float:
     """Return the energy that a row of ``net.mer_type`` or ``net.mer`` can deliver."""
     if row["type"] == "generator":
         return np.inf if np.isnan(row["fuel_mwh"]) else row["fuel_mwh"]
-    capacity = DEFAULT_HOURS * row["max_p_mw"] if np.isnan(row["max_e_mwh"]) else row["max_e_mwh"]
+    capacity = capacity_mwh(row["max_e_mwh"], row["max_p_mw"])
     usable = capacity * row.get("soc_percent", 100.0) / 100 - row.get("min_e_mwh", 0.0)
     return usable * row["efficiency"]
 
