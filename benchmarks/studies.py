@@ -13,7 +13,6 @@ from pp_mer.common.arguments import LIMITS
 from pp_mer.common.statistics import half_width
 from pp_mer.feeder.view import read_feeder
 from pp_mer.hazard.scenarios import resolve
-from pp_mer.operation.expectation import Outages
 from pp_mer.planning.fleet.catalogue import read_catalogue
 from pp_mer.planning.fleet.run import prepare
 
@@ -25,7 +24,7 @@ def lead_over_equal_fleets(net, summary):
     """Return what the fleet nets beyond the best fleet of equal units, on new scenarios, with its 95 % error."""
     feeder = read_feeder(net)
     valuation = prepare(net, feeder, None, None, 0.2, None, 10_000.0, 72.0).valuation
-    outages = Outages(*resolve(net, feeder, pm.sample_outages(net, n=FRESH_SCENARIOS, seed=7)))
+    outages = resolve(net, feeder, pm.sample_outages(net, n=FRESH_SCENARIOS, seed=7))
     offers = {offer.name: offer for offer in read_catalogue(net, 72.0)[0]}
     units = [offers[unit["name"]] for unit in summary["fleet"]]
     chosen = valuation.value(outages, units, np.ones((1, len(units)), bool)).benefit[:, 0] - summary["annual_cost"]
@@ -37,7 +36,7 @@ def lead_over_equal_fleets(net, summary):
         benefit = valuation.value(outages, [offer] * most, np.tri(most, dtype=bool)).benefit
         rivals += list((benefit - offer.cost_per_year * np.arange(1, most + 1)).T)
     lead = chosen - max(rivals, key=np.mean)
-    return lead.mean(), half_width(lead, outages.chance)
+    return lead.mean(), half_width(lead, outages.probability)
 
 
 def row(line, folder):

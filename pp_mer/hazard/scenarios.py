@@ -25,6 +25,20 @@ class ResolvedScenarios(NamedTuple):
     bits: Array  # a packed row for each scenario
     probability: Array
 
+    @property
+    def is_sample(self) -> bool:
+        """Tell whether all are equally likely, so that any part of them stands for the whole."""
+        return bool(np.ptp(self.probability) == 0)
+
+    def first(self, count: float) -> "ResolvedScenarios":
+        """Return at most so many of a sample. Scenarios that each have their own probability are all kept."""
+        return self.take(slice(int(count))) if self.is_sample and count < len(self.bits) else self
+
+    def take(self, rows: Any) -> "ResolvedScenarios":
+        """Select scenarios, and scale their probabilities to add up to 1."""
+        probability = self.probability[rows]
+        return ResolvedScenarios(self.breaks, self.bits[rows], probability / probability.sum())
+
 
 def _column_labels(name: str, failed: pd.DataFrame) -> Array:
     labels = pd.to_numeric(failed.columns, errors="coerce")

@@ -57,12 +57,13 @@ def at_distribution_voltage(net: Net, feeder: Feeder) -> Array:
     return kv <= kv[feeder.critical.node].max(initial=_MEDIUM_VOLTAGE_KV)
 
 
-def read_stations(net: Net, feeder: Feeder, starts: Sequence[int], kinds: Sequence[str]) -> tuple[Stations, list[int]]:
+def read_stations(
+    net: Net, feeder: Feeder, router: Router, starts: Sequence[int], kinds: Sequence[str]
+) -> tuple[Stations, list[int]]:
     """Find where MERs of these ``kinds`` can connect if they set out from the nodes ``starts``, and each one's class.
 
     These are the stations of ``net.mer_station`` or, if there are none, all buses up to medium voltage;
-    in both cases only those that a
-    road leads to, that have three phases and that are not flooded.
+    in both cases only those that a road leads to, that have three phases and that are not flooded.
     """
     buses = np.arange(len(feeder.bus))
     room = np.zeros(feeder.n_nodes, np.int64)
@@ -74,12 +75,11 @@ def read_stations(net: Net, feeder: Feeder, starts: Sequence[int], kinds: Sequen
         room[station_nodes] = stations["capacity"]
     check_three_phase(net, stations["bus"], "mer_station")
     room[buses] *= fit_for_mers(net)
-    router = Router(net) if has_rows(net, "road_edge") else None
 
     def open_to(start: int, kind: str) -> Array:
         usable = room > 0
         usable[station_nodes] &= stations[kind].to_numpy(bool)
-        if router is not None:
+        if router.on_roads:
             usable[buses] &= np.isfinite(travel_hours(net, router, np.array([start]), buses, kind)[0])
         return usable
 
@@ -102,4 +102,4 @@ def read_fleet(net: Net, feeder: Feeder, mers: Any, moved: bool) -> Fleet:
         return Fleet(units)
     within_limit("MERs", len(units))
     kinds = rows["type"].tolist() if "type" in rows else ["generator"] * len(rows)
-    return Fleet(units, *read_stations(net, feeder, rows["node"].tolist(), kinds))
+    return Fleet(units, *read_stations(net, feeder, Router(net), rows["node"].tolist(), kinds))

@@ -1,12 +1,13 @@
 """Many outages at once: on all cores, or through joblib on a cluster."""
 
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from pp_mer.common.parallel import fan_out, threaded, workers
 from pp_mer.common.types import Array
+from pp_mer.hazard.scenarios import ResolvedScenarios
 from pp_mer.operation.model import Delivered, DeliveryModel, Fleet
 from pp_mer.operation.records import Needs
 
@@ -15,40 +16,21 @@ R = TypeVar("R")
 _TASKS, _SMALLEST_TASK, _LARGEST_TASK = 16, 8, 1000
 
 
-class Outages(NamedTuple):
-    """Scenarios, resolved against a feeder."""
-
-    breaks: Array  # by bit: what it breaks
-    bits: Array
-    chance: Array
-
-    @property
-    def is_sample(self) -> bool:
-        """Tell whether all are equally likely, so that any part of them stands for the whole."""
-        return bool(np.ptp(self.chance) == 0)
-
-    def first(self, count: float) -> "Outages":
-        """Return at most so many of a sample. Scenarios that each have their own chance are all kept."""
-        return self.take(slice(int(count))) if self.is_sample and count < len(self.bits) else self
-
-    def take(self, rows: Any) -> "Outages":
-        """Select scenarios, and scale their chances to add up to 1."""
-        return Outages(self.breaks, self.bits[rows], self.chance[rows] / self.chance[rows].sum())
-
-
-def _distinct(outages: Outages) -> tuple[Outages, Array]:
+def _distinct(outages: ResolvedScenarios) -> tuple[ResolvedScenarios, Array]:
     """Keep each outage once. Return with them the row that stands for each of the given ones."""
     known: dict[bytes, int] = {}
     stands_for = np.array([known.setdefault(row.tobytes(), len(known)) for row in outages.bits])
     first = np.unique(stands_for, return_index=True)[1]
-    return Outages(outages.breaks, outages.bits[first], np.bincount(stands_for, outages.chance)), stands_for
+    return ResolvedScenarios(
+        outages.breaks, outages.bits[first], np.bincount(stands_for, outages.probability)
+    ), stands_for
 
 
-def _in_tasks(work: Callable[..., R], outages: Outages, *arguments: Any) -> Iterator[R]:
+def _in_tasks(work: Callable[..., R], outages: ResolvedScenarios, *arguments: Any) -> Iterator[R]:
     """Call ``work(breaks, bits, chance, *arguments)`` on runs of outages, and yield the results in order."""
     size = int(np.clip(-(-len(outages.bits) // _TASKS), _SMALLEST_TASK, _LARGEST_TASK))
     runs = [slice(start, start + size) for start in range(0, len(outages.bits), size)]
-    tasks = [(outages.breaks, outages.bits[run], outages.chance[run], *arguments) for run in runs]
+    tasks = [(outages.breaks, outages.bits[run], outages.probability[run], *arguments) for run in runs]
     if workers(None, large=False) == 1:  # no cluster; the compiled loop releases the GIL, so threads will do
         yield from threaded(lambda task: work(*task), tasks)
         return
@@ -60,7 +42,7 @@ def _deliver(breaks: Array, bits: Array, chance: Array, model: DeliveryModel, fl
     return model.session(fleet).deliver(breaks, bits, chance, owned)
 
 
-def deliver(model: DeliveryModel, outages: Outages, fleet: Fleet, owned: Array | None = None) -> Delivered:
+def deliver(model: DeliveryModel, outages: ResolvedScenarios, fleet: Fleet, owned: Array | None = None) -> Delivered:
     """Operate every outage; see ``Session.deliver``."""
     distinct, rows = _distinct(outages)
     parts = list(_in_tasks(_deliver, distinct, model, fleet, owned))
@@ -78,7 +60,7 @@ def _needs(breaks: Array, bits: Array, _: Array, model: DeliveryModel, fleet: Fl
     return model.session(fleet).needs(breaks, bits)
 
 
-def list_needs(model: DeliveryModel, outages: Outages, fleet: Fleet) -> tuple[Needs, Array, Array]:
+def list_needs(model: DeliveryModel, outages: ResolvedScenarios, fleet: Fleet) -> tuple[Needs, Array, Array]:
     """List what every outage leaves unserved without MERs; see ``Session.needs``."""
     parts, counts, weighted_mw = zip(*_in_tasks(_needs, outages, model, fleet))
     steps_before = 0

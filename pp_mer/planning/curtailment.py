@@ -15,9 +15,9 @@ from pp_mer.common.summary import Summary
 from pp_mer.common.types import Array, Net
 from pp_mer.feeder.supply import curtail
 from pp_mer.feeder.view import Feeder, read_feeder
-from pp_mer.hazard.scenarios import Scenarios, resolve
+from pp_mer.hazard.scenarios import ResolvedScenarios, Scenarios, resolve
 from pp_mer.operation.arguments import mer_table, read_fleet
-from pp_mer.operation.expectation import Outages, deliver
+from pp_mer.operation.expectation import deliver
 from pp_mer.operation.model import read_model
 from pp_mer.roads.routing import Router
 from pp_mer.tables.access import has_rows
@@ -65,7 +65,7 @@ def _load_table(feeder: Feeder, off_grid: Array, short: Array, expected_mw: Arra
     return pd.DataFrame(columns, critical.element)
 
 
-def _connected(net: Net, feeder: Feeder, outages: Outages, mers: Any, moved: bool) -> _Losses:
+def _connected(net: Net, feeder: Feeder, outages: ResolvedScenarios, mers: Any, moved: bool) -> _Losses:
     """Count what is connected to a source with enough MW as served, as published."""
     sites, sizes_mw = read_mers(feeder, mers)
     reachable = None
@@ -73,10 +73,10 @@ def _connected(net: Net, feeder: Feeder, outages: Outages, mers: Any, moved: boo
         within_limit("MERs", len(sites))
         reachable = _reachable(net, feeder, sites)
     curtailed = curtail(feeder, *outages, sites, sizes_mw, reachable)
-    return _Losses(outages.chance, curtailed.weighted_mw, _load_table(feeder, *curtailed.loads.T), feeder.notes)
+    return _Losses(outages.probability, curtailed.weighted_mw, _load_table(feeder, *curtailed.loads.T), feeder.notes)
 
 
-def _delivered(net: Net, feeder: Feeder, outages: Outages, mers: Any, moved: bool) -> _Losses:
+def _delivered(net: Net, feeder: Feeder, outages: ResolvedScenarios, mers: Any, moved: bool) -> _Losses:
     """Count what can be served within the limits of an AC power flow."""
     fleet = read_fleet(net, feeder, mers, moved)
     model, _, notes = read_model(net, feeder)
@@ -84,7 +84,7 @@ def _delivered(net: Net, feeder: Feeder, outages: Outages, mers: Any, moved: boo
     short, lost_share = delivered.load_risk[0, model.loads.of_critical].T
     off_grid = curtail(feeder, *outages).loads[:, 0]
     loads = _load_table(feeder, off_grid, short, lost_share * feeder.critical.p_mw)
-    return _Losses(outages.chance, delivered.weighted_mw[:, 0], loads, feeder.notes + notes)
+    return _Losses(outages.probability, delivered.weighted_mw[:, 0], loads, feeder.notes + notes)
 
 
 def _evaluate(
@@ -92,7 +92,7 @@ def _evaluate(
 ) -> _Losses:
     choice("model", model, MODELS)
     feeder = read_feeder(net, isolation=isolation, ties=ties)
-    outages = Outages(*resolve(net, feeder, scenarios))
+    outages = resolve(net, feeder, scenarios)
     evaluate = _delivered if model == "delivered" else _connected
     return evaluate(net, feeder, outages, mers, moved)
 

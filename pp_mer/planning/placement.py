@@ -26,9 +26,8 @@ from pp_mer.roads.routing import Router
 
 logger = logging.getLogger(__name__)
 
-MOST_SITES = (
-    600  # that some outage tells apart. More may hold a better site, but the island table and each bound grow with them
-)
+# Of the sites that some outage tells apart. More may hold a better one, but the island table and each bound grow.
+MOST_SITES = 600
 _FEWEST_SITES = 20  # a screen that leaves fewer would leave a fleet too little choice, and is skipped
 _SCREENING_SCENARIOS = 500  # more rank the sites more surely, but screening sees every bus and so is slow
 
@@ -149,14 +148,16 @@ def read_siting(
     isolation: str | None = None,
     ties: str | None = None,
     most_sites: float = MOST_SITES,
+    router: Router | None = None,
 ) -> Siting:
     """Choose the candidate sites, and collect the islands that they lie in.
 
-    Default candidates are screened if outages tell more than ``most_sites`` of them apart.
+    Default candidates are screened if outages tell more than ``most_sites`` of them apart. A caller that has
+    the net's ``router`` passes it, which saves reading the roads again.
     """
     feeder = read_feeder(net, isolation=isolation, ties=ties)
     outages = resolve(net, feeder, given_or_sampled(net, scenarios))
-    router = Router(net)
+    router = router or Router(net)
     depot_node, depot_notes = read_depot(net, feeder, depot)
     sites, depot_km, site_notes = read_sites(net, feeder, router, candidates, depot_node)
     notes = [*feeder.notes, *depot_notes, *site_notes]

@@ -16,10 +16,9 @@ from pp_mer.hazard.fragility import create_fragility
 from pp_mer.hazard.sampling import failure_probabilities, sample_outages
 from pp_mer.hazard.scenarios import Scenarios, resolve
 from pp_mer.operation.arguments import read_fleet
-from pp_mer.operation.expectation import Outages
 from pp_mer.planning.curtailment import curtailment_risk
 from pp_mer.planning.economics import Prices, ValueOfLostLoad
-from pp_mer.planning.fleet.appraisal import Appraisal, appraise, headline
+from pp_mer.planning.fleet.appraisal import Appraisal, headline
 from pp_mer.planning.fleet.catalogue import read_catalogue, read_owned
 from pp_mer.planning.fleet.recommend import Proposal, as_units, from_catalogue
 from pp_mer.planning.fleet.run import MOST_FOR_CHOICE, FleetStudy, prepare
@@ -45,7 +44,7 @@ class _Published(NamedTuple):
 
 
 def _run_published(
-    net: Net,
+    study: FleetStudy,
     scenarios: Scenarios,
     candidates: Iterable[int] | None,
     depot: int | None,
@@ -57,12 +56,12 @@ def _run_published(
     """Size and stage by the connectivity model. ``fixed`` holds the number and the total MW, where given."""
     n_mers, total_p_mw = fixed
     report("Finding the islands", 0.0)
-    siting = read_siting(net, scenarios, candidates, depot)
+    siting = read_siting(study.net, scenarios, candidates, depot, router=study.router)
     # All sizes are tried even where one is given, so that the cost curve shows where it lies.
     numbers = None if n_mers is None else [n_mers]
-    sized = size_fleet(net, siting, report, numbers, None, *prices)
+    sized = size_fleet(study.net, siting, report, numbers, None, *prices)
     total_p_mw = total_p_mw or sized.total_p_mw
-    staged = stage_fleet(net, siting, report, sized.n_mers, total_p_mw, PUBLISHED_ELC_WEIGHT, seed)
+    staged = stage_fleet(study.net, siting, report, sized.n_mers, total_p_mw, PUBLISHED_ELC_WEIGHT, seed)
     return _Published(sized, staged, total_p_mw)
 
 
@@ -212,10 +211,10 @@ def run_study(
     with reporting(progress) as report:
         report("Sampling outages", 0.0)
         scenarios = sample_outages(work, wind_m_per_s, n_scenarios, seed, wind_sigma=wind_sigma)
-        unseen = Outages(*resolve(work, feeder, scenarios))
+        unseen = resolve(work, feeder, scenarios)
         # The choice gets a draw of its own, so that the figures cannot flatter it.
         drawn = sample_outages(work, wind_m_per_s, min(n_scenarios, MOST_FOR_CHOICE), seed + 1, wind_sigma=wind_sigma)
-        seen = Outages(*resolve(work, feeder, drawn))
+        seen = resolve(work, feeder, drawn)
         study = study.with_crews(seen, repair_h, seed)
         seen = study.for_choice(seen)
         outage_h = study.valuation.outage_h
@@ -223,7 +222,7 @@ def run_study(
         proposals = {"owned": Proposal(read_owned(work, outage_h))} if method == "owned" else {}
 
         prices = Prices(voll_per_mwh, lcoe_per_mwh, outage_h, None)
-        published = _run_published(work, scenarios, candidates, depot, (n_mers, total_p_mw), prices, seed, report)
+        published = _run_published(study, scenarios, candidates, depot, (n_mers, total_p_mw), prices, seed, report)
         published_mw = list(published.staged.mers.values())
         if method != "owned":
             report("Choosing the fleet", 0.0)
@@ -232,10 +231,8 @@ def run_study(
 
         report("Valuing the fleet", 0.0)
         units, found = proposals[method]
-        if method == "published":
-            appraisal = appraise(work, study.valuation, units, _published_staging(study, published.staged), unseen)
-        else:
-            appraisal = study.appraise(units, seen, unseen)
+        staging = _published_staging(study, published.staged) if method == "published" else None
+        appraisal = study.appraise(units, seen, unseen, staging)
         comparison = _comparison(study, proposals, method, appraisal)
         valued = study.store(work, appraisal, found, [] if method == "owned" else notes)
         risks = _connectivity_risks(work, scenarios, valued.fleet)

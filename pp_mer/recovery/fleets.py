@@ -8,6 +8,7 @@ import pandas as pd
 from pp_mer.common.progress import silent
 from pp_mer.common.types import Array, Net, Progress
 from pp_mer.feeder.view import Feeder
+from pp_mer.hazard.scenarios import ResolvedScenarios
 from pp_mer.recovery.batch import Means, play_storms
 from pp_mer.recovery.case import FLOOD_H, read_case
 from pp_mer.recovery.storms import draw_storms
@@ -30,7 +31,7 @@ class PlayedFleets(NamedTuple):
 def play_fleets(
     net: Net,
     feeder: Feeder,
-    outages: tuple[Array, Array, Array],
+    outages: ResolvedScenarios,
     mers: pd.DataFrame,
     owned: Array | None = None,
     *,
@@ -42,9 +43,8 @@ def play_fleets(
 ) -> PlayedFleets:
     """Play storms with no MERs, and with each of several fleets, all on the same damage. The net is not changed.
 
-    ``outages`` holds what each bit breaks, the bits and the chances. ``mers`` is a table like ``net.mer``, which needs
-    only ``bus`` and ``max_p_mw``. Each row of ``owned`` marks the MERs of one fleet; by default one has them all.
-    See ``run_recovery`` for the rest.
+    ``mers`` is a table like ``net.mer``, which needs only ``bus`` and ``max_p_mw``. Each row of ``owned`` marks the
+    MERs of one fleet; by default one has them all. See ``run_recovery`` for the rest.
     """
     breaks, bits, chance = outages
     rows = checked(net, "mer", mers.reset_index(drop=True).assign(in_service=True))

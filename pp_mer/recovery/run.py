@@ -137,7 +137,8 @@ def run_recovery(
     feeder = read_feeder(net)
     if scenarios is None:
         scenarios = sample_outages(net, n=DEFAULT_STORMS, seed=seed)
-    breaks, bits, chance = resolve(net, feeder, scenarios)
+    outages = resolve(net, feeder, scenarios)
+    breaks, bits, chance = outages
     storms, repair_notes = draw_storms(net, feeder, breaks, bits, repair_h, seed)
     own = table(net, "mer")
     within_limit("MERs", len(own))
@@ -146,8 +147,7 @@ def run_recovery(
 
     crews = tuple(case.crews)
     fleet = tuple(range(len(own)))
-    # Any part of a sample stands for the whole. Scenarios with their own chances are all needed.
-    some = _STORMS_FOR_OPTIONS if np.ptp(chance) == 0 else None
+    some = _STORMS_FOR_OPTIONS if outages.is_sample else None
     options = {
         "One more crew": Means((*crews, crews[0]), fleet, some),
         one_more_mer: Means(crews, (*fleet, len(fleet)), some),

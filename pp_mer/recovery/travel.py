@@ -70,11 +70,13 @@ def read_travel(net: Net, kinds: set[str], flood_h: float) -> dict[str, Travel]:
 
     Every damage must be repaired in the end, so where no road leads to it even without water, crews follow the lines.
     """
-    wet = Router(net)
     flooded = flooded_buses(net)
     dry_h = flood_h if has_flood(net) else 0.0
     dry = Router(net, dry=True)
-    along_lines = Router(type(net)({key: value for key, value in net.items() if key != "road_edge"}))
+    wet = Router(net) if dry_h else dry
+    along_lines = dry
+    if dry.on_roads:
+        along_lines = Router(type(net)({key: value for key, value in net.items() if key != "road_edge"}))
     travel = {}
     for kind in kinds:
         dry_roads = Roads(net, dry, kind, along_lines if kind == "crew" else None)

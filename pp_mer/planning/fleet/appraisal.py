@@ -8,10 +8,12 @@ import pandas as pd
 
 from pp_mer.common.statistics import half_width
 from pp_mer.common.types import Array, Net
-from pp_mer.operation.expectation import Outages, deliver
+from pp_mer.hazard.scenarios import ResolvedScenarios
+from pp_mer.operation.expectation import deliver
 from pp_mer.planning.fleet.catalogue import Offer
 from pp_mer.planning.fleet.staging import Staging, stage
 from pp_mer.planning.fleet.valuation import Valuation, Valued
+from pp_mer.roads.routing import Router
 from pp_mer.tables.access import names
 
 # The effort for each part, in buses visited, and the outages that it gets however large the net is.
@@ -27,15 +29,25 @@ class Appraisal(NamedTuple):
     figures: dict[str, Any]
     frontier: pd.DataFrame
     loads: pd.DataFrame
-    outages: Outages  # those that the figures rest on
+    outages: ResolvedScenarios  # those that the figures rest on
 
 
-def find_sites(net: Net, valuation: Valuation, units: Sequence[Offer], outages: Outages, candidates: Array) -> Staging:
-    """Follow the units through the outages, and stage them where their drive is shortest."""
-    affordable = _STAGING_WORK / valuation.work_per_outage(outages, units)
-    outages = outages.first(np.clip(affordable, _FEWEST_FOR_STAGING, _MOST_FOR_STAGING))
+def find_sites(
+    net: Net,
+    router: Router,
+    valuation: Valuation,
+    units: Sequence[Offer],
+    outages: ResolvedScenarios,
+    candidates: Array,
+    work: float,
+) -> Staging:
+    """Follow the units through the outages, and stage them where their drive is shortest.
+
+    ``work`` is the effort of one outage with these units.
+    """
+    outages = outages.first(np.clip(_STAGING_WORK / work, _FEWEST_FOR_STAGING, _MOST_FOR_STAGING))
     destinations = deliver(valuation.model, outages, valuation.fleet(units)).mer_node
-    return stage(net, units, destinations, outages.chance, candidates, valuation.depot)
+    return stage(net, router, units, destinations, outages.probability, candidates, valuation.depot)
 
 
 def _by_fleet(valued: Valued, chance: Array) -> pd.DataFrame:
@@ -53,7 +65,7 @@ def _by_fleet(valued: Valued, chance: Array) -> pd.DataFrame:
 
 
 def _steps(
-    valuation: Valuation, units: Sequence[Offer], outages: Outages, ends: pd.DataFrame, work: float
+    valuation: Valuation, units: Sequence[Offer], outages: ResolvedScenarios, ends: pd.DataFrame, work: float
 ) -> pd.DataFrame:
     """Value the first unit, the first two, and so on. ``ends`` holds the rows for none and for all of them.
 
@@ -62,7 +74,7 @@ def _steps(
     if len(units) < 2:
         return ends.iloc[: len(units) + 1]
     fewer = outages.first(max(_FRONTIER_WORK / work / len(units), _FEWEST_FOR_FRONTIER))
-    rows = _by_fleet(valuation.value(fewer, units, np.tri(len(units), dtype=bool)), fewer.chance)
+    rows = _by_fleet(valuation.value(fewer, units, np.tri(len(units), dtype=bool)), fewer.probability)
     for column in ("delivered_elc_mw", "curtailed_mw", "annual_benefit"):
         whole_way = rows[column].iloc[-1] - rows[column].iloc[0]
         done = (rows[column] - rows[column].iloc[0]) / whole_way if whole_way else np.linspace(0, 1, len(rows))
@@ -121,15 +133,15 @@ def _load_risk(net: Net, valuation: Valuation, valued: Valued) -> pd.DataFrame:
     )
 
 
-def headline(valuation: Valuation, units: Sequence[Offer], outages: Outages) -> tuple[dict[str, Any], Valued]:
+def headline(valuation: Valuation, units: Sequence[Offer], outages: ResolvedScenarios) -> tuple[dict[str, Any], Valued]:
     """Value one fleet on all these outages."""
     valued = valuation.value(outages, units, np.ones((1, len(units)), bool))
-    without, with_fleet = (row for _, row in _by_fleet(valued, outages.chance).iterrows())
+    without, with_fleet = (row for _, row in _by_fleet(valued, outages.probability).iterrows())
     cost = float(sum(offer.cost_per_year for offer in units))
-    lost_mwh = outages.chance @ valued.losses.critical_mwh
+    lost_mwh = outages.probability @ valued.losses.critical_mwh
     customer_hours: Any = [None, None]
     if valued.losses.customer_hours is not None:
-        customer_hours = outages.chance @ valued.losses.customer_hours
+        customer_hours = outages.probability @ valued.losses.customer_hours
     figures = {
         "delivered_elc_mw": with_fleet["delivered_elc_mw"],
         "delivered_elc_without_mers_mw": without["delivered_elc_mw"],
@@ -140,22 +152,23 @@ def headline(valuation: Valuation, units: Sequence[Offer], outages: Outages) -> 
         "customer_hours": customer_hours[1],
         "customer_hours_without_mers": customer_hours[0],
         "annual_benefit": with_fleet["annual_benefit"],
-        "annual_benefit_error": half_width(valued.benefit[:, 0], outages.chance, _LEVEL),
+        "annual_benefit_error": half_width(valued.benefit[:, 0], outages.probability, _LEVEL),
         "annual_cost": cost,
         "annual_net_benefit": with_fleet["annual_benefit"] - cost,
     }
     return figures, valued
 
 
-def appraise(net: Net, valuation: Valuation, units: Sequence[Offer], staging: Staging, outages: Outages) -> Appraisal:
-    """Value a staged fleet on these outages or, where the net is large, on the first of them."""
+def appraise(
+    net: Net, valuation: Valuation, units: Sequence[Offer], staging: Staging, outages: ResolvedScenarios, work: float
+) -> Appraisal:
+    """Value a staged fleet on these outages or, where the net is large, on as many as ``work`` for each allows."""
     valuation = valuation.staged_at(staging.nodes)
-    work = valuation.work_per_outage(outages, units)
     outages = outages.first(max(_HEADLINE_WORK / work, _FEWEST_FOR_HEADLINE))
     figures, valued = headline(valuation, units, outages)
     buses = valuation.model.feeder.bus[staging.nodes].tolist()
     fleet = [{"name": offer.name, "p_mw": offer.p_mw, "bus": bus} for offer, bus in zip(units, buses)]
-    steps = _steps(valuation, units, outages, _by_fleet(valued, outages.chance), work)
+    steps = _steps(valuation, units, outages, _by_fleet(valued, outages.probability), work)
     return Appraisal(
         {
             "fleet": fleet,

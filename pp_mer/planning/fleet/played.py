@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pp_mer.common.types import Array, Net
-from pp_mer.operation.expectation import Outages
+from pp_mer.hazard.scenarios import ResolvedScenarios
 from pp_mer.planning.fleet.catalogue import Offer
 from pp_mer.planning.fleet.valuation import Losses, Valuation
 from pp_mer.recovery.fleets import PlayedFleets, play_fleets
@@ -27,7 +27,7 @@ class Repairs:
     repair_h: Any
     seed: int
 
-    def play(self, valuation: Valuation, outages: Outages, mers: pd.DataFrame, owned: Array) -> PlayedFleets:
+    def play(self, valuation: Valuation, outages: ResolvedScenarios, mers: pd.DataFrame, owned: Array) -> PlayedFleets:
         feeder = valuation.model.feeder
         return play_fleets(self.net, feeder, outages, mers, owned, repair_h=self.repair_h, seed=self.seed)
 
@@ -61,23 +61,25 @@ class PlayedValuation(Valuation):
     def staged_at(self, nodes: Array) -> Valuation:
         return replace(self, sites=nodes)
 
-    def _losses(self, outages: Outages, units: Sequence[Offer], owned: Array, _: Any) -> Losses:
+    def _losses(self, outages: ResolvedScenarios, units: Sequence[Offer], owned: Array, _: Any) -> Losses:
         nodes = np.full(len(units), self.depot) if self.sites is None else self.sites
         played = self.repairs.play(self, outages, _as_mers(units, self.model.feeder.bus[nodes]), owned)
         return Losses(played.weighted_mwh, played.critical_mwh, played.customer_hours)
 
-    def work_per_outage(self, outages: Outages, units: Sequence[Offer]) -> float:
+    def work_per_outage(self, outages: ResolvedScenarios, units: Sequence[Offer]) -> float:
         repairs = np.unpackbits(outages.bits[:_PILOT_STORMS]).sum() / len(outages.bits[:_PILOT_STORMS])
         playing = _WORK_PER_STORM + _WORK_PER_REPAIR_AND_NODE * repairs * self.model.feeder.n_nodes
         return super().work_per_outage(outages, units) + playing
 
 
-def with_repairs(valuation: Valuation, repairs: Repairs, outages: Outages) -> tuple[PlayedValuation, list[str]]:
+def with_repairs(
+    valuation: Valuation, repairs: Repairs, outages: ResolvedScenarios
+) -> tuple[PlayedValuation, list[str]]:
     """Return a valuation by played storms, with notes. Its ``outage_h`` is what a cut-off MW waits on average."""
     pilot = outages.first(_PILOT_STORMS)
     no_fleet = np.zeros((0, 0), bool)
     played = repairs.play(valuation, pilot, _as_mers([], np.zeros(0, np.int64)), no_fleet)
-    cut_off_mw = pilot.chance @ valuation.value(pilot, [], no_fleet).delivered.weighted_mw[:, 0]
-    outage_h = float(pilot.chance @ played.weighted_mwh[:, 0] / cut_off_mw) if cut_off_mw else 0.0
+    cut_off_mw = pilot.probability @ valuation.value(pilot, [], no_fleet).delivered.weighted_mw[:, 0]
+    outage_h = float(pilot.probability @ played.weighted_mwh[:, 0] / cut_off_mw) if cut_off_mw else 0.0
     fields: dict[str, Any] = vars(valuation) | {"outage_h": outage_h or valuation.outage_h}
     return PlayedValuation(**fields, repairs=repairs), played.notes

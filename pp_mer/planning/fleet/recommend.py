@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from pp_mer.errors import InputError
-from pp_mer.operation.expectation import Outages
+from pp_mer.hazard.scenarios import ResolvedScenarios
 from pp_mer.planning.fleet.catalogue import Offer, covering, made_to_size
 from pp_mer.planning.fleet.run import FleetStudy
 from pp_mer.planning.fleet.search import Choice, Counts
@@ -33,7 +33,9 @@ def _covering_counts(offers: Sequence[Offer], sizes_mw: Sequence[float]) -> Coun
     return tuple(counts)
 
 
-def _divide(study: FleetStudy, seen: Outages, offers: Sequence[Offer], total_mw: float, numbers: range) -> Proposal:
+def _divide(
+    study: FleetStudy, seen: ResolvedScenarios, offers: Sequence[Offer], total_mw: float, numbers: range
+) -> Proposal:
     """Divide a total into the number of equal units that nets most."""
     nets = {}
     for n in numbers:
@@ -51,7 +53,7 @@ def _divide(study: FleetStudy, seen: Outages, offers: Sequence[Offer], total_mw:
 
 def from_catalogue(
     study: FleetStudy,
-    seen: Outages,
+    seen: ResolvedScenarios,
     offers: Sequence[Offer],
     n_mers: int | None,
     total_mw: float | None,

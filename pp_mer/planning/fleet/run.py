@@ -16,19 +16,19 @@ from pp_mer.errors import InputError
 from pp_mer.feeder.view import Feeder, read_feeder
 from pp_mer.hazard.flood import flood_notes
 from pp_mer.hazard.sampling import given_or_sampled
-from pp_mer.hazard.scenarios import Scenarios, resolve
+from pp_mer.hazard.scenarios import ResolvedScenarios, Scenarios, resolve
 from pp_mer.operation.arguments import at_distribution_voltage, read_stations
-from pp_mer.operation.expectation import Outages
 from pp_mer.operation.model import read_model
 from pp_mer.planning.economics import ValueOfLostLoad, voll_at
 from pp_mer.planning.fleet.appraisal import Appraisal, appraise, find_sites
 from pp_mer.planning.fleet.catalogue import Offer, read_catalogue
 from pp_mer.planning.fleet.played import Repairs, with_repairs
 from pp_mer.planning.fleet.search import Choice, Counts, FleetSearch
+from pp_mer.planning.fleet.staging import Staging
 from pp_mer.planning.fleet.valuation import Valuation
 from pp_mer.planning.sites import read_depot, read_sites
 from pp_mer.roads.routing import NO_ROADS, Router
-from pp_mer.tables.access import has_rows, store_results
+from pp_mer.tables.access import store_results
 from pp_mer.tables.checks import table
 from pp_mer.tables.schema import MER_TYPES
 
@@ -45,12 +45,13 @@ class FleetStudy:
     net: Net
     valuation: Valuation
     power_flow: PowerFlow
+    router: Router
     sites: Array  # the nodes at which units may wait
     budget: float
     voll_per_mwh: ValueOfLostLoad
     notes: list[str]
 
-    def with_crews(self, outages: Outages, repair_h: Any, seed: int) -> "FleetStudy":
+    def with_crews(self, outages: ResolvedScenarios, repair_h: Any, seed: int) -> "FleetStudy":
         """Value fleets by playing storms to the last repair, if the net has crews."""
         if table(self.net, "crew").empty:
             if repair_h is not None:
@@ -60,13 +61,17 @@ class FleetStudy:
         played = replace(played, voll_per_mwh=voll_at(self.voll_per_mwh, played.outage_h))
         return replace(self, valuation=played, notes=[*self.notes, *notes])
 
-    def for_choice(self, outages: Outages) -> Outages:
+    def for_choice(self, outages: ResolvedScenarios) -> ResolvedScenarios:
         """Take as many of these outages as a choice can afford."""
         affordable = _CHOICE_WORK / self.valuation.work_per_outage(outages, [])
         return outages.first(np.clip(affordable, _FEWEST_FOR_CHOICE, MOST_FOR_CHOICE))
 
     def choose(
-        self, outages: Outages, offers: Sequence[Offer], n_equal: int | None = None, rivals: Sequence[Counts] = ()
+        self,
+        outages: ResolvedScenarios,
+        offers: Sequence[Offer],
+        n_equal: int | None = None,
+        rivals: Sequence[Counts] = (),
     ) -> Choice:
         """Find the best fleet; see ``FleetSearch``."""
         choice = FleetSearch(self.valuation, outages, offers, self.budget, n_equal).run(rivals)
@@ -74,10 +79,14 @@ class FleetStudy:
             raise InputError(f"The budget and max_units allow no {n_equal} equal units. Raise them, or lower n_mers.")
         return choice
 
-    def appraise(self, units: Sequence[Offer], seen: Outages, unseen: Outages) -> Appraisal:
-        """Stage a fleet for the outages ``seen``, and value it on those ``unseen``."""
-        staging = find_sites(self.net, self.valuation, units, seen, self.sites)
-        return appraise(self.net, self.valuation, units, staging, unseen)
+    def appraise(
+        self, units: Sequence[Offer], seen: ResolvedScenarios, unseen: ResolvedScenarios, staging: Staging | None = None
+    ) -> Appraisal:
+        """Stage a fleet for the outages ``seen``, unless it has its ``staging``, and value it on those ``unseen``."""
+        work = self.valuation.work_per_outage(unseen, units)
+        if staging is None:
+            staging = find_sites(self.net, self.router, self.valuation, units, seen, self.sites, work)
+        return appraise(self.net, self.valuation, units, staging, unseen, work)
 
     def store(self, net: Net, appraisal: Appraisal, choice: Choice | None, notes: list[str]) -> Summary:
         """Put a fleet's tables on a net. Without a ``choice``, the fleet was given."""
@@ -128,22 +137,23 @@ def prepare(
     most = np.inf if budget is None else number("budget", budget)
     voll = voll_at(voll_per_mwh, hours)
     start, depot_notes = read_depot(net, feeder, depot)
-    sites, _, site_notes = read_sites(net, feeder, Router(net), candidates, start)
+    router = Router(net)
+    sites, _, site_notes = read_sites(net, feeder, router, candidates, start)
     suitable = at_distribution_voltage(net, feeder)[sites]
     if candidates is None and suitable.any():
         sites = sites[suitable]
     model, power_flow, limit_notes = read_model(net, feeder)
-    stations, _ = read_stations(net, feeder, [start] * len(MER_TYPES), MER_TYPES)
+    stations, _ = read_stations(net, feeder, router, [start] * len(MER_TYPES), MER_TYPES)
     notes = [*feeder.notes, *limit_notes, *flood_notes(net), *depot_notes, *site_notes, *_generation_notes(feeder)]
-    if not has_rows(net, "road_edge"):
+    if not router.on_roads:
         notes.append(NO_ROADS)
     if not stations.open_to.any():
         notes.append("No road leads from the depot to a station in service, so no MER can connect.")
     valuation = Valuation(model, stations, start, storms, hours, voll)
-    return FleetStudy(net, valuation, power_flow, sites, most, voll_per_mwh, notes)
+    return FleetStudy(net, valuation, power_flow, router, sites, most, voll_per_mwh, notes)
 
 
-def _split(study: FleetStudy, outages: Outages) -> tuple[Outages, Outages, list[str]]:
+def _split(study: FleetStudy, outages: ResolvedScenarios) -> tuple[ResolvedScenarios, ResolvedScenarios, list[str]]:
     """Return the outages for the choice and those for the figures."""
     count = len(outages.bits)
     if not outages.is_sample or count < _FEWEST_TO_SPLIT:
@@ -216,7 +226,7 @@ def run_fleet_sizing(
     """
     feeder = read_feeder(net)
     study = prepare(net, feeder, candidates, depot, storms_per_year, budget, voll_per_mwh, outage_h)
-    outages = Outages(*resolve(net, feeder, given_or_sampled(net, scenarios)))
+    outages = resolve(net, feeder, given_or_sampled(net, scenarios))
     study = study.with_crews(outages, repair_h, seed=0)
     offers, notes = read_catalogue(net, study.valuation.outage_h)
     with reporting(progress) as report:
@@ -225,7 +235,7 @@ def run_fleet_sizing(
             seen, unseen, split_notes = _split(study, outages)
             notes += split_notes
         else:
-            seen, unseen = study.for_choice(outages), Outages(*resolve(net, feeder, fresh_scenarios))
+            seen, unseen = study.for_choice(outages), resolve(net, feeder, fresh_scenarios)
         choice = study.choose(seen, offers)
         report("Valuing the fleet", 0.6)
         appraisal = study.appraise(choice.units, seen, unseen)

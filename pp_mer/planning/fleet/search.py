@@ -13,7 +13,7 @@ import numpy as np
 
 from pp_mer.common.arguments import LIMITS
 from pp_mer.common.types import Array
-from pp_mer.operation.expectation import Outages
+from pp_mer.hazard.scenarios import ResolvedScenarios
 from pp_mer.planning.fleet.catalogue import Offer
 from pp_mer.planning.fleet.valuation import Estimate, Valuation
 
@@ -44,7 +44,7 @@ class FleetSearch:
     def __init__(
         self,
         valuation: Valuation,
-        outages: Outages,
+        outages: ResolvedScenarios,
         offers: Sequence[Offer],
         budget: float = np.inf,
         n_equal: int | None = None,
@@ -97,7 +97,7 @@ class FleetSearch:
         return self._estimated[counts]
 
     def _estimated_benefit(self, counts: Counts) -> float:
-        return float(self._outages.chance @ self._estimated_by_outage(counts))
+        return float(self._outages.probability @ self._estimated_by_outage(counts))
 
     def _estimated_net(self, counts: Counts) -> float:
         return self._calibration * self._estimated_benefit(counts) - float(self._cost @ counts)
@@ -136,9 +136,9 @@ class FleetSearch:
         most = np.max(fleets, axis=0)
         owned = np.array([np.concatenate([np.arange(n) < count for n, count in zip(most, fleet)]) for fleet in fleets])
         by_outage = self._valuation.value(self._ranking, self._units(tuple(most)), owned).benefit
-        for fleet, benefit in zip(fleets, self._ranking.chance @ by_outage):
+        for fleet, benefit in zip(fleets, self._ranking.probability @ by_outage):
             if self._ranking is not self._outages:
-                on_ranking = self._ranking.chance @ self._estimated_by_outage(fleet)[: len(self._ranking.bits)]
+                on_ranking = self._ranking.probability @ self._estimated_by_outage(fleet)[: len(self._ranking.bits)]
                 benefit += self._calibration * (self._estimated_benefit(fleet) - on_ranking)
             self._valued[fleet] = float(benefit - self._cost @ fleet)
         self._affordable -= len(fleets)
@@ -214,7 +214,7 @@ class FleetSearch:
         left = list(units)
         while left:
             kinds = list(dict.fromkeys(left))
-            nets = [self._outages.chance @ self._estimate.benefit([*ordered, k]) - k.cost_per_year for k in kinds]
+            nets = [self._outages.probability @ self._estimate.benefit([*ordered, k]) - k.cost_per_year for k in kinds]
             ordered.append(kinds[int(np.argmax(nets))])
             left.remove(ordered[-1])
         return ordered

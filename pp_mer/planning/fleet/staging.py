@@ -38,7 +38,7 @@ def _match(hours: Array, sites: Array, wanted: Array) -> Array:
 
 
 def stage(
-    net: Net, units: Sequence[Offer], destinations: Array, chance: Array, candidates: Array, depot: int
+    net: Net, router: Router, units: Sequence[Offer], destinations: Array, chance: Array, candidates: Array, depot: int
 ) -> Staging:
     """Choose a site among the nodes ``candidates`` for each unit, at distinct buses if there are enough.
 
@@ -50,7 +50,6 @@ def stage(
     starts = np.append(_shortlist(candidates, destinations), depot)
     ends, wanted = np.unique(np.append(destinations, NONE), return_inverse=True)  # the first stands for staying put
     wanted = wanted[:-1].reshape(destinations.shape)
-    router = Router(net)
     hours = {}
     for kind in {offer.type for offer in units}:
         driven = np.minimum(travel_hours(net, router, starts, ends[1:], kind), _NO_WAY_H)

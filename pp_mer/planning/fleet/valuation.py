@@ -7,8 +7,9 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from pp_mer.common.types import Array
+from pp_mer.hazard.scenarios import ResolvedScenarios
 from pp_mer.operation import records
-from pp_mer.operation.expectation import Outages, deliver, list_needs
+from pp_mer.operation.expectation import deliver, list_needs
 from pp_mer.operation.model import Delivered, DeliveryModel, Fleet, Stations
 from pp_mer.operation.needs import estimate_gains
 from pp_mer.planning.fleet.catalogue import Offer
@@ -49,7 +50,7 @@ class Valuation:
         """Let the units wait at these nodes. That changes nothing here, since the drive takes no time."""
         return self
 
-    def _losses(self, outages: Outages, units: Sequence[Offer], owned: Array, delivered: Delivered) -> Losses:
+    def _losses(self, outages: ResolvedScenarios, units: Sequence[Offer], owned: Array, delivered: Delivered) -> Losses:
         return Losses(self.outage_h * delivered.weighted_mw, self.outage_h * delivered.critical_mw)
 
     def fleet(self, units: Sequence[Offer]) -> Fleet:
@@ -57,7 +58,7 @@ class Valuation:
         sources = [offer.unit(number, self.depot) for number, offer in enumerate(units)]
         return Fleet(sources, self.stations, [MER_TYPES.index(offer.type) for offer in units])
 
-    def value(self, outages: Outages, units: Sequence[Offer], owned: Array) -> Valued:
+    def value(self, outages: ResolvedScenarios, units: Sequence[Offer], owned: Array) -> Valued:
         """Value the fleets whose ``units`` are marked in the rows of ``owned``."""
         with_none = np.vstack([np.zeros((1, len(units)), bool), owned])
         delivered = deliver(self.model, outages, self.fleet(units), with_none)
@@ -69,13 +70,13 @@ class Valuation:
         fuel = sizes @ np.array([offer.running_cost_per_mwh for offer in units]) / np.maximum(sizes.sum(axis=1), 1e-300)
         return Valued(delivered, losses, self.storms_per_year * (self.voll_per_mwh * weighted_gain - fuel * plain_gain))
 
-    def expected_benefit(self, outages: Outages, units: Sequence[Offer]) -> float:
+    def expected_benefit(self, outages: ResolvedScenarios, units: Sequence[Offer]) -> float:
         """Return the yearly benefit of one fleet."""
-        return float(outages.chance @ self.value(outages, units, np.ones((1, len(units)), bool)).benefit[:, 0])
+        return float(outages.probability @ self.value(outages, units, np.ones((1, len(units)), bool)).benefit[:, 0])
 
-    def work_per_outage(self, outages: Outages, units: Sequence[Offer]) -> float:
+    def work_per_outage(self, outages: ResolvedScenarios, units: Sequence[Offer]) -> float:
         """Measure the effort of one outage with one fleet. Repeated outages are operated once, so they are cheap."""
-        pilot = outages.take(np.flatnonzero(outages.chance)[:_PILOT_OUTAGES])
+        pilot = outages.take(np.flatnonzero(outages.probability)[:_PILOT_OUTAGES])
         return max(deliver(self.model, pilot, self.fleet(units)).work / len(pilot.bits), 1.0)
 
 
@@ -85,10 +86,10 @@ class Estimate:
     It takes microseconds an outage, since nothing is switched or solved again.
     """
 
-    def __init__(self, valuation: Valuation, outages: Outages) -> None:
+    def __init__(self, valuation: Valuation, outages: ResolvedScenarios) -> None:
         self._needs, counts, self.elc_mw = list_needs(valuation.model, outages, valuation.fleet([]))
         self._first = np.append(0, np.cumsum(counts))
-        self._chance = outages.chance
+        self._chance = outages.probability
         self._per_mw = valuation.storms_per_year * valuation.outage_h * valuation.voll_per_mwh
         self._weight_unit = valuation.model.loads.weight_unit
 

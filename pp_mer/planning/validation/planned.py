@@ -12,7 +12,7 @@ from pp_mer.common.types import Array
 from pp_mer.feeder.injections import Unit
 from pp_mer.feeder.outages import contract, outcome
 from pp_mer.feeder.view import Feeder
-from pp_mer.operation.expectation import Outages
+from pp_mer.hazard.scenarios import ResolvedScenarios
 from pp_mer.operation.model import DeliveryModel, Fleet
 from pp_mer.planning.validation.delivered import DeliveredIslands
 from pp_mer.planning.validation.judge import Checked, Judge, Occurrences, Verdict, judge
@@ -145,7 +145,7 @@ def _shed_in_scenario(islands: list[Island], holds: Array, served_mw: Array) -> 
     return np.where(holds, 0.0, lost_mw)
 
 
-def check_planned(judge: Judge, model: DeliveryModel, fleet: Fleet, outages: Outages) -> Checked:
+def check_planned(judge: Judge, model: DeliveryModel, fleet: Fleet, outages: ResolvedScenarios) -> Checked:
     """Judge the islands as planned. Where one fails, the delivered model says what it can serve instead."""
     feeder = model.feeder
     islands, occurs = _live_islands(feeder, outages.breaks, outages.bits, list(fleet.units))
@@ -160,10 +160,10 @@ def check_planned(judge: Judge, model: DeliveryModel, fleet: Fleet, outages: Out
         present = occurs.island[occurs.scenario == scenario]
         served_mw, fails = instead.confirmed(position)
         shed_mw = _shed_in_scenario([islands[i] for i in present], holds[present], served_mw)
-        expected_shed_mw[present] += outages.chance[scenario] * shed_mw
+        expected_shed_mw[present] += outages.probability[scenario] * shed_mw
         holds_after[present] &= holds[present] | [not fails[islands[i].nodes].any() for i in present]
 
-    chance = np.bincount(occurs.island, outages.chance[occurs.scenario], len(islands))
+    chance = np.bincount(occurs.island, outages.probability[occurs.scenario], len(islands))
     places = pd.DataFrame(
         {
             "supply": np.array(["grid" if island.grids else "microgrid" for island in islands], object),

@@ -13,9 +13,9 @@ from pp_mer.common.types import Array, Net, Progress
 from pp_mer.errors import InputError
 from pp_mer.feeder.supply import curtail
 from pp_mer.feeder.view import read_feeder
-from pp_mer.hazard.scenarios import Scenarios, resolve
+from pp_mer.hazard.scenarios import ResolvedScenarios, Scenarios, resolve
 from pp_mer.operation.arguments import read_fleet
-from pp_mer.operation.expectation import Outages, deliver
+from pp_mer.operation.expectation import deliver
 from pp_mer.operation.model import DeliveryModel, Fleet, read_model
 from pp_mer.planning.curtailment import MODELS, read_mers
 from pp_mer.planning.validation.delivered import DeliveredIslands
@@ -44,7 +44,7 @@ def check_sample(
     judge: Judge,
     delivery: DeliveryModel,
     fleet: Fleet,
-    outages: Outages,
+    outages: ResolvedScenarios,
     model: str,
     elc_mw: float,
     max_scenarios: int | None = None,
@@ -54,8 +54,8 @@ def check_sample(
     if max_scenarios is None:
         affordable = _BUS_BUDGET // len(delivery.feeder.bus)
         max_scenarios = int(np.clip(affordable, _FEWEST_SCENARIOS[model], _MOST_SCENARIOS))
-    rows, weights = _sample(outages.chance, max_scenarios, seed)
-    sample = Outages(outages.breaks, outages.bits[rows], weights)
+    rows, weights = _sample(outages.probability, max_scenarios, seed)
+    sample = ResolvedScenarios(outages.breaks, outages.bits[rows], weights)
     if model == "delivered":
         table, occurs = DeliveredIslands(judge, delivery, fleet, sample.breaks, sample.bits).checked()
     else:
@@ -141,7 +141,7 @@ def validate_islands(
         max_scenarios = whole("max_scenarios", max_scenarios)
     seed = whole("seed", seed, low=0)
     feeder = read_feeder(net, isolation=isolation, ties=ties)
-    outages = Outages(*resolve(net, feeder, scenarios))
+    outages = resolve(net, feeder, scenarios)
     fleet = read_fleet(net, feeder, mers, moved)
     delivery, power_flow, limit_notes = read_model(net, feeder)
     if model == "delivered":
@@ -150,6 +150,6 @@ def validate_islands(
         losses_mw = curtail(feeder, *outages, *read_mers(feeder, mers)).weighted_mw
     with reporting(progress) as report:
         judge = Judge(power_flow, delivery.limits, n_jobs, report)
-        elc_mw = float(outages.chance @ losses_mw)
+        elc_mw = float(outages.probability @ losses_mw)
         checked = check_sample(judge, delivery, fleet, outages, model, elc_mw, max_scenarios, seed)
     return Summary(**{**checked, "notes": [*feeder.notes, *limit_notes, *checked.notes]})
