@@ -16,7 +16,7 @@ from pp_mer.errors import InputError
 from pp_mer.report.drawing import Drawing, draw
 from pp_mer.report.runs import RUNS
 from pp_mer.report.runs.base import RunReport
-from pp_mer.report.scene import FLOODED_ROAD, MARK_STYLES, Scene, water_shades
+from pp_mer.report.scene import FLOODED_ROAD, MARK_STYLES, Scene, place_labels, water_shades
 from pp_mer.tables.access import check_format, has_rows, names
 
 # In the SVG's own units.
@@ -59,18 +59,24 @@ class _Viewport:
         return length_km, round(length_km * self.scale)
 
 
-def _frame(caption: str, scene: Scene, viewport: _Viewport, line_kinds: list[str]) -> dict[str, Any]:
+def _frame(caption: str, scene: Scene, drawing: Drawing, viewport: _Viewport, line_kinds: list[str]) -> dict[str, Any]:
     """Pack a scene for the page's script."""
     digit_of_kind = {kind: np.base_repr(number, 36) for number, kind in enumerate(line_kinds)}
     marks = []
     for mark in scene.marks:
         x, y = viewport.project(np.array([mark.x, mark.y])).tolist()
-        marks.append((mark.kind, x, y, mark.label, mark.tip))
+        tip = mark.tip if mark.label in ("", mark.tip) else f"{mark.tip} ({mark.label})"
+        marks.append((mark.kind, x, y, tip))
+    labels = []
+    for label in place_labels(scene.marks, drawing):
+        x, y = viewport.project(np.array([label.x, label.y])).tolist()
+        labels.append((x, y, label.text, label.above))
     return {
         "caption": caption,
         "lines": "".join(digit_of_kind[kind] for kind in scene.line_kinds),  # one digit a line keeps large nets small
         "routes": viewport.path(scene.routes),
         "marks": marks,
+        "labels": labels,
     }
 
 
@@ -92,7 +98,7 @@ def _map(net: Net, report: RunReport) -> dict[str, Any]:
     scenes = [scene for _, scene in captioned]
     viewport = _Viewport(drawing, scenes)
     line_styles = {kind: style for scene in scenes for kind, style in scene.line_styles.items()}
-    frames = [_frame(caption, scene, viewport, list(line_styles)) for caption, scene in captioned]
+    frames = [_frame(caption, scene, drawing, viewport, list(line_styles)) for caption, scene in captioned]
     line_paths = [viewport.path([line]) for line in drawing.lines]
     line_width = np.clip(22 / max(len(drawing.lines), 1) ** 0.4, 0.7, 3.5)  # the more lines, the thinner
     shown = _kinds_shown(scenes)

@@ -8,7 +8,7 @@ from matplotlib.patches import PathPatch
 from matplotlib.path import Path
 
 from pp_mer.report.drawing import Drawing
-from pp_mer.report.scene import FLOODED_ROAD, MARK_STYLES, Mark, Scene, water_shades
+from pp_mer.report.scene import FLOODED_ROAD, MARK_STYLES, Scene, place_labels, water_shades
 from pp_mer.report.style import INK, canvas, legend, literal
 
 _ROAD_COLOUR = "#E4E0D8"
@@ -90,15 +90,12 @@ def _paint_marks(axes: Axes, drawing: Drawing, scene: Scene) -> None:
             )
 
 
-def _label_marks(axes: Axes, marks: list[Mark]) -> None:
-    """Write the labels from west to east, above and below by turns, so that neighbours do not overlap."""
-    labelled = [mark for mark in marks if mark.label]
-    labelled.sort(key=lambda mark: mark.x)
-    for position, mark in enumerate(labelled):
+def _paint_labels(axes: Axes, drawing: Drawing, scene: Scene) -> None:
+    for label in place_labels(scene.marks, drawing):
         axes.annotate(
-            literal(mark.label),
-            xy=(mark.x, mark.y),
-            xytext=(0, -16 if position % 2 else 9),
+            literal(label.text),
+            xy=(label.x, label.y),
+            xytext=(0, 9 if label.above else -16),
             textcoords="offset points",
             ha="center",
             fontsize=8,
@@ -112,7 +109,7 @@ def paint(title: str, drawing: Drawing, scene: Scene) -> Figure:
     _paint_background(axes, drawing)
     _paint_lines(axes, drawing, scene)
     _paint_marks(axes, drawing, scene)
-    _label_marks(axes, scene.marks)
+    _paint_labels(axes, drawing, scene)
     axes.set_aspect("equal", adjustable="datalim")
     axes.margins(0.07)
     axes.autoscale_view()

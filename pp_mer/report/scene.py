@@ -1,9 +1,12 @@
 """What a map shows, apart from how it is drawn. The figures and the page's map both draw from here."""
 
+from collections import Counter
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
+from scipy.sparse.csgraph import connected_components
 
 from pp_mer.common.types import Array, Net
 from pp_mer.report.drawing import Drawing
@@ -11,6 +14,10 @@ from pp_mer.report.style import BLUE, GREEN, GREY, INK, ORANGE, PURPLE, RED
 from pp_mer.tables.access import has_rows, names
 
 _MOST_CRITICAL_SHARE = 0.8  # where nearly every load is critical, their marks would only hide the lines
+# The room that a label takes, as shares of the map's width. The height includes the label's distance from its mark.
+_LETTER_WIDTH = 0.008
+_LABEL_HEIGHT = 0.04
+_MAP_ASPECT = 1.4  # width over height: a taller net is drawn smaller
 
 
 class LineStyle(NamedTuple):
@@ -69,6 +76,15 @@ class Mark(NamedTuple):
     tip: str = ""  # shown on hovering
 
 
+class Label(NamedTuple):
+    """Words above or below a point."""
+
+    x: float
+    y: float
+    text: str
+    above: bool = True
+
+
 class Scene(NamedTuple):
     """One state of the net."""
 
@@ -81,6 +97,35 @@ class Scene(NamedTuple):
 def kw_labels(ratings_mw: Iterable[float]) -> list[str]:
     """Write ratings as labels for marks, all in kW so that they compare at a glance."""
     return [f"{1000 * p_mw:,.0f} kW" for p_mw in ratings_mw]
+
+
+def _crowds(marks: list[Mark], drawing: Drawing) -> list[list[Mark]]:
+    """Group the marks whose labels would cover each other, or each other's symbols."""
+    width, height = np.ptp(drawing.bus.to_numpy(), axis=0)
+    map_width = max(width, _MAP_ASPECT * height)
+    x = np.array([mark.x for mark in marks])
+    y = np.array([mark.y for mark in marks])
+    half_width = np.array([len(mark.label) for mark in marks]) * _LETTER_WIDTH * map_width / 2
+    same_column = np.abs(x[:, None] - x) <= half_width[:, None] + half_width
+    same_row = np.abs(y[:, None] - y) <= _LABEL_HEIGHT * map_width
+    count, crowd_of_mark = connected_components(same_column & same_row, directed=False)
+    return [[mark for mark, its in zip(marks, crowd_of_mark) if its == crowd] for crowd in range(count)]
+
+
+def place_labels(marks: list[Mark], drawing: Drawing) -> list[Label]:
+    """Put each label above its mark. Of two neighbours, the southern one's goes below; a larger crowd shares one."""
+    west_to_east = sorted((mark for mark in marks if mark.label), key=lambda mark: mark.x)
+    labels = []
+    for crowd in _crowds(west_to_east, drawing):
+        northern, *others = sorted(crowd, key=lambda mark: -mark.y)
+        if len(others) < 2:
+            labels.append(Label(northern.x, northern.y, northern.label))
+            labels += [Label(mark.x, mark.y, mark.label, above=False) for mark in others]
+        else:
+            counts = Counter(mark.label for mark in crowd)
+            text = ", ".join(words if count == 1 else f"{count} × {words}" for words, count in counts.items())
+            labels.append(Label((crowd[0].x + crowd[-1].x) / 2, northern.y, text))
+    return labels
 
 
 def bus_marks(net: Net, drawing: Drawing, kind: str, buses: object, labels: list[str] | None = None) -> list[Mark]:
