@@ -80,8 +80,10 @@ def _print_account(net: Net, run: str, out: Path) -> None:
     console = plain_console()
     advice, *reasons = account.recommendation
     console.print(advice, style="bold")
-    console.print("\n".join(reasons), end="\n\n")
-    _print_table(console, account.table)
+    console.print("\n".join(reasons))
+    if not account.table.empty:
+        console.print()
+        _print_table(console, account.table)
     for title, frame in account.more_tables:
         console.print(f"\n{title}", style="bold")
         _print_table(console, frame)

@@ -22,6 +22,12 @@ def test_a_catalogue_is_bought_from_within_a_budget(folder):
     assert {"frontier.png", "methods.png", "fleet_sizing.csv"} < {file.name for file in folder.glob("pp_mer_results/*")}
 
 
+def test_the_advice_to_buy_nothing_has_no_table_of_units(folder):
+    printed = run("study net.json --wind 80 --scenarios 10 --voll 1")
+    page = (folder / "pp_mer_results" / "study.html").read_text(encoding="utf-8")
+    assert "Buy nothing" in printed and "Park at" not in printed + page
+
+
 def test_a_fleet_file_is_staged_and_excludes_buying(folder):
     (folder / "fleet.csv").write_text("name,bus,max_p_kw\nOld diesel,0,1000\nVan,0,100\n")
     summary = run("study net.json --wind 80 --scenarios 10 --fleet fleet.csv --json")

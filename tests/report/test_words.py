@@ -78,6 +78,17 @@ def test_the_first_screen_says_what_to_buy_where_to_park_it_and_what_it_gains():
         "Checked in AC on 10 storms: every one holds.",
     ]
     assert account.table["Park at"].tolist() == ["High Street"]
+    assert "Such a storm comes once in 5 years (--storms-per-year)." in account.assumptions
+
+
+def test_a_last_unit_that_does_not_pay_is_pointed_out():
+    net = chain([0.09, 0.9], ohm=0.001)
+    pm.create_mer_type(net, "Trailer", 0.5, 70_000)
+    pm.run_study(net, 80.0, n_scenarios=10, n_mers=2)
+    # The second trailer feeds the other 400 kW of the larger load: 0.4 MW × 72 h × 10,000 × 0.2 = 57,600 a year.
+    assert net.res_fleet_sizing.annual_benefit.diff().iloc[-1] == pytest.approx(57_600, rel=1e-3)
+    assert "in doubt" not in told(net, "study", worthwhile=False)  # the advice has said more already
+    assert "it costs 12,400 a year more than it saves" in told(net, "study", worthwhile=True)
 
 
 @pytest.mark.parametrize(

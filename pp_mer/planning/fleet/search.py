@@ -226,10 +226,12 @@ class FleetSearch:
             return None
         start = self._climb(equal[0], self._neighbours)
         self._plan_effort(start)
-        # The estimate knows nothing of what a MER's Mvar and shorter paths save. One unit of each offer that it
-        # rejects shows whether that matters.
-        singles = [self._changed(self._none, (k, 1)) for k in range(len(self._offers))] if start == self._none else []
-        self._value(filter(self._allowed, [start, *(equal if self._n_equal else equal[:3]), *singles, *rivals]))
+        self._value(filter(self._allowed, [start, *(equal if self._n_equal else equal[:3]), *rivals]))
+        if self._none in (start, self._best()[0]):
+            # The estimate knows nothing of what a MER's Mvar and shorter paths save. So nothing is advised only
+            # after one unit of each offer has been valued.
+            singles = [self._changed(self._none, (k, 1)) for k in range(len(self._offers))]
+            self._value(filter(self._allowed, singles))
         self._improve()
         bounded = self._valuation.bounded
         exhaustive = bool(self._n_equal) or (bounded and self._exhaust())

@@ -38,7 +38,7 @@ def frontier(net: Net) -> Figure:
     right.set(ylabel="Money a year")
     right.yaxis.set_major_formatter(EngFormatter())
     for axes in (left, right):
-        axes.set_xlabel("Units, in the order listed")
+        axes.set_xlabel("Number of units")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     legend(figure, columns=5)
     return figure

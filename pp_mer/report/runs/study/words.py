@@ -70,6 +70,19 @@ def _gain(summary: Summary) -> str:
     )
 
 
+def _last_unit(net: Net, summary: Summary) -> list[str]:
+    """Point out a last unit that does not pay, as may happen since the choice saw other storms than the figures."""
+    if summary.method != "catalogue" or len(summary.fleet) < 2 or not summary.worthwhile:
+        return []
+    without_it, with_it = net.res_fleet_sizing["annual_net_benefit"].iloc[-2:]
+    if with_it >= without_it:
+        return []
+    return [
+        "The last unit is in doubt: in the storms behind these figures, "
+        f"it costs {money(without_it - with_it)} a year more than it saves."
+    ]
+
+
 def _curtailment(summary: Summary) -> str:
     without = f"{power(summary.curtailed_without_mers_mw)} ({energy(summary.curtailed_without_mers_mwh)})"
     sentence = f"A storm cuts off {without} of critical load on average"
@@ -168,7 +181,7 @@ def _recommendation(net: Net, summary: Summary) -> list[str]:
     if "fleet" not in summary:
         return [*sentences, _ac_check(summary), *_ac_warning(net, summary), *_weights(net)]
     if summary.fleet:
-        sentences.append(_gain(summary))
+        sentences += [_gain(summary), *_last_unit(net, summary)]
     sentences += [_curtailment(summary), _at_risk(net), _ac_check(summary), *_ac_warning(net, summary)]
     return [*sentences, *_proof(summary), *_other_method(net, summary), *_weights(net)]
 
@@ -208,6 +221,12 @@ def _duration(summary: Summary) -> str:
     return f"Each storm is played to the last repair: a cut-off critical load waits {summary.outage_h:.1f} h on average"
 
 
+def _frequency(per_year: float) -> str:
+    if per_year < 1:
+        return f"once in {round(1 / per_year, 2):,g} years"
+    return "once a year" if per_year == 1 else f"{per_year:g} times a year"
+
+
 def _assumptions(net: Net, summary: Summary) -> list[str]:
     voll = summary.voll_per_mwh
     value = "varies with the duration" if voll is None else f"costs {voll:,.0f} per weighted MWh"
@@ -219,7 +238,7 @@ def _assumptions(net: Net, summary: Summary) -> list[str]:
     if method_of(net) == "published":
         sentences.append(f"The published method prices MER energy at {summary.lcoe_per_mwh:,.0f} per MWh.")
     if "fleet" in summary:
-        sentences.append(f"Such a storm comes {summary.storms_per_year:g} times a year (--storms-per-year).")
+        sentences.append(f"Such a storm comes {_frequency(summary.storms_per_year)} (--storms-per-year).")
     if summary.get("fleet") and method_of(net) != "published":
         sentences.append(
             f"After the storm each unit drives to where it serves most: {60 * summary.drive_h:.1f} min on average from "
