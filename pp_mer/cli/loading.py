@@ -1,5 +1,6 @@
-"""From a command's arguments to a net that holds the user's options, tables and roads."""
+"""From a command's arguments to a net that holds the user's options, tables, roads and hazards."""
 
+import logging
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -7,9 +8,12 @@ from typing import Any
 import pp_mer as pm
 from pp_mer.cli.options import FragileLines
 from pp_mer.common.types import Net
+from pp_mer.errors import InputError
 from pp_mer.io.nets import read_net
 from pp_mer.networks import NET_NAMES
 from pp_mer.tables.access import has_rows
+
+logger = logging.getLogger(__name__)
 
 TABLE_OF_OPTION = {
     "critical_loads": "critical_load",
@@ -64,3 +68,45 @@ def ensure_fragility(net: Net, fragile: FragileLines | None) -> None:
     net.pop("fragility", None)
     lines = net.line.index if fragile == "all" else None  # None stands for the overhead lines
     pm.create_fragility(net, lines)
+
+
+def load_flood(net: Net, file: Path | None, unit: str | None) -> None:
+    """Put the user's flood on a net that already has its roads."""
+    if file is None:
+        if unit is not None:
+            raise InputError("--flood-unit is the unit of --flood. Give that too.")
+        return
+    from pp_mer.io.floods import attach_flood  # the GIS libraries are slow to load, and most runs have no flood
+
+    attach_flood(net, file, unit=unit)
+
+
+def load_flood_damage(net: Net, flood: Path | None, unit: str | None) -> None:
+    """Put the user's flood on the net, and add what it drowns to the damage."""
+    load_flood(net, flood, unit)
+    if flood is not None:
+        from pp_mer.io.floods import damage_flooded  # the GIS libraries are slow to load
+
+        for note in damage_flooded(net):
+            logger.warning(note)
+
+
+def _hours(text: str) -> float | tuple[float, ...]:
+    numbers = tuple(float(part) for part in text.split(":"))
+    return numbers[0] if len(numbers) == 1 else numbers
+
+
+def parse_repair_h(text: str | None) -> Any:
+    """Turn ``--repair-h`` into the ``repair_h`` of ``run_recovery``."""
+    if text is None:
+        return None
+    try:
+        if "=" not in text:
+            return _hours(text)
+        pairs = [part.split("=") for part in text.split(",")]
+        return {kind.strip(): _hours(hours) for kind, hours in pairs}
+    except ValueError as error:
+        raise InputError(
+            f"--repair-h is {text!r}. Write hours as 4 or 4.5, a mean and a standard deviation as 4:2, "
+            "or times by kind as line=4:2,trafo=48."
+        ) from error

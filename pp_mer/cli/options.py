@@ -49,6 +49,8 @@ Depots = Annotated[
 ]
 Stations = Annotated[Path | None, Option(help="A table of connection points: bus, and optionally capacity.")]
 TravelTimes = Annotated[Path | None, Option(help="A table with from_bus, to_bus and time_h.")]
+Profiles = Annotated[Path | None, Option(help="A table with time_h and a column of MW for each load.")]
+Facilities = Annotated[Path | None, Option(help="A GIS layer of hospitals and the like, to add as critical loads.")]
 Encoding = Annotated[str | None, Option(help="The tables' code page, if not Unicode or Windows-1252.")]
 
 # The storm, and what it costs
@@ -58,11 +60,25 @@ Fragile = Annotated[
     Option(help="The lines that get the default curve. By default the net's own curves, else overhead."),
 ]
 WindSpeed = Annotated[float | None, Option("--wind", help="Wind speed in m/s. By default the net's, or 38.")]
+Track = Annotated[Path | None, Option(help="A HURDAT2 or ATCF file of one storm, in place of --wind.")]
+TrackError = Annotated[float, Option(help="The uncertainty of the track's position.")]
+WindSigma = Annotated[float, Option(help="The relative uncertainty of the wind speed.")]
+FloodFile = Annotated[Path | None, Option(help="The depth of water above the ground: a raster, or polygons.")]
+FloodUnit = Annotated[str | None, Option(help="The unit of its depths: m, ft, cm or mm. By default the file's, or m.")]
+RepairHours = Annotated[
+    str | None,
+    Option(
+        "--repair-h",
+        help="The hours of work on one damage: 4, or 4:2 for a mean and a standard deviation, or by kind, as in "
+        "overhead=4:2,cable=12,trafo=48,ext_grid=8. By default assumed times.",
+    ),
+]
 Seed = Annotated[int, Option(help="The seed of the scenarios.")]
 Voll = Annotated[float, Option(help="The value of lost load per weighted MWh.")]
 
 # The schedule
 Periods = Annotated[int | None, Option(help="The number of periods.")]
+PeriodHours = Annotated[float | None, Option(help="The hours of a period.")]
 Solver = Annotated[str, Option(help="A Pyomo solver's name.")]
 
 # Output

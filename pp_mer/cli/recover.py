@@ -1,8 +1,7 @@
 """``pp-mer recover``: how long the lights stay out, with and without the fleet."""
 
 from contextlib import nullcontext
-from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import numpy as np
 import pandas as pd
@@ -10,8 +9,7 @@ from typer import Option
 
 import pp_mer as pm
 from pp_mer.cli import options
-from pp_mer.cli.flood import FloodFile, FloodUnit, load_flood
-from pp_mer.cli.loading import ensure_fragility, load_net, table_files
+from pp_mer.cli.loading import ensure_fragility, load_flood, load_net, parse_repair_h, table_files
 from pp_mer.cli.messages import messages
 from pp_mer.cli.output import check_writable, write_and_print
 from pp_mer.common.arguments import number
@@ -19,36 +17,6 @@ from pp_mer.common.parallel import on_cluster
 from pp_mer.common.types import Net
 from pp_mer.errors import InputError
 from pp_mer.tables.access import values
-
-RepairHours = Annotated[
-    str | None,
-    Option(
-        "--repair-h",
-        help="The hours of work on one damage: 4, or 4:2 for a mean and a standard deviation, or by kind, as in "
-        "overhead=4:2,cable=12,trafo=48,ext_grid=8. By default assumed times.",
-    ),
-]
-
-
-def _hours(text: str) -> float | tuple[float, ...]:
-    numbers = tuple(float(part) for part in text.split(":"))
-    return numbers[0] if len(numbers) == 1 else numbers
-
-
-def parse_repair_h(text: str | None) -> Any:
-    """Turn ``--repair-h`` into the ``repair_h`` of ``run_recovery``."""
-    if text is None:
-        return None
-    try:
-        if "=" not in text:
-            return _hours(text)
-        pairs = [part.split("=") for part in text.split(",")]
-        return {kind.strip(): _hours(hours) for kind, hours in pairs}
-    except ValueError as error:
-        raise InputError(
-            f"--repair-h is {text!r}. Write hours as 4 or 4.5, a mean and a standard deviation as 4:2, "
-            "or times by kind as line=4:2,trafo=48."
-        ) from error
 
 
 def _estimate_customers(net: Net, kw_per_customer: float) -> None:
@@ -65,22 +33,22 @@ def recover(
     wind: options.WindSpeed = None,
     fleet: options.Fleet = None,
     crews: options.Crews = None,
-    repair_h: RepairHours = None,
+    repair_h: options.RepairHours = None,
     kw_per_customer: Annotated[
         float | None, Option(help="Estimate the customers of loads that state none, from their demand.")
     ] = None,
     critical_loads: options.CriticalLoads = None,
-    facilities: Annotated[Path | None, Option(help="A GIS layer of hospitals and the like, as critical loads.")] = None,
+    facilities: options.Facilities = None,
     stations: options.Stations = None,
-    profiles: Annotated[Path | None, Option(help="A table with time_h and a column of MW for each load.")] = None,
+    profiles: options.Profiles = None,
     roads: options.Roads = None,
     travel_times: options.TravelTimes = None,
     fragile: options.Fragile = None,
-    track: Annotated[Path | None, Option(help="A HURDAT2 or ATCF file of one storm, in place of --wind.")] = None,
-    track_error_km: Annotated[float, Option(help="The uncertainty of the track's position.")] = 0.0,
-    wind_sigma: Annotated[float, Option(help="The relative uncertainty of the wind speed.")] = 0.0,
-    flood: FloodFile = None,
-    flood_unit: FloodUnit = None,
+    track: options.Track = None,
+    track_error_km: options.TrackError = 0.0,
+    wind_sigma: options.WindSigma = 0.0,
+    flood: options.FloodFile = None,
+    flood_unit: options.FloodUnit = None,
     flood_h: Annotated[float, Option(help="The hours until the water has gone.")] = 24.0,
     scenarios: Annotated[int, Option(help="How many storms to play.")] = 1000,
     seed: options.Seed = 0,

@@ -1,29 +1,21 @@
 """``pp-mer restore``: the plan for one damage."""
 
 import json
-import logging
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Option
 
 import pp_mer as pm
 from pp_mer.cli import options
-from pp_mer.cli.flood import FloodFile, FloodUnit, load_flood
-from pp_mer.cli.loading import load_net, table_files
+from pp_mer.cli.loading import load_flood_damage, load_net, table_files
 from pp_mer.cli.messages import messages
 from pp_mer.cli.output import check_writable, write_and_print
-from pp_mer.common.types import Net
 from pp_mer.errors import InputError
 from pp_mer.io.opendss.origin import is_from_opendss
 from pp_mer.tables.access import has_rows, stored_summary
 
-logger = logging.getLogger(__name__)
-
-PeriodHours = Annotated[float | None, Option(help="The hours of a period.")]
-Profiles = Annotated[Path | None, Option(help="A table with time_h and a column of MW for each load.")]
 OptimizeRepairs = Annotated[bool, Option("--optimize-repairs", help="Choose the repair order, even if one is given.")]
 ReplanFrom = Annotated[
     float | None, Option(help="Keep the plan in NET, a restoration_net.json, until this hour, and plan the rest anew.")
@@ -34,16 +26,6 @@ UnservedGap = Annotated[
 ]
 
 
-def load_flood_damage(net: Net, flood: Path | None, unit: str | None) -> None:
-    """Put the user's flood on the net, and add what it drowns to the damage."""
-    load_flood(net, flood, unit)
-    if flood is not None:
-        from pp_mer.io.floods import damage_flooded  # the GIS libraries are slow to load
-
-        for note in damage_flooded(net):
-            logger.warning(note)
-
-
 def restore(
     source: options.NetName,
     damage: options.Damage = None,
@@ -51,13 +33,13 @@ def restore(
     critical_loads: options.CriticalLoads = None,
     stations: options.Stations = None,
     crews: options.Crews = None,
-    profiles: Profiles = None,
+    profiles: options.Profiles = None,
     roads: options.Roads = None,
     travel_times: options.TravelTimes = None,
-    flood: FloodFile = None,
-    flood_unit: FloodUnit = None,
+    flood: options.FloodFile = None,
+    flood_unit: options.FloodUnit = None,
     periods: options.Periods = None,
-    period_h: PeriodHours = None,
+    period_h: options.PeriodHours = None,
     replan_from_h: ReplanFrom = None,
     optimize_repairs: OptimizeRepairs = False,
     compare: Annotated[bool, Option("--compare", help="Also plan with no action, and with switching only.")] = False,

@@ -8,16 +8,12 @@ from typer import Option
 
 import pp_mer as pm
 from pp_mer.cli import options
-from pp_mer.cli.flood import FloodFile, FloodUnit, load_flood
-from pp_mer.cli.loading import ensure_fragility, load_net, table_files
+from pp_mer.cli.loading import ensure_fragility, load_flood, load_net, parse_repair_h, table_files
 from pp_mer.cli.messages import messages
 from pp_mer.cli.output import check_writable, write_and_print
-from pp_mer.cli.recover import RepairHours, parse_repair_h
 from pp_mer.errors import InputError
 
 Method = StrEnum("Method", ["catalogue", "published", "owned"])
-Track = Annotated[Path | None, Option(help="A HURDAT2 or ATCF file of one storm, in place of --wind.")]
-Facilities = Annotated[Path | None, Option(help="A GIS layer of hospitals and the like, to add as critical loads.")]
 
 
 def study(
@@ -36,12 +32,12 @@ def study(
     stations: options.Stations = None,
     roads: options.Roads = None,
     fragile: options.Fragile = None,
-    track: Track = None,
-    track_error_km: Annotated[float, Option(help="The uncertainty of the track's position.")] = 0.0,
-    wind_sigma: Annotated[float, Option(help="The relative uncertainty of the wind speed.")] = 0.0,
-    flood: FloodFile = None,
-    flood_unit: FloodUnit = None,
-    facilities: Facilities = None,
+    track: options.Track = None,
+    track_error_km: options.TrackError = 0.0,
+    wind_sigma: options.WindSigma = 0.0,
+    flood: options.FloodFile = None,
+    flood_unit: options.FloodUnit = None,
+    facilities: options.Facilities = None,
     scenarios: Annotated[int, Option(help="How many outage scenarios to draw.")] = 10_000,
     seed: options.Seed = 0,
     n_mers: Annotated[int | None, Option(help="Fix the number of MERs, all equal.")] = None,
@@ -50,7 +46,7 @@ def study(
     lcoe: Annotated[float, Option(help="The published method's cost of MER energy per MWh.")] = 600.0,
     outage_h: Annotated[float, Option(help="How long the outage lasts, if there are no crews.")] = 72.0,
     crews: options.Crews = None,
-    repair_h: RepairHours = None,
+    repair_h: options.RepairHours = None,
     isolation: options.Isolation = None,
     ties: options.Ties = None,
     crs: options.Crs = None,

@@ -8,11 +8,9 @@ from typer import Option
 
 import pp_mer as pm
 from pp_mer.cli import options
-from pp_mer.cli.flood import FloodFile, FloodUnit
-from pp_mer.cli.loading import load_net, table_files
+from pp_mer.cli.loading import load_flood_damage, load_net, table_files
 from pp_mer.cli.messages import messages
 from pp_mer.cli.output import check_writable, write_and_print
-from pp_mer.cli.restore import PeriodHours, Profiles, load_flood_damage
 
 PLAN_FAILS = 1  # the exit status
 
@@ -29,13 +27,13 @@ def validate(
     critical_loads: options.CriticalLoads = None,
     stations: options.Stations = None,
     crews: options.Crews = None,
-    profiles: Profiles = None,
+    profiles: options.Profiles = None,
     roads: options.Roads = None,
     travel_times: options.TravelTimes = None,
-    flood: FloodFile = None,
-    flood_unit: FloodUnit = None,
+    flood: options.FloodFile = None,
+    flood_unit: options.FloodUnit = None,
     periods: options.Periods = None,
-    period_h: PeriodHours = None,
+    period_h: options.PeriodHours = None,
     isolation: options.Isolation = None,
     crs: options.Crs = None,
     encoding: options.Encoding = None,
