@@ -13,7 +13,9 @@ from pp_mer.operation.records import Needs
 
 R = TypeVar("R")
 # Tasks depend on the outages alone, so that sums do not depend on the number of workers.
-_TASKS, _SMALLEST_TASK, _LARGEST_TASK = 16, 8, 1000
+_TASKS = 16
+_SMALLEST_TASK = 8
+_LARGEST_TASK = 1000
 
 
 def _distinct(outages: ResolvedScenarios) -> tuple[ResolvedScenarios, Array]:

@@ -46,7 +46,6 @@ class Operated(NamedTuple):
     vm_pu: Array  # by node, in the model's own power flow
     share: Array  # by load of the model: how much of it is served
     mer_node: Array  # by MER, in the fleet's order: where it works, or NONE
-    mer_power: Array  # complex
     holds: bool  # every island keeps its limits
 
 
@@ -137,7 +136,8 @@ class Session:
         self._space: Workspace = workspace(network, sources)
 
     def _run(self, breaks: Array, bits: Array, chance: Array, owned: Array, listed: Needs | None = None) -> Tally:
-        outages, fleets = len(bits), len(owned)
+        outages = len(bits)
+        fleets = len(owned)
         by_source = np.zeros((fleets, len(self._home)), bool)
         by_source[:, self._first_mer :] = owned[:, self._order]
         job = Job(
@@ -197,12 +197,13 @@ class Session:
             vm_pu=np.where(now.node["supply"] == records.DEAD, np.nan, now.node["vm"]),
             share=now.share.copy(),
             mer_node=self._in_fleet_order(tally.site[0]),
-            mer_power=self._in_fleet_order(now.source["power"][self._first_mer :]),
             holds=bool(tally.holds[0, 0]),
         )
 
     def _ac_state(self) -> State:
-        now, loads, feeder = self._space.state, self._network.load, self._model.feeder
+        now = self._space.state
+        loads = self._network.load
+        feeder = self._model.feeder
         live = now.node["supply"] != records.DEAD
         served = loads["power"] * now.share
         p_mw = np.bincount(loads["node"], served.real, len(live))

@@ -34,7 +34,8 @@ def _ranges(owner: Array, n_nodes: int) -> tuple[Array, Array]:
 
 def read_loads(feeder: Feeder, p_mw: Array, q_mvar: Array, rest_weight: float) -> Loads:
     """Split each node's demand into its critical loads and the rest, which weighs ``rest_weight``."""
-    critical, nominal_mw = feeder.critical, feeder.node_demand[0]
+    critical = feeder.critical
+    nominal_mw = feeder.node_demand[0]
     critical_share = critical.p_mw / np.maximum(nominal_mw[critical.node], 1e-300)
     rest_share = 1 - np.bincount(critical.node, critical_share, feeder.n_nodes)
     with_rest = np.flatnonzero((rest_share > 1e-9) & ((p_mw != 0) | (q_mvar != 0)))

@@ -33,7 +33,8 @@ class OperatedNet(Summary):
 
 
 def _bus_table(model: DeliveryModel, operated: Operated) -> pd.DataFrame:
-    feeder, buses = model.feeder, len(model.feeder.bus)
+    feeder = model.feeder
+    buses = len(model.feeder.bus)
     served_mw = np.zeros(feeder.n_nodes)
     served_mw[operated.state.nodes] = operated.state.p_mw
     columns = {
@@ -54,7 +55,8 @@ def _source_table(feeder: Feeder, operated: Operated) -> pd.DataFrame:
 
 
 def _moved_switches(net: Net, plain: Net, to_closed: bool) -> list[int]:
-    before, after = values(net.switch, "closed", True), values(plain.switch, "closed", True)
+    before = values(net.switch, "closed", True)
+    after = values(plain.switch, "closed", True)
     return net.switch.index[(before != after) & (after == to_closed)].tolist()
 
 

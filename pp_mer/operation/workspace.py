@@ -40,7 +40,9 @@ def needs_room(needs: int, steps: int, mers: int) -> Needs:
 
 def workspace(network: Network, sources: Array) -> Workspace:
     """Make room for the largest island that the network can have, with these sources."""
-    nodes, branches, loads = len(network.node), len(network.branch), len(network.load)
+    nodes = len(network.node)
+    branches = len(network.branch)
+    loads = len(network.load)
     # No switching adds a loop, so there are at most those of normal operation, and one for each further grid.
     loops = np.count_nonzero(~kruskal(nodes, network.branch["node"][network.branch["normal"]])[1])
     loops += np.count_nonzero(sources["kind"] == records.GRID)

@@ -28,7 +28,7 @@ from pp_mer.planning.placement import read_siting
 from pp_mer.planning.prepositioning import PUBLISHED_ELC_WEIGHT, stage_fleet
 from pp_mer.planning.sizing import size_fleet
 from pp_mer.planning.validation.judge import Judge
-from pp_mer.planning.validation.run import check_sample
+from pp_mer.planning.validation.run import Promise, check_sample
 from pp_mer.tables.access import has_rows, result_tables, store_results
 
 METHODS = ("catalogue", "published", "owned")
@@ -114,6 +114,45 @@ def _risk_table(risks: dict[str, Summary]) -> pd.DataFrame:
         figures = {key: risk[key] for key in ("elc_mw", "ci_low_mw", "ci_high_mw", "var_mw", "cvar_mw")}
         rows.append({"mers": use, **figures})
     return pd.DataFrame(rows)
+
+
+def _fleet_in_short(valued: Summary, total_p_mw: float | None) -> dict[str, Any]:
+    """Sum a valued fleet up. A ``total_p_mw`` that was given is returned as it is, free of rounding."""
+    return {
+        "n_mers": len(valued.fleet),
+        "total_p_mw": total_p_mw or float(np.round(sum(unit["p_mw"] for unit in valued.fleet), 12)),
+        "mers": _ratings_by_bus(valued.fleet),
+        "worthwhile": valued.annual_net_benefit > 0,
+    }
+
+
+def _connectivity_figures(risks: dict[str, Summary], published: _Published) -> dict[str, Any]:
+    return {
+        "elc_without_mers_mw": risks["none"].elc_mw,
+        "elc_mw": risks["fixed"].elc_mw,
+        "moved_elc_mw": risks["moved"].elc_mw,
+        "published_elc_mw": published.staged.published_elc_mw,
+    }
+
+
+def _ac_figures(checked: Summary) -> dict[str, Any]:
+    return {
+        "ac_elc_mw": checked.ac_elc_mw,
+        "ac_ok_probability": checked.ok_probability,
+        "ac_scenarios": checked.scenarios_checked,
+        "ac_causes": checked.causes,
+    }
+
+
+def _published_verdict(published: _Published, notes: list[str]) -> dict[str, Any]:
+    """Return the figures that the papers' steps decide where theirs is the method."""
+    return {
+        "status": published.staged.status,
+        "gap": published.staged.gap,
+        "total_p_mw": published.total_p_mw,
+        "worthwhile": published.sized.worthwhile,
+        "notes": list(dict.fromkeys([*published.sized.notes, *published.staged.notes, *notes])),
+    }
 
 
 def run_study(
@@ -238,17 +277,12 @@ def run_study(
         risks = _connectivity_risks(work, scenarios, valued.fleet)
 
         delivery = study.valuation.model
-        judge = Judge(study.power_flow, delivery.limits, None, report)
         if method == "published":  # its promise is that of the connectivity model, with the units in place
-            promise = (
-                read_fleet(work, feeder, published.staged.mers, False),
-                unseen,
-                "connectivity",
-                risks["fixed"].elc_mw,
-            )
+            fleet = read_fleet(work, feeder, published.staged.mers, moved=False)
+            promise = Promise("connectivity", fleet, unseen, risks["fixed"].elc_mw)
         else:
-            promise = (study.valuation.fleet(units), appraisal.outages, "delivered", valued.delivered_elc_mw)
-        checked = check_sample(judge, delivery, *promise, seed=seed)
+            promise = Promise("delivered", study.valuation.fleet(units), appraisal.outages, valued.delivered_elc_mw)
+        checked = check_sample(Judge(study.power_flow, delivery.limits, None, report), delivery, promise, seed=seed)
 
     hazard = failure_probabilities(work, wind_m_per_s).reset_index(drop=True)
     figures = {
@@ -256,18 +290,9 @@ def run_study(
         "scenarios": len(scenarios),
         "wind_m_per_s": hazard["wind_m_per_s"].fillna(0.0).max(),
         "wind_kind": getattr(wind_m_per_s, "kind", None),
-        "n_mers": len(units),
-        "total_p_mw": total_p_mw or float(np.round(sum(offer.p_mw for offer in units), 12)),
-        "mers": _ratings_by_bus(valued.fleet),
-        "worthwhile": valued.annual_net_benefit > 0,
-        "elc_without_mers_mw": risks["none"].elc_mw,
-        "elc_mw": risks["fixed"].elc_mw,
-        "moved_elc_mw": risks["moved"].elc_mw,
-        "published_elc_mw": published.staged.published_elc_mw,
-        "ac_elc_mw": checked.ac_elc_mw,
-        "ac_ok_probability": checked.ok_probability,
-        "ac_scenarios": checked.scenarios_checked,
-        "ac_causes": checked.causes,
+        **_fleet_in_short(valued, total_p_mw),
+        **_connectivity_figures(risks, published),
+        **_ac_figures(checked),
         "voll_per_mwh": voll_per_mwh if isinstance(voll_per_mwh, int | float) else None,
         "lcoe_per_mwh": lcoe_per_mwh,
         "outage_h": outage_h,
@@ -276,13 +301,7 @@ def run_study(
     }
     figures |= {key: value for key, value in valued.items() if key not in figures}
     if method == "published":
-        figures |= {
-            "status": published.staged.status,
-            "gap": published.staged.gap,
-            "total_p_mw": published.total_p_mw,
-            "worthwhile": published.sized.worthwhile,
-            "notes": list(dict.fromkeys([*published.sized.notes, *published.staged.notes, *figures["notes"]])),
-        }
+        figures |= _published_verdict(published, figures["notes"])
     summary = Summary(**figures)
     loads = risks["fixed"].loads.rename_axis("element").reset_index()
     details = {"load": loads, "island": checked.islands, "hazard": hazard, "comparison": comparison}

@@ -17,9 +17,13 @@ from pp_mer.roads.routing import Router
 from pp_mer.tables.access import names
 
 # The effort for each part, in buses visited, and the outages that it gets however large the net is.
-_HEADLINE_WORK, _FEWEST_FOR_HEADLINE = 2e8, 400
-_FRONTIER_WORK, _FEWEST_FOR_FRONTIER = 1.5e8, 50
-_STAGING_WORK, _FEWEST_FOR_STAGING, _MOST_FOR_STAGING = 4e7, 100, 1000
+_HEADLINE_WORK = 2e8
+_FEWEST_FOR_HEADLINE = 400
+_FRONTIER_WORK = 1.5e8
+_FEWEST_FOR_FRONTIER = 50
+_STAGING_WORK = 4e7
+_FEWEST_FOR_STAGING = 100
+_MOST_FOR_STAGING = 1000
 _LEVEL = 0.95
 
 
@@ -115,7 +119,8 @@ def _load_names(net: Net, tables: Array, elements: Array, buses: Array) -> list[
 
 
 def _load_risk(net: Net, valuation: Valuation, valued: Valued) -> pd.DataFrame:
-    feeder, critical = valuation.model.feeder, valuation.model.feeder.critical
+    feeder = valuation.model.feeder
+    critical = feeder.critical
     without, with_fleet = valued.delivered.load_risk[:, valuation.model.loads.of_critical]
     buses = feeder.bus[critical.node].to_numpy()
     return pd.DataFrame(

@@ -34,7 +34,9 @@ from pp_mer.tables.schema import MER_TYPES
 
 # The outages that a choice sees: more would sharpen it little, and fewer are used if the effort (in buses visited)
 # does not pay for these.
-MOST_FOR_CHOICE, _FEWEST_FOR_CHOICE, _CHOICE_WORK = 2000, 400, 1e8
+MOST_FOR_CHOICE = 2000
+_FEWEST_FOR_CHOICE = 400
+_CHOICE_WORK = 1e8
 _FEWEST_TO_SPLIT = 1000  # a smaller set is more likely a list of cases than a sample, and is used whole
 
 
@@ -235,7 +237,8 @@ def run_fleet_sizing(
             seen, unseen, split_notes = _split(study, outages)
             notes += split_notes
         else:
-            seen, unseen = study.for_choice(outages), resolve(net, feeder, fresh_scenarios)
+            seen = study.for_choice(outages)
+            unseen = resolve(net, feeder, fresh_scenarios)
         choice = study.choose(seen, offers)
         report("Valuing the fleet", 0.6)
         appraisal = study.appraise(choice.units, seen, unseen)

@@ -62,7 +62,8 @@ def stage(
     for _ in range(_MOST_ROUNDS):
         visits = [np.bincount(wanted[:, u], chance, len(ends)) for u in range(len(units))]
         expected_h = np.array([hours[offer.type] @ visits[u] for u, offer in enumerate(units)])
-        before, sites = sites, places[linear_sum_assignment(expected_h[:, places])[1]]
+        before = sites
+        sites = places[linear_sum_assignment(expected_h[:, places])[1]]
         if np.array_equal(before, sites):
             break
         for group in alike:

@@ -111,19 +111,24 @@ class Estimate:
         follows them feed. So let all these MW be pooled and go to the heaviest loads, and count all other unserved
         load as saved by the smallest MER.
         """
-        need, step = self._needs.need, self._needs.step
+        need = self._needs.need
+        step = self._needs.step
         outage_of_need = np.repeat(np.arange(len(self._chance)), np.diff(self._first))
         free_mw = np.bincount(outage_of_need, need["free_mw"] * need["sourceless"], len(self._chance))
         need_of_step = np.repeat(np.arange(len(need)), need["stop_step"] - need["first_step"])
         pooled = need["sourceless"][need_of_step]
-        outage, mw = outage_of_need[need_of_step][pooled], step["mw"][pooled]
+        outage = outage_of_need[need_of_step][pooled]
+        mw = step["mw"][pooled]
         weight = step["weight"][pooled] * self._weight_unit
 
         order = np.lexsort((-weight, outage))
-        outage, mw, weight = outage[order], mw[order], weight[order]
+        outage = outage[order]
+        mw = mw[order]
+        weight = weight[order]
         total_mw = np.bincount(outage, mw, len(self._chance))
         ends = np.cumsum(mw) - (np.cumsum(total_mw) - total_mw)[outage] - free_mw[outage]
-        starts, ends = np.maximum(ends - mw, 0.0), np.maximum(ends, 0.0)
+        starts = np.maximum(ends - mw, 0.0)
+        ends = np.maximum(ends, 0.0)
         # Between its start and its end, each step adds its weight to the curve's slope.
         corners, at = np.unique(np.concatenate([[0.0], starts, ends]), return_inverse=True)
         slopes = self._chance[outage] * weight

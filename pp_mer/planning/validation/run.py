@@ -2,7 +2,7 @@
 
 import logging
 from collections import Counter
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,6 +29,15 @@ _FEWEST_SCENARIOS = {"connectivity": 10, "delivered": 100}  # an island that fai
 _MOST_SCENARIOS = 2000
 
 
+class Promise(NamedTuple):
+    """What a model says that a fleet leaves curtailed."""
+
+    model: str  # one of MODELS
+    fleet: Fleet
+    outages: ResolvedScenarios
+    elc_mw: float
+
+
 def _sample(probability: Array, most: int, seed: int) -> tuple[Array, Array]:
     """Return all scenarios if they are few, else a draw by probability; with their weights."""
     if len(probability) <= most:
@@ -41,16 +50,10 @@ def _sample(probability: Array, most: int, seed: int) -> tuple[Array, Array]:
 
 
 def check_sample(
-    judge: Judge,
-    delivery: DeliveryModel,
-    fleet: Fleet,
-    outages: ResolvedScenarios,
-    model: str,
-    elc_mw: float,
-    max_scenarios: int | None = None,
-    seed: int = 0,
+    judge: Judge, delivery: DeliveryModel, promise: Promise, max_scenarios: int | None = None, seed: int = 0
 ) -> Summary:
-    """Check a sample of the outages, on all of which ``model`` promises the ELC ``elc_mw``."""
+    """Check a promise on a sample of its outages."""
+    model, fleet, outages, elc_mw = promise
     if max_scenarios is None:
         affordable = _BUS_BUDGET // len(delivery.feeder.bus)
         max_scenarios = int(np.clip(affordable, _FEWEST_SCENARIOS[model], _MOST_SCENARIOS))
@@ -150,6 +153,6 @@ def validate_islands(
         losses_mw = curtail(feeder, *outages, *read_mers(feeder, mers)).weighted_mw
     with reporting(progress) as report:
         judge = Judge(power_flow, delivery.limits, n_jobs, report)
-        elc_mw = float(outages.probability @ losses_mw)
-        checked = check_sample(judge, delivery, fleet, outages, model, elc_mw, max_scenarios, seed)
+        promise = Promise(model, fleet, outages, float(outages.probability @ losses_mw))
+        checked = check_sample(judge, delivery, promise, max_scenarios, seed)
     return Summary(**{**checked, "notes": [*feeder.notes, *limit_notes, *checked.notes]})

@@ -118,9 +118,11 @@ def _ac_check(summary: Summary) -> str:
 
 
 def _ac_warning(net: Net, summary: Summary) -> list[str]:
-    promised, without = summary.elc_mw, summary.elc_without_mers_mw
+    promised = summary.elc_mw
+    without = summary.elc_without_mers_mw
     if method_of(net) != "published":
-        promised, without = summary.delivered_elc_mw, summary.delivered_elc_without_mers_mw
+        promised = summary.delivered_elc_mw
+        without = summary.delivered_elc_without_mers_mw
     if summary.ac_elc_mw <= promised + _AC_WARNING_SHARE * without:
         return []
     return [f"Take care: the AC check leaves {power(summary.ac_elc_mw)} cut off (weighted), not {power(promised)}."]
