@@ -26,7 +26,7 @@ needs_public = pytest.mark.skipif(not PUBLIC.is_dir(), reason="the public sample
 
 def pytest_configure(config):
     """numba notices an edit only in the file of a cached function, not in those of the functions that it calls."""
-    for index in ROOT.glob("pp_mer/*/__pycache__/*.nbi"):
+    for index in ROOT.glob("pp_mer/**/__pycache__/*.nbi"):
         sources = [
             file for file in index.parents[1].glob("*.py") if re.search("^@(inner|merged)", file.read_text(), re.M)
         ]

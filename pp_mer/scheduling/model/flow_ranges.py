@@ -11,6 +11,11 @@ from pp_mer.common.types import Array
 from pp_mer.scheduling.layout import GRID, Layout
 from pp_mer.scheduling.problem import Network, Problem
 
+# Where the chords of a flow's square meet, as shares of its usual size. The last one runs on to the end of its range.
+# Most flows are small, so the first chords are short. One more overstates the losses less, and takes up to four
+# variables for each branch and step.
+_BREAKS = (0.0, 0.15, 0.45)
+_NO_FLOW_MW = 1e-8
 # The chords of the losses are laid out for a branch that carries this many times what is drawn beyond it. A larger
 # flow is still allowed, on the last chord. More would lengthen the first chords, which then overstate the losses.
 _USUAL_LOSS_FACTOR = 1.25
@@ -31,7 +36,21 @@ def flow_ranges(problem: Problem, layout: Layout, k: int) -> Array:
     return _ranges(problem.network, layout, k, draw, feed, problem.settings.losses)
 
 
-def usual_flows(problem: Problem, layout: Layout, k: int) -> Array:
+def chord_breaks(problem: Problem, layout: Layout, k: int) -> Array:
+    """Return the flows at which the chords of their squares begin and end: as ``flow_ranges``, and then by break.
+
+    All are 0 for a flow that causes no losses.
+    """
+    reach = flow_ranges(problem, layout, k)
+    has_impedance = (problem.network.r != 0) | (problem.network.x != 0)
+    reach[~has_impedance] = 0.0
+    reach[reach <= _NO_FLOW_MW] = 0.0
+    usual = _usual_flows(problem, layout, k)
+    size = np.where(usual > 0, np.minimum(usual, reach), reach)
+    return np.concatenate([size[..., None] * _BREAKS, reach[..., None]], axis=-1)
+
+
+def _usual_flows(problem: Problem, layout: Layout, k: int) -> Array:
     """Return the flows that the branches seldom exceed, arranged as ``flow_ranges``. They are no bound."""
     draw, feed = _node_ranges(problem, layout, k)
     other_kind = draw[:, ::-1]  # a flow of either kind causes losses of both kinds

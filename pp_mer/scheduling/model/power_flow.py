@@ -11,16 +11,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pp_mer.scheduling.model.flow_ranges import flow_ranges, usual_flows
+from pp_mer.scheduling.model.flow_ranges import chord_breaks, flow_ranges
 from pp_mer.scheduling.model.frame import Frame, Rows
 from pp_mer.scheduling.model.generation import FACETS, facets
 from pp_mer.scheduling.model.names import Role
 
-# Where the chords of a flow's square meet, as shares of its usual size. The last one runs on to the end of its range.
-# Most flows are small, so the first chords are short. One more overstates the losses less, and takes up to four
-# variables for each branch and step.
-_BREAKS = (0.0, 0.15, 0.45)
-_NO_FLOW_MW = 1e-8
 _P, _Q = 0, 1  # the places on the axis "reactive"
 
 
@@ -40,7 +35,7 @@ def define_power_flow(frame: Frame) -> None:
     ranges = _declare_flows(frame)
     voltages = _declare_voltages(frame)
     _define_grid_supply(frame)
-    _define_losses(frame, ranges if frame.problem.settings.losses else {})
+    _define_losses(frame)
     _define_balance(frame)
     _define_voltage_drop(frame, voltages)
     _define_branch_limits(frame, ranges, voltages)
@@ -90,25 +85,18 @@ def _define_grid_supply(frame: Frame) -> None:
         frame.inject(grids[g].node, k, grid_mw[g, k], grid_mvar[g, k])
 
 
-def _define_losses(frame: Frame, ranges: _Ranges) -> None:
+def _define_losses(frame: Frame) -> None:
     """Make each branch's squared current the sum of the squares of its two flows: Home-Ortiz (6), at 1 pu.
 
     A square is a sum of chords. The flatter ones fill first wherever losses do harm; no binary enforces that order.
     """
-    network = frame.problem.network
     widths = {}
     slopes = {}
-    usual = {k: usual_flows(frame.problem, layout, k).tolist() for k, _, layout in frame.steps()} if ranges else {}
-    for (b, k), most in ranges.items():
-        if not (network.r[b] or network.x[b]):
-            continue
-        for sign, kind in itertools.product((1, -1), (_P, _Q)):
-            reach = most.forth[kind] if sign == 1 else most.back[kind]
-            if reach <= _NO_FLOW_MW:
-                continue
-            size = min(reach, usual[k][b][sign == -1][kind] or reach)
-            breaks = [*(share * size for share in _BREAKS), reach]
-            for piece, (start, end) in enumerate(itertools.pairwise(breaks)):
+    for k, _, layout in frame.steps() if frame.problem.settings.losses else ():
+        breaks = chord_breaks(frame.problem, layout, k)
+        for b, is_back, kind in np.argwhere(breaks[..., -1] > 0).tolist():
+            sign = -1 if is_back else 1
+            for piece, (start, end) in enumerate(itertools.pairwise(breaks[b, is_back, kind].tolist())):
                 widths[b, k, kind, sign, piece] = (0.0, end - start)
                 slopes[b, k, kind, sign, piece] = end + start
     flow_piece = frame.variables("flow_piece", ("branch", "step", "reactive", "sign", "piece"), widths)
