@@ -62,9 +62,8 @@ class _Lack:
 
     def worth(self, p_mw: float) -> Array:
         """Return the weighted MW that a unit would serve, by interval and bus."""
-        return np.bincount(self.need, self.weight * self.taken_mw(p_mw + self.asleep_mw), self._nowhere + 1)[
-            self.need_at
-        ]
+        by_need = np.bincount(self.need, self.weight * self.taken_mw(p_mw + self.asleep_mw), self._nowhere + 1)
+        return by_need[self.need_at]
 
 
 def estimate_relief(states: States, intervals: list[Interval], fleet: Sequence[int]) -> Array:

@@ -50,9 +50,8 @@ class Roadmap:
         gain -= self._moves * _WORTH_A_MOVE_H * worth.max()
         afterwards = (arrival + 1) * places + self._places  # where in ``best``
 
-        best = np.zeros(
-            (intervals + 1, places)
-        )  # what a unit that stands here when the interval starts can still serve
+        # What a unit that stands at a place when the interval starts can still serve.
+        best = np.zeros((intervals + 1, places))
         total = np.empty_like(gain)
         for interval in range(intervals - 1, -1, -1):
             np.add(gain[interval], best.take(afterwards[interval]), out=total[interval])

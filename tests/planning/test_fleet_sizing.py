@@ -153,3 +153,22 @@ def test_with_crews_the_repair_time_takes_the_place_of_the_outages_length(repair
     assert study.outage_h == pytest.approx(repair_h, abs=0.1)  # and the crew's short drive
     assert study.curtailed_without_mers_mwh == pytest.approx(0.5 * repair_h, abs=0.05) and len(study.fleet) == bought
     assert study.annual_benefit == pytest.approx(bought * 0.2 * 0.5 * repair_h * 10_000, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("columns", "served_mwh"),
+    [
+        ({"available_h": 6.0}, 0.5 * (10 - 6)),
+        ({"type": "storage", "max_e_mwh": 2.0, "efficiency": 0.9, "travel_p_mw": 0.3}, 0.9 * (2.0 - 0.3 * 2)),
+    ],
+)
+def test_with_crews_an_owned_unit_keeps_its_late_start_and_its_energy_for_driving(columns, served_mwh):
+    net = chain([0.5], ohm=0.001)
+    pm.create_crew(net, 0, travels=False)
+    pm.create_mer(net, 0, 0.6, **columns)
+    waits_at = 1
+    if "travel_p_mw" in columns:
+        waits_at = 0
+        net.line["length_km"] = 60.0  # two hours' drive
+    study = pm.run_study(net, 80.0, method="owned", n_scenarios=10, repair_h=10.0, candidates=[waits_at])
+    assert study.curtailed_without_mers_mwh - study.curtailed_mwh == pytest.approx(served_mwh, rel=0.01)

@@ -45,7 +45,10 @@ class Offer:
     running_cost_per_mwh: float = 0.0
     max_units: float = np.inf
     energy_mwh: float = np.inf  # what it can deliver before it must refuel or charge
+    # These count only where storms are played.
     connect_h: float = 0.0
+    available_h: float = 0.0
+    driving_mw: float = 0.0  # what driving takes of ``energy_mwh``
 
     def unit(self, number: int, node: int) -> Unit:
         """Return one of them as a source."""
@@ -75,6 +78,8 @@ def _offer(row: pd.Series, name: str, outage_h: float) -> Offer:
         max_units=np.inf if np.isnan(most) else np.floor(most),
         energy_mwh=_energy_mwh(row),
         connect_h=float(row.get("connect_h", 0.0)),
+        available_h=float(row.get("available_h", 0.0)),
+        driving_mw=float(row.get("travel_p_mw", 0.0) * row["efficiency"]),
     )
 
 

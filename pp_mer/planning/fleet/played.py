@@ -46,6 +46,8 @@ def _as_mers(units: Sequence[Offer], buses: Any) -> pd.DataFrame:
             "max_e_mwh": np.where(burns_fuel, np.nan, np.maximum(energy_mwh, 1e-9)),
             "efficiency": 1.0,
             "connect_h": [offer.connect_h for offer in units],
+            "available_h": [offer.available_h for offer in units],
+            "travel_p_mw": [offer.driving_mw for offer in units],
         }
     )
 
