@@ -79,6 +79,8 @@ def test_the_first_screen_says_what_to_buy_where_to_park_it_and_what_it_gains():
     ]
     assert account.table["Park at"].tolist() == ["High Street"]
     assert "Such a storm comes once in 5 years (--storms-per-year)." in account.assumptions
+    assert "Whether it pays is open" not in told(net, "study", annual_benefit_error=79_000.0)
+    assert "Whether it pays is open: with 10 storms" in told(net, "study", annual_benefit_error=80_000.0)
 
 
 def test_a_last_unit_that_does_not_pay_is_pointed_out():

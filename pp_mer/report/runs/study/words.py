@@ -70,6 +70,14 @@ def _gain(summary: Summary) -> str:
     )
 
 
+def _too_few_storms(summary: Summary) -> list[str]:
+    if summary.method == "owned" or summary.annual_benefit_error <= abs(summary.annual_net_benefit):
+        return []
+    return [
+        f"Whether it pays is open: with {summary.scenarios_valued:,} storms, the sampling error exceeds the gain or loss."
+    ]
+
+
 def _last_unit(net: Net, summary: Summary) -> list[str]:
     """Point out a last unit that does not pay, as may happen since the choice saw other storms than the figures."""
     if summary.method != "catalogue" or len(summary.fleet) < 2 or not summary.worthwhile:
@@ -183,7 +191,7 @@ def _recommendation(net: Net, summary: Summary) -> list[str]:
     if "fleet" not in summary:
         return [*sentences, _ac_check(summary), *_ac_warning(net, summary), *_weights(net)]
     if summary.fleet:
-        sentences += [_gain(summary), *_last_unit(net, summary)]
+        sentences += [_gain(summary), *_too_few_storms(summary), *_last_unit(net, summary)]
     sentences += [_curtailment(summary), _at_risk(net), _ac_check(summary), *_ac_warning(net, summary)]
     return [*sentences, *_proof(summary), *_other_method(net, summary), *_weights(net)]
 
