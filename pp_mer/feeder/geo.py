@@ -86,7 +86,7 @@ def _crs(net: Net, xy: Array) -> str:
     if crs is None and not _plausible_degrees(net, xy):
         raise InputError(
             "The net's coordinates look schematic: read as degrees, they do not match the lines' lengths. "
-            f"If they are real places: {_STATE_CRS}"
+            f"Are they real places? {_STATE_CRS}"
         )
     return crs or WGS84
 

@@ -105,7 +105,8 @@ def _crowds(marks: list[Mark], drawing: Drawing) -> list[list[Mark]]:
     map_width = max(width, _MAP_ASPECT * height)
     x = np.array([mark.x for mark in marks])
     y = np.array([mark.y for mark in marks])
-    half_width = np.array([len(mark.label) for mark in marks]) * _LETTER_WIDTH * map_width / 2
+    letters = np.array([len(mark.label) + 2 for mark in marks])  # with a space on each side
+    half_width = letters * _LETTER_WIDTH * map_width / 2
     same_column = np.abs(x[:, None] - x) <= half_width[:, None] + half_width
     same_row = np.abs(y[:, None] - y) <= _LABEL_HEIGHT * map_width
     count, crowd_of_mark = connected_components(same_column & same_row, directed=False)

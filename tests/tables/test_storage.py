@@ -5,6 +5,7 @@ import gzip
 import subprocess
 import sys
 
+import numpy as np
 import pandapower as pp
 import pandapower.networks as pn
 import pandas as pd
@@ -57,6 +58,16 @@ def test_format_1_opens_whole_and_gives_its_own_results(tmp_path):
     assert net.run_restoration().weighted_served_mwh == pytest.approx(
         before["restoration"].weighted_served_mwh, rel=0.002
     )
+
+
+def test_scenarios_of_format_1_open_whole():
+    scenarios = pm.Scenarios.load(DATA / "format_1_scenarios.npz")
+    with np.load(DATA / "format_1_scenarios.npz") as stored:
+        assert stored["format_version"] == 1
+        assert scenarios.line.columns.tolist() == stored["line"].tolist()
+        assert scenarios.probability == pytest.approx(stored["probability"])
+        failed = np.hstack([scenarios.line, scenarios.trafo, scenarios.ext_grid]).astype(bool)
+        assert failed.any() and np.array_equal(np.packbits(failed, axis=1, bitorder="little"), stored["bits"])
 
 
 @pytest.mark.parametrize("kind", ["json", "excel", "pickle", "deepcopy"])
