@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterator
 from math import nan
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,31 +12,21 @@ from pp_mer.common.types import Array, Net
 from pp_mer.restoration.inputs import Case
 from pp_mer.restoration.orders.board import Board, Setting
 from pp_mer.restoration.orders.desk import Target
-from pp_mer.restoration.orders.judge import Judge, Moment, at_fault
+from pp_mer.restoration.orders.judge import Judge, at_fault
+from pp_mer.restoration.orders.lookout import Forecast
 from pp_mer.restoration.orders.plant import Plant
-from pp_mer.restoration.orders.steps import BRANCH_TYPES, FIELD_ACTIONS, FORM, SAME_TIME_H, Step, step_table
-from pp_mer.restoration.orders.transition import Tactic, transition
+from pp_mer.restoration.orders.steps import FIELD_ACTIONS, SAME_TIME_H, Step, step_table
+from pp_mer.restoration.orders.transition import Way, transition
 from pp_mer.restoration.orders.wording import describe, describe_drive, describe_repair
 
 logger = logging.getLogger(__name__)
 
-# For a period in which the plain way does not hold.
-_OTHER_TACTICS = (
-    Tactic(load_first=True),
-    Tactic(in_stages=True),
-    Tactic(in_stages=True, grid_in_stages=True),
-    Tactic(unload=False),
-    Tactic(unload=True),
-    Tactic(unload=True, in_stages=True, grid_in_stages=True),
-    Tactic(relieve=True),
-    Tactic(unload=True, relieve=True),
-    Tactic(lighten=True),
-    Tactic(set_first=True),
-    Tactic(unload=False, preload=True, in_stages=True),
-)
 _SAME_OUTPUT_MW = 1e-7  # a unit that is so near its normal output needs no setpoint
 _SHARE_DIGITS = 6  # loads whose shares agree so far make one step
 _LEAST_SHARE_CHANGE = 1e-4  # less is a solver's rounding, and no step for an operator
+# Two power flows that agree so far differ by less than half the judge's tolerance.
+_SAME_VM_PU = 4e-5
+_SAME_PERCENT = 0.04
 
 
 # What the plan wants in each period
@@ -60,15 +51,24 @@ def _damage_by_period(plant: Plant, case: Case, details: dict[str, pd.DataFrame]
     return isolated
 
 
+def _rows_by_period(plant: Plant, frame: pd.DataFrame) -> list[list[Any]]:
+    rows: list[list[Any]] = [[] for _ in range(plant.periods)]
+    for row in frame.itertuples():
+        rows[row.period].append(row)
+    return rows
+
+
 def _dispatch(
-    plant: Plant, period: int, live: Array, details: dict[str, pd.DataFrame]
+    plant: Plant, period: int, live: Array, mers: list[Any], sources: list[Any]
 ) -> tuple[dict[int, Setting], Array]:
-    """Return the setting of each unit that is connected, and by node the share of its passive generation."""
+    """Return the setting of each unit that is connected, and by node the share of its passive generation.
+
+    ``mers`` and ``sources`` are the period's rows of the connected MERs, and of the running sources but the grids.
+    """
     # A unit that the source table leaves out is idle.
     idle = np.flatnonzero(~plant.passive[: len(plant.feeder.units)] & live[plant.unit_node[: len(plant.feeder.units)]])
     settings = {unit: Setting(plant.units[unit].node, p_mw=0.0, q_mvar=0.0) for unit in idle.tolist()}
-    fleet = details["mer"]
-    for row in fleet[(fleet["period"] == period) & (fleet["state"] == "connected")].itertuples():
+    for row in mers:
         settings[plant.unit_of["mer", row.mer]] = Setting(plant.node(row.bus), p_mw=0.0, q_mvar=0.0)
 
     available_mw = plant.available_mw(period)
@@ -76,8 +76,7 @@ def _dispatch(
     generation_share = np.full(plant.feeder.n_nodes, nan)
     generation_share[plant.unit_node[offers]] = 0.0
 
-    sources = details["source"]
-    for row in sources[(sources["period"] == period) & ~sources["grid"].astype(bool)].itertuples():
+    for row in sources:
         unit = plant.unit_of[row.element_type, row.element]
         if not plant.passive[unit]:
             settings[unit] = Setting(plant.node(row.bus), row.slack, row.p_mw, row.q_mvar, row.vm_pu)
@@ -114,6 +113,8 @@ def _targets(plant: Plant, case: Case, details: dict[str, pd.DataFrame]) -> Iter
     line_closed = _by_period(plant, details["line"], "closed", bool)
     supply = _by_period(plant, details["bus"], "supply", object)
     served_share = _by_period(plant, details["bus"], "served_share", float)
+    mers = _rows_by_period(plant, details["mer"][details["mer"]["state"] == "connected"])
+    sources = _rows_by_period(plant, details["source"][~details["source"]["grid"].astype(bool)])
     spare_lines = [line for line in branches.of("line").tolist() if not branches.present[line]]
 
     load_share = np.ones(plant.feeder.n_nodes)
@@ -122,7 +123,7 @@ def _targets(plant: Plant, case: Case, details: dict[str, pd.DataFrame]) -> Iter
         time_h = period * plant.period_h
         live = _by_node(plant, supply[period] != "dead", False)
         served = np.where(live & plant.has_demand, _by_node(plant, served_share[period], nan), nan)
-        settings, generated = _dispatch(plant, period, live, details)
+        settings, generated = _dispatch(plant, period, live, mers[period], sources[period])
         load_share = _steadied(served, load_share)
         generation_share = _steadied(generated, generation_share)
         yield Target(
@@ -136,77 +137,60 @@ def _targets(plant: Plant, case: Case, details: dict[str, pd.DataFrame]) -> Iter
             load_share=load_share,
             generation_share=generation_share,
             settings=_left_to_themselves(plant, period, settings),
+            loads_divide=case.problem.settings.pickup == "partial",
         )
 
 
 # An order that holds
 
 
-def _failing(moments: list[Moment]) -> list[int]:
-    """List the moments of one period whose steps break a limit that the period's own state keeps."""
-    if len(moments) <= 2:  # a single step leads straight to that state
-        return []
-    before, *after_steps = moments
-    if after_steps[-1].findings:  # no order mends a plan that does not hold
-        return []
-    return [i for i, findings in enumerate(at_fault(before, after_steps), 1) if findings]
+def _estimate_is_exact(plant: Plant, forecast: Forecast, ways: list[Way], details: dict[str, pd.DataFrame]) -> bool:
+    """Tell whether the quick power flow finds what pandapower has for the plan, wherever it has checked steps."""
+    branches = plant.feeder.branches
+    planned_vm = _by_period(plant, details["bus"], "vm_pu", float)
+    planned_percent = np.full((plant.periods, len(branches)), nan)
+    for kind in ("line", "trafo"):
+        planned_percent[:, branches.of(kind)] = _by_period(plant, details[kind], "loading_percent", float)
+    for period, way in enumerate(ways):
+        if len(way.moments) <= 2:
+            continue
+        last = way.moments[-1]
+        flow = forecast.flow(last)
+        if flow is None:
+            return False
+        vm_error = flow.vm_pu - _by_node(plant, planned_vm[period], nan)[last.state.nodes]
+        percent_error = flow.branch[:, 0] - planned_percent[period, last.state.closed]
+        if (np.abs(vm_error) > _SAME_VM_PU).any() or (np.abs(percent_error) > _SAME_PERCENT).any():
+            return False
+    return True
 
 
-def _is_abrupt(step: Step | None) -> bool:
-    """Tell whether a step moves a switch or starts an island. Unlike a change of output, that cannot be ramped."""
-    assert step is not None
-    return step.element_type in ("switch", *BRANCH_TYPES) or (step.action == "connect" and step.mode == FORM)
+def _judged_by_pandapower(plant: Plant, ways: list[Way]) -> Iterator[Way]:
+    """Find anew which steps break a limit that their period's own state keeps."""
+    Judge(plant).examine([moment for way in ways if len(way.moments) > 2 for moment in way.moments])
+    for way in ways:
+        before, *after_steps = way.moments
+        has_choice = len(after_steps) > 1 and not after_steps[-1].findings
+        findings = at_fault(before, after_steps) if has_choice else []
+        yield Way(way.moments, [i for i, found in enumerate(findings, 1) if found])
 
 
-def _badness(moments: list[Moment]) -> tuple[int, bool, int]:
-    """Rank the ways through one period. It is worst if an abrupt step has to go together with another."""
-    failing = _failing(moments)
-    return sum(_is_abrupt(moments[i].step) for i in failing), bool(failing), len(moments)
-
-
-def _examined(judge: Judge, by_period: list[list[Moment]]) -> list[list[Moment]]:
-    """Run the power flows of all these periods' steps at once."""
-    judge.examine([moment for moments in by_period if len(moments) > 2 for moment in moments])
-    return by_period
-
-
-def _safe_order(plant: Plant, targets: list[Target]) -> list[list[Moment]]:
-    """Return the moments of each period, under the shortest tactic that holds there, or else the least bad."""
-    judge = Judge(plant)
-
-    def go_through(tactics: list[Tactic]) -> list[list[Moment]]:
-        board = Board(plant)
-        return _examined(judge, [transition(board, *pair) for pair in zip(targets, tactics)])
-
-    chosen = [Tactic()] * len(targets)
-    plain = go_through(chosen)
-    troubled = [period for period, moments in enumerate(plain) if _failing(moments)]
-    if not troubled:
-        return plain
-    ways = {(period, Tactic()): plain[period] for period in troubled}
-    trials = {
-        (period, tactic): transition(plain[period][0].board.copy(), targets[period], tactic)
-        for period in troubled
-        for tactic in _OTHER_TACTICS
-    }
-    _examined(judge, list(trials.values()))
-    ways |= trials
-    for period in troubled:
-        chosen[period] = min((Tactic(), *_OTHER_TACTICS), key=lambda tactic: _badness(ways[period, tactic]))
-    # A tactic may leave the dark parts otherwise than the plain way did, so the periods are joined anew.
-    return go_through(chosen)
-
-
-def _switching(plant: Plant, targets: list[Target]) -> Iterator[tuple[Step, str]]:
+def _switching(plant: Plant, case: Case, details: dict[str, pd.DataFrame]) -> Iterator[tuple[Step, str]]:
     """Yield the steps that act on the net. One that holds in no order goes together with the next."""
-    for moments in _safe_order(plant, targets):
-        failing = _failing(moments)
+    forecast = Forecast(plant)
+    board = Board(plant)
+    ways = []
+    for target in _targets(plant, case, details):
+        ways.append(transition(board, target, forecast))
+        board = ways[-1].moments[-1].board
+    if not _estimate_is_exact(plant, forecast, ways, details):
+        logger.info("The net has more to it than the quick power flow knows, so pandapower checks each step")
+        ways = list(_judged_by_pandapower(plant, ways))
+    for moments, failing in ways:
         for i in range(1, len(moments)):
             step = moments[i].step
             assert step is not None
-            if i in failing:
-                logger.info("At %g h, a step alone would not hold: %s", step.time_h, moments[i].findings[0].text)
-                step = step._replace(with_next=True)
+            step = step._replace(with_next=i in failing)
             yield step, describe(moments[i - 1].board, step)
 
 
@@ -232,7 +216,7 @@ def action_list(net: Net, case: Case, details: dict[str, pd.DataFrame]) -> pd.Da
     """List all steps in the order in which to take them. ``details`` are the plan's result tables, by name."""
     plant = Plant(net, case.baseline, case.damage, case.problem.horizon.period_h)
     worded = [
-        *_switching(plant, list(_targets(plant, case, details))),
+        *_switching(plant, case, details),
         *_drives(plant, "mer", details["trip"]),
         *_drives(plant, "crew", details["crew"]),
         *_repairs(plant, details["crew"]),

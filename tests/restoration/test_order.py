@@ -57,11 +57,22 @@ def test_two_mers_take_up_their_island_in_turns():
     replay.check_actions(net)
 
 
-def test_a_load_that_is_too_large_for_either_mer_goes_on_as_the_second_is_raised():
+def test_a_load_that_is_too_large_for_either_mer_goes_on_in_parts():
     net = cut_off([0.7])
     pm.create_mers(net, [1, 1], 0.4)
     pm.create_mer_station(net, 1, capacity=2)
     pm.run_restoration(net, 1)
+    assert not net.res_restoration_action.with_next.any()
+    for _, plain in replay.carried_out(net):
+        assert plain.res_gen.p_mw.between(-1e-4, 0.4004).all()
+    assert plain.res_load.p_mw.sum() == pytest.approx(0.7)
+
+
+def test_such_a_load_that_must_stay_whole_goes_on_as_the_second_mer_is_raised():
+    net = cut_off([0.7])
+    pm.create_mers(net, [1, 1], 0.4)
+    pm.create_mer_station(net, 1, capacity=2)
+    pm.run_restoration(net, 1, pickup="whole")
     steps = net.res_restoration_action
     assert steps.action.tolist()[:3] == ["isolate", "shed", "connect"]
     assert steps.with_next.tolist() == [False, False, False, True, False]

@@ -22,6 +22,7 @@ from pp_mer.tables.access import values
 
 JOINED = "two sources joined"
 ENERGISED = "damaged element energised"
+_MUTABLE = (np.ndarray, dict, set)
 
 
 class Setting(NamedTuple):
@@ -68,9 +69,13 @@ class Board:
         """Return a board that moves on its own."""
         twin = copy.copy(self)
         for key, value in vars(self).items():
-            if isinstance(value, np.ndarray | dict | set):
+            if isinstance(value, _MUTABLE):
                 setattr(twin, key, value.copy())
         return twin
+
+    def restore(self, earlier: "Board") -> None:
+        """Stand as a copy does."""
+        vars(self).update(vars(earlier.copy()))
 
     # Reading
 
@@ -91,9 +96,11 @@ class Board:
                 attached[end] = False
         closed = attached.all(axis=1) & ~self.down
         island = plant.feeder.islands(closed[: plant.n_branches])
-        fed = np.isin(island, island[plant.grid_nodes[closed[plant.n_branches :]]])
-        formed = np.isin(island, [island[self.running[unit].node] for unit in self.formers])
-        return Topology(attached, closed, island, fed, fed | formed)
+        has_grid = np.zeros(len(island), bool)  # by island
+        has_grid[island[plant.grid_nodes[closed[plant.n_branches :]]]] = True
+        has_source = has_grid.copy()
+        has_source[[island[self.running[unit].node] for unit in self.formers]] = True
+        return Topology(attached, closed, island, has_grid[island], has_source[island])
 
     @property
     def formers(self) -> list[int]:
@@ -204,9 +211,10 @@ class Board:
         if step.action in GENERATION_ACTIONS:
             self._curtail(step)
             return []
-        if step.action == "idle":
+        if step.is_on_batteries:
+            p_mw, q_mvar = (0.0, 0.0) if step.action == "idle" else (step.p_mw, step.q_mvar)
             for unit in self.batteries_of(step):
-                self.running[unit] = self.running[unit]._replace(p_mw=0.0, q_mvar=0.0)
+                self.running[unit] = self.running[unit]._replace(p_mw=p_mw, q_mvar=q_mvar)
             return []
         findings = self._run_unit(step) if step.element_type in UNIT_TYPES else self._operate(step)
         self._topology = None

@@ -30,6 +30,7 @@ class Target:
     load_share: Array  # by node; NaN where it does not matter
     generation_share: Array  # likewise
     settings: dict[int, Setting]  # of the units that are to be connected
+    loads_divide: bool  # a load can be on in part
 
 
 class Desk:
@@ -50,6 +51,12 @@ class Desk:
         """Carry out a step, and note it down."""
         findings = self.board.apply(step)
         self.moments.append(Moment(self.board.copy(), step, findings))
+
+    def take_back(self, kept: int) -> None:
+        """Undo all steps but those that lead to the first ``kept`` moments."""
+        if len(self.moments) > kept:
+            del self.moments[kept:]
+            self.board.restore(self.moments[-1].board)
 
     def disconnect(self, unit: int) -> None:
         """Take a unit off."""
@@ -73,26 +80,41 @@ class Desk:
         )
         self.do(step)
 
+    def synchronise(self, unit: int, p_mw: float, q_mvar: float) -> None:
+        """Bring a unit's island into step with the grid. It follows with this setpoint once the two are joined."""
+        rated = self._plant.units[unit]
+        bus = self._plant.feeder.bus[self.board.running[unit].node]
+        self.do(Step(self.target.time_h, "synchronise", rated.table, rated.element, bus, p_mw=p_mw, q_mvar=q_mvar))
+
     def run_as_planned(self, unit: int) -> None:
         """Connect a unit, or set it, as the target has it."""
         self.run(unit, self.target.settings[unit])
 
-    def idling(self, units: list[int]) -> Step | None:
-        """Return one step that idles those of these units that are stationary batteries, if that saves any."""
-        board = self.board
+    def settable_together(self, units: list[int]) -> list[int]:
+        """Return those of these units that one step can set: stationary batteries, if it leaves none out at a bus."""
         plant = self._plant
-        at_work = [
-            unit for unit, each in board.running.items() if plant.stationary[unit] and any(board.output(unit, each))
-        ]
-        busy_nodes = plant.unit_node[[unit for unit in at_work if unit not in units]]  # a step takes all at a bus
-        nodes = np.setdiff1d(plant.unit_node[[unit for unit in at_work if unit in units]], busy_nodes)
-        if len(nodes) < 2:
-            return None
-        buses = plant.feeder.bus[nodes]
-        island = board.topology.island
-        if (island[nodes] == island[nodes[0]]).all() and island[nodes[0]] not in island[busy_nodes]:
-            return Step(self.target.time_h, "idle", "island", buses[0])
-        return Step(self.target.time_h, "idle", "bus", buses[0], buses=tuple(buses))
+        following = {unit for unit, each in self.board.running.items() if plant.stationary[unit] and not each.forms}
+        other_nodes = {plant.units[unit].node for unit in following.difference(units)}
+        found = [unit for unit in units if unit in following and plant.units[unit].node not in other_nodes]
+        return found if len(found) > 1 else []
+
+    def run_together(self, units: list[int], p_mw: float, q_mvar: float) -> None:
+        """Let one unit follow with this setpoint, or several that are ``settable_together``."""
+        board = self.board
+        if len(units) == 1:
+            node = (self.target.settings.get(units[0]) or board.running[units[0]]).node
+            self.run(units[0], Setting(node, p_mw=p_mw, q_mvar=q_mvar))
+            return
+        buses = self._plant.feeder.bus[np.unique(self._plant.unit_node[units])]
+        step = Step(self.target.time_h, "idle", "island", buses[0])
+        if p_mw != 0 or q_mvar != 0:
+            step = step._replace(action="set", p_mw=p_mw, q_mvar=q_mvar)
+        in_island = board.batteries_of(step)
+        others = set(in_island).difference(units)
+        changes_others = any(board.output(unit, board.running[unit]) != (p_mw, q_mvar) for unit in others)
+        if changes_others or not set(units) <= set(in_island):
+            step = step._replace(element_type="bus", buses=tuple(buses))
+        self.do(step)
 
     def runs_as_planned(self, unit: int) -> bool:
         """Tell whether a unit needs no further step."""
@@ -104,10 +126,11 @@ class Desk:
             return False
         if now is not None and now.forms:
             return abs(now.vm_pu - wanted.vm_pu) <= _LEAST_VM_CHANGE_PU
-        if now is not None and rated.table == "gen" and isnan(now.p_mw):
+        if now is not None and rated.table == "gen" and isnan(now.p_mw) and not isnan(wanted.p_mw):
             return False  # left to itself it holds a voltage, whereas the plan gives it Mvar
-        change = np.subtract(board.output(unit, now), board.output(unit, wanted))
-        return bool(np.abs(change).max() <= _LEAST_CHANGE * rated.max_p_mw)
+        now_mw, now_mvar = board.output(unit, now)
+        wanted_mw, wanted_mvar = board.output(unit, wanted)
+        return bool(max(abs(now_mw - wanted_mw), abs(now_mvar - wanted_mvar)) <= _LEAST_CHANGE * rated.max_p_mw)
 
     def shares(self, actions: tuple[str, str]) -> tuple[Array, Array]:
         """Return by node the share of load or of generation that is on, and the share that is wanted."""
@@ -117,6 +140,13 @@ class Desk:
         passive = self._plant.passive
         now[self._plant.unit_node[passive]] = self.board.generation_share[passive]  # those at a bus go alike
         return now, self.target.generation_share
+
+    def full_mw(self, actions: tuple[str, str]) -> Array:
+        """Return by node the load, or the passive generation, at a share of 1."""
+        plant = self._plant
+        if actions == LOAD_ACTIONS:
+            return plant.timeline.p_mw[self.board.period]
+        return np.bincount(plant.unit_node, plant.available_mw(self.board.period) * plant.passive, plant.feeder.n_nodes)
 
     def _anchor(self, nodes: Array) -> int:
         """Choose the bus by which an island is named: that of the unit that forms it, or else one of these."""
@@ -128,6 +158,8 @@ class Desk:
 
     def bring(self, action: str, actions: tuple[str, str], nodes: Array, shares: Array) -> None:
         """Bring the marked nodes to their shares, with one step for each island and share."""
+        if not nodes.any():
+            return
         board = self.board
         buses = self._plant.feeder.bus
         island = board.topology.island
@@ -144,13 +176,14 @@ class Desk:
                     step = step._replace(buses=tuple(buses[chosen]))
                 self.do(step)
 
+    def shed(self, nodes: Array) -> None:
+        """Take all load off these nodes, which are given by number or by a mask."""
+        chosen = np.zeros(self._plant.feeder.n_nodes, bool)
+        chosen[nodes] = True
+        self.bring("shed", LOAD_ACTIONS, chosen, np.zeros(len(chosen)))
+
     def lower(self, actions: tuple[str, str], nodes: Array, to_zero: bool = False) -> None:
         """Shed or curtail the marked nodes to what the target leaves on, or to nothing."""
         now, wanted = self.shares(actions)
         shares = 0 * wanted if to_zero else wanted
         self.bring(actions[0], actions, nodes & (shares < now), shares)
-
-    def lift(self, actions: tuple[str, str], nodes: Array) -> None:
-        """Pick up or release the marked nodes to what the target has on."""
-        now, wanted = self.shares(actions)
-        self.bring(actions[1], actions, nodes & (wanted > now), wanted)

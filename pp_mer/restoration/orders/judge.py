@@ -50,7 +50,8 @@ def _sources(board: Board) -> Iterator[tuple[int, Source]]:
         yield i, Source(unit, FIXED, passive_mw[i], q_mvar)
 
     for i, setting in sorted(board.running.items()):
-        if not topology.live[setting.node]:
+        is_idle = plant.stationary[i] and not setting.forms and setting.p_mw == 0 == setting.q_mvar
+        if is_idle or not topology.live[setting.node]:
             continue
         unit = plant.units[i]._replace(node=setting.node, max_p_mw=available_mw[i])
         if setting.forms:
@@ -61,7 +62,7 @@ def _sources(board: Board) -> Iterator[tuple[int, Source]]:
             yield i, Source(unit, FIXED, *board.output(i, setting))
 
 
-def _lay_out(moment: Moment) -> None:
+def lay_out(moment: Moment) -> None:
     """Give a moment the state for its power flow."""
     board = moment.board
     plant = board.plant
@@ -174,7 +175,7 @@ class Judge:
     def examine(self, moments: Sequence[Moment]) -> None:
         """Give each moment its state, its flow, and the findings on these."""
         for moment in moments:
-            _lay_out(moment)
+            lay_out(moment)
         keys = [_fingerprint(moment.state) for moment in moments]
         new = {key: moment.state for key, moment in zip(keys, moments) if key not in self._flows}
         if new:

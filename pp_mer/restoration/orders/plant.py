@@ -47,7 +47,7 @@ class Plant:
         self.damage = damage
         self.period_h = period_h
         self.periods = len(baseline.limits)
-        self._names: dict[tuple[str, int], str] = {}
+        self._names: dict[str, dict[int, str]] = {}
 
         branches = self.feeder.branches
         self.n_branches = len(branches)
@@ -59,6 +59,7 @@ class Plant:
         self.switch_link, self.switch_side = switch_places(net, branches)
 
         self.fleet = table(net, "mer")
+        self._fleet_mw = self.fleet["max_p_mw"].to_numpy(float)
         self.units = list(self.feeder.units)
         self.batteries = read_batteries(net, self.feeder)
         for _, mer in self.fleet.iterrows():
@@ -85,7 +86,7 @@ class Plant:
 
     def available_mw(self, period: int) -> Array:
         """Return the most that each unit can give in a period."""
-        return np.append(self.timeline.available_mw[period], self.fleet["max_p_mw"].to_numpy(float))
+        return np.concatenate([self.timeline.available_mw[period], self._fleet_mw])
 
     def switches_at(self, link: int, side: int | None = None) -> Array:
         """List the positions in ``net.switch`` of the switches on a link, or at one of its ends."""
@@ -114,11 +115,16 @@ class Plant:
             found[self.n_branches + grid, 0] = None
         return found
 
+    def own_name(self, kind: str, label: int) -> str:
+        """Return an element's name as the net has it."""
+        if kind not in self._names:
+            labels = self.net[kind].index.tolist()
+            self._names[kind] = dict(zip(labels, names(self.net, kind, labels)))
+        return self._names[kind][label]
+
     def name(self, kind: str, label: int) -> str:
         """Name an element, with its kind unless the name already says it."""
-        if (kind, label) not in self._names:
-            self._names[kind, label] = names(self.net, kind, [label])[0]
-        name = self._names[kind, label]
+        name = self.own_name(kind, label)
         if kind == "ext_grid":
             return f"grid connection {name.removeprefix('ext_grid ')}"
         if kind in ("mer", "crew") or kind in name.lower():

@@ -25,7 +25,7 @@ ACTS_ON = {
     "release": ("bus", "island", "sgen"),
     "idle": ("bus", "island"),
     "connect": UNIT_TYPES,
-    "set": UNIT_TYPES,
+    "set": (*UNIT_TYPES, "bus", "island"),
     "disconnect": UNIT_TYPES,
     "drive": ("mer", "crew"),
     "repair": ("crew", "line", "trafo"),
@@ -48,7 +48,7 @@ class Step(NamedTuple):
     q_mvar: float = nan
     vm_pu: float = nan
     mode: str | None = None  # FORM or FOLLOW
-    buses: tuple[int, ...] = ()  # all buses of a step that sheds or picks up several
+    buses: tuple[int, ...] = ()  # all buses of a step that acts on several
     damage: int | None = None  # the row of net.damage that a crew repairs
     with_next: bool = False  # it is carried out together with the next step
 
@@ -58,6 +58,11 @@ class Step(NamedTuple):
         if pd.notna(self.share):
             return self.share
         return 0.0 if self.action in ("shed", "curtail") else 1.0
+
+    @property
+    def is_on_batteries(self) -> bool:
+        """Whether it gives all stationary batteries at some buses one setpoint."""
+        return self.action in ("idle", "set") and self.element_type not in UNIT_TYPES
 
 
 class Finding(NamedTuple):

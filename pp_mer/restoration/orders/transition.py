@@ -1,51 +1,111 @@
 """The steps from the state of one period to that of the next, in an order that breaks before it makes."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import breadth_first_order
 
 from pp_mer.common.types import Array
-from pp_mer.restoration.orders.balancing import USABLE_RATING, Balancing, largest_that_fit
+from pp_mer.restoration.orders.balancing import balance
 from pp_mer.restoration.orders.board import Board
 from pp_mer.restoration.orders.desk import Desk, Target
 from pp_mer.restoration.orders.judge import Moment
-from pp_mer.restoration.orders.steps import GENERATION_ACTIONS, LOAD_ACTIONS, Step
+from pp_mer.restoration.orders.lookout import Forecast, Lookout
+from pp_mer.restoration.orders.moves import largest_that_fit, loads_near
+from pp_mer.restoration.orders.steps import BRANCH_TYPES, FORM, GENERATION_ACTIONS, LOAD_ACTIONS, Step
 
+_USABLE_RATING = 0.97  # of the unit that starts an island; the rest is for the losses
+_HELD_OUTPUT = 1.02  # covers the change of losses when an island takes on the grid's voltage
 _LEAST_LIGHTENING = 0.02  # of the load on the grid: enough to make up for the charging of the cables that are cut off
 
 
-class Tactic(NamedTuple):
-    """The choices that an order leaves. Which of them hold depends on the net, so the power flow decides."""
+class _Tactic(NamedTuple):
+    """The choices that the switching leaves. Which of them hold depends on the net, so the power flow decides."""
 
     unload: bool | None = None  # whether a dark section sheds all load first; None takes the shorter order
-    load_first: bool = False  # load is picked up before the units that follow are raised
-    in_stages: bool = False  # in an island, units and loads may go part of their way first
-    grid_in_stages: bool = False  # the same where the grid feeds
     relieve: bool = False  # before switches move, their island is shut down, or their feeder's units are turned down
     set_first: bool = False  # the units that follow get their setpoints before any switch moves
     preload: bool = False  # an island starts with the load that its first unit carries, which offsets its cables
     lighten: bool = False  # load beside the switches that open is off while they do
+    synchronise: bool = False  # an island stays live while the grid closes onto it, if its forming unit stays on
+    hold_output: bool = False  # that unit then goes on with what it carried, not yet with its planned output
 
 
-def transition(board: Board, target: Target, tactic: Tactic) -> list[Moment]:
-    """Move a board to a target. Return the net as it was found, and then after each step."""
-    desk = Desk(board, target)
-    _Switching(desk, tactic).run()
-    Balancing(desk, tactic.load_first, tactic.in_stages, tactic.grid_in_stages).run()
-    return desk.moments
+# Those that take load off for a moment, where it could have stayed on, come last.
+_TACTICS = (
+    _Tactic(),
+    _Tactic(unload=False),
+    _Tactic(unload=True),
+    _Tactic(set_first=True),
+    _Tactic(unload=True, set_first=True),
+    _Tactic(unload=False, preload=True),
+    _Tactic(synchronise=True),
+    _Tactic(synchronise=True, hold_output=True),
+    _Tactic(relieve=True),
+    _Tactic(unload=True, relieve=True),
+    _Tactic(lighten=True),
+    _Tactic(unload=True, lighten=True),
+)
+
+
+class Way(NamedTuple):
+    """The steps of one time."""
+
+    moments: list[Moment]  # the net as it was found, and then after each step
+    failing: list[int]  # the positions of those that break a limit which the plan keeps
+
+    @property
+    def badness(self) -> tuple[int, bool, int]:
+        """It is worst if an abrupt step has to go together with another, and best if the way is short."""
+        return sum(_is_abrupt(self.moments[i].step) for i in self.failing), bool(self.failing), len(self.moments)
+
+
+def _is_abrupt(step: Step | None) -> bool:
+    """Tell whether a step moves a switch or starts an island. Unlike a change of output, that cannot be ramped."""
+    assert step is not None
+    return step.element_type in ("switch", *BRANCH_TYPES) or (step.action == "connect" and step.mode == FORM)
+
+
+def _switched(board: Board, target: Target, tactic: _Tactic, lookout: Lookout | None) -> Desk:
+    desk = Desk(board.copy(), target)
+    _Switching(desk, tactic, lookout).run()
+    return desk
+
+
+def transition(board: Board, target: Target, forecast: Forecast) -> Way:
+    """Find the shortest way from a board to a target on which each step holds, or else the least bad."""
+    plain = _switched(board, target, _Tactic(), lookout=None)
+    balance(plain, lookout=None)
+    if len(plain.moments) <= 2:  # a single step leads straight to the plan's state
+        return Way(plain.moments, [])
+    lookout = Lookout(forecast, plain.moments[0], plain.moments[-1])
+    best = Way(plain.moments, lookout.failing(plain.moments))
+    tried = set()
+    for tactic in _TACTICS if lookout.plan_holds else _TACTICS[:1]:  # no order mends a plan that does not hold
+        if not best.failing and len(best.moments) <= len(plain.moments):
+            break
+        desk = _switched(board, target, tactic, lookout)
+        steps = repr([moment.step for moment in desk.moments])
+        if steps in tried:
+            continue
+        tried.add(steps)
+        so_far = Way(desk.moments, lookout.failing([*desk.moments, plain.moments[-1]]))
+        if so_far.badness < best.badness:  # further steps can only make it worse
+            balance(desk, lookout)
+            best = min(best, Way(desk.moments, lookout.failing(desk.moments)), key=lambda way: way.badness)
+    return best if lookout.plan_holds else best._replace(failing=[])
 
 
 class _Switching:
     """Brings the switches to their targets, and starts the units that form islands."""
 
-    def __init__(self, desk: Desk, tactic: Tactic) -> None:
+    def __init__(self, desk: Desk, tactic: _Tactic, lookout: Lookout | None) -> None:
         self._desk = desk
         self._board = desk.board
         self._plant = desk.board.plant
         self._target = desk.target
         self._tactic = tactic
+        self._lookout = lookout
 
     def run(self) -> None:
         """Take away all that must go, and only then bring power."""
@@ -66,7 +126,7 @@ class _Switching:
         energising = self._close_in_the_dark()
         self._prepare_dark_sections()
         for step in energising:
-            self._desk.do(step)
+            self._close(step)
         self._start_formers()
 
     # Switches
@@ -110,10 +170,30 @@ class _Switching:
             trial = self._board.copy()
             trial.apply(step)
             if np.array_equal(trial.topology.live, self._board.topology.live):
-                self._desk.do(step)
+                self._close(step)
             else:
                 energising.append(step)
         return energising
+
+    def _close(self, step: Step) -> None:
+        """Make a closing, and first synchronise each island that it joins to the grid."""
+        board = self._board
+        if self._tactic.synchronise:
+            trial = board.copy()
+            trial.apply(step)
+            for unit in sorted(set(board.formers).difference(trial.formers)):
+                planned = board.output(unit, self._target.settings[unit])
+                self._desk.synchronise(unit, *(self._carried(unit) if self._tactic.hold_output else planned))
+        self._desk.do(step)
+
+    def _carried(self, former: int) -> tuple[float, float]:
+        """Return a little more than the MW and Mvar that a unit gives to its island, since the grid's side may be full."""
+        assert self._lookout is not None
+        moment = self._desk.moments[-1]
+        flow = self._lookout.forecast.flow(moment)
+        p_mw, q_mvar = (0.0, 0.0) if flow is None else _HELD_OUTPUT * flow.source[moment.owners.index(former)]
+        rated = self._plant.units[former]
+        return np.clip(p_mw, rated.min_p_mw, rated.max_p_mw), np.clip(q_mvar, rated.min_q_mvar, rated.max_q_mvar)
 
     # Before switches open
 
@@ -122,22 +202,30 @@ class _Switching:
         board = self._board
         opened = self._after_openings()
         load_mw = board.demand_on()[0]
-        dropped = board.topology.fed & ~opened.topology.live & (load_mw > 0)
+        dropped = board.topology.fed & ~opened.topology.live
         closed = np.flatnonzero(board.topology.closed[: self._plant.n_branches])
         _, feeder_of = self._plant.feeder.parts(closed, self._plant.grid_nodes.tolist())
+        settings = dict(board.running)
+        shares = board.bus_share.copy()
         for part in np.unique(feeder_of[dropped]):
             nodes = dropped & (feeder_of == part)
-            surplus_mw = load_mw[nodes].sum()
+            leaving = {unit: board.output(unit, each) for unit, each in board.running.items() if nodes[each.node]}
+            surplus_mw = load_mw[nodes].sum() - sum(p_mw for p_mw, _ in leaving.values())
             staying = opened.topology.live & (feeder_of == part)
             outputs = {unit: board.output(unit, each) for unit, each in board.running.items() if staying[each.node]}
             total_mw = sum(max(p_mw, 0.0) for p_mw, _ in outputs.values())
             if not total_mw:
                 continue
-            kept = max(1 - surplus_mw / total_mw, 0.0)
+            kept = np.clip(1 - surplus_mw / total_mw, 0.0, 1.0)
             for unit, (p_mw, q_mvar) in outputs.items():
                 if p_mw > 0:
-                    self._desk.run(unit, board.running[unit]._replace(p_mw=kept * p_mw, q_mvar=kept * q_mvar))
-            self._desk.bring("shed", LOAD_ACTIONS, nodes, np.zeros(len(nodes)))
+                    settings[unit] = settings[unit]._replace(p_mw=kept * p_mw, q_mvar=kept * q_mvar)
+            settings |= {unit: settings[unit]._replace(p_mw=0.0, q_mvar=0.0) for unit in leaving}
+            shares[nodes & (load_mw > 0)] = 0.0
+        as_it_is = np.full(len(shares), np.nan)
+        self._desk.target = replace(self._target, settings=settings, load_share=shares, generation_share=as_it_is)
+        balance(self._desk, self._lookout)
+        self._desk.target = self._target
 
     def _lighten_feeders(self) -> None:
         """Shed load beside each opening for the time being, since what it cuts off may have held the feeder up."""
@@ -145,9 +233,6 @@ class _Switching:
         plant = self._plant
         opened = self._after_openings()
         load_mw = board.demand_on()[0]
-        is_critical = np.isin(np.arange(len(load_mw)), plant.feeder.critical.node) & plant.feeder.critical.given
-        ends = plant.ends[np.flatnonzero(opened.topology.closed[: plant.n_branches])].T.astype(np.int32)
-        graph = coo_array((np.ones(ends.shape[1]), ends), (len(load_mw), len(load_mw))).tocsr()
         dropped = board.topology.fed & ~opened.topology.live
         lost_mva = sum(
             np.hypot(*board.output(unit, each)) for unit, each in board.running.items() if dropped[each.node]
@@ -156,10 +241,9 @@ class _Switching:
         chosen = np.zeros(len(load_mw), bool)
         for node in plant.ends[[board.link_of(step) for step in self._openings()]].ravel():
             if opened.topology.fed[node]:
-                nearest = breadth_first_order(graph, node, directed=False, return_predecessors=False)
-                nearest = nearest[(load_mw[nearest] > 0) & ~is_critical[nearest]]
+                nearest = loads_near(opened, [node])
                 chosen[nearest[: np.searchsorted(np.cumsum(load_mw[nearest]), shed_mw) + 1]] = True
-        self._desk.bring("shed", LOAD_ACTIONS, chosen, np.zeros(len(chosen)))
+        self._desk.shed(chosen)
 
     def _set_followers(self) -> None:
         """Give the units that follow, and stay live, their new setpoints."""
@@ -187,7 +271,8 @@ class _Switching:
         # The unit that forms goes first: alone, it could not carry what the others do.
         for unit in board.formers:
             node = board.running[unit].node
-            goes_on = unit in settings and settings[unit].forms and settings[unit].node == node
+            is_kept = unit in settings and settings[unit].node == node
+            goes_on = is_kept and (settings[unit].forms or (self._tactic.synchronise and self._target.fed[node]))
             if not goes_on or (self._tactic.relieve and island[node] in switched):
                 self._desk.disconnect(unit)
 
@@ -206,8 +291,9 @@ class _Switching:
         target = self._target
         dark = [unit for unit, setting in board.running.items() if not board.topology.live[setting.node]]
         changing = [unit for unit in dark if unit in target.settings and not self._desk.runs_as_planned(unit)]
-        if idling := self._desk.idling(changing):
-            self._desk.do(idling)
+        at_work = [unit for unit in changing if any(board.output(unit, board.running[unit]))]
+        if batteries := self._desk.settable_together(at_work):
+            self._desk.run_together(batteries, p_mw=0.0, q_mvar=0.0)
         for unit in dark:
             setting = board.running[unit]
             wanted = target.settings.get(unit)
@@ -244,11 +330,11 @@ class _Switching:
         """Leave on, of a section's planned load, what the unit that forms it can carry alone."""
         period = self._board.period
         formers = [unit for unit, each in self._target.settings.items() if each.forms and section[each.node]]
-        room_mw = USABLE_RATING * self._plant.available_mw(period)[formers].sum()
+        room_mw = _USABLE_RATING * self._plant.available_mw(period)[formers].sum()
         now, wanted = self._desk.shares(LOAD_ACTIONS)
         planned_mw = np.nan_to_num(wanted) * self._plant.timeline.p_mw[period] * section
         stays_on = largest_that_fit(planned_mw, room_mw)
-        self._desk.bring("shed", LOAD_ACTIONS, section & ~stays_on & (0 * wanted < now), np.zeros(len(now)))
+        self._desk.shed(section & ~stays_on & (0 * wanted < now))
 
     def _is_better_unloaded(self, section: Array) -> bool:
         """Tell whether a section's first source cannot carry its load alone, or fewer loads stay on than go off."""

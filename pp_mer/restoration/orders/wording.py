@@ -10,7 +10,6 @@ from pp_mer.common.units import clock, power
 from pp_mer.restoration.orders.board import Board
 from pp_mer.restoration.orders.plant import Plant
 from pp_mer.restoration.orders.steps import GENERATION_ACTIONS, LOAD_ACTIONS, UNIT_TYPES, Step
-from pp_mer.tables.access import names
 
 _MOST_LETTERS = 400  # of a list of buses: five printed lines
 
@@ -19,7 +18,7 @@ def _several(plant: Plant, kind: str, labels: list[int]) -> str:
     """Name some buses or switches, and say their kind once if each name begins with it."""
     if len(labels) == 1:
         return plant.name(kind, labels[0])
-    found = names(plant.net, kind, labels)
+    found = [plant.own_name(kind, label) for label in labels]
     noun = f"{kind}es "
     if all(name.lower().startswith(f"{kind} ") for name in found):
         noun = f"{found[0][: len(kind)]}es "  # as the names spell it, since their numbers need not be the indices
@@ -107,9 +106,12 @@ def _unit_step(board: Board, step: Step) -> str:
     plant = board.plant
     unit = plant.unit_of[step.element_type, step.element]
     name = plant.name(step.element_type, step.element)
-    if step.action == "synchronise":
-        return f"Synchronise {name}"
     setting = board.setting_for(step)
+    if step.action == "synchronise":
+        if unit not in board.formers or isnan(step.p_mw):
+            return f"Synchronise {name}"
+        setpoint = _setpoint(*board.output(unit, setting))
+        return f"Synchronise the island of {name} with the grid: once they are joined, it follows at {setpoint}"
     bus = plant.node_name(setting.node)
     if step.action == "disconnect":
         goes_dark = "; its island goes dark" if unit in board.formers else ""
@@ -158,8 +160,14 @@ def _place(board: Board, step: Step) -> str:
     return f"{'on the grid with' if board.topology.fed[node] else 'in the island of'} {plant.node_name(node)}"
 
 
-def _idling(board: Board, step: Step) -> str:
-    return f"Set all stationary batteries {_place(board, step)} to 0 kW ({len(board.batteries_of(step))} of them)"
+def _battery_step(board: Board, step: Step) -> str:
+    if step.action == "idle":
+        setpoint = "0 kW"
+    elif isnan(step.p_mw):
+        setpoint = "their normal output"
+    else:
+        setpoint = f"{_setpoint(step.p_mw, np.nan_to_num(step.q_mvar))} each"
+    return f"Set all stationary batteries {_place(board, step)} to {setpoint} ({len(board.batteries_of(step))} of them)"
 
 
 def _level_step(board: Board, step: Step) -> str:
@@ -183,8 +191,8 @@ def describe(board: Board, step: Step) -> str:
     """Word a step that acts on the net. The board stands as the step finds it."""
     if step.action in (*LOAD_ACTIONS, *GENERATION_ACTIONS):
         text = _level_step(board, step)
-    elif step.action == "idle":
-        text = _idling(board, step)
+    elif step.is_on_batteries:
+        text = _battery_step(board, step)
     elif step.element_type in UNIT_TYPES:
         text = _unit_step(board, step)
     elif step.action == "isolate":
