@@ -23,6 +23,7 @@ class _Tactic(NamedTuple):
     """The choices that the switching leaves. Which of them hold depends on the net, so the power flow decides."""
 
     unload: bool | None = None  # whether a dark section sheds all load first; None takes the shorter order
+    keep_parts: bool = False  # if it does, the loads that are on in part stay so, since each would need a step again
     relieve: bool = False  # before switches move, their island is shut down, or their feeder's units are turned down
     set_first: bool = False  # the units that follow get their setpoints before any switch moves
     preload: bool = False  # an island starts with the load that its first unit carries, which offsets its cables
@@ -31,11 +32,10 @@ class _Tactic(NamedTuple):
     hold_output: bool = False  # that unit then goes on with what it carried, not yet with its planned output
 
 
-# Those that take load off for a moment, where it could have stayed on, come last.
-_TACTICS = (
-    _Tactic(),
-    _Tactic(unload=False),
-    _Tactic(unload=True),
+# These may be shorter than the plain way.
+_SHEDDING_TACTICS = (_Tactic(), _Tactic(unload=False), _Tactic(unload=True), _Tactic(unload=True, keep_parts=True))
+# These are for where that does not hold. Of ways that are as good, the first is taken.
+_OTHER_TACTICS = (
     _Tactic(set_first=True),
     _Tactic(unload=True, set_first=True),
     _Tactic(unload=False, preload=True),
@@ -81,8 +81,11 @@ def transition(board: Board, target: Target, forecast: Forecast) -> Way:
     lookout = Lookout(forecast, plain.moments[0], plain.moments[-1])
     best = Way(plain.moments, lookout.failing(plain.moments))
     tried = set()
-    for tactic in _TACTICS if lookout.plan_holds else _TACTICS[:1]:  # no order mends a plan that does not hold
-        if not best.failing and len(best.moments) <= len(plain.moments):
+    sheds = any(moment.step is not None and moment.step.action == "shed" for moment in plain.moments)
+    # No order mends a plan that does not hold, so that gets only the first.
+    for tactic in (*_SHEDDING_TACTICS, *_OTHER_TACTICS) if lookout.plan_holds else _SHEDDING_TACTICS[:1]:
+        is_plain_enough = not best.failing and len(best.moments) <= len(plain.moments)
+        if is_plain_enough and not (sheds and lookout.plan_holds and tactic in _SHEDDING_TACTICS):
             break
         desk = _switched(board, target, tactic, lookout)
         steps = repr([moment.step for moment in desk.moments])
@@ -323,7 +326,9 @@ class _Switching:
             if self._tactic.preload and not self._target.fed[section].any():
                 self._shed_beyond_the_first_unit(section)
             unload = self._is_better_unloaded(section) if self._tactic.unload is None else self._tactic.unload
-            self._desk.lower(LOAD_ACTIONS, section, to_zero=unload)
+            now, wanted = self._desk.shares(LOAD_ACTIONS)
+            stays_in_part = (now == wanted) & (now < 1) & self._tactic.keep_parts
+            self._desk.lower(LOAD_ACTIONS, section & ~stays_in_part, to_zero=unload)
             self._desk.lower(GENERATION_ACTIONS, section, to_zero=unload)
 
     def _shed_beyond_the_first_unit(self, section: Array) -> None:

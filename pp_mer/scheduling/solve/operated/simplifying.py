@@ -35,6 +35,7 @@ def simplified(model: PeriodModel, outcome: Outcome, most_loss: float, out_of_ti
         simplifier.drop_stays()
         simplifier.drop_operations()
         simplifier.drop_small_pickups()
+        simplifier.drop_single_pickups()
     simplifier.release_idle()
     return simplifier.best
 
@@ -105,6 +106,19 @@ class _Simplifier:
             if (most_share < self.best.plan.share).any() and not self._out_of_time():
                 self._offer(most_share=most_share)
 
+    def drop_single_pickups(self) -> None:
+        """Leave out each pickup to a part that serves less than a step costs, the least first."""
+        share = self.best.plan.share
+        periods, loads = np.nonzero((np.diff(share, axis=0, prepend=0) > 0) & (share < 1))
+
+        def loss(pickup: tuple[int, int]) -> float:
+            share = self.best.plan.share
+            return valuation.served(self._problem, share - _without_pickup(share, *pickup))
+
+        for pickup in sorted(zip(periods.tolist(), loads.tolist()), key=loss):
+            if 0 < loss(pickup) <= self.step_cost and not self._out_of_time():
+                self._offer(most_share=_without_pickup(self.best.plan.share, *pickup))
+
 
 def _operator_actions(problem: Problem, plan: Plan) -> int:
     """Count what costs an operator a step: a switch that moves, a load set to a part, a MER's stay, a unit's new Mvar."""
@@ -124,4 +138,12 @@ def _without_small_steps(share: Array, least_step: float) -> Array:
         is_small = (row > before) & (row < before + least_step) & (row < 1)
         row[is_small] = before[is_small]
         before = row
+    return held
+
+
+def _without_pickup(share: Array, period: int, load: int) -> Array:
+    """Hold a load at its earlier share, from this period to its next change."""
+    held = share.copy()
+    is_same = np.logical_and.accumulate(share[period:, load] == share[period, load])
+    held[period:, load][is_same] = min(share[period - 1, load] if period else 0.0, share[period, load])
     return held
