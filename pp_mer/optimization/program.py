@@ -70,6 +70,24 @@ class Program:
         self._hand_over()
         self._highs.changeColsBounds(len(columns), np.asarray(columns, np.int32), low, high)
 
+    def set_gains(self, columns: Array, gains: Array) -> None:
+        """Give some variables other factors in the objective."""
+        self._hand_over()
+        self._highs.changeColsCost(len(columns), np.asarray(columns, np.int32), gains)
+
+    def basis(self) -> Any:
+        """Return the basis of the last linear solve."""
+        return self._highs.getBasis()
+
+    def start_from(self, basis: Any) -> None:
+        """Begin the next linear solve at an earlier basis; with None, at the last. Rows may have been added since."""
+        if basis is None:
+            return
+        self._hand_over()
+        rows = basis.row_status
+        basis.row_status = rows + [highspy.HighsBasisStatus.kBasic] * (self._highs.getNumRow() - len(rows))
+        self._highs.setBasis(basis)
+
     def _hand_over(self) -> None:
         if self._columns:
             gain, low, high = np.array(self._columns).T.copy()

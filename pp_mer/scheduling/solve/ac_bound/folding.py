@@ -29,6 +29,7 @@ class Folded(NamedTuple):
 
     island: Island
     supply: Array  # by node: the most MW and Mvar that the master does not decide, with those of its laterals
+    charging: Array  # by node: its laterals' susceptance, which gives Mvar with the node's squared voltage
     load_node: Array  # by load. Those at one node that weigh the same are one
     load_mw: Array
     load_mvar: Array  # at the best power factor among its parts
@@ -73,6 +74,44 @@ def _anchors(problem: Problem, island: Island) -> tuple[Array, Array]:
         remains[stripped] = False
 
 
+def _lateral_supply(
+    problem: Problem, island: Island, folded: Array, anchor: Array, records: Array
+) -> tuple[Array, Array]:
+    """Return ``supply`` and ``charging``. What a lateral's shunts and cables feed counts; what they draw does not."""
+    network = problem.network
+    loads = problem.loads
+    period = island.period
+    is_folded = anchor != np.arange(len(anchor))
+
+    def by_anchor(nodes: Array, values: Array) -> Array:
+        return np.column_stack([np.bincount(anchor[nodes], column, len(anchor)) for column in values.T])
+
+    admittance = np.maximum(-np.column_stack([network.shunt.real, network.shunt.imag]), 0.0) * is_folded[:, None]
+    susceptance = np.maximum(np.maximum(records["shunt"].imag, records["stub"].imag), 0.0)
+    at_folded_end = is_folded[network.ends]
+    at_folded_end[folded] = True
+    np.add.at(admittance[:, 1], network.ends[at_folded_end], susceptance[at_folded_end])
+    nodes = np.arange(len(anchor))
+    units = by_anchor(nodes, constant_supply(problem, period))
+    at_highest_v = by_anchor(nodes, admittance * network.max_v[period, :, None])
+
+    # Along lines, the squared voltage rises by no more than if all that the lateral feeds came from its far end.
+    demand = np.column_stack([loads.p_mw[period], loads.q_mvar[period]])
+    most_fed = units + at_highest_v + by_anchor(loads.node, np.maximum(-demand, 0.0))
+    z = records["z"][folded]
+    stems = network.ends[folded, 0]
+    impedance = by_anchor(stems, np.column_stack([z.real, z.imag]))
+    is_odd = (
+        (np.abs(records["ratio"][folded]) != 1) | (z.real < 0) | (z.imag < 0) | (records["shunt"][folded, 0].real < 0)
+    )
+    is_plain = np.isfinite(most_fed).all(axis=1) & ~np.isin(nodes, anchor[stems[is_odd]])
+    rise = 2 * (impedance * np.where(is_plain[:, None], most_fed, 0.0)).sum(axis=1)
+
+    charging = by_anchor(nodes, admittance)[:, 1] * is_plain
+    at_highest_v[is_plain, 1] = (charging * rise)[is_plain]
+    return units + at_highest_v, charging
+
+
 def fold(problem: Problem, island: Island, records: Array) -> Folded:
     """Fold an island's light laterals. ``records`` are the problem's branches as the compiled model has them."""
     network = problem.network
@@ -81,15 +120,7 @@ def fold(problem: Problem, island: Island, records: Array) -> Folded:
     remains, anchor = _anchors(problem, island)
     is_folded = anchor != np.arange(len(anchor))
 
-    # What a lateral's shunts and cables could feed counts as supply. What they draw is left out.
-    given = np.zeros((len(anchor), 2))
-    given[is_folded] = np.maximum(-np.column_stack([network.shunt.real, network.shunt.imag]), 0.0)[is_folded]
-    charging = np.maximum(np.maximum(records["shunt"].imag, records["stub"].imag), 0.0)
-    at_folded_end = is_folded[network.ends]
-    at_folded_end[island.branches[~remains]] = True
-    np.add.at(given[:, 1], network.ends[at_folded_end], charging[at_folded_end])
-    supply = np.zeros_like(given)
-    np.add.at(supply, anchor, constant_supply(problem, period) + given * network.max_v[period, :, None])
+    supply, charging = _lateral_supply(problem, island, island.branches[~remains], anchor, records)
 
     inside = np.flatnonzero(np.isin(loads.node, island.nodes))
     p_mw = loads.p_mw[period, inside]
@@ -107,6 +138,7 @@ def fold(problem: Problem, island: Island, records: Array) -> Folded:
             may_open=island.may_open[remains],
         ),
         supply,
+        charging,
         load_node=kinds[:, 0].astype(int),
         load_mw=np.bincount(joined, p_mw),
         load_mvar=np.bincount(joined, np.where(p_mw > 0, least_ratio[joined] * p_mw, q_mvar)),

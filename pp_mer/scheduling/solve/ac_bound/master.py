@@ -10,8 +10,8 @@ from pp_mer.feeder.graph import components
 from pp_mer.optimization.program import Program, Terms, times, total
 from pp_mer.scheduling.layout import arrival, legs
 from pp_mer.scheduling.problem import Problem, Resource, waiting
+from pp_mer.scheduling.solve.ac_bound.cuts import Cut, Reach
 from pp_mer.scheduling.solve.ac_bound.folding import Island, constant_supply
-from pp_mer.scheduling.solve.ac_bound.island import Cut
 
 Stay = tuple[int, int, int]  # a source, a node and a period
 
@@ -181,20 +181,33 @@ class Master:
                         program.at_most([(1.0, before), (-1.0, share)])
 
     def _inputs(self, island: Island) -> list[Terms]:
-        """Return the MW that each of an island's ports feeds, and then the most Mvar that the MERs there can."""
-        p_mw = []
+        """Return an island's inputs, row after row. A port's Mvar are the most that the MERs there can give."""
+        given_mw = []
+        charged_mw = []
         q_mvar = []
         for node in island.ports.tolist():
             stays = self._stays_at[node, island.period]
             mers = [stay for stay in stays if stay in self._connected]
-            p_mw.append([term for stay in stays for term in self._power[stay]])
+            power = [term for stay in stays for term in self._power[stay]]
+            given_mw.append([term for term in power if term[0] > 0])
+            charged_mw.append([term for term in power if term[0] < 0])
             q_mvar.append([(self._problem.sources[stay[0]].unit.max_q_mvar, self._connected[stay]) for stay in mers])
-        return p_mw + q_mvar
+        return given_mw + charged_mw + q_mvar
+
+    def reach(self, position: int) -> Reach:
+        """Return the inputs that the island at this position can get."""
+        island = self.islands[position]
+        by_port = [self._stays_at[node, island.period] for node in island.ports.tolist()]
+        totals = np.zeros(2)
+        for i in sorted({stay[0] for stays in by_port for stay in stays}):
+            source = self._problem.sources[i]
+            totals += source.available_mw[island.period], source.unit.max_q_mvar if source.vehicle else 0.0
+        return Reach(np.array([len(stays) > 0 for stays in by_port], bool), totals)
 
     def add_cut(self, position: int, cut: Cut) -> None:
         """Limit what the island at this position serves."""
         inputs = self._inputs(self.islands[position])
-        allowed = [term for slope, terms in zip(cut.slopes.tolist(), inputs) for term in times(-slope, terms)]
+        allowed = [term for slope, terms in zip(cut.slopes.ravel().tolist(), inputs) for term in times(-slope, terms)]
         self.program.at_most([*self._served[position], *allowed], cut.level)
 
     # Reading a solution
@@ -204,8 +217,8 @@ class Master:
         return _value(self._served[position], x)
 
     def inputs_in(self, position: int, x: Array) -> Array:
-        """Return the MW and then the Mvar of the ports of the island at this position."""
-        return np.array([_value(terms, x) for terms in self._inputs(self.islands[position])])
+        """Return the inputs of the island at this position."""
+        return np.array([_value(terms, x) for terms in self._inputs(self.islands[position])]).reshape(3, -1)
 
     def decisions_in(self, x: Array) -> tuple[Array, Array, Array]:
         """Return over the whole horizon each MER's node or -1, each source's MW, and each load's share."""

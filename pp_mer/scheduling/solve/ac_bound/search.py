@@ -11,9 +11,11 @@ import numpy as np
 from pp_mer.common.types import Array
 from pp_mer.optimization.clock import Clock
 from pp_mer.scheduling.problem import waiting
+from pp_mer.scheduling.solve.ac_bound.cuts import GIVEN, Cut
 from pp_mer.scheduling.solve.ac_bound.folding import Island, fold
-from pp_mer.scheduling.solve.ac_bound.island import Cut, IslandRelaxation
+from pp_mer.scheduling.solve.ac_bound.island import IslandRelaxation
 from pp_mer.scheduling.solve.ac_bound.master import Master
+from pp_mer.scheduling.solve.ac_bound.switchings import Switchings
 from pp_mer.scheduling.solve.operated.search import OperatedSearch
 
 logger = logging.getLogger(__name__)
@@ -27,6 +29,8 @@ _CUT_TIME = 0.8  # of what is left, for one round of cuts. They count only once 
 _MASTER_GAP = 0.15  # of the slack
 _PROGRESS = 0.02  # of the distance between plan and bound: a round that gains less is the last
 _WORTH_A_CUT = 0.01  # of the slack
+_WORTH_A_TREE = 0.05  # of the slack: what branching must promise in one period
+_TREE_GAP = 0.04  # of the slack
 
 
 class BoundSearch:
@@ -42,6 +46,7 @@ class BoundSearch:
         self._left_out = float(np.maximum(problem.worth[periods:], 0.0).sum())
         self._master = Master(problem, periods)
         self._relaxations: dict[tuple, IslandRelaxation] = {}
+        self._switchings: dict[tuple, Switchings] = {}
         self._alike = defaultdict(list)  # the positions of the islands that share a relaxation, and its cuts
         for position, island in enumerate(self._master.islands):
             if self._can_relax(island):
@@ -97,7 +102,11 @@ class BoundSearch:
                 self._follow(found.x, clock)
                 if round_number > _LINEAR_ROUNDS and self.bound - self._plans.served > (1 - _PROGRESS) * distance:
                     return
-            if not self._add_cuts(found.x, clock.part(_CUT_TIME)) and not is_linear:
+            cut_time = clock.part(_CUT_TIME)
+            is_cut_off = self._add_cuts(found.x, cut_time)
+            if round_number >= _LINEAR_ROUNDS - 1:
+                is_cut_off |= self._add_radial_cuts(found.x, cut_time)
+            if not is_cut_off and not is_linear:
                 return
 
     def _follow(self, x: Array, clock: Clock) -> None:
@@ -129,18 +138,76 @@ class BoundSearch:
         """Tell whether an island is known to serve so much with no more than these inputs, so that no cut is due."""
         island = self._master.islands[position]
         known = list(self._solved[self._key(island)])
-        plan = self._plans.best.plan
-        if not np.isin(plan.place[island.period], island.ports).any():  # the best plan feeds in nothing here
-            inside = np.isin(self._problem.loads.node, island.nodes)
-            known.append((np.zeros_like(inputs), (self._problem.worth * plan.share)[island.period, inside].sum()))
+        if not np.isin(self._plans.best.plan.place[island.period], island.ports).any():  # it feeds in nothing here
+            known.append((np.zeros_like(inputs), self._served_by_plan(position)))
         return served <= 0 or any(value >= served and (less <= inputs + 1e-9).all() for less, value in known)
 
-    def _cut_at(self, key: tuple, inputs: Array, clock: Clock) -> Cut | None:
+    def _served_by_plan(self, position: int) -> float:
+        island = self._master.islands[position]
+        inside = np.isin(self._problem.loads.node, island.nodes)
+        return float((self._problem.worth * self._plans.best.plan.share)[island.period, inside].sum())
+
+    def _relaxation(self, key: tuple) -> IslandRelaxation:
         if key not in self._relaxations:
             island = self._master.islands[self._alike[key][0]]
             records = self._plans.model.branch_records(island.period)
             self._relaxations[key] = IslandRelaxation(self._problem, fold(self._problem, island, records), records)
-        cut = self._relaxations[key].cut_at(inputs, clock)
+        return self._relaxations[key]
+
+    def _cut_at(self, key: tuple, inputs: Array, clock: Clock) -> Cut | None:
+        cut = self._relaxation(key).cut_at(inputs, clock)
         if cut is not None:
             self._solved[key].append((inputs, cut.at(inputs)))
         return cut
+
+    # Cuts that hold for radial switching only
+
+    def _has_choice(self, position: int) -> bool:
+        """Tell whether a grid can reach some node of an island in more than one way."""
+        island = self._master.islands[position]
+        return bool(island.grids) and len(island.branches) + len(island.grids) > len(island.nodes)
+
+    def _add_radial_cuts(self, x: Array, clock: Clock) -> bool:
+        """Branch on the switching of the islands that serve most beyond the plan. Tell whether any is cut off."""
+        master = self._master
+        beyond_plan = {
+            key: sum(max(master.served_in(position, x) - self._served_by_plan(position), 0.0) for position in positions)
+            for key, positions in self._alike.items()
+            if self._has_choice(positions[0])
+        }
+        is_cut_off = False
+        for key in sorted(beyond_plan, key=lambda key: -beyond_plan[key]):
+            # One cut for each is enough for a round. That of the last period tends to suit the others.
+            is_cut_off |= any(self._add_radial_cut(key, position, x, clock) for position in reversed(self._alike[key]))
+        return is_cut_off
+
+    def _add_radial_cut(self, key: tuple, position: int, x: Array, clock: Clock) -> bool:
+        """Cut off what one island serves in a solution of the master, if no switching can. Tell whether it is."""
+        master = self._master
+        island = master.islands[position]
+        inputs = master.inputs_in(position, x)
+        served = master.served_in(position, x)
+        worth_a_tree = served - _WORTH_A_TREE * self._slack()
+        if clock.is_up() or self._served_by_plan(position) >= worth_a_tree:
+            return False
+        if key not in self._switchings:
+            self._switchings[key] = Switchings(self._relaxation(key))
+        switchings = self._switchings[key]
+
+        # The plan's switching is likely near the best. So it sets the prices, and the level that no cut can get below.
+        reach = master.reach(position)
+        totals = inputs[GIVEN].sum(axis=1)
+        closed = self._plans.best.plan.closed[island.period]
+        as_planned = switchings.served_with(closed, reach._replace(totals=totals), clock)
+        if as_planned is None or as_planned[0] >= worth_a_tree:
+            return False
+        reached, prices = as_planned
+        switchings.search(prices, reach, reached - prices @ totals, _TREE_GAP * self._slack(), clock)
+        self._plans.try_switchings(clock, island.period, island.branches, switchings.proposals)
+        switchings.proposals.clear()
+        is_cut_off = False
+        for other in self._alike[key]:
+            if (cut := switchings.cut(prices, master.reach(other))) is not None:
+                master.add_cut(other, cut)
+                is_cut_off |= other == position and cut.at(inputs) < served - _WORTH_A_CUT * self._slack()
+        return is_cut_off

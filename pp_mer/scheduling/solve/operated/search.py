@@ -119,6 +119,19 @@ class OperatedSearch:
         if not self.best.beats(incumbent):
             self.best = incumbent
 
+    def try_switchings(self, clock: Clock, period: int, branches: Array, proposals: list[Array]) -> None:
+        """Begin branch exchange from other switch states, wherever the outages are those of a period.
+
+        Each proposal lists those of the ``branches`` that are open.
+        """
+        self._clock = clock
+        for opened in proposals:
+            schedule = self.best.schedule
+            closed = self.best.plan.closed[period].copy()
+            closed[branches] = np.where(schedule.movable[branches], ~np.isin(branches, opened), closed[branches])
+            start = schedule.start | {self.best.down[period].tobytes(): closed}
+            self._try([replace(schedule, start=start, closed=None, most_share=None)])
+
     def _try(self, schedules: Iterable[Schedule]) -> bool:
         """Offer schedules while there is time, and tell whether any was kept."""
         in_time = itertools.takewhile(lambda _: not self._clock.is_up(), schedules)
