@@ -1,8 +1,9 @@
 """A bound that holds for the whole feeder, however the model has lumped it.
 
 It comes from a *transport relaxation*: active power flows over all branches and ties at once, within their ratings,
-and any share of a load may be served in any period. Vehicles, stored energy and crews are as in the model. Every plan
-on the whole feeder is such a flow: leave out its reactive power and its losses, and merge each lump into its anchor.
+and there are no voltages. Vehicles, stored energy and crews are as in the model. Every plan on the whole feeder is such
+a flow, in AC too: leave out its reactive power and its losses, and merge each lump into its anchor. The rules of pickup
+hold unless lumping has joined loads; then any share of a load may be served in any period.
 """
 
 import math
@@ -13,15 +14,21 @@ import numpy as np
 
 from pp_mer.common.types import Array
 from pp_mer.feeder.injections import Unit
+from pp_mer.optimization.branching import branch_and_bound
 from pp_mer.optimization.matrix import Matrix
 from pp_mer.optimization.solver import HIGHS, Solver, Task
 from pp_mer.scheduling.layout import layouts
 from pp_mer.scheduling.model.build import build
 from pp_mer.scheduling.model.names import ModelColumns, Role
 from pp_mer.scheduling.problem import Network, Problem, Resource, Settings
+from pp_mer.scheduling.solve.relaxation import branching_hints
+from pp_mer.scheduling.solve.search import ScheduleSearch
 
-_DROPPED_ROLES = (Role.RADIALITY, Role.ZONE_FEEDING, Role.VOLTAGE_DROP, Role.PERSISTENCE, Role.CHARGE_MODE)
+_DROPPED_ROLES = (Role.RADIALITY, Role.ZONE_FEEDING, Role.VOLTAGE_DROP, Role.CHARGE_MODE)
 _CLOSE_ENOUGH = 1e-3  # of what the relaxation leaves unserved; its last steps are slow, and tighten nothing that shows
+_ROUTING_GAP = 0.01  # of what may stay unserved
+_ROUTING_TIME = 0.7  # where the crews' routes are still to come
+_ROUTING_NODES = 3000  # so that it ends where no proof is to be had
 
 
 def _active_only(unit: Unit) -> Unit:
@@ -75,6 +82,7 @@ def _feeding_shunts(problem: Problem) -> list[Resource]:
 def _transport_problem(problem: Problem) -> Problem:
     """Return the relaxation as a problem of its own. Its model must still go without the rows of _DROPPED_ROLES."""
     sources = [replace(each, unit=_active_only(each.unit), q_ratio=None, q_band=None) for each in problem.sources]
+    pickup = "whole" if problem.settings.pickup == "whole" and problem.exact else "partial"
     no_gates: list[tuple[int, ...]] = [()] * len(problem.network.dropped_ends)
     return replace(
         problem,
@@ -82,7 +90,7 @@ def _transport_problem(problem: Problem) -> Problem:
         loads=replace(problem.loads, q_mvar=np.zeros_like(problem.loads.q_mvar)),
         sources=sources + _feeding_shunts(problem),
         outages=replace(problem.outages, branch_gate=problem.outages.branch_gate + no_gates),
-        settings=Settings(demand_response=problem.settings.demand_response, preference_costs=False),
+        settings=Settings(pickup=pickup, demand_response=problem.settings.demand_response, preference_costs=False),
     )
 
 
@@ -92,31 +100,60 @@ def _reachable_mwh(relaxed: Problem) -> float:
     return float(sum(worth[np.isin(relaxed.loads.node, layout.nodes)].sum() for worth, layout in by_period))
 
 
-def most_served(problem: Problem, time_limit_s: float, solver: str = HIGHS, owned: Array | None = None) -> float:
+def most_served(
+    problem: Problem,
+    time_limit_s: float,
+    solver: str = HIGHS,
+    owned: Array | None = None,
+    enough_mwh: float | None = None,
+) -> float:
     """Return the weighted MWh that no plan on the whole feeder can serve more than.
 
     The bound is valid whenever the search stops. With no time at all, it rests on connectivity alone. ``owned`` marks
-    the units on offer that are there; by default all are.
+    the units on offer that are there; by default all are. No bound below ``enough_mwh`` is sought.
     """
-    started = time.monotonic()
+    deadline = time.monotonic() + time_limit_s
     relaxed = _transport_problem(problem)
-    reachable_mwh = _reachable_mwh(relaxed)
-    if time_limit_s <= 0 or not reachable_mwh:
-        return reachable_mwh
+    bound_mwh = _reachable_mwh(relaxed)
+    if time_limit_s <= 0 or not bound_mwh:
+        return bound_mwh
 
-    matrix = Matrix(build(relaxed).model)
+    frame = build(relaxed)
+    matrix = Matrix(frame.model)
     columns = ModelColumns.of(matrix)
     high = matrix.high.copy()
     if owned is not None:
         high[columns.owned.at] = owned[columns.owned.axis("asset")]
+    integer = columns.connected.mask() | columns.repaired.mask()
+    if relaxed.settings.pickup == "whole":
+        integer |= columns.share.mask()
+    rows = ~matrix.rows_with(*_DROPPED_ROLES)
+    if not problem.exact:
+        rows &= ~matrix.rows_with(Role.PERSISTENCE)
+    all_mwh = float(problem.worth.sum())
+    engine = Solver(matrix, solver)
+
+    def tightest(found_mwh: float) -> float:
+        # Serving nothing is always possible here, so a verdict of infeasibility is the solver's error.
+        return bound_mwh if found_mwh == -math.inf else min(found_mwh, bound_mwh)
+
+    if (
+        enough_mwh is not None
+    ):  # with a floor to prune by, the search that knows routes is far quicker than the solver's
+        has_crews = problem.outages.crews is not None
+        gap_mwh = _ROUTING_GAP * max(all_mwh - enough_mwh, 0.0)
+        seconds = (deadline - time.monotonic()) * (_ROUTING_TIME if has_crews else 1.0)
+        task = Task(matrix.low, high, integer, seconds=seconds, rows=rows, gap=gap_mwh, nodes=_ROUTING_NODES)
+        hints = branching_hints(ScheduleSearch(frame, engine, None))
+        bound_mwh = tightest(branch_and_bound(engine, task, hints, enough_mwh, gap_mwh).bound)
+        if bound_mwh <= enough_mwh + gap_mwh or not has_crews:
+            return bound_mwh
     task = Task(
         matrix.low,
         high,
-        integer=columns.connected.mask() | columns.follows.mask() | columns.repaired.mask(),
-        seconds=time_limit_s - (time.monotonic() - started),
-        rows=~matrix.rows_with(*_DROPPED_ROLES),
-        relative=(_CLOSE_ENOUGH, float(problem.worth.sum())),
+        integer=integer | columns.follows.mask(),
+        seconds=deadline - time.monotonic(),
+        rows=rows,
+        relative=(_CLOSE_ENOUGH, all_mwh),
     )
-    bound_mwh = Solver(matrix, solver).solve(task).bound
-    # Serving nothing is always possible here, so a verdict of infeasibility is the solver's error.
-    return reachable_mwh if bound_mwh == -math.inf else min(bound_mwh, reachable_mwh)
+    return tightest(engine.solve(task).bound)

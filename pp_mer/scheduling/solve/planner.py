@@ -36,12 +36,14 @@ logger = logging.getLogger(__name__)
 
 # Each part's share of the time that is left when it begins. What it does not use passes to the next.
 _FIRST_PLAN_TIME = 0.6
+_TRANSPORT_TIME = 0.5
 _BOUND_TIME = 0.9
-_FIRST_MODEL_TIME = 0.7  # where the linear model is likely to find a better plan, or the tighter bound
+_FIRST_MODEL_TIME = 0.7  # where the linear model is likely to find a better plan
 _MODEL_TIME = 0.85
 _LAST_PLAN_TIME = 0.15  # with ac_feasible=False: for a plan of the other search, should the model's not be proven
 _TIDYING_RESERVE = 0.05  # of the model's time
 _AC_LOOP_RESERVE = 0.2
+_TRANSPORT_SLACK = 0.7  # of the slack: what that bound aims at. It may stop a little short
 _WORTH_THE_LOOP = 0.02  # of the energy not served: what the AC loop must promise, and then gain
 
 # Work that cannot be cut short is allowed for by its size. The rates are twice those of a present-day core.
@@ -121,7 +123,9 @@ class _Planner:
         self._linear_served = 0.0  # by the model's plan, before any AC loop
         self._linear_cost = 0.0  # what the objective takes off that
         self._linear_bound = math.inf  # on the model's objective
-        self._linear_bound_applies = False  # to the user's problem
+        # The linear model is no relaxation of AC: a rating carries more above 1 pu, cables give more Mvar there, and
+        # losses can keep a voltage below its upper limit. So it bounds only its own plans.
+        self._linear_bound_applies = request.problem.exact and not request.ac_feasible
         self._linear_is_proven = False
 
     def _time(self, share: float) -> Clock:
@@ -149,9 +153,11 @@ class _Planner:
         bounds = BoundSearch(plans, lambda: self._slack(plans.served))
         self._bound = bounds.bound
 
+        def served() -> float:
+            return plans.served if self._looped is None else max(plans.served, self._looped.served)
+
         def distance() -> float:
-            served = plans.served if self._looped is None else max(plans.served, self._looped.served)
-            return self._tightest_bound(self._whole, plans.best.plan) - served
+            return self._bound - served()
 
         def consult_model(time_share: float) -> None:
             self._solve_model_in_time(time_share)
@@ -162,23 +168,31 @@ class _Planner:
                 self._run_ac_loop()
             plans.improve(self._time(0.5))
 
-        model_first = has_few_switches(self._request.problem) or self._has_hidden_choices
+        model_first = self._suits_the_model
         # Such a model is worth solving for the last tenth of a percent, even if the default goal is met.
         if model_first and distance() > min(self._slack(plans.served), (goal.gap or FINE_GAP) * plans.served):
             consult_model(_FIRST_MODEL_TIME)
-        if distance() > self._slack(plans.served):
-            bounds.tighten(self._time(_BOUND_TIME), known=plans.served + distance())
-            self._bound = bounds.bound
-        if distance() > self._slack(plans.served):
-            if not model_first:
-                consult_model(_MODEL_TIME)
-            elif self._whole.outages.crews is not None:  # the other bounds take each repair at its earliest
-                self._bound_by_transport()
+        self._prove(bounds, served())
+        if distance() > self._slack(plans.served) and not model_first:
+            consult_model(_MODEL_TIME)
 
-    def _bound_by_transport(self) -> None:
-        time = self._time(0.7)
+    def _prove(self, bounds: BoundSearch, served: float) -> None:
+        """Lower the bound in AC until a plan that serves so much is near enough to it."""
+        slack = self._slack(served)
+        self._bound = min(self._bound, bounds.bound)
+        # The transport relaxation knows crews and whole loads, and is the quicker one where the routes are the question.
+        if self._bound - served > slack and self._suits_the_model:
+            self._bound_by_transport(_TRANSPORT_TIME, enough_mwh=served + _TRANSPORT_SLACK * slack)
+        if self._bound - served > slack:
+            bounds.tighten(self._time(_BOUND_TIME), known=self._bound)
+            self._bound = min(self._bound, bounds.bound)
+
+    def _bound_by_transport(self, time_share: float, enough_mwh: float | None = None) -> None:
+        request = self._request
+        time = self._time(time_share)
         if self._model_fits(time):
-            self._bound = min(self._bound, most_served(self._request.problem, time.left_s, self._request.solver))
+            found_mwh = most_served(request.problem, time.left_s, request.solver, enough_mwh=enough_mwh)
+            self._bound = min(self._bound, found_mwh)
 
     def in_linear_model(self) -> Answer:
         """Find the best plan of the linear model. One that holds in AC stands in if that serves more."""
@@ -194,7 +208,7 @@ class _Planner:
             plans = self._plans or self._first_plans(0.7)
             self._bound = BoundSearch(plans, lambda: 0.0).bound  # with no cuts, it holds for the linear model too
             if not problem.exact:
-                self._bound_by_transport()
+                self._bound_by_transport(0.7)
             if linear is None or plans.best.value > valuation.plan_value(problem, linear.checked.plan):
                 return self._operated_answer()
         assert linear is not None
@@ -219,10 +233,7 @@ class _Planner:
                     x = admitted
         model.matrix.assign(x)
         if (plans := self._plans) is not None and ac_feasible and plans.unserved > 0:
-            bounds = BoundSearch(plans, lambda: self._slack(plans.served))
-            if self._tightest_bound(answer.problem, answer.checked.plan) - answer.served > self._slack(answer.served):
-                bounds.tighten(self._time(1.0))
-            self._bound = bounds.bound
+            self._prove(BoundSearch(plans, lambda: self._slack(plans.served)), answer.served)
         return answer
 
     # The plans that hold in AC from the start
@@ -260,11 +271,12 @@ class _Planner:
     # The linear model
 
     @property
-    def _has_hidden_choices(self) -> bool:
-        """Whether the problem has choices or limits that only the linear model's bound takes into account."""
+    def _suits_the_model(self) -> bool:
+        """Whether the problem has few switches, or choices or limits that the master of the AC bound leaves out."""
         settings = self._whole.settings
         has_crews = self._whole.outages.crews is not None
-        return has_crews or settings.pickup == "whole" or settings.max_switch_operations is not None
+        has_hidden_choices = has_crews or settings.pickup == "whole" or settings.max_switch_operations is not None
+        return has_hidden_choices or has_few_switches(self._request.problem)
 
     def _model_fits(self, time: Clock) -> bool:
         problem = self._request.problem
@@ -286,15 +298,9 @@ class _Planner:
         request = self._request
         matrix = Matrix(frame.model)
         solver = Solver(matrix, request.solver, time.left_s, time.report, strict=strict)
-        self._linear_bound_applies = request.problem.exact and (
-            # In AC, a rating carries more than the model knows wherever the voltage is above 1 pu.
-            not request.ac_feasible or not matrix.rows_with(Role.THERMAL_LIMIT).any()
-        )
-        # Where it only proposes decisions, the model need not prove anything about the energy not served.
-        proves = self._linear_bound_applies or not request.ac_feasible
-        model = self._model = ScheduleSearch(
-            frame, solver, request.goal.gap, request.goal.unserved_gap if proves else None
-        )
+        # In AC the model only proposes decisions, and need not prove anything about the energy not served.
+        unserved_gap = None if request.ac_feasible else request.goal.unserved_gap
+        model = self._model = ScheduleSearch(frame, solver, request.goal.gap, unserved_gap)
         try:
             first = None if self._plans is None else translation.in_model(self._plans.best.plan, self._whole, model)
             find_plan(model, request.given_h, reserve, first)

@@ -58,7 +58,7 @@ def solve_relaxation(search: ScheduleSearch, task: Task, whole: Array, seconds: 
         integer=undecided, rows=rows, gap=_ROUTING_SHARE * slack, seconds=deadline - time.monotonic()
     )
     fine_slack = _ROUTING_SHARE * allowed_slack(FINE_GAP, root.value)
-    found = branch_and_bound(search.solver, mixed, _branching_hints(search), search.best.value, fine_slack)
+    found = branch_and_bound(search.solver, mixed, branching_hints(search), search.best.value, fine_slack)
     if found.x is None and search.best.x is None:
         found = root._replace(x=np.where(undecided, 0.0, root.x), bound=found.bound)
     # The tree has fewer rows than the root, so either bound may be the tighter one.
@@ -78,7 +78,7 @@ def _rows_that_matter(search: ScheduleSearch, linear: Task, root_value: float, d
     return rows
 
 
-def _branching_hints(search: ScheduleSearch) -> BranchingHints:
+def branching_hints(search: ScheduleSearch) -> BranchingHints:
     """Describe each MER's stay at a station, and each repair, as a series in time, with a guess at its worth."""
     problem = search.problem
     n_columns = len(search.low)

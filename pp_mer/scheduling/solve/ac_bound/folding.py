@@ -114,7 +114,6 @@ def _lateral_supply(
 
 def fold(problem: Problem, island: Island, records: Array) -> Folded:
     """Fold an island's light laterals. ``records`` are the problem's branches as the compiled model has them."""
-    network = problem.network
     loads = problem.loads
     period = island.period
     remains, anchor = _anchors(problem, island)
