@@ -22,11 +22,12 @@ from pp_mer.scheduling.plan import Plan, read_plan
 from pp_mer.scheduling.problem import Problem
 from pp_mer.scheduling.solve import translation, valuation
 from pp_mer.scheduling.solve.ac_bound.search import BoundSearch
-from pp_mer.scheduling.solve.ac_check import Checked, check
+from pp_mer.scheduling.solve.ac_check import Checked
 from pp_mer.scheduling.solve.goal import Goal
 from pp_mer.scheduling.solve.operated.period import PeriodModel
 from pp_mer.scheduling.solve.operated.search import OperatedSearch
 from pp_mer.scheduling.solve.operated.simplifying import simplified
+from pp_mer.scheduling.solve.operated.steadying import check_steadied
 from pp_mer.scheduling.solve.search import FINE_GAP, ScheduleSearch, has_few_switches
 from pp_mer.scheduling.solve.stages import find_plan
 from pp_mer.scheduling.solve.tidying import tidy
@@ -266,7 +267,8 @@ class _Planner:
         in_time = Clock(max(self._clock.left_s - self._finish_s, self._finish_s / 4))
         outcome = simplified(plans.model, plans.best, most_loss, in_time.is_up)
         self._clock.enter_stage("AC check")
-        return Answer(self._whole, check(self._whole, self._request.baseline, outcome.plan))
+        checked = check_steadied(self._whole, self._request.baseline, outcome.plan, most_loss, in_time.is_up)
+        return Answer(self._whole, checked)
 
     # The linear model
 
