@@ -104,7 +104,7 @@ class BoundSearch:
                     return
             cut_time = clock.part(_CUT_TIME)
             is_cut_off = self._add_cuts(found.x, cut_time)
-            if round_number >= _LINEAR_ROUNDS - 1:
+            if not is_linear:
                 is_cut_off |= self._add_radial_cuts(found.x, cut_time)
             if not is_cut_off and not is_linear:
                 return
