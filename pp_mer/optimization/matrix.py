@@ -14,18 +14,28 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.common.errors import InfeasibleConstraintException
-from pyomo.repn.plugins.standard_form import LinearStandardFormCompiler
-from scipy.sparse import csr_array
 
 from pp_mer.common.types import Array
 from pp_mer.errors import InputError, SolverError
 from pp_mer.optimization.columns import Columns
+from pp_mer.optimization.linear import linear_rows
 
-# Pyomo 6.11 renamed the option that keeps equalities and inequalities as they are.
-_MIXED_FORM = (
-    {"format": "MIXED_STANDARD_FORM"} if "format" in LinearStandardFormCompiler.CONFIG else {"mixed_form": True}
-)
+# All that a linear model may hold. Any other part, such as a disjunction, would be passed over in silence.
+_LINEAR_PARTS = {
+    pyo.Block,
+    pyo.BuildAction,
+    pyo.BuildCheck,
+    pyo.Constraint,
+    pyo.Expression,
+    pyo.Objective,
+    pyo.Param,
+    pyo.RangeSet,
+    pyo.Set,
+    pyo.SetOf,
+    pyo.Suffix,
+    pyo.Var,
+}
+_ROUNDING = 1e-8
 
 
 class _Declaration(NamedTuple):
@@ -45,34 +55,22 @@ def _declaration(component: Any) -> _Declaration:
     return getattr(component, "pp_mer_declaration", _Declaration((), None))
 
 
-def _standard_form(model: Any) -> Any:
-    """Let Pyomo write the model as a sparse maximisation."""
-    try:
-        form = LinearStandardFormCompiler().write(model, set_sense=pyo.maximize, **_MIXED_FORM)
-    except InfeasibleConstraintException as error:
-        raise SolverError(f"The model has no solution: {error}") from error
-    except ValueError as error:
-        raise InputError(f"The model must stay linear: {error}") from error
-    if form.c.shape[0] != 1:
-        raise InputError("The model needs exactly one active objective. Deactivate the others.")
-    return form
+def _check_parts(model: Any) -> None:
+    if others := model.collect_ctypes(active=True) - _LINEAR_PARTS:
+        names = ", ".join(sorted(kind.__name__ for kind in others))
+        raise InputError(f"The model must stay linear, but has parts of the kind {names}. Write them as constraints.")
 
 
 class Matrix:
     """Maximise ``gain @ x + offset`` with ``row_low <= rows @ x <= row_high`` and ``low <= x <= high``."""
 
     def __init__(self, model: Any) -> None:
+        _check_parts(model)
         self.variables = list(model.component_data_objects(pyo.Var))
         column_of = {id(variable): column for column, variable in enumerate(self.variables)}
         self._read_variables(model, column_of)
-
-        # Pyomo orders the columns in its own way, and leaves out the variables that no row uses.
-        form = _standard_form(model)
-        our_column = np.array([column_of[id(variable)] for variable in form.columns], np.int32)
-        self._read_rows(form, our_column)
-        self.gain = np.zeros(len(self.variables))
-        self.gain[our_column] = form.c.toarray()[0]
-        self.offset = float(form.c_offset[0])
+        self._read_rows(model, column_of)
+        self._read_objective(model, column_of)
 
     def _read_variables(self, model: Any, column_of: dict[int, int]) -> None:
         pairs = [(variable.value,) * 2 if variable.fixed else variable.bounds for variable in self.variables]
@@ -88,29 +86,34 @@ class Matrix:
                 at = np.array([column_of[id(variable)] for variable in component.values()], int)
                 self._declared[component.name] = Columns(component.name, axes, keys, at, len(self.variables))
 
-    def _read_rows(self, form: Any, our_column: Array) -> None:
-        # A constraint with two sides comes as two neighbouring rows. Keep the first, with both bounds.
-        constraints = [row.constraint for row in form.rows]
-        is_first = np.array([this is not last for this, last in zip(constraints, [None, *constraints])], bool)
-        our_row = np.cumsum(is_first) - 1
-        n_rows = int(is_first.sum())
-
-        side = np.array([row.bound_type for row in form.rows])  # -1 for >=, 0 for ==, 1 for <=
-        right_hand = np.asarray(form.rhs, float)
-        self.row_low = np.full(n_rows, -np.inf)
-        self.row_low[our_row[side <= 0]] = right_hand[side <= 0]
-        self.row_high = np.full(n_rows, np.inf)
-        self.row_high[our_row[side >= 0]] = right_hand[side >= 0]
-
-        kept = csr_array(form.A)[np.flatnonzero(is_first)]
-        shape = n_rows, len(self.variables)
-        self.rows = csr_array((kept.data.astype(float), our_column[kept.indices], kept.indptr), shape)
-
-        self._constraints = [constraint for constraint, first in zip(constraints, is_first) if first]
+    def _read_rows(self, model: Any, column_of: dict[int, int]) -> None:
+        self._constraints: list[Any] = []
         self._rows_by_role: dict[Enum | None, list[int]] = {}
-        for row, constraint in enumerate(self._constraints):
-            role = _declaration(constraint.parent_component()).role
-            self._rows_by_role.setdefault(role, []).append(row)
+        for component in model.component_objects(pyo.Constraint, active=True):
+            first_row = len(self._constraints)
+            self._constraints += [constraint for constraint in component.values() if constraint.active]
+            rows = self._rows_by_role.setdefault(_declaration(component).role, [])
+            rows += range(first_row, len(self._constraints))
+
+        relations = [constraint.to_bounded_expression(evaluate_bounds=True) for constraint in self._constraints]
+        self.rows, constants = linear_rows([body for _, body, _ in relations], self._constraints, column_of)
+        self.row_low = np.array([-np.inf if low is None else low for low, _, _ in relations], float) - constants
+        self.row_high = np.array([np.inf if high is None else high for _, _, high in relations], float) - constants
+        is_empty = np.diff(self.rows.indptr) == 0
+        is_broken = is_empty & ((self.row_low > _ROUNDING) | (self.row_high < -_ROUNDING))
+        if is_broken.any():
+            raise SolverError(
+                f"The model has no solution: {self._constraints[is_broken.argmax()].name} can never hold."
+            )
+
+    def _read_objective(self, model: Any, column_of: dict[int, int]) -> None:
+        objectives = list(model.component_data_objects(pyo.Objective, active=True))
+        if len(objectives) != 1:
+            raise InputError("The model needs exactly one active objective. Deactivate the others.")
+        gains, constants = linear_rows([objectives[0].expr], objectives, column_of)
+        sign = 1.0 if objectives[0].sense == pyo.maximize else -1.0
+        self.gain = sign * gains.toarray()[0]
+        self.offset = sign * float(constants[0])
 
     def variable(self, name: str) -> Columns:
         """Return the columns of a declared variable."""
