@@ -30,6 +30,13 @@ def has_regulator(net: Net) -> bool:
     return bool((np.abs(values(net.trafo, "vk_percent", np.inf)) < _REGULATOR_VK_PERCENT).any())
 
 
+def _usual_start(net: Net) -> dict[str, Any]:
+    """Start at the mean of the voltage set points, as runpp would. Its own way to that takes a third of a small flow."""
+    holders = net.ext_grid, net.gen
+    set_points = np.concatenate([values(frame, "vm_pu", 1.0)[values(frame, "in_service", True)] for frame in holders])
+    return {"init_vm_pu": float(set_points.mean())} if len(set_points) else {}
+
+
 class Newton:
     """Solves nets with the options of the user's net."""
 
@@ -49,10 +56,12 @@ class Newton:
         if self._algorithm["algorithm"] != "nr":
             self._starts.append(_OWN_ALGORITHM)
 
-    def _start_options(self, start: str, no_load_vm: Callable[[], Array]) -> dict[str, Any]:
+    def _start_options(self, start: str, net: Net, no_load_vm: Callable[[], Array]) -> dict[str, Any]:
+        if start == _USUAL:
+            return _usual_start(net)
         if start == _NO_LOAD:
             return {"init_vm_pu": no_load_vm()}
-        return {_USUAL: {}, _FLAT: {"init": "flat"}, _OWN_ALGORITHM: self._algorithm}[start]
+        return {_FLAT: {"init": "flat"}, _OWN_ALGORITHM: self._algorithm}[start]
 
     def solve(self, net: Net, no_load_vm: Callable[[], Array], *, persist: bool) -> bool:
         """Run the power flow, and tell whether it converged. Only with ``persist`` is more than one start tried.
@@ -62,7 +71,7 @@ class Newton:
         for start in self._starts if persist else self._starts[:1]:
             try:
                 with warnings.catch_warnings(action="ignore"):
-                    pp.runpp(net, **(self._options | self._start_options(start, no_load_vm)))
+                    pp.runpp(net, **(self._options | self._start_options(start, net, no_load_vm)))
             except (pp.LoadflowNotConverged, FloatingPointError, np.linalg.LinAlgError):
                 continue
             except UserWarning as error:  # such as two set points for one voltage; no other start can help
