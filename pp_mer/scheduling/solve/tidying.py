@@ -20,6 +20,7 @@ _REPAIR_REWARD = 3.0  # for each period in which a line is back: more than the m
 _MOST_NODES = 50
 _TIME_SHARE = 0.5
 LEAST_SECONDS = 5.0
+_FULL_TOLERANCE = 1e-9  # well inside the solver's own, so that a share that counts as full can be held at 1
 
 
 def tidy(search: ScheduleSearch, with_spare_mers: bool = False) -> None:
@@ -34,6 +35,8 @@ def tidy(search: ScheduleSearch, with_spare_mers: bool = False) -> None:
     operation_cost = SWITCH_COST * float(search.problem.worth.sum())
     preferences = _operator_objective(search, operation_cost)
     held = _held_decisions(search, x, with_spare_mers)
+    # Within the gap, no more load is sought. Saying what stays served spares the solver most of its proof.
+    kept = _undisputed_shares(search, x) if search.gap_is_closed and not with_spare_mers else np.zeros(len(x), bool)
     seconds = max(LEAST_SECONDS, _TIME_SHARE * (time.monotonic() - solver.started))
     all_repaired = _with_all_repairs(search, x)
     attempts = [(x, held)] if np.array_equal(all_repaired, x) else [(all_repaired, held), (x, held)]
@@ -50,7 +53,7 @@ def tidy(search: ScheduleSearch, with_spare_mers: bool = False) -> None:
             nodes=_MOST_NODES,
             seconds=min(seconds, solver.left_s),
         )
-        found = search.complete(task)
+        found = search.complete(task._replace(low=np.where(kept, 1.0, task.low)))
         if found.x is None:
             continue
         # Dispatch those decisions again by the model's own objective, so that the value compares with the bound.
@@ -58,6 +61,21 @@ def tidy(search: ScheduleSearch, with_spare_mers: bool = False) -> None:
         if dispatched.x is not None and preferences @ dispatched.x >= preferences @ x:
             search.replace_best(dispatched)
             return
+
+
+def _undisputed_shares(search: ScheduleSearch, x: Array) -> Array:
+    """Mark the shares that are served in full, as are all of the same priority in their island and period.
+
+    Any other load might give way to one that is worth the same, and that takes less switching.
+    """
+    loads = search.problem.loads
+    shares = search.columns.share
+    load = shares.axis("load")
+    period = shares.axis("period")
+    island = np.array([layout.island for layout in search.frame.layouts])[period, loads.node[load]]
+    _, peers = np.unique(np.column_stack([period, island, loads.weight[load]]), axis=0, return_inverse=True)
+    is_short = x[shares.at] < 1 - _FULL_TOLERANCE
+    return shares[~np.isin(peers, peers[is_short]).ravel()].mask()
 
 
 def _normal_once_repaired(search: ScheduleSearch, x: Array) -> tuple[Array, Array]:
