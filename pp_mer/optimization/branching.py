@@ -17,11 +17,13 @@ from pp_mer.optimization.pseudo_costs import DOWN, INTEGER_TOLERANCE, UP, Branch
 from pp_mer.optimization.solver import HIGHS, Solution, Solver, Task
 from pp_mer.optimization.tree import Close, Split, Tree
 
-__all__ = ["BranchingHints", "branch_and_bound"]
+__all__ = ["BranchAndBound", "BranchingHints", "Root", "branch_and_bound"]
 
 logger = logging.getLogger(__name__)
 
 _FINE_NODES = 100  # how many are searched to the fine gap; more give better answers under a generous gap, but later
+_PATIENCE = 0.2  # of the time. With no solution by then, dives only round, which reaches one several times sooner
+_UP_ABOVE = 0.4  # what such a dive rounds up; below a half, since a binary at 1 settles more of the others
 _MANY_ROWS = 4000  # from here on, the interior point method is the faster way to a first basis
 _DEVEX = 1  # HiGHS's code for a pricing rule that starts cheaply from a stored basis
 # An infeasible branch has no cost to observe. It counts as at most this many of the largest weight, over a move of at
@@ -29,6 +31,14 @@ _DEVEX = 1  # HiGHS's code for a pricing rule that starts cheaply from a stored 
 _INFEASIBLE_WEIGHTS = 10
 _INFEASIBLE_MOVE = 0.1
 _STATUS = highspy.HighsModelStatus
+
+
+class Root(NamedTuple):
+    """The optimum of a task with its integers fractional."""
+
+    bound: float
+    columns: Array  # of the integers that presolve has not settled
+    values: Array
 
 
 class _Branch(NamedTuple):
@@ -44,6 +54,16 @@ class _Node(NamedTuple):
     branch: _Branch | None = None  # the one that led here
 
 
+class _Fractional(NamedTuple):
+    """A node whose relaxation is solved, and is not whole."""
+
+    node: _Node
+    cost: float
+    x: Array  # by binary
+    reduced_cost: Array
+    basis: Any
+
+
 class _Presolved(NamedTuple):
     """A task after HiGHS's presolve."""
 
@@ -53,29 +73,62 @@ class _Presolved(NamedTuple):
     columns: Array  # their columns in the task
 
 
-def branch_and_bound(
-    solver: Solver, task: Task, hints: BranchingHints, floor: float, fine: float, up_above: float = 0.4
-) -> Solution:
-    """Solve a task whose integers are binaries in time. Solutions no better than ``floor`` are not sought.
+class BranchAndBound:
+    """The search of a task whose integers are binaries in time. Its root may be looked at before it begins.
 
-    The first nodes are searched to the gap ``fine``, so that a generous gap does not end in a poor first answer.
-    A dive rounds up what lies above ``up_above``. A task that this search does not suit goes to the solver's own.
+    A task that this search does not suit goes to the solver's own. The task's time counts from here.
     """
-    integer = task.integer & (task.low < task.high)
-    if solver.name != HIGHS or not integer.any() or task.seconds <= 0:
-        return solver.solve(task)
-    deadline = time.monotonic() + task.seconds
-    presolved = _presolve(solver, task._replace(integer=integer))
-    if presolved is None:
-        return solver.solve(task)
 
-    search = _BinarySearch(solver, task, presolved, hints, -floor, fine, up_above, deadline)
-    bound = -search.run()
-    logger.debug("Branch and bound: %d nodes, best %.6g, bound %.6g", search.tree.visits, -search.best_cost, bound)
-    if search.best_x is None:
-        return Solution(bound=bound)
-    x = np.clip(_postsolve(presolved, search.best_x), task.low, task.high)
-    return Solution(np.where(integer, np.round(x), x), -search.best_cost, bound)
+    def __init__(self, solver: Solver, task: Task) -> None:
+        self._solver = solver
+        self._task = task._replace(integer=task.integer & (task.low < task.high))
+        self._deadline = time.monotonic() + task.seconds
+        self._relaxation = None
+        if solver.name == HIGHS and self._task.integer.any() and task.seconds > 0:
+            presolved = _presolve(solver, self._task)
+            self._relaxation = None if presolved is None else _Relaxation(presolved, self._deadline)
+
+    def root(self) -> Root | None:
+        """Solve the task with its integers fractional; None if that fails. The search goes on from there."""
+        if self._relaxation is None:
+            columns = np.flatnonzero(self._task.integer)
+            found = self._solver.solve(self._in_time()._replace(integer=np.zeros_like(self._task.integer)))
+            return None if found.x is None else Root(found.value, columns, found.x[columns])
+        status, cost = self._relaxation.solve(self._relaxation.root)
+        if status != _STATUS.kOptimal:
+            return None
+        presolved = self._relaxation.presolved
+        values = np.array(self._relaxation.highs.getSolution().col_value)[presolved.binaries]
+        return Root(-cost, presolved.columns, values.clip(0.0, 1.0))
+
+    def search(
+        self, hints: BranchingHints, floor: float, gap: float, fine: float, up_above: float | None = None
+    ) -> Solution:
+        """Search until the bound is within ``gap`` of a solution. Solutions no better than ``floor`` are not sought.
+
+        The first nodes are searched to the gap ``fine``, so that a generous gap does not end in a poor first answer.
+        A dive goes into the better half of each node. With ``up_above``, it rounds up what lies above that instead.
+        """
+        task = self._in_time()._replace(gap=gap)
+        if self._relaxation is None:
+            return self._solver.solve(task)
+        search = _BinarySearch(self._solver, task, self._relaxation, hints, -floor, fine, up_above)
+        bound = -search.run()
+        logger.debug("Branch and bound: %d nodes, best %.6g, bound %.6g", search.solves, -search.best_cost, bound)
+        if search.best_x is None:
+            return Solution(bound=bound)
+        x = np.clip(_postsolve(self._relaxation.presolved, search.best_x), task.low, task.high)
+        return Solution(np.where(task.integer, np.round(x), x), -search.best_cost, bound)
+
+    def _in_time(self) -> Task:
+        return self._task._replace(seconds=self._deadline - time.monotonic())
+
+
+def branch_and_bound(
+    solver: Solver, task: Task, hints: BranchingHints, floor: float, fine: float, up_above: float | None = None
+) -> Solution:
+    """Search a task to its own gap, as ``BranchAndBound.search`` does."""
+    return BranchAndBound(solver, task).search(hints, floor, task.gap, fine, up_above)
 
 
 def _presolve(solver: Solver, task: Task) -> _Presolved | None:
@@ -109,6 +162,42 @@ def _postsolve(presolved: _Presolved, x: list[float]) -> Array:
     return np.array(presolved.original.getSolution().col_value)
 
 
+class _Relaxation:
+    """The linear program of a presolved task. Each node is solved from its parent's basis."""
+
+    def __init__(self, presolved: _Presolved, deadline: float) -> None:
+        self.presolved = presolved
+        self.deadline = deadline
+        self.root = _Node(np.zeros(len(presolved.binaries)), np.ones(len(presolved.binaries)))
+        self._wants_interior_point = presolved.lp.num_row_ > _MANY_ROWS
+        self._basis_in_hand = None  # HiGHS still has its factors, which setting it again would discard
+        self.highs = highspy.Highs()
+        self.highs.setOptionValue("output_flag", False)
+        self.highs.setOptionValue("presolve", "off")
+        self.highs.setOptionValue("simplex_dual_edge_weight_strategy", _DEVEX)
+        self.highs.passModel(presolved.lp)
+
+    def solve(self, node: _Node, cutoff: float = math.inf) -> tuple[Any, float]:
+        """Return HiGHS's status and the node's least cost. It may give up once that is above ``cutoff``."""
+        highs = self.highs
+        if node.basis is not None and node.basis is not self._basis_in_hand:
+            highs.setBasis(node.basis)
+        self._basis_in_hand = None
+        highs.changeColsBounds(len(node.low), self.presolved.binaries, node.low, node.high)
+        highs.setOptionValue("objective_bound", cutoff)
+        left_s = max(self.deadline - time.monotonic(), 0.01)
+        highs.setOptionValue("time_limit", highs.getRunTime() + left_s)  # its clock runs on over all nodes
+        highs.setOptionValue("solver", "ipm" if self._wants_interior_point else "simplex")
+        self._wants_interior_point = False
+        highs.run()
+        return highs.getModelStatus(), highs.getInfo().objective_function_value
+
+    def basis(self) -> Any:
+        """Return the basis of the last solve."""
+        self._basis_in_hand = self.highs.getBasis()
+        return self._basis_in_hand
+
+
 class _BinarySearch:
     """The incumbent of one search, and what it does at a node."""
 
@@ -116,31 +205,28 @@ class _BinarySearch:
         self,
         solver: Solver,
         task: Task,
-        presolved: _Presolved,
+        relaxation: _Relaxation,
         hints: BranchingHints,
         best_cost: float,
         fine_gap: float,
-        up_above: float,
-        deadline: float,
+        up_above: float | None,
     ) -> None:
+        presolved = relaxation.presolved
         self.best_cost = best_cost
         self.best_x: list[float] | None = None
-        self.tree = Tree(_Node(np.zeros(len(presolved.binaries)), np.ones(len(presolved.binaries))))
+        self.solves = 0
+        self.tree: Tree[_Node | _Fractional] = Tree(relaxation.root)
         self._solver = solver
         self._task = task
         self._binaries = presolved.binaries
-        self._is_large = presolved.lp.num_row_ > _MANY_ROWS
+        self._relaxation = relaxation
+        self._highs = relaxation.highs
         self._fine_gap = min(fine_gap, task.gap)
-        self._up_above = up_above
-        self._deadline = deadline
+        self._always_rounds = up_above is not None
+        self._up_above = _UP_ABOVE if up_above is None else up_above
+        self._hurry_from = time.monotonic() + _PATIENCE * task.seconds
         self._pseudo_costs = PseudoCosts(BranchingHints(*(part[presolved.columns] for part in hints)))
         self._infeasible_cost = _INFEASIBLE_WEIGHTS * hints.weight.max()
-
-        self._highs = highspy.Highs()
-        self._highs.setOptionValue("output_flag", False)
-        self._highs.setOptionValue("presolve", "off")
-        self._highs.setOptionValue("simplex_dual_edge_weight_strategy", _DEVEX)
-        self._highs.passModel(presolved.lp)
 
     def run(self) -> float:
         """Search, and return the least cost of any solution: each is open, pruned, or no better than the incumbent."""
@@ -148,7 +234,7 @@ class _BinarySearch:
             self._visit,
             cutoff=self._cutoff,
             stop=lambda: -self.best_cost >= self._task.target or self._solver.interrupted,
-            deadline=self._deadline,
+            deadline=self._relaxation.deadline,
             max_visits=self._task.nodes or math.inf,
         )
         if self.tree.interrupted:  # the solver absorbs a first Ctrl-C, so this one is meant for the caller
@@ -157,13 +243,31 @@ class _BinarySearch:
 
     def _cutoff(self) -> float:
         """Return the cost from which a node is not worth searching."""
-        gap = self._fine_gap if self.tree.visits < _FINE_NODES else self._task.gap
+        gap = self._fine_gap if self.solves < _FINE_NODES else self._task.gap
         return self.best_cost - gap
 
-    def _visit(self, node: _Node, parent_cost: float) -> Split | Close:
+    def _visit(self, node: _Node | _Fractional, bound: float) -> Split | Close:
+        relaxed = node if isinstance(node, _Fractional) else self._relax(node, parent_cost=bound)
+        if isinstance(relaxed, Close):
+            return relaxed
+        likely, other, pruned = self._halves(relaxed)
+        is_in_a_hurry = self.best_x is None and time.monotonic() > self._hurry_from
+        if self._always_rounds or is_in_a_hurry:
+            return Split([(relaxed.cost, other)], dive=(relaxed.cost, likely), pruned=pruned)
+
+        # Both halves will mostly need their relaxation. Solving them now teaches the pseudo-costs both directions,
+        # puts the queue in its true order, and leads the dive into the better half.
+        halves = [self._relax(half, relaxed.cost) for half in (likely, other)]
+        pruned = min([pruned, *(half.bound for half in halves if isinstance(half, Close))])
+        left = sorted(((half.cost, half) for half in halves if isinstance(half, _Fractional)), key=lambda each: each[0])
+        return Split(left[1:], dive=left[0] if left else None, pruned=pruned)
+
+    def _relax(self, node: _Node, parent_cost: float) -> _Fractional | Close:
+        """Solve a node's relaxation. Take it as the incumbent if it is whole, and close the node if it is no better."""
         self._solver.tell()
         cutoff = self._cutoff()
-        status, cost = self._relax(node, cutoff)
+        status, cost = self._relaxation.solve(node, cutoff)
+        self.solves += 1
         if status == _STATUS.kInfeasible:
             self._learn(node, min(self.best_cost - parent_cost, self._infeasible_cost), _INFEASIBLE_MOVE)
             return Close()
@@ -179,32 +283,23 @@ class _BinarySearch:
         solution = self._highs.getSolution()
         x = np.array(solution.col_value)[self._binaries]
         if np.minimum(x, 1 - x).max() <= INTEGER_TOLERANCE:
-            logger.debug("Node %d: a solution of %.6g", self.tree.visits, -cost)
+            logger.debug("Node %d: a solution of %.6g", self.solves, -cost)
             self.best_cost = cost
             self.best_x = solution.col_value
             return Close()
-        return self._split(node, x, np.array(solution.col_dual)[self._binaries], cost, cutoff)
-
-    def _relax(self, node: _Node, cutoff: float) -> tuple[Any, float]:
-        """Solve a node's relaxation, and return HiGHS's status and the cost."""
-        highs = self._highs
-        if node.basis is not None and not self.tree.diving:  # in a dive, HiGHS still holds the parent's
-            highs.setBasis(node.basis)
-        highs.changeColsBounds(len(self._binaries), self._binaries, node.low, node.high)
-        highs.setOptionValue("objective_bound", cutoff)
-        left_s = max(self._deadline - time.monotonic(), 0.01)
-        highs.setOptionValue("time_limit", highs.getRunTime() + left_s)  # its clock runs on over all nodes
-        is_root = node.branch is None
-        highs.setOptionValue("solver", "ipm" if is_root and self._is_large else "simplex")
-        highs.run()
-        return highs.getModelStatus(), highs.getInfo().objective_function_value
+        return _Fractional(node, cost, x, np.array(solution.col_dual)[self._binaries], self._relaxation.basis())
 
     def _learn(self, node: _Node, rise: float, least_move: float = 0.0) -> None:
         if (branch := node.branch) is not None:
             self._pseudo_costs.record(branch.variable, branch.direction, rise / max(branch.moved, least_move))
 
-    def _split(self, node: _Node, x: Array, reduced_cost: Array, cost: float, cutoff: float) -> Split:
-        """Fix what the reduced costs allow, and branch on one binary."""
+    def _halves(self, relaxed: _Fractional) -> tuple[_Node, _Node, float]:
+        """Fix what the reduced costs allow, and branch on one binary.
+
+        Return the half that rounding leads to, the other half, and the least cost of what neither covers.
+        """
+        node, cost, x, reduced_cost, basis = relaxed
+        cutoff = self._cutoff()
         # Moving a binary off its bound costs at least its reduced cost. Where that passes the cutoff, it stays.
         stays = (np.abs(reduced_cost) > cutoff - cost) & (node.low < node.high)
         low = np.where(stays & (x > 0.5), 1.0, node.low)
@@ -212,13 +307,10 @@ class _BinarySearch:
         pruned = cutoff if stays.any() else math.inf
 
         variable = self._pseudo_costs.choose(x)
-        basis = self._highs.getBasis()
         raised = low.copy()
         raised[variable] = 1.0
         lowered = high.copy()
         lowered[variable] = 0.0
         up = _Node(raised, high, basis, _Branch(variable, UP, 1 - x[variable]))
         down = _Node(low, lowered, basis, _Branch(variable, DOWN, x[variable]))
-        if x[variable] > self._up_above:
-            return Split([(cost, down)], dive=(cost, up), pruned=pruned)
-        return Split([(cost, up)], dive=(cost, down), pruned=pruned)
+        return (up, down, pruned) if x[variable] > self._up_above else (down, up, pruned)

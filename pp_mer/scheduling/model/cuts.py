@@ -43,6 +43,8 @@ def define_carried_energy(frame: Frame, trips: Trips) -> None:
     held_mwh = frame.variables("held_mwh", stay_axes, dict.fromkeys(stays, (0.0, math.inf)))  # at the period's end
     carried_mwh = frame.variables("carried_mwh", move_axes, dict.fromkeys(moves, (0.0, math.inf)))
 
+    used_mwh = {key: batteries[key[0]].travel_mw * trip.hours for key, trip in trips.items() if key[0] in batteries}
+    out_of_reach = []
     arriving_mwh = defaultdict(list)
     leaving_mwh = defaultdict(list)
     leaving_vehicles = defaultdict(list)
@@ -51,13 +53,18 @@ def define_carried_energy(frame: Frame, trips: Trips) -> None:
             continue
         battery = batteries[s]
         flow = model.trip[s, origin, node, t]
+        drive_mwh = used_mwh[s, origin, node, t]
+        if origin == START:
+            left_mwh = battery.initial_mwh - battery.min_mwh - drive_mwh
+            if t and drive_mwh and left_mwh < 0:
+                out_of_reach.append((s, origin, node, t))
+            for state in states:
+                arriving_mwh[s, node, t, state].append(left_mwh * flow)
+            continue
         for state in states:
-            if origin == START:
-                aboard_mwh = (battery.initial_mwh - battery.min_mwh) * flow
-            else:
-                aboard_mwh = carried_mwh[s, origin, node, t, state]
-            arriving_mwh[s, node, t, state].append(aboard_mwh - battery.travel_mw * trip.hours * flow)
-            leaving_mwh[s, origin, trip.departure, state].append(aboard_mwh)
+            on_arrival_mwh = carried_mwh[s, origin, node, t, state]
+            arriving_mwh[s, node, t, state].append(on_arrival_mwh)
+            leaving_mwh[s, origin, trip.departure, state].append(on_arrival_mwh + drive_mwh * flow)
             leaving_vehicles[s, origin, trip.departure, state].append(flow)
 
     def at_station(s: int, node: int, t: int, state: int) -> Rows:
@@ -83,7 +90,10 @@ def define_carried_energy(frame: Frame, trips: Trips) -> None:
     def energy_travels() -> Rows:
         for move in moves:
             s, origin, node, t, _ = move
-            yield (*move, 0), carried_mwh[move] <= usable_mwh[s] * model.trip[s, origin, node, t]
+            most_mwh = usable_mwh[s] - used_mwh[s, origin, node, t]
+            yield (*move, 0), carried_mwh[move] <= most_mwh * model.trip[s, origin, node, t]
+        for first_trip in out_of_reach:
+            yield (*first_trip, 0, 0), model.trip[first_trip] <= 0
         for stay in stays:
             yield from at_station(*stay)
 

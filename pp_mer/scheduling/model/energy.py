@@ -32,15 +32,26 @@ def define_state_of_charge(frame: Frame, trips: Trips) -> None:
     stored_mw = _by_source_and_step(model.charge_mw)
     charging = frame.fractions("charging", ("source", "step"), list(stored_mw), binary=True)
 
+    def balance(s: int, k: int) -> Any:
+        battery = batteries[s]
+        t = k // horizon.states
+        before = energy_mwh[s, k - horizon.states] if t else battery.initial_mwh
+        gain_mw = battery.efficiency * sum(stored_mw[s, k]) - sum(drawn_mw[s, k]) / battery.efficiency
+        return energy_mwh[s, k] == before + gain_mw * horizon.period_h - sum(driven_mwh[s, t])
+
     @frame.constraints(Role.ESSENTIAL, ("source", "step"))
     def energy_balance() -> Rows:
+        """Yang (3.9), Home-Ortiz (30)."""
+        for s, k in energy_mwh:
+            if frame.problem.sources[s].vehicle is None:
+                yield (s, k), balance(s, k)
+
+    @frame.constraints(Role.VEHICLE_ENERGY, ("source", "step"))
+    def vehicle_energy_balance() -> Rows:
         """Yang (3.9) and (3.10), Home-Ortiz (30)."""
         for s, k in energy_mwh:
-            battery = batteries[s]
-            t = k // horizon.states
-            before = energy_mwh[s, k - horizon.states] if t else battery.initial_mwh
-            gain_mw = battery.efficiency * sum(stored_mw[s, k]) - sum(drawn_mw[s, k]) / battery.efficiency
-            yield (s, k), energy_mwh[s, k] == before + gain_mw * horizon.period_h - sum(driven_mwh[s, t])
+            if frame.problem.sources[s].vehicle is not None:
+                yield (s, k), balance(s, k)
 
     @frame.constraints(Role.CHARGE_MODE, ("source", "step", "part"))
     def charges_or_discharges() -> Rows:

@@ -26,6 +26,9 @@ class Role(Enum):
 
     ESSENTIAL = auto()  # no relaxation drops it
 
+    # A vehicle's state of charge. The energy that travels with it implies this, but for a surplus that it may shed.
+    VEHICLE_ENERGY = auto()
+
     # Switching
     ZONE_FEEDING = auto()  # a live zone is fed by a source or over a closed switch: slow, and tightens little
     SWITCH_COUNT = auto()  # counts operations, which matters little unless they are capped
@@ -81,7 +84,7 @@ class ModelColumns:
     energy_mwh: Columns  # source, step: at the step's end
     charging: Columns  # source, step: whether it charges rather than discharges
     held_mwh: Columns  # source, node, period, state: the usable energy that is at that station
-    carried_mwh: Columns  # source, origin, node, period, state: the usable energy that sets out on that trip
+    carried_mwh: Columns  # source, origin, node, period, state: the usable energy that is left at the end of that trip
 
     p_mw: Columns  # branch, step: from its first end to its second
     q_mvar: Columns  # branch, step

@@ -3,13 +3,14 @@
 Each keeps some integers fractional and drops some rows. Both only admit more plans, so its optimum is a valid bound.
 """
 
+import itertools
 import math
 import time
 
 import numpy as np
 
 from pp_mer.common.types import Array
-from pp_mer.optimization.branching import BranchingHints, branch_and_bound
+from pp_mer.optimization.branching import BranchAndBound, BranchingHints, Root
 from pp_mer.optimization.gap import allowed_slack
 from pp_mer.optimization.solver import Solution, Task
 from pp_mer.scheduling.model.names import Role
@@ -17,7 +18,7 @@ from pp_mer.scheduling.solve.search import FINE_GAP, ScheduleSearch
 
 # Groups of rows that the branch and bound goes without, if that hardly raises the bound at its root.
 _OPTIONAL_ROWS = (
-    (Role.VOLTAGE_DROP, Role.MASTER_VOLTAGE, Role.CHARGE_MODE),
+    (Role.VOLTAGE_DROP, Role.MASTER_VOLTAGE, Role.CHARGE_MODE, Role.VEHICLE_ENERGY),
     (Role.OPEN_BRANCH, Role.RADIALITY),
 )
 # "Hardly": by no more than this share of the allowed slack, and of the bound. More makes nodes faster, but weaker.
@@ -47,33 +48,58 @@ def solve_relaxation(search: ScheduleSearch, task: Task, whole: Array, seconds: 
     """
     deadline = time.monotonic() + seconds
     linear = linear_relaxation(search, task, seconds)
-    root = search.solver.solve(linear)
     undecided = whole & (task.low < task.high)
-    if root.x is None or not undecided.any() or root.value <= search.best.value + search.slack:
-        return root
+    if not undecided.any():
+        return search.solver.solve(linear)
 
-    slack = search.slack_at(root.value)
-    rows = _rows_that_matter(search, linear, root.value, deadline)
-    mixed = linear._replace(
-        integer=undecided, rows=rows, gap=_ROUTING_SHARE * slack, seconds=deadline - time.monotonic()
-    )
+    def tree_on(rows: Array) -> BranchAndBound:
+        mixed = linear._replace(integer=undecided, rows=rows, seconds=deadline - time.monotonic())
+        return BranchAndBound(search.solver, mixed)
+
+    # The fewest rows often do. Their root is solved several times faster, and the tree needs it in any case.
+    tree = tree_on(linear.rows & ~search.matrix.rows_with(*itertools.chain(*_OPTIONAL_ROWS)))
+    root = _with_all_rows(search, linear, tree.root(), deadline)
+    needs_more_rows = root.x is None or root.bound > root.value + _allowed_rise(search, root.value)
+    if needs_more_rows:
+        exact = search.solver.solve(linear._replace(seconds=deadline - time.monotonic()))
+        root = max(exact, root, key=lambda each: each.value)._replace(bound=min(exact.bound, root.bound))
+    if root.x is None or root.bound <= search.best.value + search.slack:
+        return root
+    if needs_more_rows:
+        tree = tree_on(_rows_that_matter(search, linear, root.value, deadline))
+
+    slack = _ROUTING_SHARE * search.slack_at(root.value)
     fine_slack = _ROUTING_SHARE * allowed_slack(FINE_GAP, root.value)
-    found = branch_and_bound(search.solver, mixed, branching_hints(search), search.best.value, fine_slack)
+    found = tree.search(branching_hints(search), search.best.value, slack, fine_slack)
     if found.x is None and search.best.x is None:
         found = root._replace(x=np.where(undecided, 0.0, root.x), bound=found.bound)
-    # The tree has fewer rows than the root, so either bound may be the tighter one.
-    return found._replace(bound=min(found.bound, root.value))
+    # The tree may have fewer rows than the root, so either bound may be the tighter one.
+    return found._replace(bound=min(found.bound, root.bound))
+
+
+def _with_all_rows(search: ScheduleSearch, linear: Task, lean: Root | None, deadline: float) -> Solution:
+    """Solve a linear relaxation with the decisions of one that has fewer rows. That one gives the bound."""
+    if lean is None:
+        return Solution()
+    low = linear.low.copy()
+    high = linear.high.copy()
+    low[lean.columns] = high[lean.columns] = lean.values
+    found = search.solver.solve(linear._replace(low=low, high=high, seconds=deadline - time.monotonic()))
+    return found._replace(bound=max(lean.bound, found.value))
+
+
+def _allowed_rise(search: ScheduleSearch, root_value: float) -> float:
+    return min(_RISE_SHARE_OF_SLACK * search.slack_at(root_value), _RISE_SHARE_OF_BOUND * abs(root_value))
 
 
 def _rows_that_matter(search: ScheduleSearch, linear: Task, root_value: float, deadline: float) -> Array:
     """Mark a linear relaxation's rows, less each optional group that its optimum hardly depends on."""
-    allowed_rise = min(_RISE_SHARE_OF_SLACK * search.slack_at(root_value), _RISE_SHARE_OF_BOUND * abs(root_value))
     rows = linear.rows
     assert rows is not None
     for roles in _OPTIONAL_ROWS:
         fewer = rows & ~search.matrix.rows_with(*roles)
         value = search.solver.solve(linear._replace(rows=fewer, seconds=deadline - time.monotonic())).value
-        if -math.inf < value <= root_value + allowed_rise:
+        if -math.inf < value <= root_value + _allowed_rise(search, root_value):
             rows = fewer
     return rows
 
