@@ -122,16 +122,18 @@ def crew_jobs(problem: Problem, feeder: Feeder, damage: Damage, plan: Plan) -> p
 
 def whereabouts(trips: pd.DataFrame, start_bus: int, start_h: float, period_h: float) -> tuple[str, int]:
     """Say what one MER does in the period from ``start_h``, and the bus that it is at or heads for."""
-    departs_before_the_end = trips["depart_h"] < start_h + period_h - SLACK_H
+    depart_h = trips["depart_h"].to_numpy(float)
+    connected_h = trips["connected_h"].to_numpy(float)
+    departs_before_the_end = depart_h < start_h + period_h - SLACK_H
     # A trip that needs no time at all, and lies later in the period, does not count yet.
-    takes_effect = trips["depart_h"] <= np.maximum(start_h, trips["connected_h"] - SLACK_H)
-    begun = trips[departs_before_the_end & takes_effect]
-    if begun.empty:
+    takes_effect = depart_h <= np.maximum(start_h, connected_h - SLACK_H)
+    begun = np.flatnonzero(departs_before_the_end & takes_effect)
+    if not len(begun):
         return "waiting", start_bus
-    trip = begun.iloc[-1]
-    bus = int(trip["to_bus"])
-    if start_h < trip["connected_h"] - SLACK_H:
+    trip = begun[-1]
+    bus = int(trips["to_bus"].to_numpy()[trip])
+    if start_h < connected_h[trip] - SLACK_H:
         return "driving", bus
-    if start_h < trip["disconnected_h"] - SLACK_H:
+    if start_h < trips["disconnected_h"].to_numpy()[trip] - SLACK_H:
         return "connected", bus
     return "waiting", bus

@@ -1,7 +1,10 @@
 """pp_mer's own switching orders, carried out on the user's net with nothing but pandapower."""
 
+import re
+
 import numpy as np
 import pandapower as pp
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -80,6 +83,70 @@ def test_such_a_load_that_must_stay_whole_goes_on_as_the_second_mer_is_raised():
     assert pm.validate_plan(net, steps.drop(columns="with_next")).first_failed_step == 3
 
 
+def behind_a_weak_line(**mer):
+    """A MER of 0.9 MW with eight loads of 0.12 MW, which a line of 0.1 MVA joins to the grid from 1 h on."""
+    net = cut_off([0.12] * 8, max_p_mw=0.9, **mer)
+    weak = add_line(net, 0, 1, max_i_ka=0.1 / 20 / 3**0.5)
+    net.line.loc[weak, "length_km"] = 20.0  # so that it carries little in the intact net
+    pm.create_damage(net, weak, 1.0)
+    return net
+
+
+def test_an_island_is_synchronised_where_the_grid_could_not_carry_it():
+    net = behind_a_weak_line()
+    pm.run_restoration(net, 2)
+    steps = net.res_restoration_action
+    assert steps.query("time_h == 1").action.tolist()[:2] == ["synchronise", "return"]
+    assert len(steps.query("time_h == 1")) <= 4 and not steps.with_next.any()
+    replay.check_actions(net)
+    assert not pm.validate_plan(net, steps[steps.action != "synchronise"]).ok
+
+
+def test_output_and_load_rise_in_turns_behind_a_weak_line():
+    net = behind_a_weak_line(available_h=1.0)
+    pm.run_restoration(net, 2)
+    assert not net.res_restoration_action.with_next.any()
+    for step, plain in replay.carried_out(net):
+        assert step.time_h == 0 or not (plain.res_line.loading_percent > 100.1).any()
+    assert plain.res_load.p_mw.sum() == pytest.approx(0.96)
+
+
+def test_pandapower_judges_the_steps_where_the_quick_power_flow_differs(caplog):
+    net = chain([0.0, 0.7])
+    pp.set_user_pf_options(net, trafo_loading="power")  # the quick one goes by the current
+    net.ext_grid["bus"] = high = pp.create_bus(net, 110.0)
+    net.ext_grid["vm_pu"] = 1.05
+    pp.create_transformer_from_parameters(net, high, 0, 1.0, 110, 20, 0.5, 6, 0, 0)
+    pm.create_damages(net, [1, add_line(net, 0, 2)], [1.0, 1.0])
+    with caplog.at_level("INFO", "pp_mer"):
+        pm.run_restoration(net, 2)
+    assert "pandapower checks each step" in caplog.text
+    replay.check_actions(net)
+
+
+def test_a_setpoint_does_not_follow_each_small_change_of_demand():
+    net = chain([1.0])
+    net.line["max_i_ka"] = 1.05 / 20 / 3**0.5
+    pm.create_damage(net, add_line(net, 0, 1))
+    pm.create_power_profiles(net, pd.DataFrame({0: [1.3, 1.32, 1.35, 1.33]}), step_h=1.0)
+    pm.create_mer(net, 1, 0.5)
+    assert pm.run_restoration(net, 4).energy_not_served_mwh == pytest.approx(0, abs=1e-6)
+    assert net.res_restoration_action.action.tolist() == ["isolate", "connect"]
+    assert net.res_restoration_mer.p_mw.tolist() == pytest.approx([0.3] * 4, abs=2e-3)
+    replay.check_actions(net)
+
+
+def test_one_step_sets_all_batteries_at_some_buses():
+    net = chain([0.1] * 3)
+    net.line["max_i_ka"] = 0.35 / 20 / 3**0.5
+    for bus in (1, 2, 3):
+        pp.create_storage(net, bus, 0.0, 10.0, soc_percent=50, max_p_mw=0.2, min_p_mw=-0.2)
+    step = {"time_h": [0.0], "action": "set", "element_type": "bus", "element": 2, "buses": "2, 3", "p_mw": 0.05}
+    assert pm.validate_plan(net, pd.DataFrame(step), periods=1).ok
+    assert net.res_plan_step.text[0] == "Set all stationary batteries at buses 2 and 3 to 50 kW each (2 of them)"
+    assert net.res_plan_step.max_loading_percent[0] == pytest.approx(100 * 0.2 / 0.35, abs=0.1)
+
+
 def test_an_island_of_cables_starts_with_some_load_on():
     net = cut_off([0.19] * 4)
     net.load["q_mvar"] = 0.05
@@ -142,6 +209,17 @@ def test_a_long_order_is_printed_in_brief_and_reported_in_full(tmp_path):
     assert all(text in " ".join(account.table.Action) for text in in_full.Action)
     pm.write_report(net, tmp_path / "page.html")
     assert "Step by step" in (tmp_path / "page.html").read_text(encoding="utf-8")
+
+
+def test_a_long_run_of_stages_is_printed_as_one_row():
+    net = behind_a_weak_line(available_h=1.0)
+    pm.create_damages(net, [add_line(net, 0, 1) for _ in range(20)])
+    pm.run_restoration(net, 2)
+    account = RUNS["restoration"].account(net)
+    ((_, in_full),) = account.page_tables
+    first, last = map(int, re.search(r"take steps (\d+) to (\d+)", account.table.Action.iloc[-1]).groups())
+    assert last == len(in_full) and len(account.table) <= 8
+    assert in_full.set_index("Step").Action.loc[first:].str.match("Set|Pick up").all()
 
 
 def test_many_batteries_are_idled_in_one_step():

@@ -1,12 +1,16 @@
 """Planning again from some hour on. The energies are worked out by hand, and the steps are replayed in pandapower."""
 
 import copy
+from dataclasses import replace
 
 import pandapower as pp
 import pandas as pd
 import pytest
 
 import pp_mer as pm
+from pp_mer.scheduling.solve import planner
+from pp_mer.scheduling.solve.operated.dispatch import dispatch
+from pp_mer.scheduling.solve.operated.simplifying import simplified
 from tests.nets import add_line, chain, same
 
 BEST = {"unserved_gap": 0.001}
@@ -84,6 +88,43 @@ def test_damage_found_late_is_isolated_from_then_on_and_ties_stay_as_they_are():
     assert "no outage of line 2" in " ".join(pm.run_restoration(net, replan_from_h=1.0).notes)
     pp.runpp(plain := pm.restoration_snapshot(net, 3), numba=False)
     assert plain.res_load.p_mw.sum() == pytest.approx(0.7)
+
+
+def test_a_switch_that_the_past_has_opened_stays_open_while_its_line_is_damaged():
+    net = chain([0.2, 0.3, 0.1], switches=True)
+    pm.set_options(net, isolation="zone")
+    pm.create_damage(net, 1, repaired_h=1.0)
+    pm.run_restoration(net, 3, 1.0, **BEST)
+    pm.create_damage(net, 2, failed_h=1.0, repaired_h=2.0)
+    assert replan(net, 1.0) == [0.2, 0.5, 0.6]
+    assert net.res_restoration_switch.query("switch == 2").closed.tolist() == [False, False, True]
+    assert holds(net)
+
+
+def test_a_plan_with_the_linear_models_switch_states_still_ends_in_the_normal_state(monkeypatch):
+    """That model saves the operations of the way back, and the search may take its switch states as they are."""
+    net = chain([0.0, 1.0], switches=True)
+    net.line.loc[0, "max_i_ka"] = 1.1 / 20 / 3**0.5
+    cut_off, neighbour = pp.create_buses(net, 2, 20.0)
+    head = add_line(net, 0, cut_off)
+    add_line(net, 0, neighbour)
+    add_line(net, 1, cut_off, tie=True)
+    add_line(net, neighbour, 2, tie=True)
+    pp.create_load(net, cut_off, 1.0)
+    pm.create_damage(net, head, repaired_h=2.0)
+    pm.run_restoration(net, 4, 1.0, **BEST)
+
+    def with_no_way_back(model, outcome, *arguments):
+        closed = outcome.plan.closed.copy()
+        closed[1:, model.problem.network.switchable] = closed[0, model.problem.network.switchable]
+        closed[1:, head + 2] = False  # the tie to the repaired line
+        held = dispatch(model, replace(outcome.schedule, closed=closed))
+        assert (held.plan.closed[-1] != model.problem.network.normal).sum() == 2 and not held.failures
+        return simplified(model, held, *arguments)
+
+    monkeypatch.setattr(planner, "simplified", with_no_way_back)
+    assert replan(net, 1.0) == [2.0] * 4
+    assert net.res_restoration_switch.query("period == 3").closed.tolist() == net.switch.closed.tolist()
 
 
 def test_a_mer_may_break_down_and_damage_may_be_struck_off():

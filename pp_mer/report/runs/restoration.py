@@ -21,6 +21,8 @@ from pp_mer.tables.access import has_rows, names, stored_summary
 
 _RUN = "restoration"
 _STEPS_ON_A_PAGE = 30
+_ADJUSTING = ("set", "idle", *LOAD_ACTIONS, *GENERATION_ACTIONS)
+_MOST_TURNS = 4  # between output and load, that the brief form lists
 _LEAST_AC_COST = 5e-5  # less would print as 0.00 %
 _WHY_THE_SEARCH_ENDED = {
     "feasible": " The search ended before it proved more.",
@@ -135,9 +137,19 @@ def _joined(net: Net, steps: list[Any]) -> str:
 
 
 def _in_brief(net: Net, actions: pd.DataFrame) -> pd.DataFrame:
-    """Give the steps of one time and action that follow each other one row."""
-    runs = itertools.groupby(actions.itertuples(), lambda step: (clock(step.time_h), step.action))
-    rows = [(time, _joined(net, list(steps))) for (time, _), steps in runs]
+    """Give the steps of one time and action that follow each other one row, and so a long run of stages."""
+    rows = []
+    numbered = actions.set_axis(range(1, len(actions) + 1)).itertuples()
+    for (time, adjusts), run in itertools.groupby(
+        numbered, lambda step: (clock(step.time_h), step.action in _ADJUSTING)
+    ):
+        steps = list(run)
+        by_action = [list(alike) for _, alike in itertools.groupby(steps, lambda step: step.action)]
+        if adjusts and len(by_action) > _MOST_TURNS:
+            numbers = f"{steps[0].Index} to {steps[-1].Index}"
+            rows.append((time, f"Change output and load in turns: take steps {numbers} of the full order one by one"))
+        else:
+            rows += [(time, _joined(net, alike)) for alike in by_action]
     return pd.DataFrame(rows, columns=["Time", "Action"])
 
 
@@ -147,6 +159,7 @@ def account(net: Net) -> Account:
     actions = net.res_restoration_action
     every_step = pd.DataFrame({"Time": actions["time_h"].map(clock), "Action": actions["text"]})
     brief = every_step if len(actions) <= _STEPS_ON_A_PAGE else _in_brief(net, actions)
+    in_full = every_step.assign(Step=range(1, len(actions) + 1))[["Step", "Time", "Action"]]
     return Account(
         title="Restoration plan",
         recommendation=_recommendation(net, summary),
@@ -155,7 +168,7 @@ def account(net: Net) -> Account:
         ac_ok=_holds(summary),
         verdict=_verdict(net, summary),
         assumptions=_assumptions(summary),
-        page_tables=(("Step by step", every_step),) if len(brief) < len(every_step) else (),
+        page_tables=(("Step by step", in_full),) if len(brief) < len(every_step) else (),
     )
 
 

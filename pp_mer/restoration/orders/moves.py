@@ -37,7 +37,7 @@ def largest_that_fit(load_mw: Array, room_mw: float) -> Array:
 
 
 def loads_near(board: Board, nodes: list[int]) -> Array:
-    """List the nodes with load on that the closed branches connect to these, the nearest first and no critical one."""
+    """List the nodes with load on that the closed branches connect to these, the nearest first, the critical last."""
     plant = board.plant
     size = plant.feeder.n_nodes
     start = size  # one more node, next to all of these
@@ -45,8 +45,9 @@ def loads_near(board: Board, nodes: list[int]) -> Array:
     ends = np.vstack([closed_ends, *([start, node] for node in nodes)]).T.astype(np.int32)
     graph = coo_array((np.ones(ends.shape[1]), ends), (size + 1, size + 1)).tocsr()
     nearest = breadth_first_order(graph, start, directed=False, return_predecessors=False)[1:]
+    nearest = nearest[board.demand_on()[0][nearest] > 0]
     is_critical = np.isin(nearest, plant.feeder.critical.node) & plant.feeder.critical.given
-    return np.asarray(nearest[(board.demand_on()[0][nearest] > 0) & ~is_critical])
+    return np.asarray(nearest[np.argsort(is_critical, kind="stable")])
 
 
 def moves_left(desk: Desk, inside: Array) -> list[Move]:

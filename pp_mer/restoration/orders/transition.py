@@ -1,6 +1,8 @@
 """The steps from the state of one period to that of the next, in an order that breaks before it makes."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +18,7 @@ from pp_mer.restoration.orders.steps import BRANCH_TYPES, FORM, GENERATION_ACTIO
 
 _USABLE_RATING = 0.97  # of the unit that starts an island; the rest is for the losses
 _HELD_OUTPUT = 1.02  # covers the change of losses when an island takes on the grid's voltage
-_LEAST_LIGHTENING = 0.02  # of the load on the grid: enough to make up for the charging of the cables that are cut off
+_LOADS_OFF = (1, 2, 4, 8, 16, 32)  # so many are tried, to lighten a feeder
 
 
 class _Tactic(NamedTuple):
@@ -27,7 +29,7 @@ class _Tactic(NamedTuple):
     relieve: bool = False  # before switches move, their island is shut down, or their feeder's units are turned down
     set_first: bool = False  # the units that follow get their setpoints before any switch moves
     preload: bool = False  # an island starts with the load that its first unit carries, which offsets its cables
-    lighten: bool = False  # load beside the switches that open is off while they do
+    lighten: bool = False  # load beside a switch that opens, or a unit that goes, is off meanwhile
     synchronise: bool = False  # an island stays live while the grid closes onto it, if its forming unit stays on
     hold_output: bool = False  # that unit then goes on with what it carried, not yet with its planned output
 
@@ -45,6 +47,7 @@ _OTHER_TACTICS = (
     _Tactic(unload=True, relieve=True),
     _Tactic(lighten=True),
     _Tactic(unload=True, lighten=True),
+    _Tactic(unload=True, lighten=True, relieve=True),
 )
 
 
@@ -114,16 +117,14 @@ class _Switching:
         """Take away all that must go, and only then bring power."""
         self._isolate(self._target.down)
         self._stop_units()
-        self._desk.lower(LOAD_ACTIONS, self._board.topology.live & self._target.live)
+        self._shed_early()
         self._isolate(self._target.isolated)
         if self._tactic.relieve:
             self._relieve_feeders()
-        if self._tactic.lighten:
-            self._lighten_feeders()
         if self._tactic.set_first:
             self._set_followers()
         for step in sorted(self._openings(), key=self._load_left_mw):
-            self._desk.do(step)
+            self._take_away(partial(self._desk.do, step), self._plant.ends[self._board.link_of(step)].tolist())
         self._stop_dark_followers()
 
         energising = self._close_in_the_dark()
@@ -217,12 +218,16 @@ class _Switching:
             staying = opened.topology.live & (feeder_of == part)
             outputs = {unit: board.output(unit, each) for unit, each in board.running.items() if staying[each.node]}
             total_mw = sum(max(p_mw, 0.0) for p_mw, _ in outputs.values())
-            if not total_mw:
+            if not total_mw and not leaving:
                 continue
-            kept = np.clip(1 - surplus_mw / total_mw, 0.0, 1.0)
             for unit, (p_mw, q_mvar) in outputs.items():
-                if p_mw > 0:
+                if p_mw > 0 and surplus_mw > 0:
+                    kept = max(1 - surplus_mw / total_mw, 0.0)
                     settings[unit] = settings[unit]._replace(p_mw=kept * p_mw, q_mvar=kept * q_mvar)
+            if surplus_mw < 0:  # what is dropped has fed load that stays
+                nearest = loads_near(board, np.flatnonzero(nodes).tolist())
+                nearest = nearest[staying[nearest]]
+                shares[nearest[: np.searchsorted(np.cumsum(load_mw[nearest]), -surplus_mw) + 1]] = 0.0
             settings |= {unit: settings[unit]._replace(p_mw=0.0, q_mvar=0.0) for unit in leaving}
             shares[nodes & (load_mw > 0)] = 0.0
         as_it_is = np.full(len(shares), np.nan)
@@ -230,23 +235,36 @@ class _Switching:
         balance(self._desk, self._lookout)
         self._desk.target = self._target
 
-    def _lighten_feeders(self) -> None:
-        """Shed load beside each opening for the time being, since what it cuts off may have held the feeder up."""
-        board = self._board
-        plant = self._plant
-        opened = self._after_openings()
-        load_mw = board.demand_on()[0]
-        dropped = board.topology.fed & ~opened.topology.live
-        lost_mva = sum(
-            np.hypot(*board.output(unit, each)) for unit, each in board.running.items() if dropped[each.node]
-        )
-        shed_mw = max(lost_mva - load_mw[dropped].sum(), _LEAST_LIGHTENING * load_mw[board.topology.fed].sum())
-        chosen = np.zeros(len(load_mw), bool)
-        for node in plant.ends[[board.link_of(step) for step in self._openings()]].ravel():
-            if opened.topology.fed[node]:
-                nearest = loads_near(opened, [node])
-                chosen[nearest[: np.searchsorted(np.cumsum(load_mw[nearest]), shed_mw) + 1]] = True
-        self._desk.shed(chosen)
+    def _shed_early(self) -> None:
+        """Shed what the target does not serve on buses that stay live. What would not hold yet is left for later."""
+        desk = self._desk
+        now, wanted = desk.shares(LOAD_ACTIONS)
+        falling = self._board.topology.live & self._target.live & (wanted < now)
+        for share in sorted(set(wanted[falling].tolist()), reverse=True):
+            start = len(desk.moments)
+            desk.lower(LOAD_ACTIONS, falling & (wanted == share))
+            if not self._holds_since(start):
+                desk.take_back(start)
+
+    def _holds_since(self, start: int) -> bool:
+        return self._lookout is None or all(map(self._lookout.holds, self._desk.moments[start:]))
+
+    def _take_away(self, make: Callable[[], None], nodes: list[int]) -> None:
+        """Open a switch or disconnect a unit at these nodes. What goes may have held up the load beside it."""
+        desk = self._desk
+        start = len(desk.moments)
+        make()
+        if not self._tactic.lighten or self._holds_since(start):
+            return
+        nearest = loads_near(self._board, [node for node in nodes if self._board.topology.live[node]])
+        for count in _LOADS_OFF:
+            desk.take_back(start)
+            desk.shed(nearest[:count])
+            make()
+            if self._holds_since(start):
+                return
+        desk.take_back(start)
+        make()
 
     def _set_followers(self) -> None:
         """Give the units that follow, and stay live, their new setpoints."""
@@ -286,7 +304,7 @@ class _Switching:
         for unit, setting in list(board.running.items()):
             is_in_the_way = unit in settings or setting.node in arrivals
             if self._plant.units[unit].table == "mer" and not stays(unit) and is_in_the_way:
-                self._desk.disconnect(unit)
+                self._take_away(partial(self._desk.disconnect, unit), [setting.node])
 
     def _stop_dark_followers(self) -> None:
         """Take off the units on dark buses that leave, or that must not start by themselves when power is back."""

@@ -11,6 +11,7 @@ from pp_mer.common.types import Array, Net
 from pp_mer.restoration.actions import action_list
 from pp_mer.restoration.inputs import Case, read_case
 from pp_mer.restoration.itinerary import whereabouts
+from pp_mer.restoration.orders.plant import switch_places
 from pp_mer.restoration.replan.past import BY_PERIOD, Past
 from pp_mer.restoration.replan.rest import jobs_begun
 from pp_mer.restoration.results import critical_load_table
@@ -75,6 +76,24 @@ def _with_whereabouts(mers: pd.DataFrame, trips: pd.DataFrame, period_h: float) 
         own_trips = trips[trips["mer"] == row.mer]
         mers.loc[row.Index, ["state", "bus"]] = whereabouts(own_trips, row.bus, row.period * period_h, period_h)
     return mers
+
+
+def _with_damage_left_alone(net: Net, past: Past, whole: Case, new: dict[str, pd.DataFrame]) -> pd.DataFrame:
+    """Keep the switches of a branch that is damaged at the start of the new plan as the past left them, until its repair.
+
+    The new plan takes them for normal. One that the past has opened may be all that isolates the damage.
+    """
+    branches = whole.baseline.feeder.branches
+    periods = past.horizon.periods - past.periods
+    damaged = np.zeros((periods, len(branches) + 1), bool)  # the last is for a switch that stands at no branch
+    for kind in ("line", "trafo"):
+        damaged[:, branches.of(kind)] = new[kind]["damaged"].to_numpy(bool).reshape(periods, -1)
+    branch_of, _ = switch_places(net, branches)
+    left_alone = np.logical_and.accumulate(damaged)[:, branch_of]
+    planned = new["switch"]["closed"].to_numpy(bool).reshape(periods, -1)
+    return new["switch"].assign(
+        closed=np.where(left_alone, past.last("switch")["closed"].to_numpy(bool), planned).ravel()
+    )
 
 
 def _past_part_shares(past: Past, loads: Loads) -> Array:
@@ -166,6 +185,7 @@ def joined(
     trips = _trips(past, _later(details["trip"], past))
     new = {detail: _later(details[detail], past) for detail in BY_PERIOD}
     new["mer"] = _with_whereabouts(new["mer"], trips, past.horizon.period_h)
+    new["switch"] = _with_damage_left_alone(known, past, whole, new)
     tables = {detail: _stacked(past.details[detail], new[detail]) for detail in BY_PERIOD}
     tables["trip"] = trips
     jobs = _stacked(jobs_begun(net, past), _later(details["crew"], past))

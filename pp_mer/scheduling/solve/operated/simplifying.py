@@ -27,6 +27,7 @@ def simplified(model: PeriodModel, outcome: Outcome, most_loss: float, out_of_ti
     """Spare the operator steps, for a trifle of the energy served and at most ``most_loss`` weighted MWh."""
     unserved = valuation.served(model.problem, 1 - outcome.plan.share)
     simplifier = _Simplifier(model, outcome, outcome.value - min(_MOST_LOSS * unserved, most_loss), out_of_time)
+    simplifier.return_to_normal()
     simplifier.release_idle()
     # First what costs next to nothing, so that what may be given up is left for where it is needed.
     for share in (0.1, 1.0):
@@ -67,6 +68,17 @@ class _Simplifier:
             return False
         self.best = other
         return True
+
+    def return_to_normal(self) -> None:
+        """Put each switch back once the last repair is done. The linear model's plans save those operations."""
+        best = self.best
+        is_over = np.logical_and.accumulate(~best.down.any(axis=1)[::-1])[::-1]
+        if not valuation.abnormal(self._problem, best.plan)[is_over].any():
+            return
+        closed = np.where(is_over[:, None], self._problem.network.normal, best.plan.closed)
+        other = dispatch(self._model, replace(best.schedule, battery_mw=best.battery_mw, closed=closed))
+        if other.value >= self._floor and other.failures <= best.failures:
+            self.best = other
 
     def release_idle(self) -> None:
         """Connect each MER only from its first period of work to its last."""

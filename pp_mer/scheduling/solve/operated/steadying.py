@@ -44,7 +44,8 @@ class _Steadier:
         self.plan = plan
         self._problem = problem
         self._baseline = baseline
-        self._most_cost = valuation.model_cost(problem, plan) + most_cost
+        # The costs only widen the linear model's bound, and a plan that serves all needs no bound.
+        self._most_cost = valuation.model_cost(problem, plan) + most_cost if (plan.share < 1).any() else np.inf
         self._out_of_time = out_of_time
         self._estimator = Estimator(baseline.feeder, baseline.power_flow.electrical)
 
