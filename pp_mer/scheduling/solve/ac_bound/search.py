@@ -188,7 +188,10 @@ class BoundSearch:
         inputs = master.inputs_in(position, x)
         served = master.served_in(position, x)
         worth_a_tree = served - _WORTH_A_TREE * self._slack()
-        if clock.is_up() or self._served_by_plan(position) >= worth_a_tree:
+        totals = inputs[GIVEN].sum(axis=1)
+        plan = self._plans.best.plan
+        planned_mw = plan.p_mw[island.period, np.isin(plan.place[island.period], island.ports)].clip(min=0.0).sum()
+        if clock.is_up() or (self._served_by_plan(position) >= worth_a_tree and planned_mw <= totals[0]):
             return False
         if key not in self._switchings:
             self._switchings[key] = Switchings(self._relaxation(key))
@@ -196,9 +199,7 @@ class BoundSearch:
 
         # The plan's switching is likely near the best. So it sets the prices, and the level that no cut can get below.
         reach = master.reach(position)
-        totals = inputs[GIVEN].sum(axis=1)
-        closed = self._plans.best.plan.closed[island.period]
-        as_planned = switchings.served_with(closed, reach._replace(totals=totals), clock)
+        as_planned = switchings.served_with(plan.closed[island.period], reach._replace(totals=totals), clock)
         if as_planned is None or as_planned[0] >= worth_a_tree:
             return False
         reached, prices = as_planned
