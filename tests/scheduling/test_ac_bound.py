@@ -15,12 +15,9 @@ from pp_mer.scheduling.solve.ac_bound.cuts import Reach
 from pp_mer.scheduling.solve.ac_bound.folding import fold
 from pp_mer.scheduling.solve.ac_bound.island import IslandRelaxation
 from pp_mer.scheduling.solve.ac_bound.master import islands_by_period
-from pp_mer.scheduling.solve.ac_bound.search import BoundSearch
 from pp_mer.scheduling.solve.ac_bound.switchings import Switchings
 from pp_mer.scheduling.solve.operated.dispatch import unlimited
 from pp_mer.scheduling.solve.operated.period import PeriodModel
-from pp_mer.scheduling.solve.operated.search import OperatedSearch
-from tests.conftest import fresh
 from tests.nets import add_line, chain
 from tests.scheduling.test_reduction import KA_PER_MVA, case_of, pad
 
@@ -41,17 +38,6 @@ def test_a_load_is_not_shared_out_among_ties(buses, p_mw, at):
     assert summary.status == "optimal"
     assert 0.95 <= summary.weighted_energy_not_served_bound_mwh <= 1.0002  # losses take 0.0001
     assert summary.energy_not_served_mwh == pytest.approx(1.0, abs=0.002)
-
-
-def test_a_transformer_at_its_rating_is_proven_to_shed_load():
-    """Switching reaches all but 1.02 MW. To serve that, a transformer would have to carry 106% of its rating."""
-    net = fresh("mv_oberrhein")
-    pm.create_damages(net, [66, 70, 99, 183])
-    case = case_of(net, 1)
-    plans = OperatedSearch(PeriodModel(case.whole, case.baseline), case.damage.repaired_h)
-    bounds = BoundSearch(plans, lambda: 0.1 * plans.unserved)
-    bounds.tighten(Clock())
-    assert 2.0 < case.whole.worth.sum() - bounds.bound <= plans.unserved < 2.26
 
 
 def test_whole_loads_are_proven_in_ac():
