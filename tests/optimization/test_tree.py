@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pp_mer.optimization.branching import BranchingHints, branch_and_bound
+from pp_mer.optimization.branching import BranchAndBound, BranchingHints
 from pp_mer.optimization.matrix import Matrix
 from pp_mer.optimization.solver import Solver, Task
 from pp_mer.optimization.tree import Close, Requeue, Signal, Split, Tree
@@ -94,9 +94,9 @@ def test_the_order_of_the_nodes():
     assert tree.pruned == 6.0
 
 
-@settings(max_examples=15)
-@given(st.integers(0, 10_000), st.sampled_from([0.0, 3.0]))
-def test_branching_on_highs_agrees_with_brute_force(seed, slack):
+@settings(max_examples=30)
+@given(st.integers(0, 10_000), st.sampled_from([0.0, 3.0]), st.sampled_from([None, 0.5]))
+def test_branching_on_highs_agrees_with_brute_force(seed, slack, up_above):
     case = Knapsack(seed)
     model = pyo.ConcreteModel()
     model.taken = pyo.Var(range(ITEMS), domain=pyo.Binary)
@@ -107,8 +107,10 @@ def test_branching_on_highs_agrees_with_brute_force(seed, slack):
     matrix = Matrix(model)
     hints = BranchingHints(np.zeros(ITEMS + 1, int), np.arange(ITEMS + 1), np.ones(ITEMS + 1))
 
-    task = Task(matrix.low, matrix.high, matrix.integer, gap=slack)
-    found = branch_and_bound(Solver(matrix), task, hints, floor=-math.inf, fine=slack)
+    task = Task(matrix.low, matrix.high, matrix.integer)
+    tree = BranchAndBound(Solver(matrix), task)
+    assert tree.root().bound >= -case.optimum() - 1e-6
+    found = tree.search(hints, floor=-math.inf, gap=slack, fine=slack, up_above=up_above)
     assert found.value == pytest.approx(matrix.gain @ found.x)
     assert (case.size @ found.x[:ITEMS] <= case.room + 1e-6).all()
     assert found.value + slack + 1e-6 >= found.bound >= -case.optimum() - 1e-6
