@@ -55,14 +55,16 @@ class _Island:
                 return
             desk.take_back(start)
         while moves := moves_left(desk, self._inside):
-            if not self._make_first(moves):
+            if self._lookout.forecast.is_spent or not self._make_first(moves):
                 moves[0].make()
 
     def _go(self, *means: Callable[[list[Move]], bool]) -> bool:
         """Go on by the first of these means that gives a step. Tell whether that reaches the target."""
         moves = moves_left(self._desk, self._inside)
         steps_left = len(moves) + _MOST_STAGES
-        while moves and steps_left and any(takes_step(moves) for takes_step in means):
+        while moves and steps_left and not self._lookout.forecast.is_spent:
+            if not any(takes_step(moves) for takes_step in means):
+                break
             moves = moves_left(self._desk, self._inside)
             steps_left -= 1
         return not moves

@@ -9,6 +9,10 @@ from pp_mer.restoration.orders.plant import Plant
 
 # The other half of the judge's tolerance is for what pandapower may find beyond the estimate.
 _TOLERANCE = TOLERANCE / 2
+# The search for the steps of one time ends after about two seconds' work, which is counted in nodes of a power flow.
+_MOST_WORK = 3e6
+_WORK_PER_FLOW = 300
+_WORK_PER_UNIT = 10
 
 Excesses = dict[tuple, float]  # by broken limit; of all buses with a low or a high voltage, the worst stands
 
@@ -20,6 +24,16 @@ class Forecast:
         self._plant = plant
         self._estimator = Estimator(plant.feeder, plant.baseline.power_flow.electrical)
         self._known: dict[tuple, Excesses] = {}
+
+    @property
+    def is_spent(self) -> bool:
+        """Whether so many states have been tried since the last ``forget`` that the search should end."""
+        work = _WORK_PER_FLOW + self._plant.feeder.n_nodes + _WORK_PER_UNIT * len(self._plant.units)
+        return len(self._known) * work > _MOST_WORK
+
+    def forget(self) -> None:
+        """Begin the search for another time."""
+        self._known.clear()
 
     def flow(self, moment: Moment) -> Flow | None:
         """Give a moment its state, and return the flow."""
@@ -52,6 +66,7 @@ class Lookout:
 
     def __init__(self, forecast: Forecast, first: Moment, last: Moment) -> None:
         self.forecast = forecast
+        forecast.forget()
         at_first = forecast.excesses(first)
         at_last = forecast.excesses(last)
         self._unavoidable = {key: max(at_first.get(key, 0.0), at_last.get(key, 0.0)) for key in at_first | at_last}

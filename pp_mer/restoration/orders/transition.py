@@ -88,7 +88,8 @@ def transition(board: Board, target: Target, forecast: Forecast) -> Way:
     # No order mends a plan that does not hold, so that gets only the first.
     for tactic in (*_SHEDDING_TACTICS, *_OTHER_TACTICS) if lookout.plan_holds else _SHEDDING_TACTICS[:1]:
         is_plain_enough = not best.failing and len(best.moments) <= len(plain.moments)
-        if is_plain_enough and not (sheds and lookout.plan_holds and tactic in _SHEDDING_TACTICS):
+        may_be_shorter = sheds and lookout.plan_holds and tactic in _SHEDDING_TACTICS
+        if forecast.is_spent or (is_plain_enough and not may_be_shorter):
             break
         desk = _switched(board, target, tactic, lookout)
         steps = repr([moment.step for moment in desk.moments])

@@ -72,7 +72,7 @@ class _Simplifier:
     def return_to_normal(self) -> None:
         """Put each switch back once the last repair is done. The linear model's plans save those operations."""
         best = self.best
-        is_over = np.logical_and.accumulate(~best.down.any(axis=1)[::-1])[::-1]
+        is_over = np.logical_and.accumulate(~best.down[::-1].any(axis=1))[::-1]
         if not valuation.abnormal(self._problem, best.plan)[is_over].any():
             return
         closed = np.where(is_over[:, None], self._problem.network.normal, best.plan.closed)
