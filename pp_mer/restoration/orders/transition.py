@@ -9,7 +9,7 @@ import numpy as np
 
 from pp_mer.common.types import Array
 from pp_mer.restoration.orders.balancing import balance
-from pp_mer.restoration.orders.board import Board
+from pp_mer.restoration.orders.board import Board, Setting
 from pp_mer.restoration.orders.desk import Desk, Target
 from pp_mer.restoration.orders.judge import Moment
 from pp_mer.restoration.orders.lookout import Forecast, Lookout
@@ -27,7 +27,7 @@ class _Tactic(NamedTuple):
     unload: bool | None = None  # whether a dark section sheds all load first; None takes the shorter order
     keep_parts: bool = False  # if it does, the loads that are on in part stay so, since each would need a step again
     relieve: bool = False  # before switches move, their island is shut down, or their feeder's units are turned down
-    set_first: bool = False  # the units that follow get their setpoints before any switch moves
+    set_first: bool = False  # the units that follow get their setpoints, and PV is curtailed, before any switch moves
     preload: bool = False  # an island starts with the load that its first unit carries, which offsets its cables
     lighten: bool = False  # load beside a switch that opens, or a unit that goes, is off meanwhile
     synchronise: bool = False  # an island stays live while the grid closes onto it, if its forming unit stays on
@@ -231,10 +231,7 @@ class _Switching:
                 shares[nearest[: np.searchsorted(np.cumsum(load_mw[nearest]), -surplus_mw) + 1]] = 0.0
             settings |= {unit: settings[unit]._replace(p_mw=0.0, q_mvar=0.0) for unit in leaving}
             shares[nodes & (load_mw > 0)] = 0.0
-        as_it_is = np.full(len(shares), np.nan)
-        self._desk.target = replace(self._target, settings=settings, load_share=shares, generation_share=as_it_is)
-        balance(self._desk, self._lookout)
-        self._desk.target = self._target
+        self._go_by_way_of(settings, shares, np.full(len(shares), np.nan))
 
     def _shed_early(self) -> None:
         """Shed what the target does not serve on buses that stay live. What would not hold yet is left for later."""
@@ -268,12 +265,23 @@ class _Switching:
         make()
 
     def _set_followers(self) -> None:
-        """Give the units that follow, and stay live, their new setpoints."""
+        """Give the units that follow, and stay live, their new setpoints, and curtail what the target does."""
         live = self._after_openings().topology.live
+        settings = dict(self._board.running)
         for unit, wanted in self._target.settings.items():
-            stays = unit in self._board.running and live[wanted.node]
-            if stays and not wanted.forms and not self._desk.runs_as_planned(unit):
-                self._desk.run_as_planned(unit)
+            if unit in settings and live[wanted.node] and not (wanted.forms or settings[unit].forms):
+                settings[unit] = wanted
+        now, wanted_share = self._desk.shares(GENERATION_ACTIONS)
+        curtailed = np.where(live & (wanted_share < now), wanted_share, np.nan)
+        self._go_by_way_of(settings, self._board.bus_share.copy(), curtailed)
+
+    def _go_by_way_of(self, settings: dict[int, Setting], load_share: Array, generation_share: Array) -> None:
+        """Bring output and load to a state on the way, with the switches as they stand."""
+        self._desk.target = replace(
+            self._target, settings=settings, load_share=load_share, generation_share=generation_share
+        )
+        balance(self._desk, self._lookout)
+        self._desk.target = self._target
 
     def _after_openings(self) -> Board:
         opened = self._board.copy()
