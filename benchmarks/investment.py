@@ -1,42 +1,29 @@
-"""Case IV at the paper's size, by decomposition and as the whole model."""
-
-import joblib
+"""Case IV at the paper's size."""
 
 import pp_mer as pm
 from benchmarks.tools import met, table
 
-LIMIT_S = {"investment33": 900, "investment53": 1800}
+LIMIT_S = {"investment33": 300, "investment53": 1800}
+HEADER = "Case | Seconds | Total cost | Bound | Gap | Widest gap of a fault, MWh | MWh in service | Hold in AC | Target"
 
 
-def solve(name, method, seconds, n_jobs):
+def row(name, limit_s):
     net = getattr(pm.networks, name)()
-    summary = net.run_investment(method=method, time_limit_s=seconds, fresh_scenarios=0, n_jobs=n_jobs)
-    return summary, int(net.res_investment_scenario.ac_ok.sum())
-
-
-def row(name, method, summary, in_ac):
-    figures = (
+    summary = net.run_investment(time_limit_s=limit_s, fresh_scenarios=0)
+    faults = net.res_investment_scenario
+    print(summary, faults.to_string(), sep="\n", flush=True)
+    return (
+        name,
         f"{summary.search_time_s:.0f}",
         f"{summary.total_cost:,.0f}",
         f"{summary.bound:,.0f}",
         f"{summary.gap:.2%}",
+        f"{(faults.weighted_shed_mwh - faults.weighted_shed_bound_mwh).max():.2f}",
+        f"{summary.in_service_mwh:.2f}",
+        f"{faults.ac_ok.sum()} of {len(faults)}",
+        f"2% in {limit_s} s, {met(summary.status == 'optimal' and summary.search_time_s <= limit_s)}",
     )
-    target = f"2% in {LIMIT_S[name]} s, {met(summary.gap <= 0.02 + 1e-6)}" if method == "decomposition" else ""
-    print(cells := (name, method, *figures, f"{summary.in_service_mwh:.2f}", f"{in_ac} of 30", target), flush=True)
-    return cells
-
-
-def whole_row(name, seconds):
-    return row(name, "whole", *solve(name, "whole", seconds, 1))
 
 
 def measure():
-    ours, seconds = [], {}
-    for name, limit_s in LIMIT_S.items():
-        summary, in_ac = solve(name, "decomposition", limit_s, -1)
-        ours.append(row(name, "decomposition", summary, in_ac))
-        seconds[name] = summary.search_time_s
-    # HiGHS searches on one core, so the two whole models run side by side.
-    wholes = joblib.Parallel(2)(joblib.delayed(whole_row)(*pair) for pair in seconds.items())
-    header = "Case | Method | Seconds | Total cost | Bound | Gap | MWh in service | Hold in AC | Target"
-    yield "investment", table(header, sorted([*ours, *wholes]))
+    yield "investment", table(HEADER, [row(name, limit_s) for name, limit_s in LIMIT_S.items()])

@@ -14,13 +14,13 @@ from pp_mer.cli.output import check_writable, write_and_print
 from pp_mer.common.types import Net
 from pp_mer.tables.access import has_rows, stored_summary
 
-_QUICK_TIME_LIMIT_S = 45.0
+_QUICK_TIME_LIMIT_S = 120.0
 _FULL_TIME_LIMIT_S = 900.0
 
 Faults = Annotated[Path | None, Option(help="A table with scenario and line. By default the net's own, else a sample.")]
 Events = Annotated[float | None, Option(help="The storms expected over the assets' life. By default the net's, or 1.")]
 Full = Annotated[bool, Option("--full", help="Use all the net's periods and states, in place of a quick, coarser day.")]
-TimeLimit = Annotated[float | None, Option(help="Seconds for the search. By default 45, or 900 with --full.")]
+TimeLimit = Annotated[float | None, Option(help="Seconds for the search. By default 120, or 900 with --full.")]
 
 
 def _horizon(net: Net, periods: int | None, full: bool) -> tuple[int | None, float | None]:

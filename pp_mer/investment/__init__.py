@@ -8,7 +8,7 @@ Equation numbers in this package are the paper's. Shed energy is in MWh times ea
 ``inputs``         reads a ``study`` off the net, with its ``assets`` and its ``operating_states``
 ``first_stage``    one case's objective (1), from the schedules and bounds in the ``archive``
 ``decomposition``  branch and bound on what to buy; ``extensive`` solves all faults in one model instead
-``second_stage``   makes an ``attempt`` at one fault: bounds from ``subproblems``, schedules from ``heuristics``
+``second_stage``   makes an ``attempt`` at one fault: over its ``trees``, or by ``subproblems`` and ``heuristics``
 ``proof``          what the bounds say about the whole feeder, and about other purchases
 ``recourse``       one fault's model
 ``validation``     runs the chosen schedules through pandapower

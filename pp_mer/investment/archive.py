@@ -49,7 +49,6 @@ class FaultRecord:
     exact: bool  # a bound of its model holds for the whole feeder
     schedules: list[Schedule] = field(default_factory=list)
     bounds: list[ShedBound] = field(default_factory=list)
-    critical_periods: dict[tuple[int, ...], tuple[int, ...]] = field(default_factory=dict)  # by counts
     attempts: Counter[tuple[tuple[int, ...], float]] = field(default_factory=Counter)  # by counts and demand response
 
     def best_schedule(self, counts: Array, demand_response: float) -> Schedule:
@@ -77,7 +76,6 @@ class FaultRecord:
         """Enter what solving a task has found."""
         self.attempts[task.counts, task.demand_response] += 1
         self.bounds.append(ShedBound(np.array(task.counts), task.demand_response, result.bound_mwh, result.proven_mwh))
-        self.critical_periods[task.counts] = tuple(result.critical_periods.tolist())
         if len(result.x):
             self.schedules.append(Schedule(result.shed_mwh, result.used, task.demand_response, result.x))
         self._check_bounds()
@@ -142,4 +140,4 @@ class Archive:
         """Tell a task from the others of its fault. Its time limit is left out, since that differs in every run."""
         attempt = self.record(task.fault).attempts[task.counts, task.demand_response]
         known_mwh = round(task.known_shed_mwh, 6)
-        return task.counts, task.demand_response, task.gap, attempt, task.critical_periods, known_mwh
+        return task.counts, task.demand_response, task.gap, attempt, known_mwh

@@ -29,7 +29,6 @@ class FaultTask(NamedTuple):
     known_shed_mwh: float = math.inf  # of the best schedule so far
     known_bound_mwh: float = 0.0  # the best bound so far
     sufficient_bound_mwh: float = math.inf  # with a bound this high, the first stage needs to know no more
-    critical_periods: tuple[int, ...] = ()  # those that the last attempt ended with
     first_attempt: bool = True  # at this fault with these assets
 
 
@@ -40,7 +39,6 @@ class FaultResult(NamedTuple):
     proven_mwh: float  # nor any on the whole feeder
     shed_mwh: float
     used: Array  # the units of each asset that the schedule needs
-    critical_periods: Array
     x: Array  # empty if no schedule beats the known one
 
 
@@ -61,19 +59,38 @@ class Attempt:
     @property
     def slack_mwh(self) -> float:
         """How far the incumbent may stay below the bound. The gap is a share of what must be shed."""
+        return self.slack_at(self.bound_mwh)
+
+    def slack_at(self, bound_mwh: float) -> float:
+        """Return the slack that a bound of this much would leave."""
         total_mwh = self.model.total_mwh
         at_least = max(self.task.tolerance_mwh, _ROUNDING * total_mwh)
-        return allowed_slack(self.task.gap, total_mwh - self.bound_mwh, at_least)
+        return allowed_slack(self.task.gap, total_mwh - bound_mwh, at_least)
+
+    @property
+    def sufficient_mwh(self) -> float:
+        """With a bound this low, the first stage needs to know no more."""
+        return self.model.total_mwh - self.task.sufficient_bound_mwh
 
     @property
     def cutoff_mwh(self) -> float:
         """A bound this low ends the attempt."""
-        return max(self.best.value + self.slack_mwh, self.model.total_mwh - self.task.sufficient_bound_mwh)
+        return max(self.best.value + self.slack_mwh, self.sufficient_mwh)
+
+    @property
+    def has_gap(self) -> bool:
+        """Whether more is to be known."""
+        return self.bound_mwh > self.cutoff_mwh + 1e-9
 
     @property
     def is_open(self) -> bool:
         """Whether there is a gap to close, and time to do so."""
-        return self.bound_mwh > self.cutoff_mwh + 1e-9 and self.left_s > 0
+        return self.has_gap and self.left_s > 0
+
+    @property
+    def beats_no_action(self) -> bool:
+        """Whether any schedule is known that serves more than taking no action."""
+        return self.best.value > self._no_action_mwh + _ROUNDING * self.model.total_mwh
 
     def offer(self, x: Array | None) -> bool:
         """Dispatch a set of decisions in the whole model, and keep it if it is the best. Tell whether it holds."""
@@ -96,7 +113,7 @@ class Attempt:
             self.bound_mwh = bound_mwh
             logger.debug("Fault %d: no schedule serves over %.6g weighted MWh.", self.task.fault.label, bound_mwh)
 
-    def result(self, critical_periods: set[int], most_served_mwh: float) -> FaultResult:
+    def result(self, most_served_mwh: float) -> FaultResult:
         """Return the incumbent and the bounds as energy shed. ``most_served_mwh`` holds for the whole feeder."""
         total_mwh = self.model.total_mwh
         x = self.best.x
@@ -105,14 +122,12 @@ class Attempt:
             proven_mwh=max(total_mwh - self._checked(max(most_served_mwh, self._no_action_mwh)), 0.0),
             shed_mwh=max(total_mwh - self.best.value, 0.0),
             used=np.zeros(len(self.task.counts), int) if x is None else self.model.counts_in_use(x),
-            critical_periods=np.array(sorted(critical_periods), int),
             x=np.zeros(0) if x is None else x,
         )
 
     def _knows_a_solution(self) -> bool:
         """Tell whether the model is known to be feasible: by a schedule, or because taking no action holds."""
-        beats_no_action = self.best.value > self._no_action_mwh + _ROUNDING * self.model.total_mwh
-        return beats_no_action or self.model.dispatch(self.model.no_action()).x is not None
+        return self.beats_no_action or self.model.dispatch(self.model.no_action()).x is not None
 
     def _checked(self, bound_mwh: float) -> float:
         total_mwh = self.model.total_mwh

@@ -119,7 +119,7 @@ class _BoxSearch:
         stage = self.stage
         faults_gap = float(stage.cost_per_mwh @ (stage.shed_mwh(box.high) - stage.shed_bound_mwh(box.high)))
         # While the investment in the box is the greater unknown, a split tells more than another try at a fault.
-        retry = faults_gap > stage.investment(box.high - box.low)
+        retry = stage.closable_gap(box.high) > stage.investment(box.high - box.low)
         if not retry and faults_gap <= _FAULTS_SHARE_OF_GAP * allowed_slack(stage.terms.gap, self.best.cost):
             return False
         return stage.refine(box.high, left_s, self.report, label, needed_rise=needed_rise, retry=retry)

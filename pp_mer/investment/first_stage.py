@@ -24,7 +24,7 @@ _BATCH_SIZE = 4
 _MOST_RETRIES = 4  # of a fault with the same assets. More may close a hard gap, while other choices wait
 # Each attempt at a fault aims at this share of the gap of the one before, and the first at this share of the user's.
 # Smaller means fewer attempts, but slower ones.
-_GAP_SHRINK = 0.7
+_GAP_SHRINK = 0.4
 # A fault that sheds little may keep the gap of one that sheds this share of the mean: closing it would gain nothing.
 _SMALL_FAULT_SHARE = 0.3
 _ROUNDING = 1e-7  # relative; a smaller gap is the solver's noise
@@ -118,6 +118,14 @@ class FirstStage:
         """Return the same for any schedule on the whole feeder."""
         return np.array([record.proven_shed_mwh(counts, self.demand_response) for record in self.records])
 
+    def closable_gap(self, counts: Array) -> float:
+        """Return what the faults' gaps cost with these units. Each attempt that has left one open halves its part."""
+        gap_mwh = self.shed_mwh(counts) - self.shed_bound_mwh(counts)
+        return float(self.cost_per_mwh @ (gap_mwh / 2.0 ** self._attempts(counts)))
+
+    def _attempts(self, counts: Array) -> Array:
+        return np.array([record.attempts[tuple(counts.tolist()), self.demand_response] for record in self.records])
+
     def shedding_cost(self, counts: Array) -> float:
         """Return the expected cost of lost load under the best known schedules with these units."""
         return float(self.cost_per_mwh @ self.shed_mwh(counts))
@@ -159,7 +167,7 @@ class FirstStage:
         is infinite, all faults with a gap are solved. Those tried before with these units are left out unless ``retry``.
         """
         units = tuple(counts.tolist())
-        attempts = np.array([record.attempts[units, self.demand_response] for record in self.records])
+        attempts = self._attempts(counts)
         bound_mwh = self.shed_bound_mwh(counts)
         shed_mwh = self.shed_mwh(counts)
         tolerance_mwh = self._tolerance_mwh(bound_mwh, shed_mwh, attempts)
@@ -182,7 +190,6 @@ class FirstStage:
                 known_shed_mwh=float(shed_mwh[i]),
                 known_bound_mwh=float(bound_mwh[i]),
                 sufficient_bound_mwh=float(bound_mwh[i] + _BOUND_MARGIN * needed_rise / self.cost_per_mwh[i]),
-                critical_periods=self.records[i].critical_periods.get(units, ()),
                 first_attempt=not attempts[i],
             )
             for i in batch

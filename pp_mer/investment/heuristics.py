@@ -1,207 +1,147 @@
-"""Ways to a good schedule for one fault. They offer what they find to the attempt, and prove nothing.
+"""Ways to a good schedule for a fault with many sections. Most solve a single step, which is quick.
 
-A *proposal* is a solution of a relaxation. It says which zones to pick up when, but may lack whole switch states and
-stations, and need not hold in the whole model.
+A *zone* is the model's word for a section.
 """
-
-import math
 
 import numpy as np
 
 from pp_mer.common.types import Array
 from pp_mer.investment.attempt import Attempt
 from pp_mer.investment.recourse import Recourse
-from pp_mer.investment.subproblems import branch_on_zones, detailed_in, only_in, single_step, without_lowering_load
+from pp_mer.investment.subproblems import branch_on_zones, single_step
+from pp_mer.optimization.solver import Task
 from pp_mer.scheduling.solve.rounding import radial
 
-_WHOLE = 1e-6  # a value this near an integer is one
-_MOST_NODES = 300  # of a heuristic's branch and bound. More find a little more load, and delay the bound
-_SWITCHING_GAP = 0.15  # on losses, when switch states are sought: any that hold will do, and low losses only add margin
-_STORED_ENERGY_COST = 0.5  # per MW, beside losses: switch states that lean on storage at the peak may empty it early
+_MOST_NODES = 300  # of a heuristic's branch and bound. More find a little more load, and take longer
 _LEAST_FIRST_SCHEDULE_S = 3.0  # may overrun the time limit, since else a short run could end with no schedule at all
 
 # Shares of the time left. Each lets its step finish on most faults, and keeps a hard one from starving the next steps.
-_FIRST_SCHEDULE_SHARE = 1 / 3
-_STATIONS_SHARE = 1 / 4
-_SWITCHING_SHARE = 1 / 5
-_TRIMMING_SHARE = 0.6
+_ONE_TREE_SHARE = 0.4
+_FREE_SWITCHING_SHARE = 0.65
+_LATER_SHARE = 0.7
+_SHIFTING_SHARE = 0.7
 
 
 def first_schedule(attempt: Attempt) -> None:
-    """Close ties by Kruskal's algorithm and branch exchange, and serve all day what that carries at the peak.
+    """Find a schedule on a tree that reaches as many zones as it can. That is quick on any net."""
+    model = attempt.model
+    flow_in_every_branch = model.columns.p_mw.mask().astype(float)  # so that every tie is worth closing
+    off_the_tree = _off_the_tree(model, flow_in_every_branch)
+    seconds = max(_ONE_TREE_SHARE * attempt.left_s, _LEAST_FIRST_SCHEDULE_S)
+    if not _serve_all_day(attempt, off_the_tree, seconds):
+        # That tree cannot carry what must stay served. The normal one can, if any can.
+        ties = np.flatnonzero(~model.problem.network.normal)
+        _serve_all_day(attempt, off_the_tree & model.columns.closed.mask(branch=ties), seconds)
 
-    It sends no storage, and needs no proposal. So it is quick even on a net with many switches.
+
+def follow_relaxation(attempt: Attempt, relaxed: Array) -> None:
+    """Find a schedule on the tree that carries the most of a relaxed solution's flows."""
+    _serve_all_day(attempt, _off_the_tree(attempt.model, relaxed), _ONE_TREE_SHARE * attempt.left_s)
+
+
+def _off_the_tree(model: Recourse, flows: Array) -> Array:
+    """Mark the switches that Kruskal's algorithm on these flows, and branch exchange, leave open."""
+    return model.columns.closed.mask() & (radial(model.frame, model.matrix, flows) < 0.5)
+
+
+def switch_freely(attempt: Attempt) -> None:
+    """Let the solver choose among all switch states."""
+    nothing = np.zeros_like(attempt.model.decisions)
+    _serve_all_day(attempt, nothing, _FREE_SWITCHING_SHARE * attempt.left_s)
+
+
+def _serve_all_day(attempt: Attempt, barred: Array, seconds: float) -> bool:
+    """Serve all day what can be served at the peak, without storage, demand response and the ``barred`` switches.
+
+    Tell whether that gave a schedule.
     """
     model = attempt.model
-    columns = model.columns
-    barred = _switches_off_the_tree(model) | columns.connected.mask()
-    peak = model.periods_by_load(columns.share.mask().astype(float))[0]
+    peak = model.periods_by_load()[0]
     last = model.problem.horizon.periods - 1
+    # Whatever any period serves, the last one must carry. If nothing eases that, its step bounds the day.
+    is_bound = peak == last and not barred.any() and not model.can_shift_energy
+    barred = barred | model.columns.connected.mask()
 
     # What just fits at the peak can fail at another time, with less sun or other losses. Then it is trimmed there.
-    schedule = None
     for period in dict.fromkeys([peak, 0, last]):
-        task = model.whole_model()
-        task = task._replace(high=np.where(barred, 0.0, task.high))
-        task = without_lowering_load(model, single_step(model, task, period, worth_from=0))
-        seconds = max(_FIRST_SCHEDULE_SHARE * attempt.left_s, _LEAST_FIRST_SCHEDULE_S)
-        task = task._replace(nodes=_MOST_NODES, gap=attempt.slack_mwh, seconds=seconds)
-        found = branch_on_zones(model, task, -math.inf) if schedule is None else model.solver.solve(task)
-        if found.x is None:
-            break
-        schedule = _same_all_day(model, found.x, period)
+        task = _without(single_step(model, period, range(last + 1)), barred)._replace(
+            gap=attempt.slack_mwh / 2, relative=(attempt.task.gap / 2, model.total_mwh), seconds=seconds
+        )
+        found = model.solver.solve(task)
+        if is_bound and period == peak:
+            attempt.tighten(found.bound)
+        if found.x is None or found.value <= attempt.best.value:
+            return found.x is not None
+        schedule = _repeated(model, found.x, found.x, period, range(last + 1))
         if attempt.offer(schedule):
-            return
+            return True
         barred |= _zones_and_switches(model) & (schedule < 0.5)
-    if schedule is not None:
-        _offer_or_trim(attempt, schedule, _zones_and_switches(model))
+    return False
 
 
-def schedule_from_proposal(attempt: Attempt, proposal: Array) -> bool:
-    """Turn a proposal into as good a schedule as is quickly had. Tell whether any switch states carry its peaks."""
+def serve_more_later(attempt: Attempt, x: Array) -> None:
+    """Add zones to a schedule once each peak has passed, and in the last period with all the stored energy."""
     model = attempt.model
-    proposed_mwh = model.served_mwh(proposal)
-    proposal = _with_whole_stations(attempt, proposal)
-    has_storage = model.final_stations.any()
+    columns = model.columns
+    by_load = model.periods_by_load()
+    periods = len(by_load)
+    for first in range(1, periods):
+        peak = next(period for period in by_load if period >= first)
+        follows_a_peak = by_load.index(first - 1) < by_load.index(peak)
+        is_last = first == periods - 1
+        if not attempt.is_open or not (follows_a_peak or is_last):
+            continue
+        task = single_step(model, peak, range(first, periods))
+        if not is_last:
+            task = _without(task, columns.connected.mask())
+        held = columns.master.mask() | (_zones_and_switches(model) & (x > 0.5))
+        task = task._replace(
+            low=np.where(held, np.round(x), task.low),
+            high=np.where(held, np.round(x), task.high),
+            integer=task.integer | model.final_stations,
+            gap=attempt.slack_mwh / 4,
+            seconds=_LATER_SHARE * attempt.left_s,
+        )
+        found = model.solver.solve(task)
+        if found.x is not None and (found.x - x)[model.columns.live.where(period=peak).at].sum() > 0.5:
+            extended = _repeated(model, x, found.x, peak, range(first, periods))
+            if attempt.offer(extended):
+                x = extended
 
-    carried = False
-    for keep_stations in (True, False) if has_storage else (True,):
-        if carried and attempt.best.value >= proposed_mwh - attempt.slack_mwh:
-            break
-        # Switch states that need no demand response at the peaks are the likelier to hold all day.
-        switched = None
-        if attempt.task.demand_response:
-            switched = _switch_states(attempt, proposal, keep_stations=keep_stations, may_lower_load=False)
-        if switched is None:
-            switched = _switch_states(attempt, proposal, keep_stations=keep_stations, may_lower_load=True)
-        if switched is not None:
-            carried = True
-            _offer_or_trim(attempt, switched, _zones_and_switches(model) | model.columns.master.mask())
-    return carried
 
-
-def schedule_from_peak(attempt: Attempt, at_peak: Array, peak: int) -> None:
-    """Serve all day what a solution of the single period ``peak`` serves."""
+def shift_load_and_storage(attempt: Attempt, x: Array) -> None:
+    """Search the whole day for more to serve, with the masters of a schedule and without opening its switches."""
     model = attempt.model
-    proposal = _same_all_day(model, at_peak, peak)
-    schedule = _switch_states(attempt, proposal, keep_stations=False, may_lower_load=True)
-    if schedule is None:
-        schedule = _storage_sent_at_once(model, proposal)
-    _offer_or_trim(attempt, schedule, _zones_and_switches(model))
-
-
-def _offer_or_trim(attempt: Attempt, x: Array, stay_off: Array) -> None:
-    """Offer a set of decisions. If they do not hold, seek the best part of them that does, in the whole model.
-
-    Storage goes where it does in ``x``, and of the columns ``stay_off`` none comes on that is off there.
-    """
-    if attempt.offer(x):
+    if not model.can_shift_energy:
         return
-    model = attempt.model
-    task = model.search.fixing(x, model.columns.connected.mask())
-    task = task._replace(
-        high=np.where(stay_off & (x < _WHOLE), task.low, task.high),
-        integer=model.decisions & ~model.columns.root.mask(),  # the dispatch that follows makes the roots whole
+    held = model.columns.master.mask() | (_zones_and_switches(model) & (x > 0.5))
+    task = model.search.fixing(x, held)._replace(
+        integer=model.decisions & ~model.columns.root.mask(),  # they follow from the switches
         gap=attempt.slack_mwh / 2,
         nodes=_MOST_NODES,
-        seconds=_TRIMMING_SHARE * attempt.left_s,
+        seconds=_SHIFTING_SHARE * attempt.left_s,
     )
     attempt.offer(branch_on_zones(model, task, attempt.best.value).x)
 
 
-def _with_whole_stations(attempt: Attempt, proposal: Array) -> Array:
-    """Send whole storage units to where a proposal needs them. One that remains split between stations stays home."""
-    model = attempt.model
-    stations = model.columns.connected.mask()
-    is_split = np.abs(proposal - np.round(proposal)) > _WHOLE
-    if is_split[stations].any():
-        task = detailed_in(model, model.search.fixing(proposal, model.columns.live.mask()), periods=set())
-        found = model.solver.solve(task._replace(integer=stations, seconds=_STATIONS_SHARE * attempt.left_s))
-        if found.x is not None:
-            proposal = found.x
-    return np.where(stations, np.floor(proposal + _WHOLE), proposal)
+def _repeated(model: Recourse, x: Array, step: Array, period: int, periods: range) -> Array:
+    """Give some ``periods`` of a schedule the zones and switches that the solution ``step`` has in one period.
 
-
-def _switch_states(attempt: Attempt, proposal: Array, *, keep_stations: bool, may_lower_load: bool) -> Array | None:
-    """Find switch states and masters that carry a proposal's zones at its peaks; None if there are none.
-
-    Switches move only when the zones served change. Unless ``keep_stations``, storage is placed anew.
+    Masters and storage are those of that solution too. A unit is connected as early as it can be.
     """
-    model = attempt.model
     columns = model.columns
-    held = columns.live.mask()
-    if keep_stations:
-        held |= columns.connected.mask()
-    equal_columns, peaks = _steady_stretches(model, proposal)
-    task = only_in(model, model.search.fixing(proposal, held), peaks)
-    if not may_lower_load:
-        task = without_lowering_load(model, task)
-
-    batteries = [s for s, source in enumerate(model.problem.sources) if source.battery is not None]
-    gain = model.least_losses()
-    gain[columns.output_mw.where(source=batteries).at] = -_STORED_ENERGY_COST
-    task = task._replace(
-        gain=gain,
-        integer=task.integer | columns.master.mask() | model.final_stations,
-        equal=equal_columns,
-        relative=(_SWITCHING_GAP, 0.0),
-        nodes=_MOST_NODES,
-        seconds=_SWITCHING_SHARE * attempt.left_s,
-    )
-    x = model.solver.solve(task).x
-    if x is None or keep_stations:
-        return x
-    return _storage_sent_at_once(model, x)
-
-
-def _steady_stretches(model: Recourse, x: Array) -> tuple[Array, set[int]]:
-    """Cut the day into stretches in which ``x`` serves the same zones.
-
-    Return the pairs of columns that hold switches and zones steady within a stretch, and each stretch's heaviest period.
-    """
-    live = x[model.zone_columns] > 0.5
-    same_as_next = (live[:, :-1] == live[:, 1:]).all(axis=0)
-    earlier = model.topology_columns[:, :-1][:, same_as_next]
-    later = model.topology_columns[:, 1:][:, same_as_next]
-
-    stretch_of_period = np.append(0, np.cumsum(~same_as_next))
-    peak_of_stretch: dict[int, int] = {}
-    for period in model.periods_by_load(x):
-        peak_of_stretch.setdefault(stretch_of_period[period], period)
-    return np.column_stack([earlier.ravel(), later.ravel()]), set(peak_of_stretch.values())
-
-
-def _same_all_day(model: Recourse, x: Array, period: int) -> Array:
-    """Give every period the zones, switches and masters of this one."""
     x = x.copy()
-    x[model.topology_columns] = x[model.topology_columns[:, [period]]]
-    masters = model.columns.master
-    candidates = masters.where(period=period)
-    chosen_sources = candidates[x[candidates.at] > 0.5].axis("source")
-    x[masters.at] = np.isin(masters.axis("source"), chosen_sources)
+    x[model.topology_columns[:, periods]] = step[model.topology_columns[:, [period]]]
+    last = model.problem.horizon.periods - 1
+    for variable, chosen_in in ((columns.master, period), (columns.connected, last)):
+        options = variable.where(period=chosen_in)
+        chosen = set(options[step[options.at] > 0.5].tuples("source", "node"))
+        x[variable.at] = [place in chosen for place in variable.tuples("source", "node")]
     return x
 
 
-def _storage_sent_at_once(model: Recourse, x: Array) -> Array:
-    """Connect each storage unit that ``x`` uses, as early as it can, at the station where it has most of it in the end."""
-    x = x.copy()
-    connected = model.columns.connected
-    for source in np.unique(connected.axis("source")).tolist():
-        stays = connected.where(source=source)
-        is_sent = x[stays.at].max() > 0.5
-        share_at_end = np.where(model.final_stations[stays.at], x[stays.at], 0.0)
-        station = stays.axis("node")[np.argmax(share_at_end)]
-        x[stays.at] = is_sent & (stays.axis("node") == station)
-    return x
-
-
-def _switches_off_the_tree(model: Recourse) -> Array:
-    """Mark the columns of the ties that stay open in a radial net that reaches as many zones as it can."""
-    flow_in_every_branch = model.columns.p_mw.mask().astype(float)  # so that every tie is worth closing
-    tree = radial(model.frame, model.matrix, flow_in_every_branch)
-    # What is normally closed may always stay so, or not even taking no action would be left.
-    ties = np.flatnonzero(~model.problem.network.normal)
-    return model.columns.closed.mask(branch=ties) & (tree < 0.5)
+def _without(task: Task, barred: Array) -> Task:
+    return task._replace(high=np.where(barred, 0.0, task.high))
 
 
 def _zones_and_switches(model: Recourse) -> Array:

@@ -39,6 +39,10 @@ class Recourse:
         periods = self.problem.horizon.periods
         self.total_mwh = float(self.problem.worth.sum())
         self.unit_of_source = np.array([source.asset for source in self.problem.sources], int)  # -1 for the net's own
+        self.asset_of_source = np.append(study.assets.asset_of_unit, -1)[self.unit_of_source]
+        self.source_is_there = np.append(study.assets.owned(counts), True)[self.unit_of_source]
+        has_battery = np.array([source.battery is not None for source in self.problem.sources], bool)
+        self.can_shift_energy = demand_response > 0 or bool((has_battery & self.source_is_there).any())
 
         # Masks along x. Whether a battery charges is left out of the decisions: it is nearly always whole anyway.
         self.decisions = self.matrix.integer & ~self.columns.charging.mask()
@@ -47,9 +51,7 @@ class Recourse:
         # Positions in x, by switch or zone and by period, of those that the model decides on.
         closed = self.columns.closed.positions(branch=len(network.branch), period=periods)
         live = self.columns.live.positions(zone=len(network.node) + 1, period=periods)
-        self.switch_columns = closed[closed[:, 0] >= 0]
-        self.zone_columns = live[live[:, 0] >= 0]
-        self.topology_columns = np.vstack([self.switch_columns, self.zone_columns])
+        self.topology_columns = np.vstack([closed[closed[:, 0] >= 0], live[live[:, 0] >= 0]])
 
         powers = self.columns.output_mw, self.columns.charge_mw, self.columns.give_mvar, self.columns.take_mvar
         asset_sources = np.flatnonzero(self.unit_of_source >= 0)
@@ -130,7 +132,7 @@ class Recourse:
         share = self.columns.share.table(x, period=horizon.periods, load=len(loads.node))
         return (np.repeat(share, horizon.states, axis=0) * loads.p_mw).sum(axis=1)
 
-    def periods_by_load(self, x: Array) -> list[int]:
-        """List the periods by the load that a solution serves, the heaviest first; among equals, the latest."""
-        peak_mw = self.picked_up_mw(x).reshape(self.problem.horizon.periods, -1).max(axis=1)
+    def periods_by_load(self) -> list[int]:
+        """List the periods by their demand, the heaviest first; among equals, the latest."""
+        peak_mw = self.problem.loads.p_mw.sum(axis=1).reshape(self.problem.horizon.periods, -1).max(axis=1)
         return np.argsort(peak_mw.round(9), kind="stable")[::-1].tolist()

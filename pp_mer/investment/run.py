@@ -26,6 +26,7 @@ from pp_mer.investment.first_stage import Decision, FirstStage, Terms
 from pp_mer.investment.inputs import read_faults, read_study
 from pp_mer.investment.proof import on_whole_feeder
 from pp_mer.investment.results import CaseResults, RestoredFault, case_results
+from pp_mer.investment.second_stage import load_compiled_code
 from pp_mer.investment.study import Fault
 from pp_mer.investment.validation import Validated, ValidationTask, validate_schedule
 from pp_mer.optimization.solver import HIGHS, named_solver
@@ -391,6 +392,7 @@ def _prepare(
     if isinstance(fresh_scenarios, Scenarios):
         fresh_faults = read_faults(net, study.baseline.feeder, fresh_scenarios)
 
+    load_compiled_code(study, faults[0])
     study = replace(study, notes=study.notes + notes)
     archive = Archive(WorkerPool(study, solver, n_jobs, checkpoint))
     return _Run(net, archive, faults, fresh_faults, terms)

@@ -1,7 +1,6 @@
 """Smaller problems cut from one fault's model, and a branch and bound that suits them."""
 
 import math
-from collections.abc import Collection
 
 import numpy as np
 
@@ -26,29 +25,17 @@ _PICK_UP_ABOVE = 0.9
 _SWITCH_BRANCH_COST = 0.1  # of the largest zone's worth per node; small, so that zones are branched on before switches
 
 
-def detailed_in(model: Recourse, task: Task, periods: Collection[int]) -> Task:
-    """Keep voltages, losses and whole switch states in these periods only. Zones stay whole in all periods.
-
-    This only drops rows and integrality, so the result bounds what the task can serve.
-    """
-    integer = model.columns.live.mask()
-    integer[model.switch_columns[:, sorted(periods)]] = True
-    rows = _rows_limited_to(model, _VOLTAGE_AND_CURRENT, _steps(model, periods))
-    return task._replace(rows=rows, integer=integer)
+def relaxed(model: Recourse, with_voltages: bool) -> Task:
+    """Let every decision be fractional. Without voltages, there are no losses and no thermal limits either."""
+    task = model.whole_model()
+    rows = _rows_limited_to(model, () if with_voltages else _VOLTAGE_AND_CURRENT, [])
+    return task._replace(integer=np.zeros_like(task.integer), rows=rows, interior=with_voltages)
 
 
-def only_in(model: Recourse, task: Task, periods: Collection[int]) -> Task:
-    """As ``detailed_in``, but drop the other periods' power flow too, and demand response's energy balance (17)."""
-    task = detailed_in(model, task, periods)
-    rows = task.rows & _rows_limited_to(model, _POWER_FLOW, _steps(model, periods))
-    return task._replace(rows=rows & ~model.matrix.rows_with(Role.RESPONSE_ENERGY))
+def single_step(model: Recourse, period: int, worth_in: range) -> Task:
+    """Cut out a period's heaviest step. In it, a load is worth its energy in the periods ``worth_in``.
 
-
-def single_step(model: Recourse, task: Task, period: int, worth_from: int) -> Task:
-    """Cut out a period's heaviest step. In it, a load is worth its energy from period ``worth_from`` to this one.
-
-    The result bounds what those periods can serve together: a load that is served stays served, so whatever they
-    serve, this step must carry.
+    The step lacks (17), so demand response could lower every load for free. It is kept from lowering any.
     """
     problem = model.problem
     heaviest_step = max(problem.horizon.steps(period), key=lambda step: problem.loads.p_mw[step].sum())
@@ -56,26 +43,17 @@ def single_step(model: Recourse, task: Task, period: int, worth_from: int) -> Ta
     rows &= ~model.matrix.rows_with(*_LINKS_IN_TIME)
 
     shares = model.columns.share.where(period=period)
-    worth_mwh = problem.worth[worth_from : period + 1].sum(axis=0)
     gain = np.zeros(len(model.matrix.gain))
-    gain[shares.at] = worth_mwh[shares.axis("load")]
+    gain[shares.at] = problem.worth[worth_in].sum(axis=0)[shares.axis("load")]
 
     integer = model.columns.master.mask(period=period)
     integer[model.topology_columns[:, period]] = True
-    return task._replace(rows=rows, integer=integer, gain=gain)
 
-
-def without_lowering_load(model: Recourse, task: Task) -> Task:
-    """Keep demand response from lowering any load.
-
-    A task that lacks (17) would else lower every load for free, and find switch states that hold on no real day.
-    """
-    problem = model.problem
-    lifts = model.columns.lift
-    shares = model.columns.share.positions(load=len(problem.loads.node), period=problem.horizon.periods)
-    share_of_lift = shares[lifts.axis("load"), lifts.axis("step") // problem.horizon.states]
     # The row "lift >= demand_response * share" holds each load in the upper half of its band.
-    return task._replace(at_least=(np.column_stack([lifts.at, share_of_lift]), problem.settings.demand_response))
+    lifts = model.columns.lift.where(step=heaviest_step)
+    share_of_lift = shares.positions(load=len(problem.loads.node), period=period + 1)[lifts.axis("load"), period]
+    at_least = np.column_stack([lifts.at, share_of_lift]), problem.settings.demand_response
+    return model.whole_model()._replace(rows=rows, integer=integer, gain=gain, at_least=at_least)
 
 
 def branch_on_zones(model: Recourse, task: Task, floor_mwh: float) -> Solution:
@@ -102,10 +80,6 @@ def _branching_hints(model: Recourse) -> BranchingHints:
     weight = np.full(n_columns, _SWITCH_BRANCH_COST * zone_worth.max() / len(zone_worth))
     weight[zones.at] += zone_worth[zones.axis("zone")]
     return BranchingHints(series, period, weight)
-
-
-def _steps(model: Recourse, periods: Collection[int]) -> list[int]:
-    return [step for period in periods for step in model.problem.horizon.steps(period)]
 
 
 def _rows_limited_to(model: Recourse, roles: tuple[Role, ...], steps: list[int]) -> Array:

@@ -24,6 +24,14 @@ HIGHS = "highs"
 _ROUNDING = 1e-9
 _NO_NODE_LIMIT = 2**31 - 1
 _STATUS = highspy.HighsModelStatus
+# After any other end, such as an error, the bound that HiGHS reports means nothing.
+_ORDERLY_ENDS = (
+    _STATUS.kOptimal,
+    _STATUS.kInterrupt,
+    _STATUS.kTimeLimit,
+    _STATUS.kSolutionLimit,
+    _STATUS.kIterationLimit,
+)
 
 
 class Solution(NamedTuple):
@@ -51,6 +59,7 @@ class Task(NamedTuple):
     at_least: tuple[Array | None, float] = (None, 1.0)  # pairs whose first must be at least a factor times the second
     floor: float = -math.inf  # a bound this low is enough
     relative: tuple[float, float] = (0.0, 0.0)  # a gap that is enough too: a share of the bound's distance from a value
+    interior: bool = False  # use the interior point method, which is the faster on a large linear program
 
 
 class _Rows(NamedTuple):
@@ -180,6 +189,8 @@ class Solver(Clock):
         highs.setOptionValue("mip_abs_gap", max(task.gap, _ROUNDING))
         highs.setOptionValue("mip_max_nodes", task.nodes or _NO_NODE_LIMIT)
         highs.setOptionValue("mip_heuristic_run_feasibility_jump", False)
+        if task.interior:
+            highs.setOptionValue("solver", "ipm")
         if has_integers and task.start is not None:
             highs.setSolution(len(task.start), np.arange(len(task.start), dtype=np.int32), task.start)
 
@@ -199,7 +210,7 @@ class Solver(Clock):
         if status in (_STATUS.kInfeasible, _STATUS.kUnboundedOrInfeasible):
             return None, -math.inf
         info = highs.getInfo()
-        bound = -info.mip_dual_bound if has_integers else math.inf
+        bound = -info.mip_dual_bound if has_integers and status in _ORDERLY_ENDS else math.inf
         is_feasible = info.primal_solution_status == highspy.kSolutionStatusFeasible
         # A linear program's value serves as a bound, so one that was cut short is of no use.
         if is_feasible and (has_integers or status == _STATUS.kOptimal):
@@ -209,7 +220,8 @@ class Solver(Clock):
     def _may_stop(self, task: Task, best: float, bound: float) -> bool:
         """Tell whether a running search has done what the task asks, or Ctrl-C ends it."""
         share, origin = task.relative
-        if best >= task.target or bound <= task.floor or 0 <= bound - best < share * (origin - bound):
+        is_near = share > 0 and math.isfinite(bound) and 0 <= bound - best < share * (origin - bound)
+        if best >= task.target or bound <= task.floor or is_near:
             return True
         # A task with no time limit is one whose caller needs a solution, even after Ctrl-C.
         return self.interrupted and (math.isfinite(task.seconds) or math.isfinite(best))

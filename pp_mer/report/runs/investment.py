@@ -167,7 +167,7 @@ def _assumptions(net: Net, summary: Summary) -> list[str]:
     means = _MEANS_OF_CASE[summary.case]
     life = f" in {summary.life_years:g} years" if "life_years" in summary else ""
     assumptions = [
-        f"{summary.scenarios} fault scenarios, each lasting {summary.periods} periods of {summary.period_h:g} h, "
+        f"{summary.scenarios} fault scenarios, each lasting {so_many(summary.periods, 'period')} of {summary.period_h:g} h, "
         f"are met with {means} (case {summary.case}).",
         "A section between switches is served whole or not at all, so a generator for one load needs a switch beside it.",
         f"{summary.events:g} such {plural('storm', summary.events)} expected{life}; "

@@ -1,0 +1,246 @@
+"""The linear program that picks trees for every period, within the budgets known so far.
+
+A *column* is one tree in one period. In each period the columns cover every live section once. There are too many to
+hand to the solver, so those are added that gain at its duals.
+"""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import highspy
+import numpy as np
+from scipy.sparse import csc_array, csr_array, vstack
+
+from pp_mer.common.types import Array
+from pp_mer.investment.trees.budgets import Budget
+from pp_mer.investment.trees.catalogue import Catalogue
+from pp_mer.investment.trees.decisions import Decisions
+from pp_mer.investment.trees.program import Entries, Program
+from pp_mer.investment.trees.sections import NONE
+from pp_mer.investment.trees.shifting import Blend, Prices
+from pp_mer.scheduling.layout import Layout
+
+# A live section may be left uncovered at this many times the whole demand, so that there always is a solution. Less
+# would leave a pickup that is just out of reach with too high a bound.
+_UNCOVERED_COST = 10.0
+_ROUNDING = 1e-9  # of the whole demand
+_LEAST_WEIGHT = 1e-7
+_LEAST_EXCESS = 1e-6  # of a spare budget; less is the solver's rounding
+_SLACK_BUDGETS = 6  # that stay in the program. Each new column's need must be worked out for all of them
+_NEW_COLUMNS = 150  # at a time. More mean fewer solves, and slower ones
+_MOST_COLUMNS = 1000  # beyond it the half that is least worth having goes
+
+
+class Limits(NamedTuple):
+    """What a branch of the search allows."""
+
+    low: Array  # by decision
+    high: Array
+    switches: tuple[tuple[int, int, bool], ...] = ()  # a branch, a period, and whether it is closed then
+
+
+class Mix(NamedTuple):
+    """A solution of the master."""
+
+    value: float  # with the costs of actions, and of what is uncovered
+    bound: float  # on that value, with any trees
+    decisions: Array
+    blend: Blend
+    closed: Array  # (branches, periods)
+    uncovered: float
+
+
+class Master:
+    """The program, with the columns and the budgets found so far."""
+
+    def __init__(self, catalogue: Catalogue, layout: Layout) -> None:
+        problem = catalogue.problem
+        self.catalogue = catalogue
+        self.decisions = decisions = Decisions(catalogue, layout)
+        self.unlimited = Limits(decisions.variables.low, decisions.variables.high)
+        self.budgets: list[Budget] = []  # those in the program
+        self.spare_budgets: list[Budget] = []  # those that have not bound of late
+        self.rounds = 0
+
+        load_section = catalogue.forest.section[problem.loads.node]
+        self.worth = np.array([problem.worth[:, load_section == s].sum(axis=1) for s in range(len(decisions.live))])
+        at_grid = (load_section == NONE) & np.isin(problem.loads.node, layout.nodes)
+        self._at_grid_mwh = float(problem.worth[:, at_grid].sum())
+        total_mwh = max(float(problem.worth.sum()), _ROUNDING)
+        self.rounding_mwh = _ROUNDING * total_mwh
+
+        self.program = Program(decisions.rows.low, decisions.rows.high)
+        self._n_rows = len(decisions.rows)  # the budgets follow them
+        cost = np.zeros(len(decisions.variables))
+        cost[decisions.live] = -self.worth
+        self.program.add_columns(decisions.entries.matrix(self._n_rows, len(cost)), cost, *self.unlimited[:2])
+        needing_a_tree = np.append(decisions.cover_rows, decisions.root_rows)
+        ones = np.ones(len(needing_a_tree))
+        uncovered = csc_array((ones, (needing_a_tree, np.arange(len(ones)))), (self._n_rows, len(ones)))
+        self.program.add_columns(uncovered, _UNCOVERED_COST * total_mwh * ones, 0 * ones, math.inf * ones)
+        self._n_variables = len(cost) + len(ones)  # the columns follow them
+
+        self._tree = np.zeros(0, int)  # by column
+        self._period = np.zeros(0, int)
+        self._is_column = np.zeros_like(catalogue.possible)
+        trees, periods = np.nonzero(catalogue.possible & (catalogue.actions == 0)[:, None])  # for a sane start
+        holds = catalogue.check(trees[:_MOST_COLUMNS], periods[:_MOST_COLUMNS]).nonzero()
+        self._add_columns(trees[holds], periods[holds], 0.0)
+
+    def served_mwh(self, decisions: Array) -> float:
+        """Return the weighted energy that these decisions serve."""
+        return self._at_grid_mwh + float((self.worth * decisions[self.decisions.live]).sum())
+
+    def add_budget(self, prices: Prices) -> None:
+        """Hold all solutions to the budget at these prices."""
+        self._thin_out()  # the need of every column must be worked out, so the fewer the better
+        self._put_in(Budget(self.catalogue, prices))
+
+    def _put_in(self, budget: Budget) -> None:
+        self.budgets.append(budget)
+        budget.work_out(self._tree, self._period)
+        needs = budget.need[self._tree, self._period]
+        row = np.append(np.zeros(self._n_variables), needs)
+        row[self.decisions.sent] = -budget.prices.unit_worth
+        self.program.add_rows(csr_array(row[None]), np.array([-math.inf]), np.zeros(1))
+
+    def solve(self, limits: Limits, floor: float, action_cost: float = 0.0) -> Mix | None:
+        """Add columns until none gains, or the bound is down to ``floor``. Return None if there is no solution.
+
+        Each action of a tree costs ``action_cost`` in each period.
+        """
+        allowed = self._allowed(limits)
+        self._impose(limits, allowed, action_cost)
+        most_mwh = self.served_mwh(limits.high)
+        while True:
+            if not self.program.solve():
+                return None
+            self.rounds += 1
+            value = self._at_grid_mwh - self.program.highs.getInfo().objective_function_value
+            x, duals = self.program.solution()
+            used = np.flatnonzero(x[self._n_variables :] > _LEAST_WEIGHT)
+            if value > floor and self._recall_budget(self._mix(x, used, value, value).blend):
+                continue
+            if value >= most_mwh - self.rounding_mwh:
+                return self._mix(x, used, value, value)
+            trees, periods, most_gain = self._gaining_columns(allowed, duals, action_cost)
+            if not len(trees) or value + most_gain <= floor:
+                return self._mix(x, used, value, min(value + most_gain, most_mwh))
+            self._add_columns(trees, periods, action_cost)
+
+    def _recall_budget(self, blend: Blend) -> bool:
+        """Put the spare budget back that a blend exceeds most, and tell whether it exceeds any."""
+        excesses = [budget.excess(blend) for budget in self.spare_budgets]
+        if max(excesses, default=0.0) <= _LEAST_EXCESS:
+            return False
+        self._put_in(self.spare_budgets.pop(int(np.argmax(excesses))))
+        return True
+
+    def _allowed(self, limits: Limits) -> Array:
+        """Mark by period the trees that keep these limits."""
+        catalogue = self.catalogue
+        is_dead = limits.high[self.decisions.live] == 0
+        allowed = catalogue.member @ is_dead == 0
+        allowed[np.isin(catalogue.root, np.flatnonzero(limits.high[self.decisions.is_master] == 0))] = False
+        for branch, period, is_closed in limits.switches:
+            if is_closed:
+                sections = catalogue.forest.section[catalogue.problem.network.ends[branch]]
+                touches = catalogue.member[:, sections[sections != NONE]].any(axis=1)
+                allowed[touches & ~catalogue.closes[:, branch], period] = False
+            else:
+                allowed[catalogue.closes[:, branch], period] = False
+        return allowed
+
+    def _impose(self, limits: Limits, allowed: Array, action_cost: float) -> None:
+        low = np.append(limits.low, np.zeros(len(self._tree)))
+        high = np.append(limits.high, np.where(allowed[self._tree, self._period], math.inf, 0.0))
+        columns = self._n_variables + np.arange(len(self._tree), dtype=np.int32)
+        changed = np.append(np.arange(len(limits.low), dtype=np.int32), columns)
+        self.program.highs.changeColsBounds(len(changed), changed, low, high)
+        self.program.highs.changeColsCost(len(columns), columns, action_cost * self.catalogue.actions[self._tree])
+
+    def _gaining_columns(self, allowed: Array, duals: Array, action_cost: float) -> tuple[Array, Array, float]:
+        """Return the trees and periods of new columns that gain at these duals, and the most that all could add."""
+        catalogue = self.catalogue
+        decisions = self.decisions
+        root_gain = np.zeros((catalogue.forest.n_roots, decisions.live.shape[1]))
+        root_gain[: len(decisions.is_master)] = duals[decisions.root_rows]
+        gain = catalogue.member @ duals[decisions.cover_rows] + root_gain[catalogue.root]
+        gain -= action_cost * catalogue.actions[:, None]
+        binding = [(budget, -dual) for budget, dual in zip(self.budgets, duals[self._n_rows :]) if dual < 0]
+        for budget, price in binding:
+            gain -= price * budget.need
+
+        trees, periods = np.nonzero((gain > self.rounding_mwh) & allowed & catalogue.possible & ~self._is_column)
+        gains = gain[trees, periods]
+        order = np.argsort(-gains, kind="stable")
+        chosen = np.zeros(0, int)
+        for first in range(0, len(order), _NEW_COLUMNS):
+            batch = order[first : first + _NEW_COLUMNS]
+            gaining = batch
+            for roughly, (budget, price) in itertools.product((True, False), binding):
+                place = trees[gaining], periods[gaining]
+                before = budget.need[place]
+                budget.work_out(*place, enough=gains[gaining] / price, roughly=roughly)
+                gains[gaining] -= price * (budget.need[place] - before)
+                gaining = gaining[gains[gaining] > self.rounding_mwh]
+            holds = catalogue.check(trees[gaining], periods[gaining])
+            gains[gaining[~holds]] = 0.0
+            chosen = np.append(chosen, gaining[holds])
+            if len(chosen) >= _NEW_COLUMNS // 2:
+                break
+
+        best_by_root = np.zeros(root_gain.shape)  # a root has one tree at most
+        np.maximum.at(best_by_root, (catalogue.root[trees], periods), gains)
+        return trees[chosen], periods[chosen], float(best_by_root.sum())
+
+    def _add_columns(self, trees: Array, periods: Array, action_cost: float) -> None:
+        catalogue = self.catalogue
+        entries = Entries()
+        column, section = np.nonzero(catalogue.member[trees])
+        entries.add(self.decisions.cover_rows[section, periods[column]], column, 1.0)
+        column = np.flatnonzero(catalogue.root[trees] < len(catalogue.masters))
+        entries.add(self.decisions.root_rows[catalogue.root[trees[column]], periods[column]], column, 1.0)
+        for budget in self.budgets:
+            budget.work_out(trees, periods)
+        needs = np.array([budget.need[trees, periods] for budget in self.budgets]).reshape(
+            len(self.budgets), len(trees)
+        )
+        matrix = vstack([entries.matrix(self._n_rows, len(trees)), csc_array(needs)], "csc")
+        cost = action_cost * catalogue.actions[trees]
+        self.program.add_columns(matrix, cost, np.zeros(len(trees)), np.full(len(trees), math.inf))
+        self._tree = np.append(self._tree, trees)
+        self._period = np.append(self._period, periods)
+        self._is_column[trees, periods] = True
+
+    def _thin_out(self) -> None:
+        """Set aside the oldest budgets that do not bind, and drop the columns that are least worth having."""
+        highs = self.program.highs
+        if len(self._tree) > _MOST_COLUMNS:
+            self._drop_columns()
+        is_slack = [each == highspy.HighsBasisStatus.kBasic for each in highs.getBasis().row_status[self._n_rows :]]
+        set_aside = np.flatnonzero(is_slack)[:-_SLACK_BUDGETS]
+        highs.deleteRows(len(set_aside), (self._n_rows + set_aside).astype(np.int32))
+        for position in set_aside[::-1].tolist():
+            self.spare_budgets.append(self.budgets.pop(position))
+
+    def _drop_columns(self) -> None:
+        highs = self.program.highs
+        reduced_cost = np.array(highs.getSolution().col_dual)[self._n_variables :]
+        status = highs.getBasis().col_status[self._n_variables :]
+        is_basic = np.array([each == highspy.HighsBasisStatus.kBasic for each in status])
+        ranked = np.lexsort((self.catalogue.actions[self._tree], np.abs(reduced_cost), ~is_basic))
+        dropped = np.sort(ranked[max(_MOST_COLUMNS // 2, is_basic.sum()) :])
+        highs.deleteCols(len(dropped), (self._n_variables + dropped).astype(np.int32))
+        self._is_column[self._tree[dropped], self._period[dropped]] = False
+        self._tree = np.delete(self._tree, dropped)
+        self._period = np.delete(self._period, dropped)
+
+    def _mix(self, x: Array, used: Array, value: float, bound: float) -> Mix:
+        n_decisions = len(self.unlimited.low)
+        blend = Blend(self._tree[used], self._period[used], x[self._n_variables + used], x[self.decisions.sent])
+        closed = np.zeros((self.decisions.live.shape[1], self.catalogue.closes.shape[1]))
+        np.add.at(closed, blend.period, self.catalogue.closes[blend.tree] * blend.weight[:, None])
+        uncovered = float(x[n_decisions : self._n_variables].sum())
+        return Mix(value, bound, x[:n_decisions], blend, closed.T, uncovered)
