@@ -3,6 +3,7 @@
 import itertools
 import json
 import math
+from types import SimpleNamespace
 
 import numpy as np
 import pandapower as pp
@@ -11,11 +12,16 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.optimize import linprog
 
 import pp_mer as pm
 from pp_mer.errors import SolverError
+from pp_mer.feeder.mers import mer_unit
 from pp_mer.investment import archive, second_stage
 from pp_mer.investment.attempt import FaultResult
+from pp_mer.investment.study import HOME_ORTIZ
+from pp_mer.investment.trees.plant import _capability_curve
+from pp_mer.scheduling.model.generation import facets
 from tests.conftest import fresh
 from tests.investment.test_investment import EXACT, faults
 from tests.nets import add_line, chain
@@ -71,6 +77,22 @@ def test_the_trees_give_the_optimum_of_the_whole_model(seed, padded):
         patch.setattr(second_stage, "_solve_whole_model", lambda attempt: None)
         ours = net.run_investment(cut, **EXACT)
     assert (ours.total_cost, ours.bound) == pytest.approx((whole.total_cost, whole.total_cost), rel=1e-4, abs=0.1)
+
+
+@given(
+    st.floats(0.1, 3), st.floats(0.5, 1.5), st.floats(0, 2), st.floats(0, 2), st.floats(0.1, 1), st.floats(-1.5, 1.5)
+)
+def test_a_capability_curve_reaches_as_far_as_the_model_s_limits(max_mw, sn_share, give, take, available, angle):
+    sn_mva = sn_share * max_mw
+    unit = mer_unit(0, 0, max_mw, min_q_mvar=-take * sn_mva, max_q_mvar=give * sn_mva)._replace(sn_mva=sn_mva)
+    problem = SimpleNamespace(settings=HOME_ORTIZ)
+    corners = _capability_curve(problem, SimpleNamespace(unit=unit, q_band=None), available * max_mw)
+    sides = np.array([*facets(problem, unit), (0, 0, 1)])
+    limits = [(0, available * max_mw), (unit.min_q_mvar, unit.max_q_mvar)]
+    farthest = linprog([-math.cos(angle), -math.sin(angle)], sides[:, :2], sides[:, 2], bounds=limits)
+    reach = max(corner.real * math.cos(angle) + corner.imag * math.sin(angle) for corner in corners)
+    assert reach == pytest.approx(-farthest.fun, abs=1e-6)
+    assert (corners[0].real, corners[-1].real) == pytest.approx((0, 0), abs=1e-9)
 
 
 def least_shed_mw(net, failed):

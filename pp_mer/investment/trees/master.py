@@ -112,7 +112,7 @@ class Master:
         """
         allowed = self._allowed(limits)
         self._impose(limits, allowed, action_cost)
-        most_mwh = self.served_mwh(limits.high)
+        most_mwh = self._at_grid_mwh + float((np.maximum(self.worth, 0.0) * limits.high[self.decisions.live]).sum())
         while True:
             if not self.program.solve():
                 return None

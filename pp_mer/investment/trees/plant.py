@@ -19,6 +19,7 @@ from pp_mer.scheduling.model.generation import facets
 from pp_mer.scheduling.problem import Problem, Resource
 
 GENERATE, LIFT, OUTPUT, CHARGE, GIVE, TAKE = range(6)  # the kinds of control
+_ROUNDING_MW = 1e-10
 _UNLIMITED_MVAR = 1e4  # beyond any distribution net
 
 
@@ -177,15 +178,22 @@ def _capability_curve(problem: Problem, source: Resource, available_mw: float) -
     max_mvar = min(max(unit.max_q_mvar, 0.0), reach_mvar, _UNLIMITED_MVAR) if available_mw else 0.0
     corners = [1j * min_mvar, available_mw + 1j * min_mvar, available_mw + 1j * max_mvar, 1j * max_mvar]
     for cos, sin, mva in facets(problem, unit):
-        excess = [cos * corner.real + sin * corner.imag - mva for corner in corners]
-        kept = [corners[0]] if excess[0] <= 0 else []
-        for (start, start_excess), (end, end_excess) in itertools.pairwise(zip(corners, excess)):
-            if (start_excess > 0) != (end_excess > 0):
-                kept.append(start + (end - start) * start_excess / (start_excess - end_excess))
-            if end_excess <= 0:
-                kept.append(end)
-        corners = kept
-    return corners
+        corners = _clipped(corners, complex(cos, sin), mva)
+    first = min(range(len(corners)), key=lambda corner: (corners[corner].real > _ROUNDING_MW, corners[corner].imag))
+    return corners[first:] + corners[:first]
+
+
+def _clipped(corners: list[complex], normal: complex, mva: float) -> list[complex]:
+    """Cut from a convex polygon what reaches beyond ``mva`` along ``normal`` (Sutherland and Hodgman)."""
+    kept = []
+    for start, end in itertools.pairwise([corners[-1], *corners]):
+        start_excess = (start * normal.conjugate()).real - mva
+        end_excess = (end * normal.conjugate()).real - mva
+        if min(start_excess, end_excess) < -_ROUNDING_MW and max(start_excess, end_excess) > _ROUNDING_MW:
+            kept.append(start + (end - start) * start_excess / (start_excess - end_excess))
+        if end_excess <= _ROUNDING_MW:
+            kept.append(end)
+    return kept
 
 
 def read_plant(
