@@ -197,10 +197,12 @@ def account(net: Net) -> Account:
 
 
 def _most_restored_fault(net: Net) -> int:
-    """Return the fault in which the schedule wins back most energy: it shows the assets at work."""
+    """Return the fault in which the assets win back most energy beyond switching alone; if none, the schedule does."""
     faults = _planning_faults(net).set_index("scenario")
-    restored_mwh = faults["in_service_mwh"] - faults["in_service_before_mwh"]
-    return int(restored_mwh.idxmax())
+    by_assets_mwh = faults.get("weighted_shed_with_switching_alone_mwh", 0.0) - faults.get("weighted_shed_mwh", 0.0)
+    if np.max(by_assets_mwh) > 0:  # results stored by 0.1.0 have neither column
+        return int(by_assets_mwh.idxmax())
+    return int((faults["in_service_mwh"] - faults["in_service_before_mwh"]).idxmax())
 
 
 def _asset_marks(net: Net, drawing: Drawing) -> list[Mark]:
