@@ -17,11 +17,11 @@ IMPORTS = (
     "from time import perf_counter as t; a = t(); import pandapower; b = t(); import pp_mer; print((t() - b) / (b - a))"
 )
 RESTORE = "restore {0} --damage {0}_damage.csv --fleet {0}_fleet.csv --periods 12"
-LINES = {  # with the seconds allowed
-    RESTORE.format("mv_oberrhein"): 120,
-    RESTORE.format("case123"): 120,
-    "invest investment33": None,
-    "invest mv_oberrhein --candidates candidates.csv --depots depots.csv --wind 31 --fragile all": None,
+LINES = {  # with the gap and the seconds allowed
+    RESTORE.format("mv_oberrhein"): (0.02, 120),
+    RESTORE.format("case123"): (0.02, 120),
+    "invest investment33": (0.02, None),
+    "invest mv_oberrhein --candidates candidates.csv --depots depots.csv --wind 31 --fragile all": (0.05, None),
 }
 
 
@@ -39,24 +39,26 @@ def python(*arguments, folder=None):
     return subprocess.run([sys.executable, *arguments], cwd=folder, capture_output=True, text=True, check=True).stdout
 
 
-def row(line, limit_s, folder):
+def row(line, gap, limit_s, folder):
     seconds, output = timed(lambda: python("-m", "pp_mer", *line.split(), "--json", folder=folder))
     summary = json.loads(output)
     verdict = "holds" if summary["ac_ok"] else "fails in part"
-    good = limit_s and seconds <= limit_s and summary["gap"] <= 0.02 and summary["ac_ok"]
+    print(output, flush=True)
+    good = seconds <= (limit_s or seconds) and summary["gap"] <= gap and summary["ac_ok"]
+    target = f"{gap:.0%} in {limit_s} s" if limit_s else f"{gap:.0%}"
     return (
         f"`{line}`",
         f"{seconds:.0f}",
         f"{summary['gap']:.2%}",
         verdict,
-        f"{limit_s} s, {met(good)}" if limit_s else "",
+        f"{target}, {met(good)}",
     )
 
 
 def measure():
     with tempfile.TemporaryDirectory() as folder:
         write_inputs(Path(folder))
-        rows = [row(line, limit_s, folder) for line, limit_s in LINES.items()]
+        rows = [row(line, *target, folder) for line, target in LINES.items()]
     yield "commands", table("pp-mer … | Seconds | Gap | AC | Target", rows)
     share = statistics.median(float(python("-c", IMPORTS)) for _ in range(5))
     yield "import", f"`import pp_mer` adds {share:.2%} to `import pandapower`. Target: 20%, {met(share <= 0.2)}."

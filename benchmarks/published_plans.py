@@ -37,8 +37,8 @@ def repair_row(case):
 
 def investment():
     net = pm.networks.investment33()
-    found = pm.compare_investment(net, periods=3, states=1, fresh_scenarios=0, time_limit_s=20)
-    costs = [f"{r.total_cost:,.0f} ({r.gap:.0%})" for r in found.itertuples()]
+    found = pm.compare_investment(net, states=1, fresh_scenarios=0, time_limit_s=150)
+    costs = [f"{r.total_cost:,.0f} ({r.gap:.1%})" for r in found.itertuples()]
     before = net.res_investment_scenario.set_index("scenario").in_service_before_mwh[[10, 14, 21]]
     rows = zip(CASE_MWH, CASE_MWH.values(), map("{:.2f}".format, found.in_service_mwh), costs)
     header = "Case | Published MWh | pp_mer MWh | Total cost (gap)"
@@ -50,10 +50,10 @@ def investment():
 
 def investment53():
     net = pm.networks.investment53()
-    found = pm.compare_investment(net, periods=3, states=1, fresh_scenarios=0, time_limit_s=20)
+    found = pm.compare_investment(net, periods=4, states=1, fresh_scenarios=0, time_limit_s=150)
     gains = found.in_service_mwh / found.in_service_mwh.iloc[0] - 1
     rows = [
-        (case, f"{published:.1%}", f"{gain:.1%}", f"{row.in_service_mwh:.1f}", f"{row.total_cost:,.0f} ({row.gap:.0%})")
+        (case, f"{published:.1%}", f"{gain:.1%}", f"{row.in_service_mwh:.1f}", f"{row.total_cost:,.0f} ({row.gap:.1%})")
         for (case, published), gain, row in zip(GAIN_ON_53_NODES.items(), gains, found.itertuples())
     ]
     yield "published investment53", table("Case | Published gain over I | pp_mer | MWh | Total cost (gap)", rows)
