@@ -13,7 +13,6 @@ hold it to the energy that there is.
 ``master``     picks trees for each period, within the ``budgets``, for the ``decisions``
 ``shifting``   tests whether the energy suffices for the master's trees, and else prices a new budget
 ``search``     branch and bound on pickup, masters, stations and switches
-``program``    linear programs from arrays
 =============  =========================================================================================
 
 All of it relaxes the model of ``recourse``, so its bound holds there. It leaves out the upper voltage limits and the

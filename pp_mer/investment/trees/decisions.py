@@ -7,7 +7,7 @@ import numpy as np
 
 from pp_mer.common.types import Array
 from pp_mer.investment.trees.catalogue import Catalogue
-from pp_mer.investment.trees.program import Entries, Numbering
+from pp_mer.optimization.arrays import Entries, Numbering
 from pp_mer.scheduling.layout import GRID, Layout
 from pp_mer.scheduling.model.demand import unaffected
 

@@ -8,7 +8,6 @@ import itertools
 import math
 from typing import NamedTuple
 
-import highspy
 import numpy as np
 from scipy.sparse import csc_array, csr_array, vstack
 
@@ -16,9 +15,9 @@ from pp_mer.common.types import Array
 from pp_mer.investment.trees.budgets import Budget
 from pp_mer.investment.trees.catalogue import Catalogue
 from pp_mer.investment.trees.decisions import Decisions
-from pp_mer.investment.trees.program import Entries, Program
 from pp_mer.investment.trees.sections import NONE
 from pp_mer.investment.trees.shifting import Blend, Prices
+from pp_mer.optimization.arrays import ArrayProgram, Entries
 from pp_mer.scheduling.layout import Layout
 
 # A live section may be left uncovered at this many times the whole demand, so that there always is a solution. Less
@@ -26,7 +25,7 @@ from pp_mer.scheduling.layout import Layout
 _UNCOVERED_COST = 10.0
 _ROUNDING = 1e-9  # of the whole demand
 _LEAST_WEIGHT = 1e-7
-_LEAST_EXCESS = 1e-6  # of a spare budget; less is the solver's rounding
+_LEAST_EXCESS = 5e-7  # over a budget; less is the solver's rounding
 _SLACK_BUDGETS = 6  # that stay in the program. Each new column's need must be worked out for all of them
 _NEW_COLUMNS = 150  # at a time. More mean fewer solves, and slower ones
 _MOST_COLUMNS = 1000  # beyond it the half that is least worth having goes
@@ -61,7 +60,6 @@ class Master:
         self.unlimited = Limits(decisions.variables.low, decisions.variables.high)
         self.budgets: list[Budget] = []  # those in the program
         self.spare_budgets: list[Budget] = []  # those that have not bound of late
-        self.rounds = 0
 
         load_section = catalogue.forest.section[problem.loads.node]
         self.worth = np.array([problem.worth[:, load_section == s].sum(axis=1) for s in range(len(decisions.live))])
@@ -70,7 +68,7 @@ class Master:
         total_mwh = max(float(problem.worth.sum()), _ROUNDING)
         self.rounding_mwh = _ROUNDING * total_mwh
 
-        self.program = Program(decisions.rows.low, decisions.rows.high)
+        self.program = ArrayProgram(decisions.rows.low, decisions.rows.high)
         self._n_rows = len(decisions.rows)  # the budgets follow them
         cost = np.zeros(len(decisions.variables))
         cost[decisions.live] = -self.worth
@@ -92,10 +90,14 @@ class Master:
         """Return the weighted energy that these decisions serve."""
         return self._at_grid_mwh + float((self.worth * decisions[self.decisions.live]).sum())
 
-    def add_budget(self, prices: Prices) -> None:
-        """Hold all solutions to the budget at these prices."""
+    def add_budget(self, prices: Prices, blend: Blend) -> bool:
+        """Hold all solutions to the budget at these prices, if that rules this blend out. Tell whether it does."""
+        budget = Budget(self.catalogue, prices)
+        if budget.excess(blend) <= _LEAST_EXCESS:
+            return False
         self._thin_out()  # the need of every column must be worked out, so the fewer the better
-        self._put_in(Budget(self.catalogue, prices))
+        self._put_in(budget)
+        return True
 
     def _put_in(self, budget: Budget) -> None:
         self.budgets.append(budget)
@@ -116,8 +118,7 @@ class Master:
         while True:
             if not self.program.solve():
                 return None
-            self.rounds += 1
-            value = self._at_grid_mwh - self.program.highs.getInfo().objective_function_value
+            value = self._at_grid_mwh - self.program.least_cost
             x, duals = self.program.solution()
             used = np.flatnonzero(x[self._n_variables :] > _LEAST_WEIGHT)
             if value > floor and self._recall_budget(self._mix(x, used, value, value).blend):
@@ -155,10 +156,9 @@ class Master:
     def _impose(self, limits: Limits, allowed: Array, action_cost: float) -> None:
         low = np.append(limits.low, np.zeros(len(self._tree)))
         high = np.append(limits.high, np.where(allowed[self._tree, self._period], math.inf, 0.0))
-        columns = self._n_variables + np.arange(len(self._tree), dtype=np.int32)
-        changed = np.append(np.arange(len(limits.low), dtype=np.int32), columns)
-        self.program.highs.changeColsBounds(len(changed), changed, low, high)
-        self.program.highs.changeColsCost(len(columns), columns, action_cost * self.catalogue.actions[self._tree])
+        columns = self._n_variables + np.arange(len(self._tree))
+        self.program.set_bounds(np.append(np.arange(len(limits.low)), columns), low, high)
+        self.program.set_costs(columns, action_cost * self.catalogue.actions[self._tree])
 
     def _gaining_columns(self, allowed: Array, duals: Array, action_cost: float) -> tuple[Array, Array, float]:
         """Return the trees and periods of new columns that gain at these duals, and the most that all could add."""
@@ -216,23 +216,19 @@ class Master:
 
     def _thin_out(self) -> None:
         """Set aside the oldest budgets that do not bind, and drop the columns that are least worth having."""
-        highs = self.program.highs
+        column_is_basic, row_is_basic = self.program.in_basis()
         if len(self._tree) > _MOST_COLUMNS:
-            self._drop_columns()
-        is_slack = [each == highspy.HighsBasisStatus.kBasic for each in highs.getBasis().row_status[self._n_rows :]]
-        set_aside = np.flatnonzero(is_slack)[:-_SLACK_BUDGETS]
-        highs.deleteRows(len(set_aside), (self._n_rows + set_aside).astype(np.int32))
+            self._drop_columns(column_is_basic[self._n_variables :])
+        set_aside = np.flatnonzero(row_is_basic[self._n_rows :])[:-_SLACK_BUDGETS]
+        self.program.drop_rows(self._n_rows + set_aside)
         for position in set_aside[::-1].tolist():
             self.spare_budgets.append(self.budgets.pop(position))
 
-    def _drop_columns(self) -> None:
-        highs = self.program.highs
-        reduced_cost = np.array(highs.getSolution().col_dual)[self._n_variables :]
-        status = highs.getBasis().col_status[self._n_variables :]
-        is_basic = np.array([each == highspy.HighsBasisStatus.kBasic for each in status])
+    def _drop_columns(self, is_basic: Array) -> None:
+        reduced_cost = self.program.reduced_costs()[self._n_variables :]
         ranked = np.lexsort((self.catalogue.actions[self._tree], np.abs(reduced_cost), ~is_basic))
         dropped = np.sort(ranked[max(_MOST_COLUMNS // 2, is_basic.sum()) :])
-        highs.deleteCols(len(dropped), (self._n_variables + dropped).astype(np.int32))
+        self.program.drop_columns(self._n_variables + dropped)
         self._is_column[self._tree[dropped], self._period[dropped]] = False
         self._tree = np.delete(self._tree, dropped)
         self._period = np.delete(self._period, dropped)

@@ -104,8 +104,7 @@ class _Search:
         """Add a budget that a mix breaks, and tell whether there is one."""
         for shifting in self.shiftings:
             prices = shifting.shortage(mix.blend, tolerated_mw)
-            if prices is not None:
-                self.master.add_budget(prices)
+            if prices is not None and self.master.add_budget(prices, mix.blend):
                 return True
         return False
 

@@ -13,7 +13,7 @@ from scipy.sparse import csc_array, csr_array, hstack
 from pp_mer.common.types import Array
 from pp_mer.investment.trees.catalogue import Catalogue
 from pp_mer.investment.trees.plant import CHARGE, GENERATE, GIVE, LIFT, OUTPUT, TAKE, Store
-from pp_mer.investment.trees.program import Entries, Numbering, Program
+from pp_mer.optimization.arrays import ArrayProgram, Entries, Numbering
 
 _MARGIN = 0.002  # of the peak demand. A dispatch this far within the known cuts seldom breaks another
 _MOST_ROUNDS = 25  # of cuts
@@ -142,12 +142,12 @@ class Shifting:
                 break
         return self._prices(np.maximum(-duals[: len(self._rows)], 0.0)) if overload_mw > tolerated_mw else None
 
-    def _program(self, blend: Blend, is_free: Array) -> Program:
+    def _program(self, blend: Blend, is_free: Array) -> ArrayProgram:
         """Set the program up without cuts. Its columns are the free controls, the stored energies, and the overload."""
         live = np.zeros(self._section_at.shape[::-1])
         np.add.at(live, blend.period, self.catalogue.member[blend.tree] * blend.weight[:, None])
         room = -self._of_section @ live.T.ravel() - self._of_unit @ np.maximum(blend.sent, 0.0)
-        program = Program(self._rows.low, room)
+        program = ArrayProgram(self._rows.low, room)
 
         case, control = np.nonzero(is_free)
         of_controls = self._of_control[:, self._control_at[blend.period[case], control]]
@@ -157,7 +157,7 @@ class Shifting:
         program.add_columns(entries, np.append(np.zeros(len(low) - 1), 1.0), low, high)
         return program
 
-    def _add_cuts(self, program: Program, blend: Blend, is_free: Array, cuts: list[tuple[int, Array]]) -> None:
+    def _add_cuts(self, program: ArrayProgram, blend: Blend, is_free: Array, cuts: list[tuple[int, Array]]) -> None:
         """Add cuts, each for one tree of the blend, and scaled by its weight."""
         if not cuts:
             return
