@@ -116,7 +116,7 @@ def shift_load_and_storage(attempt: Attempt, x: Array) -> None:
         return
     held = model.columns.master.mask() | (_zones_and_switches(model) & (x > 0.5))
     task = model.search.fixing(x, held)._replace(
-        integer=model.decisions & ~model.columns.root.mask(),  # they follow from the switches
+        integer=model.decisions & ~model.columns.root.mask(),  # the dispatch that follows makes the roots whole
         gap=attempt.slack_mwh / 2,
         nodes=_MOST_NODES,
         seconds=_SHIFTING_SHARE * attempt.left_s,

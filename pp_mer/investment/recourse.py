@@ -90,7 +90,8 @@ class Recourse:
         gain = self.least_losses()
         for power in self._asset_powers:
             gain[power.at] = -_ASSET_OUTPUT_COST
-        found = self.search.complete(self.search.fixing(x, self.decisions, gain=gain))
+        held = self.decisions & ~self.columns.root.mask()  # the roots follow from the switches
+        found = self.search.complete(self.search.fixing(x, held, gain=gain))
         if found.x is None:
             return Solution()
         return Solution(found.x, self.served_mwh(found.x))

@@ -46,7 +46,7 @@ def single_step(model: Recourse, period: int, worth_in: range) -> Task:
     gain = np.zeros(len(model.matrix.gain))
     gain[shares.at] = problem.worth[worth_in].sum(axis=0)[shares.axis("load")]
 
-    integer = model.columns.master.mask(period=period)
+    integer = model.columns.master.mask(period=period) | model.columns.root.mask(period=period)
     integer[model.topology_columns[:, period]] = True
 
     # The row "lift >= demand_response * share" holds each load in the upper half of its band.

@@ -189,3 +189,12 @@ def test_a_bound_that_a_schedule_beats_is_never_passed_off_as_a_proof(monkeypatc
     monkeypatch.delenv("PP_MER_STRICT")
     summary = net.run_investment(faults(net, [0]), periods=1, **EXACT)
     assert (summary.status, summary.bound) == ("feasible", 0.0)
+
+
+def test_a_net_with_too_many_loops_to_list_gets_a_schedule_from_a_single_step(no_whole_model, monkeypatch):
+    monkeypatch.setattr("pp_mer.scheduling.layout._loops", lambda links: None)
+    net = behind_a_thin_tie()
+    add_line(net, 1, 3, tie=True)
+    set_day(net, [1.0, 1.0])
+    summary = net.run_investment(faults(net, [0]), case="I", **EXACT)
+    assert (summary.in_service_mwh, summary.status) == (pytest.approx(2.0), "optimal")
