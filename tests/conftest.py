@@ -34,6 +34,15 @@ def pytest_configure(config):
             index.unlink()
 
 
+def pytest_collection_modifyitems(items):
+    """The second worker begins in the middle. It reads files there, while the first compiles the delivered model for both."""
+    folders = [ROOT / "tests" / name for name in ("io", "io/tables", "hazard")]
+    readers = [item for item in items if item.path.parent in folders]
+    others = [item for item in items if item.path.parent not in folders]
+    middle = len(items) // 2
+    items[:] = others[:middle] + readers + others[middle:]
+
+
 @cache
 def _built(name):
     return getattr(pm.networks, name, None) and getattr(pm.networks, name)() or getattr(pn, name)()

@@ -18,7 +18,8 @@ def text(name):
 
 
 @pytest.mark.parametrize("file", sorted(ROOT.glob("tutorials/*.ipynb")), ids=lambda file: file.stem)
-def test_a_tutorial_runs_and_draws(file, tmp_path):
+def test_a_tutorial_runs_and_draws(file, tmp_path, monkeypatch):
+    monkeypatch.setenv("PYTHONPATH", str(ROOT))  # an installed copy would compile all over again
     book = NotebookClient(nbformat.read(file, 4), timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
     for cell in book.cells:
         if cell.cell_type == "code" and "pm.plot(" in cell.source:
