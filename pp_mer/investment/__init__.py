@@ -4,7 +4,7 @@ The first stage buys assets. The second stage restores each fault with them, on 
 Equation numbers in this package are the paper's. Shed energy is in MWh times each load's weight, unless stated.
 
 =================  =====================================================================================
-``run``            the public calls
+``run``            the public calls, which solve one of the ``cases`` I to IV, or all
 ``inputs``         reads a ``study`` off the net, with its ``assets`` and its ``operating_states``
 ``first_stage``    one case's objective (1), from the schedules and bounds in the ``archive``
 ``decomposition``  branch and bound on what to buy; ``extensive`` solves all faults in one model instead

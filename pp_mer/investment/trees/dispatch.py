@@ -142,7 +142,7 @@ def _memory(room: Room, tree: int, k: int) -> Array:
 def _dispatch(plant: Plant, room: Room, memory: Array, k: int, price: Array, floor: float, most_cuts: int) -> float:
     """Return what the loaded tree's controls are worth at most; -inf if no settings keep its limits.
 
-    The search ends early once that is down to ``floor``.
+    The search ends early, with a worth that may be too high, once that is down to ``floor`` or has ``most_cuts``.
     """
     controls = room.sweep.control[: room.sweep.tree[0].controls]
     _start(plant, room, k, price, memory)
@@ -172,7 +172,7 @@ def most_worth(
 ) -> Array:
     """Return for each of the trees ``cases``, in its step, what its controls are worth at most at that step's prices.
 
-    It is -inf for a tree that cannot keep its limits. One that is no more than its floor may be too high.
+    It is -inf for a tree that cannot keep its limits. One that is down to its floor, or ran out of cuts, may be too high.
     """
     worth = np.empty(len(cases))
     for case, tree in enumerate(cases):
