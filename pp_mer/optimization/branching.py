@@ -1,7 +1,7 @@
 """Branch and bound on HiGHS's simplex, for binaries that persist in time.
 
 HiGHS presolves the task and solves each node's relaxation. ``tree`` orders the nodes, and ``pseudo_costs`` chooses the
-variable to branch on. Inside this module everything is a cost to minimise, as it is in HiGHS.
+variable to branch on. Inside this module everything is a cost to minimise, as it is in ``tree``.
 """
 
 import logging
@@ -9,10 +9,10 @@ import math
 import time
 from typing import Any, NamedTuple
 
-import highspy
 import numpy as np
 
 from pp_mer.common.types import Array
+from pp_mer.optimization.program import Presolved
 from pp_mer.optimization.pseudo_costs import DOWN, INTEGER_TOLERANCE, UP, BranchingHints, PseudoCosts
 from pp_mer.optimization.solver import HIGHS, Solution, Solver, Task
 from pp_mer.optimization.tree import Close, Split, Tree
@@ -25,12 +25,10 @@ _FINE_NODES = 100  # how many are searched to the fine gap; more give better ans
 _PATIENCE = 0.2  # of the time. With no solution by then, dives only round, which reaches one several times sooner
 _UP_ABOVE = 0.4  # what such a dive rounds up; below a half, since a binary at 1 settles more of the others
 _MANY_ROWS = 4000  # from here on, the interior point method is the faster way to a first basis
-_DEVEX = 1  # HiGHS's code for a pricing rule that starts cheaply from a stored basis
 # An infeasible branch has no cost to observe. It counts as at most this many of the largest weight, over a move of at
 # least this much. Without the limits, one such branch would outweigh all other observations of its series.
 _INFEASIBLE_WEIGHTS = 10
 _INFEASIBLE_MOVE = 0.1
-_STATUS = highspy.HighsModelStatus
 
 
 class Root(NamedTuple):
@@ -64,15 +62,6 @@ class _Fractional(NamedTuple):
     basis: Any
 
 
-class _Presolved(NamedTuple):
-    """A task after HiGHS's presolve."""
-
-    original: Any  # the HiGHS that can turn a solution back into one of the task
-    lp: Any
-    binaries: Array  # their columns in ``lp``
-    columns: Array  # their columns in the task
-
-
 class BranchAndBound:
     """The search of a task whose integers are binaries in time. Its root may be looked at before it begins.
 
@@ -85,7 +74,7 @@ class BranchAndBound:
         self._deadline = time.monotonic() + task.seconds
         self._relaxation = None
         if solver.name == HIGHS and self._task.integer.any() and task.seconds > 0:
-            presolved = _presolve(solver, self._task)
+            presolved = solver.program(self._task).presolved(task.seconds)
             self._relaxation = None if presolved is None else _Relaxation(presolved, self._deadline)
 
     def root(self) -> Root | None:
@@ -94,12 +83,9 @@ class BranchAndBound:
             columns = np.flatnonzero(self._task.integer)
             found = self._solver.solve(self._in_time()._replace(integer=np.zeros_like(self._task.integer)))
             return None if found.x is None else Root(found.value, columns, found.x[columns])
-        status, cost = self._relaxation.solve(self._relaxation.root)
-        if status != _STATUS.kOptimal:
-            return None
+        found = self._relaxation.solve(self._relaxation.root)
         presolved = self._relaxation.presolved
-        values = np.array(self._relaxation.highs.getSolution().col_value)[presolved.binaries]
-        return Root(-cost, presolved.columns, values.clip(0.0, 1.0))
+        return None if found.x is None else Root(found.value, presolved.columns, found.x[presolved.binaries].clip(0, 1))
 
     def search(
         self, hints: BranchingHints, floor: float, gap: float, fine: float, up_above: float | None = None
@@ -117,7 +103,7 @@ class BranchAndBound:
         logger.debug("Branch and bound: %d nodes, best %.6g, bound %.6g", search.solves, -search.best_cost, bound)
         if search.best_x is None:
             return Solution(bound=bound)
-        x = np.clip(_postsolve(self._relaxation.presolved, search.best_x), task.low, task.high)
+        x = np.clip(self._relaxation.presolved.postsolve(search.best_x), task.low, task.high)
         return Solution(np.where(task.integer, np.round(x), x), -search.best_cost, bound)
 
     def _in_time(self) -> Task:
@@ -131,70 +117,31 @@ def branch_and_bound(
     return BranchAndBound(solver, task).search(hints, floor, task.gap, fine, up_above)
 
 
-def _presolve(solver: Solver, task: Task) -> _Presolved | None:
-    """Presolve a task. Return None unless what is left has integers, and all are binaries of the task's own."""
-    highs = solver.loaded(task)
-    for column in np.flatnonzero(task.integer).tolist():
-        highs.passColName(column, f"x{column}")  # only its name tells where a presolved column came from
-    highs.setOptionValue("time_limit", float(task.seconds))
-    highs.presolve()
-    if highs.getModelPresolveStatus() != highspy.HighsPresolveStatus.kReduced:
-        return None
-
-    lp = highs.getPresolvedLp()
-    is_integer = [kind == highspy.HighsVarType.kInteger for kind in lp.integrality_]
-    binaries = np.flatnonzero(is_integer).astype(np.int32)
-    if not len(binaries):
-        return None
-    names = np.array(lp.col_names_)[binaries].tolist()
-    are_ours = all(name.startswith("x") for name in names)
-    are_binary = (np.array(lp.col_lower_)[binaries] == 0).all() and (np.array(lp.col_upper_)[binaries] == 1).all()
-    if not (are_ours and are_binary):
-        return None
-    lp.integrality_ = []
-    return _Presolved(highs, lp, binaries, np.array([int(name[1:]) for name in names]))
-
-
-def _postsolve(presolved: _Presolved, x: list[float]) -> Array:
-    solution = highspy.HighsSolution()
-    solution.col_value = x
-    presolved.original.postsolve(solution)
-    return np.array(presolved.original.getSolution().col_value)
-
-
 class _Relaxation:
     """The linear program of a presolved task. Each node is solved from its parent's basis."""
 
-    def __init__(self, presolved: _Presolved, deadline: float) -> None:
+    def __init__(self, presolved: Presolved, deadline: float) -> None:
         self.presolved = presolved
         self.deadline = deadline
         self.root = _Node(np.zeros(len(presolved.binaries)), np.ones(len(presolved.binaries)))
-        self._wants_interior_point = presolved.lp.num_row_ > _MANY_ROWS
+        self._wants_interior_point = presolved.n_rows > _MANY_ROWS
         self._basis_in_hand = None  # HiGHS still has its factors, which setting it again would discard
-        self.highs = highspy.Highs()
-        self.highs.setOptionValue("output_flag", False)
-        self.highs.setOptionValue("presolve", "off")
-        self.highs.setOptionValue("simplex_dual_edge_weight_strategy", _DEVEX)
-        self.highs.passModel(presolved.lp)
+        self.program = presolved.relaxation
 
-    def solve(self, node: _Node, cutoff: float = math.inf) -> tuple[Any, float]:
-        """Return HiGHS's status and the node's least cost. It may give up once that is above ``cutoff``."""
-        highs = self.highs
-        if node.basis is not None and node.basis is not self._basis_in_hand:
-            highs.setBasis(node.basis)
+    def solve(self, node: _Node, cutoff: float = math.inf) -> Solution:
+        """Solve a node's relaxation. It may give up once the cost is above ``cutoff``."""
+        if node.basis is not self._basis_in_hand:
+            self.program.start_from(node.basis, rows_were_added=False)
         self._basis_in_hand = None
-        highs.changeColsBounds(len(node.low), self.presolved.binaries, node.low, node.high)
-        highs.setOptionValue("objective_bound", cutoff)
+        self.program.set_bounds(self.presolved.binaries, node.low, node.high)
         left_s = max(self.deadline - time.monotonic(), 0.01)
-        highs.setOptionValue("time_limit", highs.getRunTime() + left_s)  # its clock runs on over all nodes
-        highs.setOptionValue("solver", "ipm" if self._wants_interior_point else "simplex")
+        found = self.program.solve_linear(left_s, floor=-cutoff, interior=self._wants_interior_point)
         self._wants_interior_point = False
-        highs.run()
-        return highs.getModelStatus(), highs.getInfo().objective_function_value
+        return found
 
     def basis(self) -> Any:
         """Return the basis of the last solve."""
-        self._basis_in_hand = self.highs.getBasis()
+        self._basis_in_hand = self.program.basis()
         return self._basis_in_hand
 
 
@@ -213,14 +160,14 @@ class _BinarySearch:
     ) -> None:
         presolved = relaxation.presolved
         self.best_cost = best_cost
-        self.best_x: list[float] | None = None
+        self.best_x: Array | None = None
         self.solves = 0
         self.tree: Tree[_Node | _Fractional] = Tree(relaxation.root)
         self._solver = solver
         self._task = task
         self._binaries = presolved.binaries
         self._relaxation = relaxation
-        self._highs = relaxation.highs
+        self._program = relaxation.program
         self._fine_gap = min(fine_gap, task.gap)
         self._always_rounds = up_above is not None
         self._up_above = _UP_ABOVE if up_above is None else up_above
@@ -266,28 +213,25 @@ class _BinarySearch:
         """Solve a node's relaxation. Take it as the incumbent if it is whole, and close the node if it is no better."""
         self._solver.tell()
         cutoff = self._cutoff()
-        status, cost = self._relaxation.solve(node, cutoff)
+        found = self._relaxation.solve(node, cutoff)
         self.solves += 1
-        if status == _STATUS.kInfeasible:
+        if self._program.is_infeasible:
             self._learn(node, min(self.best_cost - parent_cost, self._infeasible_cost), _INFEASIBLE_MOVE)
             return Close()
-        if status not in (_STATUS.kOptimal, _STATUS.kObjectiveBound):  # out of time or in numerical trouble
-            self._highs.clearSolver()
+        if found.bound == math.inf:  # out of time or in numerical trouble
             return Close(parent_cost)  # a part costs no less than its whole
+        cost = -found.bound
         self._learn(node, max(cost - parent_cost, 0.0))
-        if status == _STATUS.kObjectiveBound:  # the dual simplex only rises, and it has passed the cutoff
-            return Close(cutoff)
-        if cost >= cutoff:
+        if found.x is None or cost >= cutoff:
             return Close(cost)
 
-        solution = self._highs.getSolution()
-        x = np.array(solution.col_value)[self._binaries]
+        x = found.x[self._binaries]
         if np.minimum(x, 1 - x).max() <= INTEGER_TOLERANCE:
             logger.debug("Node %d: a solution of %.6g", self.solves, -cost)
             self.best_cost = cost
-            self.best_x = solution.col_value
+            self.best_x = found.x
             return Close()
-        return _Fractional(node, cost, x, np.array(solution.col_dual)[self._binaries], self._relaxation.basis())
+        return _Fractional(node, cost, x, -self._program.slopes(self._binaries), self._relaxation.basis())
 
     def _learn(self, node: _Node, rise: float, least_move: float = 0.0) -> None:
         if (branch := node.branch) is not None:

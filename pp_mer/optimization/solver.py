@@ -4,9 +4,9 @@ import logging
 import math
 import subprocess
 import time
+from functools import partial
 from typing import Any, NamedTuple
 
-import highspy
 import numpy as np
 import pyomo.environ as pyo
 from scipy.sparse import csr_array, vstack
@@ -17,29 +17,13 @@ from pp_mer.errors import SolverError
 from pp_mer.optimization.clock import Clock, OutOfTime
 from pp_mer.optimization.gap import checked_upper_bound
 from pp_mer.optimization.matrix import Matrix
+from pp_mer.optimization.program import Program
+from pp_mer.optimization.program import Solution as Solution
 
 logger = logging.getLogger(__name__)
 
 HIGHS = "highs"
 _ROUNDING = 1e-9
-_NO_NODE_LIMIT = 2**31 - 1
-_STATUS = highspy.HighsModelStatus
-# After any other end, such as an error, the bound that HiGHS reports means nothing.
-_ORDERLY_ENDS = (
-    _STATUS.kOptimal,
-    _STATUS.kInterrupt,
-    _STATUS.kTimeLimit,
-    _STATUS.kSolutionLimit,
-    _STATUS.kIterationLimit,
-)
-
-
-class Solution(NamedTuple):
-    """The best solution found, if any, and a bound on all solutions. The bound is -inf if the task has none."""
-
-    x: Array | None = None
-    value: float = -math.inf
-    bound: float = math.inf
 
 
 class Task(NamedTuple):
@@ -107,7 +91,7 @@ class Solver(Clock):
         self.strict = strict
 
     def solve(self, task: Task) -> Solution:
-        """Run a task. An integer whose bounds are equal counts as fixed."""
+        """Run a task. An integer whose bounds are equal counts as fixed. The bound is -inf if it is infeasible."""
         if self.strict:
             if self.is_up():
                 raise OutOfTime
@@ -155,70 +139,30 @@ class Solver(Clock):
         pairs, factor = task.at_least
         return rows.with_links(task.equal, 1.0, most=0.0).with_links(pairs, factor, most=math.inf)
 
-    def loaded(self, task: Task) -> Any:
-        """Hand a task to a new HiGHS, as a minimisation."""
+    def program(self, task: Task) -> Program:
+        """Write a task as a new program."""
         coefficients, row_low, row_high = self._rows(task)
-        n_rows, n_columns = coefficients.shape
-        highs = highspy.Highs()
-        highs.setOptionValue("output_flag", False)
-        highs.passModel(
-            n_columns,
-            n_rows,
-            coefficients.nnz,
-            int(highspy.MatrixFormat.kRowwise),
-            int(highspy.ObjSense.kMinimize),
-            -self.matrix.offset,
-            -self._gain(task),
-            task.low,
-            task.high,
-            row_low,
-            row_high,
-            coefficients.indptr.astype(np.int32),
-            coefficients.indices.astype(np.int32),
-            coefficients.data,
-            task.integer.astype(np.int32),
-        )
-        return highs
+        program = Program(offset=self.matrix.offset, simplex="dual")
+        program.add_columns(self._gain(task), task.low, task.high, integer=task.integer)
+        program.add_rows(row_low, row_high, coefficients)
+        return program
 
     def _run_highs(self, task: Task) -> tuple[Array | None, float]:
         """Return the best solution, if any, and the bound."""
-        has_integers = bool(task.integer.any())
-        highs = self.loaded(task)
-        highs.setOptionValue("time_limit", float(task.seconds))
-        highs.setOptionValue("mip_rel_gap", 0.0)
-        highs.setOptionValue("mip_abs_gap", max(task.gap, _ROUNDING))
-        highs.setOptionValue("mip_max_nodes", task.nodes or _NO_NODE_LIMIT)
-        highs.setOptionValue("mip_heuristic_run_feasibility_jump", False)
-        if task.interior:
-            highs.setOptionValue("solver", "ipm")
-        if has_integers and task.start is not None:
-            highs.setSolution(len(task.start), np.arange(len(task.start), dtype=np.int32), task.start)
-
-        def watch(event: Any) -> None:  # Python runs signal handlers here, too
-            self.tell()
-            if self._may_stop(task, best=-event.data_out.mip_primal_bound, bound=-event.data_out.mip_dual_bound):
-                event.interrupt()
-
-        highs.cbMipInterrupt.subscribe(watch)
-        highs.run()
-        is_relaxation = task.rows is not None and not has_integers
-        if is_relaxation and highs.getModelStatus() == _STATUS.kInfeasible:
-            highs.setOptionValue("presolve", "off")  # a bound hangs on this verdict, and presolve errs on tight data
-            highs.run()
-
-        status = highs.getModelStatus()
-        if status in (_STATUS.kInfeasible, _STATUS.kUnboundedOrInfeasible):
-            return None, -math.inf
-        info = highs.getInfo()
-        bound = -info.mip_dual_bound if has_integers and status in _ORDERLY_ENDS else math.inf
-        is_feasible = info.primal_solution_status == highspy.kSolutionStatusFeasible
-        # A linear program's value serves as a bound, so one that was cut short is of no use.
-        if is_feasible and (has_integers or status == _STATUS.kOptimal):
-            return np.array(highs.getSolution().col_value), bound
-        return None, bound
+        program = self.program(task)
+        if task.integer.any():
+            may_stop = partial(self._may_stop, task)
+            found = program.solve_integer(
+                task.seconds, gap=task.gap, nodes=task.nodes, start=task.start, may_stop=may_stop
+            )
+        else:
+            is_relaxation = task.rows is not None  # then a bound hangs on a verdict of infeasibility
+            found = program.solve_linear(task.seconds, interior=task.interior, recheck=is_relaxation)
+        return (None, -math.inf) if program.is_infeasible else (found.x, found.bound)
 
     def _may_stop(self, task: Task, best: float, bound: float) -> bool:
         """Tell whether a running search has done what the task asks, or Ctrl-C ends it."""
+        self.tell()
         share, origin = task.relative
         is_near = share > 0 and math.isfinite(bound) and 0 <= bound - best < share * (origin - bound)
         if best >= task.target or bound <= task.floor or is_near:

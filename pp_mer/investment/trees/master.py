@@ -17,7 +17,9 @@ from pp_mer.investment.trees.catalogue import Catalogue
 from pp_mer.investment.trees.decisions import Decisions
 from pp_mer.investment.trees.sections import NONE
 from pp_mer.investment.trees.shifting import Blend, Prices
-from pp_mer.optimization.arrays import ArrayProgram, Entries
+from pp_mer.optimization.arrays import Entries
+from pp_mer.optimization.clock import Clock
+from pp_mer.optimization.program import Program
 from pp_mer.scheduling.layout import Layout
 
 # A live section may be left uncovered at this many times the whole demand, so that there always is a solution. Less
@@ -53,9 +55,10 @@ class Mix(NamedTuple):
 class Master:
     """The program, with the columns and the budgets found so far."""
 
-    def __init__(self, catalogue: Catalogue, layout: Layout) -> None:
+    def __init__(self, catalogue: Catalogue, layout: Layout, clock: Clock) -> None:
         problem = catalogue.problem
         self.catalogue = catalogue
+        self.clock = clock
         self.decisions = decisions = Decisions(catalogue, layout)
         self.unlimited = Limits(decisions.variables.low, decisions.variables.high)
         self.budgets: list[Budget] = []  # those in the program
@@ -68,16 +71,17 @@ class Master:
         total_mwh = max(float(problem.worth.sum()), _ROUNDING)
         self.rounding_mwh = _ROUNDING * total_mwh
 
-        self.program = ArrayProgram(decisions.rows.low, decisions.rows.high)
+        self.program = Program(offset=self._at_grid_mwh, presolve=False, simplex="auto")
+        self.program.add_rows(decisions.rows.low, decisions.rows.high)
         self._n_rows = len(decisions.rows)  # the budgets follow them
-        cost = np.zeros(len(decisions.variables))
-        cost[decisions.live] = -self.worth
-        self.program.add_columns(decisions.entries.matrix(self._n_rows, len(cost)), cost, *self.unlimited[:2])
+        gain = np.zeros(len(decisions.variables))
+        gain[decisions.live] = self.worth
+        self.program.add_columns(gain, *self.unlimited[:2], decisions.entries.matrix(self._n_rows, len(gain)))
         needing_a_tree = np.append(decisions.cover_rows, decisions.root_rows)
         ones = np.ones(len(needing_a_tree))
         uncovered = csc_array((ones, (needing_a_tree, np.arange(len(ones)))), (self._n_rows, len(ones)))
-        self.program.add_columns(uncovered, _UNCOVERED_COST * total_mwh * ones, 0 * ones, math.inf * ones)
-        self._n_variables = len(cost) + len(ones)  # the columns follow them
+        self.program.add_columns(-_UNCOVERED_COST * total_mwh * ones, 0 * ones, math.inf * ones, uncovered)
+        self._n_variables = len(gain) + len(ones)  # the columns follow them
 
         self._tree = np.zeros(0, int)  # by column
         self._period = np.zeros(0, int)
@@ -105,7 +109,7 @@ class Master:
         needs = budget.need[self._tree, self._period]
         row = np.append(np.zeros(self._n_variables), needs)
         row[self.decisions.sent] = -budget.prices.unit_worth
-        self.program.add_rows(csr_array(row[None]), np.array([-math.inf]), np.zeros(1))
+        self.program.add_rows(np.array([-math.inf]), np.zeros(1), csr_array(row[None]))
 
     def solve(self, limits: Limits, floor: float, action_cost: float = 0.0) -> Mix | None:
         """Add columns until none gains, or the bound is down to ``floor``. Return None if there is no solution.
@@ -116,10 +120,10 @@ class Master:
         self._impose(limits, allowed, action_cost)
         most_mwh = self._at_grid_mwh + float((np.maximum(self.worth, 0.0) * limits.high[self.decisions.live]).sum())
         while True:
-            if not self.program.solve():
+            x, value, _ = self.program.solve_linear(self.clock.left_s, recheck=True)
+            if x is None:
                 return None
-            value = self._at_grid_mwh - self.program.least_cost
-            x, duals = self.program.solution()
+            duals = -self.program.shadow_prices()
             used = np.flatnonzero(x[self._n_variables :] > _LEAST_WEIGHT)
             if value > floor and self._recall_budget(self._mix(x, used, value, value).blend):
                 continue
@@ -158,7 +162,7 @@ class Master:
         high = np.append(limits.high, np.where(allowed[self._tree, self._period], math.inf, 0.0))
         columns = self._n_variables + np.arange(len(self._tree))
         self.program.set_bounds(np.append(np.arange(len(limits.low)), columns), low, high)
-        self.program.set_costs(columns, action_cost * self.catalogue.actions[self._tree])
+        self.program.set_gains(columns, -action_cost * self.catalogue.actions[self._tree])
 
     def _gaining_columns(self, allowed: Array, duals: Array, action_cost: float) -> tuple[Array, Array, float]:
         """Return the trees and periods of new columns that gain at these duals, and the most that all could add."""
@@ -209,7 +213,7 @@ class Master:
         )
         matrix = vstack([entries.matrix(self._n_rows, len(trees)), csc_array(needs)], "csc")
         cost = action_cost * catalogue.actions[trees]
-        self.program.add_columns(matrix, cost, np.zeros(len(trees)), np.full(len(trees), math.inf))
+        self.program.add_columns(-cost, np.zeros(len(trees)), np.full(len(trees), math.inf), matrix)
         self._tree = np.append(self._tree, trees)
         self._period = np.append(self._period, periods)
         self._is_column[trees, periods] = True
@@ -225,7 +229,7 @@ class Master:
             self.spare_budgets.append(self.budgets.pop(position))
 
     def _drop_columns(self, is_basic: Array) -> None:
-        reduced_cost = self.program.reduced_costs()[self._n_variables :]
+        reduced_cost = self.program.slopes(slice(self._n_variables, None))
         ranked = np.lexsort((self.catalogue.actions[self._tree], np.abs(reduced_cost), ~is_basic))
         dropped = np.sort(ranked[max(_MOST_COLUMNS // 2, is_basic.sum()) :])
         self.program.drop_columns(self._n_variables + dropped)

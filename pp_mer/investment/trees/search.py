@@ -38,7 +38,7 @@ class _Search:
         self.attempt = attempt
         self.catalogue = catalogue
         self.deadline = time.monotonic() + attempt.left_s
-        self.master = Master(catalogue, attempt.model.frame.layouts[-1])
+        self.master = Master(catalogue, attempt.model.frame.layouts[-1], attempt.model.solver)
         self.decisions = self.master.decisions
         # The last state has the most demand, so it is the likeliest to fall short.
         self.shiftings = [Shifting(catalogue, state) for state in reversed(range(problem.horizon.states))]
@@ -70,7 +70,7 @@ class _Search:
         self.attempt.tighten(bound_mwh)
 
     def _is_up(self) -> bool:
-        return time.monotonic() >= self.deadline
+        return self.attempt.model.solver.is_up()
 
     def _cutoff_mwh(self) -> float:
         """Return the bound at which a node is not worth searching."""
@@ -103,7 +103,7 @@ class _Search:
     def _add_budget(self, mix: Mix, tolerated_mw: float) -> bool:
         """Add a budget that a mix breaks, and tell whether there is one."""
         for shifting in self.shiftings:
-            prices = shifting.shortage(mix.blend, tolerated_mw)
+            prices = shifting.shortage(mix.blend, tolerated_mw, self.attempt.model.solver)
             if prices is not None and self.master.add_budget(prices, mix.blend):
                 return True
         return False
@@ -111,7 +111,8 @@ class _Search:
     def _keep(self, mix: Mix) -> None:
         """Keep a whole solution if it is the best."""
         served_mwh = self.master.served_mwh(np.round(mix.decisions))
-        if mix.uncovered < _WHOLE and served_mwh > self.best_mwh + self.master.rounding_mwh:
+        # A subproblem that the time limit has cut short has checked nothing.
+        if not self._is_up() and mix.uncovered < _WHOLE and served_mwh > self.best_mwh + self.master.rounding_mwh:
             self.found.append(mix)
             self.best_mwh = served_mwh
 

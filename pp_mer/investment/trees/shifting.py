@@ -13,7 +13,9 @@ from scipy.sparse import csc_array, csr_array, hstack
 from pp_mer.common.types import Array
 from pp_mer.investment.trees.catalogue import Catalogue
 from pp_mer.investment.trees.plant import CHARGE, GENERATE, GIVE, LIFT, OUTPUT, TAKE, Store
-from pp_mer.optimization.arrays import ArrayProgram, Entries, Numbering
+from pp_mer.optimization.arrays import Entries, Numbering
+from pp_mer.optimization.clock import Clock
+from pp_mer.optimization.program import Program
 
 _MARGIN = 0.002  # of the peak demand. A dispatch this far within the known cuts seldom breaks another
 _MOST_ROUNDS = 25  # of cuts
@@ -114,7 +116,7 @@ class Shifting:
             for rows in units_needed:
                 of_unit.add(rows[first:], posting, -1.0)
 
-    def shortage(self, blend: Blend, tolerated_mw: float) -> Prices | None:
+    def shortage(self, blend: Blend, tolerated_mw: float, clock: Clock) -> Prices | None:
         """Return prices at which a blend needs more than it has. Return None if it overloads by no more than tolerated.
 
         The linear program sets each tree's loads and stores, within its weight, for the least overload of the worst cut.
@@ -130,9 +132,10 @@ class Shifting:
         overload_mw = 0.0
         for _ in range(_MOST_ROUNDS):
             self._add_cuts(program, blend, is_free, cuts)
-            if not program.solve():
+            x = program.solve_linear(clock.left_s, recheck=True).x
+            if x is None:
                 return None
-            x, duals = program.solution()
+            duals = program.shadow_prices()
             has_stalled = tolerated_mw < x[-1] < _LEAST_GROWTH * overload_mw
             overload_mw = x[-1]
             if has_stalled:
@@ -140,24 +143,25 @@ class Shifting:
             cuts = self._new_cuts(blend, is_free, x, max(overload_mw, tolerated_mw / 2))
             if not cuts:
                 break
-        return self._prices(np.maximum(-duals[: len(self._rows)], 0.0)) if overload_mw > tolerated_mw else None
+        return self._prices(np.maximum(duals[: len(self._rows)], 0.0)) if overload_mw > tolerated_mw else None
 
-    def _program(self, blend: Blend, is_free: Array) -> ArrayProgram:
+    def _program(self, blend: Blend, is_free: Array) -> Program:
         """Set the program up without cuts. Its columns are the free controls, the stored energies, and the overload."""
         live = np.zeros(self._section_at.shape[::-1])
         np.add.at(live, blend.period, self.catalogue.member[blend.tree] * blend.weight[:, None])
         room = -self._of_section @ live.T.ravel() - self._of_unit @ np.maximum(blend.sent, 0.0)
-        program = ArrayProgram(self._rows.low, room)
+        program = Program(presolve=False, simplex="auto")
+        program.add_rows(self._rows.low, room)
 
         case, control = np.nonzero(is_free)
         of_controls = self._of_control[:, self._control_at[blend.period[case], control]]
         entries = hstack([of_controls, self._of_energy, csc_array((len(room), 1))], "csc")
         low = np.append(np.zeros(entries.shape[1] - 1), -self._margin_mw)
         high = np.concatenate([blend.weight[case], self._energies.high, [math.inf]])
-        program.add_columns(entries, np.append(np.zeros(len(low) - 1), 1.0), low, high)
+        program.add_columns(np.append(np.zeros(len(low) - 1), -1.0), low, high, entries)
         return program
 
-    def _add_cuts(self, program: ArrayProgram, blend: Blend, is_free: Array, cuts: list[tuple[int, Array]]) -> None:
+    def _add_cuts(self, program: Program, blend: Blend, is_free: Array, cuts: list[tuple[int, Array]]) -> None:
         """Add cuts, each for one tree of the blend, and scaled by its weight."""
         if not cuts:
             return
@@ -170,7 +174,7 @@ class Shifting:
         entries.add(row, column[cases[row], control], rows[row, control])
         entries.add(np.arange(len(rows)), overload, -1.0)
         matrix = csr_array(entries.matrix(len(rows), overload + 1))
-        program.add_rows(matrix, np.full(len(rows), -math.inf), rows[:, -1] * blend.weight[cases])
+        program.add_rows(np.full(len(rows), -math.inf), rows[:, -1] * blend.weight[cases], matrix)
 
     def _new_cuts(self, blend: Blend, is_free: Array, x: Array, overload_mw: float) -> list[tuple[int, Array]]:
         """Find the cuts that a solution breaks by more than this. They are scaled to the MW that relieve them best."""

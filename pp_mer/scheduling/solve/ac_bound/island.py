@@ -187,7 +187,8 @@ class IslandRelaxation:
         """Solve and add tangents in turn, until the value settles or a solution ``will_do``."""
         before = math.inf
         for rounds_left in reversed(range(_TANGENT_ROUNDS)):
-            found = self.program.solve_linear(clock)
+            found = self.program.solve_linear(clock.left_s)
+            clock.tell()
             if found.x is None or not rounds_left or will_do(found):
                 break
             # Where all is served, nothing keeps the losses down, and tangents would be added without end.

@@ -54,7 +54,7 @@ class BoundSearch:
         self._solved: dict[tuple, list[tuple[Array, float]]] = defaultdict(list)  # inputs, and what they serve
         self._followed: set[bytes] = set()
         self.bound = float(np.maximum(problem.worth, 0.0).sum())
-        self._offer(self._master.program.solve_linear(Clock()).bound)
+        self._offer(self._master.program.solve_linear().bound)
 
     def _key(self, island: Island) -> tuple:
         return self._plans.model.first_alike[island.period], island.nodes[0], island.branches.tobytes(), *island.grids
@@ -83,6 +83,11 @@ class BoundSearch:
         """Lower the bound until it will do, or the cuts or the time run out, or it has no hope to beat a ``known`` one."""
         clock.enter_stage("Bounding what can be served in AC")
         program = self._master.program
+
+        def may_stop(_: float, bound: float) -> bool:
+            clock.tell()
+            return clock.interrupted or bound <= self._target - self._left_out
+
         for round_number in range(_MOST_ROUNDS):
             if self.bound <= self._target or clock.is_up():
                 return
@@ -90,10 +95,11 @@ class BoundSearch:
             if not is_linear and self.bound - known > known - self._plans.served:
                 return
             if is_linear:
-                found = program.solve_linear(clock)
+                found = program.solve_linear(clock.left_s)
             else:
                 gap = _MASTER_GAP * self._slack()
-                found = program.solve_integer(clock.part(_MASTER_TIME), gap, self._target - self._left_out, _MOST_NODES)
+                seconds = _MASTER_TIME * clock.left_s
+                found = program.solve_integer(seconds, gap=gap, nodes=_MOST_NODES, may_stop=may_stop)
             distance = self.bound - self._plans.served
             self._offer(found.bound)
             if found.x is None or self.bound <= self._target:
