@@ -7,6 +7,7 @@ import pandas as pd
 
 import pp_mer as pm
 from benchmarks.tools import met, table, timed
+from pp_mer.case.sources import read_mers
 from pp_mer.feeder.view import read_feeder
 from pp_mer.hazard.scenarios import resolve
 from pp_mer.recovery.fleets import play_fleets
@@ -46,7 +47,9 @@ def measure(count=20, time_limit_s=13.0):
     whole_s, _ = timed(partial(pm.run_recovery, net, scenarios, repair_h, n_jobs=1), repeats=3)
     feeder = read_feeder(net)
     outages = resolve(net, feeder, scenarios)
-    played_s, _ = timed(partial(play_fleets, net, feeder, outages, net.mer, repair_h=repair_h, n_jobs=1), repeats=3)
+    played_s, _ = timed(
+        partial(play_fleets, net, feeder, outages, read_mers(feeder, net.mer), repair_h=repair_h, n_jobs=1), repeats=3
+    )
 
     seconds, plans = zip(*restorations(repair_h, failed, time_limit_s))
     planned_mwh = np.array([plan.weighted_energy_not_served_mwh for plan in plans])

@@ -8,8 +8,8 @@ import numpy as np
 from pp_mer.ac.collapse import COLLAPSED, DOUBTFUL, SOUND, no_load_voltages, screen
 from pp_mer.ac.injections import MODES
 from pp_mer.ac.newton import Newton
+from pp_mer.ac.operating_point import Flow, OperatingPoint, intact
 from pp_mer.ac.stack import Stack, read_equipment
-from pp_mer.ac.state import Flow, State, intact
 from pp_mer.common.types import Array, Net
 from pp_mer.feeder.electrical import read_electrical
 from pp_mer.feeder.view import Feeder
@@ -51,7 +51,7 @@ class PowerFlow:
         change = ward_shunts(net, feeder.n_nodes, vm_pu) - ward_shunts(net, feeder.n_nodes)
         self.electrical = replace(self.electrical, node_shunt=self.electrical.node_shunt + change)
 
-    def solve(self, states: Sequence[State]) -> list[Flow | None]:
+    def solve(self, states: Sequence[OperatingPoint]) -> list[Flow | None]:
         """Return each state's flow, or None where it does not converge."""
         if _all_dark(states):
             return self._solve_together(states)
@@ -70,7 +70,7 @@ class PowerFlow:
                 flows.append(None)
         return flows
 
-    def _solve_together(self, states: Sequence[State]) -> list[Flow | None]:
+    def _solve_together(self, states: Sequence[OperatingPoint]) -> list[Flow | None]:
         if _all_dark(states):
             return [Flow(np.zeros(0), np.zeros((0, 3)), np.zeros((0, 2))) for _ in states]
         stack = Stack(self.feeder, self._equipment, states)
@@ -85,7 +85,7 @@ class PowerFlow:
         half = len(states) // 2  # one state without a solution stops them all, so find it by halving
         return self._solve_together(states[:half]) + self._solve_together(states[half:])
 
-    def _flows(self, stack: Stack, states: Sequence[State]) -> list[Flow | None]:
+    def _flows(self, stack: Stack, states: Sequence[OperatingPoint]) -> list[Flow | None]:
         """Hand each state its part of a solved stack's results."""
         bus_vm = stack.net.res_bus["vm_pu"].to_numpy()[: len(stack.nodes)]
         vm_pu = np.where(stack.nodes < len(self.feeder.bus), bus_vm, 1.0)  # runpp reports none for a star node
@@ -98,7 +98,7 @@ class PowerFlow:
             flows.append(Flow(voltage, branch, source) if supplied else None)
         return flows
 
-    def _branch_results(self, stack: Stack, states: Sequence[State]) -> Array:
+    def _branch_results(self, stack: Stack, states: Sequence[OperatingPoint]) -> Array:
         """Return the percent loading, and the larger end's MW and Mvar, of all states' closed branches."""
         closed = np.concatenate([state.closed for state in states])
         table_of = self.feeder.branches.table[closed]
@@ -134,11 +134,11 @@ class PowerFlow:
         return 100 * np.nan_to_num(current_ka / switch_ka).max(axis=1, initial=0.0)
 
 
-def _all_dark(states: Sequence[State]) -> bool:
+def _all_dark(states: Sequence[OperatingPoint]) -> bool:
     return not any(len(state.nodes) for state in states)
 
 
-def _batches(states: Sequence[State]) -> Iterator[Sequence[State]]:
+def _batches(states: Sequence[OperatingPoint]) -> Iterator[Sequence[OperatingPoint]]:
     """Split states into runs that each make one power flow."""
     start = 0
     buses = 0
@@ -152,7 +152,7 @@ def _batches(states: Sequence[State]) -> Iterator[Sequence[State]]:
         yield states[start:]
 
 
-def _source_results(net: Net, states: Sequence[State]) -> Array:
+def _source_results(net: Net, states: Sequence[OperatingPoint]) -> Array:
     """Return the MW and Mvar of all states' sources."""
     modes = np.array([source.mode for state in states for source in state.sources])
     power = np.zeros((len(modes), 2))

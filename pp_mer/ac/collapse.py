@@ -10,7 +10,7 @@ from numba import njit
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import breadth_first_order
 
-from pp_mer.ac.state import REGULATING, SLACK, State
+from pp_mer.ac.operating_point import REGULATING, SLACK, OperatingPoint
 from pp_mer.common.types import Array
 from pp_mer.feeder.electrical import Electrical
 from pp_mer.feeder.view import Feeder
@@ -43,13 +43,13 @@ def _sweep(order: Array, parent: Array, z: Array, gain: Array, load: Array, shun
                 vm[node] = np.sqrt(half + np.sqrt(discriminant)) if half > 0 and discriminant >= 0 else 0.0
 
 
-def _sweep_is_exact(state: State) -> bool:
+def _sweep_is_exact(state: OperatingPoint) -> bool:
     """Tell whether each island is radial, with one slack and no other voltage control."""
     modes = [source.mode for source in state.sources]
     return len(state.closed) == len(state.nodes) - modes.count(SLACK) and REGULATING not in modes
 
 
-def _net_load(states: Sequence[State], starts: Array) -> tuple[Array, Array, list[int]]:
+def _net_load(states: Sequence[OperatingPoint], starts: Array) -> tuple[Array, Array, list[int]]:
     """Return, along all states' nodes, the MVA drawn less that fed and the first guess of the voltage; and the slacks."""
     load = np.concatenate([state.p_mw + 1j * state.q_mvar for state in states])
     vm = np.ones(len(load))
@@ -89,7 +89,7 @@ def _to_parent(electrical: Electrical, closed: Array, ends: Array, parent: Array
     return z, gain
 
 
-def _side_by_side(feeder: Feeder, states: Sequence[State]) -> tuple[Array, Array, Array]:
+def _side_by_side(feeder: Feeder, states: Sequence[OperatingPoint]) -> tuple[Array, Array, Array]:
     """Number all states' nodes in a row. Return where each state starts, and all closed branches with their ends."""
     starts = np.cumsum([0, *(len(state.nodes) for state in states)])
     closed = np.concatenate([state.closed for state in states])
@@ -99,7 +99,7 @@ def _side_by_side(feeder: Feeder, states: Sequence[State]) -> tuple[Array, Array
     return starts, closed, np.vstack(ends)
 
 
-def no_load_voltages(feeder: Feeder, electrical: Electrical, states: Sequence[State]) -> Array:
+def no_load_voltages(feeder: Feeder, electrical: Electrical, states: Sequence[OperatingPoint]) -> Array:
     """Return, along all states' nodes, the voltages that follow from the slacks' and the transformers' ratios alone."""
     starts, closed, ends = _side_by_side(feeder, states)
     _, vm, slacks = _net_load(states, starts)
@@ -110,7 +110,7 @@ def no_load_voltages(feeder: Feeder, electrical: Electrical, states: Sequence[St
     return vm
 
 
-def screen(feeder: Feeder, electrical: Electrical, states: Sequence[State]) -> Array:
+def screen(feeder: Feeder, electrical: Electrical, states: Sequence[OperatingPoint]) -> Array:
     """Judge each state. Only a radial one with one slack and no other voltage control can be called COLLAPSED."""
     starts, closed, ends = _side_by_side(feeder, states)
     nodes = np.concatenate([state.nodes for state in states])

@@ -9,7 +9,7 @@ from scipy.sparse import csc_array
 from scipy.sparse.linalg import splu
 
 from pp_mer.ac.newton import COLLAPSED_VM_PU
-from pp_mer.ac.state import REGULATING, SLACK, Flow, State
+from pp_mer.ac.operating_point import REGULATING, SLACK, Flow, OperatingPoint
 from pp_mer.common.types import Array
 from pp_mer.feeder.electrical import MIN_REACTANCE_PU, Electrical
 from pp_mer.feeder.view import Feeder
@@ -22,7 +22,7 @@ _MOST_KEPT_NODES = 200_000  # in all the factorised topologies that are kept for
 class _Circuit:
     """One topology with its slacks. Nodes go by their position in the state."""
 
-    def __init__(self, feeder: Feeder, electrical: Electrical, state: State, slacks: Array) -> None:
+    def __init__(self, feeder: Feeder, electrical: Electrical, state: OperatingPoint, slacks: Array) -> None:
         size = len(state.nodes)
         closed = state.closed
         self.ends = np.searchsorted(state.nodes, feeder.branches.ends[closed])
@@ -76,7 +76,7 @@ def _impedance(electrical: Electrical, branches: Array) -> Array:
     return np.where(np.abs(z) < MIN_REACTANCE_PU, 1j * MIN_REACTANCE_PU, z)
 
 
-def _node_admittance(feeder: Feeder, electrical: Electrical, state: State) -> Array:
+def _node_admittance(feeder: Feeder, electrical: Electrical, state: OperatingPoint) -> Array:
     """Return the admittance to earth of each node's shunts, and of the open branches that hang on it."""
     admittance = electrical.node_shunt.conj().astype(complex)
     stubs = state.stubs
@@ -99,7 +99,7 @@ class Estimator:
         self._electrical = electrical
         self._circuits: dict[tuple[bytes, ...], _Circuit] = {}
 
-    def _circuit(self, state: State, slacks: Array) -> _Circuit:
+    def _circuit(self, state: OperatingPoint, slacks: Array) -> _Circuit:
         key = tuple(array.tobytes() for array in (state.nodes, state.closed, state.stubs, slacks))
         if key not in self._circuits:
             if len(self._circuits) * self._feeder.n_nodes > _MOST_KEPT_NODES:
@@ -107,7 +107,7 @@ class Estimator:
             self._circuits[key] = _Circuit(self._feeder, self._electrical, state, slacks)
         return self._circuits[key]
 
-    def flow(self, state: State) -> Flow | None:
+    def flow(self, state: OperatingPoint) -> Flow | None:
         """Return a state's flow, or None where it does not converge."""
         if not len(state.nodes):
             return Flow(np.zeros(0), np.zeros((0, 3)), np.zeros((0, 2)))

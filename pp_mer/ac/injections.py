@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pp_mer.ac.state import FIXED, REGULATING, SLACK, Source
+from pp_mer.ac.operating_point import FIXED, REGULATING, SLACK, Setpoint
 from pp_mer.common.types import Array
 
 MODES = (FIXED, REGULATING, SLACK)
@@ -15,7 +15,7 @@ def load_columns(p_mw: Array, q_mvar: Array) -> dict[str, Array]:
     return {"p_mw": p_mw, "q_mvar": q_mvar, "scaling": np.ones(len(p_mw))}
 
 
-def source_columns(table: str, sources: Sequence[Source]) -> dict[str, Array]:
+def source_columns(table: str, sources: Sequence[Setpoint]) -> dict[str, Array]:
     """Return the columns that hold sources at their set points, as rows of this pandapower table."""
     p_mw = np.array([source.p_mw for source in sources], float)
     q_mvar = np.array([source.q_mvar for source in sources], float)

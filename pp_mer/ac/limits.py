@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from pp_mer.ac.newton import COLLAPSED_VM_PU
-from pp_mer.ac.state import FIXED, REGULATING, SLACK, Flow, Source, State
+from pp_mer.ac.operating_point import FIXED, REGULATING, SLACK, Flow, OperatingPoint, Setpoint
+from pp_mer.ac.violation import NO_SOLUTION, Violation
 from pp_mer.common.arguments import counted
 from pp_mer.common.types import Array, Net
 from pp_mer.errors import InputError
@@ -18,7 +19,6 @@ from pp_mer.tables.access import values
 
 TOLERANCE = 1e-6  # pu for a voltage; otherwise a share of the limit
 BRANCH_CAUSES = ("overload", "branch P limit", "branch Q limit")
-NO_SOLUTION = "no AC solution"
 # The columns behind BRANCH_CAUSES, each with the limit of a branch that states none.
 _BRANCH_LIMITS = {"max_loading_percent": 100.0, "max_p_mw": np.inf, "max_q_mvar": np.inf}
 # The field of a unit behind each cause.
@@ -34,23 +34,6 @@ _VOLTAGE_SCALE_PU = 0.1  # a voltage this far out ranks like a branch at twice i
 # more would hide a real worsening.
 _EASED_VM_PU = 0.005
 _EASED_BRANCH_FACTOR = 1.02
-
-
-class Violation(NamedTuple):
-    """A broken limit."""
-
-    cause: str
-    table: str
-    element: int
-    value: float
-    limit: float
-    excess: float  # in units that compare across causes: a share of the limit, or of 0.1 pu
-    remark: str = ""
-
-    def __str__(self) -> str:
-        if self.cause == NO_SOLUTION:
-            return self.cause
-        return f"{self.cause} at {self.table} {self.element}: {self.value:.5g} against {self.limit:.5g}{self.remark}"
 
 
 @dataclass(frozen=True)
@@ -103,7 +86,7 @@ def source_checks(unit: Unit, p: float, q: float) -> list[tuple[str, float, floa
     ]
 
 
-def _voltage_violations(feeder: Feeder, limits: Limits, state: State, flow: Flow) -> Iterator[Violation]:
+def _voltage_violations(feeder: Feeder, limits: Limits, state: OperatingPoint, flow: Flow) -> Iterator[Violation]:
     for cause, sign, limit in (("undervoltage", -1, limits.min_vm), ("overvoltage", 1, limits.max_vm)):
         beyond = sign * (flow.vm_pu - limit[state.nodes])
         for i in np.flatnonzero(beyond > TOLERANCE):
@@ -111,13 +94,13 @@ def _voltage_violations(feeder: Feeder, limits: Limits, state: State, flow: Flow
             yield Violation(cause, "bus", feeder.bus[node], flow.vm_pu[i], limit[node], beyond[i] / _VOLTAGE_SCALE_PU)
 
 
-def _branch_violations(feeder: Feeder, limits: Limits, state: State, flow: Flow) -> Iterator[Violation]:
+def _branch_violations(feeder: Feeder, limits: Limits, state: OperatingPoint, flow: Flow) -> Iterator[Violation]:
     beyond = flow.branch / limits.branch[state.closed] - 1
     for i, kind in np.argwhere(beyond > TOLERANCE):
         branch = state.closed[i]
         yield Violation(
             cause=BRANCH_CAUSES[kind],
-            table=str(feeder.branches.table[branch]),
+            element_type=str(feeder.branches.table[branch]),
             element=feeder.branches.element[branch],
             value=flow.branch[i, kind],
             limit=limits.branch[branch, kind],
@@ -126,7 +109,7 @@ def _branch_violations(feeder: Feeder, limits: Limits, state: State, flow: Flow)
         )
 
 
-def _is_rated(source: Source, limits: Limits) -> bool:
+def _is_rated(source: Setpoint, limits: Limits) -> bool:
     """Tell whether a source's ratings are checked. An sgen that only follows gives what it was told to."""
     unit = source.unit
     follows = source.mode == FIXED and not unit.forming and unit.table in STATIC_TABLES
@@ -141,7 +124,7 @@ def _with_eased_ratings(unit: Unit, limits: Limits) -> Unit:
     return unit._replace(**ratings)
 
 
-def _source_violations(limits: Limits, state: State, flow: Flow) -> Iterator[Violation]:
+def _source_violations(limits: Limits, state: OperatingPoint, flow: Flow) -> Iterator[Violation]:
     for source, (p_mw, q_mvar) in zip(state.sources, flow.source):
         if not _is_rated(source, limits):
             continue
@@ -155,10 +138,10 @@ def _source_violations(limits: Limits, state: State, flow: Flow) -> Iterator[Vio
                 yield Violation(cause, unit.table, unit.element, value, limit, excess)
 
 
-def violations(feeder: Feeder, limits: Limits, state: State, flow: Flow | None) -> list[Violation]:
+def violations(feeder: Feeder, limits: Limits, state: OperatingPoint, flow: Flow | None) -> list[Violation]:
     """List the limits that a flow breaks, the worst first."""
     if flow is None:
-        return [Violation(NO_SOLUTION, "", -1, np.nan, np.nan, np.inf)]
+        return [Violation(NO_SOLUTION, "", -1, excess=np.inf)]
     found = [
         *_voltage_violations(feeder, limits, state, flow),
         *_branch_violations(feeder, limits, state, flow),
@@ -167,7 +150,7 @@ def violations(feeder: Feeder, limits: Limits, state: State, flow: Flow | None) 
     return sorted(found, key=lambda violation: -violation.excess)
 
 
-def _solved(feeder: Feeder, state: State, flow: Flow | None) -> Flow:
+def _solved(feeder: Feeder, state: OperatingPoint, flow: Flow | None) -> Flow:
     """Refuse an intact net that has no power flow: no outage could be judged against it."""
     if flow is not None and flow.vm_pu.min() > COLLAPSED_VM_PU:
         return flow
@@ -180,7 +163,7 @@ def _solved(feeder: Feeder, state: State, flow: Flow | None) -> Flow:
     )
 
 
-def eased(feeder: Feeder, limits: Limits, state: State, flow: Flow | None) -> tuple[Limits, list[Violation]]:
+def eased(feeder: Feeder, limits: Limits, state: OperatingPoint, flow: Flow | None) -> tuple[Limits, list[Violation]]:
     """Move each limit that the intact net breaks to just beyond what it does there, and list those.
 
     Every study starts here, so this is also where an intact net without a power flow is refused.
@@ -207,11 +190,11 @@ def eased(feeder: Feeder, limits: Limits, state: State, flow: Flow | None) -> tu
     for each in broken:
         if each.cause not in _RATINGS:
             continue
-        if (each.table, each.element) in grids:
-            waived.add((each.table, each.element))
+        if (each.element_type, each.element) in grids:
+            waived.add((each.element_type, each.element))
         else:
             room = (_EASED_BRANCH_FACTOR - 1) * abs(each.value)
-            ratings[each.table, each.element, each.cause] = each.value + np.sign(each.value - each.limit) * room
+            ratings[each.element_type, each.element, each.cause] = each.value + np.sign(each.value - each.limit) * room
     return replace(
         limits, min_vm=low, max_vm=high, branch=branch, waived=frozenset(waived), eased_ratings=ratings
     ), broken
@@ -222,5 +205,5 @@ def intact_notes(broken: list[Violation]) -> list[str]:
     if not broken:
         return []
     worst = max(broken, key=lambda violation: violation.excess)
-    count = len({(each.cause, each.table, each.element) for each in broken})
+    count = len({each.subject for each in broken})
     return [f"The intact net already breaks {count} of its limits (worst: {worst}). These are eased to what it does."]

@@ -9,7 +9,7 @@ import pandapower as pp
 from pp_mer.ac.collapse import no_load_voltages
 from pp_mer.ac.injections import load_columns, source_columns
 from pp_mer.ac.newton import Newton, has_regulator
-from pp_mer.ac.state import FIXED, REGULATING, SLACK, Source, State
+from pp_mer.ac.operating_point import FIXED, REGULATING, SLACK, OperatingPoint, Setpoint
 from pp_mer.common.types import Array, Net
 from pp_mer.feeder.branches import SWITCHED_AS, Branches
 from pp_mer.feeder.electrical import mended_lines, mended_switches, read_electrical
@@ -27,7 +27,7 @@ _OWN_ROW = {("sgen", FIXED), ("storage", FIXED), ("gen", REGULATING)}
 def plain_net(
     net: Net,
     feeder: Feeder,
-    state: State,
+    state: OperatingPoint,
     failed: Array | None = None,
     *,
     closed: Array | None = None,
@@ -41,7 +41,7 @@ def plain_net(
         The user's net. It is not changed.
     feeder : Feeder
         The reading of that net.
-    state : State
+    state : OperatingPoint
         A grid or a local unit that is not among its sources goes out of service.
     failed : array of bool by branch, optional
         The branches that are damaged. They go out of service.
@@ -75,7 +75,7 @@ def plain_net(
     return plain
 
 
-def _keep_a_start(plain: Net, net: Net, feeder: Feeder, state: State) -> None:
+def _keep_a_start(plain: Net, net: Net, feeder: Feeder, state: OperatingPoint) -> None:
     """Solve the net, and let ``runpp`` start from that result. Across a regulator, its usual start does not converge."""
     vm_pu = np.ones(feeder.n_nodes)
     vm_pu[state.nodes] = no_load_voltages(feeder, read_electrical(net, feeder), [state])
@@ -121,7 +121,7 @@ def _set_switches(plain: Net, branches: Branches, closed: Array, failed: Array) 
         plain.switch.loc[its_own & at_its_ends, "closed"] = True
 
 
-def _cut_clear(branches: Branches, state: State, live: Array, closed: Array) -> Array:
+def _cut_clear(branches: Branches, state: OperatingPoint, live: Array, closed: Array) -> Array:
     """Mark the open branches that their switches alone do not leave as the state has them."""
     without_switch = branches.closed & ~branches.gap.any(axis=1)
     hanging = branches.present & (live[branches.ends] & ~branches.gap).any(axis=1) & (branches.table != "switch")
@@ -135,7 +135,7 @@ def _take_out(plain: Net, branches: Branches, out: Array) -> None:
         plain[table].loc[labels, "closed" if table == "switch" else "in_service"] = False
 
 
-def _by_node(feeder: Feeder, state: State, power: Array) -> Array:
+def _by_node(feeder: Feeder, state: OperatingPoint, power: Array) -> Array:
     """Spread a power along the state's nodes over all nodes; the dead ones get none."""
     spread = np.zeros(feeder.n_nodes)
     spread[state.nodes] = power
@@ -146,7 +146,7 @@ def _share(part: Array, whole: Array) -> Array:
     return np.divide(part, whole, out=np.zeros(len(part)), where=whole != 0)
 
 
-def _shed_alike(feeder: Feeder, state: State) -> Demand:
+def _shed_alike(feeder: Feeder, state: OperatingPoint) -> Demand:
     """Give each element of the demand the share that the state serves at its bus."""
     demand = feeder.demand
     node_mw, node_mvar = feeder.node_demand
@@ -156,7 +156,7 @@ def _shed_alike(feeder: Feeder, state: State) -> Demand:
     return replace(demand, p_mw=demand.p_mw * p_share, q_mvar=demand.q_mvar * q_share)
 
 
-def _set_demand(plain: Net, feeder: Feeder, state: State, served: Demand) -> None:
+def _set_demand(plain: Net, feeder: Feeder, state: OperatingPoint, served: Demand) -> None:
     """Let each element draw what it is served. What no element stands for gets a new load."""
     is_load = served.table == "load"
     p_mw = np.zeros(len(plain.load))
@@ -182,7 +182,7 @@ def _set_demand(plain: Net, feeder: Feeder, state: State, served: Demand) -> Non
         )
 
 
-def _set_points(table: str, source: Source) -> dict[str, float]:
+def _set_points(table: str, source: Setpoint) -> dict[str, float]:
     return {key: float(cells[0]) for key, cells in source_columns(table, [source]).items()}
 
 
@@ -193,7 +193,7 @@ def _name(net: Net, unit: Unit) -> str:
     return f"MER {unit.element}"
 
 
-def _set_sources(plain: Net, net: Net, feeder: Feeder, sources: list[Source]) -> None:
+def _set_sources(plain: Net, net: Net, feeder: Feeder, sources: list[Setpoint]) -> None:
     """Put these sources to work, and no others."""
     for table in ("ext_grid", *UNIT_TABLES):
         if has_rows(plain, table):

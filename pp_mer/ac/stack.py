@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from pp_mer.ac.injections import MODES, load_columns, source_columns
-from pp_mer.ac.state import REGULATING, State
+from pp_mer.ac.operating_point import REGULATING, OperatingPoint
 from pp_mer.common.types import Array, Net
 from pp_mer.feeder.branches import ENDS, bus_positions
 from pp_mer.feeder.electrical import mended_lines, mended_switches
@@ -63,7 +63,7 @@ class Stack:
         For all states' closed branches, the row in the branch's result table.
     """
 
-    def __init__(self, feeder: Feeder, equipment: Equipment, states: Sequence[State]) -> None:
+    def __init__(self, feeder: Feeder, equipment: Equipment, states: Sequence[OperatingPoint]) -> None:
         self._feeder = feeder
         self._equipment = equipment
         self._states = states

@@ -4,18 +4,18 @@ An *asset* is a candidate or a depot. A *unit* is one machine of it. A choice is
 """
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from pp_mer.case.case import Case
+from pp_mer.case.sources import Source, read_mers
 from pp_mer.common.arguments import within_limit
 from pp_mer.common.types import Array, Net
 from pp_mer.feeder.injections import Unit
-from pp_mer.feeder.mers import mer_unit
 from pp_mer.feeder.view import Feeder
-from pp_mer.roads.routing import Router, travel_hours
-from pp_mer.scheduling.problem import Battery, Resource, Vehicle
+from pp_mer.scheduling.problem import Resource, VehicleTimes
 from pp_mer.tables.checks import table
 
 _RATED_POWER_FACTOR = 0.8  # of a candidate generator that states no sn_mva
@@ -58,9 +58,9 @@ class Assets:
         return np.bincount(self.asset_of_unit[units], minlength=len(self.table))
 
 
-def read_assets(net: Net, feeder: Feeder, steps: int, depots: pd.DataFrame, stations: pd.DataFrame) -> Assets:
+def read_assets(net: Net, case: Case, depots: pd.DataFrame, stations: Array) -> Assets:
     """List the candidate generators and then the depots, and make a source of each of their units."""
-    offers = _generator_offers(net, feeder, steps) + _storage_offers(net, feeder, steps, depots, stations)
+    offers = _generator_offers(net, case.feeder, len(case.limits)) + _storage_offers(case, depots, stations)
     sources: list[Resource] = []
     asset_of_unit = []
     ranks = []
@@ -97,41 +97,42 @@ def _generator_offers(net: Net, feeder: Feeder, steps: int) -> list[tuple[_Asset
     return offers
 
 
-def _storage_offers(
-    net: Net, feeder: Feeder, steps: int, depots: pd.DataFrame, stations: pd.DataFrame
-) -> list[tuple[_Asset, Resource]]:
+def depot_units(feeder: Feeder, depots: pd.DataFrame) -> list[Source]:
+    """Return one storage unit of each depot. It leaves full."""
+    as_mers = depots[["bus", "efficiency"]].assign(
+        type="storage",
+        max_p_mw=depots["unit_p_mw"],
+        max_e_mwh=depots["unit_e_mwh"],
+        max_q_mvar=np.where(depots["grid_forming"], np.nan, 0.0),  # as published, a follower gives active power only
+    )
+    return [
+        replace(mer, unit=mer.unit._replace(table="mer_depot", forming=forming))
+        for mer, forming in zip(read_mers(feeder, as_mers), depots["grid_forming"])
+    ]
+
+
+def _storage_offers(case: Case, depots: pd.DataFrame, stations: Array) -> list[tuple[_Asset, Resource]]:
     """Describe each depot and one of its storage units."""
     within_limit("MERs", depots["max_units"].sum())
-    depot_nodes = feeder.bus.get_indexer(depots["bus"])
-    drive_h = travel_hours(net, Router(net), depot_nodes, stations["node"].to_numpy(int), "storage")
     offers = []
-    for depot, node, hours in zip(depots.itertuples(), depot_nodes.tolist(), drive_h):
+    for depot, mer in zip(depots.itertuples(), depot_units(case.feeder, depots)):
         asset = _Asset("mer_depot", depot.Index, depot.bus, depot.max_units, depot.unit_cost, depot.unit_p_mw)
-        reachable = np.isfinite(hours)
-        offers.append((asset, _storage_source(depot, node, stations[reachable], hours[reachable], steps)))
+        offers.append((asset, _storage_source(case, mer, depot.congestion, stations)))
     return offers
 
 
-def _storage_source(depot: Any, node: int, stations: pd.DataFrame, drive_h: Array, steps: int) -> Resource:
-    """Make a storage unit that leaves its depot full for one of these stations, and stays there: (20)-(32)."""
-    unit = mer_unit(
-        depot.Index,
-        node,
-        depot.unit_p_mw,
-        table="mer_depot",
-        max_charge_mw=depot.unit_p_mw,
-        max_q_mvar=None if depot.grid_forming else 0.0,  # as published, a follower gives active power only
-        forming=depot.grid_forming,
-    )
-    battery = Battery(initial_mwh=depot.unit_e_mwh, min_mwh=0.0, max_mwh=depot.unit_e_mwh, efficiency=depot.efficiency)
-    vehicle = Vehicle(
-        first_h=drive_h * depot.congestion,  # (22)
-        between_h=np.full((len(stations), len(stations)), np.inf),  # (26): it never moves on
-        connect_h=stations["connect_h"].to_numpy(),
+def _storage_source(case: Case, mer: Source, congestion: float, stations: Array) -> Resource:
+    """Make a storage unit that drives to one of these stations, and stays there: (20)-(32)."""
+    drive_h = case.travel.hours_from("storage", mer.unit.node)
+    nodes = stations[np.isfinite(drive_h[stations])]
+    times = VehicleTimes(
+        first_h=drive_h[nodes] * congestion,  # (22)
+        between_h=np.full((len(nodes), len(nodes)), np.inf),  # (26): it never moves on
+        connect_h=case.connect_h(mer)[nodes],
         available_h=0.0,
         cost_per_h=0.0,
     )
-    return replace(_source(unit, stations["node"].astype(int).tolist(), steps), battery=battery, vehicle=vehicle)
+    return replace(_source(mer.unit, nodes.tolist(), len(case.limits)), battery=mer.store, vehicle=times)
 
 
 def _source(unit: Unit, places: list[int], steps: int) -> Resource:

@@ -5,20 +5,18 @@ import math
 import numpy as np
 import pandas as pd
 
+from pp_mer.case.case import Case, read_case
+from pp_mer.case.sources import storage_notes
 from pp_mer.common.arguments import counted, within_limit
-from pp_mer.common.types import Net
+from pp_mer.common.types import Array, Net
 from pp_mer.errors import InputError
 from pp_mer.feeder.view import Feeder, read_feeder
 from pp_mer.hazard.flood import flood_notes
 from pp_mer.hazard.scenarios import Scenarios, resolve, unpacked
-from pp_mer.investment.assets import read_assets
+from pp_mer.investment.assets import depot_units, read_assets
 from pp_mer.investment.operating_states import find_pv, read_day, stated_periods, timeline_by_step
 from pp_mer.investment.study import Fault, Study
-from pp_mer.roads.routing import NO_ROADS, Router
-from pp_mer.scheduling.baseline import Baseline, read_baseline
-from pp_mer.scheduling.sources import read_batteries, storage_notes
-from pp_mer.scheduling.stations import choose_stations, connectable_buses, stated_stations
-from pp_mer.tables.access import completed, has_rows
+from pp_mer.scheduling.stations import choose_stations, reachable_buses
 from pp_mer.tables.checks import option, table
 
 _COARSE_PERIODS = 4  # more follow the day's load more closely, and make every fault's model larger
@@ -43,27 +41,30 @@ def read_study(
     horizon, demand_factor, solar_factor = read_day(net, periods, period_h, states)
     is_pv = find_pv(net, feeder)
     timeline = timeline_by_step(net, feeder, horizon, demand_factor, solar_factor, is_pv)
-    baseline = read_baseline(net, feeder, timeline)
+    case = read_case(net, feeder, timeline)
 
     notes = []
-    if has_rows(net, "mer_station") or depots.empty:
-        stations = stated_stations(net, feeder).query("storage and capacity > 0")
+    if case.stations.is_stated:
+        listed = case.stations.listed
+        nodes = listed[case.stations.open_to("storage")[listed]]
+        capacity = case.stations.capacity[nodes]
     else:
-        stations = _default_stations(net, baseline, depots, faults)
-        buses = counted("bus", stations["bus"]) if len(stations) else "no bus"
-        notes.append(f"No stations are given, so storage connects at {buses}.")
-    if len(depots) and not has_rows(net, "road_edge") and not has_rows(net, "travel_time"):
-        notes.append(NO_ROADS)
+        nodes = _default_stations(case, depots, faults)
+        capacity = np.full(len(nodes), depots["max_units"].sum())
+        if len(depots):
+            buses = counted("bus", feeder.bus[nodes]) if len(nodes) else "no bus"
+            notes.append(f"No stations are given, so storage connects at {buses}.")
+    if len(depots):
+        notes += case.travel.notes
 
     study = Study(
-        baseline=baseline,
+        case=case,
         horizon=horizon,
-        assets=read_assets(net, feeder, len(horizon.chance), depots, stations),
-        station_capacity=dict(zip(stations["node"], stations["capacity"])),
-        batteries=read_batteries(net, feeder),
+        assets=read_assets(net, case, depots, nodes),
+        station_capacity=dict(zip(nodes.tolist(), capacity.tolist())),
         pv_units=frozenset(np.flatnonzero(is_pv).tolist()),
         pv_mvar_per_mw=math.tan(math.acos(option(net, "pv_power_factor"))),
-        notes=feeder.notes + notes + flood_notes(net) + baseline.notes + storage_notes(net),
+        notes=feeder.notes + notes + flood_notes(net) + case.notes + storage_notes(net),
     )
     return study, faults
 
@@ -101,18 +102,14 @@ def coarse_day(net: Net, periods: int | None = None) -> tuple[int, float]:
     return n_periods, n_stated * option(net, "period_h") / n_periods
 
 
-def _default_stations(net: Net, baseline: Baseline, depots: pd.DataFrame, faults: list[Fault]) -> pd.DataFrame:
+def _default_stations(case: Case, depots: pd.DataFrame, faults: list[Fault]) -> Array:
     """Put stations at the load centres that are most likely to be cut off, among those that a depot can reach."""
-    feeder = baseline.feeder
-    depot_nodes = feeder.bus.get_indexer(depots["bus"])
-    drive_time = Router(net).matrix(depot_nodes, np.arange(len(feeder.bus)), "time")
-    reachable = connectable_buses(net, feeder) & np.isfinite(drive_time.min(axis=0))
+    feeder = case.feeder
+    reachable = reachable_buses(case, depot_units(feeder, depots))
 
     chance_needed = np.zeros(len(feeder.bus))
     for fault in faults:
-        load_centres = choose_stations(baseline, np.array(fault.broken, int), reachable, _STATIONS_PER_FAULT)
+        load_centres = choose_stations(case, np.array(fault.broken, int), reachable, _STATIONS_PER_FAULT)
         chance_needed[load_centres] += fault.probability
     n_stations = min(_MOST_STATIONS, int(np.count_nonzero(chance_needed)))
-    nodes = np.argsort(-chance_needed, kind="stable")[:n_stations]
-    stations = pd.DataFrame({"bus": feeder.bus[nodes], "capacity": depots["max_units"].sum(), "node": nodes})
-    return completed("mer_station", stations)
+    return np.argsort(-chance_needed, kind="stable")[:n_stations]

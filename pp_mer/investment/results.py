@@ -182,7 +182,7 @@ def _scenario_table(net: Net, restored: list[RestoredFault]) -> pd.DataFrame:
 
 def _period_table(net: Net, study: Study, restored: list[RestoredFault]) -> pd.DataFrame:
     """Make a row for each fault and period: what is live, and which lines differ from normal operation."""
-    feeder = study.baseline.feeder
+    feeder = study.case.feeder
     line_ends = feeder.branches.ends[: len(net.line)]
     rows = []
     for each in restored:
@@ -212,7 +212,7 @@ def _dispatch_table(study: Study, restored: list[RestoredFault]) -> pd.DataFrame
     rows = []
     for each in restored:
         for depot, node, first_period, energy_mwh in each.validated.dispatch:
-            bus = study.baseline.feeder.bus[int(node)]
+            bus = study.case.feeder.bus[int(node)]
             connected_h = first_period * study.horizon.period_h
             rows.append((each.fault.label, each.fresh, int(depot), bus, connected_h, energy_mwh))
     return pd.DataFrame(rows, columns=["scenario", "fresh", "depot", "bus", "connected_h", "energy_mwh"])

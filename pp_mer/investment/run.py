@@ -268,7 +268,7 @@ def _prepare(
         fresh_scenarios = sample_outages(net, n=fresh_scenarios, seed=seed + _FRESH_SEED_OFFSET)
     fresh_faults = []
     if isinstance(fresh_scenarios, Scenarios):
-        fresh_faults = read_faults(net, study.baseline.feeder, fresh_scenarios)
+        fresh_faults = read_faults(net, study.case.feeder, fresh_scenarios)
 
     load_compiled_code(study, faults[0])
     study = replace(study, notes=study.notes + notes)

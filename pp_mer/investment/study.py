@@ -5,12 +5,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pp_mer.case.case import Case
+from pp_mer.case.sources import is_passive
 from pp_mer.investment.assets import Assets
-from pp_mer.scheduling.baseline import Baseline
 from pp_mer.scheduling.network import read_loads, read_network, read_outages
-from pp_mer.scheduling.problem import Battery, Horizon, Problem, Resource, Settings, check_size
+from pp_mer.scheduling.problem import Horizon, Problem, Resource, Settings, check_size
 from pp_mer.scheduling.reduction import reduce_feeder
-from pp_mer.scheduling.sources import in_network, is_passive, local_sources
+from pp_mer.scheduling.sources import in_network, local_sources
 
 # The options of the scheduling model that make it the second stage of Home-Ortiz et al.
 HOME_ORTIZ = Settings(
@@ -35,11 +36,10 @@ class Fault:
 class Study:
     """All that the fault scenarios share."""
 
-    baseline: Baseline
+    case: Case
     horizon: Horizon
     assets: Assets
     station_capacity: dict[int, int]  # storage units, by the station's node in the feeder
-    batteries: dict[int, Battery]  # of the net's own storage
     pv_units: frozenset[int]  # positions among the feeder's units
     pv_mvar_per_mw: float  # the most that PV gives or takes: tan(arccos(power factor))
     notes: list[str]
@@ -49,11 +49,11 @@ class Study:
 
         ``demand_response`` is the share by which a served load may move up or down: delta in (18).
         """
-        feeder = self.baseline.feeder
+        feeder = self.case.feeder
         broken = np.array(fault.broken, int)
-        network = read_network(self.baseline, reduce_feeder(self.baseline, broken, self._source_nodes()))
+        network = read_network(self.case, reduce_feeder(self.case, broken, self._source_nodes()))
 
-        existing = local_sources(self.baseline, network, self.batteries)
+        existing = local_sources(self.case, network)
         sources = [self._with_pv_power_factor(source) for source in existing]
         sources += in_network(network, self.assets.sources)
 
@@ -61,13 +61,13 @@ class Study:
         outages = read_outages(feeder, network, broken, np.zeros(len(broken)), never_repaired_h)
         # ``anchor`` turns a node of the feeder into the node of the model that stands for it.
         capacity = {int(network.anchor[node]): units for node, units in self.station_capacity.items()}
-        loads = read_loads(self.baseline, network)
+        loads = read_loads(self.case, network)
         settings = replace(HOME_ORTIZ, demand_response=demand_response)
         return check_size(Problem(self.horizon, network, loads, sources, outages, capacity, settings))
 
     def _source_nodes(self) -> list[int]:
         """List the nodes where a controllable source is or may be. The model must not lump them with others."""
-        nodes = [unit.node for unit in self.baseline.feeder.units if not is_passive(unit)]
+        nodes = [unit.node for unit in self.case.feeder.units if not is_passive(unit)]
         for source in self.assets.sources:
             nodes += source.places
         return nodes
@@ -80,6 +80,6 @@ class Study:
             return source
         peak_mw = float(source.available_mw.max())
         peak_mvar = self.pv_mvar_per_mw * peak_mw
-        unit = self.baseline.feeder.units[source.members[0]]
+        unit = self.case.feeder.units[source.members[0]]
         unit = unit._replace(max_p_mw=peak_mw, min_q_mvar=-peak_mvar, max_q_mvar=peak_mvar, sn_mva=math.inf)
         return replace(source, unit=unit, q_ratio=None, q_band=self.pv_mvar_per_mw)

@@ -43,7 +43,7 @@ def validate_schedule(study: Study, task: ValidationTask, solver: str) -> Valida
     model = Recourse(study, task.fault, study.assets.max_units, task.schedule.demand_response, solver, _SECONDS)
     x = _without_idle_units(model, _solution(model, task.schedule))
     model.search.adopt(x, model.least_losses())
-    checked, _ = verify(model.search, study.baseline, repair=True)
+    checked, _ = verify(model.search, study.case, repair=True)
 
     problem = model.problem
     horizon = problem.horizon
@@ -87,7 +87,7 @@ def _without_idle_units(model: Recourse, x: Array) -> Array:
 
 def _topology_by_period(study: Study, problem: Problem, checked: Checked) -> tuple[Array, Array, Array]:
     """Mark by period the buses that are live, those that the grid feeds, and the lines that are closed."""
-    feeder = study.baseline.feeder
+    feeder = study.case.feeder
     n_buses = len(feeder.bus)
     n_lines = len(feeder.branches.of("line"))
     live = []
@@ -95,7 +95,7 @@ def _topology_by_period(study: Study, problem: Problem, checked: Checked) -> tup
     closed = []
     for period in range(problem.horizon.periods):
         step = checked.step_states[period * problem.horizon.states]  # all states of a period share their topology
-        closed_branches, _ = feeder_branches(problem, study.baseline, checked.plan, period)
+        closed_branches, _ = feeder_branches(problem, study.case, checked.plan, period)
         live.append(np.isin(np.arange(n_buses), step.state.nodes))
         grid_fed.append(step.fed[:n_buses])
         closed.append(closed_branches[:n_lines])

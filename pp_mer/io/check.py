@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pp_mer.case.case import read_case
 from pp_mer.common.summary import Summary
 from pp_mer.common.types import Net
 from pp_mer.errors import InputError
@@ -14,7 +15,6 @@ from pp_mer.feeder.timeline import read_timeline
 from pp_mer.feeder.view import read_feeder
 from pp_mer.hazard.fragility import Curves, overhead_lines
 from pp_mer.io.opendss.origin import import_report
-from pp_mer.scheduling.baseline import read_baseline
 from pp_mer.tables.access import check_format, has_rows
 from pp_mer.tables.checks import table
 from pp_mer.tables.schema import TABLES
@@ -25,8 +25,8 @@ def _read_figures(net: Net) -> tuple[dict[str, Any], list[str]]:
     feeder = read_feeder(net)
     branches = feeder.branches
     one_hour = read_timeline(net, feeder, 1, 1.0)
-    baseline = read_baseline(net, feeder, one_hour)
-    voltages = baseline.vm_pu[0, : len(feeder.bus)]
+    case = read_case(net, feeder, one_hour)
+    voltages = case.vm_pu[0, : len(feeder.bus)]
 
     # All grids hang on one added node, so that a closed path from one grid to another counts as a loop.
     root = feeder.n_nodes
@@ -47,7 +47,7 @@ def _read_figures(net: Net) -> tuple[dict[str, Any], list[str]]:
         "grid_forming_units": sum(unit.forming for unit in feeder.units),
         "min_vm_pu": None if np.isnan(voltages).all() else np.nanmin(voltages),
     }
-    return figures, feeder.notes + baseline.notes
+    return figures, feeder.notes + case.notes
 
 
 def _lacks(net: Net, n_fragile: int, why_no_places: str | None) -> list[str]:

@@ -6,20 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pp_mer.case.sources import read_mers
+from pp_mer.case.stations import Stations, read_stations
+from pp_mer.case.travel import Travel
 from pp_mer.common.arguments import counted, within_limit
-from pp_mer.common.types import Array, Net
+from pp_mer.common.types import Net
 from pp_mer.errors import InputError
-from pp_mer.feeder.mers import mer_unit
-from pp_mer.feeder.phases import check_three_phase, three_phase_buses
+from pp_mer.feeder.phases import check_three_phase
 from pp_mer.feeder.view import Feeder
-from pp_mer.hazard.flood import flooded_buses
-from pp_mer.operation.model import Fleet, Stations
-from pp_mer.roads.routing import Router, travel_hours
-from pp_mer.tables.access import has_rows, values
-from pp_mer.tables.checks import table
-
-_ANY_NUMBER = 1000  # of MERs at a bus that is no station
-_MEDIUM_VOLTAGE_KV = 52.0  # a trailer's step-up transformer reaches no higher
+from pp_mer.operation.model import Fleet, Sites
+from pp_mer.tables.access import values
 
 
 def mer_table(feeder: Feeder, mers: Any) -> pd.DataFrame:
@@ -46,60 +42,24 @@ def mer_table(feeder: Feeder, mers: Any) -> pd.DataFrame:
     return rows.assign(node=feeder.nodes(rows["bus"], "mers"), max_p_mw=p_mw)[p_mw > 0]
 
 
-def fit_for_mers(net: Net) -> Array:
-    """Mark, by position in ``net.bus``, the buses at which a MER can stand and connect."""
-    return three_phase_buses(net) & ~flooded_buses(net)
+def open_sites(stations: Stations, travel: Travel, starts: Sequence[tuple[int, str]]) -> tuple[Sites, list[int]]:
+    """Find where MERs can get to and connect, each given as its start and its kind. Return also each one's class."""
+    classes = {pair: number for number, pair in enumerate(dict.fromkeys(starts))}
+    open_to = [stations.open_to(kind) & np.isfinite(travel.hours_from(kind, start)) for start, kind in classes]
+    sites = Sites(np.array(open_to, bool).reshape(-1, len(stations.capacity)), stations.capacity)
+    return sites, [classes[pair] for pair in starts]
 
 
-def at_distribution_voltage(net: Net, feeder: Feeder) -> Array:
-    """Mark the buses up to medium voltage or, in a net with loads above that, up to theirs."""
-    kv = values(net.bus, "vn_kv", 0.0)
-    return kv <= kv[feeder.critical.node].max(initial=_MEDIUM_VOLTAGE_KV)
-
-
-def read_stations(
-    net: Net, feeder: Feeder, router: Router, starts: Sequence[int], kinds: Sequence[str]
-) -> tuple[Stations, list[int]]:
-    """Find where MERs of these ``kinds`` can connect if they set out from the nodes ``starts``, and each one's class.
-
-    These are the stations of ``net.mer_station`` or, if there are none, all buses up to medium voltage;
-    in both cases only those that a road leads to, that have three phases and that are not flooded.
-    """
-    buses = np.arange(len(feeder.bus))
-    room = np.zeros(feeder.n_nodes, np.int64)
-    room[buses] = _ANY_NUMBER * at_distribution_voltage(net, feeder)
-    stations = table(net, "mer_station")
-    station_nodes = feeder.bus.get_indexer(stations["bus"])
-    if has_rows(net, "mer_station"):
-        room[:] = 0
-        room[station_nodes] = stations["capacity"]
-    check_three_phase(net, stations["bus"], "mer_station")
-    room[buses] *= fit_for_mers(net)
-
-    def open_to(start: int, kind: str) -> Array:
-        usable = room > 0
-        usable[station_nodes] &= stations[kind].to_numpy(bool)
-        if router.on_roads:
-            usable[buses] &= np.isfinite(travel_hours(net, router, np.array([start]), buses, kind)[0])
-        return usable
-
-    classes = {pair: number for number, pair in enumerate(dict.fromkeys(zip(starts, kinds)))}
-    rows = np.array([open_to(*pair) for pair in classes], bool).reshape(-1, feeder.n_nodes)
-    return Stations(rows, room), [classes[pair] for pair in zip(starts, kinds)]
-
-
-def read_fleet(net: Net, feeder: Feeder, mers: Any, moved: bool) -> Fleet:
-    """Read MERs as ``mer_table`` does. Each counts at its rating, whatever energy it holds."""
+def read_fleet(net: Net, feeder: Feeder, mers: Any, moved: bool, outage_h: float | None = None) -> Fleet:
+    """Read MERs as ``mer_table`` does. Each counts for what it can sustain through ``outage_h``."""
     rows = mer_table(feeder, mers)
-    labels = rows.index if pd.api.types.is_integer_dtype(rows.index) else range(len(rows))
-    q_limits = {key: values(rows, key, np.nan) for key in ("min_q_mvar", "max_q_mvar")}
-    units = []
-    for i, (label, node, p_mw) in enumerate(zip(labels, rows["node"].tolist(), rows["max_p_mw"].tolist())):
-        stated = {key: float(cells[i]) for key, cells in q_limits.items() if not np.isnan(cells[i])}
-        units.append(mer_unit(int(label), node, p_mw, **stated))  # type: ignore[arg-type]
+    if not pd.api.types.is_integer_dtype(rows.index):
+        rows = rows.reset_index(drop=True)
+    sources = read_mers(feeder, rows)
+    units = [source.sustained(outage_h) for source in sources]
     if not moved:
         check_three_phase(net, rows["bus"], "mers")
         return Fleet(units)
     within_limit("MERs", len(units))
-    kinds = rows["type"].tolist() if "type" in rows else ["generator"] * len(rows)
-    return Fleet(units, *read_stations(net, feeder, Router(net), rows["node"].tolist(), kinds))
+    starts = [(source.unit.node, source.kind) for source in sources]
+    return Fleet(units, *open_sites(read_stations(net, feeder), Travel(net), starts))

@@ -8,7 +8,18 @@ import numpy as np
 
 from pp_mer.ac.batch import PowerFlow
 from pp_mer.ac.limits import Limits, eased, intact_notes, read_limits
-from pp_mer.ac.state import FIXED, REGULATING, SLACK, Flow, Source, State, grid_source, intact, live_branches
+from pp_mer.ac.operating_point import (
+    FIXED,
+    REGULATING,
+    SLACK,
+    Flow,
+    OperatingPoint,
+    Setpoint,
+    grid_source,
+    intact,
+    live_branches,
+)
+from pp_mer.case.sources import read_local_sources
 from pp_mer.common.types import Array, Net
 from pp_mer.feeder.electrical import Electrical
 from pp_mer.feeder.injections import Unit
@@ -20,11 +31,11 @@ from pp_mer.operation.records import NONE, Needs
 from pp_mer.operation.workspace import Workspace, needs_room, workspace
 
 
-class Stations(NamedTuple):
+class Sites(NamedTuple):
     """Where MERs that drive can connect."""
 
-    open_to: Array  # (classes, nodes): a MER of this class can get there, and is taken there. At most 63 classes
-    room: Array  # by node: how many at once
+    open_to: Array  # (classes, buses): a MER of this class can get there, and is taken there. At most 63 classes
+    capacity: Array  # by bus: how many at once
 
 
 @dataclass(frozen=True)
@@ -32,14 +43,14 @@ class Fleet:
     """MERs. With no ``stations``, each stays at its node; with them, it drives to where the outage needs it."""
 
     units: Sequence[Unit] = ()
-    stations: Stations | None = None
+    stations: Sites | None = None
     classes: Sequence[int] = ()  # by unit: its row of ``stations.open_to``
 
 
 class Operated(NamedTuple):
     """The net after one outage."""
 
-    state: State  # for pandapower
+    state: OperatingPoint  # for pandapower
     failed: Array  # by branch
     closed: Array
     supply: Array  # by node: DEAD, MICROGRID or FED
@@ -96,8 +107,9 @@ class DeliveryModel:
         network = self._network
         if fleet.stations is not None:
             site = np.zeros(len(network.node), records.SITE)
-            site["reach"] = (1 << np.arange(len(fleet.stations.open_to))) @ fleet.stations.open_to
-            site["room"] = fleet.stations.room
+            buses = len(self.feeder.bus)  # the nodes past them are transformers' star points
+            site["reach"][:buses] = (1 << np.arange(len(fleet.stations.open_to))) @ fleet.stations.open_to
+            site["room"][:buses] = fleet.stations.capacity
             network = network._replace(site=site)
             mers["reach"] = np.array(fleet.classes, int)[order]
         sources = np.concatenate([self._sources, mers], dtype=records.SOURCE)
@@ -200,7 +212,7 @@ class Session:
             holds=bool(tally.holds[0, 0]),
         )
 
-    def _ac_state(self) -> State:
+    def _ac_state(self) -> OperatingPoint:
         now = self._space.state
         loads = self._network.load
         feeder = self._model.feeder
@@ -217,12 +229,12 @@ class Session:
                 sources.append(grid_source(unit)._replace(p_mw=power.real, q_mvar=power.imag))
             elif found["node"] != NONE:
                 mode = SLACK if found["slack"] else FIXED
-                sources.append(Source(unit, mode, power.real, power.imag, float(now.node["vm"][unit.node])))
+                sources.append(Setpoint(unit, mode, power.real, power.imag, float(now.node["vm"][unit.node])))
         closed, stubs = live_branches(feeder, live, now.closed, now.failed)
-        return State(np.flatnonzero(live), closed, stubs, p_mw[live], q_mvar[live], sources)
+        return OperatingPoint(np.flatnonzero(live), closed, stubs, p_mw[live], q_mvar[live], sources)
 
 
-def _at_intact_mvar(units: list[Unit], normal: State, flow: Flow) -> list[Unit]:
+def _at_intact_mvar(units: list[Unit], normal: OperatingPoint, flow: Flow) -> list[Unit]:
     """Set each gen to the Mvar with which it holds its voltage in the intact net, as far as its ratings allow."""
     held = {}
     for source, (_, q_mvar) in zip(normal.sources, flow.source):
@@ -234,13 +246,18 @@ def _at_intact_mvar(units: list[Unit], normal: State, flow: Flow) -> list[Unit]:
     return [held.get(unit, unit) for unit in units]
 
 
-def read_model(net: Net, feeder: Feeder, rest_weight: float = 0.0) -> tuple[DeliveryModel, PowerFlow, list[str]]:
-    """Return a net's model, its judge, and notes on the limits that were eased because the intact net breaks them."""
+def read_model(
+    net: Net, feeder: Feeder, rest_weight: float = 0.0, outage_h: float | None = None
+) -> tuple[DeliveryModel, PowerFlow, list[str]]:
+    """Return a net's model, its judge, and notes on the limits that were eased because the intact net breaks them.
+
+    The net's own batteries count for what they can sustain through ``outage_h``.
+    """
     power_flow = PowerFlow(net, feeder)
     normal = intact(feeder, *feeder.node_demand, feeder.units)
     flow = power_flow.solve([normal])[0]
     limits, broken = eased(feeder, read_limits(net, feeder), normal, flow)
     assert flow is not None  # eased has refused a net without one
-    units = _at_intact_mvar(feeder.units, normal, flow)
+    units = _at_intact_mvar([source.sustained(outage_h) for source in read_local_sources(net, feeder)], normal, flow)
     model = DeliveryModel(feeder, power_flow.electrical, limits, rest_weight=rest_weight, units=units)
     return model, power_flow, intact_notes(broken)

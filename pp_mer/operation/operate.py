@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pp_mer.ac.operating_point import SLACK
 from pp_mer.ac.snapshot import plain_net
-from pp_mer.ac.state import SLACK
+from pp_mer.common.arguments import number
 from pp_mer.common.summary import Summary
 from pp_mer.common.types import Array, Net
 from pp_mer.feeder.outages import named_outages
@@ -72,6 +73,7 @@ def operate(
     failed_trafos: Iterable[int] = (),
     failed_ext_grids: Iterable[int] = (),
     moved: bool = False,
+    outage_h: float | None = None,
     isolation: str | None = None,
     ties: str | None = None,
 ) -> OperatedNet:
@@ -90,6 +92,9 @@ def operate(
         The MERs, in MW. Each gives or takes 0.75 Mvar per MW, unless a table states ``max_q_mvar``.
     moved : bool
         True lets the MERs drive to where they serve most. False keeps them at their buses.
+    outage_h : float, optional
+        How long the outage lasts. A battery or a tank then counts for the MW that it can sustain so long.
+        By default the answer is for the first instant, in which all but an empty one give their ratings.
     isolation, ties : str, optional
         Override the net's options; see :func:`set_options`.
 
@@ -102,8 +107,10 @@ def operate(
     """
     feeder = read_feeder(net, isolation=isolation, ties=ties)
     breaks = named_outages(net, feeder, failed_lines, failed_trafos, failed_ext_grids)
-    fleet = read_fleet(net, feeder, mers, moved)
-    model, _, notes = read_model(net, feeder)
+    if outage_h is not None:
+        outage_h = number("outage_h", outage_h, strict=True)
+    fleet = read_fleet(net, feeder, mers, moved, outage_h)
+    model, _, notes = read_model(net, feeder, outage_h=outage_h)
     operated = model.session(fleet, all_load=True).operate(breaks)
     plain = plain_net(net, feeder, operated.state, operated.failed, closed=operated.closed)
     loads = model.loads.records

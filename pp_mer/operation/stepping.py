@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import typeof
 
-from pp_mer.ac.state import State
+from pp_mer.ac.operating_point import OperatingPoint
 from pp_mer.common.types import Array
 from pp_mer.feeder.injections import Unit
 from pp_mer.operation.model import DeliveryModel, Fleet, Session
@@ -96,7 +96,7 @@ class Stepper(Session):
         max_p_mw[self._first_mer :] = [mer.max_p_mw for mer in self._units[self._first_mer :]]
         return sources["normal"].copy(), max_p_mw
 
-    def last_state(self) -> State:
+    def last_state(self) -> OperatingPoint:
         """Return the last step for pandapower, with each unit at the rating that it had there."""
         state = self._ac_state()
         max_p_mw = self._space.state.source["max_p"]

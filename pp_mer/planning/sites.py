@@ -5,11 +5,11 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
+from pp_mer.case.stations import read_stations
 from pp_mer.common.types import Array, Net
 from pp_mer.errors import InputError
 from pp_mer.feeder.phases import check_three_phase
 from pp_mer.feeder.view import Feeder
-from pp_mer.operation.arguments import fit_for_mers
 from pp_mer.roads.routing import Router, high_ground
 from pp_mer.tables.access import has_rows, names, stored_summary
 
@@ -50,12 +50,13 @@ def read_sites(
 ) -> tuple[Array, Array, list[str]]:
     """Return the candidates' nodes that a road leads to from the node ``depot``, the km to each bus, and notes."""
     buses = np.arange(len(feeder.bus))
+    sound = read_stations(net, feeder).sound
     if candidates is None:
-        sites = buses[feeder.active[buses] & fit_for_mers(net)]
+        sites = buses[sound]
     else:
         sites = np.unique(feeder.nodes(candidates, "candidates"))
         check_three_phase(net, feeder.bus[sites], "candidates")
-        sites = sites[fit_for_mers(net)[sites]]
+        sites = sites[sound[sites]]
     depot_km = router.matrix(np.array([depot]), buses, "length")[0]
     notes = []
     unreachable = np.isinf(depot_km[sites])

@@ -22,8 +22,8 @@ from pp_mer.planning.fleet.appraisal import Appraisal, headline
 from pp_mer.planning.fleet.catalogue import read_catalogue, read_owned
 from pp_mer.planning.fleet.recommend import Proposal, as_units, from_catalogue
 from pp_mer.planning.fleet.run import MOST_FOR_CHOICE, FleetStudy, prepare
-from pp_mer.planning.fleet.search import Choice
-from pp_mer.planning.fleet.staging import Staging
+from pp_mer.planning.fleet.search import FleetChoice
+from pp_mer.planning.fleet.staging import FleetSites
 from pp_mer.planning.placement import read_siting
 from pp_mer.planning.prepositioning import PUBLISHED_ELC_WEIGHT, stage_fleet
 from pp_mer.planning.sizing import size_fleet
@@ -65,9 +65,9 @@ def _run_published(
     return _Published(sized, staged, total_p_mw)
 
 
-def _published_staging(study: FleetStudy, staged: Summary) -> Staging:
+def _published_staging(study: FleetStudy, staged: Summary) -> FleetSites:
     buses = sorted(staged.mers, key=staged.mers.get, reverse=True)  # in the order of ``as_units``
-    return Staging(study.valuation.model.feeder.nodes(buses, "mers"), staged.response_h, staged.depot_response_h)
+    return FleetSites(study.valuation.model.feeder.nodes(buses, "mers"), staged.response_h, staged.depot_response_h)
 
 
 def _comparison(study: FleetStudy, proposals: dict[str, Proposal], method: str, appraisal: Appraisal) -> pd.DataFrame:
@@ -88,7 +88,7 @@ def _ratings_by_bus(fleet: list[dict[str, Any]]) -> dict[int, float]:
     return mers
 
 
-def _proof(found: Choice | None) -> dict[str, Any]:
+def _proof(found: FleetChoice | None) -> dict[str, Any]:
     """Say how near the best a fleet is. One that was given has no gap, and is not called optimal."""
     if found is None:
         return {"status": "feasible", "gap": 0.0}

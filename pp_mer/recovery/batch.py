@@ -5,17 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pp_mer.case.case import Crew
 from pp_mer.common.parallel import fan_out
 from pp_mer.common.types import Array, Progress
 from pp_mer.errors import LimitError
-from pp_mer.recovery.case import Case
+from pp_mer.recovery.case import RecoveryCase
 from pp_mer.recovery.crews import Repairs, schedule, work_sites
-from pp_mer.recovery.itinerary import Dispatcher
-from pp_mer.recovery.order import Wiring, ranking_levels, repair_order
-from pp_mer.recovery.outcome import Outcome, Tally, joined, measure, tally
-from pp_mer.recovery.play import Interval, play_with_mers, play_without_mers
+from pp_mer.recovery.itinerary import FleetRouter
+from pp_mer.recovery.order import SupplyGraph, ranking_levels, repair_order
+from pp_mer.recovery.outcome import StormOutcome, StormTally, joined, measure, tally
+from pp_mer.recovery.play import PlayedInterval, play_with_mers, play_without_mers
 from pp_mer.recovery.reorder import propose_orders
-from pp_mer.recovery.resources import Crew
 from pp_mer.recovery.states import States
 from pp_mer.recovery.storms import Storm
 
@@ -41,23 +41,23 @@ class Played(NamedTuple):
     """One storm, fought with one set of means."""
 
     repairs: Repairs
-    intervals: list[Interval]
-    without_mers: list[Interval]
+    intervals: list[PlayedInterval]
+    without_mers: list[PlayedInterval]
 
 
 class Player:
     """Plays storms on one case."""
 
-    def __init__(self, case: Case) -> None:
+    def __init__(self, case: RecoveryCase) -> None:
         self.states = States(case)
         self._case = case
-        self._wiring = Wiring(case)
+        self._supply_graph = SupplyGraph(case)
         self._levels = ranking_levels(case)
         self._sites = work_sites(case)
 
     def play(self, storm: Storm, variants: Sequence[Means]) -> list[Played]:
         """Play one storm with each of these means."""
-        order = repair_order(self.states, self._wiring, self._levels, storm)
+        order = repair_order(self.states, self._supply_graph, self._levels, storm)
         bare: dict[tuple[Crew, ...], Played] = {}
         played = []
         for crews, mers, _ in variants:
@@ -72,32 +72,34 @@ class Player:
         return played
 
     def _without_mers(self, storm: Storm, crews: tuple[Crew, ...], order: list[int]) -> Played:
-        repairs = schedule(list(crews), self._case.travel["crew"], self._sites, storm, order)
+        repairs = schedule(list(crews), self._case.travel, self._sites, storm, order)
         intervals = play_without_mers(self.states, storm, repairs.done_h)
         return Played(repairs, intervals, intervals)
 
     def _with_mers(self, bare: Played, mers: tuple[int, ...]) -> Played:
         if not mers or not any(interval.served.total_mw > 0 for interval in bare.intervals):
             return bare
-        duties = Dispatcher(self.states, bare.intervals).duties(mers)
+        duties = FleetRouter(self.states, bare.intervals).duties(mers)
         return bare._replace(intervals=play_with_mers(self.states, bare.intervals, duties))
 
 
-def _loses_less(trial: list[Interval], best: list[Interval], without_mers: list[Interval]) -> bool:
+def _loses_less(trial: list[PlayedInterval], best: list[PlayedInterval], without_mers: list[PlayedInterval]) -> bool:
     """Tell whether a play loses less weighted energy than the best, and no more plain energy than with no MERs."""
 
-    def weighted_mwh(intervals: list[Interval]) -> float:
+    def weighted_mwh(intervals: list[PlayedInterval]) -> float:
         return sum((each.end_h - each.start_h) * each.served.priority_mw for each in intervals)
 
-    def plain_mwh(intervals: list[Interval]) -> float:
+    def plain_mwh(intervals: list[PlayedInterval]) -> float:
         return sum((each.end_h - each.start_h) * each.served.total_mw for each in intervals)
 
     return weighted_mwh(trial) < weighted_mwh(best) and plain_mwh(trial) <= plain_mwh(without_mers)
 
 
-def _play_task(case: Case, variants: Sequence[Means], first: int, storms: list[Storm], chance: Array) -> list[Tally]:
+def _play_task(
+    case: RecoveryCase, variants: Sequence[Means], first: int, storms: list[Storm], chance: Array
+) -> list[StormTally]:
     player = Player(case)
-    outcomes: list[list[Outcome]] = [[] for _ in variants]
+    outcomes: list[list[StormOutcome]] = [[] for _ in variants]
     for number, storm in enumerate(storms, first):
         playing = [i for i, means in enumerate(variants) if means.storms is None or number < means.storms]
         for i, played in zip(playing, player.play(storm, [variants[i] for i in playing])):
@@ -106,8 +108,13 @@ def _play_task(case: Case, variants: Sequence[Means], first: int, storms: list[S
 
 
 def play_storms(
-    case: Case, storms: list[Storm], chance: Array, variants: Sequence[Means], n_jobs: int | None, report: Progress
-) -> list[Tally]:
+    case: RecoveryCase,
+    storms: list[Storm],
+    chance: Array,
+    variants: Sequence[Means],
+    n_jobs: int | None,
+    report: Progress,
+) -> list[StormTally]:
     """Play the storms, and return a tally for each of the variants."""
     work = np.array([len(storm.column) for storm in storms]) * (case.feeder.n_nodes + _NODES_FOR_PYTHON)
     if work.max() > _LARGEST_STORM:

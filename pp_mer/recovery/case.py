@@ -1,48 +1,36 @@
 """All that the storms of one run share, read off the net once."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from pp_mer.ac.batch import PowerFlow
-from pp_mer.ac.limits import Limits, eased, intact_notes, read_limits
-from pp_mer.ac.state import intact
-from pp_mer.common.arguments import number
+from pp_mer.case.case import Case, Crew, read_case, read_crews
+from pp_mer.case.sources import Source, capacity_notes, is_passive, storage_notes
+from pp_mer.case.travel import Travel
+from pp_mer.common.arguments import listing, number
 from pp_mer.common.types import Array, Net
-from pp_mer.feeder.timeline import Timeline
 from pp_mer.feeder.view import Feeder
 from pp_mer.hazard.flood import flood_notes
 from pp_mer.operation.model import DeliveryModel
-from pp_mer.recovery.demand import Clock, read_customers, read_profiles, rest_priority
-from pp_mer.recovery.resources import Crew, Mer, read_crews, read_mers, read_room, withdrawn
-from pp_mer.recovery.travel import Travel, read_travel
-from pp_mer.roads.routing import NO_ROADS
-from pp_mer.scheduling.sources import is_passive, read_batteries, storage_notes
-from pp_mer.tables.access import has_rows
+from pp_mer.recovery.demand import Calendar, read_customers, read_profiles, rest_priority
+from pp_mer.roads.routing import high_ground
+from pp_mer.tables.access import names
 
 FLOOD_H = 24.0  # an assumption: how long the water stands
+_ASSUMED_CREW = -1  # its index in the results
 
 
 @dataclass(frozen=True)
-class Case:
-    """A net that is ready for storms. It holds no pandapower net, so it is cheap to send to a worker."""
+class RecoveryCase(Case):
+    """A case that is ready for storms."""
 
     model: DeliveryModel
     breaks: Array  # by bit of the scenarios: what it breaks
-    timeline: Timeline
-    clock: Clock
+    calendar: Calendar
     load_mva: Array  # (levels, loads of the model), complex
     customers: Array  # by load of the model
-    stored_mwh: dict[int, float]  # what the net's own batteries can deliver, by their index in net.storage
-    crews: list[Crew]
-    mers: list[Mer]
-    room: Array  # by bus: how many MERs it takes
-    travel: dict[str, Travel]  # by kind of vehicle
-
-    @property
-    def feeder(self) -> Feeder:
-        return self.model.feeder
 
     @property
     def priority(self) -> Array:
@@ -55,22 +43,32 @@ class Case:
         loads = self.model.loads.records
         return np.where(loads["critical"], loads["elc_weight"], 1.0)
 
-
-def _limits(net: Net, feeder: Feeder, timeline: Timeline, power_flow: PowerFlow) -> tuple[Limits, list[str]]:
-    """Ease the limits that the intact net breaks at its highest or its lowest load, so that no storm is blamed."""
-    net_load_mw = timeline.p_mw.sum(axis=1) - timeline.normal_mw.sum(axis=1)
-    levels = sorted({int(net_load_mw.argmax()), int(net_load_mw.argmin())})
-    states = [intact(feeder, timeline.p_mw[k], timeline.q_mvar[k], timeline.units(feeder, k)) for k in levels]
-    limits = read_limits(net, feeder)
-    broken = []
-    for state, flow in zip(states, power_flow.solve(states)):
-        limits, broken_here = eased(feeder, limits, state, flow)
-        broken += broken_here
-    return limits, intact_notes(broken)
+    @cached_property
+    def mer_connect_h(self) -> list[Array]:
+        """By MER and bus: the time to connect there; inf where it may not."""
+        return [self.connect_h(mer) for mer in self.mers]
 
 
-def _model(feeder: Feeder, timeline: Timeline, power_flow: PowerFlow, limits: Limits) -> DeliveryModel:
+def crews_or_one(net: Net, feeder: Feeder) -> tuple[list[Crew], list[str]]:
+    """Read ``net.crew``. With none, one crew is taken to wait at the substation."""
+    if crews := read_crews(net, feeder):
+        return crews, []
+    depot = feeder.grids[0].node
+    where = names(net, "bus", [feeder.bus[depot]])[0]
+    note = f"No crews are given, so one is taken to wait at {where}. Give yours with --crews or create_crew."
+    return [Crew(_ASSUMED_CREW, depot)], [note]
+
+
+def _withdrawn(net: Net, crews: list[Crew], mers: list[Source]) -> tuple[list[Crew], list[Source]]:
+    """Move the crews and MERs that the net's flood would trap to high ground, as one does before a storm."""
+    starts = {crew.depot for crew in crews} | {mer.unit.node for mer in mers}
+    refuge = {start: high_ground(net, start) for start in starts}
+    return [crew._replace(depot=refuge[crew.depot]) for crew in crews], [mer.at(refuge[mer.unit.node]) for mer in mers]
+
+
+def _model(case: Case) -> DeliveryModel:
     """Build the model with each load and unit at its peak, so that none is left out for being idle at first."""
+    feeder, timeline = case.feeder, case.timeline
     peak_mw = zip(timeline.normal_mw.max(axis=0).tolist(), timeline.available_mw.max(axis=0).tolist())
     units = []
     for unit, (p_mw, max_p_mw) in zip(feeder.units, peak_mw):
@@ -78,8 +76,8 @@ def _model(feeder: Feeder, timeline: Timeline, power_flow: PowerFlow, limits: Li
         units.append(unit._replace(p_mw=p_mw, q_mvar=q_mvar, max_p_mw=max_p_mw))
     return DeliveryModel(
         feeder,
-        power_flow.electrical,
-        limits,
+        case.power_flow.electrical,
+        case.limits[0],
         rest_weight=rest_priority(feeder),
         p_mw=timeline.p_mw.max(axis=0),
         q_mvar=np.abs(timeline.q_mvar).max(axis=0),
@@ -87,28 +85,19 @@ def _model(feeder: Feeder, timeline: Timeline, power_flow: PowerFlow, limits: Li
     )
 
 
-def _stored_mwh(net: Net, feeder: Feeder) -> dict[int, float]:
-    """Return what each of the net's batteries can deliver, if the model lets it feed."""
-    stored = {}
-    for position, battery in read_batteries(net, feeder).items():
-        unit = feeder.units[position]
-        if unit.forming or unit.p_mw > 0:
-            stored[unit.element] = (battery.initial_mwh - battery.min_mwh) * battery.efficiency
-    return stored
-
-
 def _notes(net: Net, case: Case) -> list[str]:
     """Say where the play is simpler than a reader would assume."""
-    notes = storage_notes(net) if case.stored_mwh else []
-    is_static = np.array([is_passive(unit) and unit.p_mw > 0 for unit in case.feeder.units], bool)
+    units = case.feeder.units
+    a_battery_feeds = any(unit.table == "storage" and (unit.forming or unit.p_mw > 0) for unit in units)
+    notes = storage_notes(net) if a_battery_feeds else []
+    is_static = np.array([is_passive(unit) and unit.p_mw > 0 for unit in units], bool)
     if (is_static & (np.ptp(case.timeline.available_mw, axis=0) == 0)).any():
         notes.append("PV and other static generators with no profile can feed their p_mw by day and by night.")
 
-    travel = case.travel["crew"]
-    if has_rows(net, "road_edge"):
+    travel = case.travel
+    notes += travel.notes
+    if travel.on_roads:
         notes.append("Where no open road leads to a damage, crews follow the lines.")
-    elif not has_rows(net, "travel_time"):
-        notes.append(NO_ROADS)
     if travel.dry_h:
         notes += flood_notes(net)
         notes.append(
@@ -118,34 +107,48 @@ def _notes(net: Net, case: Case) -> list[str]:
     return notes
 
 
-def read_case(
-    net: Net, feeder: Feeder, breaks: Array, mers: pd.DataFrame, flood_h: float
-) -> tuple[Case, PowerFlow, list[str]]:
-    """Read a net with its crews, for these checked rows like those of ``net.mer``. Return also its judge, and notes."""
+def fleet_notes(net: Net, case: Case, rows: pd.DataFrame) -> list[str]:
+    """Say what is assumed about the MERs of ``net.mer`` in ``rows``."""
+    if rows.empty:
+        return []
+    notes = []
+    if not case.stations.is_stated:
+        notes.append("No stations are given, so MERs can connect at any bus up to medium voltage.")
+    is_battery = rows["type"] != "generator"
+    assumptions = {
+        "no fuel_mwh, so refuelled without a break": ~is_battery & rows["fuel_mwh"].isna(),
+        "not recharged during a storm": is_battery,
+        "no connect_h, so connected on arrival": (rows["connect_h"] == 0) & ~case.stations.connect_h.any(),
+    }
+    for words, marked in assumptions.items():
+        if marked.any():
+            notes.append(f"{listing(names(net, 'mer', rows.index[marked]))}: {words}.")
+    return notes + capacity_notes(net, rows)
+
+
+def read_recovery_case(
+    net: Net, feeder: Feeder, breaks: Array, mers: list[Source], flood_h: float
+) -> tuple[RecoveryCase, list[str]]:
+    """Read a net with its crews, for these MERs. Return with it notes."""
     flood_h = number("flood_h", flood_h)
-    timeline, clock, profile_notes = read_profiles(net, feeder)
-    power_flow = PowerFlow(net, feeder)
-    limits, limit_notes = _limits(net, feeder, timeline, power_flow)
-    model = _model(feeder, timeline, power_flow, limits)
-    customers, customer_notes = read_customers(net, feeder, model.loads)
-    crews, crew_notes = read_crews(net, feeder)
-    room = read_room(net, feeder)
-    fleet = read_mers(net, feeder, mers, room)
+    timeline, calendar, profile_notes = read_profiles(net, feeder)
+    crews, crew_notes = crews_or_one(net, feeder)
     if flood_h:
-        crews, fleet = withdrawn(net, crews, fleet)
+        crews, mers = _withdrawn(net, crews, mers)
+    travel = Travel(net, flood_h, crews_off_road=True)
+    case = read_case(net, feeder, timeline, mers=mers, travel=travel, constant_limits=True)
+    # A flooded station is of use once the water has gone, and ``travel`` keeps everyone away until then.
+    case = replace(case, crews=crews, stations=case.stations.dry())
+
+    model = _model(case)
+    customers, customer_notes = read_customers(net, feeder, model.loads)
     node_mva = timeline.p_mw + 1j * timeline.q_mvar
-    case = Case(
+    ready = RecoveryCase(
+        **vars(case),
         model=model,
         breaks=breaks,
-        timeline=timeline,
-        clock=clock,
+        calendar=calendar,
         load_mva=node_mva[:, model.loads.records["node"]] * model.loads.node_share,
         customers=customers,
-        stored_mwh=_stored_mwh(net, feeder),
-        crews=crews,
-        mers=fleet,
-        room=room,
-        travel=read_travel(net, {"crew", *mers["type"]}, flood_h),
     )
-    notes = [*crew_notes, *customer_notes, *feeder.notes, *limit_notes, *profile_notes, *_notes(net, case)]
-    return case, power_flow, notes
+    return ready, [*crew_notes, *customer_notes, *feeder.notes, *case.notes, *profile_notes, *_notes(net, case)]

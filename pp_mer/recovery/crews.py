@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pp_mer.case.case import Crew
+from pp_mer.case.travel import CREW, Travel
 from pp_mer.common.types import Array
-from pp_mer.recovery.case import Case
-from pp_mer.recovery.resources import Crew
+from pp_mer.recovery.case import RecoveryCase
 from pp_mer.recovery.storms import Storm
-from pp_mer.recovery.travel import Travel
 
 
 class Repairs(NamedTuple):
@@ -20,7 +20,7 @@ class Repairs(NamedTuple):
     done_h: Array
 
 
-def work_sites(case: Case) -> list[list[int]]:
+def work_sites(case: RecoveryCase) -> list[list[int]]:
     """List, for each column of the scenarios, the nodes from which its damage can be repaired: a branch's two ends."""
     feeder = case.feeder
     ends = [*feeder.branches.ends.tolist(), *([grid.node] for grid in feeder.grids), []]
@@ -39,10 +39,9 @@ class _Team:
     def first_to_start(self, sites: list[int], in_flood: bool) -> tuple[float, int, int]:
         """Return the time, the crew and the site of the earliest start. ``in_flood`` asks who can before the water goes."""
         travel = self._travel
-        roads = travel.wet if in_flood else travel.dry
         best = (math.inf, 0, 0)
         for number, crew in enumerate(self._crews):
-            drive_h = roads.from_bus(self.place[number])
+            drive_h = travel.hours_from(CREW, self.place[number], dry=not in_flood)
             for site in sites:
                 if in_flood and (travel.flooded[site] or self.free_h[number] >= travel.dry_h):
                     continue

@@ -18,7 +18,7 @@ _REST_BELOW_CRITICAL = 0.1  # of the lightest critical weight
 
 
 @dataclass(frozen=True)
-class Clock:
+class Calendar:
     """Which level of demand holds when. A level is a row of the timeline."""
 
     period_h: float
@@ -37,12 +37,12 @@ class Clock:
         return starts_h[1:][np.diff(self.level_at(starts_h)) != 0]
 
 
-def read_profiles(net: Net, feeder: Feeder) -> tuple[Timeline, Clock, list[str]]:
+def read_profiles(net: Net, feeder: Feeder) -> tuple[Timeline, Calendar, list[str]]:
     """Read ``net.power_profile`` in periods of the net's ``period_h``. With none, there is one level."""
     period_h = option(net, "period_h")
     times_h = np.unique(table(net, "power_profile")["time_h"])
     if len(times_h) < 2:
-        return read_timeline(net, feeder, 1, period_h), Clock(period_h, np.zeros(1, int), False), []
+        return read_timeline(net, feeder, 1, period_h), Calendar(period_h, np.zeros(1, int), False), []
     span_h = 2 * times_h[-1] - times_h[-2]  # the last value lasts as long as the one before it
     most_periods, _ = LIMITS["periods"]
     periods = min(int(np.ceil(span_h / period_h - 1e-9)), most_periods)
@@ -54,7 +54,7 @@ def read_profiles(net: Net, feeder: Feeder) -> tuple[Timeline, Clock, list[str]]
     repeats = bool(np.isclose(covered_h / _DAY_H, round(covered_h / _DAY_H)))
     afterwards = "they start again" if repeats else "their last values hold"
     note = f"The storm strikes at hour 0 of the profiles. After {covered_h:g} h {afterwards}."
-    return timeline, Clock(period_h, first_of_kind[kind.ravel()], repeats), [note]
+    return timeline, Calendar(period_h, first_of_kind[kind.ravel()], repeats), [note]
 
 
 def rest_priority(feeder: Feeder) -> float:

@@ -3,16 +3,15 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
+from pp_mer.case.sources import Source
 from pp_mer.common.progress import silent
 from pp_mer.common.types import Array, Net, Progress
 from pp_mer.feeder.view import Feeder
 from pp_mer.hazard.scenarios import ResolvedScenarios
 from pp_mer.recovery.batch import Means, play_storms
-from pp_mer.recovery.case import FLOOD_H, read_case
+from pp_mer.recovery.case import FLOOD_H, read_recovery_case
 from pp_mer.recovery.storms import draw_storms
-from pp_mer.tables.checks import checked
 
 
 class PlayedFleets(NamedTuple):
@@ -32,7 +31,7 @@ def play_fleets(
     net: Net,
     feeder: Feeder,
     outages: ResolvedScenarios,
-    mers: pd.DataFrame,
+    mers: list[Source],
     owned: Array | None = None,
     *,
     repair_h: Any = None,
@@ -43,14 +42,12 @@ def play_fleets(
 ) -> PlayedFleets:
     """Play storms with no MERs, and with each of several fleets, all on the same damage. The net is not changed.
 
-    ``mers`` is a table like ``net.mer``, which needs only ``bus`` and ``max_p_mw``. Each row of ``owned`` marks the
-    MERs of one fleet; by default one has them all. See ``run_recovery`` for the rest.
+    Each row of ``owned`` marks the MERs of one fleet; by default one has them all. See ``run_recovery`` for the rest.
     """
     breaks, bits, chance = outages
-    rows = checked(net, "mer", mers.reset_index(drop=True).assign(in_service=True))
-    owned = np.ones((1, len(rows)), bool) if owned is None else owned
+    owned = np.ones((1, len(mers)), bool) if owned is None else owned
     storms, repair_notes = draw_storms(net, feeder, breaks, bits, repair_h, seed)
-    case, _, notes = read_case(net, feeder, breaks, rows, flood_h)
+    case, notes = read_recovery_case(net, feeder, breaks, mers, flood_h)
     fleets = [(), *(tuple(np.flatnonzero(marked).tolist()) for marked in owned)]
     tallies = play_storms(case, storms, chance, [Means(tuple(case.crews), fleet) for fleet in fleets], n_jobs, report)
 

@@ -10,10 +10,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from pp_mer.case.sources import Source
 from pp_mer.common.types import Array
 from pp_mer.operation.records import NONE
-from pp_mer.recovery.play import Duty, Interval
-from pp_mer.recovery.resources import Mer
+from pp_mer.recovery.play import Duty, PlayedInterval
 from pp_mer.recovery.routes import Roadmap, Route
 from pp_mer.recovery.states import Connection, States
 
@@ -31,7 +31,7 @@ class _Lack:
     A *need* is one island in one interval.
     """
 
-    def __init__(self, states: States, intervals: list[Interval]) -> None:
+    def __init__(self, states: States, intervals: list[PlayedInterval]) -> None:
         case = states.case
         island = np.array([interval.served.step.island for interval in intervals])
         self._nowhere = island.size  # the need of a node that cannot be live
@@ -51,7 +51,7 @@ class _Lack:
         self._first_of_need = np.searchsorted(self.need, self.need)
 
         # A unit that energises a dead island also wakes the generation there, such as PV.
-        nodes, mw = states.following_mw([interval.setting.level for interval in intervals])
+        nodes, mw = states.following_mw([interval.situation.level for interval in intervals])
         dead = np.array([np.isinf(interval.served.step.price[nodes]) for interval in intervals])
         self.asleep_mw = np.bincount(need[:, nodes].ravel(), (mw * dead).ravel(), self._nowhere + 1)[self.need]
 
@@ -66,18 +66,18 @@ class _Lack:
         return by_need[self.need_at]
 
 
-def estimate_relief(states: States, intervals: list[Interval], fleet: Sequence[int]) -> Array:
+def estimate_relief(states: States, intervals: list[PlayedInterval], fleet: Sequence[int]) -> Array:
     """Estimate the weighted MW that MERs serve in each of these intervals, if they are at once where they serve most."""
     case = states.case
     lack = _Lack(states, intervals)
-    price = np.array([interval.served.step.price[: len(case.room)] for interval in intervals])
+    price = np.array([interval.served.step.price[: len(case.feeder.bus)] for interval in intervals])
     rows = np.arange(len(intervals))
     relief_mw = np.zeros(len(intervals))
-    sustained_mw = {number: case.mers[number].sustained_mw(intervals[-1].end_h) for number in fleet}
+    sustained_mw = {number: case.mers[number].sustained(intervals[-1].end_h).max_p_mw for number in fleet}
     for number, p_mw in sorted(sustained_mw.items(), key=lambda pair: -pair[1]):
         if p_mw < _NOTHING:
             break
-        worth = np.clip(price * p_mw, 0.0, lack.worth(p_mw)) * np.isfinite(case.mers[number].connect_h)
+        worth = np.clip(price * p_mw, 0.0, lack.worth(p_mw)) * np.isfinite(case.mer_connect_h[number])
         bus = worth.argmax(axis=1)
         relief_mw += worth[rows, bus]
         visited = (lack.need == lack.need_at[rows, bus][lack.interval]) & (worth[rows, bus] > 0)[lack.interval]
@@ -86,10 +86,10 @@ def estimate_relief(states: States, intervals: list[Interval], fleet: Sequence[i
     return relief_mw
 
 
-class Dispatcher:
+class FleetRouter:
     """Gives the MERs their duties in one storm."""
 
-    def __init__(self, states: States, intervals: list[Interval]) -> None:
+    def __init__(self, states: States, intervals: list[PlayedInterval]) -> None:
         self._states = states
         self._case = states.case
         self._intervals = intervals
@@ -102,7 +102,7 @@ class Dispatcher:
     def duties(self, fleet: Sequence[int]) -> list[list[Duty]]:
         """Return the duties of these MERs in each interval. Those that can do the most choose first."""
         self._lack = copy.copy(self._lack_without_mers)
-        self._room = np.tile(self._case.room, (len(self._intervals), 1))
+        self._room = np.tile(self._case.stations.capacity, (len(self._intervals), 1))
         self._connected: list[tuple[Connection, ...]] = [()] * len(self._intervals)
         duties: list[list[Duty]] = [[] for _ in self._intervals]
         for number in sorted(fleet, key=lambda number: -self._sustained_mw(self._case.mers[number])):
@@ -111,10 +111,10 @@ class Dispatcher:
                     duties[interval].append(duty)
         return duties
 
-    def _sustained_mw(self, mer: Mer) -> float:
+    def _sustained_mw(self, mer: Source) -> float:
         """Return what a unit can feed for as long as any load is lacking."""
         last_lacking = self._lack.interval.max(initial=0)
-        return mer.sustained_mw(self._end_h[last_lacking])
+        return mer.sustained(self._end_h[last_lacking]).max_p_mw
 
     def _send(self, number: int) -> list[tuple[int, Duty]]:
         mer = self._case.mers[number]
@@ -123,11 +123,11 @@ class Dispatcher:
             return []
         # In a live island, a unit helps only as far as it stands behind the limit that binds.
         estimate = np.minimum(self._lack.worth(p_mw), self._price * p_mw) * (self._room > 0)
-        places, first_h = self._places(mer, estimate)
+        places, first_h = self._places(number, estimate)
         if not len(places):
             return []
         worth = np.maximum(estimate[:, places], 0.0)
-        roads = Roadmap(self._case.travel[mer.kind], mer, places, first_h, self._start_h, self._end_h)
+        roads = Roadmap(self._case, number, places, first_h, self._start_h, self._end_h)
         tried: set[int] = set()
         route = roads.best_route(worth)
         for _ in range(_ROUNDS):
@@ -136,12 +136,15 @@ class Dispatcher:
             route = roads.best_route(worth)
         return self._commit(number, places[route.place], route)
 
-    def _places(self, mer: Mer, worth: Array) -> tuple[Array, Array]:
+    def _places(self, number: int, worth: Array) -> tuple[Array, Array]:
         """Pick the buses that a unit chooses among. Return with them when it could first be connected at each."""
-        usable = np.flatnonzero(np.isfinite(mer.connect_h) & (worth > _NOTHING).any(axis=0))
-        travel = self._case.travel[mer.kind]
-        first_h = travel.arrival_h(np.array([mer.unit.node]), usable, np.array([mer.available_h]))[0, 0]
-        first_h += mer.connect_h[usable]
+        mer = self._case.mers[number]
+        assert mer.vehicle is not None
+        connect_h = self._case.mer_connect_h[number]
+        usable = np.flatnonzero(np.isfinite(connect_h) & (worth > _NOTHING).any(axis=0))
+        leaving_h = np.array([mer.vehicle.available_h])
+        first_h = self._case.travel.arrival_h(mer.kind, np.array([mer.unit.node]), usable, leaving_h)[0, 0]
+        first_h += connect_h[usable]
         hours = np.maximum(self._end_h[:, None] - np.maximum(self._start_h[:, None], first_h), 0.0)
         gain = worth[:, usable] * hours
         if len(usable) <= _MOST_PLACES:
@@ -170,10 +173,10 @@ class Dispatcher:
         for place in sorted(set(route.place.tolist()) - tried):
             tried.add(place)
             interval = route.interval[np.argmax(gain * (route.place == place))]
-            setting = self._intervals[interval].setting._replace(mers=self._connected[interval])
+            situation = self._intervals[interval].situation._replace(mers=self._connected[interval])
             connection = Connection(number, int(places[place]), p_mw)
-            before = self._states.served(setting)
-            after = self._states.served(setting._replace(mers=(*setting.mers, connection)))
+            before = self._states.served(situation)
+            after = self._states.served(situation._replace(mers=(*situation.mers, connection)))
             ratio = max(before.priority_mw - after.priority_mw, 0.0) / worth[interval, place]
             if ratio < _AS_ESTIMATED:
                 worth[:, place] *= ratio
@@ -197,15 +200,15 @@ class Dispatcher:
         wanted_mwh = taken_mw * hours[lack.interval]
         max_p_mw = np.full(len(route.interval), mer.unit.max_p_mw)
         ration_per_h = np.full(len(route.interval), np.inf)
-        runs_out = wanted_mwh.sum() > mer.energy_mwh
+        runs_out = wanted_mwh.sum() > mer.deliverable_mwh
         if runs_out and np.ptp(lack.weight[wanted_mwh > 0]) > 0:
-            taken_mw = taken_mw * _highest_first(wanted_mwh, lack.weight, mer.energy_mwh)
+            taken_mw = taken_mw * _highest_first(wanted_mwh, lack.weight, mer.deliverable_mwh)
             planned_mw = np.bincount(lack.interval, taken_mw, len(hours))[route.interval]
             max_p_mw = np.maximum(planned_mw, _TO_HOLD_AN_ISLAND * max_p_mw * wakes)
             still_planned_mwh = np.cumsum((max_p_mw * hours[route.interval])[::-1])[::-1]
             ration_per_h = max_p_mw / np.maximum(still_planned_mwh, _NOTHING)
         elif runs_out:  # all load weighs the same, so the unit runs until it is empty
-            taken_mw = taken_mw * _highest_first(wanted_mwh, -lack.interval, mer.energy_mwh)
+            taken_mw = taken_mw * _highest_first(wanted_mwh, -lack.interval, mer.deliverable_mwh)
         lack.mw = lack.mw - taken_mw
         self._room[route.interval, nodes] -= 1
 

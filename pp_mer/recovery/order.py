@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pp_mer.feeder.graph import components
-from pp_mer.recovery.case import Case
-from pp_mer.recovery.states import Setting, States
+from pp_mer.recovery.case import RecoveryCase
+from pp_mer.recovery.states import Situation, States
 from pp_mer.recovery.storms import Storm
 
 _GRID = 0  # the vertex, and the block, of the upstream grid
@@ -39,10 +39,10 @@ class Bundle(NamedTuple):
         return self.hoped_mw / self.hours
 
 
-class Wiring:
+class SupplyGraph:
     """The net with all its ties closed. Its vertices are the grid, the nodes, the branches and the grid connections."""
 
-    def __init__(self, case: Case) -> None:
+    def __init__(self, case: RecoveryCase) -> None:
         feeder = case.feeder
         branches = feeder.branches
         first_branch = 1 + feeder.n_nodes
@@ -62,16 +62,16 @@ class Wiring:
 class _Blocks:
     """One storm's damage as a small graph. A block is a part that has stayed whole, or a zone that waits for repairs."""
 
-    def __init__(self, wiring: Wiring, storm: Storm) -> None:
-        vertices = len(wiring.zone)
-        job_vertices = wiring.vertex_of_column[storm.column]
+    def __init__(self, supply_graph: SupplyGraph, storm: Storm) -> None:
+        vertices = len(supply_graph.zone)
+        job_vertices = supply_graph.vertex_of_column[storm.column]
         damaged = np.zeros(vertices, bool)
-        damaged[wiring.zone[job_vertices]] = True
-        damaged = damaged[wiring.zone]
-        part = components(vertices, wiring.edges[~damaged[wiring.edges].any(axis=1)])
-        labels, block = np.unique(np.where(damaged, vertices + wiring.zone, part), return_inverse=True)
+        damaged[supply_graph.zone[job_vertices]] = True
+        damaged = damaged[supply_graph.zone]
+        part = components(vertices, supply_graph.edges[~damaged[supply_graph.edges].any(axis=1)])
+        labels, block = np.unique(np.where(damaged, vertices + supply_graph.zone, part), return_inverse=True)
 
-        self.of_load = block[wiring.vertex_of_load]
+        self.of_load = block[supply_graph.vertex_of_load]
         self.hours = np.bincount(block[job_vertices], storm.work_h, len(labels)).tolist()  # of the work that is left
         self.jobs: dict[int, list[int]] = {}  # by damaged block
         for job, its_block in enumerate(block[job_vertices].tolist()):
@@ -80,7 +80,7 @@ class _Blocks:
         columns = storm.column.tolist()
         self.bits = {each: sum(1 << columns[job] for job in jobs) for each, jobs in self.jobs.items()}
 
-        ends = block[wiring.edges]
+        ends = block[supply_graph.edges]
         self.edges = sorted({(min(a, b), max(a, b)) for a, b in ends[ends[:, 0] != ends[:, 1]].tolist()})
         self.neighbours: list[list[int]] = [[] for _ in labels]
         for a, b in self.edges:
@@ -176,7 +176,7 @@ class _Tree:
 def _next_bundle(states: States, blocks: _Blocks, level: int) -> Bundle | None:
     """Return the bundle that brings back the most weighted load per hour, or None if none promises any."""
     failed = blocks.failed()
-    now = states.served(Setting(failed, level))
+    now = states.served(Situation(failed, level))
     if now.priority_mw < _NOTHING:
         return None
     lost_mw = np.bincount(blocks.of_load, now.lost_mw * states.case.priority, len(blocks.hours)).tolist()
@@ -194,7 +194,7 @@ def _next_bundle(states: States, blocks: _Blocks, level: int) -> Bundle | None:
         if bundle.rate <= best_rate * (1 + 1e-9):
             break
         repaired = sum(blocks.bits[block] for block in bundle.blocks)
-        after = states.served(Setting(failed - repaired, level))
+        after = states.served(Situation(failed - repaired, level))
         rate = (now.priority_mw - after.priority_mw) / bundle.hours
         if rate > best_rate:
             best = bundle
@@ -202,10 +202,10 @@ def _next_bundle(states: States, blocks: _Blocks, level: int) -> Bundle | None:
     return best
 
 
-def ranking_levels(case: Case) -> list[int]:
+def ranking_levels(case: RecoveryCase) -> list[int]:
     """Return the levels of demand by which repairs are ranked: a usual one, then the peak for what is left."""
     weighted_mw = case.load_mva.real @ case.priority
-    usual = np.abs(weighted_mw - weighted_mw[case.clock.level].mean()).argmin()
+    usual = np.abs(weighted_mw - weighted_mw[case.calendar.level].mean()).argmin()
     return list(dict.fromkeys([int(usual), int(weighted_mw.argmax())]))
 
 
@@ -222,7 +222,7 @@ def _polished(states: States, level: int, order: list[int], bits: dict[int, int]
         total = 0.0
         for block in trial:
             if failed not in lost_mw:
-                lost_mw[failed] = states.served(Setting(failed, level)).priority_mw
+                lost_mw[failed] = states.served(Situation(failed, level)).priority_mw
             if lost_mw[failed] < _NOTHING:
                 break
             total += lost_mw[failed] * hours[block]
@@ -243,9 +243,9 @@ def _polished(states: States, level: int, order: list[int], bits: dict[int, int]
     return order
 
 
-def repair_order(states: States, wiring: Wiring, levels: list[int], storm: Storm) -> list[int]:
+def repair_order(states: States, supply_graph: SupplyGraph, levels: list[int], storm: Storm) -> list[int]:
     """Rank a storm's jobs. Those that bring nothing back come last, the shortest first."""
-    blocks = _Blocks(wiring, storm)
+    blocks = _Blocks(supply_graph, storm)
     work_h = blocks.hours.copy()
     order: list[int] = []
     for level in levels:

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pp_mer.common.types import Array
-from pp_mer.recovery.case import Case
-from pp_mer.recovery.play import Interval
-from pp_mer.recovery.states import Setting
+from pp_mer.recovery.case import RecoveryCase
+from pp_mer.recovery.play import PlayedInterval
+from pp_mer.recovery.states import Situation
 
 _NOTHING = 1e-9  # MW, or customers
 
@@ -37,7 +37,7 @@ class Curve(NamedTuple):
     lost_mw: Array
 
 
-class Outcome(NamedTuple):
+class StormOutcome(NamedTuple):
     """One storm, fought with one set of means."""
 
     figures: Figures
@@ -45,23 +45,23 @@ class Outcome(NamedTuple):
     dark_h: Array  # by load: its hours without power; an hour at half its demand counts half
     mer_mwh: Array  # by MER of the case
     mer_running_h: Array
-    sample: Setting | None  # a state to check in AC
+    sample: Situation | None  # a state to check in AC
 
 
-def _most_telling(intervals: list[Interval]) -> Setting:
+def _most_telling(intervals: list[PlayedInterval]) -> Situation:
     """Return the state with the most MERs at work; of those, the longest in which load is lost."""
 
-    def rank(interval: Interval) -> tuple[int, bool, float]:
-        return len(interval.setting.mers), interval.served.total_mw > 0, interval.end_h - interval.start_h
+    def rank(interval: PlayedInterval) -> tuple[int, bool, float]:
+        return len(interval.situation.mers), interval.served.total_mw > 0, interval.end_h - interval.start_h
 
-    return max(intervals, key=rank).setting
+    return max(intervals, key=rank).situation
 
 
-def measure(case: Case, intervals: list[Interval], without_mers: list[Interval]) -> Outcome:
+def measure(case: RecoveryCase, intervals: list[PlayedInterval], without_mers: list[PlayedInterval]) -> StormOutcome:
     """Sum up a played storm. The same storm ``without_mers`` says how many customers it cut off."""
     if not intervals:
         no_mers = np.zeros(len(case.mers))
-        return Outcome(Figures(), Curve(*np.zeros((3, 0))), np.zeros(len(case.customers)), no_mers, no_mers, None)
+        return StormOutcome(Figures(), Curve(*np.zeros((3, 0))), np.zeros(len(case.customers)), no_mers, no_mers, None)
     end_h = np.array([interval.end_h for interval in intervals])
     hours = end_h - [interval.start_h for interval in intervals]
 
@@ -99,7 +99,7 @@ def measure(case: Case, intervals: list[Interval], without_mers: list[Interval])
         beyond_limits_h=hours[[not step.holds for step in steps]].sum(),
     )
     running_h = over_time(mer_runs)
-    return Outcome(figures, curve, over_time(lost_share), over_time(mer_mw), running_h, _most_telling(intervals))
+    return StormOutcome(figures, curve, over_time(lost_share), over_time(mer_mw), running_h, _most_telling(intervals))
 
 
 class DarkHours(NamedTuple):
@@ -114,14 +114,14 @@ class DarkHours(NamedTuple):
     chance: Array  # of p, where there are any hours
 
 
-class Tally(NamedTuple):
+class StormTally(NamedTuple):
     """Many storms, fought with one set of means. The first axis is the storm."""
 
     figures: Array  # a column for each field of Figures
     mer_mwh: Array
     mer_running_h: Array
     curves: list[Curve]
-    samples: list[Setting]
+    samples: list[Situation]
     dark: DarkHours
 
     def figure(self, name: str) -> Array:
@@ -129,13 +129,13 @@ class Tally(NamedTuple):
         return self.figures[:, Figures._fields.index(name)]
 
 
-def tally(case: Case, outcomes: Sequence[Outcome], chance: Array) -> Tally:
+def tally(case: RecoveryCase, outcomes: Sequence[StormOutcome], chance: Array) -> StormTally:
     """Gather the outcomes of storms with these chances."""
     count = len(outcomes)
     dark_h = np.array([outcome.dark_h for outcome in outcomes]).reshape(count, len(case.customers))
     p = chance[:, None]
     terms = (p * dark_h, p**2 * dark_h, (p * dark_h) ** 2, p * (dark_h > 0))
-    return Tally(
+    return StormTally(
         figures=np.array([outcome.figures for outcome in outcomes]).reshape(count, len(Figures._fields)),
         mer_mwh=np.array([outcome.mer_mwh for outcome in outcomes]).reshape(count, len(case.mers)),
         mer_running_h=np.array([outcome.mer_running_h for outcome in outcomes]).reshape(count, len(case.mers)),
@@ -145,9 +145,9 @@ def tally(case: Case, outcomes: Sequence[Outcome], chance: Array) -> Tally:
     )
 
 
-def joined(parts: Sequence[Tally]) -> Tally:
+def joined(parts: Sequence[StormTally]) -> StormTally:
     """Join the tallies of consecutive runs of storms."""
-    return Tally(
+    return StormTally(
         figures=np.concatenate([part.figures for part in parts]),
         mer_mwh=np.concatenate([part.mer_mwh for part in parts]),
         mer_running_h=np.concatenate([part.mer_running_h for part in parts]),

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 from pp_mer.recovery.itinerary import estimate_relief
 from pp_mer.recovery.order import MOST_TO_POLISH
-from pp_mer.recovery.play import Interval
-from pp_mer.recovery.states import Setting, States
+from pp_mer.recovery.play import PlayedInterval
+from pp_mer.recovery.states import Situation, States
 from pp_mer.recovery.storms import Storm
 
 _PROPOSALS = 2  # each is then played in full
@@ -24,18 +24,18 @@ def _single_moves(order: list[int]) -> list[tuple[int, ...]]:
 
 
 def propose_orders(
-    states: States, level: int, storm: Storm, order: list[int], fleet: Sequence[int], played: list[Interval]
+    states: States, level: int, storm: Storm, order: list[int], fleet: Sequence[int], played: list[PlayedInterval]
 ) -> list[list[int]]:
     """Propose orders that promise to lose less with this fleet. ``played`` is the storm with it, in ``order``."""
-    first_at_work_h = next((interval.start_h for interval in played if interval.setting.mers), None)
+    first_at_work_h = next((interval.start_h for interval in played if interval.situation.mers), None)
     if first_at_work_h is None or not 1 < len(order) <= MOST_TO_POLISH:
         return []
     orders = _single_moves(order)
     bits = [1 << column for column in storm.column.tolist()]
     still_failed = [list(itertools.accumulate(bits[job] for job in reversed(each)))[::-1] for each in orders]
-    settings = [Setting(failed, level) for failed in dict.fromkeys(itertools.chain(*still_failed))]
-    snapshots = [Interval(0.0, played[-1].end_h, setting, states.served(setting)) for setting in settings]
-    lost_mw = {each.setting.failed: each.served.priority_mw for each in snapshots}
+    situations = [Situation(failed, level) for failed in dict.fromkeys(itertools.chain(*still_failed))]
+    snapshots = [PlayedInterval(0.0, played[-1].end_h, situation, states.served(situation)) for situation in situations]
+    lost_mw = {each.situation.failed: each.served.priority_mw for each in snapshots}
     relief_mw = dict(zip(lost_mw, estimate_relief(states, snapshots, fleet).tolist()))
 
     # The crews are taken as one that works faster, and needs as long for all as they did.

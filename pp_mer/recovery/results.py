@@ -9,8 +9,8 @@ from scipy.special import ndtri
 from pp_mer.common.statistics import half_width
 from pp_mer.common.types import Array, Net
 from pp_mer.recovery.batch import Played
-from pp_mer.recovery.case import Case
-from pp_mer.recovery.outcome import Curve, DarkHours, Figures, Tally
+from pp_mer.recovery.case import RecoveryCase
+from pp_mer.recovery.outcome import Curve, DarkHours, Figures, StormTally
 from pp_mer.recovery.storms import Storm, elements
 from pp_mer.tables.access import names
 
@@ -33,7 +33,7 @@ def mean(by_storm: Array, chance: Array) -> float:
     return float((chance * by_storm).sum())
 
 
-def figure_table(bare: Tally, helped: Tally, chance: Array) -> pd.DataFrame:
+def figure_table(bare: StormTally, helped: StormTally, chance: Array) -> pd.DataFrame:
     """Tabulate each figure's mean, with half its 95 % interval. What is saved is measured storm by storm."""
     rows = []
     for name in Figures._fields:
@@ -47,7 +47,7 @@ def figure_table(bare: Tally, helped: Tally, chance: Array) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def storm_table(bare: Tally, helped: Tally, storms: Sequence[Storm], chance: Array) -> pd.DataFrame:
+def storm_table(bare: StormTally, helped: StormTally, storms: Sequence[Storm], chance: Array) -> pd.DataFrame:
     """Tabulate each storm's figures."""
     columns = {
         "storm": np.arange(len(storms)),
@@ -80,7 +80,7 @@ def quantiles(by_storm: Array, chance: Array, levels: Sequence[float]) -> Array:
     return by_storm[order[np.minimum(position, len(order) - 1)]]
 
 
-def curve_table(case: Case, bare: Tally, helped: Tally, chance: Array) -> pd.DataFrame:
+def curve_table(case: RecoveryCase, bare: StormTally, helped: StormTally, chance: Array) -> pd.DataFrame:
     """Tabulate the recovery curve, until 99 % of the storms are over."""
     recovered_h = bare.figure("time_to_recover_h")
     end_h = quantiles(recovered_h, chance, [0.99])[0] or recovered_h.max() or 1.0
@@ -106,7 +106,7 @@ def _dark_error_h(dark: DarkHours, chance: Array) -> Array:
     return ndtri(0.975) * np.sqrt(np.maximum(spread, 0.0) / (1 - sum_of_squares))
 
 
-def facility_table(net: Net, case: Case, bare: Tally, helped: Tally, chance: Array) -> pd.DataFrame:
+def facility_table(net: Net, case: RecoveryCase, bare: StormTally, helped: StormTally, chance: Array) -> pd.DataFrame:
     """Tabulate each critical load's hours without power. It is empty if the net names none."""
     critical = case.feeder.critical
     load = case.model.loads.of_critical
@@ -126,7 +126,7 @@ def facility_table(net: Net, case: Case, bare: Tally, helped: Tally, chance: Arr
     return frame if critical.given else frame.iloc[:0]
 
 
-def bus_table(case: Case, bare: Tally, helped: Tally) -> pd.DataFrame:
+def bus_table(case: RecoveryCase, bare: StormTally, helped: StormTally) -> pd.DataFrame:
     """Tabulate the expected hours without power of each bus that has demand."""
     loads = case.model.loads
     nodes, of_load = np.unique(loads.records["node"], return_inverse=True)
@@ -139,14 +139,14 @@ def bus_table(case: Case, bare: Tally, helped: Tally) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def mer_table(net: Net, case: Case, fleet: Sequence[int], helped: Tally, chance: Array) -> pd.DataFrame:
+def mer_table(net: Net, case: RecoveryCase, fleet: Sequence[int], helped: StormTally, chance: Array) -> pd.DataFrame:
     """Tabulate what each MER does in a storm, on average. Its ``bus`` is where it waits."""
     mers = [case.mers[number] for number in fleet]
     labels = np.array([mer.unit.element for mer in mers], np.int64)
     running_h = helped.mer_running_h.T[list(fleet)]
     energy_mwh = helped.mer_mwh.T[list(fleet)]
-    litres_per_mwh = np.array([LITRES_PER_MWH * (mer.kind == "generator") for mer in mers])
-    held_mwh = np.array([mer.energy_mwh for mer in mers])
+    litres_per_mwh = np.array([LITRES_PER_MWH * mer.burns_fuel for mer in mers])
+    held_mwh = np.array([mer.deliverable_mwh for mer in mers])
 
     def means(by_mer: Array) -> Array:
         return np.array([mean(by_storm, chance) for by_storm in by_mer])
@@ -170,7 +170,7 @@ def mer_table(net: Net, case: Case, fleet: Sequence[int], helped: Tally, chance:
     return pd.DataFrame(columns)
 
 
-def option_table(helped: Tally, options: dict[str, Tally], chance: Array) -> pd.DataFrame:
+def option_table(helped: StormTally, options: dict[str, StormTally], chance: Array) -> pd.DataFrame:
     """Tabulate what each addition would save, on the storms that were played with it."""
     rows = []
     for option, played in options.items():
@@ -186,19 +186,19 @@ def option_table(helped: Tally, options: dict[str, Tally], chance: Array) -> pd.
     return pd.DataFrame(rows, columns=columns)
 
 
-def event_table(case: Case, crew_labels: Sequence[int], storm: Storm, played: Played) -> pd.DataFrame:
+def event_table(case: RecoveryCase, storm: Storm, played: Played) -> pd.DataFrame:
     """List one storm's repairs, and where each MER starts and stops feeding."""
     bus = case.feeder.bus
     broken = elements(case.feeder, case.breaks).iloc[storm.column]
     rows = []
     for kind, element, crew, site, done_h in zip(broken["element_type"], broken["element"], *played.repairs):
-        rows.append((done_h, "repaired", kind, element, bus[site], crew_labels[crew]))
+        rows.append((done_h, "repaired", kind, element, bus[site], case.crews[crew].element))
 
     first_mer = -len(case.mers)
     before: set[tuple[int, int]] = set()
     for interval in played.intervals:
         runs = interval.served.step.unit_runs
-        feeding = {(mer, node) for mer, node, _ in interval.setting.mers if runs[first_mer + mer]}
+        feeding = {(mer, node) for mer, node, _ in interval.situation.mers if runs[first_mer + mer]}
         for action, changed in (("stops", before - feeding), ("feeds", feeding - before)):
             for mer, node in sorted(changed):
                 rows.append((interval.start_h, action, "mer", case.mers[mer].unit.element, bus[node], -1))

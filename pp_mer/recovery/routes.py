@@ -5,8 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pp_mer.common.types import Array
-from pp_mer.recovery.resources import Mer
-from pp_mer.recovery.travel import Travel
+from pp_mer.recovery.case import RecoveryCase
 
 _WORTH_A_MOVE_H = 0.05  # a move must gain this many hours of the unit's best work, so that none is made for a trifle
 
@@ -26,16 +25,20 @@ class Roadmap:
     ``first_h`` is the time at which it is connected at each place if it goes there first.
     """
 
-    def __init__(self, travel: Travel, mer: Mer, places: Array, first_h: Array, start_h: Array, end_h: Array) -> None:
+    def __init__(
+        self, case: RecoveryCase, number: int, places: Array, first_h: Array, start_h: Array, end_h: Array
+    ) -> None:
+        mer = case.mers[number]
         self._start_h = start_h
         self._end_h = end_h
         self._places = np.arange(len(places))
         self._moves = ~np.eye(len(places), dtype=bool)
         # By interval, place and next place. Staying takes no time.
-        connected_h = travel.arrival_h(places, places, start_h) + mer.connect_h[places]
+        connected_h = case.travel.arrival_h(mer.kind, places, places, start_h) + case.mer_connect_h[number][places]
         self._connected_h = np.where(self._moves, connected_h, start_h[:, None, None])
         self._first_h = first_h
-        self._drive_h = np.array([travel.dry.from_bus(node)[places] for node in [*places.tolist(), mer.unit.node]])
+        starts = [*places.tolist(), mer.unit.node]
+        self._drive_h = np.array([case.travel.hours_from(mer.kind, node, dry=True)[places] for node in starts])
 
     def _arrival(self, connected_h: Array, worth: Array) -> tuple[Array, Array]:
         """Return the interval of each arrival, and what the unit serves in the rest of it."""

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pp_mer.ac.batch import PowerFlow
 from pp_mer.ac.limits import violations
+from pp_mer.case.sources import read_mers
 from pp_mer.common.arguments import within_limit
 from pp_mer.common.progress import reporting
 from pp_mer.common.statistics import half_width
@@ -19,10 +19,9 @@ from pp_mer.hazard.sampling import sample_outages
 from pp_mer.hazard.scenarios import Scenarios, resolve
 from pp_mer.recovery import results
 from pp_mer.recovery.batch import Means, Player, play_storms
-from pp_mer.recovery.case import FLOOD_H, Case, read_case
-from pp_mer.recovery.outcome import Figures, Tally
-from pp_mer.recovery.resources import fleet_notes, read_crews
-from pp_mer.recovery.states import Setting
+from pp_mer.recovery.case import FLOOD_H, RecoveryCase, crews_or_one, fleet_notes, read_recovery_case
+from pp_mer.recovery.outcome import Figures, StormTally
+from pp_mer.recovery.states import Situation
 from pp_mer.recovery.storms import draw_storms
 from pp_mer.tables.access import completed, store_results
 from pp_mer.tables.checks import table
@@ -39,7 +38,7 @@ _AC_BUSES = 30_000  # in all the states that are checked; a large net gets fewer
 def _with_one_more(fleet: pd.DataFrame, net: Net, feeder: Feeder) -> tuple[pd.DataFrame, str]:
     """Add a twin of the largest MER, or else a first generator. Return the table, and words for the addition."""
     if fleet.empty:
-        crews, _ = read_crews(net, feeder)
+        crews, _ = crews_or_one(net, feeder)
         first = pd.DataFrame({"bus": [feeder.bus[crews[0].depot]], "max_p_mw": _FIRST_MER_MW})
         return completed("mer", first), f"A first MER ({power(_FIRST_MER_MW)} generator)"
     twin = fleet.loc[[fleet["max_p_mw"].idxmax()]].set_axis([fleet.index.max() + 1])
@@ -47,18 +46,18 @@ def _with_one_more(fleet: pd.DataFrame, net: Net, feeder: Feeder) -> tuple[pd.Da
     return pd.concat([fleet, twin]), f"One more MER ({power(twin['max_p_mw'].iloc[0])} {noun})"
 
 
-def _check_in_ac(player: Player, power_flow: PowerFlow, samples: list[Setting]) -> dict[str, Any]:
+def _check_in_ac(player: Player, samples: list[Situation]) -> dict[str, Any]:
     """Put states from all over the run to pandapower."""
     case = player.states.case
     distinct = list(dict.fromkeys(samples))
     count = min(len(distinct), _AC_STATES, max(_AC_BUSES // case.feeder.n_nodes, 1))
     states = [player.states.ac_state(distinct[i]) for i in np.linspace(0, len(distinct) - 1, count).astype(int)]
-    found = [violations(case.feeder, case.model.limits, *pair) for pair in zip(states, power_flow.solve(states))]
+    found = [violations(case.feeder, case.model.limits, *pair) for pair in zip(states, case.power_flow.solve(states))]
     problems = [str(broken[0]) for broken in found if broken]
     return {"ac_ok": not problems, "ac_states": count, "ac_problems": problems}
 
 
-def _headline(case: Case, bare: Tally, helped: Tally, chance: Array) -> dict[str, float]:
+def _headline(case: RecoveryCase, bare: StormTally, helped: StormTally, chance: Array) -> dict[str, float]:
     figures = {}
     for name in Figures._fields:
         figures[name] = results.mean(helped.figure(name), chance)
@@ -71,7 +70,7 @@ def _headline(case: Case, bare: Tally, helped: Tally, chance: Array) -> dict[str
     return figures
 
 
-def _typical(bare: Tally, chance: Array) -> int:
+def _typical(bare: StormTally, chance: Array) -> int:
     """Return the storm whose customer-hours without MERs lie nearest to the mean."""
     customer_hours = bare.figure("customer_hours")
     return int(np.abs(customer_hours - results.mean(customer_hours, chance)).argmin())
@@ -143,7 +142,7 @@ def run_recovery(
     own = table(net, "mer")
     within_limit("MERs", len(own))
     mers, one_more_mer = _with_one_more(own, net, feeder)
-    case, power_flow, notes = read_case(net, feeder, breaks, mers, flood_h)
+    case, notes = read_recovery_case(net, feeder, breaks, read_mers(feeder, mers), flood_h)
 
     crews = tuple(case.crews)
     fleet = tuple(range(len(own)))
@@ -158,7 +157,7 @@ def run_recovery(
         bare, helped, *added = play_storms(case, storms, chance, variants, n_jobs, report)
         report("Checking states in AC", 1.0)
         player = Player(case)
-        verdict = _check_in_ac(player, power_flow, helped.samples)
+        verdict = _check_in_ac(player, helped.samples)
 
     typical = _typical(bare, chance)
     (played,) = player.play(storms[typical], [Means(crews, fleet)])
@@ -169,7 +168,7 @@ def run_recovery(
         crews=len(crews),
         mers=len(fleet),
         typical_storm=typical,
-        notes=[*repair_notes, *notes, *fleet_notes(net, own)],
+        notes=[*repair_notes, *notes, *fleet_notes(net, case, own)],
     )
     store_results(
         net,
@@ -182,6 +181,6 @@ def run_recovery(
         bus=results.bus_table(case, bare, helped),
         mer=results.mer_table(net, case, fleet, helped, chance),
         option=results.option_table(helped, dict(zip(options, added)), chance),
-        event=results.event_table(case, table(net, "crew").index.tolist() or [-1], storms[typical], played),
+        event=results.event_table(case, storms[typical], played),
     )
     return summary

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pp_mer.ac.state import State
+from pp_mer.ac.operating_point import OperatingPoint
 from pp_mer.common.types import Array
 from pp_mer.operation.records import NONE
 from pp_mer.operation.stepping import Step, Stepper
-from pp_mer.recovery.case import Case
+from pp_mer.recovery.case import RecoveryCase
 
 _MOST_KEPT_CELLS = 1_000_000  # states times nodes; about 40 MB
 
@@ -21,7 +21,7 @@ class Connection(NamedTuple):
     max_p_mw: float  # less than its rating where it saves its energy for later
 
 
-class Setting(NamedTuple):
+class Situation(NamedTuple):
     """All that decides a state."""
 
     failed: int  # a bit for each column of the scenarios that is still out
@@ -31,7 +31,7 @@ class Setting(NamedTuple):
 
 
 class Served(NamedTuple):
-    """What the net does in one setting."""
+    """What the net does in one situation."""
 
     step: Step
     lost_mw: Array  # by load
@@ -40,23 +40,21 @@ class Served(NamedTuple):
 
 
 class States:
-    """Operates settings, and remembers the results. Each worker needs its own."""
+    """Operates situations, and remembers the results. Each worker needs its own."""
 
-    def __init__(self, case: Case) -> None:
+    def __init__(self, case: RecoveryCase) -> None:
         self.case = case
         self._stepper = Stepper(case.model, [mer.unit for mer in case.mers], case.breaks)
         self.first_mer = self._stepper.first_mer
         self._priority = np.ascontiguousarray(case.priority)
         self._load_mw = case.load_mva.real.copy()
         self._normal_mva, self._max_p_mw = self._ratings_by_level()
-        self._known: dict[Setting, Served] = {}
+        self._known: dict[Situation, Served] = {}
 
-        # By unit, the MERs last: what it can deliver in a storm. Only batteries and tanks have an end.
-        self.energy_mwh = np.full(len(self._stepper.units), np.inf)
-        self.energy_mwh[self.first_mer :] = [mer.energy_mwh for mer in case.mers]
-        for position, unit in enumerate(self._stepper.units):
-            if unit.table == "storage":
-                self.energy_mwh[position] = case.stored_mwh.get(unit.element, np.inf)
+        # By unit, the MERs last. Only batteries and tanks have a store.
+        local = {(source.unit.table, source.unit.element): source.store for source in case.local_sources}
+        self.stores = [local.get((unit.table, unit.element)) for unit in self._stepper.units[: self.first_mer]]
+        self.stores += [mer.store for mer in case.mers]
 
     def _ratings_by_level(self) -> tuple[Array, Array]:
         """Scale the units that follow a profile, which the model has at their peak."""
@@ -76,31 +74,31 @@ class States:
         follow = [i for i, unit in enumerate(units) if not unit.forming and unit.table != "storage"]
         return np.array([units[i].node for i in follow], int), self._max_p_mw[:, follow][levels]
 
-    def _step(self, setting: Setting) -> Step:
-        normal_mva = self._normal_mva[setting.level].copy()
-        max_p_mw = self._max_p_mw[setting.level].copy()
-        for battery in setting.empty:
+    def _step(self, situation: Situation) -> Step:
+        normal_mva = self._normal_mva[situation.level].copy()
+        max_p_mw = self._max_p_mw[situation.level].copy()
+        for battery in situation.empty:
             normal_mva[battery] = 0
             max_p_mw[battery] = 0
         nodes = np.full(len(self.case.mers), NONE)
-        for connection in setting.mers:
+        for connection in situation.mers:
             nodes[connection.mer] = connection.node
             max_p_mw[self.first_mer + connection.mer] = connection.max_p_mw
-        return self._stepper.step(setting.failed, self.case.load_mva[setting.level], normal_mva, max_p_mw, nodes)
+        return self._stepper.step(situation.failed, self.case.load_mva[situation.level], normal_mva, max_p_mw, nodes)
 
-    def served(self, setting: Setting) -> Served:
-        """Switch and dispatch for one setting."""
-        if (known := self._known.get(setting)) is not None:
+    def served(self, situation: Situation) -> Served:
+        """Switch and dispatch for one situation."""
+        if (known := self._known.get(situation)) is not None:
             return known
         if len(self._known) * self.case.feeder.n_nodes > _MOST_KEPT_CELLS:
             self._known.clear()
-        step = self._step(setting)
-        lost_mw = self._load_mw[setting.level] * (1 - step.share)
+        step = self._step(situation)
+        lost_mw = self._load_mw[situation.level] * (1 - step.share)
         served = Served(step, lost_mw, float(lost_mw.sum()), float((lost_mw * self._priority).sum()))
-        self._known[setting] = served
+        self._known[situation] = served
         return served
 
-    def ac_state(self, setting: Setting) -> State:
-        """Return one setting's state for pandapower."""
-        self._step(setting)
+    def ac_state(self, situation: Situation) -> OperatingPoint:
+        """Return one situation's state for pandapower."""
+        self._step(situation)
         return self._stepper.last_state()

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pp_mer.common.types import Array, Net
-from pp_mer.restoration.inputs import Case
+from pp_mer.restoration.inputs import Incident
 from pp_mer.restoration.orders.board import Board, Setting
 from pp_mer.restoration.orders.desk import Target
 from pp_mer.restoration.orders.judge import Judge, at_fault
@@ -41,9 +41,11 @@ def _by_node(plant: Plant, by_bus: Array, star_value: float | bool) -> Array:
     return np.pad(by_bus, (0, plant.feeder.n_nodes - len(by_bus)), constant_values=star_value)
 
 
-def _damage_by_period(plant: Plant, case: Case, details: dict[str, pd.DataFrame]) -> Array:
+def _damage_by_period(plant: Plant, incident: Incident, details: dict[str, pd.DataFrame]) -> Array:
     """Mark, by period and entry of the damage, what the plan keeps out of service."""
-    isolated = case.problem.outages.down(case.problem.horizon)  # for a crew's job, only up to the earliest repair
+    isolated = incident.problem.outages.down(
+        incident.problem.horizon
+    )  # for a crew's job, only up to the earliest repair
     for entry, (kind, element) in enumerate(zip(plant.damage.element_type, plant.damage.element)):
         if kind in details:
             rows = details[kind]
@@ -106,9 +108,9 @@ def _steadied(shares: Array, before: Array) -> Array:
     return shares
 
 
-def _targets(plant: Plant, case: Case, details: dict[str, pd.DataFrame]) -> Iterator[Target]:
+def _targets(plant: Plant, incident: Incident, details: dict[str, pd.DataFrame]) -> Iterator[Target]:
     branches = plant.feeder.branches
-    isolated = _damage_by_period(plant, case, details)
+    isolated = _damage_by_period(plant, incident, details)
     switch_closed = _by_period(plant, details["switch"], "closed", bool)
     line_closed = _by_period(plant, details["line"], "closed", bool)
     supply = _by_period(plant, details["bus"], "supply", object)
@@ -137,7 +139,7 @@ def _targets(plant: Plant, case: Case, details: dict[str, pd.DataFrame]) -> Iter
             load_share=load_share,
             generation_share=generation_share,
             settings=_left_to_themselves(plant, period, settings),
-            loads_divide=case.problem.settings.pickup == "partial",
+            loads_divide=incident.problem.settings.pickup == "partial",
         )
 
 
@@ -175,12 +177,12 @@ def _judged_by_pandapower(plant: Plant, ways: list[Way]) -> Iterator[Way]:
         yield Way(way.moments, [i for i, found in enumerate(findings, 1) if found])
 
 
-def _switching(plant: Plant, case: Case, details: dict[str, pd.DataFrame]) -> Iterator[tuple[Step, str]]:
+def _switching(plant: Plant, incident: Incident, details: dict[str, pd.DataFrame]) -> Iterator[tuple[Step, str]]:
     """Yield the steps that act on the net. One that holds in no order goes together with the next."""
     forecast = Forecast(plant)
     board = Board(plant)
     ways = []
-    for target in _targets(plant, case, details):
+    for target in _targets(plant, incident, details):
         ways.append(transition(board, target, forecast))
         board = ways[-1].moments[-1].board
     if not _estimate_is_exact(plant, forecast, ways, details):
@@ -212,11 +214,11 @@ def _repairs(plant: Plant, jobs: pd.DataFrame) -> Iterator[tuple[Step, str]]:
             yield step, describe_repair(plant, job.crew, entry, job.finish_h)
 
 
-def action_list(net: Net, case: Case, details: dict[str, pd.DataFrame]) -> pd.DataFrame:
+def action_list(net: Net, incident: Incident, details: dict[str, pd.DataFrame]) -> pd.DataFrame:
     """List all steps in the order in which to take them. ``details`` are the plan's result tables, by name."""
-    plant = Plant(net, case.baseline, case.damage, case.problem.horizon.period_h)
+    plant = Plant(net, incident.case, incident.damage, incident.problem.horizon.period_h)
     worded = [
-        *_switching(plant, case, details),
+        *_switching(plant, incident, details),
         *_drives(plant, "mer", details["trip"]),
         *_drives(plant, "crew", details["crew"]),
         *_repairs(plant, details["crew"]),

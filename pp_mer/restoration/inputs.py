@@ -5,6 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from pp_mer.case.case import Case, Crew, read_case, read_crews
+from pp_mer.case.sources import capacity_notes, is_passive, storage_notes
+from pp_mer.case.travel import CREW, Travel
 from pp_mer.common.arguments import listing, within_limit
 from pp_mer.common.types import Array, Net
 from pp_mer.errors import InputError
@@ -13,34 +16,24 @@ from pp_mer.feeder.phases import lateral_ties
 from pp_mer.feeder.timeline import read_timeline
 from pp_mer.feeder.view import Feeder, read_feeder
 from pp_mer.hazard.flood import flood_notes
-from pp_mer.roads.routing import NO_ROADS, Router, travel_hours
-from pp_mer.scheduling.baseline import Baseline, read_baseline
 from pp_mer.scheduling.network import read_loads, read_network, read_outages
 from pp_mer.scheduling.problem import SLACK_H, Crews, Horizon, Network, Problem, Resource, Settings, check_size
 from pp_mer.scheduling.reduction import Reduction, reduce_feeder, unreduced
 from pp_mer.scheduling.solve.sequences import in_order
-from pp_mer.scheduling.sources import (
-    fleet_sources,
-    in_network,
-    is_passive,
-    local_sources,
-    rating_notes,
-    read_batteries,
-    storage_notes,
-)
-from pp_mer.scheduling.stations import read_stations
-from pp_mer.tables.access import has_rows, names
+from pp_mer.scheduling.sources import fleet_sources, in_network, local_sources
+from pp_mer.scheduling.stations import model_stations
+from pp_mer.tables.access import names
 from pp_mer.tables.checks import option, table
 from pp_mer.tables.schema.restoration import DAMAGED_TYPES
 
 
 @dataclass(frozen=True)
-class Case:
-    """A problem, with what it takes to check its plans in AC and to report them."""
+class Incident:
+    """One damage to a case, posed as a scheduling problem."""
 
     problem: Problem
     whole: Problem  # the same with nothing lumped or dropped; it may be too large for a model
-    baseline: Baseline
+    case: Case
     damage: Damage  # along the problem's outages
     notes: list[str]
 
@@ -65,29 +58,26 @@ def _rows_needing_a_crew(net: Net) -> pd.Index:
     return damage.index[damage["repaired_h"].isna() & damage["repair_h"].notna()]
 
 
-def _work_sites(net: Net, router: Router, depots: Array, line_ends: Array) -> Array:
+def _work_sites(travel: Travel, depots: Array, line_ends: Array) -> Array:
     """Return the node from which each line is repaired: the end that is nearer to some depot."""
-    hours = travel_hours(net, router, depots, line_ends.ravel(), "crew")
+    hours = travel.hours(CREW, depots, line_ends.ravel())
     nearer_end = hours.min(axis=0).reshape(-1, 2).argmin(axis=1)
     return line_ends[np.arange(len(line_ends)), nearer_end]
 
 
-def _read_crews(net: Net, feeder: Feeder, damage: Damage) -> tuple[Crews | None, list[str]]:
+def _crews_with_jobs(net: Net, crews: list[Crew], travel: Travel, damage: Damage) -> tuple[Crews | None, list[str]]:
     """Return the crews with the jobs that they can reach, or None if they can reach none; and notes."""
-    crews = table(net, "crew")
     jobs = np.flatnonzero(np.isfinite(damage.repair_h))
-    if crews.empty:
+    if not crews:
         raise InputError("The repair order cannot be optimised: net.crew is empty. Add a crew with create_crew.")
     if not len(jobs):
         raise InputError("The repair order cannot be optimised: no row of net.damage has repair_h. Give it.")
 
-    router = Router(net)
-    depots = feeder.bus.get_indexer(crews["bus"])
-    sites = _work_sites(net, router, depots, damage.ends[jobs])
-    hours = travel_hours(net, router, np.append(depots, sites), sites, "crew")
+    elements, depots, available_h, travels = map(np.array, zip(*crews))
+    sites = _work_sites(travel, depots, damage.ends[jobs])
+    hours = travel.hours(CREW, np.append(depots, sites), sites)
     from_depot_h, from_site_h = np.split(hours, [len(crews)])
-    travels = crews["travels"].to_numpy()  # a crew that does not travel is at any job at once
-    available_h = crews["available_h"].to_numpy()
+    # A crew that does not travel is at any job at once.
     first_h = np.where(travels[:, None], from_depot_h, 0.0) + available_h[:, None]
     between_h = np.where(travels[:, None, None], from_site_h, 0.0)
 
@@ -102,7 +92,7 @@ def _read_crews(net: Net, feeder: Feeder, damage: Damage) -> tuple[Crews | None,
         work_h=damage.repair_h[jobs[reachable]],
         first_h=first_h[:, reachable],
         between_h=between_h[:, reachable][:, :, reachable],
-        element=crews.index.to_numpy(),
+        element=elements,
         depot=depots,
         site=sites[reachable],
         available_h=available_h,
@@ -126,7 +116,7 @@ def given_plan_is_workable(net: Net) -> bool:
     """Tell whether the crews could keep the repair times in ``net.damage``, working in that order."""
     feeder = read_feeder(net)
     damage = read_damage(net, feeder)
-    crews, _ = _read_crews(net, feeder, damage)
+    crews, _ = _crews_with_jobs(net, read_crews(net, feeder), Travel(net), damage)
     if crews is None or len(crews.jobs) < np.isfinite(damage.repair_h).sum():
         return False  # some job is out of their reach
     given_h = damage.repaired_h[crews.jobs]
@@ -136,7 +126,7 @@ def given_plan_is_workable(net: Net) -> bool:
     return bool((finish_h <= given_h + SLACK_H).all())
 
 
-def _read_repairs(net: Net, feeder: Feeder, damage: Damage, schedule: bool) -> tuple[Array, Crews | None, list[str]]:
+def _read_repairs(net: Net, case: Case, damage: Damage, schedule: bool) -> tuple[Array, Crews | None, list[str]]:
     """Return when each damaged element is back, the crews if they are to be scheduled, and notes.
 
     For a crew's job the time is the earliest possible: that of the nearest crew, if it went there first.
@@ -148,20 +138,20 @@ def _read_repairs(net: Net, feeder: Feeder, damage: Damage, schedule: bool) -> t
         if len(unscheduled):
             notes.append(f"Never repaired, since repair_h needs an optimised order: {_damage_names(net, unscheduled)}.")
         return repaired_h, None, notes
-    crews, notes = _read_crews(net, feeder, damage)
+    crews, notes = _crews_with_jobs(net, case.crews, case.travel, damage)
     repaired_h[np.isfinite(damage.repair_h)] = np.inf  # stays so for a job that no crew can reach
     if crews is not None:
         repaired_h[crews.jobs] = np.maximum(crews.first_h.min(axis=0), crews.failed_h) + crews.work_h
     return repaired_h, crews, notes
 
 
-def _model_notes(baseline: Baseline, network: Network) -> list[str]:
+def _model_notes(case: Case, network: Network) -> list[str]:
     """Say where the model is simpler than a reader would assume."""
-    feeder = baseline.feeder
+    feeder = case.feeder
     notes = []
     # With no profile, PV is taken to feed at night too, which flatters a microgrid that leans on it.
     is_static_generator = np.array([is_passive(unit) and unit.p_mw > 0 for unit in feeder.units], bool)
-    has_constant_output = np.ptp(baseline.timeline.available_mw, axis=0) == 0
+    has_constant_output = np.ptp(case.timeline.available_mw, axis=0) == 0
     if (is_static_generator & has_constant_output).any():
         notes.append("PV and other static generators with no profile can feed their p_mw in every period.")
     if not network.exact:
@@ -172,15 +162,31 @@ def _model_notes(baseline: Baseline, network: Network) -> list[str]:
     return notes
 
 
-def baseline_over(net: Net, feeder: Feeder, horizon: Horizon) -> Baseline:
-    """Read normal operation in each period, and refuse a horizon with nothing to serve."""
+def _fleet_notes(net: Net, case: Case, mers: list[Resource], has_stations: bool) -> list[str]:
+    """Name the MERs that can connect nowhere, those whose capacity is assumed, and those whose rating looks like kW."""
+    stranded = [mer.unit.element for mer in mers if has_stations and not mer.places]
+    notes = [
+        f"{name} cannot be used: no road leads to a station that takes it." for name in names(net, "mer", stranded)
+    ]
+    notes += capacity_notes(net, table(net, "mer"))
+    peak_mw = case.timeline.p_mw.sum(axis=1).max()
+    if oversized := [mer.unit.element for mer in mers if mer.unit.max_p_mw > 10 * peak_mw]:
+        which = listing(names(net, "mer", oversized))
+        notes.append(
+            f"{which}: rated at over ten times the net's {peak_mw:.3g} MW of demand; check that max_p_mw is not in kW."
+        )
+    return notes
+
+
+def case_over(net: Net, feeder: Feeder, horizon: Horizon) -> Case:
+    """Read the case with its demand in each period, and refuse a horizon with nothing to serve."""
     timeline = read_timeline(net, feeder, horizon.periods, horizon.period_h)
-    baseline = read_baseline(net, feeder, timeline)
-    if not baseline.timeline.p_mw.any():
+    case = read_case(net, feeder, timeline)
+    if not case.timeline.p_mw.any():
         raise InputError(
             "The profiles in net.power_profile leave no demand in any period. Correct them, or the horizon."
         )
-    return baseline
+    return case
 
 
 def _with_lateral_ties(net: Net, feeder: Feeder, damage: Damage) -> Feeder:
@@ -192,7 +198,7 @@ def _with_lateral_ties(net: Net, feeder: Feeder, damage: Damage) -> Feeder:
     return replace(feeder, branches=replace(branches, tie=branches.tie | allowed))
 
 
-def read_case(
+def read_incident(
     net: Net,
     horizon: Horizon,
     settings: Settings,
@@ -200,53 +206,44 @@ def read_case(
     schedule: bool,
     isolation: str | None,
     ties: str | None,
-) -> Case:
+) -> Incident:
     """Gather the net, its damage, its fleet and, to ``schedule`` the repairs, its crews."""
     feeder = read_feeder(net, isolation=isolation, ties=ties)
     damage = read_damage(net, feeder)
     feeder = _with_lateral_ties(net, feeder, damage)
-    fleet = table(net, "mer")
-    has_fleet = use_mers and not fleet.empty
+    case = case_over(net, feeder, horizon)
 
-    repaired_h, crews, repair_notes = _read_repairs(net, feeder, damage, schedule)
+    repaired_h, crews, repair_notes = _read_repairs(net, case, damage, schedule)
     notes = [*feeder.notes, *repair_notes]
     if not len(damage):
         notes.append("net.damage is empty, so there is nothing to restore.")
-    baseline = baseline_over(net, feeder, horizon)
 
-    stations = pd.DataFrame({"node": [], "capacity": []})
-    if has_fleet:
-        starts = feeder.bus.get_indexer(fleet["bus"])
-        stations, station_notes = read_stations(net, baseline, damage.broken, starts)
-        notes += station_notes
-    someone_drives = has_fleet or crews is not None
-    if someone_drives and not has_rows(net, "road_edge") and not has_rows(net, "travel_time"):
-        notes.append(NO_ROADS)
-
+    capacity: dict[int, int] = {}  # by the station's node in the feeder
     mers: list[Resource] = []
-    if has_fleet:
-        mers, fleet_notes = fleet_sources(net, baseline, fleet, stations)
-        notes += fleet_notes + rating_notes(net, baseline, fleet)
-    batteries = read_batteries(net, feeder)
-    station_nodes = stations["node"].to_numpy(int)
+    if use_mers and case.mers:
+        capacity, station_notes = model_stations(net, case, damage.broken)
+        mers = fleet_sources(case, np.array(list(capacity), int))
+        notes += station_notes + case.travel.notes + _fleet_notes(net, case, mers, bool(capacity))
+    elif crews is not None:
+        notes += case.travel.notes
 
     def problem_on(reduction: Reduction) -> Problem:
-        network = read_network(baseline, reduction)
+        network = read_network(case, reduction)
         return Problem(
             horizon=horizon,
             network=network,
             outages=read_outages(feeder, network, damage.broken, damage.failed_h, repaired_h, crews),
-            loads=read_loads(baseline, network),
-            sources=local_sources(baseline, network, batteries) + in_network(network, mers),
-            capacity=dict(zip(network.anchor[station_nodes].tolist(), stations["capacity"])),
+            loads=read_loads(case, network),
+            sources=local_sources(case, network) + in_network(network, mers),
+            capacity={int(network.anchor[node]): most for node, most in capacity.items()},
             settings=settings,
         )
 
     # Lumping must spare each node at which power can be dispatched.
     unit_nodes = [unit.node for unit in feeder.units if not is_passive(unit)]
-    reduction = reduce_feeder(baseline, damage.broken, [*unit_nodes, *station_nodes])
+    reduction = reduce_feeder(case, damage.broken, [*unit_nodes, *capacity])
     problem = check_size(problem_on(reduction))
     has_everything = len(reduction.kept) == (feeder.branches.closed | feeder.branches.tie).sum()
     whole = problem if has_everything else problem_on(unreduced(feeder))
-    notes += _model_notes(baseline, problem.network) + baseline.notes + storage_notes(net) + flood_notes(net)
-    return Case(problem, whole, baseline, damage, notes)
+    notes += _model_notes(case, problem.network) + case.notes + storage_notes(net) + flood_notes(net)
+    return Incident(problem, whole, case, damage, notes)

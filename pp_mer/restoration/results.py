@@ -5,11 +5,11 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from pp_mer.ac.state import SLACK
+from pp_mer.ac.operating_point import SLACK
 from pp_mer.common.types import Array, Net
 from pp_mer.feeder.branches import Branches
 from pp_mer.feeder.damage import broken_masks
-from pp_mer.restoration.inputs import Case
+from pp_mer.restoration.inputs import Incident
 from pp_mer.restoration.itinerary import crew_jobs, mer_trips, whereabouts
 from pp_mer.restoration.orders.plant import switch_places
 from pp_mer.scheduling.plan import feeder_branches
@@ -33,9 +33,9 @@ def by_period_and_element(key: str, labels: Iterable[int], **columns: Array) -> 
     return pd.DataFrame(cells)
 
 
-def _bus_table(case: Case, checked: Checked) -> pd.DataFrame:
-    feeder = case.baseline.feeder
-    shape = (case.problem.horizon.periods, feeder.n_nodes)
+def _bus_table(incident: Incident, checked: Checked) -> pd.DataFrame:
+    feeder = incident.case.feeder
+    shape = (incident.problem.horizon.periods, feeder.n_nodes)
     supply = np.full(shape, "dead", object)
     vm_pu = np.full(shape, np.nan)
     for period, (step, flow) in enumerate(zip(checked.step_states, checked.flows)):
@@ -46,8 +46,8 @@ def _bus_table(case: Case, checked: Checked) -> pd.DataFrame:
 
     buses = slice(len(feeder.bus))  # of the feeder's nodes, the buses come first
     share = np.array([step.served[buses] for step in checked.step_states])
-    demand_mw = case.baseline.timeline.p_mw[:, buses]
-    demand_mvar = case.baseline.timeline.q_mvar[:, buses]
+    demand_mw = incident.case.timeline.p_mw[:, buses]
+    demand_mvar = incident.case.timeline.q_mvar[:, buses]
     return by_period_and_element(
         "bus",
         feeder.bus,
@@ -60,23 +60,23 @@ def _bus_table(case: Case, checked: Checked) -> pd.DataFrame:
     )
 
 
-def _damaged_branches(case: Case, checked: Checked, period: int) -> Array:
+def _damaged_branches(incident: Incident, checked: Checked, period: int) -> Array:
     """Mark the feeder's branches that have failed and are not yet repaired."""
-    down = case.problem.begun[period] & ~checked.plan.repaired[period]
-    damaged, _ = broken_masks(case.baseline.feeder, case.damage.broken[down])
+    down = incident.problem.begun[period] & ~checked.plan.repaired[period]
+    damaged, _ = broken_masks(incident.case.feeder, incident.damage.broken[down])
     return damaged
 
 
-def _branch_table(case: Case, checked: Checked, element_type: str) -> pd.DataFrame:
+def _branch_table(incident: Incident, checked: Checked, element_type: str) -> pd.DataFrame:
     """Tabulate the lines, or the transformers."""
-    branches = case.baseline.feeder.branches
-    shape = (case.problem.horizon.periods, len(branches))
+    branches = incident.case.feeder.branches
+    shape = (incident.problem.horizon.periods, len(branches))
     closed = np.zeros(shape, bool)
     damaged = np.zeros(shape, bool)
     loading_percent = np.full(shape, np.nan)
     for period, (step, flow) in enumerate(zip(checked.step_states, checked.flows)):
-        closed[period], _ = feeder_branches(case.problem, case.baseline, checked.plan, period)
-        damaged[period] = _damaged_branches(case, checked, period)
+        closed[period], _ = feeder_branches(incident.problem, incident.case, checked.plan, period)
+        damaged[period] = _damaged_branches(incident, checked, period)
         if flow is not None:
             loading_percent[period, step.state.closed] = flow.branch[:, _LOADING]
     in_service = (branches.present | closed) & ~damaged  # a spare line enters service when it closes
@@ -97,18 +97,18 @@ def _switches_at(branches: Branches, ends: Array) -> Array:
     return branches.operator[ends & (branches.operator >= 0)]
 
 
-def _switch_table(net: Net, case: Case, checked: Checked) -> pd.DataFrame:
+def _switch_table(net: Net, incident: Incident, checked: Checked) -> pd.DataFrame:
     """Turn the plan's open and closed branches into the states of the net's own switches."""
-    branches = case.baseline.feeder.branches
-    n_periods = case.problem.horizon.periods
+    branches = incident.case.feeder.branches
+    n_periods = incident.problem.horizon.periods
     branch_of, _ = switch_places(net, branches)
     switch_closed = np.tile(values(net.switch, "closed", True), (n_periods, 1))
     for period in range(n_periods):
-        closed, awaits_repair = feeder_branches(case.problem, case.baseline, checked.plan, period)
+        closed, awaits_repair = feeder_branches(incident.problem, incident.case, checked.plan, period)
         opened = branches.closed & ~closed & ~awaits_repair
         closed_ties = closed & ~branches.closed
         # A sound branch that must wait for a repair isolates the fault, so all its switches are open.
-        damaged = _damaged_branches(case, checked, period)
+        damaged = _damaged_branches(incident, checked, period)
         isolating = awaits_repair & ~damaged
         open_ends = (branches.gap & opened[:, None]) | isolating[:, None]
         switch_closed[period, _switches_at(branches, open_ends)] = False
@@ -119,7 +119,7 @@ def _switch_table(net: Net, case: Case, checked: Checked) -> pd.DataFrame:
     return by_period_and_element("switch", net.switch.index, closed=switch_closed)
 
 
-def _source_table(case: Case, checked: Checked) -> pd.DataFrame:
+def _source_table(incident: Incident, checked: Checked) -> pd.DataFrame:
     """Tabulate each running source, with its AC output; with the planned one where the flow did not converge."""
     rows = []
     for period, (step, flow) in enumerate(zip(checked.step_states, checked.flows)):
@@ -131,7 +131,7 @@ def _source_table(case: Case, checked: Checked) -> pd.DataFrame:
                     "period": period,
                     "element_type": source.unit.table,
                     "element": source.unit.element,
-                    "bus": case.baseline.feeder.bus[source.unit.node],
+                    "bus": incident.case.feeder.bus[source.unit.node],
                     "p_mw": p_mw,
                     "q_mvar": q_mvar,
                     "slack": source.mode == SLACK,
@@ -143,14 +143,14 @@ def _source_table(case: Case, checked: Checked) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=_SOURCE_COLUMNS)
 
 
-def _mer_table(case: Case, checked: Checked, trips: pd.DataFrame) -> pd.DataFrame:
-    horizon = case.problem.horizon
+def _mer_table(incident: Incident, checked: Checked, trips: pd.DataFrame) -> pd.DataFrame:
+    horizon = incident.problem.horizon
     rows = []
-    for position, source in enumerate(case.problem.sources):
+    for position, source in enumerate(incident.problem.sources):
         if source.vehicle is None:
             continue
         own_trips = trips[trips["mer"] == source.unit.element]
-        start_bus = case.baseline.feeder.bus[source.unit.node]
+        start_bus = incident.case.feeder.bus[source.unit.node]
         capacity_mwh = source.battery.max_mwh if source.battery else 0.0
         for period in range(horizon.periods):
             state, bus = whereabouts(own_trips, start_bus, period * horizon.period_h, horizon.period_h)
@@ -170,19 +170,19 @@ def _mer_table(case: Case, checked: Checked, trips: pd.DataFrame) -> pd.DataFram
     return pd.DataFrame(rows, columns=MER_COLUMNS).sort_values("period", kind="stable", ignore_index=True)
 
 
-def part_power(case: Case, share: Array) -> tuple[Array, Array]:
+def part_power(incident: Incident, share: Array) -> tuple[Array, Array]:
     """Return the demand and the served MW of each part of a bus's demand, by step."""
-    loads = case.problem.loads
-    demand_mw = case.baseline.timeline.p_mw[:, loads.part_node] * loads.part_share
+    loads = incident.problem.loads
+    demand_mw = incident.case.timeline.p_mw[:, loads.part_node] * loads.part_share
     return demand_mw, demand_mw * share[:, loads.part_load]
 
 
-def critical_load_table(case: Case, share: Array) -> pd.DataFrame:
+def critical_load_table(incident: Incident, share: Array) -> pd.DataFrame:
     """Tabulate the outage of each critical load, or of each bus's demand if the net names none."""
-    loads = case.problem.loads
-    feeder = case.baseline.feeder
-    period_h = case.problem.horizon.period_h
-    demand_mw, served_mw = part_power(case, share)
+    loads = incident.problem.loads
+    feeder = incident.case.feeder
+    period_h = incident.problem.horizon.period_h
+    demand_mw, served_mw = part_power(incident, share)
     curtailed = served_mw < demand_mw * (1 - _SHARE_TOLERANCE)
     dark = (served_mw <= 0) & (demand_mw > 0)
     frame = pd.DataFrame(
@@ -200,9 +200,9 @@ def critical_load_table(case: Case, share: Array) -> pd.DataFrame:
     return frame[is_critical].set_axis(feeder.critical.element[loads.part_critical[is_critical]])
 
 
-def _period_table(case: Case, checked: Checked, buses: pd.DataFrame) -> pd.DataFrame:
-    problem = case.problem
-    demand_mw, served_mw = part_power(case, checked.plan.share)
+def _period_table(incident: Incident, checked: Checked, buses: pd.DataFrame) -> pd.DataFrame:
+    problem = incident.problem
+    demand_mw, served_mw = part_power(incident, checked.plan.share)
     is_mer = [source.vehicle is not None for source in problem.sources]
     voltages = buses.groupby("period")["vm_pu"]
     loadings = [np.nan if flow is None else flow.branch[:, _LOADING].max(initial=0.0) for flow in checked.flows]
@@ -223,19 +223,19 @@ def _period_table(case: Case, checked: Checked, buses: pd.DataFrame) -> pd.DataF
     return frame
 
 
-def tables(net: Net, case: Case, checked: Checked) -> tuple[pd.DataFrame, dict[str, pd.DataFrame]]:
+def tables(net: Net, incident: Incident, checked: Checked) -> tuple[pd.DataFrame, dict[str, pd.DataFrame]]:
     """Return the row for each period, and the detail tables by name."""
-    feeder = case.baseline.feeder
-    trips = mer_trips(case.problem, feeder, checked.plan)
+    feeder = incident.case.feeder
+    trips = mer_trips(incident.problem, feeder, checked.plan)
     details = {
-        "bus": _bus_table(case, checked),
-        "line": _branch_table(case, checked, "line"),
-        "trafo": _branch_table(case, checked, "trafo"),
-        "switch": _switch_table(net, case, checked),
-        "source": _source_table(case, checked),
+        "bus": _bus_table(incident, checked),
+        "line": _branch_table(incident, checked, "line"),
+        "trafo": _branch_table(incident, checked, "trafo"),
+        "switch": _switch_table(net, incident, checked),
+        "source": _source_table(incident, checked),
         "trip": trips,
-        "mer": _mer_table(case, checked, trips),
-        "crew": crew_jobs(case.problem, feeder, case.damage, checked.plan),
-        "critical_load": critical_load_table(case, checked.plan.share),
+        "mer": _mer_table(incident, checked, trips),
+        "crew": crew_jobs(incident.problem, feeder, incident.damage, checked.plan),
+        "critical_load": critical_load_table(incident, checked.plan.share),
     }
-    return _period_table(case, checked, details["bus"]), details
+    return _period_table(incident, checked, details["bus"]), details

@@ -16,7 +16,7 @@ from pp_mer.optimization.gap import status_word
 from pp_mer.optimization.solver import HIGHS, named_solver
 from pp_mer.restoration.actions import action_list
 from pp_mer.restoration.ending import ending_notes
-from pp_mer.restoration.inputs import Case, given_plan_is_workable, read_case, read_horizon, wants_crews
+from pp_mer.restoration.inputs import Incident, given_plan_is_workable, read_horizon, read_incident, wants_crews
 from pp_mer.restoration.metrics import resilience
 from pp_mer.restoration.replan.joining import joined
 from pp_mer.restoration.replan.past import Past, read_past
@@ -57,7 +57,7 @@ class _Origin:
     """What a model was built from."""
 
     frame: Frame = field(repr=False)
-    case: Case = field(repr=False)
+    incident: Incident = field(repr=False)
 
 
 class _Wishes(NamedTuple):
@@ -119,14 +119,14 @@ def build_restoration_model(
     options = _ModelOptions(
         periods, period_h, use_mers, optimize_repairs, pickup, max_switch_operations, isolation, ties
     )
-    case = _read(net, options)
-    frame = build(case.problem)
-    frame.model.pp_mer = _Origin(frame, case)
-    add_labelled_views(frame, case.baseline.feeder)
+    incident = _read(net, options)
+    frame = build(incident.problem)
+    frame.model.pp_mer = _Origin(frame, incident)
+    add_labelled_views(frame, incident.case.feeder)
     return frame.model
 
 
-def _read(net: Net, options: _ModelOptions) -> Case:
+def _read(net: Net, options: _ModelOptions) -> Incident:
     cap = options.max_switch_operations
     if cap is not None:
         cap = whole("max_switch_operations", cap, low=0)
@@ -137,7 +137,7 @@ def _read(net: Net, options: _ModelOptions) -> Case:
         )
     with_crews = wants_crews(net) if options.optimize_repairs is None else options.optimize_repairs
     horizon = read_horizon(net, options.periods, options.period_h)
-    return read_case(net, horizon, settings, options.use_mers, with_crews, options.isolation, options.ties)
+    return read_incident(net, horizon, settings, options.use_mers, with_crews, options.isolation, options.ties)
 
 
 def _read_wishes(unserved_gap: float | None, gap: float | None, ac_feasible: bool, solver: str) -> _Wishes:
@@ -152,8 +152,8 @@ def _read_wishes(unserved_gap: float | None, gap: float | None, ac_feasible: boo
     return _Wishes(Goal(gap, unserved_gap), ac_feasible, solver)
 
 
-def _search(case: Case, wishes: _Wishes, clock: Clock, frame: Frame | None = None) -> Answer:
-    request = Request(case.problem, case.whole, case.baseline, case.damage.repaired_h, *wishes)
+def _search(incident: Incident, wishes: _Wishes, clock: Clock, frame: Frame | None = None) -> Answer:
+    request = Request(incident.problem, incident.whole, incident.case, incident.damage.repaired_h, *wishes)
     return find_answer(request, clock, frame)
 
 
@@ -206,30 +206,35 @@ def solve_restoration_model(
         If the solver is missing, or the added constraints leave no plan.
     """
     origin = getattr(model, "pp_mer", None)
-    if not isinstance(origin, _Origin) or not origin.case.baseline.feeder.bus.equals(net.bus.index):
+    if not isinstance(origin, _Origin) or not origin.incident.case.feeder.bus.equals(net.bus.index):
         raise InputError("The model was not built from this net. Pass the result of build_restoration_model(net).")
     limit_s = number("time_limit_s", time_limit_s)
     wishes = _read_wishes(unserved_gap, gap, ac_feasible, solver)
     with reporting(progress) as report:
         clock = Clock(limit_s, report)
         with clock.interruptible():
-            return _report(net, origin.case, _search(origin.case, wishes, clock, origin.frame), clock)
+            return _report(net, origin.incident, _search(origin.incident, wishes, clock, origin.frame), clock)
 
 
 def _report(
-    net: Net, case: Case, answer: Answer, clock: Clock, options: _ModelOptions | None = None, **more_figures: float
+    net: Net,
+    incident: Incident,
+    answer: Answer,
+    clock: Clock,
+    options: _ModelOptions | None = None,
+    **more_figures: float,
 ) -> Summary:
     """Fill the net's result tables, and return the summary."""
-    case = replace(case, problem=answer.problem)
+    incident = replace(incident, problem=answer.problem)
     plan = answer.checked.plan
-    by_period, details = tables(net, case, answer.checked)
-    notes = ending_notes(net, case, plan, details["switch"])
+    by_period, details = tables(net, incident, answer.checked)
+    notes = ending_notes(net, incident, plan, details["switch"])
     if options is None or options.past is None:
-        problem = case.problem
-        details["action"] = action_list(net, case, details)
+        problem = incident.problem
+        details["action"] = action_list(net, incident, details)
     else:
         problem, by_period, details, past_notes = joined(
-            net, options.past, case, plan, by_period, details, options.ties
+            net, options.past, incident, plan, by_period, details, options.ties
         )
         notes += past_notes
     figures: dict[str, Any] = resilience(problem, by_period)
@@ -244,7 +249,7 @@ def _report(
         periods=problem.horizon.periods,
         period_h=problem.horizon.period_h,
         solve_time_s=clock.elapsed_s,
-        notes=[*notes, *case.notes, *answer.notes, *_ac_notes(by_period)],
+        notes=[*notes, *incident.notes, *answer.notes, *_ac_notes(by_period)],
         **more_figures,
     )
     logger.info(
@@ -365,18 +370,18 @@ def run_restoration(
     with reporting(progress) as report:
         clock = Clock(limit_s, report)
         with clock.interruptible():
-            case = _read(net, options)
-            has_crews = case.problem.outages.crews is not None
+            incident = _read(net, options)
+            has_crews = incident.problem.outages.crews is not None
             if optimize_repairs and has_crews and given_plan_is_workable(net if past is None else net_from(net, past)):
-                return _against_given_plan(net, case, options, wishes, clock)
-            return _report(net, case, _search(case, wishes, clock), clock, options)
+                return _against_given_plan(net, incident, options, wishes, clock)
+            return _report(net, incident, _search(incident, wishes, clock), clock, options)
 
 
-def _against_given_plan(net: Net, case: Case, options: _ModelOptions, wishes: _Wishes, clock: Clock) -> Summary:
+def _against_given_plan(net: Net, incident: Incident, options: _ModelOptions, wishes: _Wishes, clock: Clock) -> Summary:
     """Plan for the given repair times on their own too, so that the optimised order is never worse."""
-    given_case = _read(net, replace(options, optimize_repairs=False))
-    given = _search(given_case, wishes, clock.part(_GIVEN_ORDER_SHARE))
-    answer = _search(case, wishes, clock)
+    given_incident = _read(net, replace(options, optimize_repairs=False))
+    given = _search(given_incident, wishes, clock.part(_GIVEN_ORDER_SHARE))
+    answer = _search(incident, wishes, clock)
 
     def merit(each: Answer) -> tuple[bool, float]:
         return not (wishes.ac_feasible and each.checked.failures), each.served
@@ -384,7 +389,7 @@ def _against_given_plan(net: Net, case: Case, options: _ModelOptions, wishes: _W
     if merit(given) >= merit(answer):
         # Only the search over all orders has a bound on the problem that was asked.
         notes = [*given.notes, "No repair order was found that beats the given plan, so that is kept."]
-        case = given_case
+        incident = given_incident
         answer = replace(given, bound=max(answer.bound, given.served), proven=answer.proven, notes=notes)
     served_before = 0.0 if options.past is None else options.past.weighted_served_mwh
-    return _report(net, case, answer, clock, options, given_order_weighted_served_mwh=served_before + given.served)
+    return _report(net, incident, answer, clock, options, given_order_weighted_served_mwh=served_before + given.served)

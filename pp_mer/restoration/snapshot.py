@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from pp_mer.ac.operating_point import FIXED, SLACK, OperatingPoint, Setpoint, grid_source, live_branches
 from pp_mer.ac.snapshot import plain_net
-from pp_mer.ac.state import FIXED, SLACK, Source, State, grid_source, live_branches
 from pp_mer.common.arguments import whole
 from pp_mer.common.types import Net
 from pp_mer.errors import InputError
@@ -46,7 +46,7 @@ def _switched_as_planned(net: Net, period: int) -> Net:
     return type(net)({**net, **planned})
 
 
-def _sources(feeder: Feeder, rows: pd.DataFrame) -> list[Source]:
+def _sources(feeder: Feeder, rows: pd.DataFrame) -> list[Setpoint]:
     """Read back the sources of a period, each at the power that the AC flow found for it."""
     grids = rows[rows["grid"]]
     live_grids = set(zip(grids["element_type"], grids["element"]))
@@ -54,11 +54,11 @@ def _sources(feeder: Feeder, rows: pd.DataFrame) -> list[Source]:
     for row in rows[~rows["grid"]].itertuples():
         node = feeder.bus.get_loc(row.bus)
         unit = Unit(row.element_type, row.element, node, row.p_mw, row.q_mvar, max_p_mw=np.inf)
-        sources.append(Source(unit, SLACK if row.slack else FIXED, row.p_mw, row.q_mvar, row.vm_pu))
+        sources.append(Setpoint(unit, SLACK if row.slack else FIXED, row.p_mw, row.q_mvar, row.vm_pu))
     return sources
 
 
-def _state(feeder: Feeder, buses: pd.DataFrame, sources: list[Source]) -> State:
+def _state(feeder: Feeder, buses: pd.DataFrame, sources: list[Setpoint]) -> OperatingPoint:
     """Return the state of a feeder that is switched as planned."""
     closed = feeder.branches.closed
     island = feeder.islands(closed)
@@ -67,7 +67,7 @@ def _state(feeder: Feeder, buses: pd.DataFrame, sources: list[Source]) -> State:
     star_nodes = (0, feeder.n_nodes - len(buses))
     p_mw = np.pad(buses["served_mw"].to_numpy(float), star_nodes)
     q_mvar = np.pad(buses["served_mvar"].to_numpy(float), star_nodes)
-    return State(np.flatnonzero(live), conducting, stubs, p_mw[live], q_mvar[live], sources)
+    return OperatingPoint(np.flatnonzero(live), conducting, stubs, p_mw[live], q_mvar[live], sources)
 
 
 def _served(net: Net, feeder: Feeder, period: int, buses: pd.DataFrame) -> Demand:

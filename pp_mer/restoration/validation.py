@@ -13,7 +13,7 @@ from pp_mer.common.units import clock
 from pp_mer.errors import InputError
 from pp_mer.feeder.damage import read_damage
 from pp_mer.feeder.view import Feeder, read_feeder
-from pp_mer.restoration.inputs import baseline_over, read_horizon
+from pp_mer.restoration.inputs import case_over, read_horizon
 from pp_mer.restoration.itinerary import Job, Trip, tabulate, whereabouts
 from pp_mer.restoration.metrics import FULL_PERCENT
 from pp_mer.restoration.orders.judge import Moment
@@ -46,7 +46,7 @@ def _read_plant(
     last_h = max((step.time_h for step in steps if step.action not in FIELD_ACTIONS), default=0.0)
     needed = math.ceil((last_h - SAME_TIME_H) / horizon.period_h)
     horizon = read_horizon(net, max(horizon.periods, needed), horizon.period_h)
-    return Plant(net, baseline_over(net, feeder, horizon), read_damage(net, feeder), horizon.period_h)
+    return Plant(net, case_over(net, feeder, horizon), read_damage(net, feeder), horizon.period_h)
 
 
 def _check_in_service(plant: Plant, steps: Sequence[Step]) -> None:
@@ -221,7 +221,7 @@ def _figures(periods: pd.DataFrame) -> dict[str, float | None]:
 
 def _notes(replay: Replay) -> list[str]:
     plant = replay.plant
-    notes = [*plant.feeder.notes, *plant.baseline.notes]
+    notes = [*plant.feeder.notes, *plant.case.notes]
     if not len(plant.damage):
         notes.append("net.damage is empty, so the plan acts on an intact net.")
     has_drives = replay.travel.drives or replay.travel.jobs

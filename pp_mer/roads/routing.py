@@ -144,10 +144,11 @@ class Router:
     """Shortest routes between buses, which are given by position.
 
     With ``dry``, the roads that a flood closed are open: the water has not come yet, or has gone.
+    With ``along_lines``, the lines stand in for the roads even if the net has some.
     """
 
-    def __init__(self, net: Net, *, dry: bool = False) -> None:
-        self.on_roads = has_rows(net, "road_edge")
+    def __init__(self, net: Net, *, dry: bool = False, along_lines: bool = False) -> None:
+        self.on_roads = has_rows(net, "road_edge") and not along_lines
         roads = _read_roads(net, dry) if self.on_roads else _roads_along_lines(net)
         self._node_of_bus = roads.node_of_bus
         # An arc is one direction of an open edge. Those that leave node i are first[i]:first[i + 1].
@@ -237,20 +238,6 @@ def positions(net: Net, buses: Any, what: str) -> Array:
     if (found < 0).any():
         raise InputError(f"{what}: no {counted('bus', labels[found < 0])} in net.bus. Use the labels of net.bus.index.")
     return found
-
-
-def travel_hours(net: Net, router: Router, starts: Array, ends: Array, kind: str) -> Array:
-    """Return the driving hours of one kind of vehicle: from ``net.travel_time`` where it says, else by road."""
-    hours = router.matrix(starts, ends, "time")
-    stated = table(net, "travel_time")
-    # Later entries win: this kind's own rows over those for all kinds, and a stated direction over its reverse.
-    for rows in (stated[stated["type"].isna()], stated[stated["type"] == kind]):
-        from_buses = net.bus.index.get_indexer(rows["from_bus"])
-        to_buses = net.bus.index.get_indexer(rows["to_bus"])
-        for origins, destinations in ((to_buses, from_buses), (from_buses, to_buses)):
-            for start, end, time_h in zip(origins, destinations, rows["time_h"]):
-                hours[np.ix_(starts == start, ends == end)] = time_h
-    return hours
 
 
 def road_matrix(

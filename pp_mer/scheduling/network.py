@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pp_mer.case.case import Case
 from pp_mer.common.types import Array
 from pp_mer.feeder.graph import looped
 from pp_mer.feeder.injections import Unit
 from pp_mer.feeder.view import Feeder
-from pp_mer.scheduling.baseline import Baseline
 from pp_mer.scheduling.problem import Crews, Loads, Network, Outages
 from pp_mer.scheduling.reduction import Reduction
 
@@ -16,25 +16,25 @@ _VOLTAGE_ROUNDING = 1e-9  # squared pu: keeps a limit that the intact net just m
 _REST_WEIGHT = 1 - 1e-4  # so that a critical load of weight 1 goes before the rest of the demand
 
 
-def _voltage_limits(baseline: Baseline, reduction: Reduction) -> tuple[Array, Array]:
+def _voltage_limits(case: Case, reduction: Reduction) -> tuple[Array, Array]:
     """Return the least and most squared voltage, by step and node: the tightest of the buses that it stands for."""
-    active = np.flatnonzero(baseline.feeder.active)
+    active = np.flatnonzero(case.feeder.active)
     anchor = reduction.anchor[active]
     # A lumped bus keeps the distance from its anchor's voltage that it has in the intact net.
-    offset = np.nan_to_num(baseline.vm_pu[:, reduction.node[anchor]] ** 2 - baseline.vm_pu[:, active] ** 2)
-    shape = len(baseline.limits), len(reduction.node)
+    offset = np.nan_to_num(case.vm_pu[:, reduction.node[anchor]] ** 2 - case.vm_pu[:, active] ** 2)
+    shape = len(case.limits), len(reduction.node)
     min_v = np.zeros(shape)
     max_v = np.full(shape, np.inf)
-    for step, limits in enumerate(baseline.limits):
+    for step, limits in enumerate(case.limits):
         np.maximum.at(min_v[step], anchor, limits.min_vm[active] ** 2 + offset[step] - _VOLTAGE_ROUNDING)
         np.minimum.at(max_v[step], anchor, limits.max_vm[active] ** 2 + offset[step] + _VOLTAGE_ROUNDING)
     return min_v, max_v
 
 
-def _node_shunts(baseline: Baseline, reduction: Reduction) -> Array:
+def _node_shunts(case: Case, reduction: Reduction) -> Array:
     """Add up at each node the shunts of its buses and of the branches that are lumped into it."""
-    feeder = baseline.feeder
-    electrical = baseline.power_flow.electrical
+    feeder = case.feeder
+    electrical = case.power_flow.electrical
     shunt = np.zeros(len(reduction.node), complex)
     np.add.at(shunt, reduction.anchor[feeder.active], electrical.node_shunt[np.flatnonzero(feeder.active)])
     lumped_at = reduction.anchor[feeder.branches.ends[reduction.lumped, 0]]
@@ -51,25 +51,25 @@ def _on_normal_loop(n_nodes: int, ends: Array, normal: Array, grid_nodes: Array)
     return on_loop
 
 
-def _branch_limits(baseline: Baseline, ids: Array) -> Array:
+def _branch_limits(case: Case, ids: Array) -> Array:
     """Return the most MVA, MW and Mvar, by step and branch."""
-    limits = np.array([each.branch[ids] for each in baseline.limits])
-    limits[:, :, 0] *= baseline.power_flow.electrical.rating_mva[ids] / 100  # from percent of the rating
+    limits = np.array([each.branch[ids] for each in case.limits])
+    limits[:, :, 0] *= case.power_flow.electrical.rating_mva[ids] / 100  # from percent of the rating
     return limits
 
 
-def _shunt_feed_mw(baseline: Baseline, reduction: Reduction) -> Array:
+def _shunt_feed_mw(case: Case, reduction: Reduction) -> Array:
     """Add up at each node the active power of those of its buses' shunts that feed."""
-    active = np.flatnonzero(baseline.feeder.active)
-    feed_mw = np.maximum(-baseline.power_flow.electrical.node_shunt[active].real, 0.0)
+    active = np.flatnonzero(case.feeder.active)
+    feed_mw = np.maximum(-case.power_flow.electrical.node_shunt[active].real, 0.0)
     return np.bincount(reduction.anchor[active], feed_mw, len(reduction.node))
 
 
-def _grids(baseline: Baseline, anchor: Array) -> list[Unit]:
+def _grids(case: Case, anchor: Array) -> list[Unit]:
     """Return the grids at the model's nodes. One whose limits the intact net breaks has none."""
-    waived = frozenset().union(*(each.waived for each in baseline.limits))
+    waived = frozenset().union(*(each.waived for each in case.limits))
     grids = []
-    for stated in baseline.feeder.grids:
+    for stated in case.feeder.grids:
         grid = stated._replace(node=int(anchor[stated.node]))
         if (grid.table, grid.element) in waived:
             grid = grid._replace(
@@ -79,11 +79,11 @@ def _grids(baseline: Baseline, anchor: Array) -> list[Unit]:
     return grids
 
 
-def read_network(baseline: Baseline, reduction: Reduction) -> Network:
+def read_network(case: Case, reduction: Reduction) -> Network:
     """Make the model's network from what a reduction keeps of the feeder."""
-    feeder = baseline.feeder
+    feeder = case.feeder
     branches = feeder.branches
-    electrical = baseline.power_flow.electrical
+    electrical = case.power_flow.electrical
     ids = reduction.kept
     ends = reduction.anchor[branches.ends[ids]]
     normal = branches.closed[ids]
@@ -91,7 +91,7 @@ def read_network(baseline: Baseline, reduction: Reduction) -> Network:
     on_loop = _on_normal_loop(len(reduction.node), ends, normal, grid_nodes)
     # A loop that the net is run with stays closed, and so does a winding of a three-winding transformer.
     may_open = branches.guarded[ids].any(axis=1) & ~on_loop & (branches.table[ids] != "trafo3w")
-    min_v, max_v = _voltage_limits(baseline, reduction)
+    min_v, max_v = _voltage_limits(case, reduction)
     dropped_ends = reduction.anchor[branches.ends[reduction.dropped_ties]]
     joins_two = dropped_ends[:, 0] != dropped_ends[:, 1]
     return Network(
@@ -99,23 +99,23 @@ def read_network(baseline: Baseline, reduction: Reduction) -> Network:
         anchor=reduction.anchor,
         min_v=min_v,
         max_v=max_v,
-        shunt=_node_shunts(baseline, reduction),
+        shunt=_node_shunts(case, reduction),
         branch=ids,
         ends=ends,
         r=electrical.r[ids],
         x=electrical.x[ids],
         ratio=electrical.ratio[ids],
         branch_shunt=electrical.shunt[ids],
-        limits=_branch_limits(baseline, ids),
+        limits=_branch_limits(case, ids),
         normal=normal,
         before=normal,
         on_loop=on_loop,
         switchable=~normal | may_open,
-        grids=_grids(baseline, reduction.anchor),
+        grids=_grids(case, reduction.anchor),
         exact=reduction.exact,
         dropped_ends=dropped_ends[joins_two],
-        dropped_limits=_branch_limits(baseline, reduction.dropped_ties[joins_two]),
-        shunt_feed_mw=_shunt_feed_mw(baseline, reduction),
+        dropped_limits=_branch_limits(case, reduction.dropped_ties[joins_two]),
+        shunt_feed_mw=_shunt_feed_mw(case, reduction),
     )
 
 
@@ -128,10 +128,10 @@ class _DemandParts(NamedTuple):
     critical: Array  # its position among the critical loads, or -1
 
 
-def _demand_parts(baseline: Baseline) -> _DemandParts:
+def _demand_parts(case: Case) -> _DemandParts:
     """Split each bus's demand into its critical loads and the rest."""
-    feeder = baseline.feeder
-    timeline = baseline.timeline
+    feeder = case.feeder
+    timeline = case.timeline
     critical = feeder.critical
     nominal_mw = feeder.node_demand[0]
     used = np.flatnonzero(critical.p_mw > 0) if critical.given else np.zeros(0, int)
@@ -146,9 +146,9 @@ def _demand_parts(baseline: Baseline) -> _DemandParts:
     )
 
 
-def read_loads(baseline: Baseline, network: Network) -> Loads:
+def read_loads(case: Case, network: Network) -> Loads:
     """Split each bus's demand into its critical loads and the rest, and join what is lumped and weighs the same."""
-    parts = _demand_parts(baseline)
+    parts = _demand_parts(case)
     is_critical = parts.critical >= 0
     priority = parts.weight.copy()
     if (parts.weight[is_critical] == 1).any():
@@ -165,8 +165,8 @@ def read_loads(baseline: Baseline, network: Network) -> Loads:
     return Loads(
         node=node.astype(int),
         weight=weight,
-        p_mw=by_load(baseline.timeline.p_mw),
-        q_mvar=by_load(baseline.timeline.q_mvar),
+        p_mw=by_load(case.timeline.p_mw),
+        q_mvar=by_load(case.timeline.q_mvar),
         part_load=load,
         part_node=parts.node,
         part_share=parts.share,

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pp_mer.ac.state import FIXED, SLACK, Source, State, grid_source, live_branches
+from pp_mer.ac.operating_point import FIXED, SLACK, OperatingPoint, Setpoint, grid_source, live_branches
+from pp_mer.case.case import Case
 from pp_mer.common.types import Array
 from pp_mer.feeder.damage import broken_masks
-from pp_mer.scheduling.baseline import Baseline
 from pp_mer.scheduling.model.names import ModelColumns
 from pp_mer.scheduling.problem import Problem
 from pp_mer.scheduling.solve.sequences import Routes, cleared, repaired_in, routes_in
@@ -109,7 +109,7 @@ def _dispatch(problem: Problem, columns: ModelColumns, x: Array) -> tuple[Array,
 class StepState:
     """One step of a plan on the whole feeder."""
 
-    state: State
+    state: OperatingPoint
     owner: list[int]  # along the state's sources: the model's source, or ~position among its grids
     v_shift: Array  # by node of the model: what was added to its squared voltage
     island: Array  # by node of the feeder
@@ -122,24 +122,24 @@ class StepState:
         return np.isin(self.island, self.island[grid_nodes])
 
 
-def feeder_branches(problem: Problem, baseline: Baseline, plan: Plan, period: int) -> tuple[Array, Array]:
+def feeder_branches(problem: Problem, case: Case, plan: Plan, period: int) -> tuple[Array, Array]:
     """Mark the feeder's branches that are closed in a period, and those that wait for a repair."""
     modelled = problem.network.branch
-    closed = baseline.feeder.branches.closed.copy()
+    closed = case.feeder.branches.closed.copy()
     closed[modelled] = plan.closed[period]
     waiting = np.zeros(len(closed), bool)
     waiting[modelled] = ~plan.usable[period]
     down = problem.begun[period] & ~plan.repaired[period]
-    waiting |= broken_masks(baseline.feeder, problem.outages.branch[down])[0]
+    waiting |= broken_masks(case.feeder, problem.outages.branch[down])[0]
     return closed & ~waiting, waiting
 
 
-def step_state(problem: Problem, baseline: Baseline, plan: Plan, step: int) -> StepState:
+def step_state(problem: Problem, case: Case, plan: Plan, step: int) -> StepState:
     """Lay one step out on the whole feeder, with one slack in each live island."""
-    feeder = baseline.feeder
+    feeder = case.feeder
     network = problem.network
     period = step // problem.horizon.states
-    closed, waiting = feeder_branches(problem, baseline, plan, period)
+    closed, waiting = feeder_branches(problem, case, plan, period)
     island = feeder.islands(closed)
     node_island = island[network.node]  # by node of the model
 
@@ -159,16 +159,16 @@ def step_state(problem: Problem, baseline: Baseline, plan: Plan, step: int) -> S
     live_islands = grid_islands | {int(node_island[place[slack]]) for slack in slack_vm_pu}
     for i in np.flatnonzero(place >= 0).tolist():
         if i in slack_vm_pu or (running[i] and node_island[place[i]] in live_islands):
-            units = _ac_sources(problem, baseline, plan, step, i, slack_vm_pu.get(i))
+            units = _ac_sources(problem, case, plan, step, i, slack_vm_pu.get(i))
             sources += units
             owner += [i] * len(units)
 
     loads = problem.loads
     live = np.isin(island, list(live_islands))
     served = np.bincount(loads.part_node, loads.part_share * plan.share[step, loads.part_load], feeder.n_nodes)
-    p_mw = served * baseline.timeline.p_mw[step]
-    q_mvar = served * baseline.timeline.q_mvar[step]
-    state = State(
+    p_mw = served * case.timeline.p_mw[step]
+    q_mvar = served * case.timeline.q_mvar[step]
+    state = OperatingPoint(
         np.flatnonzero(live), *live_branches(feeder, live, closed, waiting), p_mw[live], q_mvar[live], sources
     )
     return StepState(state, owner, v_shift, island, served * live)
@@ -222,8 +222,8 @@ def _shift_toward_nominal(plan: Plan, step: int, slack_node: int, inside: Array)
 
 
 def _ac_sources(
-    problem: Problem, baseline: Baseline, plan: Plan, step: int, i: int, slack_vm_pu: float | None
-) -> list[Source]:
+    problem: Problem, case: Case, plan: Plan, step: int, i: int, slack_vm_pu: float | None
+) -> list[Setpoint]:
     """Turn the model's source ``i`` into the units of a power flow. With a voltage, it is a slack."""
     source = problem.sources[i]
     p_mw = float(plan.p_mw[step, i])
@@ -231,10 +231,10 @@ def _ac_sources(
         # Passive units that act as one are all curtailed by the same share, each at its own power factor.
         members = []
         for member in source.members:
-            unit = baseline.feeder.units[member]
-            member_mw = baseline.timeline.available_mw[step, member] * p_mw / source.available_mw[step]
+            unit = case.feeder.units[member]
+            member_mw = case.timeline.available_mw[step, member] * p_mw / source.available_mw[step]
             member_mvar = member_mw * unit.q_mvar / unit.p_mw if unit.p_mw else 0.0
-            members.append(Source(unit, FIXED, member_mw, member_mvar))
+            members.append(Setpoint(unit, FIXED, member_mw, member_mvar))
         return members
     unit = source.unit._replace(max_p_mw=float(source.available_mw[step]))
     if source.vehicle is not None:
@@ -242,5 +242,5 @@ def _ac_sources(
         unit = unit._replace(node=int(problem.network.node[station]))
     q_mvar = float(plan.q_mvar[step, i])
     if slack_vm_pu is None:
-        return [Source(unit, FIXED, p_mw, q_mvar, 1.0)]
-    return [Source(unit, SLACK, p_mw, q_mvar, slack_vm_pu)]
+        return [Setpoint(unit, FIXED, p_mw, q_mvar, 1.0)]
+    return [Setpoint(unit, SLACK, p_mw, q_mvar, slack_vm_pu)]

@@ -9,6 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
+from pp_mer.case.energy import EnergyStore
 from pp_mer.common.arguments import within_limit
 from pp_mer.common.types import Array
 from pp_mer.feeder.injections import Unit
@@ -88,19 +89,8 @@ class Loads:
 
 
 @dataclass(frozen=True)
-class Battery:
-    """A store of energy. A generator's fuel is one that cannot be charged."""
-
-    initial_mwh: float
-    min_mwh: float
-    max_mwh: float
-    efficiency: float = 1.0  # one way
-    travel_mw: float = 0.0  # drawn while its vehicle drives
-
-
-@dataclass(frozen=True)
-class Vehicle:
-    """How a source moves between its places."""
+class VehicleTimes:
+    """When a movable source can be at which of its places."""
 
     first_h: Array  # by place: the drive from its start
     between_h: Array  # by pair of places; inf where it cannot or may not go
@@ -121,7 +111,7 @@ class Vehicle:
 
 @dataclass(frozen=True)
 class Resource:
-    """A MER, a local unit, or a unit that could be bought. ``sources.py`` makes them from a net."""
+    """A MER, a local unit, or a unit that could be bought. ``sources.py`` makes them from the case's sources."""
 
     unit: Unit  # its identity and ratings; ``node`` is where it stands or starts in the feeder
     places: list[int]  # the model's nodes at which it can connect
@@ -130,8 +120,8 @@ class Resource:
     cost_per_mwh: float
     q_ratio: Array | None = None  # by step: Mvar per MW, for a unit with no reactive control
     q_band: float | None = None  # the most Mvar per MW either way, for PV with a power factor range
-    battery: Battery | None = None
-    vehicle: Vehicle | None = None
+    battery: EnergyStore | None = None
+    vehicle: VehicleTimes | None = None
     members: tuple[int, ...] = ()  # the feeder's units that it stands for
     asset: int = -1  # the first-stage decision that it needs
 

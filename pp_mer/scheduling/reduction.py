@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pp_mer.case.case import Case
 from pp_mer.common.types import Array
 from pp_mer.feeder.damage import broken_masks
 from pp_mer.feeder.graph import components, peel
 from pp_mer.feeder.view import Feeder
-from pp_mer.scheduling.baseline import Baseline
 
 LUMP_ABOVE = 400  # nodes; a model of more is seldom solved in useful time
 
@@ -40,33 +40,33 @@ def _firm_nodes(feeder: Feeder, broken: Array) -> Array:
     return firm & ~feeder.blocked(np.flatnonzero(failed))
 
 
-def _settled_nodes(baseline: Baseline, firm: Array, named: Array) -> Array:
+def _settled_nodes(case: Case, firm: Array, named: Array) -> Array:
     """Mark the parts that meet the rest at firm nodes only, hold no ``named`` node, and are normally served in full.
 
     Nothing that happens in such a part is felt outside it, nor the other way round, and it cannot do better than in
     normal operation.
     """
-    feeder = baseline.feeder
+    feeder = case.feeder
     branches = feeder.branches
     ends = branches.ends[branches.closed | branches.tie]
     part = components(feeder.n_nodes, ends[~firm[ends].any(axis=1)])
     island = feeder.islands(branches.closed)
-    normally_dark = baseline.timeline.has_demand & ~np.isin(island, island[[grid.node for grid in feeder.grids]])
+    normally_dark = case.timeline.has_demand & ~np.isin(island, island[[grid.node for grid in feeder.grids]])
     return ~firm & ~np.isin(part, part[named | normally_dark])
 
 
-def _inert_nodes(baseline: Baseline) -> Array:
+def _inert_nodes(case: Case) -> Array:
     """Mark the nodes at which nothing is fed or drawn, and which allow every voltage that their neighbours do.
 
     No power flows in a lateral of such nodes, so none of its limits can bind.
     """
-    feeder = baseline.feeder
+    feeder = case.feeder
     branches = feeder.branches
-    electrical = baseline.power_flow.electrical
-    inert = ~baseline.timeline.has_demand & (electrical.node_shunt[: feeder.n_nodes] == 0)
+    electrical = case.power_flow.electrical
+    inert = ~case.timeline.has_demand & (electrical.node_shunt[: feeder.n_nodes] == 0)
     inert[[unit.node for unit in feeder.units]] = False
     inert[branches.ends[(electrical.shunt != 0) | (electrical.ratio != 1)]] = False
-    for limits in baseline.limits:
+    for limits in case.limits:
         for node, neighbour in (branches.ends.T, branches.ends.T[::-1]):
             narrower = (limits.min_vm[node] > limits.min_vm[neighbour]) | (
                 limits.max_vm[node] < limits.max_vm[neighbour]
@@ -113,9 +113,9 @@ def unreduced(feeder: Feeder) -> Reduction:
     return _lumped(feeder, feeder.branches.tie, feeder.active)
 
 
-def reduce_feeder(baseline: Baseline, broken: Array, keep: list[int]) -> Reduction:
+def reduce_feeder(case: Case, broken: Array, keep: list[int]) -> Reduction:
     """Choose the model's nodes and branches for the damage ``broken``. The nodes ``keep`` are never lumped."""
-    feeder = baseline.feeder
+    feeder = case.feeder
     branches = feeder.branches
     if feeder.n_nodes <= LUMP_ABOVE:
         return unreduced(feeder)
@@ -126,9 +126,9 @@ def reduce_feeder(baseline: Baseline, broken: Array, keep: list[int]) -> Reducti
     named = damaged.copy()
     named[[*keep, *(grid.node for grid in feeder.grids)]] = True
 
-    settled = _settled_nodes(baseline, _firm_nodes(feeder, broken), named)
+    settled = _settled_nodes(case, _firm_nodes(feeder, broken), named)
     ties = branches.tie & ~settled[branches.ends].any(axis=1)
-    exact = _lumped(feeder, ties, named | (feeder.active & ~settled & ~_inert_nodes(baseline)))
+    exact = _lumped(feeder, ties, named | (feeder.active & ~settled & ~_inert_nodes(case)))
     if len(exact.node) <= LUMP_ABOVE:
         return exact
 

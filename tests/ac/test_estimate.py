@@ -6,7 +6,7 @@ import pytest
 
 from pp_mer.ac.batch import PowerFlow
 from pp_mer.ac.estimate import Estimator
-from pp_mer.ac.state import intact
+from pp_mer.ac.operating_point import intact
 from pp_mer.feeder.view import read_feeder
 
 

@@ -5,10 +5,10 @@ import pandapower as pp
 import pytest
 
 from pp_mer.ac.batch import PowerFlow
+from pp_mer.ac.operating_point import FIXED, SLACK, OperatingPoint, Setpoint, grid_source, live_branches, normal_source
 from pp_mer.ac.snapshot import plain_net
-from pp_mer.ac.state import FIXED, SLACK, Source, State, grid_source, live_branches, normal_source
+from pp_mer.case.sources import generator
 from pp_mer.feeder.graph import kruskal
-from pp_mer.feeder.mers import mer_unit
 from pp_mer.feeder.view import read_feeder
 from tests.conftest import fresh
 from tests.nets import add_line, chain
@@ -20,7 +20,7 @@ def state_of(feeder, closed, failed, sources, share):
     p_mw, q_mvar = feeder.node_demand
     running = [source for source in sources if live[source.unit.node]]
     branches = live_branches(feeder, live, closed, failed)
-    return State(np.flatnonzero(live), *branches, share * p_mw[live], share * q_mvar[live], running)
+    return OperatingPoint(np.flatnonzero(live), *branches, share * p_mw[live], share * q_mvar[live], running)
 
 
 def solved_alike(net, feeder, state, failed):
@@ -57,8 +57,15 @@ def test_a_damaged_and_switched_net_with_mers_gives_the_stacked_flow(name, seed)
     island = feeder.islands(closed)
     fed = [island[grid.node] for grid in feeder.grids[seed:]]
     for number, root in enumerate(np.setdiff1d(island, fed)[:2]):
-        sources.append(Source(mer_unit(number, root, 5.0), SLACK, vm_pu=1.02))
-        sources.append(Source(mer_unit(9, np.flatnonzero(island[: len(net.bus)] == root)[-1], 1.0), FIXED, 0.01, 0.005))
+        sources.append(Setpoint(generator(5.0).unit._replace(element=number, node=root), SLACK, vm_pu=1.02))
+        sources.append(
+            Setpoint(
+                generator(1.0).unit._replace(element=9, node=np.flatnonzero(island[: len(net.bus)] == root)[-1]),
+                FIXED,
+                0.01,
+                0.005,
+            )
+        )
     solved_alike(net, feeder, state_of(feeder, closed, failed, sources, share=0.2), failed)
 
 
@@ -69,7 +76,7 @@ def test_a_line_opens_at_its_switch_and_a_failed_one_goes_out_of_service():
     feeder = read_feeder(net)
     closed = np.array([True, False, False, True])
     failed = np.array([False, False, True, False])
-    sources = [grid_source(feeder.grids[0]), Source(mer_unit(0, 3, 1.0), SLACK)]
+    sources = [grid_source(feeder.grids[0]), Setpoint(generator(1.0).at(3).unit, SLACK)]
     plain = solved_alike(net, feeder, state_of(feeder, closed, failed, sources, share=1.0), failed)
     assert plain.line.in_service.tolist() == [True, True, False, True]
     assert plain.switch.index[~plain.switch.closed].tolist() == [opened]

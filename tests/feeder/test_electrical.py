@@ -10,7 +10,7 @@ from pandapower.control import SplineCharacteristic
 
 import pp_mer as pm
 from pp_mer.ac.batch import PowerFlow
-from pp_mer.ac.state import intact
+from pp_mer.ac.operating_point import intact
 from pp_mer.feeder.view import read_feeder
 from tests.nets import add_line, chain
 

@@ -15,8 +15,8 @@ from hypothesis import strategies as st
 from scipy.optimize import linprog
 
 import pp_mer as pm
+from pp_mer.case.sources import generator
 from pp_mer.errors import SolverError
-from pp_mer.feeder.mers import mer_unit
 from pp_mer.investment import archive, second_stage
 from pp_mer.investment.attempt import FaultResult
 from pp_mer.investment.study import HOME_ORTIZ
@@ -84,7 +84,7 @@ def test_the_trees_give_the_optimum_of_the_whole_model(seed, padded):
 )
 def test_a_capability_curve_reaches_as_far_as_the_model_s_limits(max_mw, sn_share, give, take, available, angle):
     sn_mva = sn_share * max_mw
-    unit = mer_unit(0, 0, max_mw, min_q_mvar=-take * sn_mva, max_q_mvar=give * sn_mva)._replace(sn_mva=sn_mva)
+    unit = generator(max_mw).at(0).unit._replace(min_q_mvar=-take * sn_mva, max_q_mvar=give * sn_mva, sn_mva=sn_mva)
     problem = SimpleNamespace(settings=HOME_ORTIZ)
     corners = _capability_curve(problem, SimpleNamespace(unit=unit, q_band=None), available * max_mw)
     sides = np.array([*facets(problem, unit), (0, 0, 1)])

@@ -16,15 +16,15 @@ from typer.testing import CliRunner
 
 import pp_mer as pm
 from pp_mer.ac.snapshot import plain_net
+from pp_mer.case.sources import read_mers
 from pp_mer.cli.app import app
 from pp_mer.feeder.view import read_feeder
 from pp_mer.hazard.scenarios import resolve
 from pp_mer.recovery.batch import Means, Player
-from pp_mer.recovery.case import read_case
+from pp_mer.recovery.case import read_recovery_case
 from pp_mer.recovery.fleets import play_fleets
 from pp_mer.recovery.storms import draw_storms
 from pp_mer.tables.access import result_tables
-from pp_mer.tables.checks import table
 from tests.conftest import fresh
 from tests.nets import chain, random_net, relabelled, same
 
@@ -44,7 +44,7 @@ def played(net, scenarios, repair_h):
     """Return the player, and each storm's play with the net's crews and MERs."""
     feeder = read_feeder(net)
     breaks, bits, _ = resolve(net, feeder, scenarios)
-    case, _, _ = read_case(net, feeder, breaks, table(net, "mer"), 24.0)
+    case, _ = read_recovery_case(net, feeder, breaks, read_mers(feeder, net.mer), 24.0)
     player = Player(case)
     means = Means(tuple(case.crews), tuple(range(len(case.mers))))
     storms, _ = draw_storms(net, feeder, breaks, bits, repair_h, 0)
@@ -56,7 +56,8 @@ def played(net, scenarios, repair_h):
 def test_a_fleet_raises_no_storms_loss_and_a_battery_gives_no_more_than_it_holds(seed):
     net = equipped(seed)
     feeder = read_feeder(net)
-    found = play_fleets(net, feeder, resolve(net, feeder, pm.sample_outages(net, 40.0, 12, seed)), net.mer, seed=seed)
+    outages = resolve(net, feeder, pm.sample_outages(net, 40.0, 12, seed))
+    found = play_fleets(net, feeder, outages, read_mers(feeder, net.mer), seed=seed)
     assert (found.energy_mwh[:, 1] <= found.energy_mwh[:, 0] + 1e-9).all()
     assert (found.mer_mwh[:, 1, 1] <= 0.6 * 0.95 + 1e-9).all() and found.mer_mwh.any()
 
@@ -178,7 +179,7 @@ def test_proposed_fleets_are_valued_as_run_recovery_does_and_the_net_stays(resul
     mers = bare.pop("mer")
     before = copy.deepcopy(bare)
     feeder = read_feeder(bare)
-    found = play_fleets(bare, feeder, resolve(bare, feeder, scenarios), mers, np.tri(2, dtype=bool))
+    found = play_fleets(bare, feeder, resolve(bare, feeder, scenarios), read_mers(feeder, mers), np.tri(2, dtype=bool))
     assert same(bare, before)
     assert found.customer_hours[:, 0] == pytest.approx(net.res_recovery_storm.customer_hours_without_mers)
     assert found.weighted_mwh[:, 2] == pytest.approx(net.res_recovery_storm.weighted_critical_not_served_mwh)

@@ -73,10 +73,10 @@ def cable_net(seed, padding_mw):
 @settings(max_examples=3)
 @given(st.integers(0, 10_000), st.sampled_from([0.0, 0.02]), st.floats(0.0, 1.5))
 def test_no_switching_serves_more_than_a_cut_allows(seed, padding_mw, price):
-    case = case_of(cable_net(seed, padding_mw), 1)
-    problem = case.whole
+    incident = case_of(cable_net(seed, padding_mw), 1)
+    problem = incident.whole
     network = problem.network
-    model = PeriodModel(problem, case.baseline)
+    model = PeriodModel(problem, incident.case)
     (island,) = islands_by_period(problem, 1)[0]
     records = model.branch_records(0)
     relaxation = IslandRelaxation(problem, fold(problem, island, records), records)

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import pp_mer as pm
 from pp_mer.optimization.matrix import Matrix
 from pp_mer.optimization.solver import Solver, Task
-from pp_mer.restoration.inputs import read_case, read_horizon
+from pp_mer.restoration.inputs import read_horizon, read_incident
 from pp_mer.scheduling import reduction
 from pp_mer.scheduling.bound import most_served
 from pp_mer.scheduling.model.build import build
@@ -41,7 +41,7 @@ def three_feeders():
 
 def case_of(net, periods, pickup="partial", crews=False):
     settings = Settings(pickup=pickup, preference_costs=False)
-    return read_case(net, read_horizon(net, periods, 1.0), settings, True, crews, None, None)
+    return read_incident(net, read_horizon(net, periods, 1.0), settings, True, crews, None, None)
 
 
 def optimum(problem):

@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from pp_mer.case.travel import Travel
 from pp_mer.common.statistics import half_width
 from pp_mer.common.types import Array, Net
 from pp_mer.hazard.scenarios import ResolvedScenarios
 from pp_mer.operation.expectation import deliver
 from pp_mer.planning.fleet.catalogue import Offer
-from pp_mer.planning.fleet.staging import Staging, stage
+from pp_mer.planning.fleet.staging import FleetSites, stage
 from pp_mer.planning.fleet.valuation import Valuation, Valued
-from pp_mer.roads.routing import Router
 from pp_mer.tables.access import names
 
 # The effort for each part, in buses visited, and the outages that it gets however large the net is.
@@ -37,21 +37,20 @@ class Appraisal(NamedTuple):
 
 
 def find_sites(
-    net: Net,
-    router: Router,
+    travel: Travel,
     valuation: Valuation,
     units: Sequence[Offer],
     outages: ResolvedScenarios,
     candidates: Array,
     work: float,
-) -> Staging:
+) -> FleetSites:
     """Follow the units through the outages, and stage them where their drive is shortest.
 
     ``work`` is the effort of one outage with these units.
     """
     outages = outages.first(np.clip(_STAGING_WORK / work, _FEWEST_FOR_STAGING, _MOST_FOR_STAGING))
     destinations = deliver(valuation.model, outages, valuation.fleet(units)).mer_node
-    return stage(net, router, units, destinations, outages.probability, candidates, valuation.depot)
+    return stage(travel, units, destinations, outages.probability, candidates, valuation.depot)
 
 
 def _by_fleet(valued: Valued, chance: Array) -> pd.DataFrame:
@@ -165,7 +164,7 @@ def headline(valuation: Valuation, units: Sequence[Offer], outages: ResolvedScen
 
 
 def appraise(
-    net: Net, valuation: Valuation, units: Sequence[Offer], staging: Staging, outages: ResolvedScenarios, work: float
+    net: Net, valuation: Valuation, units: Sequence[Offer], staging: FleetSites, outages: ResolvedScenarios, work: float
 ) -> Appraisal:
     """Value a staged fleet on these outages or, where the net is large, on as many as ``work`` for each allows."""
     valuation = valuation.staged_at(staging.nodes)

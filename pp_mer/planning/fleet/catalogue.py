@@ -2,15 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
+from pp_mer.case.sources import Source, generator, read_mer_types
 from pp_mer.common.types import Net
 from pp_mer.common.units import power
 from pp_mer.errors import InputError
-from pp_mer.feeder.injections import REACTIVE_SHARE, Unit
-from pp_mer.feeder.mers import capacity_mwh, mer_unit
+from pp_mer.feeder.injections import Unit
 from pp_mer.tables.access import completed, has_rows, names
 from pp_mer.tables.checks import table
 
@@ -34,53 +35,32 @@ ASSUMED_PRICES = (
 
 @dataclass(frozen=True)
 class Offer:
-    """A kind of unit."""
+    """A kind of unit, with its prices."""
 
     name: str
-    type: str
-    p_mw: float  # its rating
-    sustained_mw: float  # what it can feed from the start of an outage to its end
-    max_q_mvar: float
-    cost_per_year: float
+    source: Source
+    outage_h: float  # through which it must feed
+    cost_per_year: float = 0.0
     running_cost_per_mwh: float = 0.0
     max_units: float = np.inf
-    energy_mwh: float = np.inf  # what it can deliver before it must refuel or charge
-    # These count only where storms are played.
-    connect_h: float = 0.0
-    available_h: float = 0.0
-    driving_mw: float = 0.0  # what driving takes of ``energy_mwh``
+
+    @property
+    def type(self) -> str:
+        return self.source.kind
+
+    @property
+    def p_mw(self) -> float:
+        """Its rating."""
+        return self.source.unit.max_p_mw
+
+    @cached_property
+    def sustained_mw(self) -> float:
+        """What it can feed from the start of an outage to its end."""
+        return self.source.sustained(self.outage_h).max_p_mw
 
     def unit(self, number: int, node: int) -> Unit:
-        """Return one of them as a source."""
-        return mer_unit(number, node, self.sustained_mw, max_q_mvar=self.max_q_mvar)
-
-
-def _energy_mwh(row: pd.Series) -> float:
-    """Return the energy that a row of ``net.mer_type`` or ``net.mer`` can deliver."""
-    if row["type"] == "generator":
-        return np.inf if np.isnan(row["fuel_mwh"]) else row["fuel_mwh"]
-    capacity = capacity_mwh(row["max_e_mwh"], row["max_p_mw"])
-    usable = capacity * row.get("soc_percent", 100.0) / 100 - row.get("min_e_mwh", 0.0)
-    return usable * row["efficiency"]
-
-
-def _offer(row: pd.Series, name: str, outage_h: float) -> Offer:
-    p_mw = float(row["max_p_mw"])
-    most = row.get("max_units", np.nan)
-    return Offer(
-        name,
-        row["type"],
-        p_mw,
-        sustained_mw=min(p_mw, _energy_mwh(row) / outage_h),
-        max_q_mvar=REACTIVE_SHARE * p_mw if np.isnan(row["max_q_mvar"]) else row["max_q_mvar"],
-        cost_per_year=float(row.get("cost_per_year", 0.0)),
-        running_cost_per_mwh=float(row.get("running_cost_per_mwh", 0.0)),
-        max_units=np.inf if np.isnan(most) else np.floor(most),
-        energy_mwh=_energy_mwh(row),
-        connect_h=float(row.get("connect_h", 0.0)),
-        available_h=float(row.get("available_h", 0.0)),
-        driving_mw=float(row.get("travel_p_mw", 0.0) * row["efficiency"]),
-    )
+        """Return the ratings that one of them can keep up through an outage."""
+        return self.source.sustained(self.outage_h)._replace(element=number, node=node)
 
 
 def read_catalogue(net: Net, outage_h: float) -> tuple[list[Offer], list[str]]:
@@ -90,9 +70,10 @@ def read_catalogue(net: Net, outage_h: float) -> tuple[list[Offer], list[str]]:
     if rows.empty:
         raise InputError("No row of net.mer_type is in service. Put one in service, or empty the table.")
     offers = []
-    for _, row in rows.iterrows():
-        name = f"{power(row['max_p_mw'])} {row['type']}" if pd.isna(row["name"]) else str(row["name"])
-        offers.append(_offer(row, name, outage_h))
+    for row, source in zip(rows.itertuples(), read_mer_types(rows)):
+        name = f"{power(row.max_p_mw)} {row.type}" if pd.isna(row.name) else str(row.name)
+        most = np.inf if np.isnan(row.max_units) else np.floor(row.max_units)
+        offers.append(Offer(name, source, outage_h, row.cost_per_year, row.running_cost_per_mwh, most))
     return offers, [] if given else [ASSUMED_PRICES]
 
 
@@ -101,7 +82,7 @@ def read_owned(net: Net, outage_h: float) -> list[Offer]:
     rows = table(net, "mer")
     if rows.empty:
         raise InputError("net.mer has no unit in service, so there is no fleet to stage. Add it (--fleet, create_mer).")
-    return [_offer(row, name, outage_h) for (_, row), name in zip(rows.iterrows(), names(net, "mer", rows.index))]
+    return [Offer(name, source, outage_h) for name, source in zip(names(net, "mer", rows.index), read_mer_types(rows))]
 
 
 def covering(offers: Sequence[Offer], p_mw: float) -> tuple[int, int]:
@@ -117,11 +98,7 @@ def made_to_size(offers: Sequence[Offer], p_mw: float) -> Offer:
     return replace(
         offers[position],
         name=f"{power(p_mw)} generator",
-        type="generator",
-        p_mw=p_mw,
-        sustained_mw=p_mw,
-        max_q_mvar=REACTIVE_SHARE * p_mw,
+        source=generator(p_mw),
         cost_per_year=count * offers[position].cost_per_year,
         max_units=np.inf,
-        energy_mwh=np.inf,
     )

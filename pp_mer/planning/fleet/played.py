@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
+from pp_mer.case.sources import Source
 from pp_mer.common.types import Array, Net
 from pp_mer.hazard.scenarios import ResolvedScenarios
 from pp_mer.planning.fleet.catalogue import Offer
@@ -20,43 +20,23 @@ _WORK_PER_REPAIR_AND_NODE = 100
 
 
 @dataclass(frozen=True)
-class Repairs:
+class RepairSettings:
     """A net with crews, and how long their work takes."""
 
     net: Net
     repair_h: Any
     seed: int
 
-    def play(self, valuation: Valuation, outages: ResolvedScenarios, mers: pd.DataFrame, owned: Array) -> PlayedFleets:
+    def play(self, valuation: Valuation, outages: ResolvedScenarios, mers: list[Source], owned: Array) -> PlayedFleets:
         feeder = valuation.model.feeder
         return play_fleets(self.net, feeder, outages, mers, owned, repair_h=self.repair_h, seed=self.seed)
-
-
-def _as_mers(units: Sequence[Offer], buses: Any) -> pd.DataFrame:
-    """Write offers as rows of ``net.mer``. Their energy is what they can deliver, so no further loss is counted."""
-    energy_mwh = np.array([offer.energy_mwh for offer in units], float)
-    burns_fuel = np.array([offer.type == "generator" for offer in units], bool)
-    return pd.DataFrame(
-        {
-            "bus": buses,
-            "max_p_mw": [offer.p_mw for offer in units],
-            "type": np.array([offer.type for offer in units], object),
-            "max_q_mvar": [offer.max_q_mvar for offer in units],
-            "fuel_mwh": np.where(burns_fuel & np.isfinite(energy_mwh), energy_mwh, np.nan),
-            "max_e_mwh": np.where(burns_fuel, np.nan, np.maximum(energy_mwh, 1e-9)),
-            "efficiency": 1.0,
-            "connect_h": [offer.connect_h for offer in units],
-            "available_h": [offer.available_h for offer in units],
-            "travel_p_mw": [offer.driving_mw for offer in units],
-        }
-    )
 
 
 @dataclass(frozen=True, kw_only=True)
 class PlayedValuation(Valuation):
     """Counts the energy that is lost until the last repair. ``outage_h`` only scales the search's quick estimate."""
 
-    repairs: Repairs
+    repairs: RepairSettings
     sites: Array | None = None  # the nodes at which the units wait; by default the depot
     bounded = False  # the estimate's ceiling knows nothing of which outages last longest
 
@@ -65,7 +45,8 @@ class PlayedValuation(Valuation):
 
     def _losses(self, outages: ResolvedScenarios, units: Sequence[Offer], owned: Array, _: Any) -> Losses:
         nodes = np.full(len(units), self.depot) if self.sites is None else self.sites
-        played = self.repairs.play(self, outages, _as_mers(units, self.model.feeder.bus[nodes]), owned)
+        mers = [offer.source.at(node) for offer, node in zip(units, nodes.tolist())]
+        played = self.repairs.play(self, outages, mers, owned)
         return Losses(played.weighted_mwh, played.critical_mwh, played.customer_hours)
 
     def work_per_outage(self, outages: ResolvedScenarios, units: Sequence[Offer]) -> float:
@@ -75,12 +56,12 @@ class PlayedValuation(Valuation):
 
 
 def with_repairs(
-    valuation: Valuation, repairs: Repairs, outages: ResolvedScenarios
+    valuation: Valuation, repairs: RepairSettings, outages: ResolvedScenarios
 ) -> tuple[PlayedValuation, list[str]]:
     """Return a valuation by played storms, with notes. Its ``outage_h`` is what a cut-off MW waits on average."""
     pilot = outages.first(_PILOT_STORMS)
     no_fleet = np.zeros((0, 0), bool)
-    played = repairs.play(valuation, pilot, _as_mers([], np.zeros(0, np.int64)), no_fleet)
+    played = repairs.play(valuation, pilot, [], no_fleet)
     cut_off_mw = pilot.probability @ valuation.value(pilot, [], no_fleet).delivered.weighted_mw[:, 0]
     outage_h = float(pilot.probability @ played.weighted_mwh[:, 0] / cut_off_mw) if cut_off_mw else 0.0
     fields: dict[str, Any] = vars(valuation) | {"outage_h": outage_h or valuation.outage_h}

@@ -7,7 +7,7 @@ from pp_mer.errors import InputError
 from pp_mer.hazard.scenarios import ResolvedScenarios
 from pp_mer.planning.fleet.catalogue import Offer, covering, made_to_size
 from pp_mer.planning.fleet.run import FleetStudy
-from pp_mer.planning.fleet.search import Choice, Counts
+from pp_mer.planning.fleet.search import Counts, FleetChoice
 
 _MOST_PARTS = 10  # into which a given total is divided
 _FOR_DIVIDING = 400  # outages; each number of units is run on all of them
@@ -17,7 +17,7 @@ class Proposal(NamedTuple):
     """A fleet, and the search that chose it, if one did."""
 
     units: list[Offer]
-    choice: Choice | None = None
+    choice: FleetChoice | None = None
 
 
 def as_units(offers: Sequence[Offer], sizes_mw: Sequence[float]) -> list[Offer]:

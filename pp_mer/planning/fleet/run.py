@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from pp_mer.ac.batch import PowerFlow
+from pp_mer.case.stations import read_stations
+from pp_mer.case.travel import Travel
 from pp_mer.common.arguments import number
 from pp_mer.common.progress import reporting
 from pp_mer.common.summary import Summary
@@ -17,14 +19,14 @@ from pp_mer.feeder.view import Feeder, read_feeder
 from pp_mer.hazard.flood import flood_notes
 from pp_mer.hazard.sampling import given_or_sampled
 from pp_mer.hazard.scenarios import ResolvedScenarios, Scenarios, resolve
-from pp_mer.operation.arguments import at_distribution_voltage, read_stations
+from pp_mer.operation.arguments import open_sites
 from pp_mer.operation.model import read_model
 from pp_mer.planning.economics import ValueOfLostLoad, voll_at
 from pp_mer.planning.fleet.appraisal import Appraisal, appraise, find_sites
 from pp_mer.planning.fleet.catalogue import Offer, read_catalogue
-from pp_mer.planning.fleet.played import Repairs, with_repairs
-from pp_mer.planning.fleet.search import Choice, Counts, FleetSearch
-from pp_mer.planning.fleet.staging import Staging
+from pp_mer.planning.fleet.played import RepairSettings, with_repairs
+from pp_mer.planning.fleet.search import Counts, FleetChoice, FleetSearch
+from pp_mer.planning.fleet.staging import FleetSites
 from pp_mer.planning.fleet.valuation import Valuation
 from pp_mer.planning.sites import read_depot, read_sites
 from pp_mer.roads.routing import NO_ROADS, Router
@@ -48,6 +50,7 @@ class FleetStudy:
     valuation: Valuation
     power_flow: PowerFlow
     router: Router
+    travel: Travel
     sites: Array  # the nodes at which units may wait
     budget: float
     voll_per_mwh: ValueOfLostLoad
@@ -59,7 +62,7 @@ class FleetStudy:
             if repair_h is not None:
                 raise InputError("repair_h needs crews to do the repairs. Add them (--crews, create_crew).")
             return self
-        played, notes = with_repairs(self.valuation, Repairs(self.net, repair_h, seed), outages)
+        played, notes = with_repairs(self.valuation, RepairSettings(self.net, repair_h, seed), outages)
         played = replace(played, voll_per_mwh=voll_at(self.voll_per_mwh, played.outage_h))
         return replace(self, valuation=played, notes=[*self.notes, *notes])
 
@@ -74,7 +77,7 @@ class FleetStudy:
         offers: Sequence[Offer],
         n_equal: int | None = None,
         rivals: Sequence[Counts] = (),
-    ) -> Choice:
+    ) -> FleetChoice:
         """Find the best fleet; see ``FleetSearch``."""
         choice = FleetSearch(self.valuation, outages, offers, self.budget, n_equal).run(rivals)
         if choice is None:
@@ -82,15 +85,19 @@ class FleetStudy:
         return choice
 
     def appraise(
-        self, units: Sequence[Offer], seen: ResolvedScenarios, unseen: ResolvedScenarios, staging: Staging | None = None
+        self,
+        units: Sequence[Offer],
+        seen: ResolvedScenarios,
+        unseen: ResolvedScenarios,
+        staging: FleetSites | None = None,
     ) -> Appraisal:
         """Stage a fleet for the outages ``seen``, unless it has its ``staging``, and value it on those ``unseen``."""
         work = self.valuation.work_per_outage(unseen, units)
         if staging is None:
-            staging = find_sites(self.net, self.router, self.valuation, units, seen, self.sites, work)
+            staging = find_sites(self.travel, self.valuation, units, seen, self.sites, work)
         return appraise(self.net, self.valuation, units, staging, unseen, work)
 
-    def store(self, net: Net, appraisal: Appraisal, choice: Choice | None, notes: list[str]) -> Summary:
+    def store(self, net: Net, appraisal: Appraisal, choice: FleetChoice | None, notes: list[str]) -> Summary:
         """Put a fleet's tables on a net. Without a ``choice``, the fleet was given."""
         summary = Summary(
             **appraisal.figures,
@@ -106,7 +113,7 @@ class FleetStudy:
         return summary
 
 
-def _proof(choice: Choice | None) -> dict[str, Any]:
+def _proof(choice: FleetChoice | None) -> dict[str, Any]:
     if choice is None or choice.bound is None:
         return {"exhaustive": False, "annual_net_benefit_gap": None}
     return {"exhaustive": choice.exhaustive, "annual_net_benefit_gap": choice.bound - choice.net_benefit}
@@ -141,18 +148,20 @@ def prepare(
     start, depot_notes = read_depot(net, feeder, depot)
     router = Router(net)
     sites, _, site_notes = read_sites(net, feeder, router, candidates, start)
-    suitable = at_distribution_voltage(net, feeder)[sites]
+    stations = read_stations(net, feeder)
+    suitable = stations.distribution_voltage[sites]
     if candidates is None and suitable.any():
         sites = sites[suitable]
-    model, power_flow, limit_notes = read_model(net, feeder)
-    stations, _ = read_stations(net, feeder, router, [start] * len(MER_TYPES), MER_TYPES)
+    model, power_flow, limit_notes = read_model(net, feeder, outage_h=hours)
+    travel = Travel(net)
+    reachable, _ = open_sites(stations, travel, [(start, kind) for kind in MER_TYPES])
     notes = [*feeder.notes, *limit_notes, *flood_notes(net), *depot_notes, *site_notes, *_generation_notes(feeder)]
     if not router.on_roads:
         notes.append(NO_ROADS)
-    if not stations.open_to.any():
+    if not reachable.open_to.any():
         notes.append("No road leads from the depot to a station in service, so no MER can connect.")
-    valuation = Valuation(model, stations, start, storms, hours, voll)
-    return FleetStudy(net, valuation, power_flow, router, sites, most, voll_per_mwh, notes)
+    valuation = Valuation(model, reachable, start, storms, hours, voll)
+    return FleetStudy(net, valuation, power_flow, router, travel, sites, most, voll_per_mwh, notes)
 
 
 def _split(study: FleetStudy, outages: ResolvedScenarios) -> tuple[ResolvedScenarios, ResolvedScenarios, list[str]]:

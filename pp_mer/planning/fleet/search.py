@@ -29,7 +29,7 @@ _BATCH = 6
 _MOST_LISTED = 50_000  # fleets; beyond that there is no hope to value all
 
 
-class Choice(NamedTuple):
+class FleetChoice(NamedTuple):
     """The best fleet found."""
 
     units: list[Offer]  # in the order in which to buy them
@@ -219,7 +219,7 @@ class FleetSearch:
             left.remove(ordered[-1])
         return ordered
 
-    def run(self, rivals: Sequence[Counts] = ()) -> Choice | None:
+    def run(self, rivals: Sequence[Counts] = ()) -> FleetChoice | None:
         """Search, with the fleets ``rivals`` among those valued. Return None if no fleet is allowed."""
         equal = sorted(self._equal_fleets(), key=self._estimated_net, reverse=True)
         if not equal:
@@ -239,4 +239,4 @@ class FleetSearch:
         bound = net if exhaustive else None
         if bounded and not exhaustive:
             bound = max(self._bound(), net)  # ``net`` may be extrapolated from some of the outages
-        return Choice(self.in_order(self._units(best)), net, bound, exhaustive)
+        return FleetChoice(self.in_order(self._units(best)), net, bound, exhaustive)

@@ -6,17 +6,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from pp_mer.common.types import Array, Net
+from pp_mer.case.travel import Travel
+from pp_mer.common.types import Array
 from pp_mer.operation.records import NONE
 from pp_mer.planning.fleet.catalogue import Offer
-from pp_mer.roads.routing import Router, travel_hours
 
 _MOST_SITES = 300  # each costs one search of the roads; beyond these, only the most visited are candidates
 _MOST_ROUNDS = 10
 _NO_WAY_H = 1e3  # a site from which no road leads to some outage loses against all others
 
 
-class Staging(NamedTuple):
+class FleetSites(NamedTuple):
     """Where each unit waits."""
 
     nodes: Array
@@ -38,23 +38,23 @@ def _match(hours: Array, sites: Array, wanted: Array) -> Array:
 
 
 def stage(
-    net: Net, router: Router, units: Sequence[Offer], destinations: Array, chance: Array, candidates: Array, depot: int
-) -> Staging:
+    travel: Travel, units: Sequence[Offer], destinations: Array, chance: Array, candidates: Array, depot: int
+) -> FleetSites:
     """Choose a site among the nodes ``candidates`` for each unit, at distinct buses if there are enough.
 
     ``destinations`` has a row for each outage, with the node at which each unit works there. It is a k-median
     problem, solved by turns: the best sites for who goes where, and who goes where from these sites.
     """
     if not len(units):
-        return Staging(np.zeros(0, np.int64), 0.0, 0.0)
+        return FleetSites(np.zeros(0, np.int64), 0.0, 0.0)
     starts = np.append(_shortlist(candidates, destinations), depot)
     ends, wanted = np.unique(np.append(destinations, NONE), return_inverse=True)  # the first stands for staying put
     wanted = wanted[:-1].reshape(destinations.shape)
     hours = {}
     for kind in {offer.type for offer in units}:
-        driven = np.minimum(travel_hours(net, router, starts, ends[1:], kind), _NO_WAY_H)
+        driven = np.minimum(travel.hours(kind, starts, ends[1:]), _NO_WAY_H)
         hours[kind] = np.column_stack([np.zeros(len(starts)), driven])
-    ratings = [(offer.type, offer.sustained_mw, offer.max_q_mvar) for offer in units]
+    ratings = [(offer.type, offer.unit(0, depot)) for offer in units]
     alike = [np.flatnonzero([other == rating for other in ratings]) for rating in dict.fromkeys(ratings)]
 
     sites = np.full(len(units), NONE)
@@ -71,4 +71,4 @@ def stage(
                 wanted[:, group] = _match(hours[units[group[0]].type], sites[group], wanted[:, group])
     trips = max(float(chance @ (wanted > 0).sum(axis=1)), 1e-300)
     drive_h = expected_h[np.arange(len(units)), sites].sum() / trips
-    return Staging(starts[sites], float(drive_h), float(expected_h[:, -1].sum() / trips))
+    return FleetSites(starts[sites], float(drive_h), float(expected_h[:, -1].sum() / trips))

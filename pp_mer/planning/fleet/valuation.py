@@ -10,7 +10,7 @@ from pp_mer.common.types import Array
 from pp_mer.hazard.scenarios import ResolvedScenarios
 from pp_mer.operation import records
 from pp_mer.operation.expectation import deliver, list_needs
-from pp_mer.operation.model import Delivered, DeliveryModel, Fleet, Stations
+from pp_mer.operation.model import Delivered, DeliveryModel, Fleet, Sites
 from pp_mer.operation.needs import estimate_gains
 from pp_mer.planning.fleet.catalogue import Offer
 from pp_mer.tables.schema import MER_TYPES
@@ -39,7 +39,7 @@ class Valuation:
     """A net's delivered model, with the prices that turn its MW into money. Every outage lasts ``outage_h``."""
 
     model: DeliveryModel
-    stations: Stations  # with a class for each of MER_TYPES
+    stations: Sites  # with a class for each of MER_TYPES
     depot: int
     storms_per_year: float
     outage_h: float

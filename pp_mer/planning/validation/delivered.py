@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pp_mer.ac.state import SLACK, State
+from pp_mer.ac.operating_point import SLACK, OperatingPoint
 from pp_mer.common.types import Array
 from pp_mer.feeder.view import Feeder
 from pp_mer.operation.model import DeliveryModel, Fleet, Operated
@@ -16,7 +16,7 @@ from pp_mer.planning.validation.judge import Checked, Judge, Occurrences
 
 
 class _Island(NamedTuple):
-    state: State
+    state: OperatingPoint
     on_grid: bool
     weighted_mw: Array  # along the state's nodes: the critical load that is served
 
@@ -30,7 +30,7 @@ def _split(feeder: Feeder, operated: Operated, weighted_mw: Array) -> Iterator[_
     for island in np.unique(label[whole.nodes]):
         inside = label[whole.nodes] == island
         hanging = (label[ends[whole.stubs]] == island) & ~feeder.branches.gap[whole.stubs]
-        state = State(
+        state = OperatingPoint(
             nodes=whole.nodes[inside],
             closed=whole.closed[label[ends[whole.closed, 0]] == island],
             stubs=whole.stubs[hanging.any(axis=1)],

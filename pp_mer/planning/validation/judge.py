@@ -8,7 +8,7 @@ import pandas as pd
 
 from pp_mer.ac.batch import BUSES_PER_FLOW, PowerFlow
 from pp_mer.ac.limits import Limits, violations
-from pp_mer.ac.state import State
+from pp_mer.ac.operating_point import OperatingPoint
 from pp_mer.common.parallel import fan_out
 from pp_mer.common.types import Array, Progress
 
@@ -41,7 +41,7 @@ class Checked(NamedTuple):
     occurs: Occurrences
 
 
-def judge(power_flow: PowerFlow, limits: Limits, states: Sequence[State]) -> list[Verdict]:
+def judge(power_flow: PowerFlow, limits: Limits, states: Sequence[OperatingPoint]) -> list[Verdict]:
     """Solve states together, and check their limits."""
     verdicts = []
     for state, flow in zip(states, power_flow.solve(states)):

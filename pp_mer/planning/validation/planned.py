@@ -7,7 +7,7 @@ import pandas as pd
 
 from pp_mer.ac.batch import PowerFlow
 from pp_mer.ac.limits import Limits
-from pp_mer.ac.state import FIXED, SLACK, Source, State, grid_source, live_branches, normal_source
+from pp_mer.ac.operating_point import FIXED, SLACK, OperatingPoint, Setpoint, grid_source, live_branches, normal_source
 from pp_mer.common.types import Array
 from pp_mer.feeder.injections import Unit
 from pp_mer.feeder.outages import contract, outcome
@@ -59,18 +59,18 @@ class Island:
         share = np.clip(left_for_class_mw / np.maximum(class_mw, _TINY), 0, 1)
         return load_mw * share[weight_class]
 
-    def state(self, limits: Limits, loss: complex = 0j) -> State:
+    def state(self, limits: Limits, loss: complex = 0j) -> OperatingPoint:
         """Return the loads and the dispatch. A microgrid's units share the ``loss``, in MW and Mvar."""
         p_mw, q_mvar = (demand[self.nodes] for demand in self.feeder.node_demand)
         if self.grids:
             sources = [*map(grid_source, self.grids), *map(normal_source, self.units)]
-            return State(self.nodes, self.closed, self.stubs, p_mw, q_mvar, sources)
+            return OperatingPoint(self.nodes, self.closed, self.stubs, p_mw, q_mvar, sources)
         # A node keeps its power factor. One that draws no active power is off.
         q_mvar = q_mvar * np.divide(self._critical_mw, p_mw, out=np.zeros(len(p_mw)), where=p_mw > 0)
         sources = self._microgrid_dispatch(complex(self._critical_mw.sum(), q_mvar.sum()) + loss, limits)
-        return State(self.nodes, self.closed, self.stubs, self._critical_mw, q_mvar, sources)
+        return OperatingPoint(self.nodes, self.closed, self.stubs, self._critical_mw, q_mvar, sources)
 
-    def _microgrid_dispatch(self, drawn: complex, limits: Limits) -> list[Source]:
+    def _microgrid_dispatch(self, drawn: complex, limits: Limits) -> list[Setpoint]:
         """Make the largest MER the slack. All units share P by rating, and those that form the grid share Q."""
         forming = [unit for unit in self.units if unit.forming]
         slack = max(forming, key=lambda unit: (unit.table == "mer", unit.max_p_mw))
@@ -83,7 +83,7 @@ class Island:
         for unit, rating in zip(self.units, ratings):
             role = SLACK if unit is slack else FIXED
             unit_q_mvar = max(q_share * unit.max_q_mvar, unit.min_q_mvar) if unit.forming else 0.0
-            sources.append(Source(unit, role, p_share * rating, unit_q_mvar, vm_pu))
+            sources.append(Setpoint(unit, role, p_share * rating, unit_q_mvar, vm_pu))
         return sources
 
 

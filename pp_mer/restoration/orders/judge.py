@@ -6,8 +6,9 @@ from math import isnan
 
 import numpy as np
 
-from pp_mer.ac.limits import NO_SOLUTION, Violation, violations
-from pp_mer.ac.state import FIXED, REGULATING, SLACK, Flow, Source, State, grid_source
+from pp_mer.ac.limits import violations
+from pp_mer.ac.operating_point import FIXED, REGULATING, SLACK, Flow, OperatingPoint, Setpoint, grid_source
+from pp_mer.ac.violation import NO_SOLUTION, Violation
 from pp_mer.common.types import Array
 from pp_mer.common.units import power
 from pp_mer.feeder.graph import kruskal
@@ -28,13 +29,13 @@ class Moment:
     board: Board
     step: Step | None
     findings: list[Finding]  # of the step itself; the judge adds those of the state
-    state: State = field(init=False)
+    state: OperatingPoint = field(init=False)
     owners: list[int] = field(init=False)  # along the state's sources: the plant's unit, or -1 for a grid
     served_mw: Array = field(init=False)  # by node
     flow: Flow | None = field(init=False, default=None)
 
 
-def _sources(board: Board) -> Iterator[tuple[int, Source]]:
+def _sources(board: Board) -> Iterator[tuple[int, Setpoint]]:
     """Yield each source that feeds, with its unit; -1 for a grid."""
     plant = board.plant
     topology = board.topology
@@ -47,7 +48,7 @@ def _sources(board: Board) -> Iterator[tuple[int, Source]]:
     for i in np.flatnonzero(passive_mw).tolist():
         unit = plant.units[i]
         q_mvar = passive_mw[i] * unit.q_mvar / unit.p_mw if unit.p_mw else 0.0
-        yield i, Source(unit, FIXED, passive_mw[i], q_mvar)
+        yield i, Setpoint(unit, FIXED, passive_mw[i], q_mvar)
 
     for i, setting in sorted(board.running.items()):
         is_idle = plant.stationary[i] and not setting.forms and setting.p_mw == 0 == setting.q_mvar
@@ -55,11 +56,11 @@ def _sources(board: Board) -> Iterator[tuple[int, Source]]:
             continue
         unit = plant.units[i]._replace(node=setting.node, max_p_mw=available_mw[i])
         if setting.forms:
-            yield i, Source(unit, SLACK, vm_pu=setting.vm_pu)
+            yield i, Setpoint(unit, SLACK, vm_pu=setting.vm_pu)
         elif unit.table == "gen" and isnan(setting.p_mw) and topology.fed[setting.node]:
-            yield i, Source(unit, REGULATING, *board.output(i, setting), unit.vm_pu)
+            yield i, Setpoint(unit, REGULATING, *board.output(i, setting), unit.vm_pu)
         else:
-            yield i, Source(unit, FIXED, *board.output(i, setting))
+            yield i, Setpoint(unit, FIXED, *board.output(i, setting))
 
 
 def lay_out(moment: Moment) -> None:
@@ -79,13 +80,13 @@ def lay_out(moment: Moment) -> None:
     is_stub = hanging & (attached != branches.gap).all(axis=1)
     # The power flow knows one way for each branch to be open. Opened at its other end, its charging counts as a load.
     others, sides = np.nonzero(live_end & (hanging & ~is_stub)[:, None])
-    charging = plant.baseline.power_flow.electrical.shunt[others]
+    charging = plant.case.power_flow.electrical.shunt[others]
     np.add.at(p_mw, branches.ends[others, sides], charging.real)
     np.add.at(q_mvar, branches.ends[others, sides], charging.imag)
 
     feeding = list(_sources(board))
     moment.owners = [owner for owner, _ in feeding]
-    moment.state = State(
+    moment.state = OperatingPoint(
         nodes=np.flatnonzero(live),
         closed=np.flatnonzero(closed & live_end[:, 0]),
         stubs=np.flatnonzero(is_stub),
@@ -132,7 +133,7 @@ def _loops(board: Board, closed: Array) -> Iterator[Finding]:
             yield Finding(JOINED, kind, element, f"two grid connections are joined through {name}")
 
 
-def _missing_phases(board: Board, state: State) -> Iterator[Finding]:
+def _missing_phases(board: Board, state: OperatingPoint) -> Iterator[Finding]:
     plant = board.plant
     if "phases" not in plant.net.bus:
         return
@@ -144,7 +145,7 @@ def _missing_phases(board: Board, state: State) -> Iterator[Finding]:
 
 
 def _worded(plant: Plant, violation: Violation) -> Finding:
-    cause, kind, element, value, limit, excess, remark = violation
+    cause, kind, element, value, limit, excess, _, _, remark = violation
     if cause == NO_SOLUTION:
         return Finding(cause, kind, element, "the power flow has no solution: the voltage collapses", excess)
     if cause.endswith("voltage"):
@@ -160,7 +161,7 @@ def _worded(plant: Plant, violation: Violation) -> Finding:
     return Finding(cause, kind, int(element), f"{plant.name(kind, element)} {words}{remark}", excess)
 
 
-def _fingerprint(state: State) -> tuple:
+def _fingerprint(state: OperatingPoint) -> tuple:
     arrays = (state.nodes, state.closed, state.stubs, state.p_mw, state.q_mvar)
     return *(array.tobytes() for array in arrays), *state.sources
 
@@ -179,7 +180,7 @@ class Judge:
         keys = [_fingerprint(moment.state) for moment in moments]
         new = {key: moment.state for key, moment in zip(keys, moments) if key not in self._flows}
         if new:
-            self._flows.update(zip(new, self._plant.baseline.power_flow.solve(list(new.values()))))
+            self._flows.update(zip(new, self._plant.case.power_flow.solve(list(new.values()))))
         for key, moment in zip(keys, moments):
             moment.flow = self._flows[key]
             known = {finding.subject for finding in moment.findings}
@@ -190,11 +191,11 @@ class Judge:
     def _broken_limits(self, moment: Moment) -> list[Finding]:
         """List the broken limits, the worst first. Of all buses with a low or a high voltage, the worst stands."""
         plant = self._plant
-        limits = plant.baseline.limits[moment.board.period]
+        limits = plant.case.limits[moment.board.period]
         worst: dict[tuple, Violation] = {}
         for each in violations(plant.feeder, limits, moment.state, moment.flow):
             if each.excess > TOLERANCE:
-                worst.setdefault((each.cause,) if each.table == "bus" else each[:3], each)
+                worst.setdefault((each.cause,) if each.element_type == "bus" else each[:3], each)
         return [_worded(plant, violation) for violation in worst.values()]
 
 

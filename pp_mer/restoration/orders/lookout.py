@@ -2,7 +2,7 @@
 
 from pp_mer.ac.estimate import Estimator
 from pp_mer.ac.limits import violations
-from pp_mer.ac.state import Flow
+from pp_mer.ac.operating_point import Flow
 from pp_mer.restoration.orders.board import Board
 from pp_mer.restoration.orders.judge import TOLERANCE, Moment, lay_out
 from pp_mer.restoration.orders.plant import Plant
@@ -22,7 +22,7 @@ class Forecast:
 
     def __init__(self, plant: Plant) -> None:
         self._plant = plant
-        self._estimator = Estimator(plant.feeder, plant.baseline.power_flow.electrical)
+        self._estimator = Estimator(plant.feeder, plant.case.power_flow.electrical)
         self._known: dict[tuple, Excesses] = {}
 
     @property
@@ -45,10 +45,10 @@ class Forecast:
         key = _fingerprint(moment.board)
         if key not in self._known:
             flow = self.flow(moment)
-            limits = self._plant.baseline.limits[moment.board.period]
+            limits = self._plant.case.limits[moment.board.period]
             worst: Excesses = {}
             for each in violations(self._plant.feeder, limits, moment.state, flow):
-                worst.setdefault((each.cause,) if each.table == "bus" else each[:3], each.excess)
+                worst.setdefault((each.cause,) if each.element_type == "bus" else each[:3], each.excess)
             self._known[key] = worst
         return self._known[key]
 

@@ -4,12 +4,12 @@ from functools import cached_property
 
 import numpy as np
 
+from pp_mer.case.case import Case
+from pp_mer.case.sources import is_passive
 from pp_mer.common.types import Array, Net
 from pp_mer.feeder.branches import SWITCHED_AS, Branches
 from pp_mer.feeder.damage import Damage
 from pp_mer.restoration.orders.steps import SAME_TIME_H
-from pp_mer.scheduling.network import Baseline
-from pp_mer.scheduling.sources import is_passive, mer_battery, mer_ratings, read_batteries
 from pp_mer.tables.access import names
 from pp_mer.tables.checks import table
 
@@ -39,14 +39,14 @@ class Plant:
     The *units* are the net's own, and then the MERs.
     """
 
-    def __init__(self, net: Net, baseline: Baseline, damage: Damage, period_h: float) -> None:
+    def __init__(self, net: Net, case: Case, damage: Damage, period_h: float) -> None:
         self.net = net
-        self.baseline = baseline
-        self.feeder = baseline.feeder
-        self.timeline = baseline.timeline
+        self.case = case
+        self.feeder = case.feeder
+        self.timeline = case.timeline
         self.damage = damage
         self.period_h = period_h
-        self.periods = len(baseline.limits)
+        self.periods = len(case.limits)
         self._names: dict[str, dict[int, str]] = {}
 
         branches = self.feeder.branches
@@ -60,12 +60,8 @@ class Plant:
 
         self.fleet = table(net, "mer")
         self._fleet_mw = self.fleet["max_p_mw"].to_numpy(float)
-        self.units = list(self.feeder.units)
-        self.batteries = read_batteries(net, self.feeder)
-        for _, mer in self.fleet.iterrows():
-            if (battery := mer_battery(mer)) is not None:
-                self.batteries[len(self.units)] = battery
-            self.units.append(mer_ratings(mer, self.node(mer["bus"])))
+        self.units = [source.unit for source in case.sources]
+        self.batteries = {i: source.store for i, source in enumerate(case.sources) if source.store is not None}
         self.unit_of = {(unit.table, unit.element): i for i, unit in enumerate(self.units)}
         self.unit_node = np.array([unit.node for unit in self.units], int)
         self.stationary = np.array([unit.table == "storage" for unit in self.units], bool)  # the net's own batteries

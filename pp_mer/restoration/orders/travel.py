@@ -2,20 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from math import inf, isfinite, nan
 
 import numpy as np
 
 from pp_mer.common.units import clock
-from pp_mer.feeder.phases import three_phase_buses
-from pp_mer.hazard.flood import flooded_buses
 from pp_mer.restoration.itinerary import Job, Trip
 from pp_mer.restoration.orders.plant import Plant
 from pp_mer.restoration.orders.steps import SAME_TIME_H, Finding, Step
 from pp_mer.restoration.orders.wording import describe_drive, describe_repair
-from pp_mer.roads.routing import Router, travel_hours
-from pp_mer.tables.access import has_rows
 from pp_mer.tables.checks import table
 
 NOT_ARRIVED = "not arrived"
@@ -85,10 +80,6 @@ class Travel:
             self._disconnect(step.element, step.time_h)
         return []
 
-    @cached_property
-    def _router(self) -> Router:
-        return Router(self._plant.net)
-
     def _hours(self, kind: str, label: int, to_bus: int) -> float:
         """Return how long a MER or a crew drives from where it is."""
         plant = self._plant
@@ -97,7 +88,7 @@ class Travel:
             return 0.0
         vehicle = plant.fleet.at[label, "type"] if kind == "mer" else "crew"
         start, end = np.array([[plant.node(from_bus)], [plant.node(to_bus)]])
-        return float(travel_hours(plant.net, self._router, start, end, vehicle)[0, 0])
+        return float(plant.case.travel.hours(vehicle, start, end)[0, 0])
 
     def _send(self, kind: str, label: int, to_bus: int, depart_h: float) -> float:
         """Send a MER or a crew off, as soon as it is free from this time on. Return the hours of its drive."""
@@ -138,19 +129,9 @@ class Travel:
 
     def _station_problems(self, label: int, bus: int) -> list[tuple[str, str]]:
         plant = self._plant
-        refusal = f"cannot connect at {plant.name('bus', bus)}"
-        if not three_phase_buses(plant.net)[plant.node(bus)]:
-            return [("no station", f"{refusal}, which has fewer than three phases")]
-        if flooded_buses(plant.net)[plant.node(bus)]:
-            return [("no station", f"{refusal}, which is under water")]
-        if not has_rows(plant.net, "mer_station"):
-            return []
-        if bus not in self._stations.index or not self._stations.at[bus, plant.fleet.at[label, "type"]]:
-            return [("no station", f"{refusal}, where net.mer_station has no station that takes it")]
         there = sum(each.connected and each.bus == bus for each in self._travellers.values())
-        if there >= self._stations.at[bus, "capacity"]:
-            return [("no station", f"{refusal}, whose station is full")]
-        return []
+        refusal = plant.case.stations.refusal(plant.node(bus), plant.fleet.at[label, "type"], there)
+        return [("no station", f"cannot connect at {plant.name('bus', bus)}, {refusal}")] if refusal else []
 
     def _connect(self, position: int, step: Step) -> list[tuple[str, str]]:
         label = step.element

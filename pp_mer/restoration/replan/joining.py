@@ -9,7 +9,7 @@ import pandas as pd
 from pp_mer.common.arguments import listing
 from pp_mer.common.types import Array, Net
 from pp_mer.restoration.actions import action_list
-from pp_mer.restoration.inputs import Case, read_case
+from pp_mer.restoration.inputs import Incident, read_incident
 from pp_mer.restoration.itinerary import whereabouts
 from pp_mer.restoration.orders.plant import switch_places
 from pp_mer.restoration.replan.past import BY_PERIOD, Past
@@ -78,12 +78,12 @@ def _with_whereabouts(mers: pd.DataFrame, trips: pd.DataFrame, period_h: float) 
     return mers
 
 
-def _with_damage_left_alone(net: Net, past: Past, whole: Case, new: dict[str, pd.DataFrame]) -> pd.DataFrame:
+def _with_damage_left_alone(net: Net, past: Past, whole: Incident, new: dict[str, pd.DataFrame]) -> pd.DataFrame:
     """Keep the switches of a branch that is damaged at the start of the new plan as the past left them, until its repair.
 
     The new plan takes them for normal. One that the past has opened may be all that isolates the damage.
     """
-    branches = whole.baseline.feeder.branches
+    branches = whole.case.feeder.branches
     periods = past.horizon.periods - past.periods
     damaged = np.zeros((periods, len(branches) + 1), bool)  # the last is for a switch that stands at no branch
     for kind in ("line", "trafo"):
@@ -105,7 +105,7 @@ def _past_part_shares(past: Past, loads: Loads) -> Array:
     return np.clip((bus_share[:, loads.part_node] - served_sooner.to_numpy()) / loads.part_share, 0.0, 1.0)
 
 
-def _critical_loads(past: Past, whole: Case, rest: Case, plan: Plan) -> pd.DataFrame:
+def _critical_loads(past: Past, whole: Incident, rest: Incident, plan: Plan) -> pd.DataFrame:
     """Tabulate the critical loads' outages over the whole horizon."""
     loads = whole.problem.loads
     rest_loads = rest.problem.loads
@@ -135,28 +135,30 @@ def _net_with_past(net: Net, past: Past) -> Net:
     return type(net)({**net, **tables})
 
 
-def _was_down(past: Past, case: Case) -> Array:
+def _was_down(past: Past, incident: Incident) -> Array:
     """Mark the entries of the damage that the last period of the past keeps out of service."""
     sources = past.last("source")
     feeding = sources["element"][sources["element_type"] == "ext_grid"].tolist()
     damaged = {kind: past.last(kind).set_index(kind)["damaged"] for kind in ("line", "trafo")}
-    entries = zip(case.damage.element_type, case.damage.element)
+    entries = zip(incident.damage.element_type, incident.damage.element)
     return np.array(
         [label not in feeding if kind == "ext_grid" else damaged[kind][label] for kind, label in entries], bool
     )
 
 
-def _as_operated(past: Past, case: Case) -> Case:
+def _as_operated(past: Past, incident: Incident) -> Incident:
     """Move what the past did not know of to its end, so that the steps from there start from the state that it left."""
-    was_down = _was_down(past, case)
-    damage = case.damage
+    was_down = _was_down(past, incident)
+    damage = incident.damage
     failed_h = np.where(was_down, 0.0, np.maximum(damage.failed_h, past.hours))
     repaired_h = np.where(was_down, np.maximum(damage.repaired_h, past.hours), damage.repaired_h)
-    problem = replace(case.problem, outages=replace(case.problem.outages, failed_h=failed_h, repaired_h=repaired_h))
-    return replace(case, problem=problem, damage=replace(damage, failed_h=failed_h, repaired_h=repaired_h))
+    problem = replace(
+        incident.problem, outages=replace(incident.problem.outages, failed_h=failed_h, repaired_h=repaired_h)
+    )
+    return replace(incident, problem=problem, damage=replace(damage, failed_h=failed_h, repaired_h=repaired_h))
 
 
-def _notes(net: Net, past: Past, whole: Case, rest: Case) -> list[str]:
+def _notes(net: Net, past: Past, whole: Incident, rest: Incident) -> list[str]:
     notes = [f"The last plan is kept until {past.hours:g} h. The status and the bound refer to the plans that keep it."]
     is_down_now = rest.problem.outages.down(rest.problem.horizon)[0]
     failed_before = np.isin(rest.damage.row, whole.damage.row[whole.damage.failed_h < past.hours - SLACK_H])
@@ -171,7 +173,7 @@ def _notes(net: Net, past: Past, whole: Case, rest: Case) -> list[str]:
 def joined(
     net: Net,
     past: Past,
-    rest: Case,
+    rest: Incident,
     plan: Plan,
     by_period: pd.DataFrame,
     details: dict[str, pd.DataFrame],
@@ -179,8 +181,8 @@ def joined(
 ) -> Joined:
     """Put the results of the ``plan`` for the ``rest`` behind the past, and list the steps of both."""
     known = _net_with_past(net, past)
-    isolation = rest.baseline.feeder.isolation
-    whole = read_case(known, past.horizon, rest.problem.settings, False, False, isolation, ties)
+    isolation = rest.case.feeder.isolation
+    whole = read_incident(known, past.horizon, rest.problem.settings, False, False, isolation, ties)
 
     trips = _trips(past, _later(details["trip"], past))
     new = {detail: _later(details[detail], past) for detail in BY_PERIOD}

@@ -7,7 +7,7 @@ import pandas as pd
 
 from pp_mer.common.types import Array, Net
 from pp_mer.feeder.branches import Branches
-from pp_mer.restoration.inputs import Case, read_case, wants_crews
+from pp_mer.restoration.inputs import Incident, read_incident, wants_crews
 from pp_mer.restoration.replan.past import Past
 from pp_mer.scheduling.problem import SLACK_H, Horizon, Problem, Resource, Settings
 from pp_mer.tables.checks import table
@@ -132,8 +132,8 @@ def read_rest(
     schedule: bool | None,
     isolation: str | None,
     ties: str | None,
-) -> Case:
-    """Gather what is left to plan, as ``read_case`` does. With ``schedule`` None, the damage decides on the crews."""
+) -> Incident:
+    """Gather what is left to plan, as ``read_incident`` does. With ``schedule`` None, the damage decides on the crews."""
     rest = net_from(net, past)
     if schedule is None:
         schedule = wants_crews(rest)
@@ -144,8 +144,8 @@ def read_rest(
     periods = past.horizon.periods - past.periods
     horizon = Horizon(periods, past.horizon.period_h, np.ones(periods))
 
-    case = read_case(rest, horizon, settings, use_mers, schedule, isolation, ties)
-    closed_before = _closed_before(past, case.baseline.feeder.branches)
-    problem = _under_way(past, case.problem, closed_before)
-    whole = problem if case.whole is case.problem else _under_way(past, case.whole, closed_before)
-    return replace(case, problem=problem, whole=whole)
+    incident = read_incident(rest, horizon, settings, use_mers, schedule, isolation, ties)
+    closed_before = _closed_before(past, incident.case.feeder.branches)
+    problem = _under_way(past, incident.problem, closed_before)
+    whole = problem if incident.whole is incident.problem else _under_way(past, incident.whole, closed_before)
+    return replace(incident, problem=problem, whole=whole)

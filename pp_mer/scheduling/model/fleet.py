@@ -8,7 +8,7 @@ import numpy as np
 from pp_mer.scheduling.layout import arrival, legs
 from pp_mer.scheduling.model.frame import Frame, Rows
 from pp_mer.scheduling.model.names import Role
-from pp_mer.scheduling.problem import Problem, Vehicle
+from pp_mer.scheduling.problem import Problem, VehicleTimes
 
 START = -1  # the origin of a vehicle's first trip
 # Each trip costs as much as this much more driving, so that none is free. More would keep vehicles from short moves.
@@ -25,12 +25,12 @@ class Trip(NamedTuple):
 Trips = dict[tuple[int, int, int, int], Trip]  # by source, origin, node and period of arrival
 
 
-def _vehicles(problem: Problem) -> dict[int, Vehicle]:
+def _vehicles(problem: Problem) -> dict[int, VehicleTimes]:
     """Return the vehicles that have somewhere to go, by source."""
     return {s: source.vehicle for s, source in enumerate(problem.sources) if source.vehicle and source.places}
 
 
-def _relocates(vehicle: Vehicle) -> bool:
+def _relocates(vehicle: VehicleTimes) -> bool:
     return bool(np.isfinite(vehicle.between_h).any())
 
 
@@ -43,7 +43,7 @@ def _possible_stays(problem: Problem, s: int) -> list[tuple[int, int, int]]:
     return stays
 
 
-def _possible_trips(problem: Problem, s: int, vehicle: Vehicle) -> Trips:
+def _possible_trips(problem: Problem, s: int, vehicle: VehicleTimes) -> Trips:
     """List a vehicle's trips from its start, and between its stations."""
     source = problem.sources[s]
     periods = problem.horizon.periods

@@ -4,12 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pp_mer.ac.limits import TOLERANCE, Violation, violations
-from pp_mer.ac.state import FIXED, Flow
+from pp_mer.ac.limits import TOLERANCE, violations
+from pp_mer.ac.operating_point import FIXED, Flow
+from pp_mer.ac.violation import Violation
+from pp_mer.case.case import Case
+from pp_mer.case.energy import EnergyStore
 from pp_mer.common.types import Array
-from pp_mer.scheduling.baseline import Baseline
 from pp_mer.scheduling.plan import Plan, StepState, step_state
-from pp_mer.scheduling.problem import Battery, Horizon, Problem, Resource
+from pp_mer.scheduling.problem import Horizon, Problem, Resource
 
 _LEAST_CAPACITY_MWH = 1e-3  # a violation is measured against at least this, so that an empty tank divides nothing by 0
 
@@ -32,13 +34,12 @@ class Checked:
         return sum(map(bool, self.broken))
 
 
-def check(problem: Problem, baseline: Baseline, plan: Plan) -> Checked:
+def check(problem: Problem, case: Case, plan: Plan) -> Checked:
     """Run every step through pandapower, and follow each battery with the losses that it covers."""
-    step_states = [step_state(problem, baseline, plan, step) for step in range(len(problem.horizon.chance))]
-    flows = baseline.power_flow.solve([each.state for each in step_states])
+    step_states = [step_state(problem, case, plan, step) for step in range(len(problem.horizon.chance))]
+    flows = case.power_flow.solve([each.state for each in step_states])
     broken = [
-        violations(baseline.feeder, limits, each.state, flow)
-        for limits, each, flow in zip(baseline.limits, step_states, flows)
+        violations(case.feeder, limits, each.state, flow) for limits, each, flow in zip(case.limits, step_states, flows)
     ]
     p_mw, q_mvar = _ac_dispatch(plan, step_states, flows)
     energy_mwh = plan.energy_mwh.copy()
@@ -63,7 +64,7 @@ def _ac_dispatch(plan: Plan, step_states: list[StepState], flows: list[Flow | No
     return p_mw, q_mvar
 
 
-def _extra_drain_mwh(horizon: Horizon, battery: Battery, planned_mw: Array, ac_mw: Array) -> Array:
+def _extra_drain_mwh(horizon: Horizon, battery: EnergyStore, planned_mw: Array, ac_mw: Array) -> Array:
     """Return how much more than planned a battery has given up by the end of each step."""
 
     def from_cells(mw: Array) -> Array:

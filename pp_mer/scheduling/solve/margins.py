@@ -9,10 +9,10 @@ import math
 import numpy as np
 
 from pp_mer.ac.limits import TOLERANCE
-from pp_mer.ac.state import Flow
+from pp_mer.ac.operating_point import Flow
+from pp_mer.case.case import Case
 from pp_mer.common.types import Array
 from pp_mer.feeder.injections import Unit
-from pp_mer.scheduling.baseline import Baseline
 from pp_mer.scheduling.plan import StepState
 from pp_mer.scheduling.solve.ac_check import Checked
 from pp_mer.scheduling.solve.search import ScheduleSearch
@@ -30,14 +30,12 @@ _LUMPED_LOAD_SHARE = 0.999  # of the load that an overloaded branch inside a lum
 _GENERATING_MW = 1e-4  # less generation than this is not the cause of an overvoltage
 
 
-def tightened_limits(
-    search: ScheduleSearch, baseline: Baseline, checked: Checked, overshoot: float
-) -> tuple[Array, Array]:
+def tightened_limits(search: ScheduleSearch, case: Case, checked: Checked, overshoot: float) -> tuple[Array, Array]:
     """Return the lower and upper limits on the variables that the AC check of the incumbent calls for.
 
     A broken limit is corrected by the share ``overshoot`` more than it is broken.
     """
-    margins = _Margins(search, baseline, overshoot)
+    margins = _Margins(search, case, overshoot)
     for step, (state, flow) in enumerate(zip(checked.step_states, checked.flows)):
         if flow is None:
             margins.shed_load(step)
@@ -80,14 +78,14 @@ def _rating_room(size: Array, loading: Array) -> Array:
 class _Margins:
     """A copy of a search's limits, which its methods tighten around the incumbent."""
 
-    def __init__(self, search: ScheduleSearch, baseline: Baseline, overshoot: float) -> None:
+    def __init__(self, search: ScheduleSearch, case: Case, overshoot: float) -> None:
         assert search.best.x is not None
         self.low = search.low.copy()
         self.high = search.high.copy()
         self._x = search.best.x
         self._problem = search.problem
         self._network = search.problem.network
-        self._baseline = baseline
+        self._baseline = case
         self._overshoot = overshoot
 
         # Each variable's columns by its axes; -1 where it has none.

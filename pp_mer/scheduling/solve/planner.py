@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pp_mer.case.case import Case
 from pp_mer.common.types import Array
 from pp_mer.errors import SolverError
 from pp_mer.optimization.clock import Clock, OutOfTime
 from pp_mer.optimization.gap import BOUND_TOLERANCE, checked_upper_bound
 from pp_mer.optimization.matrix import Matrix
 from pp_mer.optimization.solver import Solver
-from pp_mer.scheduling.baseline import Baseline
 from pp_mer.scheduling.bound import most_served
 from pp_mer.scheduling.model.build import build
 from pp_mer.scheduling.model.frame import Frame
@@ -61,7 +61,7 @@ class Request(NamedTuple):
 
     problem: Problem  # for the linear model
     whole: Problem  # with nothing lumped
-    baseline: Baseline
+    case: Case
     given_h: Array  # by outage: the repair time that the user gave, or inf
     goal: Goal
     ac_feasible: bool
@@ -242,7 +242,7 @@ class _Planner:
     def _first_plans(self, time_share: float) -> OperatedSearch:
         request = self._request
         self._clock.enter_stage("Finding a first plan")
-        model = PeriodModel(self._whole, request.baseline)
+        model = PeriodModel(self._whole, request.case)
         started_s = self._clock.elapsed_s
         self._plans = OperatedSearch(model, request.given_h)
         if model.was_compiled_now:  # that happens once after installation, and must not cost the first user the plan
@@ -267,7 +267,7 @@ class _Planner:
         in_time = Clock(max(self._clock.left_s - self._finish_s, self._finish_s / 4))
         outcome = simplified(plans.model, plans.best, most_loss, in_time.is_up)
         self._clock.enter_stage("AC check")
-        checked = check_steadied(self._whole, self._request.baseline, outcome.plan, most_loss, in_time.is_up)
+        checked = check_steadied(self._whole, self._request.case, outcome.plan, most_loss, in_time.is_up)
         return Answer(self._whole, checked)
 
     # The linear model
@@ -325,7 +325,7 @@ class _Planner:
     def _verified(self) -> tuple[Answer, Array]:
         """Check the model's plan in AC and, if that is asked for, tighten the model until it holds."""
         assert self._model is not None
-        checked, x = verify(self._model, self._request.baseline, repair=self._request.ac_feasible)
+        checked, x = verify(self._model, self._request.case, repair=self._request.ac_feasible)
         return Answer(self._request.problem, checked, notes=list(self._model.notes)), x
 
     def _run_ac_loop(self) -> None:

@@ -3,9 +3,9 @@
 import logging
 from dataclasses import replace
 
+from pp_mer.case.case import Case
 from pp_mer.common.types import Array
 from pp_mer.optimization.solver import Solution
-from pp_mer.scheduling.baseline import Baseline
 from pp_mer.scheduling.plan import read_plan
 from pp_mer.scheduling.solve.ac_check import Checked as Checked
 from pp_mer.scheduling.solve.ac_check import check
@@ -29,7 +29,7 @@ _MOST_NODES = 500  # of one solve, so that it ends even with no time limit
 _TIME_SHARE = 1 / 3  # of what is left, for a solve that decides anew; later rounds need the rest
 
 
-def verify(search: ScheduleSearch, baseline: Baseline, repair: bool) -> tuple[Checked, Array]:
+def verify(search: ScheduleSearch, case: Case, repair: bool) -> tuple[Checked, Array]:
     """Check the best plan in AC and, to ``repair`` it, tighten and solve until it holds.
 
     Return the plan with the fewest failing steps, and its solution.
@@ -41,24 +41,24 @@ def verify(search: ScheduleSearch, baseline: Baseline, repair: bool) -> tuple[Ch
         search.enter_stage(f"AC check, round {round_number + 1}")
         search.solver.tell()
         plan = read_plan(search.problem, search.columns, x, search.low, search.high)
-        checked = check(search.problem, baseline, plan)
+        checked = check(search.problem, case, plan)
         logger.info("%d of %d steps break a limit in AC", checked.failures, len(checked.broken))
         tried.append((checked, x))
         if not checked.failures or not repair or round_number == ROUNDS:
             break
-        if not _correct(search, baseline, checked, round_number):
+        if not _correct(search, case, checked, round_number):
             break
     checked, x = min(tried, key=lambda attempt: attempt[0].failures)
     x, plan = release_idle(search, x, checked.plan, checked.step_states)
     return replace(checked, plan=plan), x
 
 
-def _correct(search: ScheduleSearch, baseline: Baseline, checked: Checked, round_number: int) -> bool:
+def _correct(search: ScheduleSearch, case: Case, checked: Checked, round_number: int) -> bool:
     """Tighten the limits as a check calls for, and replace the incumbent. Tell whether that gave a new plan."""
     before = search.best
     assert before.x is not None
     overshoot = _FIRST_OVERSHOOT * _OVERSHOOT_GROWTH**round_number
-    low, high = tightened_limits(search, baseline, checked, overshoot)
+    low, high = tightened_limits(search, case, checked, overshoot)
     if not search.tighten(low, high):
         return False
     corrected = _solve_again(search, before.x)

@@ -5,7 +5,7 @@ import pandapower as pp
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pp_mer.restoration.inputs import read_case, read_horizon
+from pp_mer.restoration.inputs import read_horizon, read_incident
 from pp_mer.scheduling.layout import layouts
 from pp_mer.scheduling.model.flow_ranges import flow_ranges
 from pp_mer.scheduling.problem import Settings
@@ -14,7 +14,7 @@ from tests.nets import add_line, chain
 
 def assert_ranges_hold(net):
     pp.runpp(net, numba=False)
-    problem = read_case(net, read_horizon(net, 1, 1.0), Settings(losses=True), False, False, None, None).problem
+    problem = read_incident(net, read_horizon(net, 1, 1.0), Settings(losses=True), False, False, None, None).problem
     ranges = flow_ranges(problem, layouts(problem)[0], 0)
     flows = -net.res_line[["p_to_mw", "q_to_mvar"]].fillna(0.0).to_numpy()
     assert (flows <= ranges[:, 0] + 1e-6).all() and (-flows <= ranges[:, 1] + 1e-6).all()

@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pp_mer.case.case import Case
 from pp_mer.common.types import Array
 from pp_mer.operation import records
 from pp_mer.operation.limits import MARGIN
 from pp_mer.operation.network import read_network, source_record
 from pp_mer.operation.outages import Job, Tally, operate_outages
 from pp_mer.operation.workspace import needs_room, workspace
-from pp_mer.scheduling.baseline import Baseline
 from pp_mer.scheduling.problem import Problem, Resource, waiting
 
 _LEAST_WEIGHT = 1e-3  # the compiled model's own costs are small only against this
@@ -63,9 +63,9 @@ def _record_of(source: Resource, node: int, step: int) -> Array:
 class PeriodModel:
     """Operates the periods of one problem, and remembers what it has worked out."""
 
-    def __init__(self, problem: Problem, baseline: Baseline) -> None:
+    def __init__(self, problem: Problem, case: Case) -> None:
         self.problem = problem
-        self._baseline = baseline
+        self._baseline = case
         self._load_order = np.argsort(problem.network.node[problem.loads.node], kind="stable")
         self._has_battery = np.array([source.battery is not None for source in problem.sources], bool)
         self._read_sources()

@@ -10,9 +10,9 @@ import numpy as np
 
 from pp_mer.ac.estimate import Estimator
 from pp_mer.ac.limits import violations
-from pp_mer.ac.state import SLACK
+from pp_mer.ac.operating_point import SLACK
+from pp_mer.case.case import Case
 from pp_mer.common.types import Array
-from pp_mer.scheduling.baseline import Baseline
 from pp_mer.scheduling.plan import ACTIVE_MW, Plan, step_state
 from pp_mer.scheduling.problem import Problem
 from pp_mer.scheduling.solve import valuation
@@ -23,15 +23,15 @@ _MOST_EXTRA_OUTPUT = 0.25  # of a unit's rating: a step is not worth more fuel o
 
 
 def check_steadied(
-    problem: Problem, baseline: Baseline, plan: Plan, most_cost: float, out_of_time: Callable[[], bool]
+    problem: Problem, case: Case, plan: Plan, most_cost: float, out_of_time: Callable[[], bool]
 ) -> Checked:
     """Check a plan in AC, with fewer changes of setpoint. Its costs may rise by ``most_cost`` weighted MWh."""
-    steadier = _Steadier(problem, baseline, plan, most_cost, out_of_time)
+    steadier = _Steadier(problem, case, plan, most_cost, out_of_time)
     for period in range(1, problem.horizon.periods):
         steadier.drop_changes(period)
-    checked = check(problem, baseline, steadier.plan)
+    checked = check(problem, case, steadier.plan)
     if checked.failures and steadier.plan is not plan:  # pandapower may see what the quick power flow does not
-        return min(checked, check(problem, baseline, plan), key=lambda each: each.failures)
+        return min(checked, check(problem, case, plan), key=lambda each: each.failures)
     return checked
 
 
@@ -39,15 +39,15 @@ class _Steadier:
     """Gives units the setpoint of the period before or after, and keeps what holds."""
 
     def __init__(
-        self, problem: Problem, baseline: Baseline, plan: Plan, most_cost: float, out_of_time: Callable[[], bool]
+        self, problem: Problem, case: Case, plan: Plan, most_cost: float, out_of_time: Callable[[], bool]
     ) -> None:
         self.plan = plan
         self._problem = problem
-        self._baseline = baseline
+        self._baseline = case
         # The costs only widen the linear model's bound, and a plan that serves all needs no bound.
         self._most_cost = valuation.model_cost(problem, plan) + most_cost if (plan.share < 1).any() else np.inf
         self._out_of_time = out_of_time
-        self._estimator = Estimator(baseline.feeder, baseline.power_flow.electrical)
+        self._estimator = Estimator(case.feeder, case.power_flow.electrical)
 
         # These are by period and source.
         sources = problem.sources

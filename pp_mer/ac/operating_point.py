@@ -15,8 +15,8 @@ REGULATING = "gen"  # gives its MW, and holds its voltage
 SLACK = "ext_grid"  # holds its voltage, and balances its island
 
 
-class Source(NamedTuple):
-    """A unit at work."""
+class Setpoint(NamedTuple):
+    """What a unit is told to do."""
 
     unit: Unit
     mode: str
@@ -26,7 +26,7 @@ class Source(NamedTuple):
 
 
 @dataclass(frozen=True)
-class State:
+class OperatingPoint:
     """Live nodes, each connected to a slack source."""
 
     nodes: Array  # ascending
@@ -34,7 +34,7 @@ class State:
     stubs: Array  # open branches that still hang on a live node, and draw their charging current
     p_mw: Array  # demand served, along nodes
     q_mvar: Array
-    sources: list[Source]
+    sources: list[Setpoint]
 
 
 @dataclass(frozen=True)
@@ -56,17 +56,17 @@ def live_branches(feeder: Feeder, live: Array, closed: Array, failed: Array) -> 
     return np.flatnonzero(closed & live_end[:, 0]), np.flatnonzero(stubs)
 
 
-def grid_source(grid: Unit) -> Source:
+def grid_source(grid: Unit) -> Setpoint:
     """Put a connection to the upstream grid to work."""
-    return Source(grid, SLACK, vm_pu=grid.vm_pu)
+    return Setpoint(grid, SLACK, vm_pu=grid.vm_pu)
 
 
-def normal_source(unit: Unit) -> Source:
+def normal_source(unit: Unit) -> Setpoint:
     """Run a local unit as the net has it."""
-    return Source(unit, REGULATING if unit.table == "gen" else FIXED, unit.p_mw, unit.q_mvar, unit.vm_pu)
+    return Setpoint(unit, REGULATING if unit.table == "gen" else FIXED, unit.p_mw, unit.q_mvar, unit.vm_pu)
 
 
-def intact(feeder: Feeder, p_mw: Array, q_mvar: Array, units: list[Unit]) -> State:
+def intact(feeder: Feeder, p_mw: Array, q_mvar: Array, units: list[Unit]) -> OperatingPoint:
     """Return the undamaged net with this demand by node, and these units at their set points."""
     closed = feeder.branches.closed
     label = feeder.islands(closed)
@@ -74,4 +74,4 @@ def intact(feeder: Feeder, p_mw: Array, q_mvar: Array, units: list[Unit]) -> Sta
     running = [unit for unit in units if live[unit.node] and (unit.p_mw or unit.q_mvar or unit.table == "gen")]
     sources = [*map(grid_source, feeder.grids), *map(normal_source, running)]
     branches = live_branches(feeder, live, closed, np.zeros(len(closed), bool))
-    return State(np.flatnonzero(live), *branches, p_mw[live], q_mvar[live], sources)
+    return OperatingPoint(np.flatnonzero(live), *branches, p_mw[live], q_mvar[live], sources)
