@@ -178,6 +178,25 @@ def test_pv_relieves_an_apparent_power_limit(power_factor, served_mwh):
     assert summary.in_service_mwh == pytest.approx(served_mwh) and summary.ac_ok
 
 
+def test_a_master_at_its_voltage_limit_does_not_take_in_a_surplus_of_pv():
+    """The master's set point of 1 pu is moved up to the limit, where the correction of the dispatch must leave it."""
+    net = pp.create_empty_network()
+    pp.create_buses(net, 9, 20.0, min_vm_pu=1.013, max_vm_pu=1.0622)
+    pp.create_ext_grid(net, 0, vm_pu=1.04)
+    starts, ends = [1, 1, 3, 1, 4, 3, 2, 3], [0, 2, 2, 4, 5, 6, 7, 8]
+    km = [0.8443, 0.8486, 0.6608, 0.9127, 0.5804, 0.3948, 0.6998, 0.4017]
+    ohm_per_km = [0.2291, 0.6104, 0.2144, 0.4671, 0.1453, 0.1955, 0.6002, 0.1722]
+    ka = [0.0456, 0.0448, 0.0202, 0.0122, 0.0183, 0.0333, 0.0259, 0.0109]
+    lines = pp.create_lines_from_parameters(net, starts, ends, km, ohm_per_km, 0.11, 280.0, ka)
+    pp.create_switches(net, starts, lines, "l")
+    p_mw = np.array([0.471, 0.317, 0.587, 0.4, 0.575, 0.705, 0.314])
+    pp.create_loads(net, [1, 2, 4, 5, 6, 7, 8], p_mw, 0.2 * p_mw)
+    pp.create_sgens(net, [4, 1, 3], [1.2414, 0.1552, 1.2002], type="PV")
+    pm.create_candidate_gen(net, 6, 0.611, 1000, grid_forming=True)
+    summary = net.run_investment(faults(net, [0, 7]), periods=2, period_h=2.0, **EXACT)
+    assert summary.ac_ok and summary.generators == [0]
+
+
 def test_schedules_hold_in_runpp_and_fresh_scenarios_are_scored():
     net = chain([0.5, 0.5, 0.5], switches=True)
     tie = add_line(net, 0, 3, tie=True, max_i_ka=0.032)  # 1.1 MVA

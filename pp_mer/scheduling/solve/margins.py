@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from pp_mer.ac.limits import TOLERANCE
-from pp_mer.ac.operating_point import Flow
+from pp_mer.ac.operating_point import SLACK, Flow
 from pp_mer.case.case import Case
 from pp_mer.common.types import Array
 from pp_mer.feeder.injections import Unit
@@ -128,6 +128,9 @@ class _Margins:
         above = np.full(len(network.node), np.inf)
         np.minimum.at(below, anchor, bus_below)
         np.minimum.at(above, anchor, bus_above)
+        if self._problem.settings.one_master:  # a master's voltage is its set point, and no correction can move it
+            held = network.anchor[[source.unit.node for source in state.state.sources if source.mode == SLACK]]
+            below[held] = above[held] = np.inf
         self._confine(self._v_squared[:, step], below, above, state.v_shift)
 
     def _curtail_passive_units(self, node: int, step: int) -> bool:
