@@ -89,11 +89,9 @@ def _ratings_by_bus(fleet: list[dict[str, Any]]) -> dict[int, float]:
 
 
 def _proof(found: FleetChoice | None) -> dict[str, Any]:
-    """Say how near the best a fleet is. One that was given has no gap, and is not called optimal."""
-    if found is None:
-        return {"status": "feasible", "gap": 0.0}
-    if found.bound is None:
-        return {"status": "feasible", "gap": 1.0}  # nothing is proven
+    """Say how near the best a fleet is. The gap is unknown if the fleet was given, or the search had no bound."""
+    if found is None or found.bound is None:
+        return {"status": "feasible", "gap": np.nan}
     gap = (found.bound - found.net_benefit) / max(abs(found.bound), abs(found.net_benefit), 1e-300)
     return {"status": "optimal" if found.exhaustive else "feasible", "gap": gap}
 
@@ -227,7 +225,7 @@ def run_study(
     Summary
         All keys of :func:`run_fleet_sizing`. The fleet in short: ``mers`` (``{bus: p_mw}``), ``n_mers``,
         ``total_p_mw``, and whether it is ``worthwhile``. ``status`` and ``gap`` say how near the best it is proven to
-        be. The AC check: ``ac_elc_mw`` in weighted MW, ``ac_ok_probability``, ``ac_scenarios`` and ``ac_causes``.
+        be; an unknown gap is NaN. The AC check: ``ac_elc_mw`` in weighted MW, ``ac_ok_probability``, ``ac_scenarios`` and ``ac_causes``.
         The ELC by the connectivity model, in weighted MW: ``elc_without_mers_mw``, ``elc_mw`` with the fleet in place,
         ``moved_elc_mw``, and ``published_elc_mw`` for the papers' own fleet and sites. The wind and prices that were
         used; and ``notes``.

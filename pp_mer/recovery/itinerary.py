@@ -1,8 +1,8 @@
 """Where each MER works during one storm.
 
 The crews' schedule is known, so a dispatcher can see how long each part will stay dark. One unit after another takes
-the route that serves the most of what is still lacking, by dynamic programming over the storm's intervals. A unit's
-worth is first estimated, MW for MW with the heaviest load first, and then put to the delivered model at each stop.
+the route that serves the most of what is still lacking, by dynamic programming over the storm's intervals. What a
+unit serves is first estimated, MW for MW with the heaviest load first, and then put to the delivered model at each stop.
 """
 
 import copy
@@ -18,7 +18,7 @@ from pp_mer.recovery.routes import Roadmap, Route
 from pp_mer.recovery.states import Connection, States
 
 _MOST_PLACES = 10  # that one unit chooses among in one storm
-_ROUNDS = 3  # of routing a unit again, where the delivered model finds a stop to be worth less than estimated
+_ROUNDS = 3  # of routing a unit again, where the delivered model finds a stop to serve less than estimated
 _AS_ESTIMATED = 0.9  # a stop that gives this share of its estimate is accepted
 _NEAR_THE_LOAD = 0.02  # the preference for the bus with the most load of its own, over others in its island
 _TO_HOLD_AN_ISLAND = 0.01  # of its rating: the least ration of a unit that others need for their voltage
@@ -60,7 +60,7 @@ class _Lack:
         before_mw = np.cumsum(self.mw) - self.mw
         return np.minimum(np.maximum(p_mw - (before_mw - before_mw[self._first_of_need]), 0.0), self.mw)
 
-    def worth(self, p_mw: float) -> Array:
+    def relief_mw(self, p_mw: float) -> Array:
         """Return the weighted MW that a unit would serve, by interval and bus."""
         by_need = np.bincount(self.need, self.weight * self.taken_mw(p_mw + self.asleep_mw), self._nowhere + 1)
         return by_need[self.need_at]
@@ -72,18 +72,18 @@ def estimate_relief(states: States, intervals: list[PlayedInterval], fleet: Sequ
     lack = _Lack(states, intervals)
     price = np.array([interval.served.step.price[: len(case.feeder.bus)] for interval in intervals])
     rows = np.arange(len(intervals))
-    relief_mw = np.zeros(len(intervals))
+    total_mw = np.zeros(len(intervals))
     sustained_mw = {number: case.mers[number].sustained(intervals[-1].end_h).max_p_mw for number in fleet}
     for number, p_mw in sorted(sustained_mw.items(), key=lambda pair: -pair[1]):
         if p_mw < _NOTHING:
             break
-        worth = np.clip(price * p_mw, 0.0, lack.worth(p_mw)) * np.isfinite(case.mer_connect_h[number])
-        bus = worth.argmax(axis=1)
-        relief_mw += worth[rows, bus]
-        visited = (lack.need == lack.need_at[rows, bus][lack.interval]) & (worth[rows, bus] > 0)[lack.interval]
+        relief_mw = np.clip(price * p_mw, 0.0, lack.relief_mw(p_mw)) * np.isfinite(case.mer_connect_h[number])
+        bus = relief_mw.argmax(axis=1)
+        total_mw += relief_mw[rows, bus]
+        visited = (lack.need == lack.need_at[rows, bus][lack.interval]) & (relief_mw[rows, bus] > 0)[lack.interval]
         lack.mw = lack.mw - lack.taken_mw((p_mw + lack.asleep_mw) * visited)
         lack.asleep_mw = lack.asleep_mw * ~visited
-    return relief_mw
+    return total_mw
 
 
 class FleetRouter:
@@ -102,10 +102,10 @@ class FleetRouter:
     def duties(self, fleet: Sequence[int]) -> list[list[Duty]]:
         """Return the duties of these MERs in each interval. Those that can do the most choose first."""
         self._lack = copy.copy(self._lack_without_mers)
-        self._room = np.tile(self._case.stations.capacity, (len(self._intervals), 1))
+        self._free_connections = np.tile(self._case.stations.capacity, (len(self._intervals), 1))
         self._connected: list[tuple[Connection, ...]] = [()] * len(self._intervals)
         duties: list[list[Duty]] = [[] for _ in self._intervals]
-        for number in sorted(fleet, key=lambda number: -self._sustained_mw(self._case.mers[number])):
+        for number in sorted(fleet, key=self._promise, reverse=True) if len(fleet) > 1 else fleet:
             if (self._lack.mw > _NOTHING).any():
                 for interval, duty in self._send(number):
                     duties[interval].append(duty)
@@ -116,37 +116,53 @@ class FleetRouter:
         last_lacking = self._lack.interval.max(initial=0)
         return mer.sustained(self._end_h[last_lacking]).max_p_mw
 
+    def _estimate(self, p_mw: float) -> Array:
+        """Estimate the weighted MW that so many MW serve, by interval and bus."""
+        # In a live island, a unit helps only as far as it stands behind the limit that binds.
+        return np.minimum(self._lack.relief_mw(p_mw), self._price * p_mw) * (self._free_connections > 0)
+
+    def _first_stops(self, number: int, relief_mw: Array) -> tuple[Array, Array, Array]:
+        """Return the buses of use to a unit, when it could first be connected at each, and its weighted MWh there."""
+        mer = self._case.mers[number]
+        assert mer.vehicle is not None
+        connect_h = self._case.mer_connect_h[number]
+        usable = np.flatnonzero(np.isfinite(connect_h) & (relief_mw > _NOTHING).any(axis=0))
+        leaving_h = np.array([mer.vehicle.available_h])
+        first_h = self._case.travel.arrival_h(mer.kind, np.array([mer.unit.node]), usable, leaving_h)[0, 0]
+        first_h += connect_h[usable]
+        hours = np.maximum(self._end_h[:, None] - np.maximum(self._start_h[:, None], first_h), 0.0)
+        return usable, first_h, relief_mw[:, usable] * hours
+
+    def _promise(self, number: int) -> tuple[float, float]:
+        """Rank a unit by what it serves at its best bus, so that a large but late one displaces no better one."""
+        p_mw = self._sustained_mw(self._case.mers[number])
+        if p_mw < _NOTHING:
+            return 0.0, 0.0
+        _, _, gain = self._first_stops(number, self._estimate(p_mw))
+        return float(gain.sum(axis=0).max(initial=0.0)), p_mw
+
     def _send(self, number: int) -> list[tuple[int, Duty]]:
         mer = self._case.mers[number]
         p_mw = self._sustained_mw(mer)
         if p_mw < _NOTHING:
             return []
-        # In a live island, a unit helps only as far as it stands behind the limit that binds.
-        estimate = np.minimum(self._lack.worth(p_mw), self._price * p_mw) * (self._room > 0)
+        estimate = self._estimate(p_mw)
         places, first_h = self._places(number, estimate)
         if not len(places):
             return []
-        worth = np.maximum(estimate[:, places], 0.0)
+        relief_mw = np.maximum(estimate[:, places], 0.0)
         roads = Roadmap(self._case, number, places, first_h, self._start_h, self._end_h)
         tried: set[int] = set()
-        route = roads.best_route(worth)
+        route = roads.best_route(relief_mw)
         for _ in range(_ROUNDS):
-            if self._try_stops(number, p_mw, places, route, worth, tried):
+            if self._try_stops(number, p_mw, places, route, relief_mw, tried):
                 break
-            route = roads.best_route(worth)
+            route = roads.best_route(relief_mw)
         return self._commit(number, places[route.place], route)
 
-    def _places(self, number: int, worth: Array) -> tuple[Array, Array]:
+    def _places(self, number: int, relief_mw: Array) -> tuple[Array, Array]:
         """Pick the buses that a unit chooses among. Return with them when it could first be connected at each."""
-        mer = self._case.mers[number]
-        assert mer.vehicle is not None
-        connect_h = self._case.mer_connect_h[number]
-        usable = np.flatnonzero(np.isfinite(connect_h) & (worth > _NOTHING).any(axis=0))
-        leaving_h = np.array([mer.vehicle.available_h])
-        first_h = self._case.travel.arrival_h(mer.kind, np.array([mer.unit.node]), usable, leaving_h)[0, 0]
-        first_h += connect_h[usable]
-        hours = np.maximum(self._end_h[:, None] - np.maximum(self._start_h[:, None], first_h), 0.0)
-        gain = worth[:, usable] * hours
+        usable, first_h, gain = self._first_stops(number, relief_mw)
         if len(usable) <= _MOST_PLACES:
             chosen = np.flatnonzero(gain.any(axis=0))
             return usable[chosen], first_h[chosen]
@@ -166,10 +182,12 @@ class FleetRouter:
             gain = np.where(need == need[:, [best]], np.maximum(gain - gain[:, [best]], 0.0), gain)
         return usable[picks], first_h[picks]
 
-    def _try_stops(self, number: int, p_mw: float, places: Array, route: Route, worth: Array, tried: set[int]) -> bool:
-        """Scale each new stop's worth to what the delivered model finds there. Tell whether all were as estimated."""
+    def _try_stops(
+        self, number: int, p_mw: float, places: Array, route: Route, relief_mw: Array, tried: set[int]
+    ) -> bool:
+        """Scale each new stop's relief to what the delivered model finds there. Tell whether all were as estimated."""
         as_estimated = True
-        gain = worth[route.interval, route.place] * (self._end_h[route.interval] - route.from_h)
+        gain = relief_mw[route.interval, route.place] * (self._end_h[route.interval] - route.from_h)
         for place in sorted(set(route.place.tolist()) - tried):
             tried.add(place)
             interval = route.interval[np.argmax(gain * (route.place == place))]
@@ -177,9 +195,9 @@ class FleetRouter:
             connection = Connection(number, int(places[place]), p_mw)
             before = self._states.served(situation)
             after = self._states.served(situation._replace(mers=(*situation.mers, connection)))
-            ratio = max(before.priority_mw - after.priority_mw, 0.0) / worth[interval, place]
+            ratio = max(before.priority_mw - after.priority_mw, 0.0) / relief_mw[interval, place]
             if ratio < _AS_ESTIMATED:
-                worth[:, place] *= ratio
+                relief_mw[:, place] *= ratio
                 as_estimated = False
         return as_estimated
 
@@ -210,7 +228,7 @@ class FleetRouter:
         elif runs_out:  # all load weighs the same, so the unit runs until it is empty
             taken_mw = taken_mw * _highest_first(wanted_mwh, -lack.interval, mer.deliverable_mwh)
         lack.mw = lack.mw - taken_mw
-        self._room[route.interval, nodes] -= 1
+        self._free_connections[route.interval, nodes] -= 1
 
         duties = []
         columns = (route.interval, nodes, route.from_h, route.driven_h, ration_per_h, max_p_mw)

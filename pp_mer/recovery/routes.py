@@ -7,7 +7,7 @@ import numpy as np
 from pp_mer.common.types import Array
 from pp_mer.recovery.case import RecoveryCase
 
-_WORTH_A_MOVE_H = 0.05  # a move must gain this many hours of the unit's best work, so that none is made for a trifle
+_LEAST_GAIN_H = 0.05  # a move must gain this many hours of the unit's best work, so that none is made for a trifle
 
 
 class Route(NamedTuple):
@@ -40,17 +40,17 @@ class Roadmap:
         starts = [*places.tolist(), mer.unit.node]
         self._drive_h = np.array([case.travel.hours_from(mer.kind, node, dry=True)[places] for node in starts])
 
-    def _arrival(self, connected_h: Array, worth: Array) -> tuple[Array, Array]:
+    def _arrival(self, connected_h: Array, relief_mw: Array) -> tuple[Array, Array]:
         """Return the interval of each arrival, and what the unit serves in the rest of it."""
         connected_h = np.minimum(connected_h, self._end_h[-1])
         interval = np.searchsorted(self._start_h, connected_h, side="right") - 1
-        return interval, worth[interval, self._places] * (self._end_h[interval] - connected_h)
+        return interval, relief_mw[interval, self._places] * (self._end_h[interval] - connected_h)
 
-    def best_route(self, worth: Array) -> Route:
-        """Find the route that serves the most. ``worth`` is the weighted MW by interval and place."""
-        intervals, places = worth.shape
-        arrival, gain = self._arrival(self._connected_h, worth)
-        gain -= self._moves * _WORTH_A_MOVE_H * worth.max()
+    def best_route(self, relief_mw: Array) -> Route:
+        """Find the route that serves the most. ``relief_mw`` is the weighted MW by interval and place."""
+        intervals, places = relief_mw.shape
+        arrival, gain = self._arrival(self._connected_h, relief_mw)
+        gain -= self._moves * _LEAST_GAIN_H * relief_mw.max()
         afterwards = (arrival + 1) * places + self._places  # where in ``best``
 
         # What a unit that stands at a place when the interval starts can still serve.
@@ -61,14 +61,14 @@ class Roadmap:
             np.maximum.reduce(total[interval], axis=1, out=best[interval])
         next_place = total.argmax(axis=2)
 
-        first_interval, first_gain = self._arrival(self._first_h, worth)
+        first_interval, first_gain = self._arrival(self._first_h, relief_mw)
         place = int(np.argmax(first_gain + best[first_interval + 1, self._places]))
         interval = first_interval[place]
         from_h = self._first_h[place]
         driven_h = self._drive_h[-1, place]
         entries = []
         while True:
-            if worth[interval, place] > 0 and from_h < self._end_h[interval]:
+            if relief_mw[interval, place] > 0 and from_h < self._end_h[interval]:
                 entries.append((interval, place, from_h, driven_h))
                 driven_h = 0.0
             if interval + 1 == intervals:

@@ -172,3 +172,13 @@ def test_with_crews_an_owned_unit_keeps_its_late_start_and_its_energy_for_drivin
         net.line["length_km"] = 60.0  # two hours' drive
     study = pm.run_study(net, 80.0, method="owned", n_scenarios=10, repair_h=10.0, candidates=[waits_at])
     assert study.curtailed_without_mers_mwh - study.curtailed_mwh == pytest.approx(served_mwh, rel=0.01)
+
+
+def test_a_gap_is_unknown_unless_it_is_proven():
+    net = chain([0.3, 0.4])
+    pm.create_fragility(net, [0, 1], curve="gautam_line")
+    given = pm.run_study(net, 45.0, n_scenarios=20, total_p_mw=0.6)
+    assert given.status == "feasible" and np.isnan(given.gap)
+    pm.create_crew(net, 0)
+    played = pm.run_study(net, 45.0, n_scenarios=20)
+    assert played.status == "feasible" and np.isnan(played.gap) and played.annual_net_benefit_gap is None

@@ -233,3 +233,12 @@ def test_crews_go_first_where_the_fleet_cannot_help():
     assert summary.energy_not_served_without_mers_mwh == close(0.5 * 5 + 0.4 * 10)
     assert repaired(net) == [(1, 5.0), (0, 10.0)]
     assert summary.energy_not_served_mwh == close(0.5 * 1 + 0.4 * 5)
+
+
+@pytest.mark.parametrize("late", [{"bus": 1, "available_h": 2.0}, {"bus": 1, "connect_h": 2.0}, {"bus": 0}])
+def test_a_stronger_unit_that_comes_late_does_not_displace_one_that_is_there(late):
+    net = star([0.2])
+    net.line["length_km"] = 60.0  # two hours from bus 0
+    pm.create_mer(net, 1, 0.25, type="storage", max_e_mwh=2.0)
+    pm.create_mer(net, max_p_mw=0.3, **late)
+    assert pm.run_recovery(net, storm(0), 4.0).energy_not_served_mwh == close(0.0)

@@ -234,7 +234,8 @@ class FleetSearch:
             self._value(filter(self._allowed, singles))
         self._improve()
         bounded = self._valuation.bounded
-        exhaustive = bool(self._n_equal) or (bounded and self._exhaust())
+        # Every fleet of equal units has been valued by now, but that is a proof only if it saw all the outages.
+        exhaustive = self._ranking is self._outages if self._n_equal else bounded and self._exhaust()
         best, net = self._best()
         bound = net if exhaustive else None
         if bounded and not exhaustive:

@@ -37,6 +37,12 @@ def _match(hours: Array, sites: Array, wanted: Array) -> Array:
     return matched
 
 
+def _mean_drive_h(hours: Array, chance: Array) -> float:
+    """Average the drives of the units that are needed, as far as a road leads there."""
+    chance = chance * (hours < _NO_WAY_H)
+    return float(np.average(hours, weights=chance)) if chance.any() else 0.0
+
+
 def stage(
     travel: Travel, units: Sequence[Offer], destinations: Array, chance: Array, candidates: Array, depot: int
 ) -> FleetSites:
@@ -69,6 +75,8 @@ def stage(
         for group in alike:
             if len(group) > 1:
                 wanted[:, group] = _match(hours[units[group[0]].type], sites[group], wanted[:, group])
-    trips = max(float(chance @ (wanted > 0).sum(axis=1)), 1e-300)
-    drive_h = expected_h[np.arange(len(units)), sites].sum() / trips
-    return FleetSites(starts[sites], float(drive_h), float(expected_h[:, -1].sum() / trips))
+    by_unit = [hours[offer.type] for offer in units]
+    from_sites_h = np.column_stack([by_unit[u][site, wanted[:, u]] for u, site in enumerate(sites)])
+    from_depot_h = np.column_stack([by_unit[u][-1, wanted[:, u]] for u in range(len(units))])
+    trips = chance[:, None] * (wanted > 0)
+    return FleetSites(starts[sites], _mean_drive_h(from_sites_h, trips), _mean_drive_h(from_depot_h, trips))

@@ -15,13 +15,13 @@ from pp_mer.operation.records import FED
 from pp_mer.planning.validation.judge import Checked, Judge, Occurrences
 
 
-class _Island(NamedTuple):
+class _DeliveredIsland(NamedTuple):
     state: OperatingPoint
     on_grid: bool
     weighted_mw: Array  # along the state's nodes: the critical load that is served
 
 
-def _split(feeder: Feeder, operated: Operated, weighted_mw: Array) -> Iterator[_Island]:
+def _split(feeder: Feeder, operated: Operated, weighted_mw: Array) -> Iterator[_DeliveredIsland]:
     """Take an operated net apart into its islands."""
     whole = operated.state
     ends = feeder.branches.ends
@@ -38,10 +38,10 @@ def _split(feeder: Feeder, operated: Operated, weighted_mw: Array) -> Iterator[_
             q_mvar=whole.q_mvar[inside],
             sources=[whole.sources[s] for s in np.flatnonzero(source_label == island)],
         )
-        yield _Island(state, bool(operated.supply[state.nodes[0]] == FED), weighted_mw[state.nodes])
+        yield _DeliveredIsland(state, bool(operated.supply[state.nodes[0]] == FED), weighted_mw[state.nodes])
 
 
-def _fingerprint(island: _Island) -> bytes:
+def _fingerprint(island: _DeliveredIsland) -> bytes:
     state = island.state
     sources = [(*source.unit[:3], source.mode, source.p_mw, source.q_mvar, source.vm_pu) for source in state.sources]
     parts = [array.tobytes() for array in (state.nodes, state.closed, state.stubs, state.p_mw, state.q_mvar)]
@@ -53,7 +53,7 @@ class DeliveredIslands:
 
     def __init__(self, judge: Judge, model: DeliveryModel, fleet: Fleet, breaks: Array, bits: Array) -> None:
         self._feeder = model.feeder
-        self._islands: list[_Island] = []
+        self._islands: list[_DeliveredIsland] = []
         session = model.session(fleet)
         loads = model.loads.records
         asked_mw = loads["power"].real * loads["elc_weight"] * loads["critical"]

@@ -28,7 +28,7 @@ def _available_mw(unit: Unit) -> float:
 
 
 @dataclass
-class Island:
+class PlannedIsland:
     """A grid-fed part serves all its demand, and a microgrid the critical load that its capacity covers."""
 
     feeder: Feeder
@@ -87,7 +87,9 @@ class Island:
         return sources
 
 
-def _live_islands(feeder: Feeder, breaks: Array, bits: Array, mers: list[Unit]) -> tuple[list[Island], Occurrences]:
+def _live_islands(
+    feeder: Feeder, breaks: Array, bits: Array, mers: list[Unit]
+) -> tuple[list[PlannedIsland], Occurrences]:
     """Find the distinct live islands, and which of them each scenario has."""
     contracted = contract(feeder, breaks)
     critical = np.isin(np.arange(feeder.n_nodes), feeder.critical.node)
@@ -98,7 +100,7 @@ def _live_islands(feeder: Feeder, breaks: Array, bits: Array, mers: list[Unit]) 
     forming_nodes = np.array([unit.node for unit in units if unit.forming and unit.max_p_mw > 0], int)
 
     position_of: dict[bytes, int] = {}
-    islands: list[Island] = []
+    islands: list[PlannedIsland] = []
     pairs = []
     for scenario, row in enumerate(bits):
         after = outcome(feeder, contracted, breaks, row)
@@ -119,12 +121,12 @@ def _live_islands(feeder: Feeder, breaks: Array, bits: Array, mers: list[Unit]) 
                     running &= is_local
                 live_grids = [feeder.grids[i] for i in grids]
                 live_units = [units[i] for i in np.flatnonzero(running)]
-                islands.append(Island(feeder, np.flatnonzero(live), closed, stubs, live_grids, live_units))
+                islands.append(PlannedIsland(feeder, np.flatnonzero(live), closed, stubs, live_grids, live_units))
             pairs.append((scenario, position_of[key]))
     return islands, Occurrences(*np.array(pairs, int).reshape(-1, 2).T)
 
 
-def _judge_as_planned(power_flow: PowerFlow, limits: Limits, islands: list[Island]) -> list[Verdict]:
+def _judge_as_planned(power_flow: PowerFlow, limits: Limits, islands: list[PlannedIsland]) -> list[Verdict]:
     states = [island.state(limits) for island in islands]
     # Several sources share the losses, which only a first flow can tell. Else the slack would carry them alone.
     sharing = [i for i, island in enumerate(islands) if not island.grids and len(island.units) > 1]
@@ -135,7 +137,7 @@ def _judge_as_planned(power_flow: PowerFlow, limits: Limits, islands: list[Islan
     return judge(power_flow, limits, states)
 
 
-def _shed_in_scenario(islands: list[Island], holds: Array, served_mw: Array) -> Array:
+def _shed_in_scenario(islands: list[PlannedIsland], holds: Array, served_mw: Array) -> Array:
     """Return what each island of one scenario loses, if ``served_mw`` by node is all that can be served."""
     lost_mw = np.array([max(island.weighted_mw - served_mw[island.nodes].sum(), 0.0) for island in islands])
     on_grid = np.array([bool(island.grids) for island in islands])

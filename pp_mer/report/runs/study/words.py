@@ -140,8 +140,8 @@ def _proof(summary: Summary) -> list[str]:
     if not summary.fleet:
         return []
     if summary.annual_net_benefit_gap is None:  # either nothing was chosen, or nothing is proven
-        searched = summary.method == "catalogue" and summary.gap > 0
-        return ["This is the best fleet found. How far it lies from the best of all is unknown."] if searched else []
+        from_catalogue = summary.method == "catalogue"
+        return ["How far this fleet lies from the best of all is unknown."] if from_catalogue else []
     if summary.exhaustive:
         return ["On the storms that it was chosen for, no other admissible fleet from the catalogue gains more."]
     return [
