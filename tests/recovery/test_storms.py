@@ -25,6 +25,7 @@ from pp_mer.recovery.case import read_recovery_case
 from pp_mer.recovery.fleets import play_fleets
 from pp_mer.recovery.storms import draw_storms
 from pp_mer.tables.access import result_tables
+from pp_mer.tables.checks import table
 from tests.conftest import fresh
 from tests.nets import chain, random_net, relabelled, same
 
@@ -44,7 +45,7 @@ def played(net, scenarios, repair_h):
     """Return the player, and each storm's play with the net's crews and MERs."""
     feeder = read_feeder(net)
     breaks, bits, _ = resolve(net, feeder, scenarios)
-    case, _ = read_recovery_case(net, feeder, breaks, read_mers(feeder, net.mer), 24.0)
+    case, _ = read_recovery_case(net, feeder, breaks, read_mers(feeder, table(net, "mer")), 24.0)
     player = Player(case)
     means = Means(tuple(case.crews), tuple(range(len(case.mers))))
     storms, _ = draw_storms(net, feeder, breaks, bits, repair_h, 0)

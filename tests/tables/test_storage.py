@@ -27,6 +27,11 @@ def version_1():
     return pp.from_json_string(gzip.decompress((DATA / "format_1.json.gz").read_bytes()).decode())
 
 
+def version_2():
+    """A small net with every table and result, as format version 2 saved it. Never write this file again."""
+    return pp.from_json_string(gzip.decompress((DATA / "format_2.json.gz").read_bytes()).decode())
+
+
 def stored_tables(net):
     return [*(name for name in TABLES if name in net), *result_tables(net)]
 
@@ -60,10 +65,25 @@ def test_format_1_opens_whole_and_gives_its_own_results(tmp_path):
     )
 
 
-def test_scenarios_of_format_1_open_whole():
-    scenarios = pm.Scenarios.load(DATA / "format_1_scenarios.npz")
-    with np.load(DATA / "format_1_scenarios.npz") as stored:
-        assert stored["format_version"] == 1
+def test_format_2_opens_whole_and_gives_its_own_results(tmp_path):
+    net, saved = version_2(), version_2()
+    assert pm.check_net(net).ok
+    for key in stored_tables(saved):
+        assert_same_cells(net[key][saved[key].columns], saved[key], key)
+    for run in ("study", "restoration", "plan", "recovery", "investment"):
+        pm.write_report(net, tmp_path / f"{run}.html", run)
+    pp.runpp(plain := pm.restoration_snapshot(net, 1), numba=False)
+    assert plain.res_load.p_mw.sum() == pytest.approx(saved.res_restoration.served_mw[1])
+    assert pm.validate_plan(net, saved.res_restoration_action).ok
+    planned_mwh = stored_summary(saved, "restoration").weighted_served_mwh
+    assert net.run_restoration(replan_from_h=1.0).weighted_served_mwh == pytest.approx(planned_mwh, rel=0.002)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_saved_scenarios_open_whole(version):
+    scenarios = pm.Scenarios.load(DATA / f"format_{version}_scenarios.npz")
+    with np.load(DATA / f"format_{version}_scenarios.npz") as stored:
+        assert stored["format_version"] == version
         assert scenarios.line.columns.tolist() == stored["line"].tolist()
         assert scenarios.probability == pytest.approx(stored["probability"])
         failed = np.hstack([scenarios.line, scenarios.trafo, scenarios.ext_grid]).astype(bool)

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pp_mer.case.sources import DEFAULT_HOURS
 from pp_mer.common.arguments import number
 from pp_mer.common.summary import Summary
 from pp_mer.common.types import Net, PathLike
 from pp_mer.errors import SolverError
 from pp_mer.feeder.injections import REACTIVE_SHARE
-from pp_mer.feeder.mers import DEFAULT_HOURS
 from pp_mer.feeder.phases import KEPT_OPEN
 from pp_mer.io.opendss import limits
 from pp_mer.io.opendss.compare import solved_copy

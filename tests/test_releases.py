@@ -1,12 +1,15 @@
-"""Programs written against release 0.1.0 keep working: its surface may grow, but nothing goes or changes place.
+"""Programs written against a release keep working: the surface may grow, but nothing goes or changes place.
 
-tests/data/release_0_1_0.json holds what the readers in ``PARTS`` return for that release. It is never edited to make
-a test pass. To record it, call ``record(path)`` with release 0.1.0 first on the import path.
+tests/data/release_*.json hold what the readers in ``PARTS`` return for each release. They are never edited to make a
+test pass. To record one, call ``record(path)`` with that release first on the import path.
 """
 
+import copy
 import dataclasses
 import inspect
 import json
+import re
+import tempfile
 from functools import cache
 from pathlib import Path
 from unittest import mock
@@ -18,9 +21,13 @@ import typer
 
 import pp_mer as pm
 from pp_mer.cli import main
+from pp_mer.tables.access import result_tables
+from pp_mer.tables.schema import TABLES
+from tests.conftest import DATA
+from tests.io.opendss.feeders import ring, write
 from tests.nets import add_line, chain
 
-RECORD = Path(__file__).parent / "data" / "release_0_1_0.json"
+RELEASES = ["0_1_0", "0_2_0"]
 
 
 def public_objects():
@@ -32,6 +39,8 @@ def public_objects():
 def public_classes():
     classes = {name: value for name, value in public_objects().items() if inspect.isclass(value)}
     classes["Reconfiguration"] = type(pm.reconfigure(chain([0.1]), [0]))  # not exported, but users hold one
+    classes["OperatedNet"] = type(pm.operate(chain([0.1]), [0]))
+    classes["Flood"] = type(pm.attach_flood(chain([0.1]), {1: 1.0}))
     return classes
 
 
@@ -64,7 +73,7 @@ def written_parameters(function):
         starred = any(text.startswith("*") for text in written)
         if parameter.kind is parameter.KEYWORD_ONLY and not starred:
             written.append("*")
-        text = str(parameter.replace(annotation=parameter.empty))
+        text = re.sub(" at 0x[0-9a-f]+", "", str(parameter.replace(annotation=parameter.empty)))  # of a function
         written.append(f"{text} (by position only)" if parameter.kind is parameter.POSITIONAL_ONLY else text)
     return written
 
@@ -74,7 +83,8 @@ def read_parameters():
     for name, cls in public_classes().items():
         if issubclass(cls, Exception):
             continue
-        functions[name] = cls
+        if name not in ("OperatedNet", "Flood"):  # users hold these, but do not make them
+            functions[name] = cls
         for method in attributes_of(cls):
             if inspect.isroutine(getattr(cls, method, None)):
                 functions[f"{name}.{method}"] = getattr(cls, method)
@@ -137,8 +147,27 @@ def results():
         "compare_restoration": pm.compare_restoration(net),
         "run_investment": net.run_investment(faults, **investment),
         "compare_investment": pm.compare_investment(net, faults, **investment),
+        "operate": pm.operate(net, [2], net.mer),
+        "run_fleet_sizing": net.run_fleet_sizing(scenarios),
+        "run_recovery": net.run_recovery(scenarios, n_jobs=1),
+        "validate_plan": pm.validate_plan(net, net.res_restoration_action),
     }
-    return answers, net
+    answers["run_restoration, replanned"] = pm.run_restoration(copy.deepcopy(net), replan_from_h=1.0)
+    answers["operate, buses"] = answers["operate"].buses
+    answers["operate, sources"] = answers["operate"].sources
+    return answers | results_by_phase(), net
+
+
+def results_by_phase():
+    """Make the calls that need an OpenDSS feeder. Return their answers, and the tables that they fill."""
+    with tempfile.TemporaryDirectory() as folder:
+        net = pm.net_from_opendss(write(Path(folder), ring()))
+        pm.create_damage(net, "sa")
+        answers = {
+            "restore_by_phase": pm.restore_by_phase(net, periods=1),
+            "validate_phases": pm.validate_phases(net),
+        }
+    return answers | {f"{name}, by phase": net[name] for name in result_tables(net)}
 
 
 def read_summary_keys():
@@ -149,8 +178,8 @@ def read_summary_keys():
 def read_columns():
     answers, net = results()
     tables = {name: answer for name, answer in answers.items() if isinstance(answer, pd.DataFrame)}
-    ours = ("res_sizing", "res_prepositioning", "res_study", "res_restoration", "res_investment")
-    tables |= {name: net[name] for name in sorted(net) if name.startswith(ours)}
+    tables |= {name: net[name] for name in sorted(result_tables(net))}
+    tables |= {name: pd.DataFrame(columns=list(columns)) for name, columns in TABLES.items()}
     return {name: list(table.columns) for name, table in tables.items()}
 
 
@@ -209,18 +238,21 @@ RULES = {
 }
 
 
+@pytest.mark.parametrize("release", RELEASES)
 @pytest.mark.parametrize("part", ["names", "parameters", "flags"])
-def test_the_calls_of_the_release_still_work(part):
-    assert not breaks(part)
+def test_the_calls_of_a_release_still_work(release, part):
+    assert not breaks(release, part)
 
 
-def test_the_results_of_the_release_are_still_there():
-    # One test for both, so that parallel workers do not each make the runs.
-    assert not breaks("summary keys") + breaks("columns")
+def test_the_results_of_every_release_are_still_there():
+    # One test for all, so that parallel workers do not each make the runs.
+    assert not [
+        found for release in RELEASES for part in ("summary keys", "columns") for found in breaks(release, part)
+    ]
 
 
-def breaks(part):
-    released = json.loads(RECORD.read_text())[part]
+def breaks(release, part):
+    released = json.loads((DATA / f"release_{release}.json").read_text())[part]
     today = PARTS[part]()
     found = []
     for name, old in released.items():
