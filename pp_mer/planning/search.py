@@ -44,7 +44,7 @@ class _Incumbent(NamedTuple):
     gain_mw: float
 
 
-class _Node(NamedTuple):
+class _PlacementNode(NamedTuple):
     """The placements with ``low`` to ``high`` units in each group."""
 
     low: Array
@@ -110,7 +110,7 @@ class _SiteSearch:
         self._log_incumbent()
         # No placement gains more than n units in every island at once, nor more than all that is curtailed.
         trivial_bound = min(self.coverage.marginal_mw.sum(), table.elc_without_mers_mw)
-        root = _Node(np.zeros_like(self.capacity), self.capacity, self._first_prices())
+        root = _PlacementNode(np.zeros_like(self.capacity), self.capacity, self._first_prices())
         self.tree = Tree(root, -trivial_bound)
 
     @property
@@ -132,7 +132,7 @@ class _SiteSearch:
         elc_mw = self.table.elc_after(self.incumbent.gain_mw)
         logger.log(self.log_level, "Sites of %d MERs: incumbent with an ELC of %.6g MW", self.n, elc_mw)
 
-    def _improve_incumbent(self, node: _Node, relaxed: Relaxation) -> None:
+    def _improve_incumbent(self, node: _PlacementNode, relaxed: Relaxation) -> None:
         """Run the local search from the relaxation's best placement, if that wins or, high in the tree, nearly does."""
         wins = relaxed.best_gain_mw > self.to_beat_mw
         near_miss = relaxed.best_gain_mw > _NEAR_MISS * self.incumbent.gain_mw
@@ -145,7 +145,7 @@ class _SiteSearch:
             self.incumbent = candidate
             self._log_incumbent()
 
-    def _checked_bound(self, node: _Node, relaxed: Relaxation) -> float:
+    def _checked_bound(self, node: _PlacementNode, relaxed: Relaxation) -> float:
         """Return the node's bound, checked against the best placement that is known to lie in the node."""
         known_mw = relaxed.best_gain_mw
         units = np.bincount(self.incumbent.groups, minlength=len(node.low))
@@ -153,7 +153,7 @@ class _SiteSearch:
             known_mw = max(known_mw, self.incumbent.gain_mw)
         return checked_upper_bound(relaxed.bound_mw, known_mw, trivial=self.table.elc_without_mers_mw)
 
-    def visit(self, node: _Node, negated_parent_bound: float) -> Split | Close:
+    def visit(self, node: _PlacementNode, negated_parent_bound: float) -> Split | Close:
         """Bound a node, and split it unless the incumbent is as good as anything in it."""
         steps = int(min(_NODE_STEPS if self.tree.visits else _ROOT_STEPS, self.steps_left))
         self.steps_left -= steps
@@ -169,7 +169,9 @@ class _SiteSearch:
         has_memory = len(self.tree) * len(price) < _MOST_STORED_PRICES
         child_price = relaxed.price.astype(np.float32) if has_memory else node.price
         child_bound = min(bound_mw, -negated_parent_bound)  # a part of the parent gains no more than the parent
-        children = [_Node(least, most, child_price) for least, most in _branches(low, high, relaxed.usage, self.n)]
+        children = [
+            _PlacementNode(least, most, child_price) for least, most in _branches(low, high, relaxed.usage, self.n)
+        ]
         return Split([(-child_bound, child) for child in children])
 
     def run(self, deadline: float) -> Placement:

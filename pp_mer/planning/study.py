@@ -225,7 +225,8 @@ def run_study(
     Summary
         All keys of :func:`run_fleet_sizing`. The fleet in short: ``mers`` (``{bus: p_mw}``), ``n_mers``,
         ``total_p_mw``, and whether it is ``worthwhile``. ``status`` and ``gap`` say how near the best it is proven to
-        be; an unknown gap is NaN. The AC check: ``ac_elc_mw`` in weighted MW, ``ac_ok_probability``, ``ac_scenarios`` and ``ac_causes``.
+        be; an unknown gap is NaN.
+        The AC check: ``ac_elc_mw`` in weighted MW, ``ac_ok_probability``, ``ac_scenarios`` and ``ac_causes``.
         The ELC by the connectivity model, in weighted MW: ``elc_without_mers_mw``, ``elc_mw`` with the fleet in place,
         ``moved_elc_mw``, and ``published_elc_mw`` for the papers' own fleet and sites. The wind and prices that were
         used; and ``notes``.

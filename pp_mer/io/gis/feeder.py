@@ -59,7 +59,7 @@ class _Transformer(NamedTuple):
     lv_bus: int
 
 
-class _Builder:
+class _NetFromLayers:
     """Adds one layer after the other to a net, and keeps a list of what finds no place.
 
     The lines come first, so that a node's number is its bus, and a span's number its line.
@@ -263,7 +263,7 @@ def _cut_lines(lines: _Layer, devices: dict[str, _Layer], tolerance_m: float) ->
     return spans
 
 
-def _add_devices(builder: _Builder, devices: dict[str, _Layer]) -> None:
+def _add_devices(builder: _NetFromLayers, devices: dict[str, _Layer]) -> None:
     # Transformers come first, since loads and sources may stand at the buses that they add.
     steps = {
         "transformers": builder.add_transformers,
@@ -335,7 +335,7 @@ def net_from_gis(
     devices, unplaced = _read_devices(net, given, columns, crs, metric_crs)
 
     spans = _cut_lines(_Layer(fields, courses), devices, tolerance_m)
-    builder = _Builder(net, spans, metric_crs, tolerance_m)
+    builder = _NetFromLayers(net, spans, metric_crs, tolerance_m)
     builder.add_lines(fields, parts["_drawn_m"].to_numpy())
     _add_devices(builder, devices)
 

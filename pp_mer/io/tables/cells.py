@@ -48,7 +48,7 @@ def _bare_number(text: str) -> str:
     return number[0] if number else ""
 
 
-def doubtful_mark(cell: Any) -> str | None:
+def ambiguous_mark(cell: Any) -> str | None:
     """Return the mark of a number such as ``1.250``, where it may start the decimals or separate thousands."""
     number = _bare_number(cell) if isinstance(cell, str) else ""
     return number[-4] if _TWO_READINGS.fullmatch(number) else None

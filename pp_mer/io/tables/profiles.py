@@ -13,7 +13,7 @@ import pandas as pd
 from pp_mer.common.types import Net
 from pp_mer.errors import InputError
 from pp_mer.io.tables import cells as parse
-from pp_mer.io.tables.doubts import check_thousands, file_marks
+from pp_mer.io.tables.ambiguous_cells import check_thousands, file_marks
 from pp_mer.io.tables.headers import Meaning, meaning, meanings
 from pp_mer.io.tables.rows import each_row, in_own_unit, table_rows
 from pp_mer.io.tables.sheets import Sheet

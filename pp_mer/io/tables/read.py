@@ -8,13 +8,13 @@ import pandas as pd
 from pp_mer.common.arguments import choice, listing
 from pp_mer.common.types import Net, PathLike
 from pp_mer.errors import InputError
-from pp_mer.io.tables.asides import without_asides
 from pp_mer.io.tables.headers import IMPORTED, lacking, meanings
 from pp_mer.io.tables.magnitudes import warn_of_magnitudes
 from pp_mer.io.tables.matching import with_row_of_units
 from pp_mer.io.tables.profiles import is_time_header, read_profile
 from pp_mer.io.tables.rows import table_rows
 from pp_mer.io.tables.sheets import COMPLETE, Sheet, frame_sheet, read_sheet
+from pp_mer.io.tables.skipped_rows import without_skipped_rows
 from pp_mer.tables.access import check_format
 from pp_mer.tables.checks import checked
 from pp_mer.tables.edit import replace
@@ -51,7 +51,7 @@ def _sheet(net: Net, table: str, source: PathLike | pd.DataFrame, encoding: str 
     if sheet is None:
         required = listing(lacking(table, set()))
         raise InputError(f"{source} has no header row that names the columns {required}. Add one above the values.")
-    return with_row_of_units(table, without_asides(net, table, sheet))
+    return with_row_of_units(table, without_skipped_rows(net, table, sheet))
 
 
 def read_rows(

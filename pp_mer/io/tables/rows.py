@@ -11,7 +11,7 @@ from pp_mer.common.arguments import counted, listing
 from pp_mer.common.types import Net
 from pp_mer.errors import InputError
 from pp_mer.io.tables import cells as parse
-from pp_mer.io.tables.doubts import check_numbers, file_marks, flags_by_custom
+from pp_mer.io.tables.ambiguous_cells import check_numbers, file_marks, flags_by_custom
 from pp_mer.io.tables.headers import COLUMNS, LINE_ENDS, Meaning, lacking
 from pp_mer.io.tables.matching import match_header
 from pp_mer.io.tables.sheets import Sheet

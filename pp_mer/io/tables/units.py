@@ -7,7 +7,7 @@ from typing import NamedTuple
 from pp_mer.tables.schema import Column
 
 
-class Unit(NamedTuple):
+class UnitOfMeasure(NamedTuple):
     """A unit, with the factor that turns it into pp_mer's own unit of that kind."""
 
     kind: str
@@ -15,8 +15,8 @@ class Unit(NamedTuple):
     factor: float
 
 
-def _spelt(kind: str, factor: float, symbol: str, *others: str) -> dict[str, Unit]:
-    return dict.fromkeys((symbol.casefold().replace("/", "per"), *others), Unit(kind, symbol, factor))
+def _spelt(kind: str, factor: float, symbol: str, *others: str) -> dict[str, UnitOfMeasure]:
+    return dict.fromkeys((symbol.casefold().replace("/", "per"), *others), UnitOfMeasure(kind, symbol, factor))
 
 
 UNITS = {
@@ -80,7 +80,7 @@ def stem_and_kind(key: str, column: Column) -> tuple[str, str]:
     return spelling(key), "money" if "cost" in key else "ratio"
 
 
-def split_unit(header: str) -> tuple[str, Unit | None]:
+def split_unit(header: str) -> tuple[str, UnitOfMeasure | None]:
     """Split ``School (kW)`` or ``School_kW`` into the words and the unit. With no known unit, the words are all."""
     header = unicodedata.normalize("NFKC", header)
     if parts := _UNIT_AT_END.fullmatch(header):

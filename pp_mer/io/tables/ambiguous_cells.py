@@ -1,4 +1,4 @@
-"""Readings that are in doubt, and that only a whole column can settle. Each message names both."""
+"""Cells with two readings, which only a whole column can settle. Each message names both readings."""
 
 import datetime as dt
 import logging
@@ -39,12 +39,12 @@ def check_thousands(sheet: Sheet, positions: list[int], unit: str, marks: set[st
         return
     for position in positions:
         for (row_number, _), cell in zip(sheet.rows, sheet.column(position)):
-            if parse.doubtful_mark(cell) not in marks:
+            if parse.ambiguous_mark(cell) not in marks:
                 continue
-            doubt = f"{sheet.source} row {row_number}: in {sheet.header[position]!r}, {parse.both_readings(cell)}."
+            ambiguity = f"{sheet.source} row {row_number}: in {sheet.header[position]!r}, {parse.both_readings(cell)}."
             if unit == "money":  # prices have no third decimal
-                raise InputError(doubt)
-            logger.warning("%s It is read as the smaller, and so are all like it.", doubt)
+                raise InputError(ambiguity)
+            logger.warning("%s It is read as the smaller, and so are all like it.", ambiguity)
             return
 
 
@@ -75,11 +75,15 @@ def _check_clock(sheet: Sheet, position: int, in_order: bool) -> None:
     if max(hours) >= 24 or any(isinstance(cell, dt.timedelta) for cell in cells) or (in_order and hours[0] == 0):
         return
     header = sheet.header[position]
-    doubt = f"{sheet.source}: in {header!r}, {cells[0]} could be a time of day, or {hours[0]:.4g} h since the damage."
+    ambiguity = (
+        f"{sheet.source}: in {header!r}, {cells[0]} could be a time of day, or {hours[0]:.4g} h since the damage."
+    )
     passes_midnight = in_order and any(before - after > 12 for before, after in zip(hours, hours[1:]))
     if passes_midnight or re.search(r"(?<![a-z])at(?![a-z])", header.casefold()):
-        raise InputError(f"{doubt} pp_mer does not know when the damage came, so give the hours since then as numbers.")
-    logger.warning("%s It is read as the hours since the damage.", doubt)
+        raise InputError(
+            f"{ambiguity} pp_mer does not know when the damage came, so give the hours since then as numbers."
+        )
+    logger.warning("%s It is read as the hours since the damage.", ambiguity)
 
 
 def check_numbers(table: str, sheet: Sheet, found: Mapping[int, Meaning], marks: set[str]) -> None:

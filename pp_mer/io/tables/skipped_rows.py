@@ -9,7 +9,7 @@ from typing import Any
 from pp_mer.common.arguments import counted
 from pp_mer.common.types import Net
 from pp_mer.io.tables import cells as parse
-from pp_mer.io.tables.doubts import file_marks
+from pp_mer.io.tables.ambiguous_cells import file_marks
 from pp_mer.io.tables.headers import COLUMNS, lacking, meanings
 from pp_mer.io.tables.sheets import Sheet, squeezed
 
@@ -77,7 +77,7 @@ def _without_total(table: str, sheet: Sheet) -> Sheet:
     return replace(sheet, rows=sheet.rows[:-1])
 
 
-def without_asides(net: Net, table: str, sheet: Sheet) -> Sheet:
+def without_skipped_rows(net: Net, table: str, sheet: Sheet) -> Sheet:
     """Leave out comments, rows of dashes, and a total."""
     rows = [row for row in sheet.rows if not all(_RULE.fullmatch(str(cell)) for cell in row[1])]
     return _without_total(table, _without_comments(net, table, replace(sheet, rows=rows)))
