@@ -1,4 +1,4 @@
-"""A plan's result tables as a switching order, in which every step leaves a state that holds."""
+"""A plan as a switching order, in which every step leaves a state that holds."""
 
 import logging
 from collections.abc import Iterator
@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pp_mer.case.itinerary import CrewJob
 from pp_mer.common.types import Array, Net
 from pp_mer.restoration.inputs import Incident
 from pp_mer.restoration.orders.board import Board, Setting
@@ -18,6 +19,7 @@ from pp_mer.restoration.orders.plant import Plant
 from pp_mer.restoration.orders.steps import FIELD_ACTIONS, SAME_TIME_H, Step, step_table
 from pp_mer.restoration.orders.transition import Way, transition
 from pp_mer.restoration.orders.wording import describe, describe_drive, describe_repair
+from pp_mer.restoration.plan import RestorationPlan
 
 logger = logging.getLogger(__name__)
 
@@ -32,32 +34,16 @@ _SAME_PERCENT = 0.04
 # What the plan wants in each period
 
 
-def _by_period(plant: Plant, frame: pd.DataFrame, column: str, dtype: type) -> Array:
-    return frame[column].to_numpy(dtype).reshape(plant.periods, -1)
-
-
 def _by_node(plant: Plant, by_bus: Array, star_value: float | bool) -> Array:
     """Give the star nodes of three-winding transformers, which follow the buses, a value too."""
     return np.pad(by_bus, (0, plant.feeder.n_nodes - len(by_bus)), constant_values=star_value)
 
 
-def _damage_by_period(plant: Plant, incident: Incident, details: dict[str, pd.DataFrame]) -> Array:
+def _damage_by_period(plant: Plant, incident: Incident, plan: RestorationPlan) -> Array:
     """Mark, by period and entry of the damage, what the plan keeps out of service."""
-    isolated = incident.problem.outages.down(
-        incident.problem.horizon
-    )  # for a crew's job, only up to the earliest repair
-    for entry, (kind, element) in enumerate(zip(plant.damage.element_type, plant.damage.element)):
-        if kind in details:
-            rows = details[kind]
-            isolated[:, entry] = rows["damaged"][rows[kind] == element]
-    return isolated
-
-
-def _rows_by_period(plant: Plant, frame: pd.DataFrame) -> list[list[Any]]:
-    rows: list[list[Any]] = [[] for _ in range(plant.periods)]
-    for row in frame.itertuples():
-        rows[row.period].append(row)
-    return rows
+    by_the_clock = incident.problem.outages.down(incident.problem.horizon)
+    planned = [period.is_down(plant.damage) for period in plan.periods]
+    return np.where(plant.damage.element_type == "ext_grid", by_the_clock, planned)
 
 
 def _dispatch(
@@ -108,34 +94,30 @@ def _steadied(shares: Array, before: Array) -> Array:
     return shares
 
 
-def _targets(plant: Plant, incident: Incident, details: dict[str, pd.DataFrame]) -> Iterator[Target]:
+def _targets(plant: Plant, incident: Incident, plan: RestorationPlan) -> Iterator[Target]:
     branches = plant.feeder.branches
-    isolated = _damage_by_period(plant, incident, details)
-    switch_closed = _by_period(plant, details["switch"], "closed", bool)
-    line_closed = _by_period(plant, details["line"], "closed", bool)
-    supply = _by_period(plant, details["bus"], "supply", object)
-    served_share = _by_period(plant, details["bus"], "served_share", float)
-    mers = _rows_by_period(plant, details["mer"][details["mer"]["state"] == "connected"])
-    sources = _rows_by_period(plant, details["source"][~details["source"]["grid"].astype(bool)])
+    isolated = _damage_by_period(plant, incident, plan)
     spare_lines = [line for line in branches.of("line").tolist() if not branches.present[line]]
 
     load_share = np.ones(plant.feeder.n_nodes)
     generation_share = np.ones(plant.feeder.n_nodes)
-    for period in range(plant.periods):
+    for period, planned in enumerate(plan.periods):
         time_h = period * plant.period_h
-        live = _by_node(plant, supply[period] != "dead", False)
-        served = np.where(live & plant.has_demand, _by_node(plant, served_share[period], nan), nan)
-        settings, generated = _dispatch(plant, period, live, mers[period], sources[period])
+        live = _by_node(plant, planned.supply != "dead", False)
+        served = np.where(live & plant.has_demand, _by_node(plant, planned.served_share, nan), nan)
+        mers = [mer for mer in planned.mers if mer.state == "connected"]
+        sources = [source for source in planned.sources if not source.grid]
+        settings, generated = _dispatch(plant, period, live, mers, sources)
         load_share = _steadied(served, load_share)
         generation_share = _steadied(generated, generation_share)
         yield Target(
             time_h=time_h,
             down=isolated[period] & (plant.damage.failed_h <= time_h + SAME_TIME_H),
             isolated=isolated[period],
-            switch_closed=switch_closed[period],
-            spare_closed={line: line_closed[period, line] for line in spare_lines},
+            switch_closed=planned.switch_closed,
+            spare_closed={line: planned.closed[line] for line in spare_lines},
             live=live,
-            fed=_by_node(plant, supply[period] == "grid", False),
+            fed=_by_node(plant, planned.supply == "grid", False),
             load_share=load_share,
             generation_share=generation_share,
             settings=_left_to_themselves(plant, period, settings),
@@ -146,13 +128,12 @@ def _targets(plant: Plant, incident: Incident, details: dict[str, pd.DataFrame])
 # An order that holds
 
 
-def _estimate_is_exact(plant: Plant, forecast: Forecast, ways: list[Way], details: dict[str, pd.DataFrame]) -> bool:
+def _estimate_is_exact(plant: Plant, forecast: Forecast, ways: list[Way], plan: RestorationPlan) -> bool:
     """Tell whether the quick power flow finds what pandapower has for the plan, wherever it has checked steps."""
     branches = plant.feeder.branches
-    planned_vm = _by_period(plant, details["bus"], "vm_pu", float)
+    planned_vm = [period.vm_pu for period in plan.periods]
     planned_percent = np.full((plant.periods, len(branches)), nan)
-    for kind in ("line", "trafo"):
-        planned_percent[:, branches.of(kind)] = _by_period(plant, details[kind], "loading_percent", float)
+    planned_percent[:, : len(plan.periods[0].closed)] = [period.loading_percent for period in plan.periods]
     for period, way in enumerate(ways):
         if len(way.moments) <= 2:
             continue
@@ -177,15 +158,15 @@ def _judged_by_pandapower(plant: Plant, ways: list[Way]) -> Iterator[Way]:
         yield Way(way.moments, [i for i, found in enumerate(findings, 1) if found])
 
 
-def _switching(plant: Plant, incident: Incident, details: dict[str, pd.DataFrame]) -> Iterator[tuple[Step, str]]:
+def _switching(plant: Plant, incident: Incident, plan: RestorationPlan) -> Iterator[tuple[Step, str]]:
     """Yield the steps that act on the net. One that holds in no order goes together with the next."""
     forecast = Forecast(plant)
     board = Board(plant)
     ways = []
-    for target in _targets(plant, incident, details):
+    for target in _targets(plant, incident, plan):
         ways.append(transition(board, target, forecast))
         board = ways[-1].moments[-1].board
-    if not _estimate_is_exact(plant, forecast, ways, details):
+    if not _estimate_is_exact(plant, forecast, ways, plan):
         logger.info("The net has more to it than the quick power flow knows, so pandapower checks each step")
         ways = list(_judged_by_pandapower(plant, ways))
     for moments, failing in ways:
@@ -199,29 +180,31 @@ def _switching(plant: Plant, incident: Incident, details: dict[str, pd.DataFrame
 # Drives and repairs
 
 
-def _drives(plant: Plant, kind: str, trips: pd.DataFrame) -> Iterator[tuple[Step, str]]:
+def _drives(plant: Plant, kind: str, trips: list[Any]) -> Iterator[tuple[Step, str]]:
     """Yield the drives of the MERs or the crews, but for those that take no time."""
-    for trip in trips[(trips["from_bus"] != trips["to_bus"]) & (trips["arrive_h"] > trips["depart_h"])].itertuples():
+    for trip in trips:
+        if trip.from_bus == trip.to_bus or trip.arrive_h <= trip.depart_h:
+            continue
         label = getattr(trip, kind)
         text = describe_drive(plant, kind, label, trip.from_bus, trip.to_bus, trip.arrive_h - trip.depart_h)
         yield Step(trip.depart_h, "drive", kind, label, trip.to_bus), text
 
 
-def _repairs(plant: Plant, jobs: pd.DataFrame) -> Iterator[tuple[Step, str]]:
-    for job in jobs.itertuples():
+def _repairs(plant: Plant, jobs: list[CrewJob]) -> Iterator[tuple[Step, str]]:
+    for job in jobs:
         for entry in np.flatnonzero(plant.damage.row == job.damage).tolist():
             step = Step(job.arrive_h, "repair", "crew", job.crew, job.to_bus, damage=job.damage)
             yield step, describe_repair(plant, job.crew, entry, job.finish_h)
 
 
-def action_list(net: Net, incident: Incident, details: dict[str, pd.DataFrame]) -> pd.DataFrame:
-    """List all steps in the order in which to take them. ``details`` are the plan's result tables, by name."""
+def action_list(net: Net, incident: Incident, plan: RestorationPlan) -> pd.DataFrame:
+    """List all steps in the order in which to take them."""
     plant = Plant(net, incident.case, incident.damage, incident.problem.horizon.period_h)
     worded = [
-        *_switching(plant, incident, details),
-        *_drives(plant, "mer", details["trip"]),
-        *_drives(plant, "crew", details["crew"]),
-        *_repairs(plant, details["crew"]),
+        *_switching(plant, incident, plan),
+        *_drives(plant, "mer", plan.trips),
+        *_drives(plant, "crew", plan.jobs),
+        *_repairs(plant, plan.jobs),
     ]
     # Times are rounded so that floating-point noise cannot send a MER off before it is disconnected.
     worded.sort(key=lambda each: (round(each[0].time_h, 9), each[0].action in FIELD_ACTIONS))

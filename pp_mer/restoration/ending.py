@@ -1,10 +1,9 @@
 """What keeps a plan from ending with all load served and every switch in its normal state."""
 
 import numpy as np
-import pandas as pd
 
 from pp_mer.common.arguments import listing
-from pp_mer.common.types import Net
+from pp_mer.common.types import Array, Net
 from pp_mer.restoration.inputs import Incident
 from pp_mer.scheduling.plan import Plan
 from pp_mer.tables.access import names, values
@@ -13,10 +12,9 @@ _LEAST_MW = 1e-6  # less is rounding
 _MOST_SWITCHES = 20  # that a note names
 
 
-def ending_notes(net: Net, incident: Incident, plan: Plan, switch_states: pd.DataFrame) -> list[str]:
-    """Say what is not back to normal in the last period, and why."""
-    final = switch_states.groupby("switch", sort=False)["closed"].last()
-    moved = final.index[final != values(net.switch, "closed", True)]
+def ending_notes(net: Net, incident: Incident, plan: Plan, switch_closed: Array) -> list[str]:
+    """Say what is not back to normal in the last period, which has these switch states, and why."""
+    moved = net.switch.index[switch_closed != values(net.switch, "closed", True)]
     shed_mw = float(incident.problem.loads.p_mw[-1] @ (1 - plan.share[-1]))
     remains = []
     if shed_mw > _LEAST_MW:

@@ -18,10 +18,12 @@ from pp_mer.restoration.actions import action_list
 from pp_mer.restoration.ending import ending_notes
 from pp_mer.restoration.inputs import Incident, given_plan_is_workable, read_horizon, read_incident, wants_crews
 from pp_mer.restoration.metrics import resilience
-from pp_mer.restoration.replan.joining import joined
-from pp_mer.restoration.replan.past import Past, read_past
+from pp_mer.restoration.plan import switch_operations
+from pp_mer.restoration.replan.joining import joined, past_notes, with_order
+from pp_mer.restoration.replan.past import Past, read_past, replan_horizon
 from pp_mer.restoration.replan.rest import net_from, read_rest
-from pp_mer.restoration.results import tables
+from pp_mer.restoration.results import detail_tables, period_table
+from pp_mer.restoration.solution import restoration_plan
 from pp_mer.restoration.views import add_labelled_views
 from pp_mer.scheduling.model.build import build
 from pp_mer.scheduling.model.frame import Frame
@@ -131,12 +133,12 @@ def _read(net: Net, options: _ModelOptions) -> Incident:
     if cap is not None:
         cap = whole("max_switch_operations", cap, low=0)
     settings = Settings(pickup=choice("pickup", options.pickup, ("partial", "whole")), max_switch_operations=cap)
+    horizon = read_horizon(net, options.periods, options.period_h)
     if (past := options.past) is not None:
         return read_rest(
-            net, past, settings, options.use_mers, options.optimize_repairs, options.isolation, options.ties
+            net, past, horizon, settings, options.use_mers, options.optimize_repairs, options.isolation, options.ties
         )
     with_crews = wants_crews(net) if options.optimize_repairs is None else options.optimize_repairs
-    horizon = read_horizon(net, options.periods, options.period_h)
     return read_incident(net, horizon, settings, options.use_mers, with_crews, options.isolation, options.ties)
 
 
@@ -226,17 +228,18 @@ def _report(
 ) -> Summary:
     """Fill the net's result tables, and return the summary."""
     incident = replace(incident, problem=answer.problem)
-    plan = answer.checked.plan
-    by_period, details = tables(net, incident, answer.checked)
-    notes = ending_notes(net, incident, plan, details["switch"])
+    plan = restoration_plan(net, incident, answer.checked)
+    notes = ending_notes(net, incident, answer.checked.plan, plan.periods[-1].switch_closed)
     if options is None or options.past is None:
-        problem = incident.problem
-        details["action"] = action_list(net, incident, details)
+        throughout = incident
+        plan = replace(plan, order=action_list(net, incident, plan))
     else:
-        problem, by_period, details, past_notes = joined(
-            net, options.past, incident, plan, by_period, details, options.ties
-        )
-        notes += past_notes
+        plan = joined(net, incident.case.feeder.branches, options.past, plan)
+        throughout, plan = with_order(net, options.past, incident, plan, options.ties)
+        notes += past_notes(net, options.past, incident)
+    problem = throughout.problem
+    by_period = period_table(plan)
+    details = detail_tables(net, throughout, plan)
     figures: dict[str, Any] = resilience(problem, by_period)
     summary = Summary(
         status=status_word(answer.proven, clock.interrupted),
@@ -244,8 +247,8 @@ def _report(
         ac_ok=bool(by_period["ac_ok"].all()),
         ac_cost=answer.ac_cost,
         **figures,
-        switch_operations=details["action"]["action"].isin(["open", "close"]).sum(),
-        mer_trips=len(details["trip"]),
+        switch_operations=switch_operations(details["action"]),
+        mer_trips=len(plan.trips),
         periods=problem.horizon.periods,
         period_h=problem.horizon.period_h,
         solve_time_s=clock.elapsed_s,
@@ -359,11 +362,10 @@ def run_restoration(
     wishes = _read_wishes(unserved_gap, gap, ac_feasible, solver)
     past = None
     if replan_from_h is not None:
-        past = read_past(net, replan_from_h, periods, period_h)
-        periods = past.horizon.periods
-        period_h = past.horizon.period_h
-        if not past.periods:  # nothing has been done yet
-            past = None
+        horizon = replan_horizon(net, periods, period_h)
+        past = read_past(net, replan_from_h, horizon)
+        periods = horizon.periods
+        period_h = horizon.period_h
     options = _ModelOptions(
         periods, period_h, use_mers, optimize_repairs, pickup, max_switch_operations, isolation, ties, past
     )

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from pp_mer.case.itinerary import CrewJob, MerTrip, tabulate, whereabouts
 from pp_mer.common.summary import Summary
 from pp_mer.common.types import Array, Net
 from pp_mer.common.units import clock
@@ -14,7 +15,6 @@ from pp_mer.errors import InputError
 from pp_mer.feeder.damage import read_damage
 from pp_mer.feeder.view import Feeder, read_feeder
 from pp_mer.restoration.inputs import case_over, read_horizon
-from pp_mer.restoration.itinerary import Job, Trip, tabulate, whereabouts
 from pp_mer.restoration.metrics import FULL_PERCENT
 from pp_mer.restoration.orders.judge import Moment
 from pp_mer.restoration.orders.plant import Plant
@@ -137,14 +137,14 @@ def _branch_table(plant: Plant, moments: Sequence[Moment], element_type: str) ->
     )
 
 
-def _mer_table(replay: Replay, trips: pd.DataFrame) -> pd.DataFrame:
+def _mer_table(replay: Replay) -> pd.DataFrame:
     plant = replay.plant
     rows = []
     for period, interval in enumerate(replay.intervals):
         power = unit_power(interval.lasting)
         for mer, start_bus in plant.fleet["bus"].items():
             unit = plant.unit_of["mer", mer]
-            state, bus = whereabouts(trips[trips["mer"] == mer], start_bus, interval.start_h, interval.hours)
+            state, bus = whereabouts(replay.travel.trips, mer, start_bus, interval.start_h, interval.hours)
             energy_mwh = replay.energy_mwh[period, unit]
             capacity_mwh = plant.batteries[unit].max_mwh if unit in plant.batteries else 0.0
             soc_percent = 100 * energy_mwh / capacity_mwh if capacity_mwh else np.nan
@@ -245,9 +245,9 @@ def check_order(
     after_steps = [moment for interval in replay.intervals for moment in interval.after_steps.values()]
     lasting = [interval.lasting for interval in replay.intervals]
     step_buses = _bus_table(plant, after_steps).rename(columns={"period": "step"})
-    trips = tabulate(replay.travel.trips, Trip)
+    trips = tabulate(replay.travel.trips, MerTrip)
     trips["disconnected_h"] = trips["disconnected_h"].clip(upper=replay.end_h)
-    jobs = tabulate(replay.travel.jobs, Job)
+    jobs = tabulate(replay.travel.jobs, CrewJob)
     jobs["finish_h"] = jobs["finish_h"].replace(np.inf, replay.end_h)
     problem_rows = [
         (np.nan if position is None else order[position], time_h, *finding[:4])
@@ -260,7 +260,7 @@ def check_order(
         "bus": _bus_table(plant, lasting),
         "line": _branch_table(plant, lasting, "line"),
         "trafo": _branch_table(plant, lasting, "trafo"),
-        "mer": _mer_table(replay, trips),
+        "mer": _mer_table(replay),
         "trip": trips,
         "crew": jobs,
     }

@@ -174,7 +174,7 @@ def account(net: Net) -> Account:
 
 def period_map(net: Net, period: int) -> Figure:
     """Draw the feeder in one period of the restoration."""
-    return schedule.draw_period(net, checked_period(net, period), _RUN)
+    return schedule.draw_period(net, checked_period(period, stored_summary(net, "restoration").periods), _RUN)
 
 
 REPORT = RunReport(

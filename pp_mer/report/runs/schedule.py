@@ -15,7 +15,7 @@ from pp_mer.report.drawing import Drawing, draw
 from pp_mer.report.maps import paint
 from pp_mer.report.scene import Mark, Scene, bus_marks, fixed_marks
 from pp_mer.report.style import GREY, INK, PURPLE, RED, canvas, legend, literal
-from pp_mer.restoration.snapshot import period_rows
+from pp_mer.restoration.stored import element_rows
 from pp_mer.scheduling.problem import SLACK_H
 from pp_mer.tables.access import has_rows, names, stored_summary
 
@@ -39,16 +39,21 @@ def _period_edges_h(net: Net, run: str) -> Array:
 # The map
 
 
+def _in_period(frame: pd.DataFrame, period: int) -> pd.DataFrame:
+    return frame[frame["period"] == period]
+
+
 def _line_kinds(net: Net, run: str, period: int) -> list[str]:
-    lines = period_rows(net, "line", period, run)
+    lines = _in_period(element_rows(net, "line", run), period)
+    buses = _in_period(element_rows(net, "bus", run), period).set_index("bus")
     # Both ends of a closed line have the same supply, so one end tells.
-    supply = period_rows(net, "bus", period, run)["supply"][net.line["from_bus"]].to_numpy()
+    supply = buses["supply"][net.line["from_bus"]].to_numpy()
     intact_kinds = np.where(lines["closed"], supply, "open")
     return np.where(lines["damaged"], "damaged", intact_kinds).tolist()
 
 
 def _parked_marks(net: Net, run: str, drawing: Drawing, period: int) -> list[Mark]:
-    fleet = period_rows(net, "mer", period, run)
+    fleet = _in_period(net[f"res_{run}_mer"], period)
     parked = fleet[fleet["state"] != "driving"]
     if parked.empty:
         return []

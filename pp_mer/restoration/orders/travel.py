@@ -6,8 +6,8 @@ from math import inf, isfinite, nan
 
 import numpy as np
 
+from pp_mer.case.itinerary import CrewJob, MerTrip
 from pp_mer.common.units import clock
-from pp_mer.restoration.itinerary import Job, Trip
 from pp_mer.restoration.orders.plant import Plant
 from pp_mer.restoration.orders.steps import SAME_TIME_H, Finding, Step
 from pp_mer.restoration.orders.wording import describe_drive, describe_repair
@@ -58,8 +58,8 @@ class Travel:
         self.connected_at: dict[int, int] = {}
         self.repaired_h = plant.damage.repaired_h.copy()
         self.drives: list[tuple[float, int, float]] = []
-        self.trips: list[Trip] = []
-        self.jobs: list[Job] = []
+        self.trips: list[MerTrip] = []
+        self.jobs: list[CrewJob] = []
         for position, step in enumerate(steps):
             self.findings[position] = [
                 Finding(
@@ -155,7 +155,7 @@ class Travel:
         else:
             self._stays[label] = len(self.trips)
             depart_h = min(mer.depart_h, mer.free_h)
-            self.trips.append(Trip(label, mer.from_bus, bus, depart_h, mer.free_h, step.time_h, inf))
+            self.trips.append(MerTrip(label, mer.from_bus, bus, depart_h, mer.free_h, step.time_h, inf))
         mer.connected = True
         mer.cabled = True
         return problems
@@ -211,6 +211,8 @@ class Travel:
         problems = self._lateness(crew, crew.free_h, step.time_h)
         line = damage.element[entry] if damage.element_type[entry] == "line" else nan
         depart_h = min(crew.depart_h, start_h)
-        self.jobs.append(Job(step.element, line, crew.from_bus, site, depart_h, start_h, finish_h, damage.row[entry]))
+        self.jobs.append(
+            CrewJob(step.element, line, crew.from_bus, site, depart_h, start_h, finish_h, damage.row[entry])
+        )
         self._settle(crew, finish_h if isfinite(finish_h) else start_h)
         return problems

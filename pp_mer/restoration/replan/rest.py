@@ -8,48 +8,34 @@ import pandas as pd
 from pp_mer.common.types import Array, Net
 from pp_mer.feeder.branches import Branches
 from pp_mer.restoration.inputs import Incident, read_incident, wants_crews
+from pp_mer.restoration.plan import PlannedPeriod, switch_operations
 from pp_mer.restoration.replan.past import Past
 from pp_mer.scheduling.problem import SLACK_H, Horizon, Problem, Resource, Settings
 from pp_mer.tables.checks import table
 
 
-def jobs_begun(net: Net, past: Past) -> pd.DataFrame:
-    """Return the jobs that the crews have set out for. Each is finished, and takes the ``repair_h`` as now known."""
-    damage = table(net, "damage")
-    jobs = past.details["crew"].copy()
-    work_h = jobs["damage"].map(damage["repair_h"]).astype(float)
-    is_done = jobs["finish_h"] <= past.hours + SLACK_H
-    jobs["finish_h"] = (jobs["arrive_h"] + work_h).fillna(jobs["finish_h"])
-
-    # A crew that turns out to be still at one job cannot have set out for the next.
-    busy_until_h = jobs.groupby("crew")["finish_h"].shift(fill_value=0.0)
-    never_left = (busy_until_h > past.hours + SLACK_H).groupby(jobs["crew"]).cummax().astype(bool)
-    goes_on = work_h.notna() & jobs["crew"].isin(table(net, "crew").index)
-    return jobs[(is_done | goes_on) & ~never_left]
-
-
-def _damage_from(net: Net, past: Past, jobs: pd.DataFrame) -> pd.DataFrame:
+def _damage_from(net: Net, past: Past) -> pd.DataFrame:
     """Give each repair that is done or begun its time, and leave the crews nothing to do there."""
     damage = table(net, "damage").copy()
-    finish_h = jobs.groupby("damage")["finish_h"].last().reindex(damage.index)
+    finish_h = pd.Series({job.damage: job.finish_h for job in past.jobs}, dtype=float).reindex(damage.index)
     begun = finish_h.notna() & damage["repair_h"].notna()
     damage.loc[begun, "repaired_h"] = np.maximum(finish_h, damage["failed_h"])[begun]
     # Where the last plan chose the order, a given time is not what has happened.
-    done_as_given = (damage["repaired_h"] <= past.hours + SLACK_H) & (not past.had_crews)
+    done_as_given = (damage["repaired_h"] <= past.hours + SLACK_H) & (not past.plan.jobs)
     damage.loc[begun | done_as_given, "repair_h"] = np.nan
     for column in ("failed_h", "repaired_h"):
         damage[column] = (damage[column] - past.hours).clip(lower=0.0)
     return damage
 
 
-def _moved_on(units: pd.DataFrame, drives: pd.DataFrame, key: str, free_h: str, hours: float) -> pd.DataFrame:
-    """Start the MERs or the crews where their last drives end, once the time in the column ``free_h`` has come."""
-    last = drives.groupby(key).last().reindex(units.index)
-    available_h = np.fmax(units["available_h"], last[free_h].astype(float))
-    return units.assign(
-        bus=last["to_bus"].astype(float).fillna(units["bus"]).astype(int),
-        available_h=(available_h - hours).clip(lower=0.0),
-    )
+def _moved_on(units: pd.DataFrame, drives: list[tuple[int, int, float]], hours: float) -> pd.DataFrame:
+    """Start the MERs or the crews where their last drives end. Each drive gives who, the bus, and when it is free."""
+    units = units.copy()
+    for label, bus, free_h in drives:
+        if label in units.index:
+            units.at[label, "bus"] = bus
+            units.at[label, "available_h"] = max(units.at[label, "available_h"], free_h)
+    return units.assign(available_h=(units["available_h"] - hours).clip(lower=0.0))
 
 
 def _profile_from(profile: pd.DataFrame, hours: float) -> pd.DataFrame:
@@ -61,60 +47,58 @@ def _profile_from(profile: pd.DataFrame, hours: float) -> pd.DataFrame:
 
 def net_from(net: Net, past: Past) -> Net:
     """Return a view of the net in which all times count from the end of the past."""
-    jobs = jobs_begun(net, past)
+    mer_drives = [(trip.mer, trip.to_bus, trip.arrive_h) for trip in past.trips]
+    crew_drives = [(job.crew, job.to_bus, job.finish_h) for job in past.jobs]
     tables = {
-        "damage": _damage_from(net, past, jobs),
-        "mer": _moved_on(table(net, "mer"), past.details["trip"], "mer", "arrive_h", past.hours),
-        "crew": _moved_on(table(net, "crew"), jobs, "crew", "finish_h", past.hours),
+        "damage": _damage_from(net, past),
+        "mer": _moved_on(table(net, "mer"), mer_drives, past.hours),
+        "crew": _moved_on(table(net, "crew"), crew_drives, past.hours),
         "power_profile": _profile_from(table(net, "power_profile"), past.hours),
     }
     return type(net)({**net, **tables})
 
 
-def _closed_before(past: Past, branches: Branches) -> Array:
-    """Mark the feeder's branches whose switches the past leaves closed."""
-    switch_closed = np.append(past.last("switch")["closed"].to_numpy(bool), True)  # the last is for an end with none
+def switched_closed(period: PlannedPeriod, branches: Branches) -> Array:
+    """Mark the feeder's branches whose switches a period has closed, whether they are damaged or not."""
+    switch_closed = np.append(period.switch_closed, True)  # the last is for an end with none
     in_service = branches.present.copy()
-    in_service[branches.of("line")] |= past.last("line")["closed"].to_numpy(bool)  # a spare line that was closed
+    in_service[: len(period.closed)] |= period.closed  # a spare line that was closed
     return in_service & switch_closed[branches.operator].all(axis=1)
 
 
 def _stored_mwh(past: Past, source: Resource) -> float | None:
     """Return the energy that the past leaves in a battery or a tank; None if it has not used it."""
-    unit = source.unit
-    if source.vehicle is None:
-        rows = past.details["source"]
-        rows = rows[(rows["element_type"] == unit.table) & (rows["element"] == unit.element)]
-    else:
-        rows = past.details["mer"][past.details["mer"]["mer"] == unit.element]
-    stored_mwh = rows["energy_mwh"].dropna()
-    return float(stored_mwh.iloc[-1]) if len(stored_mwh) else None
+    for period in reversed(past.periods):
+        stored_mwh = {(each.element_type, each.element): each.energy_mwh for each in period.sources}
+        stored_mwh |= {("mer", each.mer): each.energy_mwh for each in period.mers}
+        found_mwh = stored_mwh.get((source.unit.table, source.unit.element), np.nan)
+        if not np.isnan(found_mwh):
+            return found_mwh
+    return None
 
 
 def _source_under_way(past: Past, source: Resource, problem: Problem) -> Resource:
     """Give a source the energy that it has left, and a MER the connection that it has or is about to make."""
     vehicle = source.vehicle
     driving_h = 0.0
-    trips = past.details["trip"]
-    trips = trips[trips["mer"] == source.unit.element]
-    if vehicle is not None and len(trips):
-        trip = trips.iloc[-1]
-        if trip["connected_h"] > past.hours + SLACK_H:  # a plan books a drive's energy just before the connection
-            driving_h = trip["arrive_h"] - trip["depart_h"]
+    trips = [trip for trip in past.trips if trip.mer == source.unit.element]
+    if vehicle is not None and trips:
+        trip = trips[-1]
+        if trip.connected_h > past.hours + SLACK_H:  # a plan books a drive's energy just before the connection
+            driving_h = trip.arrive_h - trip.depart_h
         here = problem.network.anchor[source.unit.node]
-        has_left = trip["disconnected_h"] < past.hours - SLACK_H
-        is_held_up = vehicle.available_h > max(trip["arrive_h"] - past.hours, 0.0) + SLACK_H  # by a new available_h
+        has_left = trip.disconnected_h < past.hours - SLACK_H
+        is_held_up = vehicle.available_h > max(trip.arrive_h - past.hours, 0.0) + SLACK_H  # by a new available_h
         if here in source.places and not (has_left or is_held_up):
             place = source.places.index(here)
-            ready_h = np.clip(trip["connected_h"] - past.hours, 0.0, vehicle.ready_h[place])
+            ready_h = np.clip(trip.connected_h - past.hours, 0.0, vehicle.ready_h[place])
             source = replace(source, vehicle=replace(vehicle, head_start=(place, float(ready_h))))
 
-    battery = source.battery
-    stored_mwh = _stored_mwh(past, source)
-    if battery is None or stored_mwh is None:
+    store = source.battery
+    if store is None or (stored_mwh := _stored_mwh(past, source)) is None:
         return source
-    left_mwh = np.clip(stored_mwh - battery.travel_mw * driving_h, battery.min_mwh, battery.max_mwh)
-    return replace(source, battery=replace(battery, initial_mwh=float(left_mwh)))
+    left_mwh = stored_mwh - store.drawn_mwh(p_mw=0.0, hours=0.0, driving_h=driving_h)
+    return replace(source, battery=replace(store, initial_mwh=float(np.clip(left_mwh, store.min_mwh, store.max_mwh))))
 
 
 def _under_way(past: Past, problem: Problem, closed_before: Array) -> Problem:
@@ -127,25 +111,25 @@ def _under_way(past: Past, problem: Problem, closed_before: Array) -> Problem:
 def read_rest(
     net: Net,
     past: Past,
+    horizon: Horizon,
     settings: Settings,
     use_mers: bool,
     schedule: bool | None,
     isolation: str | None,
     ties: str | None,
 ) -> Incident:
-    """Gather what is left to plan, as ``read_incident`` does. With ``schedule`` None, the damage decides on the crews."""
+    """Gather what is left of a horizon, as ``read_incident`` does. With ``schedule`` None, the damage decides on crews."""
     rest = net_from(net, past)
     if schedule is None:
         schedule = wants_crews(rest)
     schedule = schedule and bool(rest.damage["repair_h"].notna().any())
     if (cap := settings.max_switch_operations) is not None:
-        made = int(past.details["action"]["action"].isin(["open", "close"]).sum())
-        settings = replace(settings, max_switch_operations=max(cap - made, 0))
-    periods = past.horizon.periods - past.periods
-    horizon = Horizon(periods, past.horizon.period_h, np.ones(periods))
+        settings = replace(settings, max_switch_operations=max(cap - switch_operations(past.steps), 0))
+    periods = horizon.periods - len(past.periods)
+    left = Horizon(periods, horizon.period_h, np.ones(periods))
 
-    incident = read_incident(rest, horizon, settings, use_mers, schedule, isolation, ties)
-    closed_before = _closed_before(past, incident.case.feeder.branches)
+    incident = read_incident(rest, left, settings, use_mers, schedule, isolation, ties)
+    closed_before = switched_closed(past.periods[-1], incident.case.feeder.branches)
     problem = _under_way(past, incident.problem, closed_before)
     whole = problem if incident.whole is incident.problem else _under_way(past, incident.whole, closed_before)
     return replace(incident, problem=problem, whole=whole)
