@@ -110,8 +110,8 @@ class Archive:
             problem = self.study.problem(fault, demand_response=0.0)
             cut_off = ~unaffected(problem)[problem.loads.node]
             no_units = np.zeros(len(self.study.assets.table), int)
-            no_action = Schedule(float(problem.worth[:, cut_off].sum()), no_units, demand_response=0.0)
-            self._records[fault.broken] = FaultRecord(no_action, float(problem.worth.sum()), problem.exact)
+            no_action = Schedule(float(problem.weighted_mwh[:, cut_off].sum()), no_units, demand_response=0.0)
+            self._records[fault.broken] = FaultRecord(no_action, float(problem.weighted_mwh.sum()), problem.exact)
         return self._records[fault.broken]
 
     def solve(self, tasks: list[FaultTask], report: Progress, stage: str) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from pp_mer.common.types import Array
 from pp_mer.investment.recourse import Recourse
 from pp_mer.investment.study import Fault
-from pp_mer.optimization.gap import allowed_slack, checked_upper_bound
+from pp_mer.optimization.gap import absolute_gap, checked_upper_bound
 from pp_mer.optimization.solver import Solution
 
 logger = logging.getLogger(__name__)
@@ -65,7 +65,7 @@ class Attempt:
         """Return the slack that a bound of this much would leave."""
         total_mwh = self.model.total_mwh
         at_least = max(self.task.tolerance_mwh, _ROUNDING * total_mwh)
-        return allowed_slack(self.task.gap, total_mwh - bound_mwh, at_least)
+        return absolute_gap(self.task.gap, total_mwh - bound_mwh, at_least)
 
     @property
     def sufficient_mwh(self) -> float:

@@ -14,7 +14,7 @@ import numpy as np
 
 from pp_mer.common.types import Array, Progress
 from pp_mer.investment.first_stage import Decision, FirstStage, one_fewer
-from pp_mer.optimization.gap import allowed_slack, relative_gap
+from pp_mer.optimization.gap import absolute_gap, relative_gap
 from pp_mer.optimization.tree import Close, Requeue, Signal, Split, Tree, Verdict
 
 logger = logging.getLogger(__name__)
@@ -76,7 +76,7 @@ class _BoxSearch:
         bound = self._bound(box)
         if bound > queued_bound:
             return Requeue(bound, box)
-        sufficient_bound = self.best.cost - allowed_slack(stage.terms.gap + _ROUNDING, self.best.cost)
+        sufficient_bound = self.best.cost - absolute_gap(stage.terms.gap + _ROUNDING, self.best.cost)
         if bound >= sufficient_bound:
             return Signal.STOP  # no other box has a lower bound
 
@@ -120,7 +120,7 @@ class _BoxSearch:
         faults_gap = float(stage.cost_per_mwh @ (stage.shed_mwh(box.high) - stage.shed_bound_mwh(box.high)))
         # While the investment in the box is the greater unknown, a split tells more than another try at a fault.
         retry = stage.closable_gap(box.high) > stage.investment(box.high - box.low)
-        if not retry and faults_gap <= _FAULTS_SHARE_OF_GAP * allowed_slack(stage.terms.gap, self.best.cost):
+        if not retry and faults_gap <= _FAULTS_SHARE_OF_GAP * absolute_gap(stage.terms.gap, self.best.cost):
             return False
         return stage.refine(box.high, left_s, self.report, label, needed_rise=needed_rise, retry=retry)
 

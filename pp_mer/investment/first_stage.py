@@ -16,7 +16,7 @@ from pp_mer.common.types import Array, Progress
 from pp_mer.investment.archive import Archive, Schedule
 from pp_mer.investment.attempt import FaultTask
 from pp_mer.investment.study import Fault
-from pp_mer.optimization.gap import allowed_slack, checked_lower_bound, relative_gap
+from pp_mer.optimization.gap import absolute_gap, checked_lower_bound, relative_gap
 
 # Faults solved between two looks at the bound. More keep more workers busy, but may solve what is no longer needed.
 # It does not follow the number of workers, so that their number changes no result.
@@ -200,8 +200,8 @@ class FirstStage:
     def _tolerance_mwh(self, bound_mwh: Array, shed_mwh: Array, attempts: Array) -> Array:
         """Share the user's gap out: return by fault the gap in MWh at which its next attempt may stop."""
         mean_bound_mwh = float(self.cost_per_mwh @ bound_mwh) / self.cost_per_mwh.sum()
-        least_mwh = _SMALL_FAULT_SHARE * allowed_slack(self.terms.gap, mean_bound_mwh)
-        allowed_mwh = np.array([allowed_slack(self.terms.gap, mwh, at_least=least_mwh) for mwh in bound_mwh])
+        least_mwh = _SMALL_FAULT_SHARE * absolute_gap(self.terms.gap, mean_bound_mwh)
+        allowed_mwh = np.array([absolute_gap(self.terms.gap, mwh, at_least=least_mwh) for mwh in bound_mwh])
         return allowed_mwh * _GAP_SHRINK ** (attempts + 1) + _ROUNDING * (1 + shed_mwh)
 
     def _by_priority(self, wanted: Array, gap_mwh: Array, attempts: Array) -> list[int]:

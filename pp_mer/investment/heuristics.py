@@ -10,7 +10,7 @@ from pp_mer.investment.attempt import Attempt
 from pp_mer.investment.recourse import Recourse
 from pp_mer.investment.subproblems import branch_on_zones, single_step
 from pp_mer.optimization.solver import Task
-from pp_mer.scheduling.solve.rounding import radial
+from pp_mer.scheduling.solve.milp.rounding import radial
 
 _MOST_NODES = 300  # of a heuristic's branch and bound. More find a little more load, and take longer
 _LEAST_FIRST_SCHEDULE_S = 3.0  # may overrun the time limit, since else a short run could end with no schedule at all

@@ -13,7 +13,7 @@ from pp_mer.optimization.solver import Solution, Solver, Task
 from pp_mer.scheduling.model.build import build
 from pp_mer.scheduling.model.demand import unaffected
 from pp_mer.scheduling.model.names import ModelColumns
-from pp_mer.scheduling.solve.search import ScheduleSearch
+from pp_mer.scheduling.solve.milp.search import MilpSearch
 
 _IN_USE = 1e-6  # MW or Mvar; a unit that gives less is idle but for rounding
 _REACTIVE_LOSS_WEIGHT = 0.1  # small beside active losses, but keeps the current real in a branch with no resistance
@@ -32,12 +32,12 @@ class Recourse:
         self.matrix = Matrix(self.frame.model)
         self.columns = ModelColumns.of(self.matrix)
         self.solver = Solver(self.matrix, solver, seconds)
-        self.search = ScheduleSearch(self.frame, self.solver, 0.0)
+        self.search = MilpSearch(self.frame, self.solver, 0.0)
         self.fix_owned(study.assets.owned(counts))
 
         network = self.problem.network
         periods = self.problem.horizon.periods
-        self.total_mwh = float(self.problem.worth.sum())
+        self.total_mwh = float(self.problem.weighted_mwh.sum())
         self.unit_of_source = np.array([source.asset for source in self.problem.sources], int)  # -1 for the net's own
         self.asset_of_source = np.append(study.assets.asset_of_unit, -1)[self.unit_of_source]
         self.source_is_there = np.append(study.assets.owned(counts), True)[self.unit_of_source]

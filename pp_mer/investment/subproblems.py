@@ -44,7 +44,7 @@ def single_step(model: Recourse, period: int, worth_in: range) -> Task:
 
     shares = model.columns.share.where(period=period)
     gain = np.zeros(len(model.matrix.gain))
-    gain[shares.at] = problem.worth[worth_in].sum(axis=0)[shares.axis("load")]
+    gain[shares.at] = problem.weighted_mwh[worth_in].sum(axis=0)[shares.axis("load")]
 
     integer = model.columns.master.mask(period=period) | model.columns.root.mask(period=period)
     integer[model.topology_columns[:, period]] = True
@@ -76,7 +76,7 @@ def _branching_hints(model: Recourse) -> BranchingHints:
     period[switches.at] = switches.axis("period")
 
     zone_of_load = model.frame.layouts[0].zone[problem.loads.node]
-    zone_worth = np.bincount(zone_of_load, problem.worth.mean(axis=0), len(problem.network.node) + 1)
+    zone_worth = np.bincount(zone_of_load, problem.weighted_mwh.mean(axis=0), len(problem.network.node) + 1)
     weight = np.full(n_columns, _SWITCH_BRANCH_COST * zone_worth.max() / len(zone_worth))
     weight[zones.at] += zone_worth[zones.axis("zone")]
     return BranchingHints(series, period, weight)

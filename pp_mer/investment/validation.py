@@ -11,7 +11,8 @@ from pp_mer.investment.study import Fault, Study
 from pp_mer.scheduling.model.demand import unaffected
 from pp_mer.scheduling.plan import feeder_branches
 from pp_mer.scheduling.problem import Problem
-from pp_mer.scheduling.solve.verification import Checked, verify
+from pp_mer.scheduling.solve.ac_check import CheckedPlan
+from pp_mer.scheduling.solve.milp.verification import verify
 
 _SECONDS = 60.0  # for correcting one schedule's dispatch, which is a few linear programs
 
@@ -85,7 +86,7 @@ def _without_idle_units(model: Recourse, x: Array) -> Array:
     return x
 
 
-def _topology_by_period(study: Study, problem: Problem, checked: Checked) -> tuple[Array, Array, Array]:
+def _topology_by_period(study: Study, problem: Problem, checked: CheckedPlan) -> tuple[Array, Array, Array]:
     """Mark by period the buses that are live, those that the grid feeds, and the lines that are closed."""
     feeder = study.case.feeder
     n_buses = len(feeder.bus)
@@ -102,7 +103,7 @@ def _topology_by_period(study: Study, problem: Problem, checked: Checked) -> tup
     return np.array(live), np.array(grid_fed), np.array(closed)
 
 
-def _storage_dispatch(problem: Problem, checked: Checked, expected_h: Array) -> Array:
+def _storage_dispatch(problem: Problem, checked: CheckedPlan, expected_h: Array) -> Array:
     """Make the rows of ``Validated.dispatch``."""
     rows = []
     for s, source in enumerate(problem.sources):

@@ -1,10 +1,10 @@
-"""What a search may claim: the slack that it is allowed, the gap that it reached, and its status.
+"""What a search may claim: the gap that it is allowed, the one that it reached, and its status.
 
 The *incumbent* is the best solution found, and the *bound* is what no solution can beat. When a search ends::
 
     bound = checked_upper_bound(bound, served, trivial=all_demand)    # checked_lower_bound for a cost
     gap = relative_gap(lower=served, upper=bound)                     # lower=bound, upper=cost for a cost
-    status = status_word(proven=bound - served <= allowed_slack(wanted_gap, served), interrupted=False)
+    status = status_word(proven=bound - served <= absolute_gap(wanted_gap, served), interrupted=False)
 
 A bound that the incumbent beats is wrong. With the environment variable ``PP_MER_STRICT`` set, as in the tests,
 it raises. Otherwise it is logged and given up, so that the user keeps the solution and is promised nothing false.
@@ -28,7 +28,7 @@ BOUND_TOLERANCE = 1e-5
 _ZERO = 1e-12
 
 
-def allowed_slack(gap: float, reference: float, at_least: float = 0.0) -> float:
+def absolute_gap(gap: float, reference: float, at_least: float = 0.0) -> float:
     """Return how far the incumbent may stay from the bound, in the objective's unit.
 
     That is the share ``gap`` of ``reference``. ``at_least`` lets a search end whose reference is near zero.

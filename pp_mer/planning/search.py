@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pp_mer.common.types import Array
-from pp_mer.optimization.gap import allowed_slack, checked_upper_bound
+from pp_mer.optimization.gap import absolute_gap, checked_upper_bound
 from pp_mer.optimization.tree import Close, Split, Tree
 from pp_mer.planning.islands import IslandTable
 from pp_mer.planning.relaxation import Relaxation, local_search, read_coverage, relax
@@ -105,7 +105,7 @@ class _SiteSearch:
         self.log_level = log_level
         self.coverage = read_coverage(table, n, unit_mw)
         self.capacity = np.minimum(table.sites_per_group, n)
-        self.slack = allowed_slack(PRECISION, table.elc_without_mers_mw)
+        self.slack = absolute_gap(PRECISION, table.elc_without_mers_mw)
         self.incumbent = _Incumbent(*local_search(self.coverage, self.capacity, start, n, self.slack))
         self._log_incumbent()
         # No placement gains more than n units in every island at once, nor more than all that is curtailed.

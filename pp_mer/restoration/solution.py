@@ -16,14 +16,14 @@ from pp_mer.restoration.orders.plant import switch_places
 from pp_mer.restoration.plan import MerStatus, PlannedPeriod, RestorationPlan, SourceOutput
 from pp_mer.scheduling.plan import Plan, feeder_branches
 from pp_mer.scheduling.problem import SLACK_H, Resource
-from pp_mer.scheduling.solve.ac_check import Checked
+from pp_mer.scheduling.solve.ac_check import CheckedPlan
 from pp_mer.tables.access import values
 
 _LOADING = 0  # the column of a flow's branch results that holds the loading in percent
 _MOST_VIOLATIONS = 3  # named for one period
 
 
-def restoration_plan(net: Net, incident: Incident, checked: Checked) -> RestorationPlan:
+def restoration_plan(net: Net, incident: Incident, checked: CheckedPlan) -> RestorationPlan:
     """Lay a solution of ``incident.problem`` out on the net's own elements."""
     trips = [
         trip
@@ -142,7 +142,7 @@ def _switch_states(net: Net, incident: Incident, plan: Plan) -> Array:
 # One period
 
 
-def _source_outputs(incident: Incident, checked: Checked, period: int) -> Iterator[SourceOutput]:
+def _source_outputs(incident: Incident, checked: CheckedPlan, period: int) -> Iterator[SourceOutput]:
     step = checked.step_states[period]
     flow = checked.flows[period]
     for position, (source, owner) in enumerate(zip(step.state.sources, step.owner)):
@@ -161,7 +161,7 @@ def _source_outputs(incident: Incident, checked: Checked, period: int) -> Iterat
         )
 
 
-def _mer_statuses(incident: Incident, checked: Checked, period: int, trips: list[MerTrip]) -> Iterator[MerStatus]:
+def _mer_statuses(incident: Incident, checked: CheckedPlan, period: int, trips: list[MerTrip]) -> Iterator[MerStatus]:
     period_h = incident.problem.horizon.period_h
     for position, source in enumerate(incident.problem.sources):
         if source.vehicle is None:
@@ -182,7 +182,7 @@ def _mer_statuses(incident: Incident, checked: Checked, period: int, trips: list
 
 
 def _planned_period(
-    net: Net, incident: Incident, checked: Checked, period: int, switch_closed: Array, trips: list[MerTrip]
+    net: Net, incident: Incident, checked: CheckedPlan, period: int, switch_closed: Array, trips: list[MerTrip]
 ) -> PlannedPeriod:
     feeder = incident.case.feeder
     step = checked.step_states[period]

@@ -21,7 +21,7 @@ def _line_closed(model: Any, problem: Problem, feeder: Feeder) -> View:
         if feeder.branches.table[feeder_branch] != "line":
             continue
         line = int(feeder.branches.element[feeder_branch])
-        repairs_h = [outages.repaired_h[outage] for outage in outages.branch_gate[branch]]
+        repairs_h = [outages.repaired_h[outage] for outage in outages.branch_blockers[branch]]
         usable_from = max(map(problem.horizon.first_from, repairs_h), default=0)
         for period in range(problem.horizon.periods):
             if (branch, period) in model.closed:

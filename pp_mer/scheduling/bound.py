@@ -21,8 +21,8 @@ from pp_mer.scheduling.layout import layouts
 from pp_mer.scheduling.model.build import build
 from pp_mer.scheduling.model.names import ModelColumns, Role
 from pp_mer.scheduling.problem import Network, Problem, Resource, Settings
-from pp_mer.scheduling.solve.relaxation import branching_hints
-from pp_mer.scheduling.solve.search import ScheduleSearch
+from pp_mer.scheduling.solve.milp.relaxation import branching_hints
+from pp_mer.scheduling.solve.milp.search import MilpSearch
 
 _DROPPED_ROLES = (Role.RADIALITY, Role.ZONE_FEEDING, Role.VOLTAGE_DROP, Role.CHARGE_MODE)
 _CLOSE_ENOUGH = 1e-3  # of what the relaxation leaves unserved; its last steps are slow, and tighten nothing that shows
@@ -83,21 +83,21 @@ def _transport_problem(problem: Problem) -> Problem:
     """Return the relaxation as a problem of its own. Its model must still go without the rows of _DROPPED_ROLES."""
     sources = [replace(each, unit=_active_only(each.unit), q_ratio=None, q_band=None) for each in problem.sources]
     pickup = "whole" if problem.settings.pickup == "whole" and problem.exact else "partial"
-    no_gates: list[tuple[int, ...]] = [()] * len(problem.network.dropped_ends)
+    no_blockers: list[tuple[int, ...]] = [()] * len(problem.network.dropped_ends)
     return replace(
         problem,
         network=_transport_network(problem.network),
         loads=replace(problem.loads, q_mvar=np.zeros_like(problem.loads.q_mvar)),
         sources=sources + _feeding_shunts(problem),
-        outages=replace(problem.outages, branch_gate=problem.outages.branch_gate + no_gates),
+        outages=replace(problem.outages, branch_blockers=problem.outages.branch_blockers + no_blockers),
         settings=Settings(pickup=pickup, demand_response=problem.settings.demand_response, preference_costs=False),
     )
 
 
 def _reachable_mwh(relaxed: Problem) -> float:
-    """Add up the worth of every load in every period in which some source could reach it."""
-    by_period = zip(relaxed.worth, layouts(relaxed))
-    return float(sum(worth[np.isin(relaxed.loads.node, layout.nodes)].sum() for worth, layout in by_period))
+    """Add up the weighted MWh of every load in every period in which some source could reach it."""
+    by_period = zip(relaxed.weighted_mwh, layouts(relaxed))
+    return float(sum(by_load[np.isin(relaxed.loads.node, layout.nodes)].sum() for by_load, layout in by_period))
 
 
 def most_served(
@@ -130,7 +130,7 @@ def most_served(
     rows = ~matrix.rows_with(*_DROPPED_ROLES)
     if not problem.exact:
         rows &= ~matrix.rows_with(Role.PERSISTENCE)
-    all_mwh = float(problem.worth.sum())
+    all_mwh = float(problem.weighted_mwh.sum())
     engine = Solver(matrix, solver)
 
     def tightest(found_mwh: float) -> float:
@@ -144,7 +144,7 @@ def most_served(
         gap_mwh = _ROUTING_GAP * max(all_mwh - enough_mwh, 0.0)
         seconds = (deadline - time.monotonic()) * (_ROUTING_TIME if has_crews else 1.0)
         task = Task(matrix.low, high, integer, seconds=seconds, rows=rows, gap=gap_mwh, nodes=_ROUTING_NODES)
-        hints = branching_hints(ScheduleSearch(frame, engine, None))
+        hints = branching_hints(MilpSearch(frame, engine, None))
         bound_mwh = tightest(branch_and_bound(engine, task, hints, enough_mwh, gap_mwh).bound)
         if bound_mwh <= enough_mwh + gap_mwh or not has_crews:
             return bound_mwh

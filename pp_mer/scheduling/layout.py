@@ -134,10 +134,10 @@ def _layout(problem: Problem, begun: Array, down: Array, present: list[tuple[int
     crew_job = np.zeros(len(down), bool)
     if outages.crews is not None:
         crew_job[outages.crews.jobs] = True
-    blocked = waiting(outages.node_gate, down)
-    usable = ~waiting(outages.branch_gate, down)
-    grids = np.flatnonzero(~waiting(outages.grid_gate, down)).tolist()
-    open_to_choice = network.switchable | waiting(outages.branch_gate, crew_job & begun)
+    blocked = waiting(outages.node_blockers, down)
+    usable = ~waiting(outages.branch_blockers, down)
+    grids = np.flatnonzero(~waiting(outages.grid_blockers, down)).tolist()
+    open_to_choice = network.switchable | waiting(outages.branch_blockers, crew_job & begun)
     island = _connected_parts(network, usable, grids)
     zone = _connected_parts(network, usable & ~open_to_choice, grids)
 

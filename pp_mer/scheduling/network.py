@@ -180,20 +180,20 @@ def read_outages(
 ) -> Outages:
     """Say which branches, nodes and grids wait for which repair. ``broken`` is as in ``Damage``."""
     n_branches = len(feeder.branches)
-    node_gate: list[tuple[int, ...]] = [()] * len(network.node)
+    node_blockers: list[tuple[int, ...]] = [()] * len(network.node)
     for outage in np.flatnonzero(broken < n_branches).tolist():
         blocked = feeder.blocked(broken[outage : outage + 1])
         for node in np.flatnonzero(blocked[network.node]):
-            node_gate[node] += (outage,)
+            node_blockers[node] += (outage,)
     outage_of = {position: outage for outage, position in enumerate(broken.tolist())}
 
-    def gate(position: int, nodes: list[int]) -> tuple[int, ...]:
+    def blockers(position: int, nodes: list[int]) -> tuple[int, ...]:
         """Return the outages that an element waits for: its own, and those that keep its nodes dead."""
-        waits_for = {outage for node in nodes for outage in node_gate[node]}
+        waits_for = {outage for node in nodes for outage in node_blockers[node]}
         if position in outage_of:
             waits_for.add(outage_of[position])
         return tuple(sorted(waits_for))
 
-    branch_gate = [gate(branch, ends) for branch, ends in zip(network.branch.tolist(), network.ends.tolist())]
-    grid_gate = [gate(n_branches + position, [grid.node]) for position, grid in enumerate(network.grids)]
-    return Outages(broken, failed_h, repaired_h, branch_gate, node_gate, grid_gate, crews)
+    branch_blockers = [blockers(branch, ends) for branch, ends in zip(network.branch.tolist(), network.ends.tolist())]
+    grid_blockers = [blockers(n_branches + position, [grid.node]) for position, grid in enumerate(network.grids)]
+    return Outages(broken, failed_h, repaired_h, branch_blockers, node_blockers, grid_blockers, crews)

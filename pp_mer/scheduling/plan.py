@@ -46,7 +46,7 @@ def read_plan(problem: Problem, columns: ModelColumns, x: Array, low: Array, hig
     steps = len(problem.horizon.chance)
     sources = len(problem.sources)
 
-    usable = cleared(problem, columns, x, outages.branch_gate)
+    usable = cleared(problem, columns, x, outages.branch_blockers)
     decided = columns.closed.table(x, np.nan, period=periods, branch=len(network.branch))
     p_mw, q_mvar = _dispatch(problem, columns, x)
 
@@ -56,8 +56,8 @@ def read_plan(problem: Problem, columns: ModelColumns, x: Array, low: Array, hig
     return Plan(
         repaired=repaired_in(problem, columns, x),
         usable=usable,
-        blocked=~cleared(problem, columns, x, outages.node_gate),
-        feeding=cleared(problem, columns, x, outages.grid_gate),
+        blocked=~cleared(problem, columns, x, outages.node_blockers),
+        feeding=cleared(problem, columns, x, outages.grid_blockers),
         closed=np.where(np.isnan(decided), network.normal & usable, decided > 0.5),
         place=_places(problem, columns, x),
         master=columns.master.table(x, period=periods, source=sources) > 0.5,
@@ -78,8 +78,8 @@ def _places(problem: Problem, columns: ModelColumns, x: Array) -> Array:
     for i, source in enumerate(problem.sources):
         if source.vehicle is None and (source.asset < 0 or source.asset in bought):
             place[:, i] = source.places[0]
-    stays = columns.connected[x[columns.connected.at] > 0.5]
-    place[stays.axis("period"), stays.axis("source")] = stays.axis("node")
+    connections = columns.connected[x[columns.connected.at] > 0.5]
+    place[connections.axis("period"), connections.axis("source")] = connections.axis("node")
     return place
 
 

@@ -162,9 +162,9 @@ class Outages:
     branch: Array  # in the feeder; past its branches, a grid connection (see ``feeder.damage.broken_masks``)
     failed_h: Array
     repaired_h: Array  # inf for never; for a crew's job, the earliest possible
-    branch_gate: list[tuple[int, ...]]  # by branch of the model: the outages that keep it open
-    node_gate: list[tuple[int, ...]]  # by node of the model: the outages that keep it dead
-    grid_gate: list[tuple[int, ...]]  # by grid of the model: the outages that keep it from feeding
+    branch_blockers: list[tuple[int, ...]]  # by branch of the model: the outages that keep it open
+    node_blockers: list[tuple[int, ...]]  # by node of the model: the outages that keep it dead
+    grid_blockers: list[tuple[int, ...]]  # by grid of the model: the outages that keep it from feeding
     crews: Crews | None = None
 
     def begun(self, horizon: Horizon) -> Array:
@@ -178,12 +178,12 @@ class Outages:
         return self.begun(horizon) & (np.arange(horizon.periods)[:, None] < back_from)
 
 
-def waiting(gates: list[tuple[int, ...]], down: Array) -> Array:
-    """Mark the gates that wait for an outage that is ``down``. The last axis turns from outages into gates."""
-    waits = np.zeros((*down.shape[:-1], len(gates)), bool)
-    for position, gate in enumerate(gates):
-        if gate:
-            waits[..., position] = down[..., list(gate)].any(axis=-1)
+def waiting(blockers: list[tuple[int, ...]], down: Array) -> Array:
+    """Mark the elements of which a blocking outage is ``down``. The last axis turns from outages into elements."""
+    waits = np.zeros((*down.shape[:-1], len(blockers)), bool)
+    for position, outages in enumerate(blockers):
+        if outages:
+            waits[..., position] = down[..., list(outages)].any(axis=-1)
     return waits
 
 
@@ -218,7 +218,7 @@ class Problem:
         return self.network.exact
 
     @cached_property
-    def worth(self) -> Array:
+    def weighted_mwh(self) -> Array:
         """The weighted MWh of each load in each period."""
         by_step = self.loads.p_mw * self.loads.weight * self.horizon.chance[:, None] * self.horizon.period_h
         return by_step.reshape(self.horizon.periods, self.horizon.states, -1).sum(axis=1)

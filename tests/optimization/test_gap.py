@@ -9,8 +9,8 @@ from pp_mer.optimization import gap
 
 
 def test_slack_is_a_share_of_the_reference_with_a_floor():
-    assert gap.allowed_slack(0.02, -50.0) == pytest.approx(1.0)
-    assert gap.allowed_slack(0.02, 0.0, at_least=0.1) == 0.1
+    assert gap.absolute_gap(0.02, -50.0) == pytest.approx(1.0)
+    assert gap.absolute_gap(0.02, 0.0, at_least=0.1) == 0.1
 
 
 def test_the_gap_is_a_share_of_the_upper_value():

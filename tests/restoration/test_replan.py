@@ -10,7 +10,7 @@ import pytest
 import pp_mer as pm
 from pp_mer.scheduling.solve import planner
 from pp_mer.scheduling.solve.operated.dispatch import dispatch
-from pp_mer.scheduling.solve.operated.simplifying import simplified
+from pp_mer.scheduling.solve.operated.postprocessing import simplified
 from tests.nets import add_line, chain, same
 
 BEST = {"unserved_gap": 0.001}

@@ -101,7 +101,7 @@ def test_no_switching_serves_more_than_a_cut_allows(seed, padding_mw, price):
         inputs = np.zeros((3, 2))
         if port is not None:
             inputs[[0, 2], port] = np.maximum([state.power[0].real, state.power[0].imag], 0.0)
-        served = problem.worth[0] @ state.share * state.holds
+        served = problem.weighted_mwh[0] @ state.share * state.holds
         assert served <= min(radial_cut.at(inputs), convex_cut.at(inputs)) + 1e-5
         best_profit = max(best_profit, served - prices @ inputs[[0, 2]].sum(axis=1))
     assert radial_cut.level <= 1.05 * best_profit  # and it is a bound worth having

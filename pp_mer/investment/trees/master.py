@@ -65,10 +65,12 @@ class Master:
         self.spare_budgets: list[Budget] = []  # those that have not bound of late
 
         load_section = catalogue.forest.section[problem.loads.node]
-        self.worth = np.array([problem.worth[:, load_section == s].sum(axis=1) for s in range(len(decisions.live))])
+        self.worth = np.array(
+            [problem.weighted_mwh[:, load_section == s].sum(axis=1) for s in range(len(decisions.live))]
+        )
         at_grid = (load_section == NONE) & np.isin(problem.loads.node, layout.nodes)
-        self._at_grid_mwh = float(problem.worth[:, at_grid].sum())
-        total_mwh = max(float(problem.worth.sum()), _ROUNDING)
+        self._at_grid_mwh = float(problem.weighted_mwh[:, at_grid].sum())
+        total_mwh = max(float(problem.weighted_mwh.sum()), _ROUNDING)
         self.rounding_mwh = _ROUNDING * total_mwh
 
         self.program = Program(offset=self._at_grid_mwh, presolve=False, simplex="auto")

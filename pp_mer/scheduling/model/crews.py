@@ -53,7 +53,7 @@ def define_crews(frame: Frame) -> None:
     finish_h = frame.variables("finish_h", ("job",), {job: (earliest_h[job], latest_h) for job in jobs})
     repair_keys = [(outages[job], t) for job in jobs for t in periods[job]]
     repaired = frame.fractions("repaired", ("outage", "period"), repair_keys, binary=True)
-    frame.costs += [DELAY_COST * problem.worth.sum() * (1 - done) for done in repaired.values()]
+    frame.costs += [DELAY_COST * problem.weighted_mwh.sum() * (1 - done) for done in repaired.values()]
 
     def is_done(job: int) -> Any:
         return sum(follows[arc] for arc in arcs_into[job])

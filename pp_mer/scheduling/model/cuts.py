@@ -11,12 +11,12 @@ import numpy as np
 from pyomo.repn import generate_standard_repn
 
 from pp_mer.scheduling.layout import GRID
-from pp_mer.scheduling.model.fleet import START, Trips
+from pp_mer.scheduling.model.fleet import START, TripArcs
 from pp_mer.scheduling.model.frame import Frame, Rows, entry_or_zero
 from pp_mer.scheduling.model.names import Role
 
 
-def define_carried_energy(frame: Frame, trips: Trips) -> None:
+def define_carried_energy(frame: Frame, trips: TripArcs) -> None:
     """Let usable energy travel with its vehicle.
 
     Otherwise half a battery would charge at one station while its other half discharges at another. It is valid
@@ -30,17 +30,19 @@ def define_carried_energy(frame: Frame, trips: Trips) -> None:
     usable_mwh = {s: battery.max_mwh - battery.min_mwh for s, battery in batteries.items()}
     states = range(horizon.states)
 
-    stays = []
+    connections = []
     for s, node, t in model.connected:
         if s in batteries:
-            stays += [(s, node, t, state) for state in states]
+            connections += [(s, node, t, state) for state in states]
     moves = []
     for s, origin, node, t in trips:
         if s in batteries and origin != START:
             moves += [(s, origin, node, t, state) for state in states]
-    stay_axes = ("source", "node", "period", "state")
+    station_axes = ("source", "node", "period", "state")
     move_axes = ("source", "origin", "node", "period", "state")
-    held_mwh = frame.variables("held_mwh", stay_axes, dict.fromkeys(stays, (0.0, math.inf)))  # at the period's end
+    held_mwh = frame.variables(
+        "held_mwh", station_axes, dict.fromkeys(connections, (0.0, math.inf))
+    )  # at the period's end
     carried_mwh = frame.variables("carried_mwh", move_axes, dict.fromkeys(moves, (0.0, math.inf)))
 
     used_mwh = {key: batteries[key[0]].travel_mw * trip.hours for key, trip in trips.items() if key[0] in batteries}
@@ -68,8 +70,8 @@ def define_carried_energy(frame: Frame, trips: Trips) -> None:
             leaving_vehicles[s, origin, trip.departure, state].append(flow)
 
     def at_station(s: int, node: int, t: int, state: int) -> Rows:
-        stay = s, node, t, state
-        row = s, node, node, t, state  # a stay is indexed as a trip from a station to itself
+        connection = s, node, t, state
+        row = s, node, node, t, state  # a connection is indexed as a trip from a station to itself
         k = t * horizon.states + state
         efficiency = batteries[s].efficiency
         stored_mw = efficiency * entry_or_zero(model.charge_mw, (s, node, k))
@@ -77,12 +79,12 @@ def define_carried_energy(frame: Frame, trips: Trips) -> None:
         gain_mwh = (stored_mw - drawn_mw) * horizon.period_h
         remaining_mwh = 0
         if (s, node, t - 1, state) in held_mwh:
-            remaining_mwh = held_mwh[s, node, t - 1, state] - sum(leaving_mwh[stay])
+            remaining_mwh = held_mwh[s, node, t - 1, state] - sum(leaving_mwh[connection])
 
-        yield (*row, 1), held_mwh[stay] <= remaining_mwh + sum(arriving_mwh[stay]) + gain_mwh
-        yield (*row, 2), held_mwh[stay] <= usable_mwh[s] * model.connected[s, node, t]
-        if leaving_mwh[stay]:
-            remaining_vehicle = model.connected[s, node, t - 1] - sum(leaving_vehicles[stay])
+        yield (*row, 1), held_mwh[connection] <= remaining_mwh + sum(arriving_mwh[connection]) + gain_mwh
+        yield (*row, 2), held_mwh[connection] <= usable_mwh[s] * model.connected[s, node, t]
+        if leaving_mwh[connection]:
+            remaining_vehicle = model.connected[s, node, t - 1] - sum(leaving_vehicles[connection])
             yield (*row, 3), remaining_mwh >= 0
             yield (*row, 4), remaining_mwh <= usable_mwh[s] * remaining_vehicle
 
@@ -94,8 +96,8 @@ def define_carried_energy(frame: Frame, trips: Trips) -> None:
             yield (*move, 0), carried_mwh[move] <= most_mwh * model.trip[s, origin, node, t]
         for first_trip in out_of_reach:
             yield (*first_trip, 0, 0), model.trip[first_trip] <= 0
-        for stay in stays:
-            yield from at_station(*stay)
+        for connection in connections:
+            yield from at_station(*connection)
 
 
 def define_station_outlets(frame: Frame) -> None:

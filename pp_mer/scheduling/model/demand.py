@@ -18,9 +18,11 @@ def unaffected(problem: Problem) -> Array:
     network = problem.network
     outages = problem.outages
     down = outages.down(problem.horizon)[0]
-    intact = ~waiting(outages.branch_gate, down)
+    intact = ~waiting(outages.branch_blockers, down)
     part = components(len(network.node), network.ends[network.normal & intact])
-    grid_nodes = [grid.node for grid, is_lost in zip(network.grids, waiting(outages.grid_gate, down)) if not is_lost]
+    grid_nodes = [
+        grid.node for grid, is_lost in zip(network.grids, waiting(outages.grid_blockers, down)) if not is_lost
+    ]
     return np.isin(part, part[grid_nodes])
 
 
@@ -52,8 +54,10 @@ def define_demand(frame: Frame) -> None:
 
     _define_pickup(frame)
     _define_response(frame)
-    worth = problem.worth.tolist()
-    frame.model.weighted_served_mwh = pyo.Expression(expr=sum(worth[t][load] * share[load, t] for load, t in keys))
+    weighted_mwh = problem.weighted_mwh.tolist()
+    frame.model.weighted_served_mwh = pyo.Expression(
+        expr=sum(weighted_mwh[t][load] * share[load, t] for load, t in keys)
+    )
 
 
 def _define_pickup(frame: Frame) -> None:
@@ -78,7 +82,7 @@ def _define_pickup(frame: Frame) -> None:
                 yield (load, t, 0), share[load, t] == live
             elif not is_constant(live):
                 yield (load, t, 0), share[load, t] <= live
-            cleared = frame.cleared(problem.outages.node_gate[node_of[load]], t)
+            cleared = frame.cleared(problem.outages.node_blockers[node_of[load]], t)
             if not is_constant(cleared):
                 yield (load, t, 1), share[load, t] <= cleared
 

@@ -3,12 +3,12 @@
 from collections import defaultdict
 from typing import Any
 
-from pp_mer.scheduling.model.fleet import Trips
+from pp_mer.scheduling.model.fleet import TripArcs
 from pp_mer.scheduling.model.frame import Frame, Rows
 from pp_mer.scheduling.model.names import Role
 
 
-def define_state_of_charge(frame: Frame, trips: Trips) -> None:
+def define_state_of_charge(frame: Frame, trips: TripArcs) -> None:
     """Carry each battery's energy from one period to the next: Yang (3.9)-(3.14), Home-Ortiz (29)-(32).
 
     Each operating state has its own course of energy. Unlike in Yang (3.10), a trip takes energy for its hours of

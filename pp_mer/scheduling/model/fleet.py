@@ -15,14 +15,14 @@ START = -1  # the origin of a vehicle's first trip
 STOP_H = 0.1
 
 
-class Trip(NamedTuple):
+class TripArc(NamedTuple):
     """A drive to a station."""
 
     hours: float  # of driving
     departure: int  # the first period away from its origin; from START, that of its arrival
 
 
-Trips = dict[tuple[int, int, int, int], Trip]  # by source, origin, node and period of arrival
+TripArcs = dict[tuple[int, int, int, int], TripArc]  # by source, origin, node and period of arrival
 
 
 def _vehicles(problem: Problem) -> dict[int, VehicleTimes]:
@@ -34,16 +34,16 @@ def _relocates(vehicle: VehicleTimes) -> bool:
     return bool(np.isfinite(vehicle.between_h).any())
 
 
-def _possible_stays(problem: Problem, s: int) -> list[tuple[int, int, int]]:
+def _possible_connections(problem: Problem, s: int) -> list[tuple[int, int, int]]:
     """List the source, node and period of each connection that a vehicle can be in time for."""
     source = problem.sources[s]
-    stays = []
+    connections = []
     for node, first in zip(source.places, arrival(problem, source)):
-        stays += [(s, node, t) for t in range(first, problem.horizon.periods)]
-    return stays
+        connections += [(s, node, t) for t in range(first, problem.horizon.periods)]
+    return connections
 
 
-def _possible_trips(problem: Problem, s: int, vehicle: VehicleTimes) -> Trips:
+def _possible_trips(problem: Problem, s: int, vehicle: VehicleTimes) -> TripArcs:
     """List a vehicle's trips from its start, and between its stations."""
     source = problem.sources[s]
     periods = problem.horizon.periods
@@ -55,17 +55,17 @@ def _possible_trips(problem: Problem, s: int, vehicle: VehicleTimes) -> Trips:
         # A vehicle that stays where it is sent sets out at once, as in Home-Ortiz (22)-(24).
         end = periods if _relocates(vehicle) else min(direct + 1, periods)
         for t in range(direct, end):
-            trips[s, START, node, t] = Trip(float(vehicle.first_h[j]), t)
+            trips[s, START, node, t] = TripArc(float(vehicle.first_h[j]), t)
         for i, origin in enumerate(source.places):
             if i == j:
                 continue
             away = int(periods_away[i, j])
             for t in range(first_period[i] + 1 + away, periods):  # after at least one period at the origin
-                trips[s, origin, node, t] = Trip(float(vehicle.between_h[i, j]), t - away)
+                trips[s, origin, node, t] = TripArc(float(vehicle.between_h[i, j]), t - away)
     return trips
 
 
-def define_fleet(frame: Frame) -> Trips:
+def define_fleet(frame: Frame) -> TripArcs:
     """Route the vehicles, and return the trips that they can make: Yang (3.2)-(3.6), Home-Ortiz (20)-(26).
 
     ``connected`` is Yang's mu. A flow along trips replaces the pairwise exclusions of (3.6) and implies (3.2).
@@ -73,12 +73,12 @@ def define_fleet(frame: Frame) -> Trips:
     """
     problem = frame.problem
     vehicles = _vehicles(problem)
-    stays = []
-    trips: Trips = {}
+    connections = []
+    trips: TripArcs = {}
     for s, vehicle in vehicles.items():
-        stays += _possible_stays(problem, s)
+        connections += _possible_connections(problem, s)
         trips |= _possible_trips(problem, s, vehicle)
-    connected = frame.fractions("connected", ("source", "node", "period"), stays, binary=True)
+    connected = frame.fractions("connected", ("source", "node", "period"), connections, binary=True)
     driven = frame.fractions("trip", ("source", "origin", "node", "period"), trips)
 
     starting = defaultdict(list)
@@ -102,18 +102,18 @@ def define_fleet(frame: Frame) -> Trips:
     @frame.constraints(Role.ESSENTIAL, ("source", "node", "period"))
     def stays_or_arrives() -> Rows:
         """A vehicle that may relocate may also disconnect for good. Any other stays, as in Home-Ortiz (26)."""
-        for stay in stays:
-            s, node, t = stay
+        for connection in connections:
+            s, node, t = connection
             before = connected[s, node, t - 1] if (s, node, t - 1) in connected else 0
-            there = before - sum(leaving[stay]) + sum(arriving[stay])
+            there = before - sum(leaving[connection]) + sum(arriving[connection])
             if _relocates(vehicles[s]):
-                yield stay, connected[stay] <= there
+                yield connection, connected[connection] <= there
             else:
-                yield stay, connected[stay] == there
+                yield connection, connected[connection] == there
 
     @frame.constraints(Role.ESSENTIAL, ("source", "node", "period"))
     def connects_on_arrival() -> Rows:
-        for s, node, t in stays:
+        for s, node, t in connections:
             if arriving[s, node, t] and (s, node, t - 1) in connected:
                 yield (s, node, t), sum(arriving[s, node, t]) <= connected[s, node, t]
 
@@ -121,7 +121,7 @@ def define_fleet(frame: Frame) -> Trips:
     def station_capacity() -> Rows:
         """Yang (3.4)."""
         at_station = defaultdict(list)
-        for s, node, t in stays:
+        for s, node, t in connections:
             at_station[node, t].append(connected[s, node, t])
         for (node, t), units in at_station.items():
             if len(units) > problem.capacity[node]:

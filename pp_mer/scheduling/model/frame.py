@@ -81,11 +81,11 @@ class Frame:
             return self.owned(source)
         return self.model.connected[source, node, t]
 
-    def cleared(self, gate: tuple[int, ...], t: int) -> Any:
+    def cleared(self, blockers: tuple[int, ...], t: int) -> Any:
         """Return whether the crews have done all these repairs: 1 if none of them is a crew's job by then."""
         crews = self.problem.outages.crews
         jobs = () if crews is None else crews.jobs
-        outages = [outage for outage in gate if outage in jobs and self.problem.begun[t, outage]]
+        outages = [outage for outage in blockers if outage in jobs and self.problem.begun[t, outage]]
         if not outages:
             return 1
         if len(outages) == 1:

@@ -122,7 +122,7 @@ def _conditions_to_run(frame: Frame, s: int, node: int, t: int) -> list[Any]:
     """Return what must all be 1 for a source to run."""
     problem = frame.problem
     source = problem.sources[s]
-    conditions = [frame.connected(s, node, t), frame.cleared(problem.outages.node_gate[node], t)]
+    conditions = [frame.connected(s, node, t), frame.cleared(problem.outages.node_blockers[node], t)]
     makes_its_node_live = source.vehicle and source.unit.forming and not problem.settings.one_master
     if not makes_its_node_live:
         conditions.append(frame.live(node, t))

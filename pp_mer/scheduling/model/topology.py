@@ -18,7 +18,7 @@ def define_switches(frame: Frame) -> None:
     """
     problem = frame.problem
     network = problem.network
-    gates = problem.outages.branch_gate
+    blockers = problem.outages.branch_blockers
     cap = problem.settings.max_switch_operations
     keys = [(b, t) for t, layout in enumerate(frame.layouts) for b in layout.decided.tolist()]
     closed = frame.fractions("closed", ("branch", "period"), keys, binary=True)
@@ -26,7 +26,7 @@ def define_switches(frame: Frame) -> None:
     operations_matter = problem.settings.preference_costs or cap is not None
     counted = [(b, t) for b, t in keys if operations_matter and network.switchable[b]]
     operated = frame.fractions("operated", ("branch", "period"), counted)
-    frame.costs += [SWITCH_COST * problem.worth.sum() * operation for operation in operated.values()]
+    frame.costs += [SWITCH_COST * problem.weighted_mwh.sum() * operation for operation in operated.values()]
 
     def position(b: int, t: int) -> Any:
         """Return whether a branch's switch counts as closed. While it waits for a repair, it counts as normal."""
@@ -35,7 +35,7 @@ def define_switches(frame: Frame) -> None:
         if (b, t) not in closed:
             return int(network.normal[b])
         if network.normal[b]:
-            return closed[b, t] + 1 - frame.cleared(gates[b], t)
+            return closed[b, t] + 1 - frame.cleared(blockers[b], t)
         return closed[b, t]
 
     def directions(b: int, t: int) -> tuple[int, ...]:
@@ -48,7 +48,7 @@ def define_switches(frame: Frame) -> None:
     def closes_after_repair() -> Rows:
         """Yang (3.23), and (3.24) for a line with no switch, unless the spanning forest may need it open."""
         for b, t in keys:
-            cleared = frame.cleared(gates[b], t)
+            cleared = frame.cleared(blockers[b], t)
             if is_constant(cleared):
                 continue
             if network.switchable[b] or frame.layouts[t].loops is None:

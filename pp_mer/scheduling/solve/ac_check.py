@@ -17,7 +17,7 @@ _LEAST_CAPACITY_MWH = 1e-3  # a violation is measured against at least this, so 
 
 
 @dataclass(frozen=True)
-class Checked:
+class CheckedPlan:
     """A plan with the AC power flow of each step."""
 
     plan: Plan
@@ -34,7 +34,7 @@ class Checked:
         return sum(map(bool, self.broken))
 
 
-def check(problem: Problem, case: Case, plan: Plan) -> Checked:
+def check(problem: Problem, case: Case, plan: Plan) -> CheckedPlan:
     """Run every step through pandapower, and follow each battery with the losses that it covers."""
     step_states = [step_state(problem, case, plan, step) for step in range(len(problem.horizon.chance))]
     flows = case.power_flow.solve([each.state for each in step_states])
@@ -48,7 +48,7 @@ def check(problem: Problem, case: Case, plan: Plan) -> Checked:
             energy_mwh[:, i] -= _extra_drain_mwh(problem.horizon, source.battery, plan.p_mw[:, i], p_mw[:, i])
             for step, violation in _energy_violations(source, energy_mwh[:, i]).items():
                 broken[step].append(violation)
-    return Checked(plan, step_states, flows, broken, p_mw, q_mvar, energy_mwh)
+    return CheckedPlan(plan, step_states, flows, broken, p_mw, q_mvar, energy_mwh)
 
 
 def _ac_dispatch(plan: Plan, step_states: list[StepState], flows: list[Flow | None]) -> tuple[Array, Array]:

@@ -14,7 +14,7 @@ class Goal:
     gap: float | None
     unserved_gap: float | None
 
-    def slack(self, served: float, all_demand: float) -> float:
+    def allowed_gap(self, served: float, all_demand: float) -> float:
         """Return by how many weighted MWh a plan that serves so much may stay below the bound."""
         on_served = math.inf if self.gap is None else self.gap * abs(served)
         on_unserved = math.inf if self.unserved_gap is None else self.unserved_gap * (all_demand - served)
@@ -22,7 +22,7 @@ class Goal:
 
     def is_met(self, served: float, bound: float, all_demand: float) -> bool:
         """Tell whether a plan that serves so much is near enough to the bound."""
-        return bound - served <= self.slack(served, all_demand)
+        return bound - served <= self.allowed_gap(served, all_demand)
 
 
 def gap_figures(served: float, unserved: float, distance: float) -> dict[str, float]:

@@ -20,18 +20,19 @@ from pp_mer.scheduling.model.frame import Frame
 from pp_mer.scheduling.model.names import Role
 from pp_mer.scheduling.plan import Plan, read_plan
 from pp_mer.scheduling.problem import Problem
-from pp_mer.scheduling.solve import translation, valuation
+from pp_mer.scheduling.solve import valuation
 from pp_mer.scheduling.solve.ac_bound.search import BoundSearch
-from pp_mer.scheduling.solve.ac_check import Checked
+from pp_mer.scheduling.solve.ac_check import CheckedPlan
 from pp_mer.scheduling.solve.goal import Goal
+from pp_mer.scheduling.solve.milp import translation
+from pp_mer.scheduling.solve.milp.postprocessing import postprocess
+from pp_mer.scheduling.solve.milp.search import FINE_GAP, MilpSearch, has_few_switches
+from pp_mer.scheduling.solve.milp.stages import find_plan
+from pp_mer.scheduling.solve.milp.verification import verify
 from pp_mer.scheduling.solve.operated.period import PeriodModel
+from pp_mer.scheduling.solve.operated.postprocessing import simplified
 from pp_mer.scheduling.solve.operated.search import OperatedSearch
-from pp_mer.scheduling.solve.operated.simplifying import simplified
-from pp_mer.scheduling.solve.operated.steadying import check_steadied
-from pp_mer.scheduling.solve.search import FINE_GAP, ScheduleSearch, has_few_switches
-from pp_mer.scheduling.solve.stages import find_plan
-from pp_mer.scheduling.solve.tidying import tidy
-from pp_mer.scheduling.solve.verification import verify
+from pp_mer.scheduling.solve.operated.setpoints import check_with_fewer_setpoints
 
 logger = logging.getLogger(__name__)
 
@@ -73,7 +74,7 @@ class Answer:
     """A plan with its AC check, and what is known of all other plans."""
 
     problem: Problem  # the form of it that the plan is laid out on
-    checked: Checked
+    checked: CheckedPlan
     bound: float = math.inf  # weighted MWh that no plan serves more than
     proven: bool = False
     ac_cost: float = 0.0  # the share of the linear plan's weighted MWh that this one does not serve
@@ -116,10 +117,10 @@ class _Planner:
         size = len(self._whole.network.node) * self._whole.horizon.periods
         self._finish_s = min(_FINISH_S + _FINISH_S_PER_BUS_PERIOD * size, _MOST_FINISH_SHARE * clock.limit_s)
         self._simplify_s = min(_SIMPLIFY_S_PER_BUS_PERIOD * size, _MOST_SIMPLIFY_SHARE * clock.limit_s)
-        self._all_demand = float(np.maximum(self._whole.worth, 0.0).sum())
+        self._all_demand = float(np.maximum(self._whole.weighted_mwh, 0.0).sum())
         self._bound = self._all_demand  # on the weighted MWh served
         self._plans: OperatedSearch | None = None
-        self._model: ScheduleSearch | None = None
+        self._model: MilpSearch | None = None
         self._looped: Answer | None = None  # the model's plan, after the AC loop
         self._linear_served = 0.0  # by the model's plan, before any AC loop
         self._linear_cost = 0.0  # what the objective takes off that
@@ -254,7 +255,7 @@ class _Planner:
         """Dispatch the decisions of the linear model's plan in AC."""
         assert self._plans is not None
         if (plan := self._model_plan()) is not None:
-            self._plans.follow(self._time(1.0), *translation.on_whole_feeder(plan, self._request.problem, self._whole))
+            self._plans.follow(self._time(1.0), *translation.on_unreduced(plan, self._request.problem, self._whole))
 
     def _operated_answer(self) -> Answer:
         plans = self._plans
@@ -267,7 +268,7 @@ class _Planner:
         in_time = Clock(max(self._clock.left_s - self._finish_s, self._finish_s / 4))
         outcome = simplified(plans.model, plans.best, most_loss, in_time.is_up)
         self._clock.enter_stage("AC check")
-        checked = check_steadied(self._whole, self._request.case, outcome.plan, most_loss, in_time.is_up)
+        checked = check_with_fewer_setpoints(self._whole, self._request.case, outcome.plan, most_loss, in_time.is_up)
         return Answer(self._whole, checked)
 
     # The linear model
@@ -296,19 +297,19 @@ class _Planner:
         except SolverError:  # it may have been cut short, or lack what AC allows. The other search always has a plan
             logger.info("The linear model has no plan to offer")
 
-    def _solve_model(self, frame: Frame, time: Clock, strict: bool, reserve: float) -> ScheduleSearch:
+    def _solve_model(self, frame: Frame, time: Clock, strict: bool, reserve: float) -> MilpSearch:
         request = self._request
         matrix = Matrix(frame.model)
         solver = Solver(matrix, request.solver, time.left_s, time.report, strict=strict)
         # In AC the model only proposes decisions, and need not prove anything about the energy not served.
         unserved_gap = None if request.ac_feasible else request.goal.unserved_gap
-        model = self._model = ScheduleSearch(frame, solver, request.goal.gap, unserved_gap)
+        model = self._model = MilpSearch(frame, solver, request.goal.gap, unserved_gap)
         try:
             first = None if self._plans is None else translation.in_model(self._plans.best.plan, self._whole, model)
             find_plan(model, request.given_h, reserve, first)
             self._linear_is_proven = model.gap_is_closed and not model.bound_was_invalid
             if not (request.ac_feasible and strict):
-                tidy(model)
+                postprocess(model)
         finally:
             self._linear_bound = model.bound
             if (plan := self._model_plan()) is not None:
@@ -334,7 +335,7 @@ class _Planner:
         assert model is not None
         model.solver.limit_s = model.solver.elapsed_s + self._time(0.7).left_s
         try:
-            tidy(model)
+            postprocess(model)
             answer, _ = self._verified()
         except OutOfTime:
             return
@@ -350,7 +351,7 @@ class _Planner:
         assert model is not None
         matrix = model.matrix
         x = translation.in_model(plan, self._whole, model)
-        held = model.stays | model.repairs | model.switches | model.columns.share.mask()
+        held = model.connections | model.repairs | model.switches | model.columns.share.mask()
         if ((x < matrix.low - 1e-9) | (x > matrix.high + 1e-9))[held].any():
             return None
         # The AC check has judged the ratings and the voltages, and may allow more than the linear model does.
@@ -363,7 +364,7 @@ class _Planner:
     # What may be claimed
 
     def _slack(self, served: float) -> float:
-        return self._request.goal.slack(served, self._all_demand)
+        return self._request.goal.allowed_gap(served, self._all_demand)
 
     @staticmethod
     def _better(one: Answer, other: Answer) -> Answer:

@@ -43,9 +43,9 @@ class _ServiceEstimate:
         assert outages.crews is not None
         self._crews = outages.crews
         self._horizon_h = problem.horizon.periods * problem.horizon.period_h
-        self._keeps_open = np.zeros((len(outages.branch), len(outages.branch_gate)), bool)  # by outage and branch
-        for branch, gate in enumerate(outages.branch_gate):
-            self._keeps_open[list(gate), branch] = True
+        self._keeps_open = np.zeros((len(outages.branch), len(outages.branch_blockers)), bool)  # by outage and branch
+        for branch, blockers in enumerate(outages.branch_blockers):
+            self._keeps_open[list(blockers), branch] = True
         self._by_priority = np.argsort(-problem.loads.weight, kind="stable")
         self._mean_mw = problem.loads.p_mw.mean(axis=0)
         self._sources: list[Resource] = []
@@ -63,7 +63,7 @@ class _ServiceEstimate:
         still_down = problem.outages.down(problem.horizon, repaired_h)
         served = sum(self._served(down)[period] for period, down in enumerate(still_down))
         delay_h = np.minimum(finish_h, _NEVER_HORIZONS * self._horizon_h).sum()
-        return float(served - _DELAY_SHARE * problem.worth.sum() * delay_h)
+        return float(served - _DELAY_SHARE * problem.weighted_mwh.sum() * delay_h)
 
     def _served(self, down: Array) -> Array:
         """Return the weighted MWh that each period would serve with these outages down."""
@@ -72,12 +72,12 @@ class _ServiceEstimate:
             network = self._problem.network
             usable = ~self._keeps_open[down].any(axis=0)
             island = components(len(network.node), network.ends[usable])
-            lost = waiting(self._problem.outages.grid_gate, down)
+            lost = waiting(self._problem.outages.grid_blockers, down)
             grid_islands = island[[grid.node for grid, is_lost in zip(network.grids, lost) if not is_lost]]
             share = np.isin(island[self._problem.loads.node], grid_islands).astype(float)
             for source in self._sources:
                 share[self._by_priority] += self._picked_up(source, island, share)
-            self._known[key] = self._problem.worth @ share
+            self._known[key] = self._problem.weighted_mwh @ share
         return self._known[key]
 
     def _picked_up(self, source: Resource, island: Array, share: Array) -> Array:
@@ -179,6 +179,6 @@ def repaired_in(problem: Problem, columns: ModelColumns, x: Array) -> Array:
     return np.arange(horizon.periods)[:, None] >= back_from
 
 
-def cleared(problem: Problem, columns: ModelColumns, x: Array, gates: list[tuple[int, ...]]) -> Array:
-    """Tell for each period and gate whether none of the gate's outages is down in the solution ``x``."""
-    return ~waiting(gates, problem.begun & ~repaired_in(problem, columns, x))
+def cleared(problem: Problem, columns: ModelColumns, x: Array, blockers: list[tuple[int, ...]]) -> Array:
+    """Tell for each period and element whether none of its blocking outages is down in the solution ``x``."""
+    return ~waiting(blockers, problem.begun & ~repaired_in(problem, columns, x))

@@ -1,4 +1,4 @@
-"""What a plan is worth, however it was found."""
+"""The value of a plan, however it was found."""
 
 import itertools
 from collections.abc import Iterator
@@ -19,12 +19,12 @@ _EARLY_REPAIR = 3.0  # in switch operations, for each period in which a line is 
 
 def served(problem: Problem, share: Array) -> float:
     """Return the weighted MWh that these shares, by period and load, serve."""
-    return float((problem.worth * share).sum())
+    return float((problem.weighted_mwh * share).sum())
 
 
 def operation_cost(problem: Problem) -> float:
     """Return what one switch operation costs, in weighted MWh."""
-    return SWITCH_COST * float(problem.worth.sum())
+    return SWITCH_COST * float(problem.weighted_mwh.sum())
 
 
 def switch_operations(problem: Problem, closed: Array, usable: Array) -> int:
@@ -40,7 +40,7 @@ def abnormal(problem: Problem, plan: Plan) -> Array:
 
 
 def drives(source: Resource, node_by_period: Array) -> Iterator[tuple[int, float]]:
-    """Yield for each of a vehicle's stays its first period, and the hours of driving that lead there."""
+    """Yield for each of a vehicle's connection intervals its first period, and the hours of driving that lead there."""
     vehicle = source.vehicle
     if vehicle is None:
         return
@@ -64,7 +64,7 @@ def model_cost(problem: Problem, plan: Plan) -> float:
             cost += source.vehicle.cost_per_h * sum(hours + STOP_H for _, hours in drives(source, plan.place[:, i]))
     if (crews := problem.outages.crews) is not None:
         earliest = np.array([problem.horizon.first_from(hours) for hours in problem.outages.repaired_h[crews.jobs]])
-        cost += DELAY_COST * problem.worth.sum() * ((~plan.repaired[:, crews.jobs]).sum(axis=0) - earliest).sum()
+        cost += DELAY_COST * problem.weighted_mwh.sum() * ((~plan.repaired[:, crews.jobs]).sum(axis=0) - earliest).sum()
     return float(cost)
 
 

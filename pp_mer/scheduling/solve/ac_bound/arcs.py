@@ -22,7 +22,7 @@ _FIRST_TANGENTS = (0.9, 0.4, 0.15)  # at these shares of the most current
 _MISSED_CURRENT = 1e-3  # a squared current that is too low by more than this share gets a tangent
 
 
-class Flow(NamedTuple):
+class EndFlow(NamedTuple):
     """What leaves a node into a branch, or arrives from it."""
 
     used: int
@@ -38,8 +38,8 @@ class Arc(NamedTuple):
     start: int
     end: int
     p: int  # the column of the MW into its impedance
-    sent: Flow
-    received: Flow
+    sent: EndFlow
+    received: EndFlow
 
 
 class BranchFlows:
@@ -78,10 +78,10 @@ class BranchFlows:
             self._add_tangent(len(self._cones) - 1, 0.98 * size, 0.2 * size)
 
         near, far = record["shunt"][[side, 1 - side]].tolist()
-        sent = Flow(used, v_start, [(1.0, p), (near.real, v_start)], [(1.0, q), (-near.imag, v_start)])
+        sent = EndFlow(used, v_start, [(1.0, p), (near.real, v_start)], [(1.0, q), (-near.imag, v_start)])
         p_received = [(1.0, p), (-z.real, current), (-far.real, v_end)]
         q_received = [(1.0, q), (-z.imag, current), (far.imag, v_end)]
-        return Arc(branch, start, end, p, sent, Flow(used, v_end, p_received, q_received))
+        return Arc(branch, start, end, p, sent, EndFlow(used, v_end, p_received, q_received))
 
     def _most_current(self, branch: int) -> float:
         """Return the most current through a branch's impedance: that at either end, and what the shunt there draws."""
@@ -110,14 +110,14 @@ class BranchFlows:
         size = real**2 + imaginary**2
         self.program.at_most([(2 * real, p), (2 * imaginary, q), (-size * factor, v), (-1.0, current)])
 
-    def split(self, arc: Arc, count: int) -> list[Flow]:
+    def split(self, arc: Arc, count: int) -> list[EndFlow]:
         """Divide what is sent into an arc into so many parts."""
         program = self.program
         most_mva = 2 * self._most_current(arc.branch) + _HIGHEST_V * np.abs(self.records[arc.branch]["shunt"]).max()
         parts = []
         for _ in range(count):
             p, q = ([(1.0, program.variable(-math.inf))] for _ in range(2))
-            part = Flow(program.variable(), program.variable(), p, q)
+            part = EndFlow(program.variable(), program.variable(), p, q)
             program.at_most([(self.min_v[arc.start], part.used), (-1.0, part.v)])
             self._within(p, most_mva, part.used)
             self._within(q, most_mva, part.used)

@@ -12,7 +12,7 @@ import numpy as np
 from pp_mer.common.types import Array
 from pp_mer.feeder.graph import components, peel
 from pp_mer.optimization.program import Terms, times, total
-from pp_mer.scheduling.solve.ac_bound.arcs import Arc, BranchFlows, Flow
+from pp_mer.scheduling.solve.ac_bound.arcs import Arc, BranchFlows, EndFlow
 from pp_mer.scheduling.solve.ac_bound.folding import Folded
 
 _MOST_FEEDS = 4  # a node with more branches is balanced only once, since the variables grow with their square
@@ -112,7 +112,7 @@ class RadialNetwork:
         self.feeds[node].append(feed)
         return feed
 
-    def _pass_on(self, node: int, feed: Feed, branch: int, sent: Flow, way_back: Terms) -> None:
+    def _pass_on(self, node: int, feed: Feed, branch: int, sent: EndFlow, way_back: Terms) -> None:
         """Let a feed supply a branch. ``way_back`` is whether the feed itself comes through that branch."""
         program = self._program
         idle = [(1.0, feed.used), (-1.0, sent.used), *times(-1, way_back)]

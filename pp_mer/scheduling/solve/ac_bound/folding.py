@@ -13,7 +13,7 @@ from pp_mer.scheduling.problem import Problem
 _LIGHT_SHARE = 0.04  # of the island's demand. A heavier lateral has losses that count, and ratings that may bind
 
 
-class Island(NamedTuple):
+class IslandGraph(NamedTuple):
     """Nodes that switching could join in some period, with the branches that are usable between them."""
 
     period: int
@@ -27,13 +27,13 @@ class Island(NamedTuple):
 class Folded(NamedTuple):
     """What remains of an island."""
 
-    island: Island
+    island: IslandGraph
     supply: Array  # by node: the most MW and Mvar that the master does not decide, with those of its laterals
     charging: Array  # by node: its laterals' susceptance, which gives Mvar with the node's squared voltage
     load_node: Array  # by load. Those at one node that weigh the same are one
     load_mw: Array
     load_mvar: Array  # at the best power factor among its parts
-    load_worth: Array
+    load_weighted_mwh: Array
 
 
 def constant_supply(problem: Problem, period: int) -> Array:
@@ -47,7 +47,7 @@ def constant_supply(problem: Problem, period: int) -> Array:
     return supply
 
 
-def _anchors(problem: Problem, island: Island) -> tuple[Array, Array]:
+def _anchors(problem: Problem, island: IslandGraph) -> tuple[Array, Array]:
     """Strip light leaves until none is left. Return a mask of the branches that remain, and each node's anchor."""
     network = problem.network
     n_nodes = len(network.node)
@@ -55,12 +55,12 @@ def _anchors(problem: Problem, island: Island) -> tuple[Array, Array]:
     demand_mw = np.bincount(problem.loads.node, np.abs(problem.loads.p_mw[island.period]), n_nodes)
     most_mw = _LIGHT_SHARE * demand_mw[island.nodes].sum()
     forming = [source.places[0] for source in problem.sources if source.vehicle is None and source.unit.forming]
-    stays = np.isin(np.arange(n_nodes), [*island.ports, *forming, *(grid.node for grid in network.grids)])
+    is_kept = np.isin(np.arange(n_nodes), [*island.ports, *forming, *(grid.node for grid in network.grids)])
 
     remains = np.ones(len(ends), bool)
     anchor = np.arange(n_nodes)
     while True:
-        is_leaf = (np.bincount(ends[remains].ravel(), minlength=n_nodes) == 1) & (demand_mw <= most_mw) & ~stays
+        is_leaf = (np.bincount(ends[remains].ravel(), minlength=n_nodes) == 1) & (demand_mw <= most_mw) & ~is_kept
         stripped = np.flatnonzero(remains & is_leaf[ends].any(axis=1))
         if not len(stripped):
             return remains, anchor
@@ -75,7 +75,7 @@ def _anchors(problem: Problem, island: Island) -> tuple[Array, Array]:
 
 
 def _lateral_supply(
-    problem: Problem, island: Island, folded: Array, anchor: Array, records: Array
+    problem: Problem, island: IslandGraph, folded: Array, anchor: Array, records: Array
 ) -> tuple[Array, Array]:
     """Return ``supply`` and ``charging``. What a lateral's shunts and cables feed counts; what they draw does not."""
     network = problem.network
@@ -112,7 +112,7 @@ def _lateral_supply(
     return units + at_highest_v, charging
 
 
-def fold(problem: Problem, island: Island, records: Array) -> Folded:
+def fold(problem: Problem, island: IslandGraph, records: Array) -> Folded:
     """Fold an island's light laterals. ``records`` are the problem's branches as the compiled model has them."""
     loads = problem.loads
     period = island.period
@@ -141,5 +141,5 @@ def fold(problem: Problem, island: Island, records: Array) -> Folded:
         load_node=kinds[:, 0].astype(int),
         load_mw=np.bincount(joined, p_mw),
         load_mvar=np.bincount(joined, np.where(p_mw > 0, least_ratio[joined] * p_mw, q_mvar)),
-        load_worth=np.bincount(joined, problem.worth[period, inside]),
+        load_weighted_mwh=np.bincount(joined, problem.weighted_mwh[period, inside]),
     )

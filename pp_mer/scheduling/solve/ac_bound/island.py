@@ -19,7 +19,7 @@ from pp_mer.scheduling.solve.ac_bound.feeds import RadialNetwork
 from pp_mer.scheduling.solve.ac_bound.folding import Folded
 
 _TANGENT_ROUNDS = 12
-_SETTLED = 3e-4  # of the island's worth: a round of tangents that takes off less is the last
+_SETTLED = 3e-4  # of the island's weighted demand: a round of tangents that takes off less is the last
 
 
 class IslandRelaxation:
@@ -31,7 +31,7 @@ class IslandRelaxation:
         self._folded = folded
         island = self.island = folded.island
         self.program = Program()
-        self.worth = float(np.abs(folded.load_worth).sum())
+        self._weighted_mwh = float(np.abs(folded.load_weighted_mwh).sum())
         all_mva = self._read_supply()
         self._flows = BranchFlows(self.program, problem.network, island.period, records, all_mva)
         network = RadialNetwork(self._flows, folded, self._forming)
@@ -80,16 +80,16 @@ class IslandRelaxation:
     def _define_demand(self) -> None:
         program = self.program
         folded = self._folded
-        for node, p_mw, q_mvar, worth in zip(
-            folded.load_node.tolist(), folded.load_mw, folded.load_mvar, folded.load_worth
+        for node, p_mw, q_mvar, weighted_mwh in zip(
+            folded.load_node.tolist(), folded.load_mw, folded.load_mvar, folded.load_weighted_mwh
         ):
             for feed in self._feeds[node]:
-                share = program.variable(high=1.0, gain=worth)
+                share = program.variable(high=1.0, gain=weighted_mwh)
                 program.at_most([(1.0, share), (-1.0, feed.used)])
                 feed.p.append((-p_mw, share))
                 feed.q.append((-q_mvar, share))
             if self.island.grids and self._forming:
-                self._off_grid.append((-p_mw, self._off_grid_part(node, 1.0, worth)))
+                self._off_grid.append((-p_mw, self._off_grid_part(node, 1.0, weighted_mwh)))
 
     def _define_grids(self) -> None:
         for position in self.island.grids:
@@ -192,7 +192,9 @@ class IslandRelaxation:
             if found.x is None or not rounds_left or will_do(found):
                 break
             # Where all is served, nothing keeps the losses down, and tangents would be added without end.
-            settled = before - found.value < _SETTLED * self.worth or found.value > (1 - 1e-9) * self.worth
+            settled = (
+                before - found.value < _SETTLED * self._weighted_mwh or found.value > (1 - 1e-9) * self._weighted_mwh
+            )
             if settled or not self._flows.add_missed_tangents(found.x):
                 break
             before = found.value

@@ -11,42 +11,44 @@ from pp_mer.optimization.program import Program, Terms, times, total
 from pp_mer.scheduling.layout import arrival, legs
 from pp_mer.scheduling.problem import Problem, Resource, waiting
 from pp_mer.scheduling.solve.ac_bound.cuts import Cut, Reach
-from pp_mer.scheduling.solve.ac_bound.folding import Island, constant_supply
+from pp_mer.scheduling.solve.ac_bound.folding import IslandGraph, constant_supply
 
-Stay = tuple[int, int, int]  # a source, a node and a period
+Connection = tuple[int, int, int]  # a source, a node and a period
 
 
-def islands_by_period(problem: Problem, periods: int) -> list[list[Island]]:
+def islands_by_period(problem: Problem, periods: int) -> list[list[IslandGraph]]:
     """Divide the nodes by what switching could join, with every repair at its earliest. Unloaded parts count too."""
     network = problem.network
     outages = problem.outages
     ports = [node for source in problem.sources if source.vehicle or source.battery for node in source.places]
     crew_job = np.isin(np.arange(len(outages.branch)), [] if outages.crews is None else outages.crews.jobs)
-    may_open = network.switchable | waiting(outages.branch_gate, crew_job)  # its repair may come later
+    may_open = network.switchable | waiting(outages.branch_blockers, crew_job)  # its repair may come later
     found = []
     for period, down in enumerate(outages.down(problem.horizon)[:periods]):
-        usable = np.flatnonzero(~waiting(outages.branch_gate, down))
+        usable = np.flatnonzero(~waiting(outages.branch_blockers, down))
         label = components(len(network.node), network.ends[usable])
-        feeding = np.flatnonzero(~waiting(outages.grid_gate, down)).tolist()
+        feeding = np.flatnonzero(~waiting(outages.grid_blockers, down)).tolist()
         islands = []
-        for each in np.unique(label[~waiting(outages.node_gate, down)]):
+        for each in np.unique(label[~waiting(outages.node_blockers, down)]):
             nodes = np.flatnonzero(label == each)
             branches = usable[label[network.ends[usable, 0]] == each]
             grids = [grid for grid in feeding if label[network.grids[grid].node] == each]
-            islands.append(Island(period, nodes, branches, may_open[branches], grids, np.intersect1d(nodes, ports)))
+            islands.append(
+                IslandGraph(period, nodes, branches, may_open[branches], grids, np.intersect1d(nodes, ports))
+            )
         found.append(islands)
     return found
 
 
 def _periods_apart(problem: Problem, source: Resource) -> Array:
-    """Count the least periods between a stay at one place and a stay at another, even by way of a third."""
+    """Count the least periods between a connection at one place and a connection at another, even by way of a third."""
     apart = legs(problem, source)
     for via in range(len(apart)):
         apart = np.minimum(apart, apart[:, [via]] + 1 + apart[[via]])
     return apart
 
 
-class Master:
+class RoutingMaster:
     """The first ``periods`` of a problem. Its objective is the weighted MWh that they serve."""
 
     def __init__(self, problem: Problem, periods: int) -> None:
@@ -54,18 +56,22 @@ class Master:
         self.islands = [island for islands in islands_by_period(problem, periods) for island in islands]
         self._problem = problem
         self._periods = periods
-        self._connected: dict[Stay, int] = {}
-        self._power: dict[Stay, Terms] = {}
+        self._connected: dict[Connection, int] = {}
+        self._power: dict[Connection, Terms] = {}
         for i, source in enumerate(problem.sources):
             if source.vehicle is not None and source.places:
                 self._define_route(i)
             if source.vehicle is not None or source.battery is not None:
                 self._define_output(i)
-        self._stays_at: dict[tuple[int, int], list[Stay]] = defaultdict(list)
-        for stay in self._power:
-            self._stays_at[stay[1:]].append(stay)
+        self._connections_at: dict[tuple[int, int], list[Connection]] = defaultdict(list)
+        for connection in self._power:
+            self._connections_at[connection[1:]].append(connection)
         self._define_capacity()
         self._define_demand()
+
+    def _of_vehicles(self, connections: list[Connection]) -> list[int]:
+        """Return the binary columns of those of the connections that a vehicle can make."""
+        return [self._connected[each] for each in connections if each in self._connected]
 
     def _define_route(self, i: int) -> None:
         """Keep a vehicle at one station at a time, and away for long enough before it arrives at the next."""
@@ -93,9 +99,12 @@ class Master:
             longer = range(others.min(initial=self._periods) + 1, others.max(initial=0) + 1)
             for t, back in itertools.product(range(self._periods), longer):
                 too_far = [source.places[k] for k in np.flatnonzero(apart[:, j] >= back) if k != j]
-                stays = [(i, node, t), *((i, origin, t - back) for origin in too_far)]
-                if stays[0] in self._connected and t >= back:
-                    program.at_most(total(self._connected[stay] for stay in stays if stay in self._connected), 1.0)
+                connections = [(i, node, t), *((i, origin, t - back) for origin in too_far)]
+                if connections[0] in self._connected and t >= back:
+                    program.at_most(
+                        total(self._of_vehicles(connections)),
+                        1.0,
+                    )
 
     def _define_output(self, i: int) -> None:
         """Let a MER or a battery feed and charge where it is, within its energy. Driving takes none."""
@@ -107,30 +116,30 @@ class Master:
         stored: Terms = []
         for t in range(self._periods):
             for node in source.places:
-                stay = i, node, t
-                if source.vehicle is not None and stay not in self._connected:
+                connection = i, node, t
+                if source.vehicle is not None and connection not in self._connected:
                     continue
                 most_mw = float(source.available_mw[t])
                 if battery is None:  # more never serves less, since a surplus may be thrown away
-                    self._power[stay] = [(most_mw, self._connected[stay])]
+                    self._power[connection] = [(most_mw, self._connected[connection])]
                     continue
                 given = program.variable(high=most_mw)
                 charged = program.variable(high=most_charge_mw)
-                self._power[stay] = [(1.0, given), (-1.0, charged)]
+                self._power[connection] = [(1.0, given), (-1.0, charged)]
                 stored += [(-period_h / battery.efficiency, given), (period_h * battery.efficiency, charged)]
                 if source.vehicle is not None:
                     loadings = [
                         (1 / most, power) for most, power in ((most_mw, given), (most_charge_mw, charged)) if most
                     ]
-                    program.at_most([*loadings, (-1.0, self._connected[stay])])
+                    program.at_most([*loadings, (-1.0, self._connected[connection])])
             if battery is not None:
                 energy = program.variable(battery.min_mwh, battery.max_mwh)
                 program.equal([(1.0, energy), *times(-1, stored)], 0.0 if t else battery.initial_mwh)
                 stored = [(1.0, energy)]
 
     def _define_capacity(self) -> None:
-        for (node, _), stays in self._stays_at.items():
-            mers = [self._connected[stay] for stay in stays if stay in self._connected]
+        for (node, _), connections in self._connections_at.items():
+            mers = self._of_vehicles(connections)
             if mers and len(mers) > self._problem.capacity[node]:
                 self.program.at_most(total(mers), self._problem.capacity[node])
 
@@ -157,21 +166,23 @@ class Master:
         self._share = np.full((self._periods, len(class_node)), -1)
         self._served: list[Terms] = []  # along the islands
         for t, islands in itertools.groupby(self.islands, lambda island: island.period):
-            worth = np.bincount(self._class_of, problem.worth[t])
+            weighted_mwh = np.bincount(self._class_of, problem.weighted_mwh[t])
             p_mw = np.bincount(self._class_of, problem.loads.p_mw[t])
             supply_mw = constant_supply(problem, t)[:, 0] + np.maximum(-network.shunt.real, 0.0) * network.max_v[t]
             for island in islands:
                 classes = np.flatnonzero(np.isin(class_node, island.nodes))
-                shares = [program.variable(high=1.0, gain=each) for each in worth[classes]]
+                shares = [program.variable(high=1.0, gain=each) for each in weighted_mwh[classes]]
                 self._share[t, classes] = shares
-                self._served.append(list(zip(worth[classes].tolist(), shares)))
+                self._served.append(list(zip(weighted_mwh[classes].tolist(), shares)))
                 if island.grids or not shares:
                     continue
-                stays = [stay for node in island.ports.tolist() for stay in self._stays_at[node, t]]
-                fed = [term for stay in stays for term in self._power[stay]]
+                connections = [
+                    connection for node in island.ports.tolist() for connection in self._connections_at[node, t]
+                ]
+                fed = [term for connection in connections for term in self._power[connection]]
                 program.at_most([*zip(p_mw[classes].tolist(), shares), *times(-1, fed)], supply_mw[island.nodes].sum())
                 if not any(source.places[0] in island.nodes for source in standing):
-                    mers = total((self._connected[stay] for stay in stays if stay in self._connected), -1.0)
+                    mers = total(self._of_vehicles(connections), -1.0)
                     for share in shares:
                         program.at_most([(1.0, share), *mers])
         for t in range(1, self._periods):
@@ -180,29 +191,29 @@ class Master:
                     if before >= 0 and share >= 0:
                         program.at_most([(1.0, before), (-1.0, share)])
 
-    def _inputs(self, island: Island) -> list[Terms]:
+    def _inputs(self, island: IslandGraph) -> list[Terms]:
         """Return an island's inputs, row after row. A port's Mvar are the most that the MERs there can give."""
         given_mw = []
         charged_mw = []
         q_mvar = []
         for node in island.ports.tolist():
-            stays = self._stays_at[node, island.period]
-            mers = [stay for stay in stays if stay in self._connected]
-            power = [term for stay in stays for term in self._power[stay]]
+            connections = self._connections_at[node, island.period]
+            mers = [connection for connection in connections if connection in self._connected]
+            power = [term for connection in connections for term in self._power[connection]]
             given_mw.append([term for term in power if term[0] > 0])
             charged_mw.append([term for term in power if term[0] < 0])
-            q_mvar.append([(self._problem.sources[stay[0]].unit.max_q_mvar, self._connected[stay]) for stay in mers])
+            q_mvar.append([(self._problem.sources[key[0]].unit.max_q_mvar, self._connected[key]) for key in mers])
         return given_mw + charged_mw + q_mvar
 
     def reach(self, position: int) -> Reach:
         """Return the inputs that the island at this position can get."""
         island = self.islands[position]
-        by_port = [self._stays_at[node, island.period] for node in island.ports.tolist()]
+        by_port = [self._connections_at[node, island.period] for node in island.ports.tolist()]
         totals = np.zeros(2)
-        for i in sorted({stay[0] for stays in by_port for stay in stays}):
+        for i in sorted({connection[0] for connections in by_port for connection in connections}):
             source = self._problem.sources[i]
             totals += source.available_mw[island.period], source.unit.max_q_mvar if source.vehicle else 0.0
-        return Reach(np.array([len(stays) > 0 for stays in by_port], bool), totals)
+        return Reach(np.array([len(connections) > 0 for connections in by_port], bool), totals)
 
     def add_cut(self, position: int, cut: Cut) -> None:
         """Limit what the island at this position serves."""
@@ -230,7 +241,7 @@ class Master:
         p_mw = np.zeros(shape)
         for (i, _, t), terms in self._power.items():
             p_mw[t, i] += _value(terms, x)
-        share = np.ones(self._problem.worth.shape)
+        share = np.ones(self._problem.weighted_mwh.shape)
         share[: self._periods] = np.where(self._share < 0, 0.0, x[self._share])[:, self._class_of]
         return place, p_mw, share
 

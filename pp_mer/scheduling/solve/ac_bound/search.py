@@ -12,9 +12,9 @@ from pp_mer.common.types import Array
 from pp_mer.optimization.clock import Clock
 from pp_mer.scheduling.problem import waiting
 from pp_mer.scheduling.solve.ac_bound.cuts import GIVEN, Cut
-from pp_mer.scheduling.solve.ac_bound.folding import Island, fold
+from pp_mer.scheduling.solve.ac_bound.folding import IslandGraph, fold
 from pp_mer.scheduling.solve.ac_bound.island import IslandRelaxation
-from pp_mer.scheduling.solve.ac_bound.master import Master
+from pp_mer.scheduling.solve.ac_bound.master import RoutingMaster
 from pp_mer.scheduling.solve.ac_bound.switchings import Switchings
 from pp_mer.scheduling.solve.operated.search import OperatedSearch
 
@@ -43,8 +43,8 @@ class BoundSearch:
         problem = self._problem = plans.problem
         # The master leaves out the last periods, in which a plan already serves all.
         periods = int(np.flatnonzero((plans.best.plan.share < 1).any(axis=1)).max(initial=0)) + 1
-        self._left_out = float(np.maximum(problem.worth[periods:], 0.0).sum())
-        self._master = Master(problem, periods)
+        self._left_out = float(np.maximum(problem.weighted_mwh[periods:], 0.0).sum())
+        self._master = RoutingMaster(problem, periods)
         self._relaxations: dict[tuple, IslandRelaxation] = {}
         self._switchings: dict[tuple, Switchings] = {}
         self._alike = defaultdict(list)  # the positions of the islands that share a relaxation, and its cuts
@@ -53,18 +53,18 @@ class BoundSearch:
                 self._alike[self._key(island)].append(position)
         self._solved: dict[tuple, list[tuple[Array, float]]] = defaultdict(list)  # inputs, and what they serve
         self._followed: set[bytes] = set()
-        self.bound = float(np.maximum(problem.worth, 0.0).sum())
+        self.bound = float(np.maximum(problem.weighted_mwh, 0.0).sum())
         self._offer(self._master.program.solve_linear().bound)
 
-    def _key(self, island: Island) -> tuple:
+    def _key(self, island: IslandGraph) -> tuple:
         return self._plans.model.first_alike[island.period], island.nodes[0], island.branches.tobytes(), *island.grids
 
-    def _can_relax(self, island: Island) -> bool:
+    def _can_relax(self, island: IslandGraph) -> bool:
         """Tell whether an island is small enough, and whether its grids and its loops are there whatever the crews do."""
         outages = self._problem.outages
         if outages.crews is not None:
             crew_job = np.isin(np.arange(len(outages.branch)), outages.crews.jobs)
-            if waiting(outages.grid_gate, crew_job)[island.grids].any():
+            if waiting(outages.grid_blockers, crew_job)[island.grids].any():
                 return False
         uncertain_loop = (self._problem.network.on_loop[island.branches] & island.may_open).any()
         return 0 < len(island.branches) <= _MOST_BRANCHES and not uncertain_loop
@@ -151,7 +151,7 @@ class BoundSearch:
     def _served_by_plan(self, position: int) -> float:
         island = self._master.islands[position]
         inside = np.isin(self._problem.loads.node, island.nodes)
-        return float((self._problem.worth * self._plans.best.plan.share)[island.period, inside].sum())
+        return float((self._problem.weighted_mwh * self._plans.best.plan.share)[island.period, inside].sum())
 
     def _relaxation(self, key: tuple) -> IslandRelaxation:
         if key not in self._relaxations:

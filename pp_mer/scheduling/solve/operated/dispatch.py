@@ -22,7 +22,7 @@ _ENERGY_ROUNDS = 5  # of cutting a battery's output to the charge that it really
 
 
 @dataclass(frozen=True)
-class Schedule:
+class Decisions:
     """The decisions that reach over the periods, and hints for the rest. The first axis runs over the periods."""
 
     routes: Routes
@@ -37,25 +37,25 @@ class Schedule:
     steadiness: float = 0.0  # the weighted MWh that it is worth giving up to save a switch operation
 
 
-class Outcome(NamedTuple):
+class Candidate(NamedTuple):
     """A schedule with its plan."""
 
-    schedule: Schedule
+    schedule: Decisions
     plan: Plan
     down: Array  # (periods, outages)
     battery_mw: Array  # the limits that the batteries had
     failures: int  # periods that no shedding brings within the limits
     value: float  # -inf if the plan breaks the cap on switching, or a battery's capacity
 
-    def beats(self, other: "Outcome", by: float = 0.0) -> bool:
+    def beats(self, other: "Candidate", by: float = 0.0) -> bool:
         """Tell whether fewer periods fail, or as many and the value is higher ``by`` this much."""
         return self.value > -math.inf and (-self.failures, self.value) > (-other.failures, other.value + by)
 
 
-def standing_still(problem: Problem, routes: Routes) -> Schedule:
+def standing_still(problem: Problem, routes: Routes) -> Decisions:
     """Return the schedule in which no MER moves, and every switch may."""
     home = np.array([-1 if source.vehicle else source.places[0] for source in problem.sources], int)
-    return Schedule(routes, np.tile(home, (problem.horizon.periods, 1)), problem.network.switchable, start={})
+    return Decisions(routes, np.tile(home, (problem.horizon.periods, 1)), problem.network.switchable, start={})
 
 
 def outages_down(problem: Problem, routes: Routes) -> Array:
@@ -73,7 +73,7 @@ def unlimited(problem: Problem, period: int, down: Array, place: Array) -> Situa
     return Situation(period, down, place, np.full(len(place), np.inf), every_load, every_load)
 
 
-def operate_alone(model: PeriodModel, schedule: Schedule, situation: Situation) -> PeriodState:
+def operate_alone(model: PeriodModel, schedule: Decisions, situation: Situation) -> PeriodState:
     """Operate a period with no regard to the switch states of the others."""
     start = model.problem.network.normal
     # With nothing down, only a cap on switching can be a reason to stay out of the normal state.
@@ -82,7 +82,7 @@ def operate_alone(model: PeriodModel, schedule: Schedule, situation: Situation) 
     return model.operate(situation, start, schedule.movable)
 
 
-def dispatch(model: PeriodModel, schedule: Schedule) -> Outcome:
+def dispatch(model: PeriodModel, schedule: Decisions) -> Candidate:
     """Work out a schedule's switch states, outputs and served loads."""
     problem = model.problem
     down = outages_down(problem, schedule.routes)
@@ -101,10 +101,10 @@ def dispatch(model: PeriodModel, schedule: Schedule) -> Outcome:
         workable = False
     failures = sum(not state.holds for state in states)
     value = valuation.plan_value(problem, plan) if workable else -math.inf
-    return Outcome(schedule, plan, down, battery_mw, failures, value)
+    return Candidate(schedule, plan, down, battery_mw, failures, value)
 
 
-def _needed_mw(model: PeriodModel, schedule: Schedule, down: Array) -> Array:
+def _needed_mw(model: PeriodModel, schedule: Decisions, down: Array) -> Array:
     """Return what each source would give in each period if no battery ran out."""
     problem = model.problem
     needed_mw = np.zeros(schedule.place.shape)
@@ -116,9 +116,9 @@ def _needed_mw(model: PeriodModel, schedule: Schedule, down: Array) -> Array:
     return needed_mw
 
 
-def _operate_backward(model: PeriodModel, schedule: Schedule, down: Array, battery_mw: Array) -> list[PeriodState]:
+def _operate_backward(model: PeriodModel, schedule: Decisions, down: Array, battery_mw: Array) -> list[PeriodState]:
     problem = model.problem
-    every_load = np.ones(problem.worth.shape)
+    every_load = np.ones(problem.weighted_mwh.shape)
     favour = every_load if schedule.favour is None else schedule.favour
     allowed = every_load if schedule.most_share is None else schedule.most_share
     states: list[PeriodState] = []
@@ -145,11 +145,11 @@ def _operate_backward(model: PeriodModel, schedule: Schedule, down: Array, batte
     return states[::-1]
 
 
-def _operate_before(model: PeriodModel, schedule: Schedule, alone: Situation, later: PeriodState) -> PeriodState:
+def _operate_before(model: PeriodModel, schedule: Decisions, alone: Situation, later: PeriodState) -> PeriodState:
     """Operate a period so that the next one, ``later``, drops no load and moves few switches."""
     problem = model.problem
     situation = alone._replace(most_share=np.minimum(alone.most_share, later.share))
-    worth = problem.worth[situation.period]
+    worth = problem.weighted_mwh[situation.period]
     usable, _ = model.available(situation.down)
     operation_cost = max(valuation.operation_cost(problem), schedule.steadiness)
 
@@ -169,14 +169,14 @@ def _operate_before(model: PeriodModel, schedule: Schedule, alone: Situation, la
     return max(kept, model.operate(situation, later.closed, schedule.movable), fresh, key=merit)
 
 
-def _plan_of(model: PeriodModel, schedule: Schedule, down: Array, states: list[PeriodState]) -> Plan:
+def _plan_of(model: PeriodModel, schedule: Decisions, down: Array, states: list[PeriodState]) -> Plan:
     problem = model.problem
     power = np.array([state.power for state in states])
     v = np.array([state.vm_pu for state in states]) ** 2
     return Plan(
         repaired=problem.begun & ~down,
         usable=np.array([model.available(each)[0] for each in down]),
-        blocked=waiting(problem.outages.node_gate, down),
+        blocked=waiting(problem.outages.node_blockers, down),
         feeding=np.array([model.available(each)[1] for each in down]),
         closed=np.array([state.closed for state in states]),
         place=schedule.place,

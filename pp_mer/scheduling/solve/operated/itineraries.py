@@ -10,15 +10,15 @@ from pp_mer.scheduling.layout import legs
 from pp_mer.scheduling.plan import Plan
 from pp_mer.scheduling.problem import Problem
 from pp_mer.scheduling.solve.operated import batteries
-from pp_mer.scheduling.solve.operated.dispatch import Outcome, operate_alone, unlimited
+from pp_mer.scheduling.solve.operated.dispatch import Candidate, operate_alone, unlimited
 from pp_mer.scheduling.solve.operated.period import PeriodModel
 
 AWAY = -1
-_MOST_TURNS = 16  # periods at which a new stay may begin or end; the itineraries grow with their square
+_MOST_TURNS = 16  # periods at which a new connection interval may begin or end; the itineraries grow with their square
 _SHORTLIST = 6  # by each of the two estimates
 
 
-class Roads:
+class DriveTimes:
     """What one vehicle can be in time for."""
 
     def __init__(self, problem: Problem, mer: int) -> None:
@@ -30,7 +30,7 @@ class Roads:
         self._periods_away = dict(zip(pairs, legs(problem, source).ravel().tolist()))
 
     def drivable(self, wished: list[int]) -> list[int]:
-        """Return an itinerary with each stay begun no sooner than the vehicle can be there."""
+        """Return an itinerary with each connection begun no sooner than the vehicle can be there."""
         found = list(wished)
         origin = AWAY
         left = 0  # the period from which it is away from the origin
@@ -46,8 +46,8 @@ class Roads:
                 left = period + 1
         return found
 
-    def with_stay(self, itinerary: list[int], node: int, first: int, stop: int) -> list[int]:
-        """Add a stay from the period ``first`` until ``stop``, and leave the station before it in time."""
+    def with_connection(self, itinerary: list[int], node: int, first: int, stop: int) -> list[int]:
+        """Add a connection from the period ``first`` until ``stop``, and leave the station before it in time."""
         wished = list(itinerary)
         wished[first:stop] = [node] * (stop - first)
         for period in reversed(range(first)):
@@ -61,35 +61,37 @@ class Roads:
         return self.drivable(wished)
 
 
-def has_room(problem: Problem, place: Array) -> bool:
+def fits_stations(problem: Problem, place: Array) -> bool:
     """Tell whether no station ever holds more MERs than it can."""
     mers = place[:, [source.vehicle is not None for source in problem.sources]]
     return all((mers == node).sum(axis=1).max() <= problem.capacity[node] for node in np.unique(mers[mers != AWAY]))
 
 
-def _turns(outcome: Outcome, mer: int, roads: Roads) -> list[int]:
-    """List the periods at which a new stay may begin or end. After the last in which a MER could help, none does."""
+def _turns(outcome: Candidate, mer: int, drive_times: DriveTimes) -> list[int]:
+    """List the periods at which a connection may begin or end, up to the last in which a MER could help."""
     plan = outcome.plan
     of_use = (plan.share < 1).any(axis=1) | (plan.place[:, mer] != AWAY)
     stop = int(np.flatnonzero(of_use).max(initial=-1)) + 1
     if stop < _MOST_TURNS:
         return list(range(stop + 1))
     repairs = np.flatnonzero(np.diff(outcome.down, axis=0).any(axis=1)) + 1
-    events = sorted(period for period in {0, stop, *repairs.tolist(), *roads.first_period.values()} if period <= stop)
+    events = sorted(
+        period for period in {0, stop, *repairs.tolist(), *drive_times.first_period.values()} if period <= stop
+    )
     spaced = np.linspace(0, len(events) - 1, _MOST_TURNS).round().astype(int)
     return sorted({events[position] for position in spaced})
 
 
-def promising(model: PeriodModel, outcome: Outcome, mer: int, out_of_time: Callable[[], bool]) -> Iterator[Array]:
-    """Yield the fleet's places with one of this MER's stays added, moved or cut, by what that seems to be worth.
+def promising(model: PeriodModel, outcome: Candidate, mer: int, out_of_time: Callable[[], bool]) -> Iterator[Array]:
+    """Yield the fleet's places with one of this MER's connections added, moved or cut, by what that seems to serve.
 
     The estimates rest on each period operated alone, with the MER at each of its stations.
     """
     problem = model.problem
     source = problem.sources[mer]
     schedule = outcome.schedule
-    roads = Roads(problem, mer)
-    turns = _turns(outcome, mer, roads)
+    drive_times = DriveTimes(problem, mer)
+    turns = _turns(outcome, mer, drive_times)
     nodes = [AWAY, *source.places]
     periods = np.arange(turns[-1])
     share = np.zeros((len(periods), len(nodes), len(problem.loads.node)))
@@ -109,7 +111,7 @@ def promising(model: PeriodModel, outcome: Outcome, mer: int, out_of_time: Calla
         output_mw[period, option] = max(state.power[mer].real, 0.0)
 
     option_of = {node: option for option, node in enumerate(nodes)}
-    worth = problem.worth[periods]
+    weighted_mwh = problem.weighted_mwh[periods]
 
     def estimates(itinerary: tuple[int, ...]) -> tuple[float, float]:
         """Return the weighted MWh if loads could be dropped again, and if what is dropped later is never served."""
@@ -120,13 +122,13 @@ def promising(model: PeriodModel, outcome: Outcome, mer: int, out_of_time: Calla
             lasting = min(batteries.usable_mw_periods(problem, source, np.array(itinerary)) / given_mw, 1.0)
             served = lasting * served + (1 - lasting) * share[:, 0]
         kept = np.minimum.accumulate(served[::-1])[::-1]
-        # The charge for being connected only puts the shorter of two equal stays first.
-        charge = 1e-9 * np.count_nonzero(options) * worth.sum()
-        return float((worth * served).sum() - charge), float((worth * kept).sum() - charge)
+        # The charge for being connected only puts the shorter of two equal connections first.
+        charge = 1e-9 * np.count_nonzero(options) * weighted_mwh.sum()
+        return float((weighted_mwh * served).sum() - charge), float((weighted_mwh * kept).sum() - charge)
 
     present = schedule.place[:, mer].tolist()
     itineraries = {
-        tuple(roads.with_stay(present, node, first, stop))
+        tuple(drive_times.with_connection(present, node, first, stop))
         for node in nodes
         for first, stop in itertools.combinations(turns, 2)
     }
@@ -135,7 +137,7 @@ def promising(model: PeriodModel, outcome: Outcome, mer: int, out_of_time: Calla
     cautious = sorted(valued, key=lambda itinerary: -valued[itinerary][1])
     in_turn = dict.fromkeys(itertools.chain.from_iterable(zip(cautious, hopeful)))
     places = (_with_itinerary(schedule.place, mer, itinerary) for itinerary in in_turn)
-    yield from itertools.islice((place for place in places if has_room(problem, place)), 2 * _SHORTLIST)
+    yield from itertools.islice((place for place in places if fits_stations(problem, place)), 2 * _SHORTLIST)
 
 
 def _with_itinerary(place: Array, mer: int, itinerary: tuple[int, ...] | list[int]) -> Array:
@@ -146,11 +148,11 @@ def _with_itinerary(place: Array, mer: int, itinerary: tuple[int, ...] | list[in
 
 def swapped(problem: Problem, place: Array, mers: list[int]) -> Iterator[Array]:
     """Yield the fleet's places with two MERs in each other's stead."""
-    roads = {mer: Roads(problem, mer) for mer in mers}
+    drive_times = {mer: DriveTimes(problem, mer) for mer in mers}
     for one, other in itertools.combinations(mers, 2):
-        changed = _with_itinerary(place, one, roads[one].drivable(place[:, other].tolist()))
-        changed[:, other] = roads[other].drivable(place[:, one].tolist())
-        if not np.array_equal(changed, place) and has_room(problem, changed):
+        changed = _with_itinerary(place, one, drive_times[one].drivable(place[:, other].tolist()))
+        changed[:, other] = drive_times[other].drivable(place[:, one].tolist())
+        if not np.array_equal(changed, place) and fits_stations(problem, changed):
             yield changed
 
 
@@ -164,6 +166,8 @@ def without_idle_ends(problem: Problem, plan: Plan) -> Array:
         ended = ~np.logical_or.accumulate(at_work[::-1])[::-1]
         place[ended, mer] = AWAY
         begun_later = np.where(np.logical_or.accumulate(at_work), place[:, mer], AWAY).tolist()
-        if Roads(problem, mer).drivable(begun_later) == begun_later:  # else an idle stay lies on its only way there
+        if (
+            DriveTimes(problem, mer).drivable(begun_later) == begun_later
+        ):  # else an idle connection lies on its only way there
             place[:, mer] = begun_later
     return place

@@ -132,7 +132,7 @@ class PeriodModel:
         key = down.tobytes()
         if key not in self._gates:
             outages = self.problem.outages
-            self._gates[key] = ~waiting(outages.branch_gate, down), ~waiting(outages.grid_gate, down)
+            self._gates[key] = ~waiting(outages.branch_blockers, down), ~waiting(outages.grid_blockers, down)
         return self._gates[key]
 
     def operate(self, situation: Situation, start: Array, movable: Array, exchange: bool = True) -> PeriodState:

@@ -14,7 +14,7 @@ from pp_mer.optimization.clock import Clock
 from pp_mer.scheduling.solve import sequences, valuation
 from pp_mer.scheduling.solve.operated import batteries, itineraries
 from pp_mer.scheduling.solve.operated.dispatch import (
-    Schedule,
+    Decisions,
     dispatch,
     outages_down,
     standing_still,
@@ -61,7 +61,7 @@ class OperatedSearch:
         """The weighted MWh that the best plan does not serve."""
         return valuation.served(self.problem, 1 - self.best.plan.share)
 
-    def offer(self, schedule: Schedule) -> bool:
+    def offer(self, schedule: Decisions) -> bool:
         """Dispatch a schedule, keep it if it is the best so far, and tell whether it is."""
         self._clock.tell()
         outcome = dispatch(self.model, schedule)
@@ -99,8 +99,8 @@ class OperatedSearch:
         schedule = self._changed(routes=incumbent.schedule.routes if routes is None else routes)
         drivable = schedule.place.copy()
         for mer in self.mers:
-            drivable[:, mer] = itineraries.Roads(self.problem, mer).drivable(place[:, mer].tolist())
-        if not itineraries.has_room(self.problem, drivable):
+            drivable[:, mer] = itineraries.DriveTimes(self.problem, mer).drivable(place[:, mer].tolist())
+        if not itineraries.fits_stations(self.problem, drivable):
             return
         battery_mw = batteries.affordable(self.problem, drivable, p_mw * (drivable >= 0))
         schedule = replace(schedule, place=drivable, battery_mw=battery_mw)
@@ -132,12 +132,12 @@ class OperatedSearch:
             start = schedule.start | {self.best.down[period].tobytes(): closed}
             self._try([replace(schedule, start=start, closed=None, most_share=None)])
 
-    def _try(self, schedules: Iterable[Schedule]) -> bool:
+    def _try(self, schedules: Iterable[Decisions]) -> bool:
         """Offer schedules while there is time, and tell whether any was kept."""
         in_time = itertools.takewhile(lambda _: not self._clock.is_up(), schedules)
         return sum(map(self.offer, in_time)) > 0
 
-    def _changed(self, **changes: Any) -> Schedule:
+    def _changed(self, **changes: Any) -> Decisions:
         """Return the best schedule with other decisions, and without the hints that suited the old ones."""
         return replace(self.best.schedule, battery_mw=None, favour=None, most_share=None, closed=None, **changes)
 
@@ -188,7 +188,7 @@ class OperatedSearch:
         movable = self.best.schedule.movable
         situation = unlimited(self.problem, period, self.best.down[period], plan.place[period])
         situation = situation._replace(battery_mw=self.best.battery_mw[period])
-        worth = self.problem.worth[period]
+        worth = self.problem.weighted_mwh[period]
         best = self.model.operate(situation, plan.closed[period], movable)
         candidates = self._rng.permutation(np.flatnonzero(movable & best.closed))
         for branch in candidates[:_KICKS]:

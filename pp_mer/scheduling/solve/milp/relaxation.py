@@ -11,29 +11,29 @@ import numpy as np
 
 from pp_mer.common.types import Array
 from pp_mer.optimization.branching import BranchAndBound, BranchingHints, Root
-from pp_mer.optimization.gap import allowed_slack
+from pp_mer.optimization.gap import absolute_gap
 from pp_mer.optimization.solver import Solution, Task
 from pp_mer.scheduling.model.names import Role
-from pp_mer.scheduling.solve.search import FINE_GAP, ScheduleSearch
+from pp_mer.scheduling.solve.milp.search import FINE_GAP, MilpSearch
 
 # Groups of rows that the branch and bound goes without, if that hardly raises the bound at its root.
 _OPTIONAL_ROWS = (
     (Role.VOLTAGE_DROP, Role.MASTER_VOLTAGE, Role.CHARGE_MODE, Role.VEHICLE_ENERGY),
     (Role.OPEN_BRANCH, Role.RADIALITY),
 )
-# "Hardly": by no more than this share of the allowed slack, and of the bound. More makes nodes faster, but weaker.
-_RISE_SHARE_OF_SLACK = 0.2
+# "Hardly": by no more than this share of the allowed gap, and of the bound. More makes nodes faster, but weaker.
+_RISE_SHARE_OF_GAP = 0.2
 _RISE_SHARE_OF_BOUND = 0.002
-# The share of the allowed slack that routing may use up. The rest is left for making the switch states whole.
+# The share of the allowed gap that routing may use up. The rest is left for making the switch states integer.
 _ROUTING_SHARE = 0.7
 
 # First guesses at what a branch costs. They order the first branches, until measured costs replace them.
-_STAY_COST_SHARE = 2 / 3  # of what a MER could serve in a period
+_CONNECTION_COST_SHARE = 2 / 3  # of what a MER could serve in a period
 _BATTERY_SHARE = 0.5  # of its rating: a battery cannot run at full power throughout
 _REPAIR_COST_SHARE = 0.25  # of a period's demand
 
 
-def linear_relaxation(search: ScheduleSearch, task: Task, seconds: float) -> Task:
+def linear_relaxation(search: MilpSearch, task: Task, seconds: float) -> Task:
     """Relax a task: no integers, and none of the rows that slow a relaxation most and tighten it least."""
     dropped = search.matrix.rows_with(Role.ZONE_FEEDING)
     if search.problem.settings.max_switch_operations is None:
@@ -41,14 +41,14 @@ def linear_relaxation(search: ScheduleSearch, task: Task, seconds: float) -> Tas
     return task._replace(integer=np.zeros_like(task.integer), rows=~dropped, seconds=seconds)
 
 
-def solve_relaxation(search: ScheduleSearch, task: Task, whole: Array, seconds: float) -> Solution:
-    """Solve a task with only the variables marked ``whole`` integer, and bound it.
+def solve_relaxation(search: MilpSearch, task: Task, binary: Array, seconds: float) -> Solution:
+    """Solve a task with only the variables marked ``binary`` integer, and bound it.
 
     If time runs out before any plan is known, the solution has those variables at 0 and the rest as in the root.
     """
     deadline = time.monotonic() + seconds
     linear = linear_relaxation(search, task, seconds)
-    undecided = whole & (task.low < task.high)
+    undecided = binary & (task.low < task.high)
     if not undecided.any():
         return search.solver.solve(linear)
 
@@ -63,21 +63,21 @@ def solve_relaxation(search: ScheduleSearch, task: Task, whole: Array, seconds: 
     if needs_more_rows:
         exact = search.solver.solve(linear._replace(seconds=deadline - time.monotonic()))
         root = max(exact, root, key=lambda each: each.value)._replace(bound=min(exact.bound, root.bound))
-    if root.x is None or root.bound <= search.best.value + search.slack:
+    if root.x is None or root.bound <= search.best.value + search.allowed_gap:
         return root
     if needs_more_rows:
         tree = tree_on(_rows_that_matter(search, linear, root.value, deadline))
 
-    slack = _ROUTING_SHARE * search.slack_at(root.value)
-    fine_slack = _ROUTING_SHARE * allowed_slack(FINE_GAP, root.value)
-    found = tree.search(branching_hints(search), search.best.value, slack, fine_slack)
+    gap = _ROUTING_SHARE * search.allowed_gap_at(root.value)
+    fine_gap = _ROUTING_SHARE * absolute_gap(FINE_GAP, root.value)
+    found = tree.search(branching_hints(search), search.best.value, gap, fine_gap)
     if found.x is None and search.best.x is None:
         found = root._replace(x=np.where(undecided, 0.0, root.x), bound=found.bound)
     # The tree may have fewer rows than the root, so either bound may be the tighter one.
     return found._replace(bound=min(found.bound, root.bound))
 
 
-def _with_all_rows(search: ScheduleSearch, linear: Task, lean: Root | None, deadline: float) -> Solution:
+def _with_all_rows(search: MilpSearch, linear: Task, lean: Root | None, deadline: float) -> Solution:
     """Solve a linear relaxation with the decisions of one that has fewer rows. That one gives the bound."""
     if lean is None:
         return Solution()
@@ -88,11 +88,11 @@ def _with_all_rows(search: ScheduleSearch, linear: Task, lean: Root | None, dead
     return found._replace(bound=max(lean.bound, found.value))
 
 
-def _allowed_rise(search: ScheduleSearch, root_value: float) -> float:
-    return min(_RISE_SHARE_OF_SLACK * search.slack_at(root_value), _RISE_SHARE_OF_BOUND * abs(root_value))
+def _allowed_rise(search: MilpSearch, root_value: float) -> float:
+    return min(_RISE_SHARE_OF_GAP * search.allowed_gap_at(root_value), _RISE_SHARE_OF_BOUND * abs(root_value))
 
 
-def _rows_that_matter(search: ScheduleSearch, linear: Task, root_value: float, deadline: float) -> Array:
+def _rows_that_matter(search: MilpSearch, linear: Task, root_value: float, deadline: float) -> Array:
     """Mark a linear relaxation's rows, less each optional group that its optimum hardly depends on."""
     rows = linear.rows
     assert rows is not None
@@ -104,23 +104,25 @@ def _rows_that_matter(search: ScheduleSearch, linear: Task, root_value: float, d
     return rows
 
 
-def branching_hints(search: ScheduleSearch) -> BranchingHints:
-    """Describe each MER's stay at a station, and each repair, as a series in time, with a guess at its worth."""
+def branching_hints(search: MilpSearch) -> BranchingHints:
+    """Describe each MER's connection at a station, and each repair, as a series in time, with a guess at its value."""
     problem = search.problem
     n_columns = len(search.low)
     series = np.full(n_columns, -1)
     period = np.zeros(n_columns, int)
     weight = np.full(n_columns, _REPAIR_COST_SHARE * search.all_demand / problem.horizon.periods)
 
-    stays = search.columns.connected
+    connections = search.columns.connected
     mean_weight = float(np.average(problem.loads.weight, weights=problem.loads.p_mw.sum(axis=0)))
-    worth_per_mw = _STAY_COST_SHARE * problem.horizon.period_h * mean_weight
+    value_per_mw = _CONNECTION_COST_SHARE * problem.horizon.period_h * mean_weight
     usable_mw = np.array([each.unit.max_p_mw * (_BATTERY_SHARE if each.battery else 1.0) for each in problem.sources])
-    series[stays.at] = stays.axis("source") * n_columns + stays.axis("node")  # one number for each pair
-    period[stays.at] = stays.axis("period")
-    weight[stays.at] = worth_per_mw * usable_mw[stays.axis("source")]
+    series[connections.at] = connections.axis("source") * n_columns + connections.axis(
+        "node"
+    )  # one number for each pair
+    period[connections.at] = connections.axis("period")
+    weight[connections.at] = value_per_mw * usable_mw[connections.axis("source")]
 
     repaired = search.columns.repaired
-    series[repaired.at] = -2 - repaired.axis("outage")  # apart from the stays, and from -1 for all else
+    series[repaired.at] = -2 - repaired.axis("outage")  # apart from the connections, and from -1 for all else
     period[repaired.at] = repaired.axis("period")
     return BranchingHints(series, period, weight)

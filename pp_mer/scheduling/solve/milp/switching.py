@@ -1,4 +1,4 @@
-"""Whole switch states for the routes of a relaxed plan: by rounding, then by moving the open points."""
+"""Integer switch states for the routes of a relaxed plan: by rounding, then by moving the open points."""
 
 import time
 
@@ -8,8 +8,8 @@ from pp_mer.common.types import Array
 from pp_mer.feeder.graph import components
 from pp_mer.optimization.solver import Solution
 from pp_mer.scheduling.layout import GRID
-from pp_mer.scheduling.solve.rounding import radial
-from pp_mer.scheduling.solve.search import ScheduleSearch
+from pp_mer.scheduling.solve.milp.rounding import radial
+from pp_mer.scheduling.solve.milp.search import MilpSearch
 
 # The ways to round, the cheapest in switch operations first.
 _ROUNDINGS: tuple[dict, ...] = (
@@ -17,15 +17,15 @@ _ROUNDINGS: tuple[dict, ...] = (
     {"open_idle": True},
     {"each_period": True},
 )
-SOLVE_SHARE = 0.25  # of the allowed slack: the gap of one solve. Less gives better plans, more slowly.
-_PROGRESS_SHARE = 0.1  # of the allowed slack: a solve that gains less calls for a wider neighbourhood
+SOLVE_SHARE = 0.25  # of the allowed gap: the gap of one solve. Less gives better plans, more slowly.
+_PROGRESS_SHARE = 0.1  # of the allowed gap: a solve that gains less calls for a wider neighbourhood
 _MOST_HOPS = 4  # the widest neighbourhood, in branches; a wider one is nearly as slow as the whole model
 _ATTEMPTS = 3  # a solve that may need a successor gets one in so many parts of the time that is left
 LEAST_SOLVE_S = 5.0  # a solve with less time would seldom return a plan
 
 
-def set_switches(search: ScheduleSearch, relaxed: Array, target: float, seconds: float) -> None:
-    """Offer the search plans with the routes and repairs of ``relaxed``, until one is worth ``target``."""
+def set_switches(search: MilpSearch, relaxed: Array, target: float, seconds: float) -> None:
+    """Offer the search plans with the routes and repairs of ``relaxed``, until one reaches ``target``."""
     deadline = time.monotonic() + seconds
     rounded = _best_rounding(search, relaxed, target, deadline)
     search.offer(rounded)
@@ -36,14 +36,14 @@ def _better(first: Solution, second: Solution) -> Solution:
     return second if second.value > first.value else first
 
 
-def _solve_switches(search: ScheduleSearch, x: Array, free: Array, **options: object) -> Solution:
+def _solve_switches(search: MilpSearch, x: Array, free: Array, **options: object) -> Solution:
     """Choose the switches marked ``free``, and the dispatch. Routes, repairs and other switches stay as in ``x``."""
-    held = search.stays | search.repairs | (search.switches & ~free)
-    return search.complete(search.fixing(x, held, gap=SOLVE_SHARE * search.slack, **options))
+    held = search.connections | search.repairs | (search.switches & ~free)
+    return search.complete(search.fixing(x, held, gap=SOLVE_SHARE * search.allowed_gap, **options))
 
 
-def _best_rounding(search: ScheduleSearch, relaxed: Array, target: float, deadline: float) -> Solution:
-    """Round the switches in each way until a plan is worth ``target``, and return the best plan."""
+def _best_rounding(search: MilpSearch, relaxed: Array, target: float, deadline: float) -> Solution:
+    """Round the switches in each way until a plan reaches ``target``, and return the best plan."""
     no_switch = np.zeros_like(search.switches)
     tried = set()
     best = Solution()
@@ -62,7 +62,7 @@ def _best_rounding(search: ScheduleSearch, relaxed: Array, target: float, deadli
     return best
 
 
-def _shrink_microgrids(search: ScheduleSearch, x: Array, start: Solution, target: float, deadline: float) -> Solution:
+def _shrink_microgrids(search: MilpSearch, x: Array, start: Solution, target: float, deadline: float) -> Solution:
     """Let the solver open switches that the grid does not reach, which sizes each microgrid to its sources."""
     free = _closed_off_grid(search, x)
     if not free.any():
@@ -71,7 +71,7 @@ def _shrink_microgrids(search: ScheduleSearch, x: Array, start: Solution, target
     return _solve_switches(search, x, free, start=start.x, target=target, seconds=seconds)
 
 
-def _closed_off_grid(search: ScheduleSearch, x: Array) -> Array:
+def _closed_off_grid(search: MilpSearch, x: Array) -> Array:
     """Mark the switches that are closed in ``x`` and that the grid does not reach."""
     network = search.problem.network
     column = search.columns.closed.positions(branch=len(network.branch), period=search.problem.horizon.periods)
@@ -85,7 +85,7 @@ def _closed_off_grid(search: ScheduleSearch, x: Array) -> Array:
     return marked
 
 
-def _move_open_points(search: ScheduleSearch, relaxed: Array, plan: Solution, target: float, deadline: float) -> None:
+def _move_open_points(search: MilpSearch, relaxed: Array, plan: Solution, target: float, deadline: float) -> None:
     """Free the switches near a plan's open points and solve; free more of them whenever that gains little."""
     hops = 1
     while search.best.value < target and time.monotonic() < deadline and not search.solver.interrupted:
@@ -99,7 +99,7 @@ def _move_open_points(search: ScheduleSearch, relaxed: Array, plan: Solution, ta
         left_s = deadline - time.monotonic()
         seconds = left_s if all_free else max(left_s / _ATTEMPTS, min(left_s, LEAST_SOLVE_S))
         moved = _solve_switches(search, x, free, start=plan.x, target=target, seconds=seconds)
-        if moved.value <= plan.value + _PROGRESS_SHARE * search.slack:
+        if moved.value <= plan.value + _PROGRESS_SHARE * search.allowed_gap:
             hops += 1
         plan = _better(plan, moved)
         search.offer(plan)
@@ -107,7 +107,7 @@ def _move_open_points(search: ScheduleSearch, relaxed: Array, plan: Solution, ta
             break
 
 
-def _near_open_points(search: ScheduleSearch, x: Array, hops: int) -> Array:
+def _near_open_points(search: MilpSearch, x: Array, hops: int) -> Array:
     """Mark the ties, the switches that a plan moves, and all within so many branches of those; or all, if few."""
     if search.few_switches:
         return search.switches

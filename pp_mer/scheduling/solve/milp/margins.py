@@ -1,7 +1,7 @@
 """From an AC check to tighter limits on the linear model's variables.
 
-The rule is the same for each quantity. The power flow shows how much *room* is left to its limit, which is negative
-if the limit is broken. The model's variable may then move from its present value by no more than that room.
+The rule is the same for each quantity. The power flow shows how much *margin* is left to its limit, which is negative
+if the limit is broken. The model's variable may then move from its present value by no more than that margin.
 """
 
 import math
@@ -14,10 +14,10 @@ from pp_mer.case.case import Case
 from pp_mer.common.types import Array
 from pp_mer.feeder.injections import Unit
 from pp_mer.scheduling.plan import StepState
-from pp_mer.scheduling.solve.ac_check import Checked
-from pp_mer.scheduling.solve.search import ScheduleSearch
+from pp_mer.scheduling.solve.ac_check import CheckedPlan
+from pp_mer.scheduling.solve.milp.search import MilpSearch
 
-_ROUNDING = 1e-9  # a room above minus this is no violation
+_ROUNDING = 1e-9  # a margin above minus this is no violation
 _STEP_INSIDE = 2e-6  # past a broken limit, so that the solver's tolerance does not break it again
 _NEAR_RATING = 0.9  # a rating is watched from this use on; watching all would restrict flows that are far from it
 _LEAST_FLOW_SHARE = 0.5  # one round cuts a flow to no less than this for its MVA rating
@@ -30,7 +30,7 @@ _LUMPED_LOAD_SHARE = 0.999  # of the load that an overloaded branch inside a lum
 _GENERATING_MW = 1e-4  # less generation than this is not the cause of an overvoltage
 
 
-def tightened_limits(search: ScheduleSearch, case: Case, checked: Checked, overshoot: float) -> tuple[Array, Array]:
+def tightened_limits(search: MilpSearch, case: Case, checked: CheckedPlan, overshoot: float) -> tuple[Array, Array]:
     """Return the lower and upper limits on the variables that the AC check of the incumbent calls for.
 
     A broken limit is corrected by the share ``overshoot`` more than it is broken.
@@ -48,7 +48,7 @@ def tightened_limits(search: ScheduleSearch, case: Case, checked: Checked, overs
     return margins.low, margins.high
 
 
-def _source_room(unit: Unit, p_mw: float, q_mvar: float) -> tuple[Array, Array]:
+def _source_margin(unit: Unit, p_mw: float, q_mvar: float) -> tuple[Array, Array]:
     """Return how far a source's MW and Mvar may fall, and how far they may rise."""
     power = np.array([p_mw, q_mvar])
     below = power - [unit.min_p_mw, unit.min_q_mvar]
@@ -56,13 +56,13 @@ def _source_room(unit: Unit, p_mw: float, q_mvar: float) -> tuple[Array, Array]:
     if math.hypot(p_mw, q_mvar) > _NEAR_RATING * unit.sn_mva:
         # The larger of the two gives way to the MVA rating.
         larger = int(abs(q_mvar) > abs(p_mw))
-        room = math.sqrt(max(unit.sn_mva**2 - power[1 - larger] ** 2, 0.0)) - abs(power[larger])
+        margin = math.sqrt(max(unit.sn_mva**2 - power[1 - larger] ** 2, 0.0)) - abs(power[larger])
         outward = above if power[larger] > 0 else below
-        outward[larger] = min(outward[larger], room)
+        outward[larger] = min(outward[larger], margin)
     return below, above
 
 
-def _rating_room(size: Array, loading: Array) -> Array:
+def _rating_margin(size: Array, loading: Array) -> Array:
     """Return by how much the branches' MW (first row of ``size``) and Mvar (second) may grow within their MVA ratings.
 
     ``loading`` is the share of each rating that is used in AC. Only the larger of a branch's two flows gives way.
@@ -78,14 +78,14 @@ def _rating_room(size: Array, loading: Array) -> Array:
 class _Margins:
     """A copy of a search's limits, which its methods tighten around the incumbent."""
 
-    def __init__(self, search: ScheduleSearch, case: Case, overshoot: float) -> None:
+    def __init__(self, search: MilpSearch, case: Case, overshoot: float) -> None:
         assert search.best.x is not None
         self.low = search.low.copy()
         self.high = search.high.copy()
         self._x = search.best.x
         self._problem = search.problem
         self._network = search.problem.network
-        self._baseline = case
+        self._case = case
         self._overshoot = overshoot
 
         # Each variable's columns by its axes; -1 where it has none.
@@ -110,9 +110,9 @@ class _Margins:
         self._cap(self._share[:, step // self._problem.horizon.states], _DIVERGED_LOAD_SHARE)
 
     def limit_voltages(self, step: int, state: StepState, flow: Flow) -> None:
-        """Give each node of the model the least voltage room of the buses that it stands for."""
+        """Give each node of the model the least voltage margin of the buses that it stands for."""
         network = self._network
-        limits = self._baseline.limits[step]
+        limits = self._case.limits[step]
         buses = state.state.nodes
         anchor = network.anchor[buses]
         bus_below = flow.vm_pu**2 - limits.min_vm[buses] ** 2
@@ -145,36 +145,36 @@ class _Margins:
     def limit_lumped_loads(self, step: int, state: StepState, flow: Flow) -> None:
         """Serve less of a lump's load if a branch inside it, which the model does not have, is overloaded."""
         closed = state.state.closed
-        loading = (flow.branch / self._baseline.limits[step].branch[closed]).max(axis=1)
+        loading = (flow.branch / self._case.limits[step].branch[closed]).max(axis=1)
         overloaded = ~np.isin(closed, self._network.branch) & (loading > 1 + TOLERANCE)
         period = step // self._problem.horizon.states
         for branch, worst in zip(closed[overloaded], loading[overloaded]):
-            node = self._network.anchor[self._baseline.feeder.branches.ends[branch, 0]]
+            node = self._network.anchor[self._case.feeder.branches.ends[branch, 0]]
             shares = self._share[self._problem.loads.node == node, period]
             self._cap(shares, _LUMPED_LOAD_SHARE / worst ** (1 + self._overshoot))
 
     def limit_flows(self, step: int, state: StepState, flow: Flow) -> None:
         """Limit the MW and Mvar of the model's branches that are near a rating, in the direction that they flow."""
         closed = state.state.closed
-        limits = self._baseline.limits[step].branch[closed]  # by branch: percent of its rating, MW, Mvar
+        limits = self._case.limits[step].branch[closed]  # by branch: percent of its rating, MW, Mvar
         loading = flow.branch / limits
         watched = np.isin(closed, self._network.branch) & (loading.max(axis=1) > _NEAR_RATING)
         branches = np.searchsorted(self._network.branch, closed[watched])
         columns = np.array([self._p_mw[branches, step], self._q_mvar[branches, step]])
         planned = self._x[columns]
-        room_in_mw_and_mvar = (limits - flow.branch)[watched, 1:].T
-        room = np.minimum(room_in_mw_and_mvar, _rating_room(np.abs(planned), loading[watched, 0]))
+        margin_in_mw_and_mvar = (limits - flow.branch)[watched, 1:].T
+        margin = np.minimum(margin_in_mw_and_mvar, _rating_margin(np.abs(planned), loading[watched, 0]))
         forward = planned >= 0
-        self._confine(columns, below=np.where(forward, np.inf, room), above=np.where(forward, room, np.inf))
+        self._confine(columns, below=np.where(forward, np.inf, margin), above=np.where(forward, margin, np.inf))
 
     def limit_sources(self, step: int, state: StepState, flow: Flow) -> None:
         """Keep the grids and the controllable sources within their ratings, with the losses that they cover."""
         for source, owner, (p_mw, q_mvar) in zip(state.state.sources, state.owner, flow.source):
             if owner < 0:
                 columns = np.array([self._grid_mw[~owner, step], self._grid_mvar[~owner, step]])
-                self._confine(columns, *_source_room(source.unit, p_mw, q_mvar))
+                self._confine(columns, *_source_margin(source.unit, p_mw, q_mvar))
             elif self._problem.sources[owner].q_ratio is None:
-                (mw_below, mvar_below), (mw_above, mvar_above) = _source_room(source.unit, p_mw, q_mvar)
+                (mw_below, mvar_below), (mw_above, mvar_above) = _source_margin(source.unit, p_mw, q_mvar)
                 entry = owner, self._network.anchor[source.unit.node], step
                 self._confine_difference(self._output_mw[entry], self._charge_mw[entry], mw_below, mw_above)
                 self._confine_difference(self._give_mvar[entry], self._take_mvar[entry], mvar_below, mvar_above)
@@ -187,13 +187,13 @@ class _Margins:
                 above = source.battery.max_mwh - energy_mwh[:, i]
                 self._confine(self._energy_mwh[i], below, above)
 
-    def _with_overshoot(self, room: Array | float) -> Array:
-        """Return the room, but somewhat less than that where a limit is broken."""
-        broken = np.asarray(room) < -_ROUNDING
-        return np.where(broken, room * (1 + self._overshoot) - _STEP_INSIDE, np.maximum(room, 0.0))
+    def _with_overshoot(self, margin: Array | float) -> Array:
+        """Return the margin, but somewhat less than that where a limit is broken."""
+        broken = np.asarray(margin) < -_ROUNDING
+        return np.where(broken, margin * (1 + self._overshoot) - _STEP_INSIDE, np.maximum(margin, 0.0))
 
     def _confine(self, columns: Array, below: Array, above: Array, shift: Array | float = 0.0) -> None:
-        """Let variables fall and rise from their values, plus ``shift``, by no more than this room."""
+        """Let variables fall and rise from their values, plus ``shift``, by no more than this margin."""
         free = (columns >= 0) & (self.low[columns] < self.high[columns])
         value = self._x[columns] + shift
         least = (value - self._with_overshoot(below))[free]

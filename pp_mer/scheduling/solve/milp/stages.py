@@ -14,10 +14,10 @@ from pp_mer.optimization.clock import OutOfTime
 from pp_mer.optimization.solver import Task
 from pp_mer.scheduling.model.names import Role
 from pp_mer.scheduling.solve import sequences
-from pp_mer.scheduling.solve.relaxation import linear_relaxation, solve_relaxation
-from pp_mer.scheduling.solve.rounding import radial
-from pp_mer.scheduling.solve.search import ScheduleSearch
-from pp_mer.scheduling.solve.switching import SOLVE_SHARE, set_switches
+from pp_mer.scheduling.solve.milp.relaxation import linear_relaxation, solve_relaxation
+from pp_mer.scheduling.solve.milp.rounding import radial
+from pp_mer.scheduling.solve.milp.search import MilpSearch
+from pp_mer.scheduling.solve.milp.switching import SOLVE_SHARE, set_switches
 
 # Each stage's share of the time that is left when it begins. What it does not use passes to the next.
 _REPAIR_ORDER_TIME = 0.35
@@ -31,7 +31,7 @@ _FALLBACK_NODES = 100  # the fallback has no time limit, so a count of nodes end
 _ANY_VALUE = -1e300  # as a target: the first plan will do
 
 
-def find_plan(search: ScheduleSearch, given_h: Array, reserve: float, first: Array | None = None) -> None:
+def find_plan(search: MilpSearch, given_h: Array, reserve: float, first: Array | None = None) -> None:
     """Search until the gap is closed or only the share ``reserve`` of the time is left. There is always a plan.
 
     ``given_h`` holds the repair times that the user gave, by outage. Their order is one of those tried.
@@ -44,8 +44,8 @@ def find_plan(search: ScheduleSearch, given_h: Array, reserve: float, first: Arr
 
     search.offer_bound(search.all_demand)
     if first is not None:
-        decisions = search.stays | search.repairs | search.switches
-        search.offer(search.complete(search.fixing(first, decisions, gap=search.slack / 2, seconds=left_s() / 2)))
+        decisions = search.connections | search.repairs | search.switches
+        search.offer(search.complete(search.fixing(first, decisions, gap=search.allowed_gap / 2, seconds=left_s() / 2)))
     repairs_only = np.zeros(len(search.low))  # a plan in which no MER moves
     if search.problem.outages.crews is not None:
         repairs_only = _order_repairs(search, given_h, _REPAIR_ORDER_TIME * left_s())
@@ -61,12 +61,12 @@ def find_plan(search: ScheduleSearch, given_h: Array, reserve: float, first: Arr
     search.check_bound()
 
 
-def _target(search: ScheduleSearch, bound: float) -> float:
+def _target(search: MilpSearch, bound: float) -> float:
     """Return the value from which a plan is within the gap of this bound."""
-    return bound - _TARGET_SHARE * search.slack_at(bound - search.slack_at(bound))
+    return bound - _TARGET_SHARE * search.allowed_gap_at(bound - search.allowed_gap_at(bound))
 
 
-def _order_repairs(search: ScheduleSearch, given_h: Array, seconds: float) -> Array:
+def _order_repairs(search: MilpSearch, given_h: Array, seconds: float) -> Array:
     """Choose a repair order with the fleet relaxed, and return an ``x`` in which only the crews act."""
     search.enter_stage("Ordering the repairs")
     problem = search.problem
@@ -84,7 +84,7 @@ def _order_repairs(search: ScheduleSearch, given_h: Array, seconds: float) -> Ar
     return max(candidates, key=relaxed_value)
 
 
-def _with_crew_routes(search: ScheduleSearch, relaxed: Array) -> Array:
+def _with_crew_routes(search: MilpSearch, relaxed: Array) -> Array:
     """Give the crews real routes, which take the jobs in the order of their repair times in a relaxed plan."""
     outages = search.problem.outages
     assert outages.crews is not None
@@ -93,42 +93,44 @@ def _with_crew_routes(search: ScheduleSearch, relaxed: Array) -> Array:
     return np.where(search.repairs, sequences.repair_values(search.problem, search.columns, routes), relaxed)
 
 
-def _route_and_switch(search: ScheduleSearch, task: Task, seconds: float) -> float:
+def _route_and_switch(search: MilpSearch, task: Task, seconds: float) -> float:
     """Route the fleet with the switches relaxed, then set the switches. Return a bound on the plans of this task."""
     deadline = time.monotonic() + seconds
     search.enter_stage("Routing the fleet")
-    whole = search.stays | search.columns.repaired.mask()
-    relaxed = solve_relaxation(search, task, whole, _ROUTING_TIME * seconds)
+    binary = search.connections | search.columns.repaired.mask()
+    relaxed = solve_relaxation(search, task, binary, _ROUTING_TIME * seconds)
     if relaxed.x is None or relaxed.value <= search.best.value:
         return relaxed.bound
 
     search.enter_stage("Setting the switches")
     routed = relaxed
     if (task.low < task.high)[search.repairs].any():  # the crews' real routes may be slower than the relaxed ones
-        with_routes = search.fixing(_with_crew_routes(search, relaxed.x), search.stays | search.repairs)
+        with_routes = search.fixing(_with_crew_routes(search, relaxed.x), search.connections | search.repairs)
         routed = search.solver.solve(linear_relaxation(search, with_routes, seconds))
     if routed.x is not None:
         # Stop at a plan that closes the gap, or that is about all that these routes can give.
         closes_gap = _target(search, min(relaxed.bound, search.bound))
-        target = min(closes_gap, routed.value - SOLVE_SHARE * search.slack)
+        target = min(closes_gap, routed.value - SOLVE_SHARE * search.allowed_gap)
         set_switches(search, routed.x, target, deadline - time.monotonic())
     return relaxed.bound
 
 
-def _close_gap(search: ScheduleSearch, seconds: float) -> None:
+def _close_gap(search: MilpSearch, seconds: float) -> None:
     """Hand the whole model to the solver, starting from the incumbent."""
     search.enter_stage("Closing the gap")
-    task = search.all_open(start=search.best.x, seconds=seconds, gap=search.slack, target=_target(search, search.bound))
+    task = search.all_open(
+        start=search.best.x, seconds=seconds, gap=search.allowed_gap, target=_target(search, search.bound)
+    )
     found = search.complete(task)
     search.offer(found)
     search.offer_bound(found.bound)  # valid, since nothing was fixed
 
 
-def _fall_back(search: ScheduleSearch, repairs_only: Array) -> None:
+def _fall_back(search: MilpSearch, repairs_only: Array) -> None:
     """Offer the plan in which only the crews act. If no plan at all keeps the voltage limits, lift them."""
     x = radial(search.frame, search.matrix, repairs_only, ties=False)
-    decisions = search.stays | search.repairs | search.switches | search.columns.master.mask()
-    no_action = search.fixing(x, decisions, gap=search.slack, nodes=_FALLBACK_NODES)
+    decisions = search.connections | search.repairs | search.switches | search.columns.master.mask()
+    no_action = search.fixing(x, decisions, gap=search.allowed_gap, nodes=_FALLBACK_NODES)
     search.offer(search.complete(no_action))
     if search.best.x is None:  # a constraint of the user's may rule that plan out
         search.offer(search.complete(search.all_open(target=_ANY_VALUE)))

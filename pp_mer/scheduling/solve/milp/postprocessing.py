@@ -10,29 +10,29 @@ from pp_mer.optimization.solver import Task
 from pp_mer.scheduling.model.topology import SWITCH_COST
 from pp_mer.scheduling.plan import Plan, StepState
 from pp_mer.scheduling.solve import sequences
-from pp_mer.scheduling.solve.search import ScheduleSearch
+from pp_mer.scheduling.solve.milp.search import MilpSearch
 
 # Rewards, in switch operations.
 _NORMAL_REWARD = 1.5  # for each switch that ends as it normally is: more than the move that takes it back
 _REPAIR_REWARD = 3.0  # for each period in which a line is back: more than the moves that its return calls for
 
-# Tidying gains no load, so its effort is capped: by nodes, and by a share of the time that the search has taken.
+# Post-processing gains no load, so its effort is capped: by nodes, and by a share of the time that the search has taken.
 _MOST_NODES = 50
 _TIME_SHARE = 0.5
 LEAST_SECONDS = 5.0
 _FULL_TOLERANCE = 1e-9  # well inside the solver's own, so that a share that counts as full can be held at 1
 
 
-def tidy(search: ScheduleSearch, with_spare_mers: bool = False) -> None:
+def postprocess(search: MilpSearch, with_spare_mers: bool = False) -> None:
     """Drop the switching and driving that a plan within the gap may still hold for nothing.
 
     ``with_spare_mers`` lets the MERs that the plan leaves unused join it.
     """
-    search.enter_stage("Tidying the plan")
+    search.enter_stage("Post-processing the plan")
     solver = search.solver
     x = search.best.x
     assert x is not None
-    operation_cost = SWITCH_COST * float(search.problem.worth.sum())
+    operation_cost = SWITCH_COST * float(search.problem.weighted_mwh.sum())
     preferences = _operator_objective(search, operation_cost)
     held = _held_decisions(search, x, with_spare_mers)
     # Within the gap, no more load is sought. Saying what stays served spares the solver most of its proof.
@@ -63,10 +63,10 @@ def tidy(search: ScheduleSearch, with_spare_mers: bool = False) -> None:
             return
 
 
-def _undisputed_shares(search: ScheduleSearch, x: Array) -> Array:
+def _undisputed_shares(search: MilpSearch, x: Array) -> Array:
     """Mark the shares that are served in full, as are all of the same priority in their island and period.
 
-    Any other load might give way to one that is worth the same, and that takes less switching.
+    Any other load might give way to one of the same weight, and that takes less switching.
     """
     loads = search.problem.loads
     shares = search.columns.share
@@ -78,7 +78,7 @@ def _undisputed_shares(search: ScheduleSearch, x: Array) -> Array:
     return shares[~np.isin(peers, peers[is_short]).ravel()].mask()
 
 
-def _normal_once_repaired(search: ScheduleSearch, x: Array) -> tuple[Array, Array]:
+def _normal_once_repaired(search: MilpSearch, x: Array) -> tuple[Array, Array]:
     """Return ``x`` with every switch in its normal state once all is repaired, and a mask of those switch states."""
     problem = search.problem
     all_repaired = sequences.repaired_in(problem, search.columns, x).all(axis=1)
@@ -88,7 +88,7 @@ def _normal_once_repaired(search: ScheduleSearch, x: Array) -> tuple[Array, Arra
     return normal, closed.mask()
 
 
-def _operator_objective(search: ScheduleSearch, operation_cost: float) -> Array:
+def _operator_objective(search: MilpSearch, operation_cost: float) -> Array:
     """Return the objective with rewards for a net that ends in its normal state, and for early repairs."""
     problem = search.problem
     objective = search.matrix.gain.copy()
@@ -99,18 +99,18 @@ def _operator_objective(search: ScheduleSearch, operation_cost: float) -> Array:
     return objective
 
 
-def _held_decisions(search: ScheduleSearch, x: Array, with_spare_mers: bool) -> Array:
-    """Mark what tidying leaves alone. It may cut a MER's stays, and move switches: if many, only back to normal."""
-    free = search.stays & (x > 0.5)
+def _held_decisions(search: MilpSearch, x: Array, with_spare_mers: bool) -> Array:
+    """Mark what post-processing leaves alone. It may cut a MER's connections, and move switches: if many, only back to normal."""
+    free = search.connections & (x > 0.5)
     if with_spare_mers:
-        free |= spare_mer_stays(search, x)
+        free |= spare_mer_connections(search, x)
     closed = search.columns.closed
     abnormal = x[closed.at] != search.problem.network.normal[closed.axis("branch")]
     free[closed.at] = True if search.few_switches else abnormal
-    return (search.stays | search.repairs | search.switches) & ~free
+    return (search.connections | search.repairs | search.switches) & ~free
 
 
-def _with_all_repairs(search: ScheduleSearch, x: Array) -> Array:
+def _with_all_repairs(search: MilpSearch, x: Array) -> Array:
     """Let the crews go on to the jobs that serve no more load, and return each line as soon as it is done."""
     crews = search.problem.outages.crews
     if crews is None:
@@ -122,38 +122,38 @@ def _with_all_repairs(search: ScheduleSearch, x: Array) -> Array:
     return np.where(search.repairs, sequences.repair_values(search.problem, search.columns, routes), x)
 
 
-def spare_mer_stays(search: ScheduleSearch, x: Array) -> Array:
-    """Mark all possible stays of the MERs that a plan never connects."""
-    stays = search.columns.connected
-    source = stays.axis("source")
-    in_use = source[x[stays.at] > 0.5]
-    return stays[~np.isin(source, in_use)].mask()
+def spare_mer_connections(search: MilpSearch, x: Array) -> Array:
+    """Mark all possible connections of the MERs that a plan never connects."""
+    connections = search.columns.connected
+    source = connections.axis("source")
+    in_use = source[x[connections.at] > 0.5]
+    return connections[~np.isin(source, in_use)].mask()
 
 
-def release_idle(search: ScheduleSearch, x: Array, plan: Plan, step_states: list[StepState]) -> tuple[Array, Plan]:
+def release_idle(search: MilpSearch, x: Array, plan: Plan, step_states: list[StepState]) -> tuple[Array, Plan]:
     """Disconnect each MER after the last period in which it is at work, if all constraints allow that."""
-    stays = search.columns.connected
+    connections = search.columns.connected
     place = plan.place.copy()
-    for source in np.unique(stays.axis("source")).tolist():
+    for source in np.unique(connections.axis("source")).tolist():
         at_work = [step for step, each in enumerate(step_states) if source in each.owner]
         idle_from = max(at_work, default=-1) + 1
-        idle = stays.where(source=source, period=range(idle_from, len(place))).at
-        required = search.matrix.low[idle].any()  # the user has fixed such a stay
+        idle = connections.where(source=source, period=range(idle_from, len(place))).at
+        required = search.matrix.low[idle].any()  # the user has fixed such a connection
         if required or not x[idle].any():
             continue
-        released = _without_stays(search, x, idle)
+        released = _without_connections(search, x, idle)
         if released is not None:
             x = released
             place[idle_from:, source] = -1
     return x, replace(plan, place=place)
 
 
-def _without_stays(search: ScheduleSearch, x: Array, stays: Array) -> Array | None:
+def _without_connections(search: MilpSearch, x: Array, connections: Array) -> Array | None:
     """Return ``x`` with these columns at 0 and the same switching and dispatch; None if that breaks a constraint."""
     matrix = search.matrix
     columns = search.columns
     trial = x.copy()
-    trial[stays] = 0.0
+    trial[connections] = 0.0
     dependent = np.zeros(len(x), bool)  # what merely follows from where the MERs are
     for variable in (columns.live, columns.feeds, columns.share_by_others, columns.trip, columns.charging):
         dependent[variable.at] = True

@@ -7,13 +7,12 @@ from pp_mer.case.case import Case
 from pp_mer.common.types import Array
 from pp_mer.optimization.solver import Solution
 from pp_mer.scheduling.plan import read_plan
-from pp_mer.scheduling.solve.ac_check import Checked as Checked
-from pp_mer.scheduling.solve.ac_check import check
-from pp_mer.scheduling.solve.margins import tightened_limits
-from pp_mer.scheduling.solve.rounding import radial
-from pp_mer.scheduling.solve.search import ScheduleSearch
-from pp_mer.scheduling.solve.switching import LEAST_SOLVE_S
-from pp_mer.scheduling.solve.tidying import release_idle, spare_mer_stays, tidy
+from pp_mer.scheduling.solve.ac_check import CheckedPlan, check
+from pp_mer.scheduling.solve.milp.margins import tightened_limits
+from pp_mer.scheduling.solve.milp.postprocessing import postprocess, release_idle, spare_mer_connections
+from pp_mer.scheduling.solve.milp.rounding import radial
+from pp_mer.scheduling.solve.milp.search import MilpSearch
+from pp_mer.scheduling.solve.milp.switching import LEAST_SOLVE_S
 
 logger = logging.getLogger(__name__)
 
@@ -29,7 +28,7 @@ _MOST_NODES = 500  # of one solve, so that it ends even with no time limit
 _TIME_SHARE = 1 / 3  # of what is left, for a solve that decides anew; later rounds need the rest
 
 
-def verify(search: ScheduleSearch, case: Case, repair: bool) -> tuple[Checked, Array]:
+def verify(search: MilpSearch, case: Case, repair: bool) -> tuple[CheckedPlan, Array]:
     """Check the best plan in AC and, to ``repair`` it, tighten and solve until it holds.
 
     Return the plan with the fewest failing steps, and its solution.
@@ -53,7 +52,7 @@ def verify(search: ScheduleSearch, case: Case, repair: bool) -> tuple[Checked, A
     return replace(checked, plan=plan), x
 
 
-def _correct(search: ScheduleSearch, case: Case, checked: Checked, round_number: int) -> bool:
+def _correct(search: MilpSearch, case: Case, checked: CheckedPlan, round_number: int) -> bool:
     """Tighten the limits as a check calls for, and replace the incumbent. Tell whether that gave a new plan."""
     before = search.best
     assert before.x is not None
@@ -68,22 +67,22 @@ def _correct(search: ScheduleSearch, case: Case, checked: Checked, round_number:
 
     lost = before.value - corrected.value
     size = abs(corrected.value)
-    try_spare_mers = lost > _WORTH_A_MER * size and bool(spare_mer_stays(search, corrected.x).any())
-    try_switching = search.few_switches and lost > max(search.slack, _WORTH_SWITCHING * size)
+    try_spare_mers = lost > _WORTH_A_MER * size and bool(spare_mer_connections(search, corrected.x).any())
+    try_switching = search.few_switches and lost > max(search.allowed_gap, _WORTH_SWITCHING * size)
     if round_number < _REDECIDING_ROUNDS and (try_switching or try_spare_mers):
-        tidy(search, try_spare_mers)
+        postprocess(search, try_spare_mers)
     return True
 
 
-def _solve_again(search: ScheduleSearch, x: Array) -> Solution:
+def _solve_again(search: MilpSearch, x: Array) -> Solution:
     """Solve within tightened limits, keeping as many of the decisions in ``x`` as still work."""
-    decisions = search.stays | search.repairs | search.switches
-    effort = {"gap": search.slack / 2, "nodes": _MOST_NODES}
+    decisions = search.connections | search.repairs | search.switches
+    effort = {"gap": search.allowed_gap / 2, "nodes": _MOST_NODES}
     found = search.complete(search.fixing(x, decisions | search.columns.master.mask(), **effort))
     if search.problem.settings.pickup == "section":  # there, any other switching changes what is served
         return found
     # Free the switches; then the MERs too.
-    for held in (search.stays | search.repairs, search.repairs):
+    for held in (search.connections | search.repairs, search.repairs):
         if found.x is None:
             seconds = max(_TIME_SHARE * search.solver.left_s, LEAST_SOLVE_S)
             found = search.complete(search.fixing(x, held, seconds=seconds, **effort))

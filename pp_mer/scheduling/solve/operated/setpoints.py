@@ -16,26 +16,26 @@ from pp_mer.common.types import Array
 from pp_mer.scheduling.plan import ACTIVE_MW, Plan, step_state
 from pp_mer.scheduling.problem import Problem
 from pp_mer.scheduling.solve import valuation
-from pp_mer.scheduling.solve.ac_check import Checked, check
+from pp_mer.scheduling.solve.ac_check import CheckedPlan, check
 from pp_mer.scheduling.solve.operated import batteries
 
 _MOST_EXTRA_OUTPUT = 0.25  # of a unit's rating: a step is not worth more fuel or charge than this
 
 
-def check_steadied(
+def check_with_fewer_setpoints(
     problem: Problem, case: Case, plan: Plan, most_cost: float, out_of_time: Callable[[], bool]
-) -> Checked:
+) -> CheckedPlan:
     """Check a plan in AC, with fewer changes of setpoint. Its costs may rise by ``most_cost`` weighted MWh."""
-    steadier = _Steadier(problem, case, plan, most_cost, out_of_time)
+    holder = _SetpointHolder(problem, case, plan, most_cost, out_of_time)
     for period in range(1, problem.horizon.periods):
-        steadier.drop_changes(period)
-    checked = check(problem, case, steadier.plan)
-    if checked.failures and steadier.plan is not plan:  # pandapower may see what the quick power flow does not
+        holder.drop_changes(period)
+    checked = check(problem, case, holder.plan)
+    if checked.failures and holder.plan is not plan:  # pandapower may see what the quick power flow does not
         return min(checked, check(problem, case, plan), key=lambda each: each.failures)
     return checked
 
 
-class _Steadier:
+class _SetpointHolder:
     """Gives units the setpoint of the period before or after, and keeps what holds."""
 
     def __init__(
@@ -43,7 +43,7 @@ class _Steadier:
     ) -> None:
         self.plan = plan
         self._problem = problem
-        self._baseline = case
+        self._case = case
         # The costs only widen the linear model's bound, and a plan that serves all needs no bound.
         self._most_cost = valuation.model_cost(problem, plan) + most_cost if (plan.share < 1).any() else np.inf
         self._out_of_time = out_of_time
@@ -74,9 +74,9 @@ class _Steadier:
     def _changing(self, period: int) -> list[int]:
         """List the sources that go on following at their place, and need a step to do so."""
         both = [period - 1, period]
-        stays = self._follows[both].all(axis=0) & (self.plan.place[period - 1] == self.plan.place[period])
+        goes_on = self._follows[both].all(axis=0) & (self.plan.place[period - 1] == self.plan.place[period])
         differs = np.abs(np.subtract(*self._setpoints()[both])) > ACTIVE_MW
-        return np.flatnonzero(stays & differs & ~self._as_normal[both].all(axis=0)).tolist()
+        return np.flatnonzero(goes_on & differs & ~self._as_normal[both].all(axis=0)).tolist()
 
     def _hold(self, sources: list[int], period: int) -> bool:
         """Keep the earlier setpoints until the next change, or else take the later ones from the last change on."""
@@ -121,9 +121,9 @@ class _Steadier:
 
     def _balances(self, trial: Plan, period: int) -> bool:
         """Tell whether a period keeps its limits, and write into the plan what its islands' slacks then give."""
-        step = step_state(self._problem, self._baseline, trial, period)
+        step = step_state(self._problem, self._case, trial, period)
         flow = self._estimator.flow(step.state)
-        if flow is None or violations(self._baseline.feeder, self._baseline.limits[period], step.state, flow):
+        if flow is None or violations(self._case.feeder, self._case.limits[period], step.state, flow):
             return False
         for source, owner, power in zip(step.state.sources, step.owner, flow.source):
             if source.mode == SLACK and owner >= 0:

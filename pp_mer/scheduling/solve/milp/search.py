@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from pp_mer.common.types import Array
-from pp_mer.optimization.gap import allowed_slack, checked_upper_bound
+from pp_mer.optimization.gap import absolute_gap, checked_upper_bound
 from pp_mer.optimization.solver import Solution, Solver, Task
 from pp_mer.scheduling.model.frame import Frame
 from pp_mer.scheduling.model.names import ModelColumns
@@ -25,18 +25,18 @@ _COARSE_GAP = 0.02  # the default with more switches, where the last percent wou
 _LEAST_OBJECTIVE_SHARE = 1e-6  # of all demand: an objective below this counts as this much in a relative gap
 # The objective also counts the costs, so its distance from all demand overstates the energy not served.
 _UNSERVED_MARGIN = 0.8
-_LEAST_SLACK_SHARE = 1e-5  # of all demand, or ten switch operations: where all is served, fewer are not worth a proof
+_LEAST_GAP_SHARE = 1e-5  # of all demand, or ten switch operations: where all is served, fewer are not worth a proof
 _IDLE_MW = 1e-7  # less is the solver's rounding
 _LIFTED_MAX_V = 4.0  # squared pu: no limit in effect, yet finite
 
 
 def has_few_switches(problem: Problem) -> bool:
     """Tell whether the solver can afford to choose all of a problem's switch states at once."""
-    usable = ~waiting(problem.outages.branch_gate, problem.outages.down(problem.horizon))
+    usable = ~waiting(problem.outages.branch_blockers, problem.outages.down(problem.horizon))
     return int((usable & problem.network.switchable).sum()) <= _FEW_SWITCHES
 
 
-class ScheduleSearch:
+class MilpSearch:
     """The incumbent and the bound, within limits on the variables that the AC loop may tighten."""
 
     def __init__(self, frame: Frame, solver: Solver, gap: float | None, unserved_gap: float | None = None) -> None:
@@ -47,7 +47,7 @@ class ScheduleSearch:
         self.columns = ModelColumns.of(self.matrix)
 
         # The three kinds of decision, as masks along x.
-        self.stays = self.columns.connected.mask()
+        self.connections = self.columns.connected.mask()
         self.repairs = self.columns.follows.mask() | self.columns.repaired.mask()
         self.switches = self.columns.closed.mask()
 
@@ -56,7 +56,7 @@ class ScheduleSearch:
         self.gap = default_gap if gap is None else gap
         self._unserved_gap = unserved_gap
         # A bound that needs no search: no plan serves more than all demand, and no cost is negative.
-        self.all_demand = float(np.maximum(self.problem.worth, 0.0).sum())
+        self.all_demand = float(np.maximum(self.problem.weighted_mwh, 0.0).sum())
         self.least_objective = _LEAST_OBJECTIVE_SHARE * self.all_demand
 
         self._low = self.matrix.low.copy()
@@ -104,7 +104,7 @@ class ScheduleSearch:
         return self._few_switches
 
     @property
-    def slack(self) -> float:
+    def allowed_gap(self) -> float:
         """How far the incumbent may stay below the bound, in the objective's unit."""
         if self._best.x is not None:
             reference = self._best.value
@@ -112,20 +112,20 @@ class ScheduleSearch:
             reference = self._bound
         else:
             reference = self.all_demand
-        return self.slack_at(reference)
+        return self.allowed_gap_at(reference)
 
-    def slack_at(self, value: float) -> float:
+    def allowed_gap_at(self, value: float) -> float:
         """Return how far a plan of this value may stay below the bound: by the gap, and by that on what is unserved."""
-        slack = allowed_slack(self.gap, value, at_least=self.gap * self.least_objective)
+        on_served = absolute_gap(self.gap, value, at_least=self.gap * self.least_objective)
         if self._unserved_gap is None:
-            return slack
+            return on_served
         on_unserved = _UNSERVED_MARGIN * self._unserved_gap * (self.all_demand - value)
-        return min(slack, max(on_unserved, _LEAST_SLACK_SHARE * self.all_demand))
+        return min(on_served, max(on_unserved, _LEAST_GAP_SHARE * self.all_demand))
 
     @property
     def gap_is_closed(self) -> bool:
-        """Whether the incumbent is within the allowed slack of the bound."""
-        return self._best.x is not None and self._best.value >= self._bound - self.slack
+        """Whether the incumbent is within the allowed gap of the bound."""
+        return self._best.x is not None and self._best.value >= self._bound - self.allowed_gap
 
     # How they change it
 
@@ -153,7 +153,7 @@ class ScheduleSearch:
         self._bound = checked
 
     def replace_best(self, plan: Solution) -> None:
-        """Take a plan even if it is worth less: it is tidier, or the incumbent breaks limits that were tightened.
+        """Take a plan even if it has a lower value: it has fewer actions, or the incumbent breaks limits that were tightened.
 
         The bound stays valid, since the plan is valued by the same objective and tighter limits only remove plans.
         """
@@ -164,7 +164,7 @@ class ScheduleSearch:
     def adopt(self, x: Array, objective: Array) -> None:
         """Take a plan that was found elsewhere as the incumbent, so that ``verify`` can make it hold in AC.
 
-        From here on the matrix maximises ``objective``, and tidying moves switches only toward their normal state.
+        From here on the matrix maximises ``objective``, and post-processing moves switches only toward their normal state.
         """
         self.matrix.gain = objective
         self._best = Solution(x, 0.0)  # a placeholder: the AC loop values the plans that replace it
@@ -202,7 +202,7 @@ class ScheduleSearch:
         return self.fixing(self._low, np.zeros(len(self._low), bool), **options)
 
     def fixing(self, x: Array, fixed: Array, **options: Any) -> Task:
-        """Make a task with the variables marked ``fixed`` held at their values in ``x``, and the other integers whole.
+        """Make a task with the variables marked ``fixed`` held at their values in ``x``, and the other decisions integer.
 
         Only whether a battery charges is left fractional, for ``complete`` to settle. ``options`` are those of ``Task``.
         """
@@ -211,7 +211,7 @@ class ScheduleSearch:
         return Task(np.where(fixed, held, self._low), np.where(fixed, held, self._high), integer, **options)
 
     def complete(self, task: Task) -> Solution:
-        """Solve a task. Whether a battery charges becomes a whole decision only if it would do both at once."""
+        """Solve a task. Whether a battery charges becomes an integer decision only if it would do both at once."""
         found = self.solver.solve(task)
         charging = self.columns.charging
         if found.x is None or not len(charging):

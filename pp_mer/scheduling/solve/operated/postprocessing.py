@@ -11,7 +11,7 @@ from pp_mer.common.types import Array
 from pp_mer.scheduling.plan import Plan
 from pp_mer.scheduling.problem import Problem
 from pp_mer.scheduling.solve import valuation
-from pp_mer.scheduling.solve.operated.dispatch import Outcome, dispatch
+from pp_mer.scheduling.solve.operated.dispatch import Candidate, dispatch
 from pp_mer.scheduling.solve.operated.fewer_switches import with_fewer_operations
 from pp_mer.scheduling.solve.operated.itineraries import AWAY, without_idle_ends
 from pp_mer.scheduling.solve.operated.period import PeriodModel
@@ -23,7 +23,7 @@ _STEPS_PER_STAY = 3  # to drive, to connect and to disconnect
 _SMALL_STEPS = (1.0, 0.2, 0.02)  # of a load. Partial pickups below each are dropped in turn, if that costs little
 
 
-def simplified(model: PeriodModel, outcome: Outcome, most_loss: float, out_of_time: Callable[[], bool]) -> Outcome:
+def simplified(model: PeriodModel, outcome: Candidate, most_loss: float, out_of_time: Callable[[], bool]) -> Candidate:
     """Spare the operator steps, for a trifle of the energy served and at most ``most_loss`` weighted MWh."""
     unserved = valuation.served(model.problem, 1 - outcome.plan.share)
     simplifier = _Simplifier(model, outcome, outcome.value - min(_MOST_LOSS * unserved, most_loss), out_of_time)
@@ -44,7 +44,7 @@ def simplified(model: PeriodModel, outcome: Outcome, most_loss: float, out_of_ti
 class _Simplifier:
     """Keeps a change if the steps that it spares make up for what it loses, and the value stays above ``floor``."""
 
-    def __init__(self, model: PeriodModel, outcome: Outcome, floor: float, out_of_time: Callable[[], bool]) -> None:
+    def __init__(self, model: PeriodModel, outcome: Candidate, floor: float, out_of_time: Callable[[], bool]) -> None:
         self.best = outcome
         self.step_cost = 0.0  # weighted MWh
         self._model = model

@@ -11,7 +11,7 @@ from pp_mer.scheduling.layout import GRID, Layout
 from pp_mer.scheduling.model.frame import Frame
 from pp_mer.scheduling.model.names import ModelColumns
 from pp_mer.scheduling.problem import Network, Problem
-from pp_mer.scheduling.solve.exchange import LoadCase, exchange_branches
+from pp_mer.scheduling.solve.milp.exchange import LoadCase, exchange_branches
 from pp_mer.scheduling.solve.sequences import cleared
 
 _FLOWING_MW = 1e-6  # less is the solver's rounding
@@ -23,7 +23,7 @@ _OPERATION_SHARE = 2e-4  # of the load: what an exchange must save for each swit
 def radial(
     frame: Frame, matrix: Matrix, x: Array, *, each_period: bool = False, open_idle: bool = False, ties: bool = True
 ) -> Array:
-    """Return ``x`` with whole, radial switch states: Kruskal's forest, the heaviest flows first, then branch exchange.
+    """Return ``x`` with integer, radial switch states: Kruskal's forest, the heaviest flows first, then branch exchange.
 
     One forest holds from one repair to the next, unless ``each_period`` is to have its own. ``open_idle`` opens what
     carries nothing in the microgrids. Without ``ties``, all stays as it normally is.
@@ -32,7 +32,7 @@ def radial(
     network = problem.network
     columns = ModelColumns.of(matrix)
     flow_mva = _flows(problem, columns, x)
-    usable = cleared(problem, columns, x, problem.outages.branch_gate)
+    usable = cleared(problem, columns, x, problem.outages.branch_blockers)
     switch_column = columns.closed.positions(branch=len(network.branch), period=problem.horizon.periods)
     rounded = x.copy()
     states = network.normal.copy()  # as the periods so far have left them
@@ -40,7 +40,7 @@ def radial(
         layout = frame.layouts[periods[0]]
         available = layout.decided[usable[periods[0], layout.decided]]
         flow = flow_mva[periods].mean(axis=0)
-        candidates = available[_worth_closing(network, layout, flow, states, open_idle, ties)[available]]
+        candidates = available[_may_close(network, layout, flow, states, open_idle, ties)[available]]
         closed = _heaviest_forest(network, layout, candidates, flow, states)
         if ties:
             movable = np.zeros(len(closed), bool)
@@ -75,7 +75,7 @@ def _runs_of_periods(frame: Frame, usable: Array, each_period: bool) -> list[lis
     return [list(run) for _, run in itertools.groupby(periods, choices)]
 
 
-def _worth_closing(network: Network, layout: Layout, flow: Array, before: Array, open_idle: bool, ties: bool) -> Array:
+def _may_close(network: Network, layout: Layout, flow: Array, before: Array, open_idle: bool, ties: bool) -> Array:
     """Mark the branches that have no switch, that are closed normally or already, or that carry power."""
     idle = flow <= 0
     wanted = network.normal | before
