@@ -6,6 +6,7 @@ So a schedule serves every choice that includes what it uses, and a bound holds 
 
 import logging
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -14,7 +15,6 @@ import numpy as np
 from pp_mer.common.types import Array, Progress
 from pp_mer.investment.attempt import FaultResult, FaultTask
 from pp_mer.investment.checkpoint import WorkerPool
-from pp_mer.investment.second_stage import solve_fault
 from pp_mer.investment.study import Fault
 from pp_mer.optimization.gap import checked_lower_bound
 from pp_mer.scheduling.model.demand import unaffected
@@ -22,13 +22,14 @@ from pp_mer.scheduling.model.demand import unaffected
 logger = logging.getLogger(__name__)
 
 
-class Schedule(NamedTuple):
+class FaultSchedule(NamedTuple):
     """A way to restore one fault."""
 
     shed_mwh: float
     used: Array  # the units of each asset that it needs
     demand_response: float
     x: Array | None = None  # the solution of the fault's model; None for taking no action
+    closed: tuple[int, ...] = ()  # as in ``FaultResult``
 
 
 class ShedBound(NamedTuple):
@@ -44,14 +45,14 @@ class ShedBound(NamedTuple):
 class FaultRecord:
     """What is known of one fault."""
 
-    no_action: Schedule
+    no_action: FaultSchedule
     total_mwh: float  # the whole demand, which is the scale of rounding errors
     exact: bool  # a bound of its model holds for the whole feeder
-    schedules: list[Schedule] = field(default_factory=list)
+    schedules: list[FaultSchedule] = field(default_factory=list)
     bounds: list[ShedBound] = field(default_factory=list)
     attempts: Counter[tuple[tuple[int, ...], float]] = field(default_factory=Counter)  # by counts and demand response
 
-    def best_schedule(self, counts: Array, demand_response: float) -> Schedule:
+    def best_schedule(self, counts: Array, demand_response: float) -> FaultSchedule:
         """Return the schedule that sheds least with no more than this. Among equals, that with the fewest units."""
         possible = [self.no_action]
         for schedule in self.schedules:
@@ -77,10 +78,11 @@ class FaultRecord:
         self.attempts[task.counts, task.demand_response] += 1
         self.bounds.append(ShedBound(np.array(task.counts), task.demand_response, result.bound_mwh, result.proven_mwh))
         if len(result.x):
-            self.schedules.append(Schedule(result.shed_mwh, result.used, task.demand_response, result.x))
+            closed = tuple(result.closed.tolist())
+            self.schedules.append(FaultSchedule(result.shed_mwh, result.used, task.demand_response, result.x, closed))
         self._check_bounds()
 
-    def add_schedule(self, schedule: Schedule) -> None:
+    def add_schedule(self, schedule: FaultSchedule) -> None:
         """Enter a schedule that was found another way."""
         self.schedules.append(schedule)
         self._check_bounds()
@@ -110,17 +112,17 @@ class Archive:
             problem = self.study.problem(fault, demand_response=0.0)
             cut_off = ~unaffected(problem)[problem.loads.node]
             no_units = np.zeros(len(self.study.assets.table), int)
-            no_action = Schedule(float(problem.weighted_mwh[:, cut_off].sum()), no_units, demand_response=0.0)
+            no_action = FaultSchedule(float(problem.weighted_mwh[:, cut_off].sum()), no_units, demand_response=0.0)
             self._records[fault.broken] = FaultRecord(no_action, float(problem.weighted_mwh.sum()), problem.exact)
         return self._records[fault.broken]
 
-    def solve(self, tasks: list[FaultTask], report: Progress, stage: str) -> None:
-        """Have the workers solve these tasks, and enter the results."""
+    def solve(self, tasks: list[FaultTask], report: Progress, stage: str, work: Callable[..., FaultResult]) -> None:
+        """Have the workers do this work on each task, and enter the results."""
         keys = [self._checkpoint_key(task) for task in tasks]
         results: dict[int, FaultResult] = {}
         report(stage, 0.0)
         try:
-            for position, result in self.pool.run(solve_fault, FaultResult, tasks, keys):
+            for position, result in self.pool.run(work, FaultResult, tasks, keys):
                 results[position] = result
                 report(stage, len(results) / len(tasks))
         finally:
@@ -140,4 +142,4 @@ class Archive:
         """Tell a task from the others of its fault. Its time limit is left out, since that differs in every run."""
         attempt = self.record(task.fault).attempts[task.counts, task.demand_response]
         known_mwh = round(task.known_shed_mwh, 6)
-        return task.counts, task.demand_response, task.gap, attempt, known_mwh
+        return task.counts, task.demand_response, task.gap, attempt, known_mwh, task.switching

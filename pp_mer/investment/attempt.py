@@ -30,6 +30,7 @@ class FaultTask(NamedTuple):
     known_bound_mwh: float = 0.0  # the best bound so far
     sufficient_bound_mwh: float = math.inf  # with a bound this high, the first stage needs to know no more
     first_attempt: bool = True  # at this fault with these assets
+    switching: tuple[int, ...] = ()  # for ``adapt_switching``: the branches that another schedule closes
 
 
 class FaultResult(NamedTuple):
@@ -40,6 +41,7 @@ class FaultResult(NamedTuple):
     shed_mwh: float
     used: Array  # the units of each asset that the schedule needs
     x: Array  # empty if no schedule beats the known one
+    closed: Array  # the branches that it has closed at the end, of those that the model decides on
 
 
 class Attempt:
@@ -57,12 +59,12 @@ class Attempt:
         return self.model.solver.left_s
 
     @property
-    def slack_mwh(self) -> float:
+    def allowed_gap_mwh(self) -> float:
         """How far the incumbent may stay below the bound. The gap is a share of what must be shed."""
-        return self.slack_at(self.bound_mwh)
+        return self.allowed_gap_at(self.bound_mwh)
 
-    def slack_at(self, bound_mwh: float) -> float:
-        """Return the slack that a bound of this much would leave."""
+    def allowed_gap_at(self, bound_mwh: float) -> float:
+        """Return the gap that would be allowed with this bound."""
         total_mwh = self.model.total_mwh
         at_least = max(self.task.tolerance_mwh, _ROUNDING * total_mwh)
         return absolute_gap(self.task.gap, total_mwh - bound_mwh, at_least)
@@ -75,7 +77,7 @@ class Attempt:
     @property
     def cutoff_mwh(self) -> float:
         """A bound this low ends the attempt."""
-        return max(self.best.value + self.slack_mwh, self.sufficient_mwh)
+        return max(self.best.value + self.allowed_gap_mwh, self.sufficient_mwh)
 
     @property
     def has_gap(self) -> bool:
@@ -123,6 +125,7 @@ class Attempt:
             shed_mwh=max(total_mwh - self.best.value, 0.0),
             used=np.zeros(len(self.task.counts), int) if x is None else self.model.counts_in_use(x),
             x=np.zeros(0) if x is None else x,
+            closed=np.zeros(0, int) if x is None else self.model.closed_at_end(x),
         )
 
     def _knows_a_solution(self) -> bool:

@@ -8,7 +8,7 @@ from pp_mer.common.types import Array
 from pp_mer.investment.first_stage import Terms
 
 
-class Comparison(NamedTuple):
+class ShedComparison(NamedTuple):
     """The weighted MWh that some faults shed. Every array runs along those faults."""
 
     probability: Array
@@ -34,7 +34,7 @@ def _payback_years(investment_cost: float, annual_benefit: float) -> float | Non
 
 
 def benefit_figures(
-    planned: Comparison, fresh: Comparison, investment_cost: float, terms: Terms
+    planned: ShedComparison, fresh: ShedComparison, investment_cost: float, terms: Terms
 ) -> dict[str, float | None]:
     """Return the summary's figures on the benefit. Those of the fresh faults are None if there are none."""
     per_year = terms.price_per_mwh / terms.life_years  # of one weighted MWh that is saved in every event

@@ -1,7 +1,6 @@
 """The way of one case: choose, score on fresh faults, compare with switching alone, and validate in AC."""
 
 import logging
-import time
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -18,12 +17,13 @@ from pp_mer.investment.proof import on_whole_feeder
 from pp_mer.investment.results import CaseResults, RestoredFault, case_results
 from pp_mer.investment.study import Fault
 from pp_mer.investment.validation import Validated, ValidationTask, validate_schedule
+from pp_mer.optimization.clock import Clock
 from pp_mer.tables.checks import option
 
 logger = logging.getLogger(__name__)
 
 
-class Case(NamedTuple):
+class CaseScope(NamedTuple):
     """What a case may use besides switching."""
 
     generators: bool
@@ -32,10 +32,10 @@ class Case(NamedTuple):
 
 # Home-Ortiz et al., section 3.
 CASES = {
-    "I": Case(generators=False, storage_and_demand_response=False),
-    "II": Case(generators=True, storage_and_demand_response=False),
-    "III": Case(generators=False, storage_and_demand_response=True),
-    "IV": Case(generators=True, storage_and_demand_response=True),
+    "I": CaseScope(generators=False, storage_and_demand_response=False),
+    "II": CaseScope(generators=True, storage_and_demand_response=False),
+    "III": CaseScope(generators=False, storage_and_demand_response=True),
+    "IV": CaseScope(generators=True, storage_and_demand_response=True),
 }
 METHODS = {"decomposition": solve_by_decomposition, "whole": solve_extensive_form}
 
@@ -57,12 +57,12 @@ class CaseSolver:
 
     def solve_case(self, case: str, method: str, time_limit_s: float, report: Progress) -> CaseResults:
         """Choose the assets, restore the fresh faults with them, and validate all schedules in AC."""
-        started = time.monotonic()
+        clock = Clock()
         stage = self._first_stage(case, self.faults)
         logger.info("Case %s: choosing among %d units for %d faults.", case, stage.max_units.sum(), len(stage.faults))
         search_limit_s = time_limit_s * _SEARCH_SHARE if self.fresh_faults else time_limit_s
         decision = on_whole_feeder(stage, METHODS[method](stage, search_limit_s, report))
-        search_time_s = time.monotonic() - started
+        search_time_s = clock.elapsed_s
         logger.info("Case %s costs %.6g; the bound is %.6g.", case, decision.cost, decision.bound)
 
         fresh_faults = [] if decision.interrupted else self.fresh_faults
@@ -72,7 +72,7 @@ class CaseSolver:
             self._first_stage(case, fresh_faults).refine(decision.counts, left_s, report, "Fresh scenarios")
 
         self.has_solved_case_i |= case == "I"
-        if not (self.has_solved_case_i or decision.interrupted):
+        if case != "I" and not decision.interrupted:
             decision = self._after_switching_alone(stage, decision, _SWITCHING_SHARE * time_limit_s, report)
 
         logger.info("Case %s: validating the schedules in AC.", case)
@@ -82,10 +82,16 @@ class CaseSolver:
     def _after_switching_alone(
         self, stage: FirstStage, decision: Decision, seconds: float, report: Progress
     ) -> Decision:
-        """Make one attempt at case I for each fault that has a gap there, and price the decision with what that finds."""
+        """Solve case I where it has a gap, and price the decision with what that finds.
+
+        Case I also gets the switching that was found with the assets, so that they are not credited with it.
+        """
         switching = self._first_stage("I", self.faults + self.fresh_faults)
         with suppress(KeyboardInterrupt):  # the choice stands, and the benefit says how much of it is proven
-            switching.refine(switching.max_units, seconds, report, "Switching alone", retry=True)
+            if not self.has_solved_case_i:
+                switching.refine(switching.max_units, seconds, report, "Switching alone", retry=True)
+            chosen = [record.best_schedule(decision.counts, stage.demand_response) for record in switching.records]
+            switching.adopt_switching(chosen, report, "Switching alone")
         choices = stage.priced(decision.counts), stage.priced(switching.max_units)
         return stage.decision(min(choices, key=lambda choice: choice.cost), decision.bound, decision.interrupted)
 

@@ -22,7 +22,7 @@ Result = TypeVar("Result", bound=tuple[Any, ...])  # a NamedTuple of numbers, te
 
 # Part of every file's name, so that files of another layout are never opened. A stored solution is a vector over the
 # model's columns: raise this number when they change.
-_LAYOUT = 4
+_LAYOUT = 5
 
 
 @dataclass

@@ -7,13 +7,13 @@ is solved again only when the box in hand lacks something that its best schedule
 
 import logging
 import math
-import time
 from typing import NamedTuple
 
 import numpy as np
 
 from pp_mer.common.types import Array, Progress
 from pp_mer.investment.first_stage import Decision, FirstStage, one_fewer
+from pp_mer.optimization.clock import Clock
 from pp_mer.optimization.gap import absolute_gap, relative_gap
 from pp_mer.optimization.tree import Close, Requeue, Signal, Split, Tree, Verdict
 
@@ -44,7 +44,7 @@ class _BoxSearch:
     def __init__(self, stage: FirstStage, seconds: float, report: Progress) -> None:
         self.stage = stage
         self.report = report
-        self.deadline = time.monotonic() + seconds
+        self.clock = Clock(seconds)
         self.tried_affordable_choice = False
         self.best = stage.priced(np.zeros_like(stage.max_units))
         for counts in stage.archive.earlier_choices:
@@ -54,7 +54,7 @@ class _BoxSearch:
         stage = self.stage
         free_units = np.where(stage.unit_cost > 0, 0, stage.max_units)  # taking them never costs more
         tree = Tree(Box(free_units, stage.max_units), bound=0.0)
-        tree.search(self._visit, deadline=self.deadline)
+        tree.search(self._visit, stop=self.clock.is_up)
 
         open_boxes = [box for _, box in tree.open_nodes]
         for box in open_boxes[:_LAST_BOXES_PRICED]:
@@ -69,7 +69,7 @@ class _BoxSearch:
     def _visit(self, box: Box, queued_bound: float) -> Verdict:
         """Take the box with the least bound one step further: solve some of its faults, or split it."""
         stage = self.stage
-        left_s = max(self.deadline - time.monotonic(), 0.0)
+        left_s = self.clock.left_s
         box = self._shrunk(box, money=min(stage.terms.budget, self.best.cost))
         self._offer(stage.within_budget(box.high))
 

@@ -7,8 +7,8 @@ from scipy.sparse import block_diag, csr_array, vstack
 
 from pp_mer.common.arguments import within_limit
 from pp_mer.common.types import Array, Progress
-from pp_mer.investment.archive import Schedule
-from pp_mer.investment.first_stage import Choice, Decision, FirstStage
+from pp_mer.investment.archive import FaultSchedule
+from pp_mer.investment.first_stage import Decision, FirstStage, Purchase
 from pp_mer.investment.recourse import Recourse
 from pp_mer.optimization.matrix import Matrix
 from pp_mer.optimization.solver import Solver, Task
@@ -94,7 +94,7 @@ def _is_feasible_without_assets(model: Recourse) -> bool:
     return model.solver.solve(any_schedule).x is not None
 
 
-def _enter_solution(stage: FirstStage, models: list[Recourse], matrix: _ExtensiveMatrix, solution: Array) -> Choice:
+def _enter_solution(stage: FirstStage, models: list[Recourse], matrix: _ExtensiveMatrix, solution: Array) -> Purchase:
     """Enter each fault's part of a solution in the archive, and return the choice that it makes."""
     bought = solution[matrix.owned[0]] > 0.5
     for record, model, x in zip(stage.records, models, np.split(solution, matrix.first_columns[1:-1])):
@@ -103,5 +103,6 @@ def _enter_solution(stage: FirstStage, models: list[Recourse], matrix: _Extensiv
         if dispatched is not None:
             x = dispatched
         shed_mwh = model.total_mwh - model.served_mwh(x)
-        record.add_schedule(Schedule(shed_mwh, model.counts_in_use(x), stage.demand_response, x))
+        closed = tuple(model.closed_at_end(x).tolist())
+        record.add_schedule(FaultSchedule(shed_mwh, model.counts_in_use(x), stage.demand_response, x, closed))
     return stage.priced(stage.archive.study.assets.counts(bought))

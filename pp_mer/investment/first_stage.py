@@ -13,8 +13,9 @@ import numpy as np
 
 from pp_mer.common.parallel import workers
 from pp_mer.common.types import Array, Progress
-from pp_mer.investment.archive import Archive, Schedule
+from pp_mer.investment.archive import Archive, FaultSchedule
 from pp_mer.investment.attempt import FaultTask
+from pp_mer.investment.second_stage import adapt_switching, solve_fault
 from pp_mer.investment.study import Fault
 from pp_mer.optimization.gap import absolute_gap, checked_lower_bound, relative_gap
 
@@ -31,6 +32,7 @@ _ROUNDING = 1e-7  # relative; a smaller gap is the solver's noise
 # A first attempt leaves time for this many further rounds, but gets a few seconds at least, in which to find a schedule.
 _SPARE_ROUNDS = 4
 _LEAST_SECONDS = 5.0
+_ADAPTING_SECONDS = 10.0  # at most, for a fault whose switching is given. It mostly takes under one
 _TIME_GROWTH = 1.8  # by attempt, since each starts over and must get further than the last
 _BOUND_MARGIN = 1.05  # a fault is asked for a little more bound than is needed, lest it fall just short
 
@@ -51,7 +53,7 @@ class Terms:
         return self.voll_per_mwh * self.events
 
 
-class Choice(NamedTuple):
+class Purchase(NamedTuple):
     """Units by asset, and their total cost with the schedules known; infinite if they are over the budget."""
 
     counts: Array
@@ -102,7 +104,7 @@ class FirstStage:
         """Return the price of these units."""
         return float(self.unit_cost @ counts)
 
-    def schedules(self, counts: Array) -> list[Schedule]:
+    def schedules(self, counts: Array) -> list[FaultSchedule]:
         """Return by fault the best known schedule with these units."""
         return [record.best_schedule(counts, self.demand_response) for record in self.records]
 
@@ -130,14 +132,14 @@ class FirstStage:
         """Return the expected cost of lost load under the best known schedules with these units."""
         return float(self.cost_per_mwh @ self.shed_mwh(counts))
 
-    def priced(self, counts: Array) -> Choice:
+    def priced(self, counts: Array) -> Purchase:
         """Drop the units that no fault's schedule needs, and return the rest with their total cost, (1)."""
         needed = np.max([schedule.used for schedule in self.schedules(counts)], axis=0)
         if self.investment(needed) > self.terms.budget:
-            return Choice(needed, math.inf)
-        return Choice(needed, self.investment(needed) + self.shedding_cost(needed))
+            return Purchase(needed, math.inf)
+        return Purchase(needed, self.investment(needed) + self.shedding_cost(needed))
 
-    def decision(self, best: Choice, bound: float, interrupted: bool) -> Decision:
+    def decision(self, best: Purchase, bound: float, interrupted: bool) -> Decision:
         """End a search with its incumbent and its bound, after checking the one against the other."""
         bound = checked_lower_bound(bound, best.cost, trivial=0.0, scale=self.cost_of_all_demand)
         return Decision(best.counts, best.cost, bound, interrupted)
@@ -194,8 +196,21 @@ class FirstStage:
             )
             for i in batch
         ]
-        self.archive.solve(tasks, report, stage)
+        self.archive.solve(tasks, report, stage, solve_fault)
         return bool(tasks)
+
+    def adopt_switching(self, richer: list[FaultSchedule], report: Progress, stage: str) -> None:
+        """Where a fault has a gap, try the switching of its schedule in a richer case, if that sheds less."""
+        counts = self.max_units
+        tasks = []
+        for fault, other, shed_mwh, bound_mwh in zip(
+            self.faults, richer, self.shed_mwh(counts), self.shed_bound_mwh(counts)
+        ):
+            gap = self.terms.gap * _GAP_SHRINK
+            if shed_mwh - max(bound_mwh, other.shed_mwh) > (gap + _ROUNDING) * shed_mwh:
+                task = FaultTask(fault, tuple(counts.tolist()), self.demand_response, gap, _ADAPTING_SECONDS)
+                tasks.append(task._replace(known_shed_mwh=shed_mwh, known_bound_mwh=bound_mwh, switching=other.closed))
+        self.archive.solve(tasks, report, stage, adapt_switching)
 
     def _tolerance_mwh(self, bound_mwh: Array, shed_mwh: Array, attempts: Array) -> Array:
         """Share the user's gap out: return by fault the gap in MWh at which its next attempt may stop."""

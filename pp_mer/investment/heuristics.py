@@ -39,6 +39,12 @@ def follow_relaxation(attempt: Attempt, relaxed: Array) -> None:
     _serve_all_day(attempt, _off_the_tree(attempt.model, relaxed), _ONE_TREE_SHARE * attempt.left_s)
 
 
+def follow_switching(attempt: Attempt, closed: tuple[int, ...]) -> None:
+    """Find a schedule that closes no branches but these."""
+    switches = attempt.model.columns.closed
+    _serve_all_day(attempt, switches.mask() & ~switches.mask(branch=closed), attempt.left_s)
+
+
 def _off_the_tree(model: Recourse, flows: Array) -> Array:
     """Mark the switches that Kruskal's algorithm on these flows, and branch exchange, leave open."""
     return model.columns.closed.mask() & (radial(model.frame, model.matrix, flows) < 0.5)
@@ -65,7 +71,7 @@ def _serve_all_day(attempt: Attempt, barred: Array, seconds: float) -> bool:
     # What just fits at the peak can fail at another time, with less sun or other losses. Then it is trimmed there.
     for period in dict.fromkeys([peak, 0, last]):
         task = _without(single_step(model, period, range(last + 1)), barred)._replace(
-            gap=attempt.slack_mwh / 2, relative=(attempt.task.gap / 2, model.total_mwh), seconds=seconds
+            gap=attempt.allowed_gap_mwh / 2, relative=(attempt.task.gap / 2, model.total_mwh), seconds=seconds
         )
         found = model.solver.solve(task)
         if is_bound and period == peak:
@@ -99,7 +105,7 @@ def serve_more_later(attempt: Attempt, x: Array) -> None:
             low=np.where(held, np.round(x), task.low),
             high=np.where(held, np.round(x), task.high),
             integer=task.integer | model.final_stations,
-            gap=attempt.slack_mwh / 4,
+            gap=attempt.allowed_gap_mwh / 4,
             seconds=_LATER_SHARE * attempt.left_s,
         )
         found = model.solver.solve(task)
@@ -117,7 +123,7 @@ def shift_load_and_storage(attempt: Attempt, x: Array) -> None:
     held = model.columns.master.mask() | (_zones_and_switches(model) & (x > 0.5))
     task = model.search.fixing(x, held)._replace(
         integer=model.decisions & ~model.columns.root.mask(),  # the dispatch that follows makes the roots whole
-        gap=attempt.slack_mwh / 2,
+        gap=attempt.allowed_gap_mwh / 2,
         nodes=_MOST_NODES,
         seconds=_SHIFTING_SHARE * attempt.left_s,
     )

@@ -126,6 +126,11 @@ class Recourse:
         """Count by asset the units that a solution needs."""
         return self.assets.counts(self.units_in_use(x))
 
+    def closed_at_end(self, x: Array) -> Array:
+        """List the branches that a solution has closed in the last period, of those that the model decides on."""
+        switches = self.columns.closed.where(period=self.problem.horizon.periods - 1)
+        return switches.axis("branch")[x[switches.at] > 0.5]
+
     def picked_up_mw(self, x: Array) -> Array:
         """Return by step the load that a solution serves, before demand response moves it."""
         horizon = self.problem.horizon

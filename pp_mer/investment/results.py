@@ -9,7 +9,7 @@ import pandas as pd
 from pp_mer.common.arguments import counted
 from pp_mer.common.summary import Summary
 from pp_mer.common.types import Array, Net
-from pp_mer.investment.benefit import Comparison, benefit_figures, standard_error
+from pp_mer.investment.benefit import ShedComparison, benefit_figures, standard_error
 from pp_mer.investment.first_stage import Decision, FirstStage
 from pp_mer.investment.proof import most_saved_by_another_purchase
 from pp_mer.investment.study import Fault, Study
@@ -119,8 +119,8 @@ def _probabilities(restored: list[RestoredFault]) -> Array:
     return np.array([each.fault.probability for each in restored])
 
 
-def _comparison(restored: list[RestoredFault]) -> Comparison:
-    return Comparison(
+def _comparison(restored: list[RestoredFault]) -> ShedComparison:
+    return ShedComparison(
         probability=_probabilities(restored),
         shed_mwh=np.array([each.weighted_shed_mwh for each in restored]),
         switching_shed_mwh=np.array([each.switching_shed_mwh for each in restored]),

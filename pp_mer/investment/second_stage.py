@@ -15,6 +15,7 @@ from pp_mer.investment.attempt import Attempt, FaultResult, FaultTask
 from pp_mer.investment.heuristics import (
     first_schedule,
     follow_relaxation,
+    follow_switching,
     serve_more_later,
     shift_load_and_storage,
     switch_freely,
@@ -42,6 +43,15 @@ def solve_fault(study: Study, task: FaultTask, solver: str) -> FaultResult:
     most_served_mwh = most_served(model.problem, seconds, solver, study.assets.owned(np.array(task.counts)))
     _search(attempt)
     return attempt.result(most_served_mwh)
+
+
+def adapt_switching(study: Study, task: FaultTask, solver: str) -> FaultResult:
+    """Seek the best schedule of one fault with the task's switching. That is quick, since the feeders are given."""
+    model = Recourse(study, task.fault, np.array(task.counts), task.demand_response, solver, task.seconds)
+    attempt = Attempt(model, task)
+    follow_switching(attempt, task.switching)
+    _add_to_schedule(attempt, serve_more_later)
+    return attempt.result(model.total_mwh)
 
 
 def load_compiled_code(study: Study, fault: Fault) -> None:
@@ -101,7 +111,7 @@ def _relax(attempt: Attempt, with_voltages: bool) -> Array | None:
 def _solve_whole_model(attempt: Attempt) -> None:
     """Spend the time that is left on the exact model, starting from the incumbent."""
     task = attempt.model.whole_model()._replace(
-        start=attempt.best.x, gap=attempt.slack_mwh, floor=attempt.cutoff_mwh, seconds=attempt.left_s
+        start=attempt.best.x, gap=attempt.allowed_gap_mwh, floor=attempt.cutoff_mwh, seconds=attempt.left_s
     )
     found = attempt.model.solver.solve(task)
     attempt.tighten(found.bound)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pp_mer.common.types import Array
-from pp_mer.investment.archive import Schedule
+from pp_mer.investment.archive import FaultSchedule
 from pp_mer.investment.recourse import Recourse
 from pp_mer.investment.study import Fault, Study
 from pp_mer.scheduling.model.demand import unaffected
@@ -21,7 +21,7 @@ class ValidationTask(NamedTuple):
     """A schedule to check."""
 
     fault: Fault
-    schedule: Schedule
+    schedule: FaultSchedule
 
 
 class Validated(NamedTuple):
@@ -66,7 +66,7 @@ def validate_schedule(study: Study, task: ValidationTask, solver: str) -> Valida
     )
 
 
-def _solution(model: Recourse, schedule: Schedule) -> Array:
+def _solution(model: Recourse, schedule: FaultSchedule) -> Array:
     """Return a schedule's solution. That of taking no action is made here; if it breaks a limit, it has no dispatch."""
     if schedule.x is not None:
         return schedule.x

@@ -6,12 +6,12 @@ variable to branch on. Inside this module everything is a cost to minimise, as i
 
 import logging
 import math
-import time
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pp_mer.common.types import Array
+from pp_mer.optimization.clock import Clock
 from pp_mer.optimization.program import Presolved
 from pp_mer.optimization.pseudo_costs import DOWN, INTEGER_TOLERANCE, UP, BranchingHints, PseudoCosts
 from pp_mer.optimization.solver import HIGHS, Solution, Solver, Task
@@ -45,7 +45,7 @@ class _Branch(NamedTuple):
     moved: float  # from its value in the parent's relaxation
 
 
-class _Node(NamedTuple):
+class _BinaryNode(NamedTuple):
     low: Array  # by binary
     high: Array
     basis: Any = None  # the parent's
@@ -53,9 +53,9 @@ class _Node(NamedTuple):
 
 
 class _Fractional(NamedTuple):
-    """A node whose relaxation is solved, and is not whole."""
+    """A node whose relaxation is solved, and is not integer."""
 
-    node: _Node
+    node: _BinaryNode
     cost: float
     x: Array  # by binary
     reduced_cost: Array
@@ -71,11 +71,11 @@ class BranchAndBound:
     def __init__(self, solver: Solver, task: Task) -> None:
         self._solver = solver
         self._task = task._replace(integer=task.integer & (task.low < task.high))
-        self._deadline = time.monotonic() + task.seconds
+        self._clock = Clock(task.seconds)
         self._relaxation = None
         if solver.name == HIGHS and self._task.integer.any() and task.seconds > 0:
             presolved = solver.program(self._task).presolved(task.seconds)
-            self._relaxation = None if presolved is None else _Relaxation(presolved, self._deadline)
+            self._relaxation = None if presolved is None else _Relaxation(presolved, self._clock)
 
     def root(self) -> Root | None:
         """Solve the task with its integers fractional; None if that fails. The search goes on from there."""
@@ -107,7 +107,7 @@ class BranchAndBound:
         return Solution(np.where(task.integer, np.round(x), x), -search.best_cost, bound)
 
     def _in_time(self) -> Task:
-        return self._task._replace(seconds=self._deadline - time.monotonic())
+        return self._task._replace(seconds=self._clock.limit_s - self._clock.elapsed_s)
 
 
 def branch_and_bound(
@@ -120,21 +120,21 @@ def branch_and_bound(
 class _Relaxation:
     """The linear program of a presolved task. Each node is solved from its parent's basis."""
 
-    def __init__(self, presolved: Presolved, deadline: float) -> None:
+    def __init__(self, presolved: Presolved, clock: Clock) -> None:
         self.presolved = presolved
-        self.deadline = deadline
-        self.root = _Node(np.zeros(len(presolved.binaries)), np.ones(len(presolved.binaries)))
+        self.clock = clock
+        self.root = _BinaryNode(np.zeros(len(presolved.binaries)), np.ones(len(presolved.binaries)))
         self._wants_interior_point = presolved.n_rows > _MANY_ROWS
         self._basis_in_hand = None  # HiGHS still has its factors, which setting it again would discard
         self.program = presolved.relaxation
 
-    def solve(self, node: _Node, cutoff: float = math.inf) -> Solution:
+    def solve(self, node: _BinaryNode, cutoff: float = math.inf) -> Solution:
         """Solve a node's relaxation. It may give up once the cost is above ``cutoff``."""
         if node.basis is not self._basis_in_hand:
             self.program.start_from(node.basis, rows_were_added=False)
         self._basis_in_hand = None
         self.program.set_bounds(self.presolved.binaries, node.low, node.high)
-        left_s = max(self.deadline - time.monotonic(), 0.01)
+        left_s = max(self.clock.left_s, 0.01)
         found = self.program.solve_linear(left_s, floor=-cutoff, interior=self._wants_interior_point)
         self._wants_interior_point = False
         return found
@@ -162,7 +162,7 @@ class _BinarySearch:
         self.best_cost = best_cost
         self.best_x: Array | None = None
         self.solves = 0
-        self.tree: Tree[_Node | _Fractional] = Tree(relaxation.root)
+        self.tree: Tree[_BinaryNode | _Fractional] = Tree(relaxation.root)
         self._solver = solver
         self._task = task
         self._binaries = presolved.binaries
@@ -171,7 +171,7 @@ class _BinarySearch:
         self._fine_gap = min(fine_gap, task.gap)
         self._always_rounds = up_above is not None
         self._up_above = _UP_ABOVE if up_above is None else up_above
-        self._hurry_from = time.monotonic() + _PATIENCE * task.seconds
+        self._hurry_from_s = relaxation.clock.elapsed_s + _PATIENCE * task.seconds
         self._pseudo_costs = PseudoCosts(BranchingHints(*(part[presolved.columns] for part in hints)))
         self._infeasible_cost = _INFEASIBLE_WEIGHTS * hints.weight.max()
 
@@ -180,25 +180,27 @@ class _BinarySearch:
         self.tree.search(
             self._visit,
             cutoff=self._cutoff,
-            stop=lambda: -self.best_cost >= self._task.target or self._solver.interrupted,
-            deadline=self._relaxation.deadline,
+            stop=self._may_stop,
             max_visits=self._task.nodes or math.inf,
         )
         if self.tree.interrupted:  # the solver absorbs a first Ctrl-C, so this one is meant for the caller
             raise KeyboardInterrupt
         return min(self.best_cost, self.tree.bound)
 
+    def _may_stop(self) -> bool:
+        return -self.best_cost >= self._task.target or self._solver.interrupted or self._relaxation.clock.is_up()
+
     def _cutoff(self) -> float:
         """Return the cost from which a node is not worth searching."""
         gap = self._fine_gap if self.solves < _FINE_NODES else self._task.gap
         return self.best_cost - gap
 
-    def _visit(self, node: _Node | _Fractional, bound: float) -> Split | Close:
+    def _visit(self, node: _BinaryNode | _Fractional, bound: float) -> Split | Close:
         relaxed = node if isinstance(node, _Fractional) else self._relax(node, parent_cost=bound)
         if isinstance(relaxed, Close):
             return relaxed
         likely, other, pruned = self._halves(relaxed)
-        is_in_a_hurry = self.best_x is None and time.monotonic() > self._hurry_from
+        is_in_a_hurry = self.best_x is None and self._relaxation.clock.elapsed_s > self._hurry_from_s
         if self._always_rounds or is_in_a_hurry:
             return Split([(relaxed.cost, other)], dive=(relaxed.cost, likely), pruned=pruned)
 
@@ -209,8 +211,8 @@ class _BinarySearch:
         left = sorted(((half.cost, half) for half in halves if isinstance(half, _Fractional)), key=lambda each: each[0])
         return Split(left[1:], dive=left[0] if left else None, pruned=pruned)
 
-    def _relax(self, node: _Node, parent_cost: float) -> _Fractional | Close:
-        """Solve a node's relaxation. Take it as the incumbent if it is whole, and close the node if it is no better."""
+    def _relax(self, node: _BinaryNode, parent_cost: float) -> _Fractional | Close:
+        """Solve a node's relaxation. Take it as the incumbent if it is integer, and close the node if it is no better."""
         self._solver.tell()
         cutoff = self._cutoff()
         found = self._relaxation.solve(node, cutoff)
@@ -219,7 +221,7 @@ class _BinarySearch:
             self._learn(node, min(self.best_cost - parent_cost, self._infeasible_cost), _INFEASIBLE_MOVE)
             return Close()
         if found.bound == math.inf:  # out of time or in numerical trouble
-            return Close(parent_cost)  # a part costs no less than its whole
+            return Close(parent_cost)  # a child costs no less than its parent
         cost = -found.bound
         self._learn(node, max(cost - parent_cost, 0.0))
         if found.x is None or cost >= cutoff:
@@ -233,11 +235,11 @@ class _BinarySearch:
             return Close()
         return _Fractional(node, cost, x, -self._program.slopes(self._binaries), self._relaxation.basis())
 
-    def _learn(self, node: _Node, rise: float, least_move: float = 0.0) -> None:
+    def _learn(self, node: _BinaryNode, rise: float, least_move: float = 0.0) -> None:
         if (branch := node.branch) is not None:
             self._pseudo_costs.record(branch.variable, branch.direction, rise / max(branch.moved, least_move))
 
-    def _halves(self, relaxed: _Fractional) -> tuple[_Node, _Node, float]:
+    def _halves(self, relaxed: _Fractional) -> tuple[_BinaryNode, _BinaryNode, float]:
         """Fix what the reduced costs allow, and branch on one binary.
 
         Return the half that rounding leads to, the other half, and the least cost of what neither covers.
@@ -255,6 +257,6 @@ class _BinarySearch:
         raised[variable] = 1.0
         lowered = high.copy()
         lowered[variable] = 0.0
-        up = _Node(raised, high, basis, _Branch(variable, UP, 1 - x[variable]))
-        down = _Node(low, lowered, basis, _Branch(variable, DOWN, x[variable]))
+        up = _BinaryNode(raised, high, basis, _Branch(variable, UP, 1 - x[variable]))
+        down = _BinaryNode(low, lowered, basis, _Branch(variable, DOWN, x[variable]))
         return (up, down, pruned) if x[variable] > self._up_above else (down, up, pruned)

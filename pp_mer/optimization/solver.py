@@ -3,7 +3,6 @@
 import logging
 import math
 import subprocess
-import time
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -102,7 +101,7 @@ class Solver(Clock):
             return Solution(bound=-math.inf)
         task = task._replace(integer=task.integer & (task.low < task.high))
         self.tell()
-        started = time.monotonic()
+        started_s = self.elapsed_s
         x, bound = self._run_highs(task) if self.name == HIGHS else self._run_pyomo(task)
         solution = Solution(bound=bound) if x is None else self._cleaned(task, x, bound)
         logger.debug(
@@ -111,7 +110,7 @@ class Solver(Clock):
             task.integer.sum(),
             solution.value,
             solution.bound,
-            time.monotonic() - started,
+            self.elapsed_s - started_s,
         )
         return solution
 

@@ -7,7 +7,7 @@ The tree minimises: a node's bound is the least cost of any solution in it. To m
         return Split([(cost, left), (cost, right)])
 
     tree = Tree(root, bound=-math.inf)
-    tree.search(visit, cutoff=lambda: incumbent - slack, deadline=deadline)
+    tree.search(visit, cutoff=lambda: incumbent - gap, stop=clock.is_up)
     bound = min(incumbent, tree.bound)
 
 The open node with the least bound comes first, and of equal ones the oldest. ``visit`` answers with one of:
@@ -23,7 +23,6 @@ A node stays open while it is visited. So the bound holds whenever Ctrl-C comes,
 import heapq
 import itertools
 import math
-import time
 from collections.abc import Callable, Sequence
 from enum import Enum, auto
 from typing import Any, Generic, NamedTuple, TypeVar
@@ -99,15 +98,14 @@ class Tree(Generic[Node]):
         *,
         cutoff: Callable[[], float] = lambda: math.inf,
         stop: Callable[[], bool] = lambda: False,
-        deadline: float = math.inf,
         max_visits: float = math.inf,
     ) -> None:
         """Visit nodes until none has a bound below ``cutoff()``, or a limit is reached.
 
-        The limits are checked before each visit: ``stop()``, the ``deadline`` by ``time.monotonic``, and ``max_visits``.
+        The limits are checked before each visit: ``stop()`` and ``max_visits``.
         """
         try:
-            while len(self) and self.visits < max_visits and time.monotonic() < deadline and not stop():
+            while len(self) and self.visits < max_visits and not stop():
                 bound, node = self._next()
                 if bound < cutoff():
                     verdict = visit(node, bound)

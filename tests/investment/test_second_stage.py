@@ -17,7 +17,7 @@ from scipy.optimize import linprog
 import pp_mer as pm
 from pp_mer.case.sources import generator
 from pp_mer.errors import SolverError
-from pp_mer.investment import archive, second_stage
+from pp_mer.investment import first_stage, second_stage
 from pp_mer.investment.attempt import FaultResult
 from pp_mer.investment.study import HOME_ORTIZ
 from pp_mer.investment.trees.plant import _capability_curve
@@ -178,9 +178,9 @@ def test_without_trees_more_is_served_after_the_peak_and_with_storage(no_trees, 
 
 def test_a_bound_that_a_schedule_beats_is_never_passed_off_as_a_proof(monkeypatch):
     def wrong(study, task, solver):
-        return FaultResult(2.0, 2.0, math.inf, np.zeros(1, int), np.zeros(0))
+        return FaultResult(2.0, 2.0, math.inf, np.zeros(1, int), np.zeros(0), np.zeros(0, int))
 
-    monkeypatch.setattr(archive, "solve_fault", wrong)
+    monkeypatch.setattr(first_stage, "solve_fault", wrong)
     net = chain([1.0], switches=True)  # taking no action sheds 1 MWh
     pm.create_candidate_gen(net, 1, 1.2, 100.0, grid_forming=True)
     monkeypatch.setenv("PP_MER_STRICT", "1")
@@ -198,3 +198,18 @@ def test_a_net_with_too_many_loops_to_list_gets_a_schedule_from_a_single_step(no
     set_day(net, [1.0, 1.0])
     summary = net.run_investment(faults(net, [0]), case="I", **EXACT)
     assert (summary.in_service_mwh, summary.status) == (pytest.approx(2.0), "optimal")
+
+
+def test_assets_are_not_credited_with_switching_that_case_i_had_no_time_to_find(monkeypatch):
+    """The tie brings back 1 of the 1.5 MW, and the generator only the rest."""
+    net = behind_a_thin_tie()
+    net.candidate_gen["cost"] = 100.0
+
+    def only_with_assets(study, task, solver):
+        if any(task.counts):
+            return second_stage.solve_fault(study, task, solver)
+        return FaultResult(0.0, 0.0, math.inf, np.zeros(1, int), np.zeros(0), np.zeros(0, int))
+
+    monkeypatch.setattr(first_stage, "solve_fault", only_with_assets)
+    summary = net.run_investment(faults(net, [0]), case="II", periods=1, period_h=1.0, life_years=1, **EXACT)
+    assert (summary.total_cost, summary.annual_benefit) == pytest.approx((100.0, 0.5 * 10_000))

@@ -2,7 +2,6 @@
 
 import logging
 import math
-import time
 
 import numpy as np
 
@@ -37,7 +36,6 @@ class _Search:
         problem = catalogue.problem
         self.attempt = attempt
         self.catalogue = catalogue
-        self.deadline = time.monotonic() + attempt.left_s
         self.master = Master(catalogue, attempt.model.frame.layouts[-1], attempt.model.solver)
         self.decisions = self.master.decisions
         # The last state has the most demand, so it is the likeliest to fall short.
@@ -52,7 +50,7 @@ class _Search:
         self.tree = Tree(self.master.unlimited, -attempt.bound_mwh)
 
     def run(self) -> None:
-        self.tree.search(self._visit, cutoff=lambda: -self._cutoff_mwh(), deadline=self.deadline)
+        self.tree.search(self._visit, cutoff=lambda: -self._cutoff_mwh(), stop=self._is_up)
         if self.tree.interrupted:
             raise KeyboardInterrupt
         bound_mwh = max(self.best_mwh, -self.tree.bound)
@@ -74,8 +72,8 @@ class _Search:
 
     def _cutoff_mwh(self) -> float:
         """Return the bound at which a node is not worth searching."""
-        slack_mwh = self.attempt.slack_at(max(self.best_mwh, -self.tree.bound))
-        return max(self.best_mwh + slack_mwh, self.attempt.sufficient_mwh)
+        gap_mwh = self.attempt.allowed_gap_at(max(self.best_mwh, -self.tree.bound))
+        return max(self.best_mwh + gap_mwh, self.attempt.sufficient_mwh)
 
     def _visit(self, limits: Limits, cost: float) -> Split | Close:
         """Solve a node's master. Budgets are dear, so they are sought only at the root and for a whole pickup."""
