@@ -20,7 +20,6 @@ from pp_mer.recovery.states import Connection, States
 _MOST_PLACES = 10  # that one unit chooses among in one storm
 _ROUNDS = 3  # of routing a unit again, where the delivered model finds a stop to serve less than estimated
 _AS_ESTIMATED = 0.9  # a stop that gives this share of its estimate is accepted
-_NEAR_THE_LOAD = 0.02  # the preference for the bus with the most load of its own, over others in its island
 _TO_HOLD_AN_ISLAND = 0.01  # of its rating: the least ration of a unit that others need for their voltage
 _NOTHING = 1e-9  # MW
 
@@ -167,14 +166,10 @@ class FleetRouter:
             chosen = np.flatnonzero(gain.any(axis=0))
             return usable[chosen], first_h[chosen]
 
-        lack = self._lack
-        lacking_mwh = lack.weight * lack.mw * (self._end_h - self._start_h)[lack.interval]
-        own = np.bincount(lack.node, lacking_mwh, len(self._case.feeder.bus))[usable]
-        preference = 1 + _NEAR_THE_LOAD * own / max(own.max(), _NOTHING)
-        need = lack.need_at[:, usable]
+        need = self._lack.need_at[:, usable]
         picks: list[int] = []
         for _ in range(_MOST_PLACES):  # each time the best bus for the needs that no bus so far stands for
-            score = gain.sum(axis=0) * preference
+            score = gain.sum(axis=0)
             best = int(score.argmax())
             if score[best] < _NOTHING:
                 break

@@ -4,13 +4,13 @@ import itertools
 from collections.abc import Sequence
 
 from pp_mer.recovery.itinerary import estimate_relief
-from pp_mer.recovery.order import MOST_TO_POLISH
 from pp_mer.recovery.play import PlayedInterval
 from pp_mer.recovery.states import Situation, States
 from pp_mer.recovery.storms import Storm
 
+_MOST_REPAIRS = 10  # moving single ones among so many takes up to 90 more states
 _PROPOSALS = 2  # each is then played in full
-_WORTH_A_PLAY = 0.02  # of the weighted energy not served: the least gain, by the estimate
+_LEAST_GAIN = 0.02  # of the weighted energy not served: the least gain, by the estimate
 
 
 def _single_moves(order: list[int]) -> list[tuple[int, ...]]:
@@ -28,7 +28,7 @@ def propose_orders(
 ) -> list[list[int]]:
     """Propose orders that promise to lose less with this fleet. ``played`` is the storm with it, in ``order``."""
     first_at_work_h = next((interval.start_h for interval in played if interval.situation.mers), None)
-    if first_at_work_h is None or not 1 < len(order) <= MOST_TO_POLISH:
+    if first_at_work_h is None or not 1 < len(order) <= _MOST_REPAIRS:
         return []
     orders = _single_moves(order)
     bits = [1 << column for column in storm.column.tolist()]
@@ -50,5 +50,5 @@ def propose_orders(
             total += lost_mw[failed] * hours[job] - relief_mw[failed] * helped_h
         lost_mwh.append(total)
     # Of orders that lose the same, one stands for all.
-    better = {round(mwh, 9): each for mwh, each in zip(lost_mwh, orders) if mwh < lost_mwh[0] * (1 - _WORTH_A_PLAY)}
+    better = {round(mwh, 9): each for mwh, each in zip(lost_mwh, orders) if mwh < lost_mwh[0] * (1 - _LEAST_GAIN)}
     return [list(better[mwh]) for mwh in sorted(better)[:_PROPOSALS]]

@@ -94,7 +94,7 @@ def test_no_mer_is_faster_than_the_roads():
     for storm in storms:
         last_seen = {0: (0, 0.0), 1: (3, 0.0)}
         for interval in storm.intervals:
-            for mer, bus, _ in interval.setting.mers:
+            for mer, bus, _ in interval.situation.mers:
                 old_bus, left_h = last_seen[mer]
                 if bus != old_bus:
                     moves += left_h > 0
@@ -107,20 +107,20 @@ def test_sampled_states_pass_runpp():
     net = fresh("restoration33")
     player, storms = played(net, pm.sample_outages(net, 34.0, 5), 1.5)
     case = player.states.case
-    with_mers = [interval for storm in storms for interval in storm.intervals if interval.setting.mers]
+    with_mers = [interval for storm in storms for interval in storm.intervals if interval.situation.mers]
     assert len(with_mers) > 12
-    for _, _, setting, served in with_mers[:: len(with_mers) // 6]:
+    for _, _, situation, served in with_mers[:: len(with_mers) // 6]:
         failed = np.zeros(len(case.feeder.branches), bool)
-        failed[[branch for bit, branch in enumerate(case.breaks) if setting.failed >> bit & 1]] = True
-        plain = plain_net(net, case.feeder, player.states.ac_state(setting), failed)
+        failed[[branch for bit, branch in enumerate(case.breaks) if situation.failed >> bit & 1]] = True
+        plain = plain_net(net, case.feeder, player.states.ac_state(situation), failed)
         pp.runpp(plain, numba=False)
         assert plain.res_bus.vm_pu.dropna().between(0.95 - 1e-6, 1.05 + 1e-6).all()
         assert not (plain.res_line.loading_percent > 100.001).any()
         assert not plain.res_line.i_ka.iloc[np.flatnonzero(failed)].gt(0).any()
-        demand_mw = case.timeline.p_mw[setting.level].sum()
+        demand_mw = case.timeline.p_mw[situation.level].sum()
         assert plain.res_load.p_mw.sum() == pytest.approx(demand_mw - served.total_mw, abs=1e-6)
         fed_mw = sum(plain[f"res_{kind}"].p_mw[plain[kind].type == "mer"].sum() for kind in ("gen", "sgen"))
-        assert 0 <= fed_mw + 1e-6 <= sum(mer.max_p_mw for mer in setting.mers) + 1e-5
+        assert 0 <= fed_mw + 1e-6 <= sum(mer.max_p_mw for mer in situation.mers) + 1e-5
 
 
 @pytest.fixture(scope="module")
