@@ -38,15 +38,15 @@ class _AlongLines:
     """Drives with no roads: along the lines, and across country where no line leads."""
 
     def __init__(self, net: Net) -> None:
-        self._router = Router(net, along_lines=True)
+        self.router = Router(net, along_lines=True)
         self._buses = np.arange(len(net.bus))
         self._speed_km_per_h = option(net, "speed_km_per_h")
         self._lonlat = np.full((len(net.bus), 2), np.nan)
-        if np.ptp(self._router.parts()) > 0 and not why_unplaced(net):
+        if np.ptp(self.router.parts()) > 0 and not why_unplaced(net):
             self._lonlat, _ = places(net)
 
     def hours(self, starts: Array, ends: Array) -> Array:
-        hours = self._router.matrix(starts, ends, "time")
+        hours = self.router.matrix(starts, ends, "time")
         for row in np.flatnonzero(np.isinf(hours).any(axis=1)):
             apart = np.isinf(hours[row])
             hours[row, apart] = self._across_country_h(starts[row], ends[apart])
@@ -57,7 +57,7 @@ class _AlongLines:
         straight_h = distance_km(self._lonlat[start], self._lonlat[ends]) / self._speed_km_per_h
         if not np.isnan(straight_h).any():
             return straight_h
-        own_part_h = self._router.matrix(np.array([start]), self._buses, "time")
+        own_part_h = self.router.matrix(np.array([start]), self._buses, "time")
         return np.where(np.isnan(straight_h), own_part_h[np.isfinite(own_part_h)].max(), straight_h)
 
 
@@ -72,9 +72,9 @@ class Travel:
         self.on_roads = has_rows(net, "road_edge")
         self.flooded = flooded_buses(net)
         self.dry_h = flood_h if has_flood(net) else 0.0  # when the water has gone
-        self._wet = Router(net) if self.on_roads else None
-        self._dry = Router(net, dry=True) if self.on_roads and has_flood(net) else self._wet
         self._along_lines = _AlongLines(net) if crews_off_road or not self.on_roads else None
+        self._wet = self._along_lines.router if self._along_lines and not self.on_roads else Router(net)
+        self._dry = Router(net, dry=True) if self.on_roads and has_flood(net) else self._wet
         rows = table(net, "travel_time")
         self._stated = {kind: _stated_hours(net, rows, kind) for kind in (*MER_TYPES, CREW)} if len(rows) else {}
         self._kept: dict[tuple[str, bool, int], Array] = {}
@@ -92,19 +92,21 @@ class Travel:
     def hours(self, kind: str, starts: Array, ends: Array, *, dry: bool = False) -> Array:
         """Return the drive from each start to each end, inf where none leads: at the start, or once it is ``dry``."""
         dry = dry or not self.dry_h
-        router = self._dry if dry else self._wet
-        if router is None:
-            assert self._along_lines is not None
+        if self._along_lines and not self.on_roads:
             hours = self._along_lines.hours(starts, ends)
         else:
-            hours = router.matrix(starts, ends, "time")
+            hours = (self._dry if dry else self._wet).matrix(starts, ends, "time")
         stated = self._stated.get(kind, {})
         for row, start in enumerate(starts.tolist()):
             if start in stated:
                 hours[row] = [stated[start].get(end, by_road) for end, by_road in zip(ends.tolist(), hours[row])]
-        if kind == CREW and dry and self._along_lines is not None and np.isinf(hours).any():
+        if kind == CREW and dry and self._along_lines and np.isinf(hours).any():
             hours = np.where(np.isinf(hours), self._along_lines.hours(starts, ends), hours)
         return hours
+
+    def km(self, starts: Array, ends: Array) -> Array:
+        """Return the length of the shortest open road, or of the way along the lines; inf where none leads."""
+        return self._wet.matrix(starts, ends, "length")
 
     def hours_from(self, kind: str, start: int, *, dry: bool = False) -> Array:
         """Return the drive to every bus, and keep it. A large net's matrix would not fit, so rows come on demand."""

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from pp_mer.case.travel import Travel
 from pp_mer.common.arguments import choice, number, within_limit
 from pp_mer.common.statistics import half_width, tail_risk
 from pp_mer.common.summary import Summary
@@ -19,7 +20,6 @@ from pp_mer.hazard.scenarios import ResolvedScenarios, Scenarios, resolve
 from pp_mer.operation.arguments import mer_table, read_fleet
 from pp_mer.operation.expectation import deliver
 from pp_mer.operation.model import read_model
-from pp_mer.roads.routing import Router
 from pp_mer.tables.access import has_rows
 
 MODELS = ("connectivity", "delivered")
@@ -45,7 +45,7 @@ def _reachable(net: Net, feeder: Feeder, sites: Array) -> Array:
     if not has_rows(net, "road_edge"):
         return np.ones((len(sites), feeder.n_nodes), bool)
     n_buses = len(feeder.bus)
-    distance_km = Router(net).matrix(sites, np.arange(n_buses), "length")
+    distance_km = Travel(net).km(sites, np.arange(n_buses))
     reachable = np.zeros((len(sites), feeder.n_nodes), bool)
     reachable[:, :n_buses] = np.isfinite(distance_km)
     return reachable

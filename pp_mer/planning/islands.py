@@ -20,7 +20,7 @@ from pp_mer.hazard.scenarios import ResolvedScenarios
 
 # The columns of an island's record: a scenario that has it, its root block, and its numbers of site groups and steps.
 _SCENARIO, _ROOT, _N_GROUPS, _N_STEPS = range(4)
-# The room first given to a scenario's islands. More costs memory; too little costs a second pass over the chunk.
+# The islands of a scenario that the arrays first hold. More costs memory; too little costs a second pass over the chunk.
 _ISLANDS_PER_SCENARIO = 64
 
 
@@ -110,7 +110,7 @@ def _list_islands(
 ) -> int:
     """Write a fingerprint and a record for each scenario's islands that hold both a site and critical load.
 
-    Return how many there are. Those beyond the room in ``fingerprints`` are only counted.
+    Return how many there are. Those that do not fit into ``fingerprints`` are only counted.
     """
     n_blocks = len(block_key)
     root_of = np.zeros(n_blocks, np.int64)
@@ -237,12 +237,12 @@ def _distinct_islands(
 
     def in_chunk(rows: slice) -> tuple[Array, Array, Array]:
         bits = outages.bits[rows]
-        room = 0
+        allocated = 0
         count = _ISLANDS_PER_SCENARIO * len(bits)
-        while count > room:
-            room = count
-            fingerprints = np.empty(room, np.int64)
-            records = np.empty((room, 4), np.int32)
+        while count > allocated:
+            allocated = count
+            fingerprints = np.empty(allocated, np.int64)
+            records = np.empty((allocated, 4), np.int32)
             count = _list_islands(graph, blocks, block_key, site_blocks, bits, fingerprints, records)
         records = records[:count]
         records[:, _SCENARIO] += rows.start

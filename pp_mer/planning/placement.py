@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from pp_mer.case.travel import Travel
 from pp_mer.common.arguments import number, whole, within_limit
 from pp_mer.common.summary import Summary
 from pp_mer.common.types import Array, Net
@@ -22,7 +23,6 @@ from pp_mer.hazard.scenarios import ResolvedScenarios, Scenarios, resolve
 from pp_mer.planning.islands import IslandTable, island_table
 from pp_mer.planning.search import PRECISION, Placement, best_sites
 from pp_mer.planning.sites import read_depot, read_sites
-from pp_mer.roads.routing import Router
 
 logger = logging.getLogger(__name__)
 
@@ -41,7 +41,7 @@ class Siting:
     probability: Array  # by scenario
     table: IslandTable
     depot: int  # the node that MERs come from
-    router: Router
+    travel: Travel
     depot_km: Array  # by bus
     exact: bool  # the table has every candidate site; else they were screened
     notes: list[str]
@@ -148,18 +148,18 @@ def read_siting(
     isolation: str | None = None,
     ties: str | None = None,
     most_sites: float = MOST_SITES,
-    router: Router | None = None,
+    travel: Travel | None = None,
 ) -> Siting:
     """Choose the candidate sites, and collect the islands that they lie in.
 
     Default candidates are screened if outages tell more than ``most_sites`` of them apart. A caller that has
-    the net's ``router`` passes it, which saves reading the roads again.
+    the net's ``travel`` passes it, which saves reading the roads again.
     """
     feeder = read_feeder(net, isolation=isolation, ties=ties)
     outages = resolve(net, feeder, given_or_sampled(net, scenarios))
-    router = router or Router(net)
+    travel = travel or Travel(net)
     depot_node, depot_notes = read_depot(net, feeder, depot)
-    sites, depot_km, site_notes = read_sites(net, feeder, router, candidates, depot_node)
+    sites, depot_km, site_notes = read_sites(net, feeder, travel, candidates, depot_node)
     notes = [*feeder.notes, *depot_notes, *site_notes]
     n_candidates = len(sites)
     if candidates is None and n_candidates > MOST_SITES:
@@ -177,7 +177,7 @@ def read_siting(
     elc_mw = float(outages.probability @ without_mers.weighted_mw)
     table = island_table(feeder, outages, _by_preference(feeder, sites, depot_km), elc_mw)
     logger.info("%d sites lie in %d distinct islands; ELC without MERs %.6g MW", len(sites), table.n_islands, elc_mw)
-    return Siting(feeder, without_mers, outages.probability, table, depot_node, router, depot_km, exact, notes)
+    return Siting(feeder, without_mers, outages.probability, table, depot_node, travel, depot_km, exact, notes)
 
 
 def place_mers(

@@ -112,8 +112,9 @@ def _response(siting: Siting, starts: Array) -> dict[str, float]:
     if not weight.any():  # no scenario cuts a load off
         weight = critical.p_mw
     figures = {}
-    for measure, unit in (("length", "km"), ("time", "h")):
-        way = siting.router.matrix(starts, critical.node, measure).min(axis=0)
+    ways = {"km": siting.travel.km(starts, critical.node), "h": siting.travel.hours("generator", starts, critical.node)}
+    for unit, from_each_start in ways.items():
+        way = from_each_start.min(axis=0)
         used = np.isfinite(way) & (weight > 0)
         figures[f"mean_response_{unit}"] = float(np.average(way[used], weights=weight[used])) if used.any() else 0.0
         figures[f"max_response_{unit}"] = float(way[used].max(initial=0.0))
@@ -192,7 +193,7 @@ def stage_fleet(
     if not best_equal.proven:  # then the bound lies below the ELC by more than the search's tolerance
         gap = 1 - table.elc_after(best_equal.bound_mw) / methods.at["best_equal", "elc_mw"]
     notes = list(siting.notes)
-    if not siting.router.on_roads:
+    if not siting.travel.on_roads:
         notes.append(NO_ROADS)
     summary = Summary(
         status="optimal" if best_equal.proven else "feasible",

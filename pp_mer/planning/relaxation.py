@@ -94,7 +94,9 @@ def _add_unit(coverage: Coverage, units: Array, next_gain: Array, group: int, ch
 
 
 @njit(cache=True, nogil=True)
-def _exchange(coverage: Coverage, free: Array, chosen: Array, units: Array, next_gain: Array, slack: float) -> float:
+def _exchange(
+    coverage: Coverage, free: Array, chosen: Array, units: Array, next_gain: Array, allowed_gap: float
+) -> float:
     """Move each unit of ``chosen`` in turn to its best site, until all stay. -1 is a unit yet to be placed."""
     gain = 0.0
     for group in chosen:
@@ -112,7 +114,7 @@ def _exchange(coverage: Coverage, free: Array, chosen: Array, units: Array, next
             freed = -_add_unit(coverage, units, next_gain, best, -1)
             free[best] += 1
             gain -= freed
-            to_beat = freed + slack
+            to_beat = freed + allowed_gap
             for group in range(len(free)):
                 ceiling[group] += freed
         for group in range(len(free)):
@@ -129,12 +131,12 @@ def _exchange(coverage: Coverage, free: Array, chosen: Array, units: Array, next
     return gain
 
 
-def local_search(coverage: Coverage, capacity: Array, start: Array, n: int, slack: float) -> tuple[Array, float]:
+def local_search(coverage: Coverage, capacity: Array, start: Array, n: int, allowed_gap: float) -> tuple[Array, float]:
     """Complete ``start`` greedily, then move one unit at a time while that gains. Return the groups and their gain."""
     chosen = np.append(np.full(n - len(start), -1), start)
     units = np.zeros(len(coverage.probability), np.int16)
     next_gain = coverage.marginal_mw[:, 0].copy()
-    gain = _exchange(coverage, capacity.copy(), chosen, units, next_gain, slack)
+    gain = _exchange(coverage, capacity.copy(), chosen, units, next_gain, allowed_gap)
     return chosen, gain
 
 
@@ -196,7 +198,14 @@ def _stepped_prices(price: Array, highest: Array, probability: Array, direction:
 
 
 def relax(
-    coverage: Coverage, low: Array, high: Array, n: int, price: Array, incumbent_mw: float, slack: float, steps: int
+    coverage: Coverage,
+    low: Array,
+    high: Array,
+    n: int,
+    price: Array,
+    incumbent_mw: float,
+    allowed_gap: float,
+    steps: int,
 ) -> Relaxation:
     """Lower the bound for placements with ``low`` to ``high`` units a group, starting from ``price``."""
     n_islands = len(price)
@@ -234,7 +243,7 @@ def relax(
         elif stalled >= _PATIENCE:
             step_share *= _STEP_SHRINK
             stalled = 0
-        if best_bound <= incumbent_mw + slack or norm == 0:
+        if best_bound <= incumbent_mw + allowed_gap or norm == 0:
             break
         step = step_share * (bound - incumbent_mw) / norm  # Polyak's rule, with the incumbent as the target
         price = _stepped_prices(price, next_gain, coverage.probability, work.direction, step)

@@ -105,8 +105,8 @@ class _SiteSearch:
         self.log_level = log_level
         self.coverage = read_coverage(table, n, unit_mw)
         self.capacity = np.minimum(table.sites_per_group, n)
-        self.slack = absolute_gap(PRECISION, table.elc_without_mers_mw)
-        self.incumbent = _Incumbent(*local_search(self.coverage, self.capacity, start, n, self.slack))
+        self.allowed_gap = absolute_gap(PRECISION, table.elc_without_mers_mw)
+        self.incumbent = _Incumbent(*local_search(self.coverage, self.capacity, start, n, self.allowed_gap))
         self._log_incumbent()
         # No placement gains more than n units in every island at once, nor more than all that is curtailed.
         trivial_bound = min(self.coverage.marginal_mw.sum(), table.elc_without_mers_mw)
@@ -116,7 +116,7 @@ class _SiteSearch:
     @property
     def to_beat_mw(self) -> float:
         """The gain that a node's bound must exceed to be worth a search."""
-        return self.incumbent.gain_mw + self.slack
+        return self.incumbent.gain_mw + self.allowed_gap
 
     def _first_prices(self) -> Array:
         """Price each island between its last unit's gain and its next one's, where it asks for just what it has."""
@@ -140,7 +140,7 @@ class _SiteSearch:
         if not (wins or (near_miss and wide_open)):
             return
         start = np.repeat(np.arange(len(self.capacity)), relaxed.best_units)
-        candidate = _Incumbent(*local_search(self.coverage, self.capacity, start, self.n, self.slack))
+        candidate = _Incumbent(*local_search(self.coverage, self.capacity, start, self.n, self.allowed_gap))
         if candidate.gain_mw > self.incumbent.gain_mw:
             self.incumbent = candidate
             self._log_incumbent()
@@ -158,7 +158,9 @@ class _SiteSearch:
         steps = int(min(_NODE_STEPS if self.tree.visits else _ROOT_STEPS, self.steps_left))
         self.steps_left -= steps
         price = node.price.astype(float)
-        relaxed = relax(self.coverage, node.low, node.high, self.n, price, self.incumbent.gain_mw, self.slack, steps)
+        relaxed = relax(
+            self.coverage, node.low, node.high, self.n, price, self.incumbent.gain_mw, self.allowed_gap, steps
+        )
         self._improve_incumbent(node, relaxed)
         bound_mw = self._checked_bound(node, relaxed)
         if bound_mw <= self.to_beat_mw:

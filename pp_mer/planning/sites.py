@@ -6,11 +6,12 @@ import numpy as np
 import pandas as pd
 
 from pp_mer.case.stations import read_stations
+from pp_mer.case.travel import Travel
 from pp_mer.common.types import Array, Net
 from pp_mer.errors import InputError
 from pp_mer.feeder.phases import check_three_phase
 from pp_mer.feeder.view import Feeder
-from pp_mer.roads.routing import Router, high_ground
+from pp_mer.roads.routing import high_ground
 from pp_mer.tables.access import has_rows, names, stored_summary
 
 
@@ -46,7 +47,7 @@ def read_depot(net: Net, feeder: Feeder, depot: int | None) -> tuple[int, list[s
 
 
 def read_sites(
-    net: Net, feeder: Feeder, router: Router, candidates: Iterable[int] | None, depot: int
+    net: Net, feeder: Feeder, travel: Travel, candidates: Iterable[int] | None, depot: int
 ) -> tuple[Array, Array, list[str]]:
     """Return the candidates' nodes that a road leads to from the node ``depot``, the km to each bus, and notes."""
     buses = np.arange(len(feeder.bus))
@@ -57,10 +58,10 @@ def read_sites(
         sites = np.unique(feeder.nodes(candidates, "candidates"))
         check_three_phase(net, feeder.bus[sites], "candidates")
         sites = sites[sound[sites]]
-    depot_km = router.matrix(np.array([depot]), buses, "length")[0]
+    depot_km = travel.km(np.array([depot]), buses)[0]
     notes = []
     unreachable = np.isinf(depot_km[sites])
-    if router.on_roads and unreachable.any():
+    if travel.on_roads and unreachable.any():
         notes.append(
             f"No road leads from the depot at bus {feeder.bus[depot]} to {unreachable.sum()} of the buses, "
             "so no MER waits there."

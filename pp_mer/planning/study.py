@@ -56,7 +56,7 @@ def _run_published(
     """Size and stage by the connectivity model. ``fixed`` holds the number and the total MW, where given."""
     n_mers, total_p_mw = fixed
     report("Finding the islands", 0.0)
-    siting = read_siting(study.net, scenarios, candidates, depot, router=study.router)
+    siting = read_siting(study.net, scenarios, candidates, depot, travel=study.travel)
     # All sizes are tried even where one is given, so that the cost curve shows where it lies.
     numbers = None if n_mers is None else [n_mers]
     sized = size_fleet(study.net, siting, report, numbers, None, *prices)

@@ -29,7 +29,7 @@ from pp_mer.planning.fleet.search import Counts, FleetChoice, FleetSearch
 from pp_mer.planning.fleet.staging import FleetSites
 from pp_mer.planning.fleet.valuation import Valuation
 from pp_mer.planning.sites import read_depot, read_sites
-from pp_mer.roads.routing import NO_ROADS, Router
+from pp_mer.roads.routing import NO_ROADS
 from pp_mer.tables.access import store_results
 from pp_mer.tables.checks import table
 from pp_mer.tables.schema import MER_TYPES
@@ -49,7 +49,6 @@ class FleetStudy:
     net: Net
     valuation: Valuation
     power_flow: PowerFlow
-    router: Router
     travel: Travel
     sites: Array  # the nodes at which units may wait
     budget: float
@@ -146,22 +145,21 @@ def prepare(
     most = np.inf if budget is None else number("budget", budget)
     voll = voll_at(voll_per_mwh, hours)
     start, depot_notes = read_depot(net, feeder, depot)
-    router = Router(net)
-    sites, _, site_notes = read_sites(net, feeder, router, candidates, start)
+    travel = Travel(net)
+    sites, _, site_notes = read_sites(net, feeder, travel, candidates, start)
     stations = read_stations(net, feeder)
     suitable = stations.distribution_voltage[sites]
     if candidates is None and suitable.any():
         sites = sites[suitable]
     model, power_flow, limit_notes = read_model(net, feeder, outage_h=hours)
-    travel = Travel(net)
     reachable, _ = open_sites(stations, travel, [(start, kind) for kind in MER_TYPES])
     notes = [*feeder.notes, *limit_notes, *flood_notes(net), *depot_notes, *site_notes, *_generation_notes(feeder)]
-    if not router.on_roads:
+    if not travel.on_roads:
         notes.append(NO_ROADS)
     if not reachable.open_to.any():
         notes.append("No road leads from the depot to a station in service, so no MER can connect.")
     valuation = Valuation(model, reachable, start, storms, hours, voll)
-    return FleetStudy(net, valuation, power_flow, router, travel, sites, most, voll_per_mwh, notes)
+    return FleetStudy(net, valuation, power_flow, travel, sites, most, voll_per_mwh, notes)
 
 
 def _split(study: FleetStudy, outages: ResolvedScenarios) -> tuple[ResolvedScenarios, ResolvedScenarios, list[str]]:
