@@ -1,20 +1,18 @@
 """Many states side by side in one pandapower net, solved by one call of runpp."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 
 import numpy as np
 
-from pp_mer.ac.collapse import COLLAPSED, DOUBTFUL, SOUND, no_load_voltages, screen
 from pp_mer.ac.injections import MODES
 from pp_mer.ac.newton import Newton
-from pp_mer.ac.operating_point import Flow, OperatingPoint, intact
+from pp_mer.ac.no_load import no_load_voltages
+from pp_mer.ac.operating_point import Flow, OperatingPoint
 from pp_mer.ac.stack import Stack, read_equipment
 from pp_mer.common.types import Array, Net
 from pp_mer.feeder.electrical import read_electrical
 from pp_mer.feeder.view import Feeder
-from pp_mer.feeder.wards import WARD_TABLES, ward_shunts
-from pp_mer.tables.access import has_rows, values
+from pp_mer.tables.access import values
 
 # More buses spread runpp's fixed cost over more states, but take more memory and more work to find one that fails.
 BUSES_PER_FLOW = 20_000
@@ -35,48 +33,19 @@ class PowerFlow:
         self.electrical = read_electrical(net, feeder)
         self._equipment = read_equipment(net)
         self._newton = Newton(net)
-        self._has_xward = has_rows(net, "xward")
-        if any(has_rows(net, table) for table in WARD_TABLES):
-            self._match_wards(net)
-
-    def _match_wards(self, net: Net) -> None:
-        """Make the shunts that stand for wards in the simpler models draw what the wards do in the intact net."""
-        feeder = self.feeder
-        normal = intact(feeder, *feeder.node_demand, feeder.units)
-        flow = self.solve([normal])[0]
-        if flow is None:
-            return
-        vm_pu = np.full(feeder.n_nodes, np.nan)
-        vm_pu[normal.nodes] = flow.vm_pu
-        change = ward_shunts(net, feeder.n_nodes, vm_pu) - ward_shunts(net, feeder.n_nodes)
-        self.electrical = replace(self.electrical, node_shunt=self.electrical.node_shunt + change)
 
     def solve(self, states: Sequence[OperatingPoint]) -> list[Flow | None]:
         """Return each state's flow, or None where it does not converge."""
-        if _all_dark(states):
-            return self._solve_together(states)
-        verdicts = screen(self.feeder, self.electrical, states)
-        if self._has_xward:  # it holds up a voltage, which the screen cannot know
-            verdicts[verdicts == COLLAPSED] = DOUBTFUL
-        sound = [state for state, verdict in zip(states, verdicts) if verdict == SOUND]
-        sound_flows = (flow for batch in _batches(sound) for flow in self._solve_together(batch))
-        flows: list[Flow | None] = []
-        for state, verdict in zip(states, verdicts):
-            if verdict == SOUND:
-                flows.append(next(sound_flows))
-            elif verdict == DOUBTFUL:  # alone, so that it cannot stop the others
-                flows += self._solve_together([state])
-            else:
-                flows.append(None)
-        return flows
+        return [flow for batch in _batches(states) for flow in self._solve_together(batch)]
 
     def _solve_together(self, states: Sequence[OperatingPoint]) -> list[Flow | None]:
-        if _all_dark(states):
+        if not any(len(state.nodes) for state in states):
             return [Flow(np.zeros(0), np.zeros((0, 3)), np.zeros((0, 2))) for _ in states]
         stack = Stack(self.feeder, self._equipment, states)
 
         def no_load_vm() -> Array:
-            return stack.with_open_ends(no_load_voltages(self.feeder, self.electrical, states), self.electrical.ratio)
+            ratio = self.electrical.ratio
+            return stack.with_open_ends(no_load_voltages(self.feeder, ratio, states), ratio)
 
         if self._newton.solve(stack.net, no_load_vm, persist=len(states) == 1):
             return self._flows(stack, states)
@@ -132,10 +101,6 @@ class PowerFlow:
                 currents = np.take_along_axis(currents, winding[:, None], axis=1)
             current_ka[chosen] = currents
         return 100 * np.nan_to_num(current_ka / switch_ka).max(axis=1, initial=0.0)
-
-
-def _all_dark(states: Sequence[OperatingPoint]) -> bool:
-    return not any(len(state.nodes) for state in states)
 
 
 def _batches(states: Sequence[OperatingPoint]) -> Iterator[Sequence[OperatingPoint]]:

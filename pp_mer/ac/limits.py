@@ -163,6 +163,24 @@ def _solved(feeder: Feeder, state: OperatingPoint, flow: Flow | None) -> Flow:
     )
 
 
+def _eased_branches(stated: Array, intact: Array, most_rise: Array) -> Array:
+    """Let each branch that is past a limit in the intact net carry what it does there, at any voltage that is allowed.
+
+    The same load draws more current at a lower voltage, by the factor ``most_rise`` at most. So an overloaded branch
+    gets that much more current, and a limit on its MW keeps further load off it.
+    """
+    found = np.where(intact > stated, _EASED_BRANCH_FACTOR * intact, stated)
+    overloaded = intact[:, 0] > stated[:, 0]
+    found[overloaded, 0] *= most_rise[overloaded]
+    capped = overloaded & intact[:, 1:].any(axis=1)  # a flow gives no MW for a switch or a three-winding transformer
+    loading_percent, p_mw, q_mvar = intact[capped].T
+    mva = np.hypot(p_mw, q_mvar)
+    rated_mva = mva * stated[capped, 0] / loading_percent
+    most_mw = np.maximum(p_mw + (_EASED_BRANCH_FACTOR - 1) * mva, rated_mva)
+    found[capped, 1] = np.minimum(found[capped, 1], most_mw)
+    return found
+
+
 def eased(feeder: Feeder, limits: Limits, state: OperatingPoint, flow: Flow | None) -> tuple[Limits, list[Violation]]:
     """Move each limit that the intact net breaks to just beyond what it does there, and list those.
 
@@ -181,8 +199,10 @@ def eased(feeder: Feeder, limits: Limits, state: OperatingPoint, flow: Flow | No
     high[state.nodes[over]] = flow.vm_pu[over] + _EASED_VM_PU
 
     branch = limits.branch.copy()
-    stated = branch[state.closed]
-    branch[state.closed] = np.where(flow.branch > stated, _EASED_BRANCH_FACTOR * flow.branch, stated)
+    voltage_ratio = np.ones(feeder.n_nodes)
+    voltage_ratio[state.nodes] = np.where(state.nodes < len(feeder.bus), flow.vm_pu / low[state.nodes], 1.0)
+    most_rise = voltage_ratio[feeder.branches.ends[state.closed]].max(axis=1)
+    branch[state.closed] = _eased_branches(branch[state.closed], flow.branch, most_rise)
 
     grids = {(grid.table, grid.element) for grid in feeder.grids}
     waived = set()
@@ -193,8 +213,10 @@ def eased(feeder: Feeder, limits: Limits, state: OperatingPoint, flow: Flow | No
         if (each.element_type, each.element) in grids:
             waived.add((each.element_type, each.element))
         else:
-            room = (_EASED_BRANCH_FACTOR - 1) * abs(each.value)
-            ratings[each.element_type, each.element, each.cause] = each.value + np.sign(each.value - each.limit) * room
+            allowance = (_EASED_BRANCH_FACTOR - 1) * abs(each.value)
+            ratings[each.element_type, each.element, each.cause] = (
+                each.value + np.sign(each.value - each.limit) * allowance
+            )
     return replace(
         limits, min_vm=low, max_vm=high, branch=branch, waived=frozenset(waived), eased_ratings=ratings
     ), broken

@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 import pandapower as pp
 
-from pp_mer.ac.collapse import no_load_voltages
 from pp_mer.ac.injections import load_columns, source_columns
 from pp_mer.ac.newton import Newton, has_regulator
+from pp_mer.ac.no_load import no_load_voltages
 from pp_mer.ac.operating_point import FIXED, REGULATING, SLACK, OperatingPoint, Setpoint
 from pp_mer.common.types import Array, Net
 from pp_mer.feeder.branches import SWITCHED_AS, Branches
@@ -78,7 +78,7 @@ def plain_net(
 def _keep_a_start(plain: Net, net: Net, feeder: Feeder, state: OperatingPoint) -> None:
     """Solve the net, and let ``runpp`` start from that result. Across a regulator, its usual start does not converge."""
     vm_pu = np.ones(feeder.n_nodes)
-    vm_pu[state.nodes] = no_load_voltages(feeder, read_electrical(net, feeder), [state])
+    vm_pu[state.nodes] = no_load_voltages(feeder, read_electrical(net, feeder).ratio, [state])
     plain.user_pf_options.pop("init", None)
     # runpp starts an open end at the voltage beyond its switch, which a very short tie does not forgive either.
     # Then the open branches are left out, and with them only their charging current.

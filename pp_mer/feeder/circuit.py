@@ -17,7 +17,6 @@ from pp_mer.errors import InputError
 from pp_mer.feeder.branches import ENDS, Branches, bus_positions
 from pp_mer.feeder.pf_options import calculates_angles, pf_option
 from pp_mer.feeder.scratch import blank_net, copied_rows, net_settings, new_rows
-from pp_mer.feeder.wards import ward_shunts
 from pp_mer.tables.access import has_rows, values
 
 _PPC_ORDER = ("line", "trafo", "trafo3w", "impedance", "switch")  # of the rows in pandapower's matrix of branches
@@ -155,7 +154,7 @@ def read_circuits(net: Net, branches: Branches, bus_kv: Array) -> Circuits:
         ratio=np.ones(count),
         shift=np.zeros(count),
         shunt=np.zeros(count, complex),
-        node_shunt=ward_shunts(net, len(bus_kv) + len(net.trafo3w)),
+        node_shunt=np.zeros(len(bus_kv) + len(net.trafo3w), complex),
     )
     ids = np.concatenate([np.flatnonzero(chosen & (branches.table == table)) for table in _PPC_ORDER])
     matrix = ppc["branch"].real

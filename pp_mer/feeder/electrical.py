@@ -10,7 +10,9 @@ from pp_mer.common.types import Array, Net
 from pp_mer.errors import InputError
 from pp_mer.feeder.branches import SWITCHED_AS, Branches, bus_positions
 from pp_mer.feeder.circuit import read_circuits
+from pp_mer.feeder.pf_options import pf_option
 from pp_mer.feeder.view import Feeder
+from pp_mer.feeder.wards import Wards, read_wards
 from pp_mer.tables.access import values
 
 MIN_REACTANCE_PU = 1e-7  # below this, runpp divides by zero or loses its precision
@@ -32,7 +34,9 @@ class Electrical:
     rating_mva: Array  # at 100 % loading and 1 pu; inf if there is none
     max_current: Array  # (branches, 2): the current at each end at 100 % loading
     switch_ka: Array  # (branches, 2): the same in kA where a switch sets it, else inf
-    node_shunt: Array  # by node: complex MVA that shunts and wards draw at 1 pu
+    node_shunt: Array  # by node: complex MVA that shunts, and the impedances of wards, draw at 1 pu
+    wards: Wards
+    enforces_q_limits: bool  # in a power flow, a gen at a limit of its Mvar lets its voltage go
 
 
 def _least_ohm(net: Net, table: str, column: str) -> Array:
@@ -155,6 +159,7 @@ def read_electrical(net: Net, feeder: Feeder) -> Electrical:
     kv = _node_kv(net, feeder)
     circuits = read_circuits(net, branches, kv[: len(net.bus)])
     rating_mva, max_current, switch_ka = _ratings(net, branches, kv)
+    wards = read_wards(net, kv)
     return Electrical(
         r=circuits.z.real,
         x=circuits.z.imag,
@@ -164,5 +169,7 @@ def read_electrical(net: Net, feeder: Feeder) -> Electrical:
         rating_mva=rating_mva,
         max_current=max_current,
         switch_ka=switch_ka,
-        node_shunt=circuits.node_shunt,
+        node_shunt=circuits.node_shunt + wards.shunt_mva,
+        wards=wards,
+        enforces_q_limits=bool(pf_option(net, "enforce_q_lims")),
     )

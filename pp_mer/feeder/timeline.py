@@ -105,3 +105,11 @@ def read_timeline(net: Net, feeder: Feeder, periods: int, period_h: float) -> Ti
     node_mw, _ = feeder.node_demand
     beyond_mw = node_mw - np.bincount(demand.node, demand.p_mw, feeder.n_nodes)
     return Timeline(_by_node(feeder, p) + beyond_mw, _by_node(feeder, q), normal, available, p, q)
+
+
+def steady_timeline(feeder: Feeder) -> Timeline:
+    """Return one step, with the net as it stands and no profile applied."""
+    normal = np.array([[unit.p_mw for unit in feeder.units]], float)
+    available = np.array([[unit.max_p_mw for unit in feeder.units]], float)
+    p_mw, q_mvar = feeder.node_demand
+    return Timeline(p_mw[None], q_mvar[None], normal, available, feeder.demand.p_mw[None], feeder.demand.q_mvar[None])

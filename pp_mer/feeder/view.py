@@ -132,11 +132,6 @@ def _unmodelled(net: Net) -> list[str]:
 def _approximated(net: Net) -> list[str]:
     """Note the elements that only pandapower's own power flow gets exactly right."""
     notes = []
-    if has_rows(net, "xward") and (used := values(net.xward, "in_service", True)).any():
-        notes.append(
-            "Outside the AC check, an xward gives the Mvar that it does in the intact net, and holds no voltage: "
-            f"xward {counted('row', net.xward.index[used])}."
-        )
     pairs = [("rft_pu", "rtf_pu"), ("xft_pu", "xtf_pu"), ("gf_pu", "gt_pu"), ("bf_pu", "bt_pu")]
     lopsided = np.any([values(net.impedance, a, 0.0) != values(net.impedance, b, 0.0) for a, b in pairs], axis=0)
     if lopsided.any():

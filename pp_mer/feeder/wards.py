@@ -1,4 +1,6 @@
-"""Wards, the equivalents of nets beyond the border, as shunts."""
+"""Wards, the equivalents of nets beyond the border: a constant power, a shunt, and for an xward a voltage source."""
+
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -7,40 +9,52 @@ from pp_mer.common.types import Array, Net
 from pp_mer.feeder.branches import bus_positions
 from pp_mer.tables.access import has_rows, values
 
-WARD_TABLES = ("ward", "xward")
+
+class Wards(NamedTuple):
+    """The wards and xwards in service, per unit on 1 MVA."""
+
+    constant_mva: Array  # by node: the complex power that they draw at any voltage
+    shunt_mva: Array  # by node: what their impedances draw at 1 pu
+    # By xward: a source that holds its voltage with Mvar alone, behind an impedance.
+    source_node: Array
+    source_z: Array
+    source_vm_pu: Array
+
+    def drawn_mva(self, vm_pu: Array) -> Array:
+        """Return by node what they draw besides their shunts. Where a voltage is NaN, an xward's source is left out."""
+        z, inner_pu = self.source_z, self.source_vm_pu
+        # The source's reactive current i solves vm^2 = (inner - x i)^2 + (r i)^2. This is the smaller root.
+        rise = inner_pu**2 - vm_pu[self.source_node] ** 2
+        with np.errstate(all="ignore"):
+            current = rise / (inner_pu * z.imag + np.sqrt((inner_pu * z.imag) ** 2 - np.abs(z) ** 2 * rise))
+        current = np.where(np.isfinite(current), current, 0.0)
+        drawn = self.constant_mva.copy()
+        np.add.at(drawn, self.source_node, z * current**2 - 1j * inner_pu * current)
+        return drawn
 
 
-def _power(frame: pd.DataFrame, part: str) -> Array:
-    return values(frame, f"p{part}_mw", 0.0) + 1j * values(frame, f"q{part}_mvar", 0.0)
+def _complex(frame: pd.DataFrame, real: str, imaginary: str) -> Array:
+    return values(frame, real, 0.0) + 1j * values(frame, imaginary, 0.0)
 
 
-def _drawn_by_source(xward: pd.DataFrame, bus_kv: Array, vm_pu: Array) -> Array:
-    """Return the MVA that flows from the bus toward an xward's inner source, which holds its voltage with Mvar alone."""
-    z = (values(xward, "r_ohm", 0.0) + 1j * values(xward, "x_ohm", 0.0)) / bus_kv**2
-    inner_pu = values(xward, "vm_pu", 1.0)
-    # The source's reactive current i solves vm^2 = (inner - x i)^2 + (r i)^2. This is the smaller root.
-    rise = inner_pu**2 - vm_pu**2
-    with np.errstate(all="ignore"):
-        current = rise / (inner_pu * z.imag + np.sqrt((inner_pu * z.imag) ** 2 - np.abs(z) ** 2 * rise))
-    current = np.where(np.isfinite(current), current, 0.0)
-    return z * current**2 - 1j * inner_pu * current
-
-
-def ward_shunts(net: Net, n_nodes: int, vm_pu: Array | None = None) -> Array:
-    """Return by node, as MVA at 1 pu, the shunts that draw what the wards do at these voltages.
-
-    Where a node's voltage is unknown (NaN, or None for all), it is taken as 1 pu, and an xward's source is left out.
-    """
-    shunts = np.zeros(n_nodes, complex)
-    for table in WARD_TABLES:
+def read_wards(net: Net, node_kv: Array) -> Wards:
+    """Read ``net.ward`` and ``net.xward``."""
+    wards = Wards(
+        constant_mva=np.zeros(len(node_kv), complex),
+        shunt_mva=np.zeros(len(node_kv), complex),
+        source_node=np.zeros(0, np.int64),
+        source_z=np.zeros(0, complex),
+        source_vm_pu=np.zeros(0),
+    )
+    for table in ("ward", "xward"):
         if not has_rows(net, table):
             continue
-        frame = net[table]
-        nodes = bus_positions(net, table, "bus")
-        bus_vm = np.full(len(nodes), np.nan) if vm_pu is None else vm_pu[nodes]
-        drawn = _power(frame, "s")
+        in_service = values(net[table], "in_service", True)
+        rows = net[table][in_service]
+        nodes = bus_positions(net, table, "bus")[in_service]
+        np.add.at(wards.constant_mva, nodes, _complex(rows, "ps_mw", "qs_mvar"))
+        np.add.at(wards.shunt_mva, nodes, _complex(rows, "pz_mw", "qz_mvar"))
         if table == "xward":
-            drawn += _drawn_by_source(frame, values(net.bus, "vn_kv", np.nan)[nodes], bus_vm)
-        shunt = _power(frame, "z") + drawn / np.nan_to_num(bus_vm, nan=1.0) ** 2
-        np.add.at(shunts, nodes, shunt * values(frame, "in_service", True))
-    return shunts
+            z = _complex(rows, "r_ohm", "x_ohm") / node_kv[nodes] ** 2
+            wards = wards._replace(source_node=nodes, source_z=z, source_vm_pu=values(rows, "vm_pu", 1.0))
+    return wards

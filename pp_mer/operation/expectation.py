@@ -1,6 +1,6 @@
 """Many outages at once: on all cores, or through joblib on a cluster."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -8,8 +8,10 @@ import numpy as np
 from pp_mer.common.parallel import fan_out, threaded, workers
 from pp_mer.common.types import Array
 from pp_mer.hazard.scenarios import ResolvedScenarios
-from pp_mer.operation.model import Delivered, DeliveryModel, Fleet
-from pp_mer.operation.records import Needs
+from pp_mer.operation.deficits import sum_gains
+from pp_mer.operation.model import DeliveryModel, Fleet
+from pp_mer.operation.operator import Delivered, Operator
+from pp_mer.operation.records import SOURCE, Deficits
 
 R = TypeVar("R")
 # Tasks depend on the outages alone, so that sums do not depend on the number of workers.
@@ -41,11 +43,11 @@ def _in_tasks(work: Callable[..., R], outages: ResolvedScenarios, *arguments: An
 
 
 def _deliver(breaks: Array, bits: Array, chance: Array, model: DeliveryModel, fleet: Fleet, owned: Any) -> Delivered:
-    return model.session(fleet).deliver(breaks, bits, chance, owned)
+    return Operator(model, fleet).deliver(breaks, bits, chance, owned)
 
 
 def deliver(model: DeliveryModel, outages: ResolvedScenarios, fleet: Fleet, owned: Array | None = None) -> Delivered:
-    """Operate every outage; see ``Session.deliver``."""
+    """Operate every outage; see ``Operator.deliver``."""
     distinct, rows = _distinct(outages)
     parts = list(_in_tasks(_deliver, distinct, model, fleet, owned))
     return Delivered(
@@ -58,18 +60,52 @@ def deliver(model: DeliveryModel, outages: ResolvedScenarios, fleet: Fleet, owne
     )
 
 
-def _needs(breaks: Array, bits: Array, _: Array, model: DeliveryModel, fleet: Fleet) -> tuple[Needs, Array, Array]:
-    return model.session(fleet).needs(breaks, bits)
+def _list_deficits(
+    breaks: Array, bits: Array, _: Array, model: DeliveryModel, fleet: Fleet
+) -> tuple[Deficits, Array, Array]:
+    return Operator(model, fleet).list_deficits(breaks, bits)
 
 
-def list_needs(model: DeliveryModel, outages: ResolvedScenarios, fleet: Fleet) -> tuple[Needs, Array, Array]:
-    """List what every outage leaves unserved without MERs; see ``Session.needs``."""
-    parts, counts, weighted_mw = zip(*_in_tasks(_needs, outages, model, fleet))
-    steps_before = 0
-    for part in parts:
-        part.need["first_step"] += steps_before
-        part.need["stop_step"] += steps_before
-        steps_before += len(part.step)
-    need = np.concatenate([part.need for part in parts], dtype=parts[0].need.dtype)
-    step = np.concatenate([part.step for part in parts])
-    return Needs(need, step, parts[0].target), np.concatenate(counts), np.concatenate(weighted_mw)
+class Unserved:
+    """What each outage leaves unserved without MERs, to estimate their gain with no switching and no power flow.
+
+    ``fleet`` gives only the stations. ``elc_mw`` is the weighted critical load that each outage loses.
+    """
+
+    def __init__(self, model: DeliveryModel, outages: ResolvedScenarios, fleet: Fleet) -> None:
+        parts, counts, elc_mw = zip(*_in_tasks(_list_deficits, outages, model, fleet))
+        blocks_before = 0
+        for part in parts:
+            part.deficit["first_block"] += blocks_before
+            part.deficit["stop_block"] += blocks_before
+            blocks_before += len(part.block)
+        self.elc_mw: Array = np.concatenate(elc_mw)
+        self._deficit = np.concatenate([part.deficit for part in parts], dtype=parts[0].deficit.dtype)
+        self._block = np.concatenate([part.block for part in parts])
+        self._counts = np.concatenate(counts)
+        self._first = np.append(0, np.cumsum(self._counts))
+        self._lightest_weight = model.loads.lightest_weight
+
+    def gains(self, max_p_mw: Sequence[float], classes: Sequence[int]) -> Array:
+        """Estimate by outage the weighted MW that MERs serve, each of a power and a class of ``Sites``."""
+        mers = np.zeros(len(max_p_mw), SOURCE)
+        mers["max_p"] = max_p_mw
+        mers["reach"] = classes
+        mers["spare"] = True
+        by_size = np.argsort(-mers["max_p"], kind="stable")
+        gains = np.zeros(len(self._counts))
+        sum_gains(self._deficit, self._block, self._first, mers, by_size, np.zeros(len(mers), np.int64), gains)
+        return gains * self._lightest_weight
+
+    def in_sourceless_parts(self) -> tuple[Array, Array, Array, Array]:
+        """List the load that only a MER could energise, as each block's outage, MW and weight.
+
+        Return last, by outage, the MW of the generation there that would follow the MERs.
+        """
+        deficit = self._deficit
+        outage = np.repeat(np.arange(len(self._counts)), self._counts)
+        following_mw = np.bincount(outage, deficit["following_mw"] * deficit["sourceless"], len(self._counts))
+        of_block = np.repeat(np.arange(len(deficit)), deficit["stop_block"] - deficit["first_block"])
+        chosen = deficit["sourceless"][of_block]
+        block = self._block[chosen]
+        return outage[of_block][chosen], block["mw"], block["weight"] * self._lightest_weight, following_mw

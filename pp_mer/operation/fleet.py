@@ -2,58 +2,59 @@
 
 import numpy as np
 
-from pp_mer.operation import flow, switching
-from pp_mer.operation.needs import assign, find_needs
-from pp_mer.operation.records import MER, NONE, Island, Needs, Network, Operation, Simplex, inner, merged
+from pp_mer.operation import switching
+from pp_mer.operation.deficits import assign, find_deficits
+from pp_mer.operation.records import NONE, Deficits, IslandTree, NetArrays, Simplex, StateArrays, inner, merged
+from pp_mer.operation.tracing import trace
 
 _ROUNDS = 4  # in each, the units that stand idle go on to what is still cut off
 
 
 @inner
-def _score_sites(network: Network, state: Operation, island: Island, need: int) -> None:
-    """Score each bus of the traced island by its distance from a need's unserved load, weighted and added up."""
+def _score_sites(network: NetArrays, state: StateArrays, island: IslandTree, deficit: int) -> None:
+    """Score each bus of the traced island by its distance from a deficit's unserved load, weighted and added up."""
     count, bus = island.count[0], island.bus
     for i in range(1, count.buses):
         node = network.node[bus[i].node]
-        bus[i].tally = 0.0
-        if state.node[bus[i].node].need == need:
+        bus[i].subtree_mw = 0.0
+        if state.node[bus[i].node].deficit == deficit:
             for k in range(node.first_load, node.stop_load):
-                bus[i].tally += network.load[k].weight * network.load[k].power.real * (1 - state.share[k])
+                bus[i].subtree_mw += network.load[k].weight * network.load[k].power.real * (1 - state.share[k])
     for i in range(count.buses - 1, 1, -1):
-        bus[island.edge[i].up].tally += bus[i].tally
+        bus[island.edge[i].up].subtree_mw += bus[i].subtree_mw
     bus[1].score = 0.0
     for i in range(2, count.buses):  # a step down comes nearer to the load behind it, and farther from all the rest
         length = network.branch[island.edge[i].branch].length
-        bus[i].score = bus[island.edge[i].up].score + length * (bus[1].tally - 2 * bus[i].tally)
+        bus[i].score = bus[island.edge[i].up].score + length * (bus[1].subtree_mw - 2 * bus[i].subtree_mw)
 
 
 @inner
-def _has_room(network: Network, state: Operation, node: int, first_mer: int) -> bool:
+def _has_capacity(network: NetArrays, state: StateArrays, node: int, first_mer: int) -> bool:
     taken = 0
     for s in range(first_mer, len(state.source)):
         taken += state.source[s].node == node
-    return taken < network.site[node].room
+    return taken < network.site[node].capacity
 
 
 @inner
-def _connect(network: Network, state: Operation, island: Island, need: int, s: int, first_mer: int) -> bool:
-    """Connect a MER at the station nearest to a need's centre of load, and tell whether there was one."""
+def _connect(network: NetArrays, state: StateArrays, island: IslandTree, deficit: int, s: int, first_mer: int) -> bool:
+    """Connect a MER at the station nearest to a deficit's centre of load, and tell whether there was one."""
     unit, least = state.source[s], np.inf
     best = NONE
     for i in range(1, island.count[0].buses):
         node = island.bus[i].node
-        nearer = island.bus[i].score < least and state.node[node].need == need
-        if nearer and (network.site[node].reach >> unit.reach) & 1 and _has_room(network, state, node, first_mer):
+        nearer = island.bus[i].score < least and state.node[node].deficit == deficit
+        if nearer and (network.site[node].reach >> unit.reach) & 1 and _has_capacity(network, state, node, first_mer):
             best, least = node, island.bus[i].score
     if best == NONE:
         return False
     unit.node = best
-    state.node[best].settled = False
+    state.node[best].solved = False
     return True
 
 
 @inner
-def _release_idle(state: Operation, first_mer: int) -> bool:
+def _release_idle(state: StateArrays, first_mer: int) -> bool:
     """Disconnect the MERs that feed nothing, and tell whether any is spare."""
     any_spare = False
     for s in range(first_mer, len(state.source)):
@@ -67,33 +68,36 @@ def _release_idle(state: Operation, first_mer: int) -> bool:
 
 @merged
 def deploy(
-    network: Network, state: Operation, island: Island, simplex: Simplex, needs: Needs, least_weight: float
+    network: NetArrays,
+    state: StateArrays,
+    island: IslandTree,
+    simplex: Simplex,
+    deficits: Deficits,
+    least_weight: float,
 ) -> None:
     """Send the owned MERs into a net that is operated without them, and operate it with them."""
-    first_mer = len(state.source)
-    while first_mer and state.source[first_mer - 1].kind == MER:
-        first_mer -= 1
+    first_mer = len(network.sources_by_node)
     units, deployed = state.source[first_mer:], False
     for _ in range(_ROUNDS):
         if not _release_idle(state, first_mer):
             break
-        count = find_needs(network, state, needs, least_weight)
-        assign(needs.need[:count], needs.step, units, needs.target)
+        count = find_deficits(network, state, deficits, least_weight)
+        assign(deficits.deficit[:count], deficits.block, units, network.by_size, deficits.target)
         connected, traced = False, NONE
         for j in range(count):
-            if needs.need[j].gain == 0:
+            if deficits.deficit[j].gain == 0:
                 continue
-            if needs.need[j].root != traced:
-                traced = needs.need[j].root
-                flow.trace(network, state, island, traced)
+            if deficits.deficit[j].root != traced:
+                traced = deficits.deficit[j].root
+                trace(network, state, island, traced)
             _score_sites(network, state, island, j)
-            for u in range(len(units)):
-                if needs.target[u] == j:
+            for u in network.by_size:
+                if deficits.target[u] == j:
                     connected |= _connect(network, state, island, j, first_mer + u, first_mer)
         if not connected:
             break
         deployed = True
-        switching.settle(network, state, island, simplex)
+        switching.serve_islands(network, state, island, simplex)
     if deployed:
         switching.move_open_points(network, state, island, simplex, least_weight)
     _release_idle(state, first_mer)

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from pp_mer.operation.flow import squared
-from pp_mer.operation.records import NONE, Island, Network, Operation, inner
+from pp_mer.operation.flow import end_current, end_power
+from pp_mer.operation.records import NONE, IslandTree, NetArrays, StateArrays, inner
+from pp_mer.operation.tracing import squared
 
 VOLTAGE, CURRENT, POWER = np.arange(3)
 # A row's unit is its limit, or 0.1 pu of voltage. It aims this far inside, which gives up 0.05 % of a rating so that
@@ -21,31 +22,24 @@ _SAME_DIRECTION = 1 - MARGIN / 4  # the cosine within which a further tangent wo
 
 
 @inner
-def _quantity(network: Network, island: Island, kind: int, at: int, lower_end: bool) -> complex:
+def _quantity(network: NetArrays, island: IslandTree, kind: int, at: int, lower_end: bool) -> complex:
     """Return a bus's voltage magnitude, or the current or power that flows down through one end of an edge."""
     if kind == VOLTAGE:
         return np.sqrt(squared(island.bus[at].v)) + 0j
-    edge = island.edge[at]
-    v = island.bus[edge.down if lower_end else edge.up].v
-    current = edge.current
-    if edge.branch != NONE:
-        shunt = network.branch[edge.branch].shunt
-        if lower_end:
-            current -= shunt[1 - edge.side] * v
-        else:
-            current = edge.gain.conjugate() * current + shunt[edge.side] * v
-    return current if kind == CURRENT else v * current.conjugate()
+    if kind == CURRENT:
+        return end_current(network, island, at, lower_end)
+    return end_power(network, island, at, lower_end)
 
 
 @inner
-def excess(network: Network, island: Island, row: Any) -> float:
+def excess(network: NetArrays, island: IslandTree, row: Any) -> float:
     """Return how far the flow lies beyond a row's limit, in the row's unit."""
     along = (row.direction.conjugate() * _quantity(network, island, row.kind, row.at, row.lower_end)).real
     return (along - row.limit) / row.scale
 
 
 @inner
-def weigh(island: Island, row: Any, weight: float) -> None:
+def weigh(island: IslandTree, row: Any, weight: float) -> None:
     """Add a row, with a weight, to the sum whose sensitivities are sought."""
     weight /= row.scale
     if row.kind == VOLTAGE:
@@ -61,8 +55,8 @@ def weigh(island: Island, row: Any, weight: float) -> None:
 
 
 @inner
-def _offer(
-    island: Island,
+def _list_violation(
+    island: IslandTree,
     slot: int,
     kind: int,
     at: int,
@@ -94,7 +88,7 @@ def _offer(
 
 
 @inner
-def _check_voltages(network: Network, island: Island) -> None:
+def _check_voltages(network: NetArrays, island: IslandTree) -> None:
     """Of neighbouring buses that break their limits, only the worst gets a row: mending it mends the others."""
     island.bus[0].group = NONE
     for i in range(1, island.count[0].buses):
@@ -108,20 +102,22 @@ def _check_voltages(network: Network, island: Island) -> None:
         limit = node.max_vm if vm > node.max_vm else -node.min_vm
         over = (sign * vm - limit) / _VOLTAGE_SCALE
         above = island.bus[island.edge[i].up].group
-        bus.group = _offer(island, above, VOLTAGE, i, True, sign + 0j, limit, _VOLTAGE_SCALE, over)
+        bus.group = _list_violation(island, above, VOLTAGE, i, True, sign + 0j, limit, _VOLTAGE_SCALE, over)
         island.count[0].holds = False
 
 
 @inner
-def _check_circle(island: Island, slot: int, kind: int, at: int, lower_end: bool, value: complex, limit: float) -> int:
+def _check_circle(
+    island: IslandTree, slot: int, kind: int, at: int, lower_end: bool, value: complex, limit: float
+) -> int:
     size = np.sqrt(squared(value))
     island.count[0].holds = False
-    return _offer(island, slot, kind, at, lower_end, value * (1 / size), limit, limit, size / limit - 1)
+    return _list_violation(island, slot, kind, at, lower_end, value * (1 / size), limit, limit, size / limit - 1)
 
 
 @inner
 def _check_range(
-    island: Island, at: int, lower_end: bool, power: complex, axis: complex, low: float, high: float, scale: float
+    island: IslandTree, at: int, lower_end: bool, power: complex, axis: complex, low: float, high: float, scale: float
 ) -> None:
     """Check the MW (along the real axis) or the Mvar of an edge against a range."""
     value = (axis.conjugate() * power).real
@@ -130,17 +126,17 @@ def _check_range(
         return
     island.count[0].holds = False
     if value > high:
-        slot = _offer(island, NONE, POWER, at, lower_end, axis, high, scale, over)
+        slot = _list_violation(island, NONE, POWER, at, lower_end, axis, high, scale, over)
     else:
-        slot = _offer(island, NONE, POWER, at, lower_end, -axis, -low, scale, over)
-    if slot != NONE:  # a narrow range has no room for the whole margin
+        slot = _list_violation(island, NONE, POWER, at, lower_end, -axis, -low, scale, over)
+    if slot != NONE:  # a narrow range has no space for the whole margin
         island.row[slot].margin = min(MARGIN, (high - low) / scale / 4)
 
 
 @inner
-def _check_source(network: Network, state: Operation, island: Island, at: int) -> None:
+def _check_source(network: NetArrays, state: StateArrays, island: IslandTree, at: int) -> None:
     source = state.source[island.edge[at].source]
-    power = _quantity(network, island, POWER, at, True)
+    power = end_power(network, island, at, True)
     scale = max(source.max_p if source.max_p < np.inf else np.sqrt(squared(power)), 1e-6)
     _check_range(island, at, True, power, 1.0 + 0j, source.min_p, source.max_p, scale)
     _check_range(island, at, True, power, 1j, source.min_q, source.max_q, scale)
@@ -149,25 +145,25 @@ def _check_source(network: Network, state: Operation, island: Island, at: int) -
 
 
 @inner
-def _check_branch(network: Network, island: Island, at: int) -> None:
+def _check_branch(network: NetArrays, island: IslandTree, at: int) -> None:
     """As with voltages, a run of overloaded branches gets one row."""
     edge = island.edge[at]
     branch = network.branch[edge.branch]
     slot = island.edge[edge.up].group if at < island.count[0].buses else NONE
     for lower in range(2):
         rating = branch.max_current[edge.side ^ lower]
-        current = _quantity(network, island, CURRENT, at, lower == 1)
+        current = end_current(network, island, at, lower == 1)
         if squared(current) > rating * rating:
             slot = _check_circle(island, slot, CURRENT, at, lower == 1, current, rating)
             edge.group = slot
         if branch.max_p < np.inf or branch.max_q < np.inf:
-            power = _quantity(network, island, POWER, at, lower == 1)
+            power = end_power(network, island, at, lower == 1)
             _check_range(island, at, lower == 1, power, 1.0 + 0j, -branch.max_p, branch.max_p, min(branch.max_p, 1e9))
             _check_range(island, at, lower == 1, power, 1j, -branch.max_q, branch.max_q, min(branch.max_q, 1e9))
 
 
 @inner
-def find_broken(network: Network, state: Operation, island: Island) -> None:
+def find_broken(network: NetArrays, state: StateArrays, island: IslandTree) -> None:
     """Set ``count.holds``, and list ``count.broken`` limits after the rows."""
     count = island.count[0]
     count.broken = 0
@@ -184,7 +180,7 @@ def find_broken(network: Network, state: Operation, island: Island) -> None:
 
 
 @inner
-def is_watched(island: Island, new: Any) -> bool:
+def has_row(island: IslandTree, new: Any) -> bool:
     """Tell whether a row already stands for this limit."""
     for r in range(island.count[0].rows):
         row = island.row[r]

@@ -1,61 +1,25 @@
 """From a feeder to the arrays of the compiled model."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from pp_mer.ac.limits import Limits
+from pp_mer.case.sources import is_passive
 from pp_mer.common.types import Array
 from pp_mer.feeder.electrical import Electrical
-from pp_mer.feeder.graph import looped
-from pp_mer.feeder.injections import STATIC_TABLES, Unit
+from pp_mer.feeder.graph import kruskal, looped
+from pp_mer.feeder.injections import Unit
 from pp_mer.feeder.view import Feeder
 from pp_mer.operation import records
-
-# Against the lightest critical load. Demand of no weight is still served where it takes nothing from the rest.
-LEAST_WEIGHT = 1e-3
-
-
-class Loads(NamedTuple):
-    """The demand, in parts that are served as one: at each node, one for each weight."""
-
-    records: Array
-    node_share: Array  # by load: its share of its node's demand
-    of_critical: Array  # by critical load of the feeder: the load that it is part of
-    weight_unit: float  # the weight that the records count as 1
+from pp_mer.operation.loads import LoadBlocks
+from pp_mer.operation.records import NetArrays
 
 
 def _ranges(owner: Array, n_nodes: int) -> tuple[Array, Array]:
     """Return where each node's entries start and stop, in an array that is sorted by node."""
     edges = np.searchsorted(owner, np.arange(n_nodes + 1))
     return edges[:-1], edges[1:]
-
-
-def read_loads(feeder: Feeder, p_mw: Array, q_mvar: Array, rest_weight: float) -> Loads:
-    """Split each node's demand into its critical loads and the rest, which weighs ``rest_weight``."""
-    critical = feeder.critical
-    nominal_mw = feeder.node_demand[0]
-    critical_share = critical.p_mw / np.maximum(nominal_mw[critical.node], 1e-300)
-    rest_share = 1 - np.bincount(critical.node, critical_share, feeder.n_nodes)
-    with_rest = np.flatnonzero((rest_share > 1e-9) & ((p_mw != 0) | (q_mvar != 0)))
-
-    node = np.append(critical.node, with_rest)
-    weight = np.append(critical.weight, np.full(len(with_rest), rest_weight))
-    is_critical = np.arange(len(node)) < len(critical.node)
-    keys, part_of = np.unique(np.column_stack([node, weight, is_critical]), axis=0, return_inverse=True)
-    part_of = part_of.ravel()
-    share = np.bincount(part_of, np.append(critical_share, rest_share[with_rest]))
-
-    loads = np.zeros(len(keys), records.LOAD)
-    loads["node"] = keys[:, 0]
-    loads["power"] = share * (p_mw + 1j * q_mvar)[loads["node"]]
-    loads["critical"] = keys[:, 2]
-    loads["elc_weight"] = keys[:, 1]
-    weight_unit = float(keys[keys[:, 1] > 0, 1].min())
-    loads["weight"] = np.maximum(keys[:, 1] / weight_unit, LEAST_WEIGHT)
-    loads["weight"][loads["critical"] & (keys[:, 1] == rest_weight)] *= 1.001  # of equal weights, the critical first
-    return Loads(loads, share, part_of[: len(critical.node)], weight_unit)
 
 
 def _switchable(feeder: Feeder) -> Array:
@@ -69,7 +33,8 @@ def _switchable(feeder: Feeder) -> Array:
     return branches.tie | (branches.closed & has_switch & ~on_loop)
 
 
-def _read_branches(feeder: Feeder, electrical: Electrical, limits: Limits) -> Array:
+def read_branches(feeder: Feeder, electrical: Electrical) -> Array:
+    """Return the branches' circuits, with the ratings at 100 % loading."""
     branches = feeder.branches
     found = np.zeros(len(branches), records.BRANCH)
     found["node"] = branches.ends
@@ -88,75 +53,102 @@ def _read_branches(feeder: Feeder, electrical: Electrical, limits: Limits) -> Ar
     found["shunt"] = halves * through_ratio
     hangs = ~branches.gap & (branches.present & (branches.table != "switch"))[:, None]
     found["stub"] = (halves + halves / (1 + halves * found["z"][:, None])) * through_ratio * hangs
-
-    loading_percent, found["max_p"], found["max_q"] = limits.branch.T
-    found["max_current"] = electrical.max_current * loading_percent[:, None] / 100
-    # An end's current is at most the series current, through the ratio, plus what its shunt draws at 1.5 pu.
-    series_room = (found["max_current"] - 1.5 * np.abs(found["shunt"])) / np.sqrt(through_ratio)
-    safe = np.minimum(
-        series_room.min(axis=1), np.minimum(found["max_p"], found["max_q"]) / 2 - np.abs(electrical.shunt)
-    )
-    found["safe_current_squared"] = np.where(safe > 0, safe**2, -1.0)
+    found["max_current"] = electrical.max_current
     return found
 
 
-def source_record(unit: Unit, kind: int, waived: bool = False) -> Array:
-    """Describe a grid, a local unit or a MER. A grid whose limits the intact net breaks is ``waived`` of them."""
-    source = np.zeros((), records.SOURCE)
-    source["kind"] = kind
-    source["node"] = unit.node
-    source["forming"] = unit.forming
-    source["set_v"] = unit.vm_pu * np.exp(1j * np.radians(unit.va_degree))
-    ranges = {"p": (unit.min_p_mw, unit.max_p_mw), "q": (unit.min_q_mvar, unit.max_q_mvar)}
-    for key, (low, high) in ranges.items():
-        source[f"min_{key}"] = -np.inf if waived else low
-        source[f"max_{key}"] = np.inf if waived else high
-    source["max_s"] = np.inf if waived else unit.sn_mva
-    if unit.table == "storage" and not unit.forming:  # its charge is unknown, so it feeds no more than it is set to
-        source["max_p"] = max(unit.p_mw, 0.0)
-    source["normal"] = complex(min(unit.p_mw, unit.max_p_mw), unit.q_mvar)
-    follows_weather = unit.table in STATIC_TABLES and not unit.forming and unit.max_p_mw <= max(unit.p_mw, 0.0)
-    source["steers_q"] = not follows_weather
-    return source
+def limit_branches(branch: Array, electrical: Electrical, limits: Limits) -> None:
+    """Write the limits into the result of ``read_branches``."""
+    loading_percent, branch["max_p"], branch["max_q"] = limits.branch.T
+    branch["max_current"] = electrical.max_current * loading_percent[:, None] / 100
+    # An end's current is at most the series current, through the ratio, plus what its shunt draws at 1.5 pu.
+    first_end, second_end = (branch["max_current"] - 1.5 * np.abs(branch["shunt"])).T
+    by_current = np.minimum(first_end * np.abs(branch["ratio"]), second_end)
+    by_power = np.minimum(branch["max_p"], branch["max_q"]) / 2 - np.abs(electrical.shunt)
+    safe = np.minimum(by_current, by_power)
+    branch["safe_current_squared"] = np.where(safe > 0, safe**2, -1.0)
 
 
-def read_sources(feeder: Feeder, units: Sequence[Unit], limits: Limits) -> tuple[list[Unit], Array]:
-    """Return the grids and the local units that can feed anything, by node, and their records."""
-    kinds = [(grid, records.GRID) for grid in feeder.grids]
-    kinds += [
-        (unit, records.LOCAL) for unit in units if unit.max_p_mw or unit.p_mw or unit.q_mvar or unit.table == "gen"
-    ]
-    kinds.sort(key=lambda pair: pair[0].node)
-    found = [
-        source_record(unit, int(kind), kind == records.GRID and (unit.table, unit.element) in limits.waived)
-        for unit, kind in kinds
-    ]
-    return [unit for unit, _ in kinds], np.array(found, records.SOURCE)
+def read_sources(units: Sequence[Unit], kind: int) -> Array:
+    """Describe grids, local units or MERs."""
+    found = np.zeros(len(units), records.SOURCE)
+    found["kind"] = kind
+    found["home"] = [unit.node for unit in units]
+    found["in_service"] = True
+    found["forming"] = [unit.forming for unit in units]
+    found["setpoint"] = [complex(min(unit.p_mw, unit.max_p_mw), unit.q_mvar) for unit in units]
+    found["min_p"] = [unit.min_p_mw for unit in units]
+    found["max_p"] = [_most_mw(unit) for unit in units]
+    found["min_q"] = [unit.min_q_mvar for unit in units]
+    found["max_q"] = [unit.max_q_mvar for unit in units]
+    found["max_s"] = [unit.sn_mva for unit in units]
+    found["q_control"] = [not is_passive(unit) for unit in units]
+    found["holds_voltage"] = [kind == records.LOCAL and unit.table == "gen" for unit in units]
+    found["set_v"] = [unit.vm_pu for unit in units] * np.exp(1j * np.radians([unit.va_degree for unit in units]))
+    return found
 
 
-def read_network(
-    feeder: Feeder, electrical: Electrical, limits: Limits, loads: Array, sources: Array
-) -> records.Network:
-    """Put the network together, with no station for MERs yet."""
-    branch = _read_branches(feeder, electrical, limits)
+def _most_mw(unit: Unit) -> float:
+    """A battery that cannot form an island feeds no more than it is set to."""
+    return max(unit.p_mw, 0.0) if unit.table == "storage" and not unit.forming else unit.max_p_mw
+
+
+def waive_limits(sources: Array, waived: Array) -> None:
+    """Take all limits from the sources at these positions."""
+    for field in ("max_p", "max_q", "max_s"):
+        sources[field][waived] = np.inf
+    for field in ("min_p", "min_q"):
+        sources[field][waived] = -np.inf
+
+
+def _read_loads(loads: LoadBlocks) -> Array:
+    found = np.zeros(len(loads.node), records.LOAD)
+    found["node"] = loads.node
+    found["power"] = loads.mva
+    found["weight"] = loads.priority
+    found["critical"] = loads.critical
+    found["elc_weight"] = loads.weight
+    return found
+
+
+def _read_xwards(electrical: Electrical) -> Array:
+    found = np.zeros(len(electrical.wards.source_node), records.XWARD)
+    found["node"] = electrical.wards.source_node
+    found["z"] = electrical.wards.source_z
+    found["set_vm"] = electrical.wards.source_vm_pu
+    return found
+
+
+def count_loops(feeder: Feeder, closed: Array) -> int:
+    """Count the independent loops that these closed branches make."""
+    return int(np.count_nonzero(~kruskal(feeder.n_nodes, feeder.branches.ends[closed])[1]))
+
+
+def read_network(feeder: Feeder, electrical: Electrical, loads: LoadBlocks, source_nodes: Array) -> NetArrays:
+    """Put the network together, with sources that stand at these nodes. It has no limits yet, no MER and no station."""
+    branch = read_branches(feeder, electrical)
+    load = _read_loads(loads)
     ends = branch["node"].ravel()
     incident = np.argsort(ends, kind="stable")
+    sources_by_node = np.argsort(source_nodes, kind="stable")
 
     node = np.zeros(feeder.n_nodes, records.NODE)
-    node["min_vm"] = limits.min_vm
-    node["max_vm"] = limits.max_vm
     node["shunt"] = np.conj(electrical.node_shunt)
+    node["ward"] = electrical.wards.constant_mva
     node["active"] = feeder.active
     node["zone"] = feeder.zones[0]
     node["first_end"], node["stop_end"] = _ranges(ends[incident], len(node))
-    node["first_load"], node["stop_load"] = _ranges(loads["node"], len(node))
-    node["first_source"], node["stop_source"] = _ranges(sources["node"], len(node))
-    return records.Network(
+    node["first_load"], node["stop_load"] = _ranges(loads.node, len(node))
+    node["first_source"], node["stop_source"] = _ranges(source_nodes[sources_by_node], len(node))
+    return NetArrays(
         node,
         branch,
         incident,
         ties=np.flatnonzero(branch["tie"]),
-        load=loads,
-        by_weight=np.argsort(-loads["weight"], kind="stable"),
+        load=load,
+        by_weight=np.argsort(-load["weight"], kind="stable"),
         site=np.zeros(len(node), records.SITE),
+        xward=_read_xwards(electrical),
+        sources_by_node=sources_by_node,
+        by_size=np.zeros(0, np.int64),
     )

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pp_mer.ac.operating_point import SLACK
+from pp_mer.ac.operating_point import SLACK, OperatingPoint
 from pp_mer.ac.snapshot import plain_net
 from pp_mer.common.arguments import number
 from pp_mer.common.summary import Summary
@@ -15,7 +15,8 @@ from pp_mer.common.types import Array, Net
 from pp_mer.feeder.outages import named_outages
 from pp_mer.feeder.view import Feeder, read_feeder
 from pp_mer.operation.arguments import read_fleet
-from pp_mer.operation.model import DeliveryModel, Operated, read_model
+from pp_mer.operation.model import read_model
+from pp_mer.operation.operator import Operated, Operator
 from pp_mer.tables.access import values
 
 _SUPPLY = np.array(["dead", "microgrid", "grid"], object)  # by the model's DEAD, MICROGRID and FED
@@ -33,11 +34,10 @@ class OperatedNet(Summary):
         return copy.deepcopy(self._plain)
 
 
-def _bus_table(model: DeliveryModel, operated: Operated) -> pd.DataFrame:
-    feeder = model.feeder
-    buses = len(model.feeder.bus)
+def _bus_table(feeder: Feeder, operated: Operated, point: OperatingPoint) -> pd.DataFrame:
+    buses = len(feeder.bus)
     served_mw = np.zeros(feeder.n_nodes)
-    served_mw[operated.state.nodes] = operated.state.p_mw
+    served_mw[point.nodes] = point.p_mw
     columns = {
         "supply": _SUPPLY[operated.supply],
         "demand_mw": feeder.node_demand[0],
@@ -47,10 +47,10 @@ def _bus_table(model: DeliveryModel, operated: Operated) -> pd.DataFrame:
     return pd.DataFrame({key: cells[:buses] for key, cells in columns.items()}, feeder.bus)
 
 
-def _source_table(feeder: Feeder, operated: Operated) -> pd.DataFrame:
+def _source_table(feeder: Feeder, point: OperatingPoint) -> pd.DataFrame:
     rows = [
         (s.unit.table, s.unit.element, feeder.bus[s.unit.node], s.p_mw, s.q_mvar, s.mode == SLACK)
-        for s in operated.state.sources
+        for s in point.sources
     ]
     return pd.DataFrame(rows, columns=["element_type", "element", "bus", "p_mw", "q_mvar", "slack"])
 
@@ -111,19 +111,19 @@ def operate(
         outage_h = number("outage_h", outage_h, strict=True)
     fleet = read_fleet(net, feeder, mers, moved, outage_h)
     model, _, notes = read_model(net, feeder, outage_h=outage_h)
-    operated = model.session(fleet, all_load=True).operate(breaks)
-    plain = plain_net(net, feeder, operated.state, operated.failed, closed=operated.closed)
-    loads = model.loads.records
-    unserved_mw = loads["power"].real * (1 - operated.share)
+    operator = Operator(model, fleet, all_load=True)
+    operated = operator.operate(breaks)
+    point = operator.operating_point()
+    plain = plain_net(net, feeder, point, operated.failed, closed=operated.closed)
     return OperatedNet(
         plain,
-        unserved_mw=unserved_mw.sum(),
-        elc_mw=unserved_mw @ (loads["elc_weight"] * loads["critical"]),
+        unserved_mw=model.loads.mva.real @ (1 - operated.share),
+        elc_mw=model.loads.elc_mw @ (1 - operated.share),
         holds=operated.holds,
         closed_ties=_lines(feeder, operated.closed & feeder.branches.tie),
         closed_switches=_moved_switches(net, plain, to_closed=True),
         opened_switches=_moved_switches(net, plain, to_closed=False),
-        buses=_bus_table(model, operated),
-        sources=_source_table(feeder, operated),
+        buses=_bus_table(feeder, operated, point),
+        sources=_source_table(feeder, point),
         notes=feeder.notes + notes,
     )

@@ -1,9 +1,10 @@
 """The arrays that the compiled model works on. All is per unit on 1 MVA, so that a power reads as MW and Mvar."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
+from numba import njit, typeof
 
 from pp_mer.common.types import Array
 
@@ -20,6 +21,19 @@ GRID, LOCAL, MER = np.arange(3)  # the kinds of source
 DEAD, MICROGRID, FED = np.arange(3)  # how a node is supplied
 
 
+_entry_points: dict[Any, Callable[..., Any]] = {}
+
+
+def call(function: Any, *arguments: Any) -> Any:
+    """Call a compiled function, always with arguments of the types that its first call had. Nothing checks that.
+
+    numba would work out these types anew in each call, which takes longer than operating most nets does.
+    """
+    if function not in _entry_points:
+        _entry_points[function] = function.compile(tuple(typeof(argument) for argument in arguments))
+    return _entry_points[function](*arguments)
+
+
 def _record(**fields: object) -> np.dtype:
     return np.dtype(list(fields.items()), align=True)
 
@@ -28,13 +42,14 @@ NODE = _record(
     min_vm=float,
     max_vm=float,
     shunt=complex,  # admittance to earth
+    ward=complex,  # the constant power that wards draw, which cannot be shed
     active=bool,
     zone=int,  # its section between switches
     first_end=int,  # its branches are those of incident[first_end:stop_end]
     stop_end=int,
     first_load=int,
     stop_load=int,
-    first_source=int,  # MERs are not among these, since they move
+    first_source=int,  # in sources_by_node. MERs are not among these, since they move
     stop_source=int,
 )
 BRANCH = _record(
@@ -63,29 +78,33 @@ LOAD = _record(
 )
 SOURCE = _record(
     kind=int,
-    node=int,  # NONE for a lost grid, and for a MER that is not connected
+    home=int,  # its node, or NONE for a MER that has none
+    in_service=bool,
+    node=int,  # where it is connected in the outage at hand, or NONE
     forming=bool,
-    normal=complex,  # what it feeds when nothing is wrong
+    setpoint=complex,  # what it feeds when nothing is wrong
     min_p=float,
     max_p=float,
     min_q=float,
     max_q=float,
     max_s=float,
-    steers_q=bool,  # False if its Mvar only follow its MW
-    set_v=complex,  # a grid's voltage
+    q_control=bool,  # False if its Mvar only follow its MW
+    holds_voltage=bool,  # a gen, or whatever else regulates the voltage at its node
+    set_v=complex,  # the voltage of a grid, or of a source that holds one
     reach=int,  # a MER's bit in the sites' masks
     owned=bool,  # a MER that belongs to the fleet at work
     spare=bool,  # and is free to drive
     power=complex,  # result: what it feeds
     slack=bool,  # result: it holds its island's voltage
 )
+XWARD = _record(node=int, z=complex, set_vm=float)  # the voltage source of an extended ward, behind its impedance
 SITE = _record(
     reach=int,  # a bit for each class of MER that can connect at this node
-    room=int,  # how many at once
+    capacity=int,  # how many at once
 )
 NODE_STATE = _record(
     blocked=bool,  # out of service, or lost with a failed zone
-    settled=bool,  # the fields below are up to date
+    solved=bool,  # the fields below are up to date
     supply=int,
     root=int,  # the node that its island is traced from
     parent=int,
@@ -99,8 +118,8 @@ NODE_STATE = _record(
     shed=float,  # at a root: the island's weighted MW not served
     holds=bool,  # at a root: the island keeps all limits
     cut=bool,  # switched off, since its island could not keep its limits with it
-    hopeless=bool,  # the MERs that came here could not energise it
-    need=int,
+    cannot_form=bool,  # the MERs that came here could not energise it
+    deficit=int,
 )
 BUS = _record(  # a node of the island at hand
     node=int,
@@ -111,7 +130,7 @@ BUS = _record(  # a node of the island at hand
     by_v=complex,  # see flow.sensitivities
     by_current=complex,
     distance=float,
-    tally=float,  # scratch, for sums over subtrees
+    subtree_mw=float,  # scratch, for the choice of a station
     score=float,
     group=int,
 )
@@ -127,6 +146,17 @@ EDGE = _record(  # v[down] = gain * v[up] - z * current
     by_current=complex,
     mismatch=complex,
     group=int,
+)
+REGULATOR = _record(  # what holds a voltage with Mvar alone: a PV bus
+    source=int,  # or NONE for an xward
+    bus=int,
+    z=complex,  # between the bus and the voltage that it holds
+    set_vm=float,
+    min_q=float,
+    max_q=float,
+    q=float,  # what it feeds
+    current=complex,
+    error=float,  # by how much the voltage is too low
 )
 CONTROL = _record(  # something that the dispatch sets between 0 and 1
     load=int,
@@ -149,21 +179,22 @@ ROW = _record(  # a limit that the dispatch watches
 VARIABLE = _record(low=float, high=float, value=float, at_high=bool)
 COLUMN = _record(variable=int, reduced_gain=float)
 CANDIDATE = _record(column=int, ratio=float)
-NEED = _record(  # a part of the net with load that is not served
+DEFICIT = _record(  # a part of the net with load that is not served
     root=int,
-    first_step=int,
-    stop_step=int,
-    free_mw=float,  # local generation that runs once a MER has energised the part
+    first_block=int,
+    stop_block=int,
+    following_mw=float,  # local generation that runs once a MER has energised the part
     sourceless=bool,  # no switching could bring it a grid or a grid-forming unit
     reach=int,
     sent_mw=float,
     gain=float,
 )
-STEP = _record(mw=float, weight=float)
+BLOCK = _record(mw=float, weight=float)
 COUNTS = _record(  # how much of the arrays below is in use
     buses=int,
     edges=int,
     sources=int,
+    regulators=int,
     controls=int,
     rows=int,
     columns=int,
@@ -175,8 +206,8 @@ COUNTS = _record(  # how much of the arrays below is in use
 )
 
 
-class Network(NamedTuple):
-    """What no outage changes."""
+class NetArrays(NamedTuple):
+    """What the compiled model only reads."""
 
     node: Array
     branch: Array
@@ -185,20 +216,23 @@ class Network(NamedTuple):
     load: Array
     by_weight: Array  # the loads, the heaviest first
     site: Array  # by node
+    xward: Array
+    sources_by_node: Array  # the grids and the local units. The sources past their number are MERs
+    by_size: Array  # the MERs, counted from the first of them, the largest first
 
 
-class Operation(NamedTuple):
+class StateArrays(NamedTuple):
     """How the net is run after one outage."""
 
     node: Array
     failed: Array  # by branch
     closed: Array
     share: Array  # by load: how much of it is served
-    source: Array  # grids and local units by node, then the MERs, the largest first
+    source: Array  # the grids, the local units, then the MERs
 
 
-class Island(NamedTuple):
-    """Room for one island as a tree. Bus 0 is the voltage behind the sources, and edge i feeds bus i.
+class IslandTree(NamedTuple):
+    """One island as a tree. Bus 0 is the voltage behind the sources, and edge i feeds bus i.
 
     The edges past the last bus close the island's loops.
     """
@@ -209,6 +243,8 @@ class Island(NamedTuple):
     position: Array  # by node: its bus, or 0
     sources: Array
     loop_admittance: Array
+    regulator: Array
+    vm_per_mvar: Array  # (regulators, regulators)
     control: Array
     row: Array
     scratch: Array
@@ -217,7 +253,7 @@ class Island(NamedTuple):
 
 
 class Simplex(NamedTuple):
-    """Room for one island's linear program."""
+    """One island's linear program."""
 
     count: Array  # type: ignore[assignment]
     tableau: Array  # (rows, columns): the basic variables in terms of the others
@@ -227,9 +263,9 @@ class Simplex(NamedTuple):
     heap: Array
 
 
-class Needs(NamedTuple):
-    """Room for the parts that lack power, each with its unserved load as steps of falling weight."""
+class Deficits(NamedTuple):
+    """The parts that lack power, each with its unserved load as blocks of falling weight."""
 
-    need: Array
-    step: Array
-    target: Array  # by MER: the need that it is sent to
+    deficit: Array
+    block: Array
+    target: Array  # by MER: the deficit that it is sent to

@@ -55,11 +55,11 @@ def add_row(simplex: Simplex, control: Array, penalty: float) -> None:
 
 
 @inner
-def allow(simplex: Simplex, row: int, room: float) -> None:
-    """Let a row rise by ``room`` from where the controls now put it. Negative room makes it fall."""
+def allow(simplex: Simplex, row: int, headroom: float) -> None:
+    """Let a row rise by ``headroom`` from where the controls now put it. Negative headroom makes it fall."""
     overshoot = simplex.count[0].controls + 2 * row
     activity = simplex.variable[overshoot + 1]
-    activity.high = activity.value + simplex.variable[overshoot].value + room
+    activity.high = activity.value + simplex.variable[overshoot].value + headroom
 
 
 @inner
@@ -74,7 +74,7 @@ def overshoot(simplex: Simplex, row: int) -> float:
 
 @inner
 def shadow_price(simplex: Simplex, row: int) -> float:
-    """Return what one more unit of room in a row would gain."""
+    """Return what one more unit of headroom in a row would gain."""
     count = simplex.count[0]
     if binds(simplex, row):
         for j in range(count.columns):
@@ -107,7 +107,7 @@ def _sift_down(heap: Array, size: int, hole: int) -> None:
 
 
 @inner
-def _mend(simplex: Simplex, row: int, shortfall: float) -> int:
+def _ratio_test(simplex: Simplex, row: int, shortfall: float) -> int:
     """Change a basic variable by ``shortfall``, giving up the cheapest variables first.
 
     Those that are used up go to their other bound. Return the column of the one that is used in part.
@@ -183,7 +183,7 @@ def solve(simplex: Simplex) -> None:
                 row, shortfall = r, beyond
         if row == NONE:
             return
-        column = _mend(simplex, row, shortfall)
+        column = _ratio_test(simplex, row, shortfall)
         if column == NONE:
             return
         simplex.variable[simplex.basic[row]].at_high = shortfall < 0

@@ -2,16 +2,17 @@
 
 import numpy as np
 
-from pp_mer.operation import dispatch, flow
-from pp_mer.operation.records import DEAD, GRID, NONE, Island, Network, Operation, Simplex, inner, merged
+from pp_mer.operation import dispatch
+from pp_mer.operation.records import DEAD, GRID, NONE, IslandTree, NetArrays, Simplex, StateArrays, inner, merged
+from pp_mer.operation.tracing import squared, trace
 
-_WORTH_A_SWITCHING = 1e-3  # of the weighted load not served: what an exchange must gain
+_LEAST_GAIN = 1e-3  # of the weighted load not served: what an exchange must gain
 _MOST_TRIALS = 150  # for one outage; more would cost time on large nets and rarely gain
 _SHRINKING = 0.75  # of an island's charging power, that is kept each time that it has to be cut down
 
 
 @inner
-def isolate(network: Network, state: Operation, island: Island, by_zone: bool) -> None:
+def isolate(network: NetArrays, state: StateArrays, island: IslandTree, by_zone: bool) -> None:
     """Put every switch in its normal state, then open what has failed, or the whole zone that it lies in."""
     lost_zone = island.scratch
     for zone in range(len(network.node) + len(network.branch)):
@@ -23,8 +24,8 @@ def isolate(network: Network, state: Operation, island: Island, by_zone: bool) -
     for n in range(len(network.node)):
         here = state.node[n]
         here.blocked = not network.node[n].active or lost_zone[network.node[n].zone] == 1
-        here.settled = here.blocked
-        here.cut = here.hopeless = False
+        here.solved = here.blocked
+        here.cut = here.cannot_form = False
         here.supply = DEAD
         here.distance = np.inf
     for b in range(len(network.branch)):
@@ -37,21 +38,21 @@ def isolate(network: Network, state: Operation, island: Island, by_zone: bool) -
 
 
 @inner
-def _usable(network: Network, state: Operation, b: int) -> bool:
+def _usable(network: NetArrays, state: StateArrays, b: int) -> bool:
     ends = network.branch[b].node
     return not (state.failed[b] or state.node[ends[0]].blocked or state.node[ends[1]].blocked)
 
 
 @inner
-def _reach(network: Network, state: Operation, island: Island, node: int, distance: float) -> None:
+def _reach(network: NetArrays, state: StateArrays, island: IslandTree, node: int, distance: float) -> None:
     """Mark all that is connected to a node with its electrical distance from the source."""
-    flow.trace(network, state, island, node)
+    trace(network, state, island, node)
     for i in range(1, island.count[0].buses):
         state.node[island.bus[i].node].distance = distance + island.bus[i].distance
 
 
 @inner
-def _grow(network: Network, state: Operation, island: Island) -> None:
+def _grow(network: NetArrays, state: StateArrays, island: IslandTree) -> None:
     """Pick up part after part, each time through the tie that is electrically nearest to a source."""
     while True:
         best, far_end, least = NONE, NONE, np.inf
@@ -69,7 +70,7 @@ def _grow(network: Network, state: Operation, island: Island) -> None:
 
 
 @inner
-def close_ties(network: Network, state: Operation, island: Island) -> None:
+def close_ties(network: NetArrays, state: StateArrays, island: IslandTree) -> None:
     """Close each tie that joins two parts, without a loop or a second grid.
 
     Dead parts are joined too, so that a MER finds all the load that it could reach.
@@ -87,7 +88,7 @@ def close_ties(network: Network, state: Operation, island: Island) -> None:
 
 
 @inner
-def reopen_dead_ties(network: Network, state: Operation) -> None:
+def reopen_dead_ties(network: NetArrays, state: StateArrays) -> None:
     """Return the switches to their normal state where both sides are dead."""
     for b in range(len(network.branch)):
         branch = network.branch[b]
@@ -96,78 +97,59 @@ def reopen_dead_ties(network: Network, state: Operation) -> None:
 
 
 @inner
-def _rank_by_charging(network: Network, island: Island) -> None:
-    """Score each bus by the charging power on the way to it, over the heaviest weight at or behind it."""
-    count, bus = island.count[0], island.bus
-    for i in range(1, count.buses):
-        node = network.node[bus[i].node]
-        bus[i].tally = 1e-9
-        for k in range(node.first_load, node.stop_load):
-            bus[i].tally = max(bus[i].tally, network.load[k].weight)
-    for i in range(count.buses - 1, 1, -1):
-        bus[island.edge[i].up].tally = max(bus[island.edge[i].up].tally, bus[i].tally)
-    bus[1].score = 0.0
-    for i in range(2, count.buses):
-        bus[i].score = bus[island.edge[i].up].score + np.sqrt(flow.squared(bus[i].shunt)) + 1e-9
-    for i in range(2, count.buses):
-        bus[i].score /= bus[i].tally
+def _charging(island: IslandTree, i: int) -> float:
+    """Return a bus's charging power. It is never 0, so that an island with no cables shrinks by its number of buses."""
+    return np.sqrt(squared(island.bus[i].shunt)) + 1e-9
 
 
 @inner
-def _keep_up_to(network: Network, island: Island, score: float) -> float:
-    """Mark in ``group`` the buses that stay if switches open before all of a higher score. Return their charging."""
-    bus, charging = island.bus, 0.0
-    for i in range(1, island.count[0].buses):
-        edge = island.edge[i]
-        cut = i > 1 and (bus[edge.up].group == 0 or (bus[i].score > score and network.branch[edge.branch].switchable))
-        bus[i].group = 0 if cut else 1
-        if not cut:
-            charging += np.sqrt(flow.squared(bus[i].shunt)) + 1e-9
-    return charging
-
-
-@inner
-def _shrink(network: Network, state: Operation, island: Island) -> bool:
+def _shrink(network: NetArrays, state: StateArrays, island: IslandTree) -> bool:
     """Open switches to cut off the far end of an island whose cables its sources cannot charge.
 
     Tell whether there was a switch to open.
     """
-    _rank_by_charging(network, island)
-    allowed = _SHRINKING * _keep_up_to(network, island, np.inf)
-    low, high = 1e-18, 1e12
-    for _ in range(16):
-        middle = np.sqrt(low * high)
-        if _keep_up_to(network, island, middle) <= allowed:
-            low = middle
-        else:
-            high = middle
-    _keep_up_to(network, island, low)
-    opened = False
-    for i in range(2, island.count[0].buses):
-        if island.bus[i].group == 0:
-            state.node[island.bus[i].node].settled = False
-            state.node[island.bus[i].node].cut = True
-            if island.bus[island.edge[i].up].group == 1:
-                state.closed[island.edge[i].branch] = False
-                opened = True
-    return opened
+    count, bus = island.count[0], island.bus
+    total = 0.0
+    for i in range(1, count.buses):
+        total += _charging(island, i)
+    first_cut, kept = NONE, 0.0
+    for i in range(1, count.buses):  # breadth first, so the nearest come first
+        is_switch = i > 1 and network.branch[island.edge[i].branch].switchable
+        if is_switch and (first_cut == NONE or kept <= _SHRINKING * total):
+            first_cut = i
+        kept += _charging(island, i)
+    if first_cut == NONE:
+        return False
+    for i in range(1, count.buses):
+        here = state.node[bus[i].node]
+        here.solved = False
+        bus[i].group = 0  # 1 where it is cut off
+        if i >= first_cut:
+            branch = island.edge[i].branch
+            behind_cut = bus[island.edge[i].up].group == 1
+            if not behind_cut and network.branch[branch].switchable:
+                state.closed[branch] = False
+            if behind_cut or not state.closed[branch]:
+                bus[i].group = 1
+                here.cut = True
+    return True
 
 
 @inner
-def _open_a_tie(network: Network, state: Operation, island: Island) -> bool:
+def _open_a_tie(network: NetArrays, state: StateArrays, island: IslandTree) -> bool:
     """Open the closed tie that lies deepest in the island, and tell whether there was one."""
     for i in range(island.count[0].buses - 1, 1, -1):
         if network.branch[island.edge[i].branch].tie:
             state.closed[island.edge[i].branch] = False
             for j in range(1, island.count[0].buses):
-                state.node[island.bus[j].node].settled = False
+                state.node[island.bus[j].node].solved = False
                 state.node[island.bus[j].node].cut = True
             return True
     return False
 
 
 @merged
-def _settle_island(network: Network, state: Operation, island: Island, simplex: Simplex, node: int) -> None:
+def _serve_island(network: NetArrays, state: StateArrays, island: IslandTree, simplex: Simplex, node: int) -> None:
     """Serve an island. If no dispatch keeps its limits, make it smaller."""
     count = island.count[0]
     while True:
@@ -181,16 +163,16 @@ def _settle_island(network: Network, state: Operation, island: Island, simplex: 
         elif not _shrink(network, state, island):
             count.slack = NONE
             count.holds = True
-            shed = dispatch.dark_mw(network, island)
+            shed = dispatch.weighted_demand(network, island)
             for i in range(1, count.buses):
-                state.node[island.bus[i].node].hopeless = True
+                state.node[island.bus[i].node].cannot_form = True
             break
     dispatch.store(network, state, island, simplex, shed)
 
 
 @inner
-def settle(network: Network, state: Operation, island: Island, simplex: Simplex) -> None:
-    """Serve each island that has a node which is not settled."""
+def serve_islands(network: NetArrays, state: StateArrays, island: IslandTree, simplex: Simplex) -> None:
+    """Serve each island that has a node which is not solved."""
     pending = True
     while pending:
         pending = False
@@ -198,13 +180,13 @@ def settle(network: Network, state: Operation, island: Island, simplex: Simplex)
             node = state.source[k].node if k < len(state.source) else k - len(state.source)
             if k < len(state.source) and not state.source[k].forming:
                 continue
-            if node != NONE and not state.node[node].settled:
-                _settle_island(network, state, island, simplex, node)
+            if node != NONE and not state.node[node].solved:
+                _serve_island(network, state, island, simplex, node)
                 pending = True
 
 
 @inner
-def _open_points(network: Network, state: Operation, near: int, far: int, found: np.ndarray) -> int:
+def _open_points(network: NetArrays, state: StateArrays, near: int, far: int, found: np.ndarray) -> int:
     """List the switches that could open in place of a tie, from its end ``near`` toward the source.
 
     Each moves more load over to the side of ``far``. Of those that move the same load, the first stands for all.
@@ -225,7 +207,7 @@ def _open_points(network: Network, state: Operation, near: int, far: int, found:
 
 @merged
 def _shed_if_opened(
-    network: Network, state: Operation, island: Island, simplex: Simplex, b: int, root: int, other_root: int
+    network: NetArrays, state: StateArrays, island: IslandTree, simplex: Simplex, b: int, root: int, other_root: int
 ) -> float:
     """Try a closed branch open, and return what the one or two islands then shed."""
     state.closed[b] = False
@@ -243,11 +225,13 @@ def _shed_if_opened(
 
 
 @merged
-def _exchange(network: Network, state: Operation, island: Island, simplex: Simplex, tie: int, least: float) -> bool:
+def _exchange(
+    network: NetArrays, state: StateArrays, island: IslandTree, simplex: Simplex, tie: int, least: float
+) -> None:
     """Close an open switch and open the best one on its loop, if that gains more than ``least``.
 
     Load moves away from the side with the higher price. What is shed first falls and then rises as the open point
-    moves on, so its steps double while they gain, and then halve.
+    moves on, so it moves for as long as that gains.
     """
     near, far = network.branch[tie].node[0], network.branch[tie].node[1]
     if state.node[near].price < state.node[far].price:
@@ -258,31 +242,26 @@ def _exchange(network: Network, state: Operation, island: Island, simplex: Simpl
     count = _open_points(network, state, near, far, options)
     state.closed[tie] = True
     best, lowest = NONE, before
-    step, growing = 1, True
-    while step:
-        improved = False
-        for direction in range(1 if growing else 2):
-            k = min(best + step, count - 1) if direction == 0 else best - step
-            if k >= 0 and k != best and not improved:
-                shed = _shed_if_opened(network, state, island, simplex, options[k], root, other_root)
-                if shed < lowest:
-                    best, lowest, improved = k, shed, True
-        growing = growing and improved
-        step = 2 * step if growing else step // 2
-    if lowest >= before - max(least, _WORTH_A_SWITCHING * before):
+    for k in range(count):
+        shed = _shed_if_opened(network, state, island, simplex, options[k], root, other_root)
+        if shed >= lowest:
+            break
+        best, lowest = k, shed
+    if lowest >= before - max(least, _LEAST_GAIN * before):
         state.closed[tie] = False
-        return False
+        return
     state.closed[options[best]] = False
-    state.node[root].settled = state.node[other_root].settled = False
-    settle(network, state, island, simplex)
-    return True
+    state.node[root].solved = state.node[other_root].solved = False
+    serve_islands(network, state, island, simplex)
 
 
 @inner
-def move_open_points(network: Network, state: Operation, island: Island, simplex: Simplex, least_weight: float) -> None:
-    """Exchange branches, the greatest difference in price first, until none gains.
+def move_open_points(
+    network: NetArrays, state: StateArrays, island: IslandTree, simplex: Simplex, least_weight: float
+) -> None:
+    """Exchange branches, each open switch once, the greatest difference in price first.
 
-    Load that weighs less than ``least_weight`` is not worth the search.
+    Load that weighs less than ``least_weight`` does not start the search.
     """
     count, tried = island.count[0], island.tried
     count.trials = 0
@@ -299,6 +278,4 @@ def move_open_points(network: Network, state: Operation, island: Island, simplex
         if best == NONE:
             return
         tried[best] = True
-        if _exchange(network, state, island, simplex, best, 1e-6 * least_weight):
-            for b in range(len(tried)):
-                tried[b] = False
+        _exchange(network, state, island, simplex, best, 1e-6 * least_weight)

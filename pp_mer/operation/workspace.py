@@ -1,30 +1,18 @@
 """The memory that the compiled model works in, since it allocates none itself."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from pp_mer.common.types import Array
-from pp_mer.feeder.graph import kruskal
 from pp_mer.operation import records
-from pp_mer.operation.records import Island, Needs, Network, Operation, Simplex
+from pp_mer.operation.records import Deficits, IslandTree, NetArrays, Simplex, StateArrays
 
-_MOST_ROWS = 400  # limits that one island's dispatch can watch at once
+_MOST_ROWS = 400  # limits that one island's dispatch can have at once
 _CONTROLS_PER_SOURCE = 4  # turn down, turn up, give Mvar, take Mvar
 
 
-class Workspace(NamedTuple):
-    """One for each thread."""
-
-    state: Operation
-    without_mers: Operation
-    island: Island
-    simplex: Simplex
-    needs: Needs
-
-
-def _operation(network: Network, sources: Array) -> Operation:
-    return Operation(
+def allocate_state(network: NetArrays, sources: Array) -> StateArrays:
+    """Make a state with all switches open, and its own copy of the sources."""
+    return StateArrays(
         node=np.zeros(len(network.node), records.NODE_STATE),
         failed=np.zeros(len(network.branch), bool),
         closed=np.zeros(len(network.branch), bool),
@@ -33,42 +21,40 @@ def _operation(network: Network, sources: Array) -> Operation:
     )
 
 
-def needs_room(needs: int, steps: int, mers: int) -> Needs:
-    """Make room for so many needs."""
-    return Needs(np.zeros(needs, records.NEED), np.zeros(steps, records.STEP), np.zeros(mers, np.int64))
-
-
-def workspace(network: Network, sources: Array) -> Workspace:
-    """Make room for the largest island that the network can have, with these sources."""
+def allocate_island(network: NetArrays, sources: int, loops: int, gens: int) -> IslandTree:
+    """Make space for an island of all nodes. Each slack past the first counts among the ``loops``."""
     nodes = len(network.node)
     branches = len(network.branch)
-    loads = len(network.load)
-    # No switching adds a loop, so there are at most those of normal operation, and one for each further grid.
-    loops = np.count_nonzero(~kruskal(nodes, network.branch["node"][network.branch["normal"]])[1])
-    loops += np.count_nonzero(sources["kind"] == records.GRID)
-    controls = loads + _CONTROLS_PER_SOURCE * len(sources) + 2
-    rows = min(3 * nodes + 30, _MOST_ROWS)
-    count = np.zeros(1, records.COUNTS)
-    island = Island(
-        count,
+    regulators = gens + len(network.xward)
+    return IslandTree(
+        count=np.zeros(1, records.COUNTS),
         bus=np.zeros(nodes + 1, records.BUS),
         edge=np.zeros(nodes + 1 + loops, records.EDGE),
         position=np.zeros(nodes, np.int64),
-        sources=np.zeros(len(sources), np.int64),
+        sources=np.zeros(sources, np.int64),
         loop_admittance=np.zeros((loops, loops), complex),
-        control=np.zeros(controls, records.CONTROL),
-        row=np.zeros(rows, records.ROW),
+        regulator=np.zeros(regulators, records.REGULATOR),
+        vm_per_mvar=np.zeros((regulators, regulators)),
+        control=np.zeros(len(network.load) + _CONTROLS_PER_SOURCE * sources + 2, records.CONTROL),
+        row=np.zeros(min(3 * nodes + 30, _MOST_ROWS), records.ROW),
         scratch=np.zeros(nodes + branches, np.int64),
         options=np.zeros(nodes, np.int64),
         tried=np.zeros(branches, bool),
     )
-    simplex = Simplex(
-        count,
+
+
+def allocate_simplex(controls: int, rows: int, count: Array | None = None) -> Simplex:
+    """Make space for a linear program. An island shares its ``count`` with it."""
+    return Simplex(
+        np.zeros(1, records.COUNTS) if count is None else count,
         tableau=np.empty((rows, controls + rows)),
         variable=np.zeros(controls + 2 * rows, records.VARIABLE),
         basic=np.zeros(rows, np.int64),
         column=np.zeros(controls + rows, records.COLUMN),
         heap=np.zeros(controls + rows, records.CANDIDATE),
     )
-    needs = needs_room(loads, loads, len(sources))
-    return Workspace(_operation(network, sources), _operation(network, sources), island, simplex, needs)
+
+
+def allocate_deficits(loads: int, mers: int) -> Deficits:
+    """Make space for the deficits of so many loads."""
+    return Deficits(np.zeros(loads, records.DEFICIT), np.zeros(loads, records.BLOCK), np.zeros(mers, np.int64))

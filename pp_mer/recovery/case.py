@@ -13,7 +13,7 @@ from pp_mer.common.arguments import listing, number
 from pp_mer.common.types import Array, Net
 from pp_mer.feeder.view import Feeder
 from pp_mer.hazard.flood import flood_notes
-from pp_mer.operation.model import DeliveryModel
+from pp_mer.operation.model import DeliveryModel, peak_model
 from pp_mer.recovery.demand import Calendar, read_customers, read_profiles, rest_priority
 from pp_mer.roads.routing import high_ground
 from pp_mer.tables.access import names
@@ -32,16 +32,16 @@ class RecoveryCase(Case):
     load_mva: Array  # (levels, loads of the model), complex
     customers: Array  # by load of the model
 
-    @property
+    @cached_property
     def priority(self) -> Array:
         """By load: the weight by which crews and MERs rank it."""
-        return self.model.loads.records["weight"]
+        return self.model.loads.priority
 
     @property
     def weight(self) -> Array:
         """By load: its weight in the results, where the demand that is not critical counts once."""
-        loads = self.model.loads.records
-        return np.where(loads["critical"], loads["elc_weight"], 1.0)
+        loads = self.model.loads
+        return np.where(loads.critical, loads.weight, 1.0)
 
     @cached_property
     def mer_connect_h(self) -> list[Array]:
@@ -64,25 +64,6 @@ def _withdrawn(net: Net, crews: list[Crew], mers: list[Source]) -> tuple[list[Cr
     starts = {crew.depot for crew in crews} | {mer.unit.node for mer in mers}
     refuge = {start: high_ground(net, start) for start in starts}
     return [crew._replace(depot=refuge[crew.depot]) for crew in crews], [mer.at(refuge[mer.unit.node]) for mer in mers]
-
-
-def _model(case: Case) -> DeliveryModel:
-    """Build the model with each load and unit at its peak, so that none is left out for being idle at first."""
-    feeder, timeline = case.feeder, case.timeline
-    peak_mw = zip(timeline.normal_mw.max(axis=0).tolist(), timeline.available_mw.max(axis=0).tolist())
-    units = []
-    for unit, (p_mw, max_p_mw) in zip(feeder.units, peak_mw):
-        q_mvar = unit.q_mvar * p_mw / unit.p_mw if unit.p_mw else unit.q_mvar
-        units.append(unit._replace(p_mw=p_mw, q_mvar=q_mvar, max_p_mw=max_p_mw))
-    return DeliveryModel(
-        feeder,
-        case.power_flow.electrical,
-        case.limits[0],
-        rest_weight=rest_priority(feeder),
-        p_mw=timeline.p_mw.max(axis=0),
-        q_mvar=np.abs(timeline.q_mvar).max(axis=0),
-        units=units,
-    )
 
 
 def _notes(net: Net, case: Case) -> list[str]:
@@ -140,7 +121,7 @@ def read_recovery_case(
     # A flooded station is of use once the water has gone, and ``travel`` keeps everyone away until then.
     case = replace(case, crews=crews, stations=case.stations.dry())
 
-    model = _model(case)
+    model = peak_model(case, rest_priority(feeder))
     customers, customer_notes = read_customers(net, feeder, model.loads)
     node_mva = timeline.p_mw + 1j * timeline.q_mvar
     ready = RecoveryCase(
@@ -148,7 +129,7 @@ def read_recovery_case(
         model=model,
         breaks=breaks,
         calendar=calendar,
-        load_mva=node_mva[:, model.loads.records["node"]] * model.loads.node_share,
+        load_mva=node_mva[:, model.loads.node] * model.loads.node_share,
         customers=customers,
     )
     return ready, [*crew_notes, *customer_notes, *feeder.notes, *case.notes, *profile_notes, *_notes(net, case)]

@@ -10,7 +10,7 @@ from pp_mer.common.types import Array, Net
 from pp_mer.errors import InputError
 from pp_mer.feeder.timeline import Timeline, read_timeline
 from pp_mer.feeder.view import Feeder
-from pp_mer.operation.network import Loads
+from pp_mer.operation.loads import LoadBlocks
 from pp_mer.tables.checks import option, table
 
 _DAY_H = 24.0
@@ -83,13 +83,13 @@ def _customers_by_row(net: Net) -> tuple[Array, list[str]]:
     return np.where(empty, 1.0, counts), notes
 
 
-def read_customers(net: Net, feeder: Feeder, loads: Loads) -> tuple[Array, list[str]]:
+def read_customers(net: Net, feeder: Feeder, loads: LoadBlocks) -> tuple[Array, list[str]]:
     """Return the customers of each load of the model. Those of a bus are spread evenly over its demand."""
     by_row, notes = _customers_by_row(net)
     demand = feeder.demand
     is_load = demand.table == "load"
     by_node = np.bincount(demand.node[is_load], by_row[demand.row[is_load]], feeder.n_nodes)
-    customers = by_node[loads.records["node"]] * loads.node_share
+    customers = by_node[loads.node] * loads.node_share
     if not customers.any():
         customers = loads.node_share.copy()
         return customers, ["No load that draws power has customers, so each bus with demand counts as one."]

@@ -32,13 +32,13 @@ class _Lack:
 
     def __init__(self, states: States, intervals: list[PlayedInterval]) -> None:
         case = states.case
-        island = np.array([interval.served.step.island for interval in intervals])
+        island = np.array([interval.served.operated.island for interval in intervals])
         self._nowhere = island.size  # the need of a node that cannot be live
         need = np.where(island == NONE, self._nowhere, island + island.shape[1] * np.arange(len(island))[:, None])
         self.need_at = need[:, : len(case.feeder.bus)]  # (intervals, buses)
 
         by_weight = np.argsort(-case.priority, kind="stable")
-        node = case.model.loads.records["node"][by_weight]
+        node = case.model.loads.node[by_weight]
         lost_mw = np.array([interval.served.lost_mw for interval in intervals])[:, by_weight]
         interval, load = np.nonzero((lost_mw > _NOTHING) & (need[:, node] != self._nowhere))
         order = np.argsort(need[interval, node[load]], kind="stable")
@@ -51,7 +51,7 @@ class _Lack:
 
         # A unit that energises a dead island also wakes the generation there, such as PV.
         nodes, mw = states.following_mw([interval.situation.level for interval in intervals])
-        dead = np.array([np.isinf(interval.served.step.price[nodes]) for interval in intervals])
+        dead = np.array([np.isinf(interval.served.operated.price[nodes]) for interval in intervals])
         self.asleep_mw = np.bincount(need[:, nodes].ravel(), (mw * dead).ravel(), self._nowhere + 1)[self.need]
 
     def taken_mw(self, p_mw: float | Array) -> Array:
@@ -69,7 +69,7 @@ def estimate_relief(states: States, intervals: list[PlayedInterval], fleet: Sequ
     """Estimate the weighted MW that MERs serve in each of these intervals, if they are at once where they serve most."""
     case = states.case
     lack = _Lack(states, intervals)
-    price = np.array([interval.served.step.price[: len(case.feeder.bus)] for interval in intervals])
+    price = np.array([interval.served.operated.price[: len(case.feeder.bus)] for interval in intervals])
     rows = np.arange(len(intervals))
     total_mw = np.zeros(len(intervals))
     sustained_mw = {number: case.mers[number].sustained(intervals[-1].end_h).max_p_mw for number in fleet}
@@ -95,7 +95,7 @@ class FleetRouter:
         self._start_h = np.array([interval.start_h for interval in intervals])
         self._end_h = np.array([interval.end_h for interval in intervals])
         buses = len(self._case.feeder.bus)
-        self._price = np.array([interval.served.step.price[:buses] for interval in intervals])
+        self._price = np.array([interval.served.operated.price[:buses] for interval in intervals])
         self._lack_without_mers = _Lack(states, intervals)
 
     def duties(self, fleet: Sequence[int]) -> list[list[Duty]]:

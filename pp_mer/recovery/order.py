@@ -49,7 +49,7 @@ class SupplyGraph:
             edges.append(np.array([[_GRID, first_grid + i], [first_grid + i, 1 + grid.node]]))
         self.edges = np.vstack(edges)
         self.vertex_of_column = first_branch + case.breaks
-        self.vertex_of_load = 1 + case.model.loads.records["node"]
+        self.vertex_of_load = 1 + case.model.loads.node
         self.zone = np.arange(first_grid + len(feeder.grids))  # a damage takes out all vertices of its zone
         if feeder.isolation == "zone":
             self.zone[1:first_grid] = 1 + np.concatenate(feeder.zones)

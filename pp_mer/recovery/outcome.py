@@ -72,19 +72,19 @@ def measure(case: RecoveryCase, intervals: list[PlayedInterval], without_mers: l
     def until_none(short: Array) -> float:
         return end_h[short].max(initial=0.0)
 
-    steps = [interval.served.step for interval in intervals]
-    lost_share = 1 - np.array([step.share for step in steps])
+    states = [interval.served.operated for interval in intervals]
+    lost_share = 1 - np.array([state.share for state in states])
     lost_mw = np.array([interval.served.lost_mw for interval in intervals])
-    first_mer = len(steps[0].unit_mw) - len(case.mers)
-    mer_mw = np.array([step.unit_mw[first_mer:] for step in steps])
-    mer_runs = np.array([step.unit_runs[first_mer:] for step in steps])
+    first_mer = len(states[0].unit_mva) - len(case.mers)
+    mer_mw = np.array([state.unit_mva.real[first_mer:] for state in states])
+    mer_runs = np.array([state.unit_runs[first_mer:] for state in states])
     curve = Curve(end_h, (lost_share * case.customers).sum(axis=1), lost_mw.sum(axis=1))
 
-    critical = case.model.loads.records["critical"]
+    critical = case.model.loads.critical
     load_mwh = over_time(lost_mw)
     weighted_mwh = load_mwh * case.weight
     customer_hours = (hours * curve.customers_out).sum()
-    cut_off = max(((1 - without_mers[0].served.step.share) * case.customers).sum(), curve.customers_out.max())
+    cut_off = max(((1 - without_mers[0].served.operated.share) * case.customers).sum(), curve.customers_out.max())
     figures = Figures(
         energy_not_served_mwh=load_mwh.sum(),
         weighted_energy_not_served_mwh=weighted_mwh.sum(),
@@ -96,7 +96,7 @@ def measure(case: RecoveryCase, intervals: list[PlayedInterval], without_mers: l
         time_to_90_percent_h=until_none(curve.customers_out > 0.1 * cut_off + _NOTHING),
         time_to_recover_h=until_none(curve.lost_mw > _NOTHING),
         last_repair_h=end_h[-1],
-        beyond_limits_h=hours[[not step.holds for step in steps]].sum(),
+        beyond_limits_h=hours[[not state.holds for state in states]].sum(),
     )
     running_h = over_time(mer_runs)
     return StormOutcome(figures, curve, over_time(lost_share), over_time(mer_mw), running_h, _most_telling(intervals))

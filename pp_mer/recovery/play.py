@@ -81,7 +81,7 @@ def play_without_mers(states: States, storm: Storm, done_h: Array) -> list[Playe
         while now_h < end_h - INSTANT_H:
             situation = Situation(failed, level, tanks.empty_batteries())
             served = states.served(situation)
-            until_h = now_h + tanks.draw(served.step.unit_mw, end_h - now_h)
+            until_h = now_h + tanks.draw(served.operated.unit_mva.real, end_h - now_h)
             intervals.append(PlayedInterval(now_h, until_h, situation, served))
             now_h = until_h
     return intervals
@@ -94,7 +94,7 @@ def _better(states: States, with_mers: Situation, bare: PlayedInterval) -> tuple
     if not with_mers.mers:
         return without_mers, alone
     helped = states.served(with_mers)
-    no_worse = helped.total_mw <= alone.total_mw and helped.step.holds >= alone.step.holds
+    no_worse = helped.total_mw <= alone.total_mw and helped.operated.holds >= alone.operated.holds
     if no_worse and helped.priority_mw < alone.priority_mw:
         return with_mers, helped
     return without_mers, alone
@@ -134,7 +134,7 @@ def play_with_mers(
             connections = _connections(states, tanks, on_duty, most_mw, now_h)
             situation, served = _better(states, Situation(failed, level, tanks.empty_batteries(), connections), bare)
             next_h = min([end_h, *(duty.from_h for duty in on_duty if duty.from_h > now_h + INSTANT_H)])
-            until_h = now_h + tanks.draw(served.step.unit_mw, next_h - now_h)
+            until_h = now_h + tanks.draw(served.operated.unit_mva.real, next_h - now_h)
             intervals.append(PlayedInterval(now_h, until_h, situation, served))
             now_h = until_h
     return intervals

@@ -129,7 +129,7 @@ def facility_table(net: Net, case: RecoveryCase, bare: StormTally, helped: Storm
 def bus_table(case: RecoveryCase, bare: StormTally, helped: StormTally) -> pd.DataFrame:
     """Tabulate the expected hours without power of each bus that has demand."""
     loads = case.model.loads
-    nodes, of_load = np.unique(loads.records["node"], return_inverse=True)
+    nodes, of_load = np.unique(loads.node, return_inverse=True)
     columns = {
         "bus": case.feeder.bus[nodes],
         "customers": np.bincount(of_load, case.customers),
@@ -197,7 +197,7 @@ def event_table(case: RecoveryCase, storm: Storm, played: Played) -> pd.DataFram
     first_mer = -len(case.mers)
     before: set[tuple[int, int]] = set()
     for interval in played.intervals:
-        runs = interval.served.step.unit_runs
+        runs = interval.served.operated.unit_runs
         feeding = {(mer, node) for mer, node, _ in interval.situation.mers if runs[first_mer + mer]}
         for action, changed in (("stops", before - feeding), ("feeds", feeding - before)):
             for mer, node in sorted(changed):
@@ -210,6 +210,6 @@ def event_table(case: RecoveryCase, storm: Storm, played: Played) -> pd.DataFram
     frame = frame.astype({"time_h": float, "element": np.int64, "bus": np.int64, "crew": np.int64})
     frame = frame.sort_values("time_h", kind="stable", ignore_index=True)
     end_h = [interval.end_h for interval in played.intervals]
-    out = [((1 - interval.served.step.share) * case.customers).sum() for interval in played.intervals]
+    out = [((1 - interval.served.operated.share) * case.customers).sum() for interval in played.intervals]
     frame["customers_out"] = np.append(out, 0.0)[np.searchsorted(end_h, frame["time_h"] + 1e-9)]
     return frame

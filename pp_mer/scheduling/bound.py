@@ -53,6 +53,7 @@ def _transport_network(network: Network) -> Network:
         min_v=np.zeros_like(network.min_v),
         max_v=np.ones_like(network.max_v),
         shunt=np.zeros_like(network.shunt),
+        ward_mva=np.zeros_like(network.ward_mva),
         branch=np.append(network.branch, np.full(len(network.dropped_ends), -1)),
         ends=ends,
         r=np.zeros(len(ends)),

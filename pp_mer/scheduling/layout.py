@@ -147,7 +147,7 @@ def _layout(problem: Problem, begun: Array, down: Array, present: list[tuple[int
     present = [(source, node) for source, node in present if supplied[node]]
     usable &= supplied[network.ends[:, 0]]
 
-    shunt = network.shunt.copy()
+    shunt = network.shunt + network.ward_mva
     np.add.at(shunt, network.ends[usable], network.branch_shunt[usable, None] / 2)
     decided = np.flatnonzero(usable & open_to_choice)
     return Layout(

@@ -42,6 +42,14 @@ def _node_shunts(case: Case, reduction: Reduction) -> Array:
     return shunt
 
 
+def _ward_mva(case: Case, reduction: Reduction) -> Array:
+    """Add up at each node what the wards of its buses draw in the first step, besides their shunts."""
+    active = case.feeder.active
+    drawn = np.zeros(len(reduction.node), complex)
+    np.add.at(drawn, reduction.anchor[active], case.power_flow.electrical.wards.drawn_mva(case.vm_pu[0])[active])
+    return drawn
+
+
 def _on_normal_loop(n_nodes: int, ends: Array, normal: Array, grid_nodes: Array) -> Array:
     """Mark the branches that lie on a loop of normal operation, or on a path between two grids."""
     upstream = n_nodes  # one more node, which joins all grids
@@ -59,9 +67,10 @@ def _branch_limits(case: Case, ids: Array) -> Array:
 
 
 def _shunt_feed_mw(case: Case, reduction: Reduction) -> Array:
-    """Add up at each node the active power of those of its buses' shunts that feed."""
+    """Add up at each node the active power of those of its buses' shunts and wards that feed."""
     active = np.flatnonzero(case.feeder.active)
-    feed_mw = np.maximum(-case.power_flow.electrical.node_shunt[active].real, 0.0)
+    electrical = case.power_flow.electrical
+    feed_mw = np.maximum(-(electrical.node_shunt + electrical.wards.constant_mva)[active].real, 0.0)
     return np.bincount(reduction.anchor[active], feed_mw, len(reduction.node))
 
 
@@ -100,6 +109,8 @@ def read_network(case: Case, reduction: Reduction) -> Network:
         min_v=min_v,
         max_v=max_v,
         shunt=_node_shunts(case, reduction),
+        ward_mva=_ward_mva(case, reduction),
+        has_xward=np.isin(np.arange(len(reduction.node)), reduction.anchor[electrical.wards.source_node]),
         branch=ids,
         ends=ends,
         r=electrical.r[ids],

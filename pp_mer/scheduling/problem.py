@@ -52,7 +52,9 @@ class Network:
     anchor: Array  # by node of the feeder: the node that stands for it, or -1
     min_v: Array  # (steps, nodes), squared pu
     max_v: Array
-    shunt: Array  # by node: complex MVA drawn while it is live
+    shunt: Array  # by node: complex MVA drawn at 1 pu while it is live
+    ward_mva: Array  # the same at any voltage; for an xward's source, as in the intact net
+    has_xward: Array  # by node
     branch: Array  # by branch: its number in the feeder
     ends: Array  # (branches, 2): its nodes
     r: Array  # pu on a base of 1 MVA
@@ -70,7 +72,7 @@ class Network:
     exact: bool  # nothing that could make a plan better
     dropped_ends: Array  # (ties, 2): the nodes that stand for the ends of the ties that are left out
     dropped_limits: Array  # (steps, ties, 3)
-    shunt_feed_mw: Array  # by node: the most that the shunts in its lump feed
+    shunt_feed_mw: Array  # by node: the most that the shunts and wards in its lump feed
 
 
 @dataclass(frozen=True)

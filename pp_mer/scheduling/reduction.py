@@ -64,6 +64,8 @@ def _inert_nodes(case: Case) -> Array:
     branches = feeder.branches
     electrical = case.power_flow.electrical
     inert = ~case.timeline.has_demand & (electrical.node_shunt[: feeder.n_nodes] == 0)
+    inert[electrical.wards.constant_mva != 0] = False
+    inert[electrical.wards.source_node] = False
     inert[[unit.node for unit in feeder.units]] = False
     inert[branches.ends[(electrical.shunt != 0) | (electrical.ratio != 1)]] = False
     for limits in case.limits:

@@ -13,6 +13,7 @@ from pp_mer.ac.batch import PowerFlow
 from pp_mer.ac.operating_point import intact
 from pp_mer.feeder.view import read_feeder
 from tests.nets import add_line, chain
+from tests.operation.judge import VM_TOLERANCE_PU
 
 STEPS = np.arange(-3, 4)
 
@@ -104,7 +105,7 @@ def test_generated_nets_have_the_voltages_of_runpp(seed):
     assert checked_flow(net).vm_pu[:-1] == pytest.approx(expected, abs=1e-6)
     operated = pm.operate(net)  # its power flow knows only what read_electrical read
     assert operated.unserved_mw == 0
-    assert operated.buses.vm_pu.to_numpy() == pytest.approx(expected, abs=5e-5)
+    assert operated.buses.vm_pu.to_numpy() == pytest.approx(expected, abs=VM_TOLERANCE_PU)
 
 
 def test_a_wind_farm_is_turned_down_and_the_town_keeps_its_load():

@@ -5,6 +5,10 @@ import pandapower as pp
 import pandapower.topology as top
 import pytest
 
+# The dispatch's sweeps end once no voltage changes by more than this. Each sweep shrinks the error by about the voltage
+# drop over the voltage, which is below a half in a state that holds. So what is left is less than the last change.
+VM_TOLERANCE_PU = 2e-6
+
 
 def assert_holds(net, state):
     """Check limits, ratings and the served load on the snapshot, with nothing of pp_mer's own power flow."""
@@ -18,7 +22,10 @@ def assert_holds(net, state):
         assert not (plain[f"res_{table}"].loading_percent > 100 + 1e-4).any()
     demand = (net.load.p_mw * net.load.scaling * net.load.in_service).sum()
     assert demand - plain.res_load.p_mw.sum() == pytest.approx(state.unserved_mw, abs=1e-6)
-    assert np.allclose(vm, state.buses.vm_pu[vm.index], atol=5e-5) and len(vm) == state.buses.vm_pu.count()
+    assert (
+        np.allclose(vm, state.buses.vm_pu[vm.index], rtol=0, atol=VM_TOLERANCE_PU)
+        and len(vm) == state.buses.vm_pu.count()
+    )
     assert loops(plain) <= loops(net)
     return plain
 

@@ -15,13 +15,14 @@ from scipy.optimize import brentq
 import pp_mer as pm
 from tests.conftest import DATA, fresh
 from tests.nets import add_line, chain, random_net, relabelled, same
-from tests.operation.judge import assert_holds, assert_within_ratings
+from tests.operation.judge import VM_TOLERANCE_PU, assert_holds, assert_within_ratings
 
 CASES = pd.read_csv(DATA / "delivery_cases.csv", dtype={"failed_lines": str}).fillna({"mers": ""})
 
 
 @pytest.mark.parametrize("name", ["case33bw", "mv_oberrhein"])
-def test_states_hold_and_serve_as_much_as_a_restoration(name):
+def test_the_cases_that_the_model_was_tuned_on_do_not_get_worse(name):
+    """This only guards against a step back. How good the search is, test_brute_force.py tells."""
     net, cases, unserved = fresh(name), CASES[CASES.net == name], []
     for case in cases.itertuples():
         mers = {int(bus): float(p) for bus, p in (pair.split(":") for pair in case.mers.split())}
@@ -162,12 +163,83 @@ def test_zone_isolation_drops_all_up_to_the_switches():
 @pytest.mark.parametrize("build", [pn.example_multivoltage, lambda: pn.create_cigre_network_mv("all")])
 def test_other_peoples_nets_agree_with_runpp(build):
     net, rng = build(), np.random.default_rng(0)
-    net.xward["in_service"] = False  # the model leaves out the voltage that they hold
     for _ in range(4):
         state = pm.operate(net, rng.choice(net.line.index, 3, replace=False), {net.load.bus.iloc[3]: 0.5})
         plain = state.snapshot()
         pp.runpp(plain, numba=False)
-        assert np.allclose(plain.res_bus.vm_pu, state.buses.vm_pu, atol=2e-4, equal_nan=True)
+        assert np.allclose(plain.res_bus.vm_pu, state.buses.vm_pu, rtol=0, atol=VM_TOLERANCE_PU, equal_nan=True)
+
+
+def two_long_lines():
+    """Either line alone is overloaded by 4 MW at bus 1, and then drops the voltage by about a tenth."""
+    net = chain([2.0], ohm=8.0, max_i_ka=3 / 20 / np.sqrt(3))
+    add_line(net, 0, 1, ohm=8.0, max_i_ka=3 / 20 / np.sqrt(3))
+    return net
+
+
+@pytest.mark.parametrize("table", ["ward", "xward"])
+def test_a_ward_draws_its_power_at_any_voltage(table):
+    net = two_long_lines()
+    source = {"r_ohm": 5.0, "x_ohm": 60.0, "vm_pu": 1.0} if table == "xward" else {}
+    getattr(pp, f"create_{table}")(net, 1, 2.0, 0.0, 0.1, 0.0, **source)
+    state = pm.operate(net, [0])
+    plain = assert_holds(net, state)
+    assert state.holds and plain.res_line.loading_percent[1] == pytest.approx(100, abs=0.2)
+
+
+def test_a_restoration_beside_a_ward_holds_and_is_proven():
+    net = two_long_lines()
+    pp.create_ward(net, 1, 2.0, 0.0, 0.0, 0.0)
+    pm.create_damage(net, 0)
+    plan = pm.run_restoration(net, 1, period_h=1.0)
+    assert plan.ac_ok and plan.status == "optimal"
+    assert plan.energy_not_served_mwh == pytest.approx(pm.operate(net, [0]).unserved_mw, abs=2e-3)
+
+
+@pytest.mark.parametrize(("most_mvar", "holds_voltage"), [(2.0, True), (0.4, False)])
+def test_a_gen_holds_its_voltage_after_an_outage_as_far_as_its_mvar_go(most_mvar, holds_voltage):
+    net = two_long_lines()
+    pp.create_gen(net, 1, 0.5, vm_pu=0.99, min_q_mvar=-most_mvar, max_q_mvar=most_mvar)
+    state = pm.operate(net, [0])
+    net.line.loc[0, "in_service"] = False
+    pp.runpp(net, numba=False, enforce_q_lims=True)
+    assert (net.res_bus.vm_pu[1] == pytest.approx(0.99)) == holds_voltage
+    assert state.buses.vm_pu[1] == pytest.approx(net.res_bus.vm_pu[1], abs=VM_TOLERANCE_PU)
+
+
+def test_a_gen_lets_its_voltage_go_before_load_is_shed():
+    net = two_long_lines()
+    pp.create_gen(net, 1, 0.0, vm_pu=1.01, min_q_mvar=-5.0, max_q_mvar=5.0)  # its Mvar would overload the line
+    state = pm.operate(net, [0])
+    assert_holds(net, state)
+    assert state.unserved_mw == 0 and state.buses.vm_pu[1] < 1.009
+
+
+def overloaded_service_line():
+    """The line to bus 2 runs at 133 %. If line 0 fails, a long detour feeds it at a lower voltage."""
+    net = chain([1.2, 0.04, 0.0])
+    net.line.loc[1, "max_i_ka"] = 0.03 / 20 / np.sqrt(3)
+    net.line.loc[2, ["from_bus", "r_ohm_per_km"]] = 0, 7.2
+    add_line(net, 3, 1, tie=True)
+    return net
+
+
+def test_a_line_that_the_intact_net_overloads_keeps_its_load_at_a_lower_voltage():
+    net = overloaded_service_line()
+    state = pm.operate(net, [0])
+    assert state.buses.vm_pu[2] < 0.98 and state.unserved_mw == 0
+    pm.create_damage(net, 0)
+    plan = pm.run_restoration(net, 1)
+    assert plan.ac_ok and plan.energy_not_served_mwh == 0
+
+
+def test_a_line_that_the_intact_net_overloads_takes_no_further_load():
+    net = overloaded_service_line()
+    bus = pp.create_bus(net, 20.0)
+    pp.create_load(net, bus, 0.04)
+    feed = add_line(net, 0, bus)
+    add_line(net, 2, bus, tie=True)
+    assert pm.operate(net, [feed]).unserved_mw == pytest.approx(0.04 - 0.02 * 0.04, abs=1e-4)
 
 
 def test_moved_units_are_shared_out_as_brute_force_would():

@@ -14,8 +14,9 @@ from pp_mer.common.types import Array
 from pp_mer.investment.trees.plant import GENERATE, Plant
 from pp_mer.investment.trees.sections import NONE
 from pp_mer.investment.trees.sweep import Sweep, find_cut, load_tree, sweep_room
-from pp_mer.operation import records, simplex
+from pp_mer.operation import simplex
 from pp_mer.operation.records import Simplex, inner, merged
+from pp_mer.operation.workspace import allocate_simplex
 
 MOST_CUTS = 80  # of one dispatch. One that needs more still gives a bound
 # Beside prices that are scaled to 1: what a control with no price leans to, and the cost of breaking a cut.
@@ -37,18 +38,10 @@ class Room(NamedTuple):
 def dispatch_room(plant: Plant, member: Array) -> Room:
     """Make room for trees with these sections: ``member`` marks them by tree."""
     n_controls = len(plant.control)
-    lp = Simplex(
-        np.zeros(1, records.COUNTS),
-        tableau=np.empty((MOST_CUTS, n_controls + MOST_CUTS)),
-        variable=np.zeros(n_controls + 2 * MOST_CUTS, records.VARIABLE),
-        basic=np.zeros(MOST_CUTS, np.int64),
-        column=np.zeros(n_controls + MOST_CUTS, records.COLUMN),
-        heap=np.zeros(n_controls + MOST_CUTS, records.CANDIDATE),
-    )
     memory_sizes = (member @ np.diff(plant.first_control) + 1) * len(plant.demand)
     return Room(
         sweep=sweep_room(plant),
-        simplex=lp,
+        simplex=allocate_simplex(n_controls, MOST_CUTS),
         cut=np.zeros((MOST_CUTS, n_controls + 1)),
         first_memory=np.append(0, np.cumsum(memory_sizes)),
         memory=np.zeros(memory_sizes.sum()),

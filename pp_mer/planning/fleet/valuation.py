@@ -8,10 +8,9 @@ import numpy as np
 
 from pp_mer.common.types import Array
 from pp_mer.hazard.scenarios import ResolvedScenarios
-from pp_mer.operation import records
-from pp_mer.operation.expectation import deliver, list_needs
-from pp_mer.operation.model import Delivered, DeliveryModel, Fleet, Sites
-from pp_mer.operation.needs import estimate_gains
+from pp_mer.operation.expectation import Unserved, deliver
+from pp_mer.operation.model import DeliveryModel, Fleet, Sites
+from pp_mer.operation.operator import Delivered
 from pp_mer.planning.fleet.catalogue import Offer
 from pp_mer.tables.schema import MER_TYPES
 
@@ -87,22 +86,15 @@ class Estimate:
     """
 
     def __init__(self, valuation: Valuation, outages: ResolvedScenarios) -> None:
-        self._needs, counts, self.elc_mw = list_needs(valuation.model, outages, valuation.fleet([]))
-        self._first = np.append(0, np.cumsum(counts))
+        self._unserved = Unserved(valuation.model, outages, valuation.fleet([]))
+        self.elc_mw = self._unserved.elc_mw
         self._chance = outages.probability
         self._per_mw = valuation.storms_per_year * valuation.outage_h * valuation.voll_per_mwh
-        self._weight_unit = valuation.model.loads.weight_unit
 
     def benefit(self, units: Sequence[Offer]) -> Array:
         """Return the yearly benefit by outage."""
-        largest_first = sorted(units, key=lambda offer: -offer.sustained_mw)
-        sources = np.zeros(len(units), records.SOURCE)
-        sources["max_p"] = [offer.sustained_mw for offer in largest_first]
-        sources["reach"] = [MER_TYPES.index(offer.type) for offer in largest_first]
-        sources["spare"] = True
-        gains = np.zeros(len(self._chance))
-        estimate_gains(self._needs.need, self._needs.step, self._first, sources, np.zeros(len(units), np.int64), gains)
-        return gains * self._weight_unit * self._per_mw
+        classes = [MER_TYPES.index(offer.type) for offer in units]
+        return self._per_mw * self._unserved.gains([offer.sustained_mw for offer in units], classes)
 
     def ceiling(self) -> tuple[Array, Array]:
         """Bound the expected benefit of any fleet by its total MW. Return the corners of that concave curve.
@@ -111,22 +103,13 @@ class Estimate:
         follows them feed. So let all these MW be pooled and go to the heaviest loads, and count all other unserved
         load as saved by the smallest MER.
         """
-        need = self._needs.need
-        step = self._needs.step
-        outage_of_need = np.repeat(np.arange(len(self._chance)), np.diff(self._first))
-        free_mw = np.bincount(outage_of_need, need["free_mw"] * need["sourceless"], len(self._chance))
-        need_of_step = np.repeat(np.arange(len(need)), need["stop_step"] - need["first_step"])
-        pooled = need["sourceless"][need_of_step]
-        outage = outage_of_need[need_of_step][pooled]
-        mw = step["mw"][pooled]
-        weight = step["weight"][pooled] * self._weight_unit
-
+        outage, mw, weight, following_mw = self._unserved.in_sourceless_parts()
         order = np.lexsort((-weight, outage))
         outage = outage[order]
         mw = mw[order]
         weight = weight[order]
         total_mw = np.bincount(outage, mw, len(self._chance))
-        ends = np.cumsum(mw) - (np.cumsum(total_mw) - total_mw)[outage] - free_mw[outage]
+        ends = np.cumsum(mw) - (np.cumsum(total_mw) - total_mw)[outage] - following_mw[outage]
         starts = np.maximum(ends - mw, 0.0)
         ends = np.maximum(ends, 0.0)
         # Between its start and its end, each step adds its weight to the curve's slope.

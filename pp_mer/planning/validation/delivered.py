@@ -10,7 +10,8 @@ import pandas as pd
 from pp_mer.ac.operating_point import SLACK, OperatingPoint
 from pp_mer.common.types import Array
 from pp_mer.feeder.view import Feeder
-from pp_mer.operation.model import DeliveryModel, Fleet, Operated
+from pp_mer.operation.model import DeliveryModel, Fleet
+from pp_mer.operation.operator import Operator
 from pp_mer.operation.records import FED
 from pp_mer.planning.validation.judge import Checked, Judge, Occurrences
 
@@ -21,9 +22,8 @@ class _DeliveredIsland(NamedTuple):
     weighted_mw: Array  # along the state's nodes: the critical load that is served
 
 
-def _split(feeder: Feeder, operated: Operated, weighted_mw: Array) -> Iterator[_DeliveredIsland]:
+def _split(feeder: Feeder, whole: OperatingPoint, supply: Array, weighted_mw: Array) -> Iterator[_DeliveredIsland]:
     """Take an operated net apart into its islands."""
-    whole = operated.state
     ends = feeder.branches.ends
     label = feeder.islands(whole.closed)
     source_label = label[[source.unit.node for source in whole.sources]]
@@ -38,7 +38,7 @@ def _split(feeder: Feeder, operated: Operated, weighted_mw: Array) -> Iterator[_
             q_mvar=whole.q_mvar[inside],
             sources=[whole.sources[s] for s in np.flatnonzero(source_label == island)],
         )
-        yield _DeliveredIsland(state, bool(operated.supply[state.nodes[0]] == FED), weighted_mw[state.nodes])
+        yield _DeliveredIsland(state, bool(supply[state.nodes[0]] == FED), weighted_mw[state.nodes])
 
 
 def _fingerprint(island: _DeliveredIsland) -> bytes:
@@ -54,16 +54,15 @@ class DeliveredIslands:
     def __init__(self, judge: Judge, model: DeliveryModel, fleet: Fleet, breaks: Array, bits: Array) -> None:
         self._feeder = model.feeder
         self._islands: list[_DeliveredIsland] = []
-        session = model.session(fleet)
-        loads = model.loads.records
-        asked_mw = loads["power"].real * loads["elc_weight"] * loads["critical"]
+        operator = Operator(model, fleet)
+        asked_mw = model.loads.elc_mw
         position_of: dict[bytes, int] = {}
         self._of_scenario: list[list[int]] = []
         for row in bits:
-            operated = session.operate(breaks, row)
-            weighted_mw = np.bincount(loads["node"], asked_mw * operated.share, self._feeder.n_nodes)
+            operated = operator.operate(breaks[np.unpackbits(row, count=len(breaks), bitorder="little") > 0])
+            weighted_mw = np.bincount(model.loads.node, asked_mw * operated.share, self._feeder.n_nodes)
             positions = []
-            for island in _split(self._feeder, operated, weighted_mw):
+            for island in _split(self._feeder, operator.operating_point(), operated.supply, weighted_mw):
                 positions.append(position_of.setdefault(_fingerprint(island), len(self._islands)))
                 if positions[-1] == len(self._islands):
                     self._islands.append(island)

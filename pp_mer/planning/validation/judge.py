@@ -1,6 +1,7 @@
 """pandapower's verdict on many islands, in batches and on workers."""
 
 from collections.abc import Callable, Sequence
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,9 +9,10 @@ import pandas as pd
 
 from pp_mer.ac.batch import BUSES_PER_FLOW, PowerFlow
 from pp_mer.ac.limits import Limits, violations
-from pp_mer.ac.operating_point import OperatingPoint
+from pp_mer.ac.operating_point import REGULATING, SLACK, Flow, OperatingPoint
 from pp_mer.common.parallel import fan_out
 from pp_mer.common.types import Array, Progress
+from pp_mer.operation.point_flow import PointFlow
 
 _WORTH_WORKERS = 500_000  # buses to solve, from which starting local processes pays
 _BUSES_PER_TASK = 2 * BUSES_PER_FLOW  # larger tasks fill their power flows better; smaller ones spread more evenly
@@ -41,10 +43,37 @@ class Checked(NamedTuple):
     occurs: Occurrences
 
 
+def _is_plain_tree(point: OperatingPoint) -> bool:
+    """Tell whether each island is radial, with one slack and no other voltage control."""
+    modes = [source.mode for source in point.sources]
+    return len(point.closed) == len(point.nodes) - modes.count(SLACK) and REGULATING not in modes
+
+
+def screened_flows(power_flow: PowerFlow, points: Sequence[OperatingPoint]) -> list[Flow | None]:
+    """Return pandapower's flows of points of which many may collapse. One of those would stop all in its batch.
+
+    The compiled flow finds them first. On a plain tree it converges right up to the collapse, so its word is final.
+    Other points that it cannot solve go to pandapower one by one.
+    """
+    compiled = PointFlow(power_flow.feeder, power_flow.electrical)
+    has_xward = len(power_flow.electrical.wards.source_node) > 0
+    solvable = [compiled.solve(point) is not None for point in points]
+    together = iter(power_flow.solve(list(compress(points, solvable))))
+    flows: list[Flow | None] = []
+    for point, is_solvable in zip(points, solvable):
+        if is_solvable:
+            flows.append(next(together))
+        elif _is_plain_tree(point) and not has_xward:
+            flows.append(None)
+        else:
+            flows += power_flow.solve([point])
+    return flows
+
+
 def judge(power_flow: PowerFlow, limits: Limits, states: Sequence[OperatingPoint]) -> list[Verdict]:
     """Solve states together, and check their limits."""
     verdicts = []
-    for state, flow in zip(states, power_flow.solve(states)):
+    for state, flow in zip(states, screened_flows(power_flow, states)):
         broken = violations(power_flow.feeder, limits, state, flow)
         verdicts.append(
             Verdict(

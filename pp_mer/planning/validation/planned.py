@@ -15,7 +15,7 @@ from pp_mer.feeder.view import Feeder
 from pp_mer.hazard.scenarios import ResolvedScenarios
 from pp_mer.operation.model import DeliveryModel, Fleet
 from pp_mer.planning.validation.delivered import DeliveredIslands
-from pp_mer.planning.validation.judge import Checked, Judge, Occurrences, Verdict, judge
+from pp_mer.planning.validation.judge import Checked, Judge, Occurrences, Verdict, judge, screened_flows
 
 _TINY = 1e-300  # keeps a divisor off 0
 
@@ -130,7 +130,7 @@ def _judge_as_planned(power_flow: PowerFlow, limits: Limits, islands: list[Plann
     states = [island.state(limits) for island in islands]
     # Several sources share the losses, which only a first flow can tell. Else the slack would carry them alone.
     sharing = [i for i, island in enumerate(islands) if not island.grids and len(island.units) > 1]
-    for i, flow in zip(sharing, power_flow.solve([states[i] for i in sharing])):
+    for i, flow in zip(sharing, screened_flows(power_flow, [states[i] for i in sharing])):
         if flow is not None:
             loss = complex(*flow.source.sum(axis=0)) - complex(states[i].p_mw.sum(), states[i].q_mvar.sum())
             states[i] = islands[i].state(limits, loss)

@@ -1,8 +1,8 @@
 """Whether a step that is only being considered would keep the limits."""
 
-from pp_mer.ac.estimate import Estimator
 from pp_mer.ac.limits import violations
 from pp_mer.ac.operating_point import Flow
+from pp_mer.operation.point_flow import PointFlow
 from pp_mer.restoration.orders.board import Board
 from pp_mer.restoration.orders.judge import TOLERANCE, Moment, lay_out
 from pp_mer.restoration.orders.plant import Plant
@@ -22,7 +22,7 @@ class Forecast:
 
     def __init__(self, plant: Plant) -> None:
         self._plant = plant
-        self._estimator = Estimator(plant.feeder, plant.case.power_flow.electrical)
+        self._point_flow = PointFlow(plant.feeder, plant.case.power_flow.electrical)
         self._known: dict[tuple, Excesses] = {}
 
     @property
@@ -38,7 +38,7 @@ class Forecast:
     def flow(self, moment: Moment) -> Flow | None:
         """Give a moment its state, and return the flow."""
         lay_out(moment)
-        return self._estimator.flow(moment.state)
+        return self._point_flow.solve(moment.state)
 
     def excesses(self, moment: Moment) -> Excesses:
         """Return how far a moment passes each limit that it breaks."""

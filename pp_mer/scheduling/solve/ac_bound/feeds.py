@@ -109,6 +109,9 @@ class RadialNetwork:
         shunt = complex(self._network.shunt[node])
         stubs = sum(susceptance for other, susceptance in self._stubs[node].items() if other != branch)
         feed = Feed(used, v, branch, [(-shunt.real, v)], [(stubs + self._charging[node] - shunt.imag, v)])
+        if ward_mva := complex(self._network.ward_mva[node]):
+            feed.p.append((-ward_mva.real, used))
+            feed.q.append((-ward_mva.imag, used))
         self.feeds[node].append(feed)
         return feed
 

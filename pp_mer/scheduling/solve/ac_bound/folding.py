@@ -92,7 +92,8 @@ def _lateral_supply(
     at_folded_end[folded] = True
     np.add.at(admittance[:, 1], network.ends[at_folded_end], susceptance[at_folded_end])
     nodes = np.arange(len(anchor))
-    units = by_anchor(nodes, constant_supply(problem, period))
+    wards = np.maximum(-np.column_stack([network.ward_mva.real, network.ward_mva.imag]), 0.0) * is_folded[:, None]
+    units = by_anchor(nodes, constant_supply(problem, period) + wards)
     at_highest_v = by_anchor(nodes, admittance * network.max_v[period, :, None])
 
     # Along lines, the squared voltage rises by no more than if all that the lateral feeds came from its far end.

@@ -67,6 +67,7 @@ class IslandRelaxation:
                 self._most_charged_mw[source.places] -= source.unit.min_p_mw
                 all_mva += sum(given) - source.unit.min_p_mw
         all_mva += np.hypot(self._folded.load_mw, self._folded.load_mvar).sum()
+        all_mva += np.abs(problem.network.ward_mva).sum()
         return float(all_mva + np.abs(problem.network.branch_shunt).sum() + np.abs(problem.network.shunt).sum())
 
     # Demand and supply

@@ -169,6 +169,7 @@ class RoutingMaster:
             weighted_mwh = np.bincount(self._class_of, problem.weighted_mwh[t])
             p_mw = np.bincount(self._class_of, problem.loads.p_mw[t])
             supply_mw = constant_supply(problem, t)[:, 0] + np.maximum(-network.shunt.real, 0.0) * network.max_v[t]
+            supply_mw += np.maximum(-network.ward_mva.real, 0.0)
             for island in islands:
                 classes = np.flatnonzero(np.isin(class_node, island.nodes))
                 shares = [program.variable(high=1.0, gain=each) for each in weighted_mwh[classes]]

@@ -66,6 +66,8 @@ class BoundSearch:
             crew_job = np.isin(np.arange(len(outages.branch)), outages.crews.jobs)
             if waiting(outages.grid_blockers, crew_job)[island.grids].any():
                 return False
+        if self._problem.network.has_xward[island.nodes].any():  # the relaxation cannot hold a voltage
+            return False
         uncertain_loop = (self._problem.network.on_loop[island.branches] & island.may_open).any()
         return 0 < len(island.branches) <= _MOST_BRANCHES and not uncertain_loop
 

@@ -8,11 +8,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from pp_mer.ac.estimate import Estimator
 from pp_mer.ac.limits import violations
 from pp_mer.ac.operating_point import SLACK
 from pp_mer.case.case import Case
 from pp_mer.common.types import Array
+from pp_mer.operation.point_flow import PointFlow
 from pp_mer.scheduling.plan import ACTIVE_MW, Plan, step_state
 from pp_mer.scheduling.problem import Problem
 from pp_mer.scheduling.solve import valuation
@@ -47,7 +47,7 @@ class _SetpointHolder:
         # The costs only widen the linear model's bound, and a plan that serves all needs no bound.
         self._most_cost = valuation.model_cost(problem, plan) + most_cost if (plan.share < 1).any() else np.inf
         self._out_of_time = out_of_time
-        self._estimator = Estimator(case.feeder, case.power_flow.electrical)
+        self._point_flow = PointFlow(case.feeder, case.power_flow.electrical)
 
         # These are by period and source.
         sources = problem.sources
@@ -122,7 +122,7 @@ class _SetpointHolder:
     def _balances(self, trial: Plan, period: int) -> bool:
         """Tell whether a period keeps its limits, and write into the plan what its islands' slacks then give."""
         step = step_state(self._problem, self._case, trial, period)
-        flow = self._estimator.flow(step.state)
+        flow = self._point_flow.solve(step.state)
         if flow is None or violations(self._case.feeder, self._case.limits[period], step.state, flow):
             return False
         for source, owner, power in zip(step.state.sources, step.owner, flow.source):
