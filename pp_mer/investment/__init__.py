@@ -9,7 +9,7 @@ Equation numbers in this package are the paper's. Shed energy is in MWh times ea
 ``first_stage``    one case's objective (1), from the schedules and bounds in the ``archive``
 ``decomposition``  branch and bound on what to buy; ``extensive`` solves all faults in one model instead
 ``second_stage``   makes an ``attempt`` at one fault: over its ``trees``, or by ``subproblems`` and ``heuristics``
-``proof``          what the bounds say about the whole feeder, and about other purchases
+``proof``          what the bounds say about the unreduced feeder, and about other purchases
 ``recourse``       one fault's model
 ``validation``     runs the chosen schedules through pandapower
 ``results``        the summary and the result tables, with the ``benefit`` against switching alone

@@ -38,7 +38,7 @@ class ShedBound(NamedTuple):
     counts: Array
     demand_response: float
     shed_mwh: float  # in the fault's model
-    proven_mwh: float  # on the whole feeder
+    proven_mwh: float  # on the unreduced feeder
 
 
 @dataclass
@@ -46,8 +46,8 @@ class FaultRecord:
     """What is known of one fault."""
 
     no_action: FaultSchedule
-    total_mwh: float  # the whole demand, which is the scale of rounding errors
-    exact: bool  # a bound of its model holds for the whole feeder
+    total_mwh: float  # all demand, which is the scale of rounding errors
+    exact: bool  # a bound of its model holds for the unreduced feeder
     schedules: list[FaultSchedule] = field(default_factory=list)
     bounds: list[ShedBound] = field(default_factory=list)
     attempts: Counter[tuple[tuple[int, ...], float]] = field(default_factory=Counter)  # by counts and demand response
@@ -70,7 +70,7 @@ class FaultRecord:
         return max((bound.shed_mwh for bound in self._bounds_for(counts, demand_response)), default=0.0)
 
     def proven_shed_mwh(self, counts: Array, demand_response: float) -> float:
-        """Return the same for any schedule on the whole feeder."""
+        """Return the same for any schedule on the unreduced feeder."""
         return max((bound.proven_mwh for bound in self._bounds_for(counts, demand_response)), default=0.0)
 
     def add_result(self, task: FaultTask, result: FaultResult) -> None:

@@ -14,7 +14,7 @@ from pp_mer.optimization.solver import Solution
 
 logger = logging.getLogger(__name__)
 
-_ROUNDING = 1e-7  # of the whole demand: a smaller gap is the solver's noise, and cannot be closed
+_ROUNDING = 1e-7  # of all demand: a smaller gap is the solver's noise, and cannot be closed
 
 
 class FaultTask(NamedTuple):
@@ -37,7 +37,7 @@ class FaultResult(NamedTuple):
     """What an attempt has found."""
 
     bound_mwh: float  # no schedule of the fault's model sheds less
-    proven_mwh: float  # nor any on the whole feeder
+    proven_mwh: float  # nor any on the unreduced feeder
     shed_mwh: float
     used: Array  # the units of each asset that the schedule needs
     x: Array  # empty if no schedule beats the known one
@@ -95,7 +95,7 @@ class Attempt:
         return self.best.value > self._no_action_mwh + _ROUNDING * self.model.total_mwh
 
     def offer(self, x: Array | None) -> bool:
-        """Dispatch a set of decisions in the whole model, and keep it if it is the best. Tell whether it holds."""
+        """Dispatch a set of decisions in the full model, and keep it if it is the best. Tell whether it holds."""
         if x is None:
             return False
         found = self.model.dispatch(x)
@@ -116,7 +116,7 @@ class Attempt:
             logger.debug("Fault %d: no schedule serves over %.6g weighted MWh.", self.task.fault.label, bound_mwh)
 
     def result(self, most_served_mwh: float) -> FaultResult:
-        """Return the incumbent and the bounds as energy shed. ``most_served_mwh`` holds for the whole feeder."""
+        """Return the incumbent and the bounds as energy shed. ``most_served_mwh`` holds for the unreduced feeder."""
         total_mwh = self.model.total_mwh
         x = self.best.x
         return FaultResult(

@@ -13,7 +13,7 @@ from pp_mer.investment.archive import Archive
 from pp_mer.investment.decomposition import solve_by_decomposition
 from pp_mer.investment.extensive import solve_extensive_form
 from pp_mer.investment.first_stage import Decision, FirstStage, Terms
-from pp_mer.investment.proof import on_whole_feeder
+from pp_mer.investment.proof import on_unreduced_feeder
 from pp_mer.investment.results import CaseResults, RestoredFault, case_results
 from pp_mer.investment.study import Fault
 from pp_mer.investment.validation import Validated, ValidationTask, validate_schedule
@@ -61,7 +61,7 @@ class CaseSolver:
         stage = self._first_stage(case, self.faults)
         logger.info("Case %s: choosing among %d units for %d faults.", case, stage.max_units.sum(), len(stage.faults))
         search_limit_s = time_limit_s * _SEARCH_SHARE if self.fresh_faults else time_limit_s
-        decision = on_whole_feeder(stage, METHODS[method](stage, search_limit_s, report))
+        decision = on_unreduced_feeder(stage, METHODS[method](stage, search_limit_s, report))
         search_time_s = clock.elapsed_s
         logger.info("Case %s costs %.6g; the bound is %.6g.", case, decision.cost, decision.bound)
 

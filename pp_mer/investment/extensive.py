@@ -90,7 +90,7 @@ def _is_feasible_without_assets(model: Recourse) -> bool:
     model.fix_owned(np.zeros(len(model.assets.sources)))
     if model.dispatch(model.no_action()).x is not None:
         return True
-    any_schedule = model.whole_model()._replace(gain=np.zeros(len(model.matrix.gain)), seconds=model.solver.left_s)
+    any_schedule = model.full_model()._replace(gain=np.zeros(len(model.matrix.gain)), seconds=model.solver.left_s)
     return model.solver.solve(any_schedule).x is not None
 
 

@@ -97,7 +97,7 @@ class FirstStage:
 
     @property
     def is_exact(self) -> bool:
-        """Whether the bounds of all faults' models hold for the whole feeder."""
+        """Whether the bounds of all faults' models hold for the unreduced feeder."""
         return all(record.exact for record in self.records)
 
     def investment(self, counts: Array) -> float:
@@ -117,7 +117,7 @@ class FirstStage:
         return np.array([record.shed_bound_mwh(counts, self.demand_response) for record in self.records])
 
     def proven_shed_mwh(self, counts: Array) -> Array:
-        """Return the same for any schedule on the whole feeder."""
+        """Return the same for any schedule on the unreduced feeder."""
         return np.array([record.proven_shed_mwh(counts, self.demand_response) for record in self.records])
 
     def closable_gap(self, counts: Array) -> float:

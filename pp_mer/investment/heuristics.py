@@ -116,13 +116,13 @@ def serve_more_later(attempt: Attempt, x: Array) -> None:
 
 
 def shift_load_and_storage(attempt: Attempt, x: Array) -> None:
-    """Search the whole day for more to serve, with the masters of a schedule and without opening its switches."""
+    """Search the whole day for more to serve, with the slacks of a schedule and without opening its switches."""
     model = attempt.model
     if not model.can_shift_energy:
         return
     held = model.columns.master.mask() | (_zones_and_switches(model) & (x > 0.5))
     task = model.search.fixing(x, held)._replace(
-        integer=model.decisions & ~model.columns.root.mask(),  # the dispatch that follows makes the roots whole
+        integer=model.decisions & ~model.columns.root.mask(),  # the dispatch that follows makes the roots integer
         gap=attempt.allowed_gap_mwh / 2,
         nodes=_MOST_NODES,
         seconds=_SHIFTING_SHARE * attempt.left_s,
@@ -133,7 +133,7 @@ def shift_load_and_storage(attempt: Attempt, x: Array) -> None:
 def _repeated(model: Recourse, x: Array, step: Array, period: int, periods: range) -> Array:
     """Give some ``periods`` of a schedule the zones and switches that the solution ``step`` has in one period.
 
-    Masters and storage are those of that solution too. A unit is connected as early as it can be.
+    Slacks and storage are those of that solution too. A unit is connected as early as it can be.
     """
     columns = model.columns
     x = x.copy()

@@ -1,7 +1,7 @@
 """What the recorded bounds prove about the user's own net, once the search has ended.
 
 The search steers by the bounds of each fault's model. Where that model is lumped inexactly, they say nothing about
-the whole feeder, and only the weaker bounds of the transport relaxation count here.
+the unreduced feeder, and only the weaker bounds of the transport relaxation count here.
 """
 
 import math
@@ -44,7 +44,7 @@ def least_cost(stage: FirstStage, other_than: Array | None = None) -> float:
     return tree.bound
 
 
-def on_whole_feeder(stage: FirstStage, decision: Decision) -> Decision:
+def on_unreduced_feeder(stage: FirstStage, decision: Decision) -> Decision:
     """Return the decision with a bound that holds however the faults' models were lumped."""
     if stage.is_exact:
         return decision

@@ -44,7 +44,7 @@ class Recourse:
         has_battery = np.array([source.battery is not None for source in self.problem.sources], bool)
         self.can_shift_energy = demand_response > 0 or bool((has_battery & self.source_is_there).any())
 
-        # Masks along x. Whether a battery charges is left out of the decisions: it is nearly always whole anyway.
+        # Masks along x. Whether a battery charges is left out of the decisions: it is nearly always integer anyway.
         self.decisions = self.matrix.integer & ~self.columns.charging.mask()
         self.final_stations = self.columns.connected.mask(period=periods - 1)
 
@@ -61,7 +61,7 @@ class Recourse:
         """Fix by unit whether it is there: g in (42)-(43) for a generator, k in (20) for storage."""
         self.search.fix(self.columns.owned.at, units)
 
-    def whole_model(self) -> Task:
+    def full_model(self) -> Task:
         """Return the task of solving the fault exactly."""
         return Task(self.search.low, self.search.high, self.decisions)
 
@@ -83,7 +83,7 @@ class Recourse:
         return gain
 
     def dispatch(self, x: Array) -> Solution:
-        """Find a dispatch in the whole model for the decisions in ``x``, with the assets as idle as they can be.
+        """Find a dispatch in the full model for the decisions in ``x``, with the assets as idle as they can be.
 
         The solution's value is the energy served. It has no ``x`` if the decisions do not hold.
         """
@@ -114,7 +114,7 @@ class Recourse:
         return x
 
     def units_in_use(self, x: Array) -> Array:
-        """Mark the assets' units that a solution needs: those that exchange power or are a microgrid's master."""
+        """Mark the assets' units that a solution needs: those that exchange power or are a microgrid's slack."""
         in_use = np.zeros(len(self.assets.sources), bool)
         for variable in (*self._asset_powers, self.columns.master):
             working_sources = variable[x[variable.at] > _IN_USE].axis("source")

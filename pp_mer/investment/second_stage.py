@@ -3,7 +3,7 @@
 Where the fault leaves few sections, their trees are searched: see ``trees``. That all but settles it.
 
 Where it leaves many, each holds little load, and the model's linear relaxation is near its optimum. That gives the
-bound, and ``heuristics`` give the schedule. The solver gets the whole model for what time is left.
+bound, and ``heuristics`` give the schedule. The solver gets the full model for what time is left.
 """
 
 from collections.abc import Callable
@@ -28,7 +28,7 @@ from pp_mer.investment.trees.search import search_trees
 from pp_mer.scheduling.bound import most_served
 from pp_mer.scheduling.layout import layouts
 
-_TRANSPORT_SHARE = 0.2  # of the time, for the bound on the whole feeder, where the model is lumped inexactly
+_TRANSPORT_SHARE = 0.2  # of the time, for the bound on the unreduced feeder, where the model is lumped inexactly
 _RELAXATION_SHARE = 0.8  # of the time left. One that is cut short bounds nothing
 
 
@@ -73,7 +73,7 @@ def _search(attempt: Attempt) -> None:
         if attempt.has_gap and not attempt.beats_no_action:
             first_schedule(attempt)
     if attempt.is_open:
-        _solve_whole_model(attempt)
+        _solve_full_model(attempt)
 
 
 def _search_many_sections(attempt: Attempt) -> None:
@@ -108,9 +108,9 @@ def _relax(attempt: Attempt, with_voltages: bool) -> Array | None:
     return found.x
 
 
-def _solve_whole_model(attempt: Attempt) -> None:
+def _solve_full_model(attempt: Attempt) -> None:
     """Spend the time that is left on the exact model, starting from the incumbent."""
-    task = attempt.model.whole_model()._replace(
+    task = attempt.model.full_model()._replace(
         start=attempt.best.x, gap=attempt.allowed_gap_mwh, floor=attempt.cutoff_mwh, seconds=attempt.left_s
     )
     found = attempt.model.solver.solve(task)

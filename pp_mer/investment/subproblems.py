@@ -22,18 +22,20 @@ _LINKS_IN_TIME = (Role.PERSISTENCE, Role.RESPONSE_ENERGY)  # (17), (38), and tha
 # A dive picks a zone up only if the relaxation serves more than this share of it. Lower aims at better first
 # solutions, but runs into more that are infeasible.
 _PICK_UP_ABOVE = 0.9
-_SWITCH_BRANCH_COST = 0.1  # of the largest zone's worth per node; small, so that zones are branched on before switches
+_SWITCH_BRANCH_COST = (
+    0.1  # of the largest zone's weighted energy per node; small, so that zones are branched on before switches
+)
 
 
 def relaxed(model: Recourse, with_voltages: bool) -> Task:
     """Let every decision be fractional. Without voltages, there are no losses and no thermal limits either."""
-    task = model.whole_model()
+    task = model.full_model()
     rows = _rows_limited_to(model, () if with_voltages else _VOLTAGE_AND_CURRENT, [])
     return task._replace(integer=np.zeros_like(task.integer), rows=rows, interior=with_voltages)
 
 
-def single_step(model: Recourse, period: int, worth_in: range) -> Task:
-    """Cut out a period's heaviest step. In it, a load is worth its energy in the periods ``worth_in``.
+def single_step(model: Recourse, period: int, counted_in: range) -> Task:
+    """Cut out a period's heaviest step. In it, a load counts with its weighted energy in the periods ``counted_in``.
 
     The step lacks (17), so demand response could lower every load for free. It is kept from lowering any.
     """
@@ -44,7 +46,7 @@ def single_step(model: Recourse, period: int, worth_in: range) -> Task:
 
     shares = model.columns.share.where(period=period)
     gain = np.zeros(len(model.matrix.gain))
-    gain[shares.at] = problem.weighted_mwh[worth_in].sum(axis=0)[shares.axis("load")]
+    gain[shares.at] = problem.weighted_mwh[counted_in].sum(axis=0)[shares.axis("load")]
 
     integer = model.columns.master.mask(period=period) | model.columns.root.mask(period=period)
     integer[model.topology_columns[:, period]] = True
@@ -53,7 +55,7 @@ def single_step(model: Recourse, period: int, worth_in: range) -> Task:
     lifts = model.columns.lift.where(step=heaviest_step)
     share_of_lift = shares.positions(load=len(problem.loads.node), period=period + 1)[lifts.axis("load"), period]
     at_least = np.column_stack([lifts.at, share_of_lift]), problem.settings.demand_response
-    return model.whole_model()._replace(rows=rows, integer=integer, gain=gain, at_least=at_least)
+    return model.full_model()._replace(rows=rows, integer=integer, gain=gain, at_least=at_least)
 
 
 def branch_on_zones(model: Recourse, task: Task, floor_mwh: float) -> Solution:
@@ -76,9 +78,9 @@ def _branching_hints(model: Recourse) -> BranchingHints:
     period[switches.at] = switches.axis("period")
 
     zone_of_load = model.frame.layouts[0].zone[problem.loads.node]
-    zone_worth = np.bincount(zone_of_load, problem.weighted_mwh.mean(axis=0), len(problem.network.node) + 1)
-    weight = np.full(n_columns, _SWITCH_BRANCH_COST * zone_worth.max() / len(zone_worth))
-    weight[zones.at] += zone_worth[zones.axis("zone")]
+    zone_mwh = np.bincount(zone_of_load, problem.weighted_mwh.mean(axis=0), len(problem.network.node) + 1)
+    weight = np.full(n_columns, _SWITCH_BRANCH_COST * zone_mwh.max() / len(zone_mwh))
+    weight[zones.at] += zone_mwh[zones.axis("zone")]
     return BranchingHints(series, period, weight)
 
 

@@ -20,7 +20,7 @@ from pp_mer.errors import SolverError
 from pp_mer.investment import first_stage, second_stage
 from pp_mer.investment.attempt import FaultResult
 from pp_mer.investment.study import HOME_ORTIZ
-from pp_mer.investment.trees.plant import _capability_curve
+from pp_mer.investment.trees.equipment import _capability_curve
 from pp_mer.scheduling.model.generation import facets
 from tests.conftest import fresh
 from tests.investment.test_investment import EXACT, faults
@@ -28,9 +28,9 @@ from tests.nets import add_line, chain
 
 
 @pytest.fixture
-def no_whole_model(monkeypatch):
+def no_full_model(monkeypatch):
     """The solver's search of the whole model, which would make up for any other step, does nothing."""
-    monkeypatch.setattr(second_stage, "_solve_whole_model", lambda attempt: None)
+    monkeypatch.setattr(second_stage, "_solve_full_model", lambda attempt: None)
     monkeypatch.setattr("pp_mer.investment.first_stage._MOST_RETRIES", 0)
 
 
@@ -74,7 +74,7 @@ def test_the_trees_give_the_optimum_of_the_whole_model(seed, padded):
     cut = faults(net, [0])
     whole = net.run_investment(cut, method="whole", **EXACT)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(second_stage, "_solve_whole_model", lambda attempt: None)
+        patch.setattr(second_stage, "_solve_full_model", lambda attempt: None)
         ours = net.run_investment(cut, **EXACT)
     assert (ours.total_cost, ours.bound) == pytest.approx((whole.total_cost, whole.total_cost), rel=1e-4, abs=0.1)
 
@@ -116,7 +116,7 @@ def least_shed_mw(net, failed):
 
 
 @pytest.mark.parametrize(("seed", "padded"), [(1, False), (2, True)])
-def test_the_bound_is_the_optimum_that_enumeration_finds_in_runpp(no_whole_model, seed, padded):
+def test_the_bound_is_the_optimum_that_enumeration_finds_in_runpp(no_full_model, seed, padded):
     net = strained_feeder(np.random.default_rng(seed), padded)
     pm.create_candidate_gen(net, 1, 0.1, 1.0)
     summary = net.run_investment(faults(net, [0]), case="I", periods=1, period_h=1.0, voll_per_mwh=1.0, **EXACT)
@@ -135,7 +135,7 @@ def test_a_substation_s_rating_holds_although_the_trees_know_nothing_of_it():
     assert (summary.in_service_mwh, summary.status, summary.ac_ok) == (pytest.approx(1.0), "optimal", True)
 
 
-def test_mv_oberrhein_gets_a_schedule_without_the_slow_searches(no_whole_model, monkeypatch):
+def test_mv_oberrhein_gets_a_schedule_without_the_slow_searches(no_full_model, monkeypatch):
     monkeypatch.setattr(second_stage, "switch_freely", lambda attempt: None)
     net = fresh("mv_oberrhein")
     pm.create_candidate_gen(net, net.load.bus.iloc[0], 0.5, 1e9)
@@ -157,7 +157,7 @@ def behind_a_thin_tie():
     return net
 
 
-def test_a_first_schedule_that_fits_the_sunny_peak_is_trimmed_for_the_night(no_trees, no_whole_model):
+def test_a_first_schedule_that_fits_the_sunny_peak_is_trimmed_for_the_night(no_trees, no_full_model):
     net = behind_a_thin_tie()
     pp.create_sgen(net, 3, 0.6, type="PV")
     set_day(net, [0.95, 1.0], [0.0, 1.0])
@@ -165,7 +165,7 @@ def test_a_first_schedule_that_fits_the_sunny_peak_is_trimmed_for_the_night(no_t
     assert summary.in_service_mwh == pytest.approx(2 * 0.5 * 0.95 + 3 * 0.5) and summary.ac_ok
 
 
-def test_without_trees_more_is_served_after_the_peak_and_with_storage(no_trees, no_whole_model):
+def test_without_trees_more_is_served_after_the_peak_and_with_storage(no_trees, no_full_model):
     net = behind_a_thin_tie()
     set_day(net, [1.0, 0.7, 0.7])
     assert net.run_investment(faults(net, [0]), case="I", **EXACT).in_service_mwh == pytest.approx(1.0 + 2 * 1.05)
@@ -191,7 +191,7 @@ def test_a_bound_that_a_schedule_beats_is_never_passed_off_as_a_proof(monkeypatc
     assert (summary.status, summary.bound) == ("feasible", 0.0)
 
 
-def test_a_net_with_too_many_loops_to_list_gets_a_schedule_from_a_single_step(no_whole_model, monkeypatch):
+def test_a_net_with_too_many_loops_to_list_gets_a_schedule_from_a_single_step(no_full_model, monkeypatch):
     monkeypatch.setattr("pp_mer.scheduling.layout._loops", lambda links: None)
     net = behind_a_thin_tie()
     add_line(net, 1, 3, tie=True)

@@ -11,9 +11,9 @@ import numpy as np
 from numba import njit
 
 from pp_mer.common.types import Array
-from pp_mer.investment.trees.plant import GENERATE, Plant
+from pp_mer.investment.trees.equipment import GENERATE, TreeEquipment
 from pp_mer.investment.trees.sections import NONE
-from pp_mer.investment.trees.sweep import Sweep, find_cut, load_tree, sweep_room
+from pp_mer.investment.trees.sweep import Sweep, allocate_sweep, find_cut, load_tree
 from pp_mer.operation import simplex
 from pp_mer.operation.records import Simplex, inner, merged
 from pp_mer.operation.workspace import allocate_simplex
@@ -25,8 +25,8 @@ _PENALTY = 1e5
 _ROUNDING = 1e-8
 
 
-class Room(NamedTuple):
-    """Room for one dispatch, and what is remembered of all trees."""
+class TreeWorkspace(NamedTuple):
+    """Working arrays for one dispatch, and what is remembered of all trees."""
 
     sweep: Sweep
     simplex: Simplex
@@ -35,12 +35,12 @@ class Room(NamedTuple):
     memory: Array  # for each tree and step, a cut as above; all 0 if there is none
 
 
-def dispatch_room(plant: Plant, member: Array) -> Room:
-    """Make room for trees with these sections: ``member`` marks them by tree."""
-    n_controls = len(plant.control)
-    memory_sizes = (member @ np.diff(plant.first_control) + 1) * len(plant.demand)
-    return Room(
-        sweep=sweep_room(plant),
+def tree_workspace(equipment: TreeEquipment, member: Array) -> TreeWorkspace:
+    """Allocate the arrays for trees with these sections: ``member`` marks them by tree."""
+    n_controls = len(equipment.control)
+    memory_sizes = (member @ np.diff(equipment.first_control) + 1) * len(equipment.demand)
+    return TreeWorkspace(
+        sweep=allocate_sweep(equipment),
         simplex=allocate_simplex(n_controls, MOST_CUTS),
         cut=np.zeros((MOST_CUTS, n_controls + 1)),
         first_memory=np.append(0, np.cumsum(memory_sizes)),
@@ -49,33 +49,33 @@ def dispatch_room(plant: Plant, member: Array) -> Room:
 
 
 @inner
-def _add_cut(room: Room, excess: float) -> None:
+def _add_cut(work: TreeWorkspace, excess: float) -> None:
     """Add the cut in the controls' slopes, which their settings exceed by so much, and find the best dispatch again."""
-    controls = room.sweep.control[: room.sweep.tree[0].controls]
-    row = room.simplex.count[0].rows
+    controls = work.sweep.control[: work.sweep.tree[0].controls]
+    row = work.simplex.count[0].rows
     steepest = _ROUNDING
     for control in controls:
         steepest = max(steepest, abs(control.slope))
     limit = -excess / steepest
     for j, control in enumerate(controls):
         control.slope /= steepest
-        room.cut[row, j] = control.slope
+        work.cut[row, j] = control.slope
         limit += control.slope * control.setting
-    room.cut[row, len(controls)] = limit
+    work.cut[row, len(controls)] = limit
 
-    simplex.add_row(room.simplex, controls, _PENALTY)
-    simplex.allow(room.simplex, row, -excess / steepest)
-    simplex.solve(room.simplex)
+    simplex.add_row(work.simplex, controls, _PENALTY)
+    simplex.allow(work.simplex, row, -excess / steepest)
+    simplex.solve(work.simplex)
     for j, control in enumerate(controls):
         if not control.is_held:
-            control.setting = room.simplex.variable[j].value
+            control.setting = work.simplex.variable[j].value
 
 
 @merged
-def _start(plant: Plant, room: Room, k: int, price: Array, memory: Array) -> None:
+def _start(equipment: TreeEquipment, work: TreeWorkspace, k: int, price: Array, memory: Array) -> None:
     """Set each control that is not held where it gains most, and add the cut that is remembered."""
-    controls = room.sweep.control[: room.sweep.tree[0].controls]
-    count = room.simplex.count[0]
+    controls = work.sweep.control[: work.sweep.tree[0].controls]
+    count = work.simplex.count[0]
     count.controls = len(controls)
     count.rows = 0
     count.columns = 0
@@ -86,125 +86,142 @@ def _start(plant: Plant, room: Room, k: int, price: Array, memory: Array) -> Non
     is_remembered = excess != 0
     for j, control in enumerate(controls):
         # With no price, a generator runs and all else rests, which seldom breaks a limit.
-        generates = plant.control[control.position].kind == GENERATE and plant.power[k, control.position].real >= 0
+        generates = (
+            equipment.control[control.position].kind == GENERATE and equipment.power[k, control.position].real >= 0
+        )
         leaning = _LEANING if generates else -_LEANING
         simplex.add_column(
-            room.simplex, j, price[control.position] / dearest + leaning, 0.0 if control.is_held else 1.0
+            work.simplex, j, price[control.position] / dearest + leaning, 0.0 if control.is_held else 1.0
         )
         if not control.is_held:
-            control.setting = room.simplex.variable[j].value
+            control.setting = work.simplex.variable[j].value
         control.slope = memory[j]
         excess += control.slope * control.setting
         is_remembered |= control.slope != 0
     if is_remembered:
-        _add_cut(room, excess)
+        _add_cut(work, excess)
 
 
 @merged
-def _remember(room: Room, memory: Array) -> None:
+def _remember(work: TreeWorkspace, memory: Array) -> None:
     """Add up the cuts by their shadow prices. The sum is a cut too, and holds the dispatch back as much as they do."""
-    rows = room.simplex.count[0].rows
+    rows = work.simplex.count[0].rows
     highest = 0.0
     for row in range(rows):
-        highest = max(highest, simplex.shadow_price(room.simplex, row))
+        highest = max(highest, simplex.shadow_price(work.simplex, row))
     if highest > 0:
         memory[:] = 0.0
         for row in range(rows):
-            weight = max(simplex.shadow_price(room.simplex, row), 0.0) / highest
+            weight = max(simplex.shadow_price(work.simplex, row), 0.0) / highest
             for j in range(len(memory)):
-                memory[j] += weight * room.cut[row, j]
+                memory[j] += weight * work.cut[row, j]
 
 
 @inner
-def _shortfall(room: Room, cut: Array) -> float:
+def _shortfall(work: TreeWorkspace, cut: Array) -> float:
     """Return by how much a cut is exceeded at the least, whatever the controls do that are not held."""
     least = -cut[-1]
-    for j, control in enumerate(room.sweep.control[: room.sweep.tree[0].controls]):
+    for j, control in enumerate(work.sweep.control[: work.sweep.tree[0].controls]):
         least += cut[j] * control.setting if control.is_held else min(cut[j], 0.0)
     return least
 
 
 @merged
-def _memory(room: Room, tree: int, k: int) -> Array:
-    size = room.sweep.tree[0].controls + 1
-    first = room.first_memory[tree] + k * size
-    return room.memory[first : first + size]
+def _memory(work: TreeWorkspace, tree: int, k: int) -> Array:
+    size = work.sweep.tree[0].controls + 1
+    first = work.first_memory[tree] + k * size
+    return work.memory[first : first + size]
 
 
 @inner
-def _dispatch(plant: Plant, room: Room, memory: Array, k: int, price: Array, floor: float, most_cuts: int) -> float:
-    """Return what the loaded tree's controls are worth at most; -inf if no settings keep its limits.
+def _dispatch(
+    equipment: TreeEquipment, work: TreeWorkspace, memory: Array, k: int, price: Array, floor: float, most_cuts: int
+) -> float:
+    """Return the best value of the loaded tree's controls; -inf if no settings keep its limits.
 
-    The search ends early, with a worth that may be too high, once that is down to ``floor`` or has ``most_cuts``.
+    The search ends early, with a value that may be too high, once that is down to ``floor`` or has ``most_cuts``.
     """
-    controls = room.sweep.control[: room.sweep.tree[0].controls]
-    _start(plant, room, k, price, memory)
-    count = room.simplex.count[0]
+    controls = work.sweep.control[: work.sweep.tree[0].controls]
+    _start(equipment, work, k, price, memory)
+    count = work.simplex.count[0]
     remembered_cuts = count.rows
     while True:
-        worth = 0.0
+        value = 0.0
         for control in controls:
-            worth += price[control.position] * control.setting
+            value += price[control.position] * control.setting
         is_stuck = count.rows >= most_cuts
         for row in range(count.rows):
-            is_stuck |= simplex.overshoot(room.simplex, row) > _ROUNDING
-        if is_stuck or worth <= floor:
+            is_stuck |= simplex.overshoot(work.simplex, row) > _ROUNDING
+        if is_stuck or value <= floor:
             break
-        excess = find_cut(plant, room.sweep, k)
+        excess = find_cut(equipment, work.sweep, k)
         if excess == 0:
             break
-        _add_cut(room, excess)
+        _add_cut(work, excess)
     if count.rows > remembered_cuts:
-        _remember(room, memory)
-    return -np.inf if is_stuck and _shortfall(room, memory) > _ROUNDING else worth
+        _remember(work, memory)
+    return -np.inf if is_stuck and _shortfall(work, memory) > _ROUNDING else value
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
-def most_worth(
-    plant: Plant, room: Room, trees: Array, cases: Array, steps: Array, prices: Array, floors: Array, most_cuts: int
+def best_value(
+    equipment: TreeEquipment,
+    work: TreeWorkspace,
+    trees: Array,
+    cases: Array,
+    steps: Array,
+    prices: Array,
+    floors: Array,
+    most_cuts: int,
 ) -> Array:
-    """Return for each of the trees ``cases``, in its step, what its controls are worth at most at that step's prices.
+    """Return for each of the trees ``cases``, in its step, the best value of its controls at that step's prices.
 
     It is -inf for a tree that cannot keep its limits. One that is down to its floor, or ran out of cuts, may be too high.
     """
-    worth = np.empty(len(cases))
+    value = np.empty(len(cases))
     for case, tree in enumerate(cases):
-        load_tree(plant, room.sweep, trees[tree])
+        load_tree(equipment, work.sweep, trees[tree])
         k = steps[case]
-        worth[case] = _dispatch(plant, room, _memory(room, tree, k), k, prices[k], floors[case], most_cuts)
-    return worth
+        value[case] = _dispatch(equipment, work, _memory(work, tree, k), k, prices[k], floors[case], most_cuts)
+    return value
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
 def broken_limits(
-    plant: Plant, room: Room, trees: Array, cases: Array, steps: Array, settings: Array, most_cuts: int
+    equipment: TreeEquipment,
+    work: TreeWorkspace,
+    trees: Array,
+    cases: Array,
+    steps: Array,
+    settings: Array,
+    most_cuts: int,
 ) -> Array:
     """Hold each case's loads and stores at its ``settings``, and see whether the generators can make the tree hold.
 
     Return a row for each case: all 0 if they can, and else a cut on the held controls, with its limit in the last column.
     """
-    cuts = np.zeros((len(cases), len(plant.control) + 1))
+    cuts = np.zeros((len(cases), len(equipment.control) + 1))
     for case, tree in enumerate(cases):
-        load_tree(plant, room.sweep, trees[tree])
-        controls = room.sweep.control[: room.sweep.tree[0].controls]
+        load_tree(equipment, work.sweep, trees[tree])
+        controls = work.sweep.control[: work.sweep.tree[0].controls]
         for control in controls:
-            control.is_held = plant.control[control.position].kind != GENERATE
+            control.is_held = equipment.control[control.position].kind != GENERATE
             control.setting = settings[case, control.position]
         k = steps[case]
-        memory = _memory(room, tree, k)
+        memory = _memory(work, tree, k)
         cut = cuts[case]
-        if (
-            _dispatch(plant, room, memory, k, cut, -np.inf, most_cuts) == -np.inf
-        ):  # the cut is still 0, so nothing has a price
+        no_prices = np.zeros(len(cut))
+        if _dispatch(equipment, work, memory, k, no_prices, -np.inf, most_cuts) == -np.inf:
             for j, control in enumerate(controls):
                 cut[control.position] = memory[j] if control.is_held else 0.0
                 control.is_held = False
-            cut[-1] = _dispatch(plant, room, memory, k, cut, -np.inf, most_cuts)  # the tightest limit for these slopes
+            # The tightest limit for these slopes.
+            cut[-1] = _dispatch(equipment, work, memory, k, cut, -np.inf, most_cuts)
     return cuts
 
 
 @njit(cache=True, nogil=True)
-def carry_least_load(plant: Plant, trees: Array, least_mw: Array, mobile_mw: Array, max_mw: Array) -> Array:
+def carry_least_load(equipment: TreeEquipment, trees: Array, least_mw: Array, mobile_mw: Array, max_mw: Array) -> Array:
     """Mark the trees whose branches and sources suffice for the least active power that their nodes ever draw.
 
     That is ``least_mw`` by node, less what storage can give there: ``mobile_mw``, within the fleet's power.
@@ -214,13 +231,19 @@ def carry_least_load(plant: Plant, trees: Array, least_mw: Array, mobile_mw: Arr
         drawn_mw = least_mw.copy()
         relief_mw = mobile_mw.copy()
         for position in entries[entries != NONE][::-1]:
-            entry = plant.entry[position]
-            for link in plant.link[entry.first_link : entry.stop_link][::-1]:
-                if drawn_mw[link.child] - min(relief_mw[link.child], plant.fleet_mw) > max_mw[link.branch] + _ROUNDING:
+            entry = equipment.entry[position]
+            for link in equipment.link[entry.first_link : entry.stop_link][::-1]:
+                if (
+                    drawn_mw[link.child] - min(relief_mw[link.child], equipment.fleet_mw)
+                    > max_mw[link.branch] + _ROUNDING
+                ):
                     carries[tree] = False
                 drawn_mw[link.parent] += drawn_mw[link.child]
                 relief_mw[link.parent] += relief_mw[link.child]
-        root = plant.entry[entries[0]]
-        if root.is_master and drawn_mw[root.source_node] - min(relief_mw[root.source_node], plant.fleet_mw) > _ROUNDING:
+        root = equipment.entry[entries[0]]
+        if (
+            root.is_slack
+            and drawn_mw[root.source_node] - min(relief_mw[root.source_node], equipment.fleet_mw) > _ROUNDING
+        ):
             carries[tree] = False
     return carries

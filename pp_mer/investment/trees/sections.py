@@ -21,12 +21,12 @@ _MOST_TREES = 200_000
 LINK = np.dtype([("branch", int), ("parent", int), ("child", int)], align=True)  # the parent is nearer to the root
 
 
-class Entry(NamedTuple):
-    """A way to feed a section: over a branch, or from a master in it."""
+class SectionFeed(NamedTuple):
+    """A way to feed a section: over a branch, or from a slack in it."""
 
     section: int
-    branch: int  # NONE for a master
-    source_node: int  # the node before that branch, or the master's
+    branch: int  # NONE for a slack
+    source_node: int  # the node before that branch, or the slack's
     links: list[tuple[int, int, int]]  # that branch and all of the section's, as LINK, each after its parent's
 
 
@@ -35,7 +35,7 @@ class Forest:
     """All trees of one fault. A tree is a list of entries, each after the one that feeds it. The first is its root."""
 
     section: Array  # by node; NONE for a grid's node, and for one that nothing can reach
-    entries: list[Entry]  # the roots come first
+    entries: list[SectionFeed]  # the roots come first
     n_roots: int
     trees: Array  # (trees, sections): their entries, and then NONE
 
@@ -51,8 +51,8 @@ class Forest:
         return marked[:, :size]
 
 
-def list_trees(problem: Problem, layout: Layout, master_nodes: list[int]) -> Forest | None:
-    """List the trees that hang from a grid, or from a master at one of these nodes. The masters' roots come first.
+def list_trees(problem: Problem, layout: Layout, slack_nodes: list[int]) -> Forest | None:
+    """List the trees that hang from a grid, or from a slack at one of these nodes. The slacks' roots come first.
 
     Return None if there are too many, or if the net is run with a closed loop, on which no sweep finds the flows.
     """
@@ -71,15 +71,17 @@ def list_trees(problem: Problem, layout: Layout, master_nodes: list[int]) -> For
         neighbours[first].append((branch, second))
         neighbours[second].append((branch, first))
 
-    roots = [Entry(section[node], NONE, node, _links_from(neighbours, node)) for node in master_nodes]
-    switched: list[Entry] = []
+    roots = [SectionFeed(section[node], NONE, node, _links_from(neighbours, node)) for node in slack_nodes]
+    switched: list[SectionFeed] = []
     for branch in np.setdiff1d(np.append(layout.fixed, layout.decided), inner_branches).tolist():
         for parent, child in itertools.permutations(network.ends[branch].tolist()):
             # What hangs from the grid without a switch can be fed in no other way.
             is_fed_anyway = layout.zone[child] == GRID and branch in layout.decided
             if section[child] in (NONE, section[parent]) or is_fed_anyway:
                 continue
-            entry = Entry(section[child], branch, parent, [(branch, parent, child), *_links_from(neighbours, child)])
+            entry = SectionFeed(
+                section[child], branch, parent, [(branch, parent, child), *_links_from(neighbours, child)]
+            )
             (roots if parent in grid_nodes else switched).append(entry)
 
     entries = roots + switched
@@ -119,7 +121,7 @@ def _links_from(neighbours: dict[int, list[tuple[int, int]]], start: int) -> lis
     return links
 
 
-def _all_trees(entries: list[Entry], n_roots: int, section: Array) -> Iterator[tuple[int, ...]]:
+def _all_trees(entries: list[SectionFeed], n_roots: int, section: Array) -> Iterator[tuple[int, ...]]:
     """Yield each tree once: it grows by one entry of its border, and from then on passes over the earlier ones."""
     leaving = defaultdict(list)
     for position in range(n_roots, len(entries)):

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pp_mer.common.types import Array
-from pp_mer.investment.trees.plant import Plant
+from pp_mer.investment.trees.equipment import TreeEquipment
 from pp_mer.investment.trees.sections import LINK, NONE
 from pp_mer.operation.records import inner, merged
 from pp_mer.scheduling.model.generation import FACETS
@@ -42,7 +42,7 @@ _TREE = np.dtype([("root", int), ("links", int), ("controls", int)], align=True)
 
 
 class Sweep(NamedTuple):
-    """Room for one tree. Its controls have their own numbers."""
+    """Working arrays for one tree. Its controls have their own numbers."""
 
     tree: Array  # one record: its root's entry, and how much of the arrays below is in use
     link: Array
@@ -51,20 +51,20 @@ class Sweep(NamedTuple):
     excess: Array  # (nodes, limits), in MW or the like
 
 
-def sweep_room(plant: Plant) -> Sweep:
-    """Make room for the largest tree."""
-    n_nodes = plant.demand.shape[1]
+def allocate_sweep(equipment: TreeEquipment) -> Sweep:
+    """Allocate the arrays for the largest tree."""
+    n_nodes = equipment.demand.shape[1]
     return Sweep(
         tree=np.zeros(1, _TREE),
         link=np.zeros(n_nodes, LINK),
-        control=np.zeros(len(plant.control), _CONTROL),
+        control=np.zeros(len(equipment.control), _CONTROL),
         node=np.zeros(n_nodes, _NODE),
         excess=np.zeros((n_nodes, _ROOT_MVAR + 1)),
     )
 
 
 @inner
-def load_tree(plant: Plant, sweep: Sweep, entries: Array) -> None:
+def load_tree(equipment: TreeEquipment, sweep: Sweep, entries: Array) -> None:
     """Gather the links and the controls of a tree's sections."""
     tree = sweep.tree[0]
     tree.root = entries[0]
@@ -73,11 +73,11 @@ def load_tree(plant: Plant, sweep: Sweep, entries: Array) -> None:
     for position in entries:
         if position == NONE:
             break
-        entry = plant.entry[position]
+        entry = equipment.entry[position]
         for link in range(entry.first_link, entry.stop_link):
-            sweep.link[tree.links] = plant.link[link]
+            sweep.link[tree.links] = equipment.link[link]
             tree.links += 1
-        for control in range(plant.first_control[entry.section], plant.first_control[entry.section + 1]):
+        for control in range(equipment.first_control[entry.section], equipment.first_control[entry.section + 1]):
             sweep.control[tree.controls].position = control
             sweep.control[tree.controls].is_held = False
             tree.controls += 1
@@ -102,19 +102,21 @@ def _chord(breaks: Array, branch: int, kind: int, flow: float) -> tuple[float, f
 
 
 @merged
-def _find_flows(plant: Plant, sweep: Sweep, k: int) -> None:
+def _find_flows(equipment: TreeEquipment, sweep: Sweep, k: int) -> None:
     """Add up the power from the leaves to the root."""
     tree = sweep.tree[0]
-    root_node = plant.entry[tree.root].source_node
-    breaks = plant.breaks[k]
-    sweep.node[root_node].drawn = plant.demand[k, root_node]
+    root_node = equipment.entry[tree.root].source_node
+    breaks = equipment.breaks[k]
+    sweep.node[root_node].drawn = equipment.demand[k, root_node]
     for link in sweep.link[: tree.links]:
-        sweep.node[link.child].drawn = plant.demand[k, link.child]
+        sweep.node[link.child].drawn = equipment.demand[k, link.child]
     for control in sweep.control[: tree.controls]:
-        sweep.node[plant.control[control.position].node].drawn -= control.setting * plant.power[k, control.position]
+        sweep.node[equipment.control[control.position].node].drawn -= (
+            control.setting * equipment.power[k, control.position]
+        )
 
     for link in sweep.link[: tree.links][::-1]:
-        branch = plant.branch[k, link.branch]
+        branch = equipment.branch[k, link.branch]
         child = sweep.node[link.child]
         is_forth = branch.first_node == link.parent
         child.current = 0.0
@@ -131,18 +133,18 @@ def _find_flows(plant: Plant, sweep: Sweep, k: int) -> None:
 
 
 @merged
-def _find_excesses(plant: Plant, sweep: Sweep, k: int) -> None:
+def _find_excesses(equipment: TreeEquipment, sweep: Sweep, k: int) -> None:
     """Let the voltage drop from the root to the leaves, and note by how much each limit is exceeded."""
     tree = sweep.tree[0]
-    root = plant.entry[tree.root]
-    sweep.node[root.source_node].v = plant.root_v[k, tree.root]
+    root = equipment.entry[tree.root]
+    sweep.node[root.source_node].v = equipment.root_v[k, tree.root]
     sweep.excess[root.source_node] = 0.0
-    if root.is_master:
+    if root.is_slack:
         sweep.excess[root.source_node, _ROOT_MW] = sweep.node[root.source_node].drawn.real
         sweep.excess[root.source_node, _ROOT_MVAR] = sweep.node[root.source_node].drawn.imag
 
     for link in sweep.link[: tree.links]:
-        branch = plant.branch[k, link.branch]
+        branch = equipment.branch[k, link.branch]
         parent = sweep.node[link.parent]
         child = sweep.node[link.child]
         is_forth = branch.first_node == link.parent
@@ -151,7 +153,7 @@ def _find_excesses(plant: Plant, sweep: Sweep, k: int) -> None:
 
         excess = sweep.excess[link.child]
         excess[:] = 0.0
-        excess[_VOLTAGE] = _MW_PER_SQUARED_PU * (plant.min_v[k, link.child] - child.v)
+        excess[_VOLTAGE] = _MW_PER_SQUARED_PU * (equipment.min_v[k, link.child] - child.v)
         if branch.rated_mva < np.inf:
             second_v = child.v if is_forth else parent.v
             excess[_CURRENT] = (child.current - branch.rated_current * second_v) / (2 * branch.rated_mva)
@@ -167,10 +169,10 @@ def _find_excesses(plant: Plant, sweep: Sweep, k: int) -> None:
 
 
 @merged
-def _worst_limit(plant: Plant, sweep: Sweep) -> tuple[int, int]:
+def _worst_limit(equipment: TreeEquipment, sweep: Sweep) -> tuple[int, int]:
     """Return the node and the kind of the limit that is exceeded most."""
     tree = sweep.tree[0]
-    worst_node = plant.entry[tree.root].source_node
+    worst_node = equipment.entry[tree.root].source_node
     worst_kind = _ROOT_MW if sweep.excess[worst_node, _ROOT_MW] > sweep.excess[worst_node, _ROOT_MVAR] else _ROOT_MVAR
     for link in sweep.link[: tree.links]:
         for kind in range(_ROOT_MW):
@@ -181,16 +183,16 @@ def _worst_limit(plant: Plant, sweep: Sweep) -> tuple[int, int]:
 
 
 @merged
-def _trace_voltages(plant: Plant, sweep: Sweep, k: int, at: int, kind: int) -> None:
+def _trace_voltages(equipment: TreeEquipment, sweep: Sweep, k: int, at: int, kind: int) -> None:
     """Say how a limit depends on the flows and currents, directly and through the voltages on the way to the root."""
     tree = sweep.tree[0]
-    root = sweep.node[plant.entry[tree.root].source_node]
+    root = sweep.node[equipment.entry[tree.root].source_node]
     root.by_drawn = 1.0 if kind == _ROOT_MW else 1j if kind == _ROOT_MVAR else 0.0
     for link in sweep.link[: tree.links]:
         sweep.node[link.child].by_v = 0.0
 
     for link in sweep.link[: tree.links][::-1]:
-        branch = plant.branch[k, link.branch]
+        branch = equipment.branch[k, link.branch]
         parent = sweep.node[link.parent]
         child = sweep.node[link.child]
         is_forth = branch.first_node == link.parent
@@ -210,7 +212,7 @@ def _trace_voltages(plant: Plant, sweep: Sweep, k: int, at: int, kind: int) -> N
 
 
 @merged
-def _trace_flows(plant: Plant, sweep: Sweep, k: int) -> float:
+def _trace_flows(equipment: TreeEquipment, sweep: Sweep, k: int) -> float:
     """Say how that limit depends on what each node draws. Return how far more losses could relieve it.
 
     The model only holds a current above its chords. Where a current strains the limit, the chord at hand stands for it,
@@ -218,7 +220,7 @@ def _trace_flows(plant: Plant, sweep: Sweep, k: int) -> float:
     """
     relief = 0.0
     for link in sweep.link[: sweep.tree[0].links]:
-        branch = plant.branch[k, link.branch]
+        branch = equipment.branch[k, link.branch]
         child = sweep.node[link.child]
         upstream = sweep.node[link.parent].by_drawn
         if branch.first_node == link.parent:
@@ -237,36 +239,36 @@ def _trace_flows(plant: Plant, sweep: Sweep, k: int) -> float:
 
 
 @merged
-def _cut_on_fleet(plant: Plant, sweep: Sweep, k: int) -> float:
+def _cut_on_fleet(equipment: TreeEquipment, sweep: Sweep, k: int) -> float:
     """Return by how much the stations give more than the whole fleet can, with that cut in the slopes; else 0."""
-    excess = -plant.fleet_mw
+    excess = -equipment.fleet_mw
     for control in sweep.control[: sweep.tree[0].controls]:
-        control.slope = plant.control[control.position].is_mobile_output * plant.power[k, control.position].real
+        control.slope = equipment.control[control.position].is_mobile_output * equipment.power[k, control.position].real
         excess += control.slope * control.setting
     return excess if excess > _TOLERANCE_MW else 0.0
 
 
 @inner
-def find_cut(plant: Plant, sweep: Sweep, k: int) -> float:
+def find_cut(equipment: TreeEquipment, sweep: Sweep, k: int) -> float:
     """Find a cut that the controls' settings break in step ``k``, and return by how much; 0 if there is none.
 
     The cut is left in the controls' slopes.
     """
-    excess = _cut_on_fleet(plant, sweep, k)
+    excess = _cut_on_fleet(equipment, sweep, k)
     if excess:
         return excess
-    _find_flows(plant, sweep, k)
-    _find_excesses(plant, sweep, k)
+    _find_flows(equipment, sweep, k)
+    _find_excesses(equipment, sweep, k)
     while True:
-        at, kind = _worst_limit(plant, sweep)
+        at, kind = _worst_limit(equipment, sweep)
         if sweep.excess[at, kind] <= _TOLERANCE_MW:
             return 0.0
-        _trace_voltages(plant, sweep, k, at, kind)
-        excess = sweep.excess[at, kind] - _trace_flows(plant, sweep, k)
+        _trace_voltages(equipment, sweep, k, at, kind)
+        excess = sweep.excess[at, kind] - _trace_flows(equipment, sweep, k)
         if excess > _TOLERANCE_MW:
             break
         sweep.excess[at, kind] = 0.0  # more losses might mend it, so it yields no cut
     for control in sweep.control[: sweep.tree[0].controls]:
-        by_drawn = sweep.node[plant.control[control.position].node].by_drawn
-        control.slope = -_along(by_drawn, plant.power[k, control.position])
+        by_drawn = sweep.node[equipment.control[control.position].node].by_drawn
+        control.slope = -_along(by_drawn, equipment.power[k, control.position])
     return excess

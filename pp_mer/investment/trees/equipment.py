@@ -37,7 +37,7 @@ _BRANCH = _record(
     rated_current=float,  # squared, at 1 pu
     most_current=float,  # squared: the most that the model's chords can add up to
 )
-_ENTRY = _record(section=int, source_node=int, is_master=bool, first_link=int, stop_link=int)
+_ENTRY = _record(section=int, source_node=int, is_slack=bool, first_link=int, stop_link=int)
 _CONTROL = _record(
     node=int,
     section=int,
@@ -47,7 +47,7 @@ _CONTROL = _record(
 )
 
 
-class Plant(NamedTuple):
+class TreeEquipment(NamedTuple):
     """All that a sweep needs. The controls are in the order of their sections."""
 
     link: Array
@@ -63,7 +63,7 @@ class Plant(NamedTuple):
     fleet_mw: float  # of all mobile storage together
 
 
-class Posting(NamedTuple):
+class UnitPlacement(NamedTuple):
     """A place for a source. Like units that come from one depot count as one source."""
 
     units: tuple[int, ...]  # the problem's sources
@@ -72,43 +72,43 @@ class Posting(NamedTuple):
 
 
 @dataclass
-class Store:
+class StoragePool:
     """Batteries of one make at one node, which act as one."""
 
     source: Resource  # any one of them
     node: int
-    postings: list[int] = field(default_factory=list)
+    placements: list[int] = field(default_factory=list)
     most_units: int = 0
 
 
-def list_postings(problem: Problem, layout: Layout, asset_of_source: Array, is_there: Array) -> list[Posting]:
+def list_placements(problem: Problem, layout: Layout, asset_of_source: Array, is_there: Array) -> list[UnitPlacement]:
     """List where the sources that are there can run. ``asset_of_source`` is negative for the net's own."""
     alike: dict[tuple[int, int], list[int]] = {}
     for s in np.flatnonzero(is_there).tolist():
         key = (asset_of_source[s], NONE) if asset_of_source[s] >= 0 else (NONE, s)
         alike.setdefault(key, []).append(s)
-    postings = []
+    placements = []
     for units in alike.values():
         source = problem.sources[units[0]]
         for node, first_period in zip(source.places, arrival(problem, source).tolist()):
             if (units[0], node) in layout.present:
-                postings.append(Posting(tuple(units), node, first_period))
-    return postings
+                placements.append(UnitPlacement(tuple(units), node, first_period))
+    return placements
 
 
-def list_stores(problem: Problem, postings: list[Posting]) -> list[Store]:
+def list_stores(problem: Problem, placements: list[UnitPlacement]) -> list[StoragePool]:
     """Pool the mobile batteries that differ only in their depot."""
-    stores: dict[tuple[object, ...], Store] = {}
-    for position, posting in enumerate(postings):
-        source = problem.sources[posting.units[0]]
+    stores: dict[tuple[object, ...], StoragePool] = {}
+    for position, placement in enumerate(placements):
+        source = problem.sources[placement.units[0]]
         if source.battery is None:
             continue
-        make = source.unit._replace(element=NONE, node=NONE) if source.vehicle else posting.units
-        store = stores.setdefault((posting.node, make, source.battery), Store(source, posting.node))
-        store.postings.append(position)
-        store.most_units += len(posting.units)
+        make = source.unit._replace(element=NONE, node=NONE) if source.vehicle else placement.units
+        store = stores.setdefault((placement.node, make, source.battery), StoragePool(source, placement.node))
+        store.placements.append(position)
+        store.most_units += len(placement.units)
         if source.vehicle:
-            store.most_units = min(store.most_units, problem.capacity[posting.node])
+            store.most_units = min(store.most_units, problem.capacity[placement.node])
     return list(stores.values())
 
 
@@ -146,7 +146,7 @@ class _Controls:
         for edge in edges:
             self._add((node, section, GENERATE, NONE, False), edge)
 
-    def add_store(self, section: int, position: int, store: Store, units: Array) -> None:
+    def add_store(self, section: int, position: int, store: StoragePool, units: Array) -> None:
         """Add a store of which so many ``units`` can be there in each step."""
         unit = store.source.unit
         available_mw = store.source.available_mw
@@ -196,17 +196,22 @@ def _clipped(corners: list[complex], normal: complex, mva: float) -> list[comple
     return kept
 
 
-def read_plant(
-    problem: Problem, layouts: list[Layout], forest: Forest, postings: list[Posting], stores: list[Store], root_v: Array
-) -> Plant:
+def read_equipment(
+    problem: Problem,
+    layouts: list[Layout],
+    forest: Forest,
+    placements: list[UnitPlacement],
+    stores: list[StoragePool],
+    root_v: Array,
+) -> TreeEquipment:
     """Put a fault's problem into arrays."""
-    controls = _gather_controls(problem, layouts[-1], forest, postings, stores)
+    controls = _gather_controls(problem, layouts[-1], forest, placements, stores)
     control = np.array(controls.records, _CONTROL)
     link, entry = _entry_records(forest)
     steps = range(len(problem.horizon.chance))
     breaks = np.array([chord_breaks(problem, layouts[k // problem.horizon.states], k) for k in steps])
-    fleet = {s for posting in postings for s in posting.units if problem.sources[s].vehicle}
-    return Plant(
+    fleet = {s for placement in placements for s in placement.units if problem.sources[s].vehicle}
+    return TreeEquipment(
         link=link,
         entry=entry,
         control=control,
@@ -222,20 +227,22 @@ def read_plant(
 
 
 def _gather_controls(
-    problem: Problem, layout: Layout, forest: Forest, postings: list[Posting], stores: list[Store]
+    problem: Problem, layout: Layout, forest: Forest, placements: list[UnitPlacement], stores: list[StoragePool]
 ) -> _Controls:
     period = np.arange(len(problem.horizon.chance)) // problem.horizon.states
     controls = _Controls(problem, layout.shunt)
     for section in range(forest.n_sections):
         for load in np.flatnonzero(forest.section[problem.loads.node] == section).tolist():
             controls.add_load(section, load)
-        for posting in postings:
-            source = problem.sources[posting.units[0]]
-            if forest.section[posting.node] == section and source.battery is None:
-                controls.add_generator(section, source, posting.node)
+        for placement in placements:
+            source = problem.sources[placement.units[0]]
+            if forest.section[placement.node] == section and source.battery is None:
+                controls.add_generator(section, source, placement.node)
         for position, store in enumerate(stores):
             if forest.section[store.node] == section:
-                arrived = sum(len(postings[p].units) * (period >= postings[p].first_period) for p in store.postings)
+                arrived = sum(
+                    len(placements[p].units) * (period >= placements[p].first_period) for p in store.placements
+                )
                 controls.add_store(section, position, store, np.minimum(arrived, store.most_units))
     return controls
 

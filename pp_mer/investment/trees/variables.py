@@ -1,4 +1,4 @@
-"""The whole-numbered variables of the master, and the rows that hold whatever the budgets are.
+"""The integer variables of the master problem, and the rows that hold whatever the Benders cuts are.
 
 Equation numbers are those of Home-Ortiz et al.
 """
@@ -12,8 +12,8 @@ from pp_mer.scheduling.layout import GRID, Layout
 from pp_mer.scheduling.model.demand import unaffected
 
 
-class Decisions:
-    """Which sections are ``live`` when, how many units are ``sent`` to each posting, and which root ``is_master``."""
+class MasterVariables:
+    """Which sections are ``live`` when, how many units are ``sent`` to each placement, and which root ``is_slack``."""
 
     def __init__(self, catalogue: Catalogue, layout: Layout) -> None:
         self.catalogue = catalogue
@@ -23,7 +23,7 @@ class Decisions:
         self.entries = Entries()
         self.live, self.stays_live = self._define_pickup(layout)
         self.sent = self._define_stations()
-        self.is_master, self.root_rows = self._define_masters()
+        self.is_slack, self.root_rows = self._define_slacks()
         self.cover_rows = self.rows.new(self.live.shape, low=0.0)  # each live section is fed once: (34)
         self.entries.add(self.cover_rows, self.live, -1.0)
 
@@ -44,28 +44,32 @@ class Decisions:
         return live, stays_live
 
     def _define_stations(self) -> Array:
-        """Count the units of each posting: within what their depot has, (20), and what the station takes."""
-        postings = self.catalogue.postings
-        is_mobile = np.array([self.problem.sources[posting.units[0]].vehicle is not None for posting in postings], bool)
-        sent = self.variables.new(is_mobile.shape, ~is_mobile, np.array([len(posting.units) for posting in postings]))
-        mobile = [(posting, variable) for posting, variable, moves in zip(postings, sent, is_mobile) if moves]
-        for units in dict.fromkeys(posting.units for posting, _ in mobile):
-            from_depot = np.array([variable for posting, variable in mobile if posting.units == units])
+        """Count the units of each placement: within what their depot has, (20), and what the station takes."""
+        placements = self.catalogue.placements
+        is_mobile = np.array(
+            [self.problem.sources[placement.units[0]].vehicle is not None for placement in placements], bool
+        )
+        sent = self.variables.new(
+            is_mobile.shape, ~is_mobile, np.array([len(placement.units) for placement in placements])
+        )
+        mobile = [(placement, variable) for placement, variable, moves in zip(placements, sent, is_mobile) if moves]
+        for units in dict.fromkeys(placement.units for placement, _ in mobile):
+            from_depot = np.array([variable for placement, variable in mobile if placement.units == units])
             self.entries.add(self.rows.new((1,), high=len(units)), from_depot, 1.0)
-        for node in dict.fromkeys(posting.node for posting, _ in mobile):
-            at_station = np.array([variable for posting, variable in mobile if posting.node == node])
+        for node in dict.fromkeys(placement.node for placement, _ in mobile):
+            at_station = np.array([variable for placement, variable in mobile if placement.node == node])
             self.entries.add(self.rows.new((1,), high=self.problem.capacity[node]), at_station, 1.0)
         return sent
 
-    def _define_masters(self) -> tuple[Array, Array]:
+    def _define_slacks(self) -> tuple[Array, Array]:
         """Let a source be the root of a tree in every period since it came, or in none: (38). Also return those rows."""
-        masters = self.catalogue.masters
+        slacks = self.catalogue.slacks
         periods = self.problem.horizon.periods
-        is_master = self.variables.new((len(masters),), 0.0, 1.0)
-        is_there = self.rows.new(is_master.shape)
-        self.entries.add(is_there, is_master, 1.0)
-        self.entries.add(is_there, self.sent[masters], -1.0)
-        root_rows = self.rows.new((len(masters), periods), low=0.0)
-        for root, posting in enumerate(masters):
-            self.entries.add(root_rows[root, self.catalogue.postings[posting].first_period :], is_master[root], -1.0)
-        return is_master, root_rows
+        is_slack = self.variables.new((len(slacks),), 0.0, 1.0)
+        is_there = self.rows.new(is_slack.shape)
+        self.entries.add(is_there, is_slack, 1.0)
+        self.entries.add(is_there, self.sent[slacks], -1.0)
+        root_rows = self.rows.new((len(slacks), periods), low=0.0)
+        for root, placement in enumerate(slacks):
+            self.entries.add(root_rows[root, self.catalogue.placements[placement].first_period :], is_slack[root], -1.0)
+        return is_slack, root_rows

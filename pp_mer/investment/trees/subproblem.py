@@ -1,4 +1,4 @@
-"""Whether demand response and storage can shift enough energy for a given mix of trees. If not, at what prices.
+"""Whether demand response and storage can shift enough energy for a fractional solution. If not, at what prices.
 
 This is the subproblem of a Benders decomposition. The operating states share nothing here, so each has its own.
 """
@@ -12,7 +12,7 @@ from scipy.sparse import csc_array, csr_array, hstack
 
 from pp_mer.common.types import Array
 from pp_mer.investment.trees.catalogue import Catalogue
-from pp_mer.investment.trees.plant import CHARGE, GENERATE, GIVE, LIFT, OUTPUT, TAKE, Store
+from pp_mer.investment.trees.equipment import CHARGE, GENERATE, GIVE, LIFT, OUTPUT, TAKE, StoragePool
 from pp_mer.optimization.arrays import Entries, Numbering
 from pp_mer.optimization.clock import Clock
 from pp_mer.optimization.program import Program
@@ -20,12 +20,12 @@ from pp_mer.optimization.program import Program
 _MARGIN = 0.002  # of the peak demand. A dispatch this far within the known cuts seldom breaks another
 _MOST_ROUNDS = 25  # of cuts
 _LEAST_GROWTH = 1.1  # an overload that a round raises by less is taken as it is
-_KEPT_CUTS = 6  # for each tree and step, from one mix to the next
+_KEPT_CUTS = 6  # for each tree and step, from one solution to the next
 _ROUNDING_MW = 1e-7
 
 
-class Blend(NamedTuple):
-    """Trees in periods, each with its weight; and the units that are sent, by posting."""
+class FractionalSolution(NamedTuple):
+    """Trees in periods, each with its weight; and the units that are sent, by placement."""
 
     tree: Array
     period: Array
@@ -33,26 +33,26 @@ class Blend(NamedTuple):
     sent: Array
 
 
-class Prices(NamedTuple):
-    """Prices of energy in one state. At any such prices, no schedule's trees need more than its units bring.
+class EnergyPrices(NamedTuple):
+    """Prices of energy in one state. At any such prices, no schedule's trees cost more than its units bring.
 
-    A tree needs what its sections do, less the most that its controls are worth.
+    A tree costs what its sections do, less the best value of its controls.
     """
 
     state: int
-    section_need: Array  # (sections, periods)
-    control_worth: Array  # (steps, controls)
-    unit_worth: Array  # by posting
+    section_cost: Array  # (sections, periods)
+    control_value: Array  # (steps, controls)
+    unit_value: Array  # by placement
 
 
-class Shifting:
+class EnergySubproblem:
     """The rows that link the periods of one state. Each is a sum that is at most 0."""
 
     def __init__(self, catalogue: Catalogue, state: int) -> None:
         horizon = catalogue.problem.horizon
         self.catalogue = catalogue
         self.state = state
-        self._power = catalogue.plant.power[state :: horizon.states]  # (periods, controls)
+        self._power = catalogue.equipment.power[state :: horizon.states]  # (periods, controls)
         self._margin_mw = _MARGIN * catalogue.problem.loads.p_mw.sum(axis=1).max(initial=0.0)
         self._known_cuts: dict[tuple[int, int], list[Array]] = defaultdict(list)  # by tree and period
 
@@ -68,11 +68,11 @@ class Shifting:
         self._of_section = of_section.matrix(n_rows, self._section_at.size)
         self._of_control = of_control.matrix(n_rows, self._control_at.size)
         self._of_energy = of_energy.matrix(n_rows, len(self._energies))
-        self._of_unit = of_unit.matrix(n_rows, len(catalogue.postings))
+        self._of_unit = of_unit.matrix(n_rows, len(catalogue.placements))
 
     def _define_response(self, of_section: Entries, of_control: Entries) -> None:
         """Give each load at least its energy: Home-Ortiz (17)."""
-        controls = self.catalogue.plant.control
+        controls = self.catalogue.equipment.control
         lifts = np.flatnonzero(controls["kind"] == LIFT)
         rows = self._rows.new((len(lifts), 1))
         band_mw = -self._power.T[lifts].real
@@ -80,10 +80,10 @@ class Shifting:
         of_control.add(rows, self._control_at.T[lifts], -band_mw)
 
     def _define_store(
-        self, position: int, store: Store, of_control: Entries, of_energy: Entries, of_unit: Entries
+        self, position: int, store: StoragePool, of_control: Entries, of_energy: Entries, of_unit: Entries
     ) -> None:
         """Keep a store within the power and the energy of the units that have come: Home-Ortiz (27)-(32)."""
-        controls = self.catalogue.plant.control
+        controls = self.catalogue.equipment.control
         horizon = self.catalogue.problem.horizon
         battery = store.source.battery
         unit = store.source.unit
@@ -109,29 +109,31 @@ class Shifting:
                 of_control.add(units_needed[-1], at, np.abs(power / rating[kind]))
                 of_control.add(balance, at, power.real * horizon.period_h * drawn_per_mw[kind])
 
-        for posting in store.postings:
-            first = self.catalogue.postings[posting].first_period
-            of_unit.add(balance[first], posting, battery.min_mwh - battery.initial_mwh)
-            of_unit.add(capacity[first:], posting, battery.min_mwh - battery.max_mwh)
+        for placement in store.placements:
+            first = self.catalogue.placements[placement].first_period
+            of_unit.add(balance[first], placement, battery.min_mwh - battery.initial_mwh)
+            of_unit.add(capacity[first:], placement, battery.min_mwh - battery.max_mwh)
             for rows in units_needed:
-                of_unit.add(rows[first:], posting, -1.0)
+                of_unit.add(rows[first:], placement, -1.0)
 
-    def shortage(self, blend: Blend, tolerated_mw: float, clock: Clock) -> Prices | None:
-        """Return prices at which a blend needs more than it has. Return None if it overloads by no more than tolerated.
+    def shortage(self, fractional: FractionalSolution, tolerated_mw: float, clock: Clock) -> EnergyPrices | None:
+        """Return prices at which a solution takes more than it has. Return None if it overloads by no more than tolerated.
 
         The linear program sets each tree's loads and stores, within its weight, for the least overload of the worst cut.
         """
         catalogue = self.catalogue
-        controls = catalogue.plant.control
-        is_free = (catalogue.member[blend.tree][:, controls["section"]] > 0) & (controls["kind"] != GENERATE)
-        is_free &= self._power[blend.period] != 0  # (trees of the blend, controls)
+        controls = catalogue.equipment.control
+        is_free = (catalogue.member[fractional.tree][:, controls["section"]] > 0) & (controls["kind"] != GENERATE)
+        is_free &= self._power[fractional.period] != 0  # (trees of the solution, controls)
         if not is_free.any():
             return None
-        program = self._program(blend, is_free)
-        cuts = [(case, cut) for case, key in enumerate(_keys(blend)) for cut in self._known_cuts[key][-_KEPT_CUTS:]]
+        program = self._program(fractional, is_free)
+        cuts = [
+            (case, cut) for case, key in enumerate(_keys(fractional)) for cut in self._known_cuts[key][-_KEPT_CUTS:]
+        ]
         overload_mw = 0.0
         for _ in range(_MOST_ROUNDS):
-            self._add_cuts(program, blend, is_free, cuts)
+            self._add_cuts(program, fractional, is_free, cuts)
             x = program.solve_linear(clock.left_s, recheck=True).x
             if x is None:
                 return None
@@ -140,29 +142,31 @@ class Shifting:
             overload_mw = x[-1]
             if has_stalled:
                 break
-            cuts = self._new_cuts(blend, is_free, x, max(overload_mw, tolerated_mw / 2))
+            cuts = self._new_cuts(fractional, is_free, x, max(overload_mw, tolerated_mw / 2))
             if not cuts:
                 break
         return self._prices(np.maximum(duals[: len(self._rows)], 0.0)) if overload_mw > tolerated_mw else None
 
-    def _program(self, blend: Blend, is_free: Array) -> Program:
+    def _program(self, fractional: FractionalSolution, is_free: Array) -> Program:
         """Set the program up without cuts. Its columns are the free controls, the stored energies, and the overload."""
         live = np.zeros(self._section_at.shape[::-1])
-        np.add.at(live, blend.period, self.catalogue.member[blend.tree] * blend.weight[:, None])
-        room = -self._of_section @ live.T.ravel() - self._of_unit @ np.maximum(blend.sent, 0.0)
+        np.add.at(live, fractional.period, self.catalogue.member[fractional.tree] * fractional.weight[:, None])
+        limit = -self._of_section @ live.T.ravel() - self._of_unit @ np.maximum(fractional.sent, 0.0)
         program = Program(presolve=False, simplex="auto")
-        program.add_rows(self._rows.low, room)
+        program.add_rows(self._rows.low, limit)
 
         case, control = np.nonzero(is_free)
-        of_controls = self._of_control[:, self._control_at[blend.period[case], control]]
-        entries = hstack([of_controls, self._of_energy, csc_array((len(room), 1))], "csc")
+        of_controls = self._of_control[:, self._control_at[fractional.period[case], control]]
+        entries = hstack([of_controls, self._of_energy, csc_array((len(limit), 1))], "csc")
         low = np.append(np.zeros(entries.shape[1] - 1), -self._margin_mw)
-        high = np.concatenate([blend.weight[case], self._energies.high, [math.inf]])
+        high = np.concatenate([fractional.weight[case], self._energies.high, [math.inf]])
         program.add_columns(np.append(np.zeros(len(low) - 1), -1.0), low, high, entries)
         return program
 
-    def _add_cuts(self, program: Program, blend: Blend, is_free: Array, cuts: list[tuple[int, Array]]) -> None:
-        """Add cuts, each for one tree of the blend, and scaled by its weight."""
+    def _add_cuts(
+        self, program: Program, fractional: FractionalSolution, is_free: Array, cuts: list[tuple[int, Array]]
+    ) -> None:
+        """Add cuts, each for one tree of the solution, and scaled by its weight."""
         if not cuts:
             return
         cases = np.array([case for case, _ in cuts])
@@ -174,31 +178,33 @@ class Shifting:
         entries.add(row, column[cases[row], control], rows[row, control])
         entries.add(np.arange(len(rows)), overload, -1.0)
         matrix = csr_array(entries.matrix(len(rows), overload + 1))
-        program.add_rows(np.full(len(rows), -math.inf), rows[:, -1] * blend.weight[cases], matrix)
+        program.add_rows(np.full(len(rows), -math.inf), rows[:, -1] * fractional.weight[cases], matrix)
 
-    def _new_cuts(self, blend: Blend, is_free: Array, x: Array, overload_mw: float) -> list[tuple[int, Array]]:
+    def _new_cuts(
+        self, fractional: FractionalSolution, is_free: Array, x: Array, overload_mw: float
+    ) -> list[tuple[int, Array]]:
         """Find the cuts that a solution breaks by more than this. They are scaled to the MW that relieve them best."""
         settings = np.zeros(is_free.shape)
         settings[is_free] = x[: is_free.sum()]
-        settings = np.clip(settings / blend.weight[:, None], 0.0, 1.0)
-        steps = blend.period * self.catalogue.problem.horizon.states + self.state
-        cuts = self.catalogue.broken_limits(blend.tree, steps, settings)
-        size_mw = np.where(is_free, np.abs(self._power[blend.period]), math.inf)
+        settings = np.clip(settings / fractional.weight[:, None], 0.0, 1.0)
+        steps = fractional.period * self.catalogue.problem.horizon.states + self.state
+        cuts = self.catalogue.broken_limits(fractional.tree, steps, settings)
+        size_mw = np.where(is_free, np.abs(self._power[fractional.period]), math.inf)
         cuts /= np.maximum((np.abs(cuts[:, :-1]) / size_mw).max(axis=1, keepdims=True), _ROUNDING_MW)
-        excess_mw = blend.weight * ((cuts[:, :-1] * settings).sum(axis=1) - cuts[:, -1])
+        excess_mw = fractional.weight * ((cuts[:, :-1] * settings).sum(axis=1) - cuts[:, -1])
         broken = np.flatnonzero(np.isfinite(excess_mw) & (excess_mw > overload_mw + _ROUNDING_MW)).tolist()
-        keys = _keys(blend)
+        keys = _keys(fractional)
         for case in broken:
             self._known_cuts[keys[case]].append(cuts[case].copy())
         return [(case, cuts[case]) for case in broken]
 
-    def _prices(self, by_row: Array) -> Prices:
+    def _prices(self, by_row: Array) -> EnergyPrices:
         horizon = self.catalogue.problem.horizon
-        control_worth = np.zeros(self.catalogue.plant.power.shape)
-        control_worth[self.state :: horizon.states] = -(by_row @ self._of_control).reshape(self._power.shape)
-        section_need = (by_row @ self._of_section).reshape(self._section_at.shape)
-        return Prices(self.state, section_need, control_worth, -(by_row @ self._of_unit))
+        control_value = np.zeros(self.catalogue.equipment.power.shape)
+        control_value[self.state :: horizon.states] = -(by_row @ self._of_control).reshape(self._power.shape)
+        section_cost = (by_row @ self._of_section).reshape(self._section_at.shape)
+        return EnergyPrices(self.state, section_cost, control_value, -(by_row @ self._of_unit))
 
 
-def _keys(blend: Blend) -> list[tuple[int, int]]:
-    return list(zip(blend.tree.tolist(), blend.period.tolist()))
+def _keys(fractional: FractionalSolution) -> list[tuple[int, int]]:
+    return list(zip(fractional.tree.tolist(), fractional.period.tolist()))
