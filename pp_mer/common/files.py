@@ -1,9 +1,11 @@
 """Opening files that exist and fit, and writing files whole or not at all."""
 
 import os
+import shutil
+import sys
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
 
@@ -11,6 +13,7 @@ from pp_mer.common.arguments import within_limit
 from pp_mer.common.types import PathLike
 from pp_mer.errors import InputError, MerError
 
+_SCRATCH_PREFIX = ".pp_mer-"
 _inputs: ContextVar[set[Path]] = ContextVar("inputs")
 
 
@@ -54,11 +57,38 @@ def reading(path: PathLike, what: str) -> Iterator[None]:
 
 
 @contextmanager
+def _locked(folder: Path) -> Iterator[bool]:
+    """Try to lock a folder for the time of a block, and yield whether that worked. The lock ends with its process."""
+    if sys.platform == "win32":
+        yield False
+        return
+    import fcntl
+
+    handle = os.open(folder, os.O_RDONLY)
+    try:
+        has_lock = False
+        with suppress(OSError):  # another process has it, or the file system has no locks
+            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            has_lock = True
+        yield has_lock
+    finally:
+        os.close(handle)
+
+
+def remove_abandoned_scratch(folder: Path) -> None:
+    """Delete the scratch folders of runs that were killed. A live run holds the lock on its own."""
+    for scratch in folder.glob(f"{_SCRATCH_PREFIX}*"):
+        with suppress(OSError), _locked(scratch) as is_abandoned:
+            if is_abandoned:
+                shutil.rmtree(scratch)
+
+
+@contextmanager
 def scratch_in(folder: Path) -> Iterator[Path]:
     """Yield a scratch folder inside ``folder``, from which a file moves into place in one step."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=folder, prefix=".pp_mer-") as scratch:
+        with tempfile.TemporaryDirectory(dir=folder, prefix=_SCRATCH_PREFIX) as scratch, _locked(Path(scratch)):
             yield Path(scratch)
     except OSError as error:
         raise InputError(f"Cannot write to {folder}: {error.strerror or error}. Choose another place.") from error

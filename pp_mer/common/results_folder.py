@@ -9,13 +9,14 @@ import json
 import logging
 import os
 import re
+import shutil
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
 from pp_mer.common.arguments import listing
-from pp_mer.common.files import is_input, scratch_in
+from pp_mer.common.files import is_input, remove_abandoned_scratch, scratch_in
 from pp_mer.common.types import PathLike
 from pp_mer.errors import InputError
 
@@ -93,11 +94,16 @@ def check_replaceable(folder: Path, names: Collection[str]) -> None:
         )
 
 
-def _swap(folder: Path, new_files: list[Path], stale: list[str], attic: Path) -> None:
-    """Move the old files to the attic and the new ones in. If a move fails, as on a file open in Excel, undo all."""
-    old_names = [*stale, *(file.name for file in new_files)]
-    moves = [(folder / name, attic / name) for name in old_names if os.path.lexists(folder / name)]
-    moves += [(file, folder / file.name) for file in new_files]
+def _swap(folder: Path, scratch: Path, names: list[str], stale: list[str], attic: Path) -> None:
+    """Move the old files to the attic and the new ones in. If a move fails, as on a file open in Excel, undo all.
+
+    The list changes in one step, after the old files have left and before the new ones come. So wherever the process
+    is killed, the list vouches for every file of pp_mer's that is in the folder.
+    """
+    if (folder / LIST_NAME).is_file():
+        shutil.copy(folder / LIST_NAME, attic)
+    moves = [(folder / name, attic / name) for name in [*stale, *names] if os.path.lexists(folder / name)]
+    moves += [(scratch / name, folder / name) for name in [LIST_NAME, *names]]
     begun = []
     try:
         for source, target in moves:
@@ -107,6 +113,8 @@ def _swap(folder: Path, new_files: list[Path], stale: list[str], attic: Path) ->
         for source, target in reversed(begun):
             if not os.path.lexists(source):
                 os.replace(target, source)
+        if (attic / LIST_NAME).exists():
+            os.replace(attic / LIST_NAME, folder / LIST_NAME)
         raise
 
 
@@ -124,6 +132,7 @@ def replacing_results(folder: PathLike, run: str) -> Iterator[Path]:
         stale = [name for name in earlier if _why_kept(target / name, entries[name]) is None]
         listed = {name: entry._asdict() for name, entry in (entries | written).items() if name not in stale}
         (scratch / LIST_NAME).write_text(json.dumps(listed, indent=1, sort_keys=True), encoding="utf-8")
-        _swap(target, sorted(scratch.iterdir()), stale, attic)
+        _swap(target, scratch, sorted(written), stale, attic)
+    remove_abandoned_scratch(target)
     if kept := sorted(set(earlier) - set(stale)):
         logger.warning("%s: from an earlier run, and kept because you changed or used them: %s.", target, listing(kept))

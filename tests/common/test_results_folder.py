@@ -66,7 +66,7 @@ def test_the_list_has_no_power_outside_its_folder(tmp_path):
     assert (tmp_path / "mine").exists()
 
 
-@pytest.mark.parametrize("failing_move", range(7))
+@pytest.mark.parametrize("failing_move", range(6))
 def test_a_locked_file_leaves_the_earlier_run_whole(tmp_path, monkeypatch, failing_move):
     write(tmp_path, "study", a="1", b="1", stale="1")
     moves = iter(range(100))
@@ -83,6 +83,31 @@ def test_a_locked_file_leaves_the_earlier_run_whole(tmp_path, monkeypatch, faili
     assert content(tmp_path) == {"a": "1", "b": "1", "stale": "1"}
     write(tmp_path, "study", a="3")
     assert content(tmp_path) == {"a": "3"}
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+@pytest.mark.parametrize("last_move", range(6))
+def test_a_run_that_is_killed_does_not_block_the_next(tmp_path, last_move):
+    write(tmp_path, "study", a="1", b="1", stale="1")
+    write(tmp_path, "restoration", plan="1")
+    if (child := os.fork()) == 0:
+        moves, move = iter(range(100)), os.replace
+        os.replace = lambda *paths: os._exit(9) if next(moves) == last_move else move(*paths)
+        try:
+            write(tmp_path, "study", a="2", b="2")
+        finally:
+            os._exit(0)
+    assert os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) == 9
+    write(tmp_path, "study", a="3", b="3")
+    write(tmp_path, "restoration", plan="3")
+    assert content(tmp_path) == {"a": "3", "b": "3", "plan": "3"}
+
+
+def test_the_scratch_folder_of_a_live_run_stays(tmp_path):
+    with replacing_results(tmp_path, "study") as scratch:
+        (scratch / "a").write_text("1")
+        write(tmp_path, "restoration", plan="1")
+    assert content(tmp_path) == {"a": "1", "plan": "1"}
 
 
 def test_neither_the_command_nor_an_export_replaces_the_damage_file(tmp_path, monkeypatch):
