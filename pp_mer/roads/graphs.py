@@ -35,10 +35,11 @@ class _Edge(NamedTuple):
 
 @contextmanager
 def osmnx_settings(**settings: Any) -> Iterator[None]:
-    """Have OSMnx keep the tags that say who may drive, and use these settings, for the time of a block."""
+    """Have OSMnx keep the tags that say who may drive and which way, and use these settings, for the time of a block."""
     import osmnx as ox
 
     settings["useful_tags_way"] = sorted({*ox.settings.useful_tags_way, *tags.ACCESS_TAGS})
+    settings["all_oneway"] = True  # leaves the tag as it is, and the way back to ``drivable``
     before = {key: getattr(ox.settings, key) for key in settings}
     vars(ox.settings).update(settings)
     try:
@@ -48,15 +49,20 @@ def osmnx_settings(**settings: Any) -> Iterator[None]:
 
 
 def drivable(graph: Any) -> Any:
-    """Return the simplified streets of a raw OpenStreetMap graph, without footpaths, buildings and the like."""
+    """Return the simplified streets of a graph read under ``osmnx_settings``, without footpaths and the like."""
     import osmnx as ox
 
     ways = graph.edges(keys=True, data=True)
     streets = [(start, end, key) for start, end, key, way in ways if way.get("highway") and tags.is_drivable(way)]
     if not streets:
         raise InputError(_NO_STREET)
+    graph = graph.edge_subgraph(streets).copy()
+    for start, end, way in list(graph.edges(data=True)):
+        way["oneway"] = tags.direction(way) != 0  # OSMnx has turned round a way that runs against its nodes
+        if not way["oneway"]:
+            graph.add_edge(end, start, **(way | {"reversed": True}))
     # A bridge stays an edge of its own, so that a flood can close the road on either side of it.
-    return ox.simplify_graph(graph.edge_subgraph(streets).copy(), edge_attrs_differ=["bridge"])
+    return ox.simplify_graph(graph, edge_attrs_differ=["bridge"])
 
 
 def _single_tag(value: Any) -> Any:

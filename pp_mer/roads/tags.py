@@ -15,16 +15,17 @@ from pp_mer.errors import InputError
 
 Tags = Mapping[str, Any]
 
-ACCESS_TAGS = ("motorcar", "motor_vehicle", "vehicle", "access")  # each overrides those after it
+ACCESS_TAGS = ("hgv", "motorcar", "motor_vehicle", "vehicle", "access")  # each overrides those after it
 # What OSMnx leaves out of its network "drive_service", and a few rarer kinds.
 _NO_TRUCKS = {
     *("footway", "path", "steps", "cycleway", "pedestrian", "bridleway", "track", "via_ferrata", "ladder"),
     *("corridor", "platform", "elevator", "escalator", "bus_stop", "busway", "bus_guideway"),
     *("construction", "proposed", "planned", "abandoned", "disused", "razed", "no"),
-    *("raceway", "rest_area", "services"),
+    *("raceway", "rest_area", "services", "ferry", "runway", "taxiway"),
 }
 _NO_THROUGH_SERVICE = {"emergency_access", "parking", "parking_aisle", "private"}
-_OTHER_LINES = ("waterway", "railway", "aerialway", "barrier", "power", "boundary", "natural", "man_made")
+_OTHER_LINES = ("waterway", "railway", "aerialway", "aeroway", "barrier", "power", "boundary", "natural", "man_made")
+_ONE_WAY_JUNCTIONS = {"roundabout", "circular"}
 _NO = {"no", "n", "false", "f", "0", "0.0"}
 # Values of `oneway`. F and T are Geofabrik's, FT and TF Esri's.
 _FORWARD = {"yes", "y", "true", "1", "1.0", "f", "ft"}
@@ -60,10 +61,17 @@ def layer_tags(fields: pd.DataFrame) -> list[dict[str, Any]]:
     return features
 
 
+def _kinds(tags: Tags) -> list[str]:
+    return _words(tags.get("highway")) or _words(tags.get("fclass"))
+
+
 def is_drivable(tags: Tags) -> bool:
-    """Tell whether a truck can use all of a way. One with no tags counts as a street."""
-    kinds = _words(tags.get("highway")) or _words(tags.get("fclass"))
-    if not kinds and any(_words(tags.get(key)) for key in _OTHER_LINES):
+    """Tell whether a truck can use all of a way. One with no tags counts as a street, unless it is from OpenStreetMap."""
+    kinds = _kinds(tags)
+    is_osm_line = "highway" in tags and "osm_id" in tags  # GDAL's layer of all ways, of which streets have that tag
+    if not kinds and (is_osm_line or any(_words(tags.get(key)) for key in _OTHER_LINES)):
+        return False
+    if "ferry" in _words(tags.get("route")):
         return False
     if any(kind in _NO_TRUCKS or kind.startswith("track_grade") for kind in kinds):
         return False
@@ -79,23 +87,25 @@ def is_bridge(tags: Tags) -> bool:
     return bool(words) and not words & {*_NO, "low_water_crossing"}
 
 
-def _direction(tags: Tags) -> int:
+def direction(tags: Tags) -> int:
+    """Return 1 for one way along the line, -1 for one way against it, and 0 for both ways."""
     stated = set(_words(tags.get("oneway")))
     if stated & _BACKWARD:
         return -1
-    is_roundabout = not stated and "roundabout" in _words(tags.get("junction"))
-    return 1 if stated & _FORWARD or is_roundabout else 0
+    if not stated:  # OpenStreetMap implies it for these
+        return int("motorway" in _kinds(tags) or bool(_ONE_WAY_JUNCTIONS.intersection(_words(tags.get("junction")))))
+    return 1 if stated & _FORWARD else 0
 
 
 def directions(features: list[dict[str, Any]]) -> list[int]:
-    """Return each feature's direction: 1 for one way along its line, -1 for one way against it, 0 for both ways."""
+    """Return each feature's ``direction``, unless the layer's codes for it have two readings."""
     codes = {word for tags in features for word in _words(tags.get("oneway"))}
     if codes and codes <= {"t", "f"} and "fclass" not in features[0]:
         raise InputError(
             "The roads' field oneway holds only T and F. That could be true and false or, as in Geofabrik's extracts, "
             "against and along the line. Write yes and no, or -1 for against the line."
         )
-    return [_direction(tags) for tags in features]
+    return [direction(tags) for tags in features]
 
 
 def stated_speed(tags: Tags) -> float | None:

@@ -61,7 +61,11 @@ def there_and_back(net, roads, weight="length"):
     ("shortcut", "km"),
     [
         *[({"highway": kind}, STREET_KM) for kind in ("planned", "escalator", "bus_guideway", "no", "track")],
-        *[({"highway": "residential", key: "no"}, STREET_KM) for key in ("motor_vehicle", "motorcar", "access")],
+        *[({"highway": "residential", key: "no"}, STREET_KM) for key in ("hgv", "motor_vehicle", "motorcar", "access")],
+        ({"highway": "residential", "motor_vehicle": "yes", "hgv": "no"}, STREET_KM),
+        ({"highway": "residential", "motor_vehicle": "no", "hgv": "delivery"}, SHORTCUT_KM),
+        ({"route": "ferry"}, STREET_KM),
+        ({"aeroway": "runway"}, STREET_KM),
         ({"highway": "residential", "access": "private"}, STREET_KM),
         ({"highway": "service", "service": "parking_aisle"}, STREET_KM),
         ({"railway": "rail"}, STREET_KM),
@@ -156,3 +160,19 @@ def test_a_damaged_road_file_gives_roads_or_a_message(net, ending, tmp_path):
         except pm.InputError:
             refused += 1
     assert 0 < refused < FUZZ
+
+
+@pytest.mark.parametrize(
+    ("shortcut", "km"),
+    [
+        ({"highway": "motorway"}, [SHORTCUT_KM, STREET_KM]),
+        ({"highway": "motorway", "oneway": "no"}, [SHORTCUT_KM, SHORTCUT_KM]),
+        ({"highway": "motorway", "oneway": "-1"}, [STREET_KM, SHORTCUT_KM]),
+        ({"highway": "primary", "junction": "circular"}, [SHORTCUT_KM, STREET_KM]),
+        ({"leisure": "slipway"}, [STREET_KM, STREET_KM]),
+    ],
+)
+def test_an_osm_file_and_gdals_layer_of_it_imply_the_same(net, shortcut, km, tmp_path):
+    (file := tmp_path / "town.osm").write_text(osm_text(shortcut))
+    assert there_and_back(net, file) == km
+    assert there_and_back(net, gpd.read_file(file, layer="lines")) == km

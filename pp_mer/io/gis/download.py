@@ -34,8 +34,8 @@ def _cache_file(extent: tuple[float, ...], cache_dir: PathLike | None) -> Path:
         user_cache = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
         cache_dir = Path(user_cache) / "pp_mer"
     digest = hashlib.sha256(repr(extent).encode()).hexdigest()
-    # Release 0.1.0 wrote "roads-". Those files may hold a cut-off reply, so they are not read.
-    return Path(cache_dir) / f"streets-{digest[:16]}.graphml"
+    # Files named "roads-" may hold a cut-off reply, and "streets-" ways that are closed to trucks. Neither is read.
+    return Path(cache_dir) / f"truck-roads-{digest[:16]}.graphml"
 
 
 def _refuse_remark(response: Any, **_: Any) -> None:
