@@ -32,6 +32,7 @@ _DECIMALS = 6  # of a metre. Stored in single precision, 0.3 would otherwise be 
 # Both limits are pp_mer's own. Built-up land is hardly ever under 10 m of water, and a flood has a shallow edge.
 _MOST_USUAL_DEPTH_M = 10.0
 _MOST_EDGE_DEPTH_M = 2.0
+_NO_DATA_CODES = (99, 255, 999, 9999, 32767, 65535, 99999, 999999)  # that files use without declaring them
 _LIKELY = 0.5  # from this failure probability on, a plan takes an element for lost
 
 DepthMap = DepthRaster | DepthPolygons
@@ -79,6 +80,17 @@ def _check_values(depths: DepthMap, at_buses_m: Array, around_m: Array) -> None:
             depths.name,
             around_m.min(),
         )
+
+
+def _check_codes(depths: DepthMap, found_m: Array) -> None:
+    """Refuse a value at a bus or on a road that is too deep for a flood, and a usual mark for empty cells."""
+    deep_m = found_m[found_m > 0.99 * _MOST_USUAL_DEPTH_M]  # 9999 mm too
+    for code in _NO_DATA_CODES:
+        if np.isclose(deep_m, code * METRES_PER_UNIT[depths.unit], rtol=1e-5).any():
+            raise InputError(
+                f"{depths.name} holds the value {code} at the net, which is no depth but a mark for no data. In a "
+                f"raster, declare it, as with gdal_translate -a_nodata {code}. Of polygons, delete those or give their depth."
+            )
 
 
 def _road_depths(net: Net, depths: DepthMap) -> pd.Series:
@@ -134,13 +146,20 @@ def _flood_on(net: Net, lonlat: Array, depths: DepthMap) -> Flood:
     outline = depths.outline(_surroundings(lonlat[placed]), _OUTLINE_DEPTHS_M)
     _check_values(depths, at_buses_m, outline.wet_depths_m)
     on_roads_m = _road_depths(net, depths)
+    _check_codes(depths, np.append(at_buses_m, on_roads_m))
     if not at_buses_m.any() and not on_roads_m.any():
         logger.warning("%s shows no water at any bus or road of the net.", depths.name)
     return Flood(pd.Series(at_buses_m, net.bus.index, name="depth_m"), on_roads_m, _area_rows(outline.areas))
 
 
 def flood_from_raster(
-    net: Net, raster: PathLike, *, unit: str | None = None, crs: Any = None, band: int | None = None
+    net: Net,
+    raster: PathLike,
+    *,
+    unit: str | None = None,
+    crs: Any = None,
+    band: int | None = None,
+    variable: str | None = None,
 ) -> Flood:
     """Return the depth of water at each bus and along each road. It needs the extra ``flood``.
 
@@ -159,6 +178,8 @@ def flood_from_raster(
         The raster's coordinate system, such as ``"EPSG:32616"``, in place of the file's own.
     band : int, optional
         In a raster of several bands, the one to read, counted from 1.
+    variable : str, optional
+        In a netCDF file of several variables, the one to read, unless it has a name such as ``depth``.
 
     Returns
     -------
@@ -171,7 +192,7 @@ def flood_from_raster(
             f"raster is a {type(raster).__name__}. Give the path of a file; for polygons, use attach_flood."
         )
     lonlat = located_buses(net)
-    with opened_raster(raster, unit, crs, band) as depths:
+    with opened_raster(raster, unit, crs, band, variable) as depths:
         return _flood_on(net, lonlat, depths)
 
 
@@ -180,7 +201,7 @@ def _read_flood(net: Net, source: Any, unit: str | None, crs: Any, column: str |
     if source is None:
         return None
     if isinstance(source, str | os.PathLike) and Path(source).suffix.lower() in RASTER_DRIVERS:
-        return flood_from_raster(net, source, unit=unit, crs=crs)
+        return flood_from_raster(net, source, unit=unit, crs=crs, variable=column)
     if isinstance(source, Flood | pd.Series | Mapping) and not hasattr(source, "crs"):
         if unit not in (None, "m"):
             raise InputError("unit is for rasters and polygons. Depths by bus are in m.")
@@ -224,7 +245,7 @@ def attach_flood(
     crs : str, optional
         The coordinate system of a file that names none.
     column : str, optional
-        The polygons' field with the depth, unless it has a name such as ``depth``, ``depth_m`` or ``depth_ft``.
+        The polygons' field or the netCDF variable with the depth, unless it has a name such as ``depth`` or ``depth_ft``.
     max_depth_m : float
         The deepest water, in m, that a vehicle can drive through or work in. The default is an assumption.
 

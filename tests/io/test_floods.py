@@ -11,6 +11,7 @@ import pyproj
 import pytest
 import shapely
 from scipy import stats
+from scipy.io import netcdf_file
 from typer.testing import CliRunner
 
 import pp_mer as pm
@@ -278,3 +279,59 @@ def test_a_command_plans_around_the_water(tmp_path):
     assert result.exit_code == 0, result.output
     assert pd.read_csv(tmp_path / "out" / "restoration_trip.csv").to_bus.tolist() == [3]
     assert "Water over 1 m" in (tmp_path / "out" / "restoration.html").read_text(encoding="utf-8")
+
+
+def flooded_box(**fields):
+    return gpd.GeoDataFrame(fields, geometry=[shapely.box(9.99, 49.99, 10.015, 50.01)] * len(fields["DEPTH"]), crs=4326)
+
+
+def test_a_field_of_its_own_states_the_unit():
+    assert pm.attach_flood(street_net(), flooded_box(DEPTH=[3.0], LEN_UNIT=["Feet"])).bus[0] == pytest.approx(0.9144)
+    assert pm.attach_flood(street_net(), flooded_box(DEPTH=[3.0, 50], Units=[None, "cm"])).bus[0] == pytest.approx(0.5)
+    assert pm.attach_flood(street_net(), flooded_box(DEPTH=[3.0], unit=["Ward 7"])).bus[0] == 3.0
+    with pytest.raises(pm.InputError, match="several units in its field LEN_UNIT: ft and m"):
+        pm.attach_flood(street_net(), flooded_box(DEPTH=[3.0, 1.0], LEN_UNIT=["Feet", "Meters"]))
+
+
+@pytest.mark.parametrize(("zunits", "depth_m"), [("FEET", 0.6096), ("METERS", 2.0), ("NO", 2.0)])
+def test_an_esri_grid_states_its_unit_beside_it(zunits, depth_m, tmp_path):
+    header = "ncols 5\nnrows 2\nxllcorner 9.985\nyllcorner 49.985\ncellsize 0.01\n"
+    (tmp_path / "surge.asc").write_text(header + "2.0 2.0 2.0 2.0 2.0\n" * 2)
+    (tmp_path / "surge.prj").write_text(f"Projection GEOGRAPHIC\nDatum WGS84\nZunits {zunits}\nUnits DD\nParameters\n")
+    assert pm.flood_from_raster(street_net(), tmp_path / "surge.asc").bus[0] == pytest.approx(depth_m)
+
+
+def test_where_two_parts_of_one_area_overlap_it_is_wet_and_an_island_stays_dry():
+    island = shapely.box(9.998, 49.998, 10.002, 50.002)
+    parts = [shapely.box(9.99, 49.99, 10.015, 50.01).difference(island), shapely.box(10.005, 49.995, 10.025, 50.005)]
+    layer = gpd.GeoDataFrame({"depth_m": [1.0]}, geometry=[shapely.MultiPolygon(parts)], crs=4326)
+    assert pm.attach_flood(street_net(), layer).bus.tolist() == [0, 1, 1, 0]
+
+
+@pytest.mark.parametrize(("code", "unit"), [(9999, "m"), (9999, "mm"), (32767, "cm"), (255, "ft")])
+def test_an_undeclared_mark_for_no_data_is_refused_by_its_value(code, unit, tmp_path):
+    file = write_raster(tmp_path / "depth.tif", lambda lon, _: np.where(lon < 10.025, 0.5, code))
+    with pytest.raises(pm.InputError, match=f"the value {code} .* no data"):
+        pm.flood_from_raster(street_net(), file, unit=unit)
+
+
+def write_netcdf(file, **variables):
+    with netcdf_file(file, "w") as data:
+        for name, unit, first in (("lat", "degrees_north", 49.98), ("lon", "degrees_east", 9.98)):
+            data.createDimension(name, 20)
+            axis = data.createVariable(name, "d", (name,))
+            axis[:] = first + 0.004 * np.arange(20)
+            axis.units = unit
+        for name, value in variables.items():
+            data.createVariable(name, "f", ("lat", "lon"))[:] = value
+    return file
+
+
+def test_the_depth_is_found_among_netcdf_variables_or_can_be_named(tmp_path):
+    file = write_netcdf(tmp_path / "clear.nc", velocity=2.0, water_depth=0.5)
+    assert pm.flood_from_raster(street_net(), file, crs=4326).bus.tolist() == [0.5] * 4
+    file = write_netcdf(tmp_path / "unclear.nc", vmax=2.0, hmax=0.25)
+    with pytest.raises(pm.InputError, match="variables .*hmax"):
+        pm.flood_from_raster(street_net(), file, crs=4326)
+    assert pm.flood_from_raster(street_net(), file, crs=4326, variable="hmax").bus.tolist() == [0.25] * 4
+    assert pm.attach_flood(street_net(), file, crs=4326, column="hmax").bus.tolist() == [0.25] * 4

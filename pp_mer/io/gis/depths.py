@@ -5,6 +5,7 @@ what is the water's outline.
 """
 
 import logging
+import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,7 +17,7 @@ import pandas as pd
 import shapely
 
 from pp_mer.common.arguments import choice, counted, listing, whole
-from pp_mer.common.files import reading
+from pp_mer.common.files import readable, reading
 from pp_mer.common.types import Array, PathLike
 from pp_mer.errors import InputError, LimitError, MerError
 from pp_mer.feeder.geo import WGS84, transform
@@ -45,6 +46,8 @@ _UNIT_SPELLINGS = {
 }
 _UNIT_SPELT = {word: unit for unit, words in _UNIT_SPELLINGS.items() for word in words}
 _DEPTH_FIELD_WORDS = ("depth", "waterdepth", "flooddepth", "maxdepth")
+_DEPTH_SPELLINGS = {word + unit: unit for word in _DEPTH_FIELD_WORDS for unit in ("", *_UNIT_SPELT)}
+_UNIT_FIELDS = ("lenunit", "depthunit", "depthunits", "unit", "units")  # the first is FEMA's
 _STATE_UNIT = "state the unit, as in unit='ft' or --flood-unit ft"
 
 _TILE = 512  # cells along the side of one window that is read
@@ -72,6 +75,8 @@ def _unit(given: str | None, declared: str | None, crs: Any, name: str) -> str:
         if squeezed(declared) not in _UNIT_SPELT:
             raise InputError(f"{name} holds values in {declared!r}. If they are depths of water, {_STATE_UNIT}.")
         return _UNIT_SPELT[squeezed(declared)]
+    if heights := [axis for axis in crs.axis_info if axis.direction in ("up", "down")]:
+        return _unit(None, heights[0].unit_name, crs, name)
     if any("foot" in axis.unit_name.lower() for axis in crs.axis_info):
         logger.warning(
             "%s has its coordinates in feet and names no unit for its depths, which may be metres or feet. "
@@ -80,6 +85,17 @@ def _unit(given: str | None, declared: str | None, crs: Any, name: str) -> str:
             _STATE_UNIT,
         )
     return "m"
+
+
+def _sidecar_unit(raster: Path) -> str | None:
+    """Return the ``Zunits`` of an Esri grid's .prj or .hdr file, which GDAL does not hand on."""
+    for sidecar in (raster.with_suffix(ending) for ending in (".prj", ".PRJ", ".hdr", ".HDR")):
+        if sidecar.is_file():
+            text = readable(sidecar).read_text(errors="replace")
+            stated = re.search(r"^\s*zunits\s+(\S+)", text, re.IGNORECASE | re.MULTILINE)
+            if stated and stated[1].lower() not in ("no", "none"):
+                return stated[1]
+    return None
 
 
 def _mapped(affine: Any, x: Array, y: Array) -> Array:
@@ -101,7 +117,7 @@ class DepthRaster:
             for row in range(dataset.height):
                 dataset.read(1, window=((row, row + 1), (0, 1)))
         tags = {key.lower(): value for key, value in (dataset.tags() | dataset.tags(self._band)).items()}
-        declared = dataset.units[self._band - 1] or tags.get("units") or tags.get("unit")
+        declared = dataset.units[self._band - 1] or tags.get("units") or tags.get("unit") or _sidecar_unit(Path(name))
         self.unit = _unit(unit, declared, self._crs, name)
 
     def _chosen_band(self, band: int | None) -> int:
@@ -235,8 +251,24 @@ class DepthRaster:
         return Outline(areas, grid_m[grid_m > 0])
 
 
+def _depth_variable(subdatasets: list[str], variable: str | None, name: str) -> str:
+    """Pick the depth among the variables of a netCDF file. Return the name by which GDAL opens it."""
+    by_name = {subdataset.rpartition(":")[2]: subdataset for subdataset in subdatasets}
+    if variable is not None:
+        return by_name[choice("variable", variable, by_name)]
+    found = [key for key in by_name if squeezed(key) in _DEPTH_SPELLINGS]
+    if len(found) != 1:
+        raise InputError(
+            f"{name} has the variables {listing(by_name, 20)}. Say which holds the peak depth, as in "
+            f"flood_from_raster(..., variable={next(iter(found or by_name))!r}), or export that variable alone."
+        )
+    return by_name[found[0]]
+
+
 @contextmanager
-def opened_raster(path: PathLike, unit: str | None, crs: Any, band: int | None) -> Iterator[DepthRaster]:
+def opened_raster(
+    path: PathLike, unit: str | None, crs: Any, band: int | None, variable: str | None
+) -> Iterator[DepthRaster]:
     """Open a raster of depths. Whatever GDAL cannot read, then or later, becomes a message that names the file."""
     try:
         import rasterio
@@ -254,6 +286,10 @@ def opened_raster(path: PathLike, unit: str | None, crs: Any, band: int | None) 
     with reading(file, "a raster of depths"), rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES):
         with warnings.catch_warnings(action="ignore", category=rasterio.errors.NotGeoreferencedWarning):
             dataset = rasterio.open(file.resolve(), driver=RASTER_DRIVERS[file.suffix.lower()])
+            if not dataset.count and dataset.subdatasets:
+                with dataset:
+                    chosen = _depth_variable(dataset.subdatasets, variable, str(file))
+                dataset = rasterio.open(chosen, driver=dataset.driver)
         with dataset:
             yield DepthRaster(dataset, str(file), unit, crs, band)
 
@@ -264,14 +300,29 @@ def _depth_field(fields: list[Any], column: str | None, name: str) -> tuple[str,
         choice("column", column, fields)
         last_word = str(column).replace("_", " ").split()[-1]
         return column, _UNIT_SPELT.get(squeezed(last_word))
-    spellings = {word + unit: unit for word in _DEPTH_FIELD_WORDS for unit in ("", *_UNIT_SPELT)}
-    found = [field for field in fields if squeezed(str(field)) in spellings]
+    found = [field for field in fields if squeezed(str(field)) in _DEPTH_SPELLINGS]
     if len(found) != 1:
         raise InputError(
             f"{name} needs one field for the depth, such as depth_m or depth_ft. It has {listing(fields, 20) or 'none'}. "
             "Rename the right one, or name it with `column`."
         )
-    return found[0], spellings[squeezed(str(found[0]))]
+    return found[0], _DEPTH_SPELLINGS[squeezed(str(found[0]))]
+
+
+def _unit_in_field(layer: Any, name: str) -> str | None:
+    """Return the unit that a field of its own states for the depths."""
+    for field in (field for field in layer.columns if squeezed(str(field)) in _UNIT_FIELDS):
+        words = {squeezed(str(cell)) for cell in layer[field] if not cells.is_empty(cell)}
+        stated = sorted({_UNIT_SPELT.get(word, word) for word in words} - {""})
+        if squeezed(str(field)).startswith("unit") and not set(stated) <= set(METRES_PER_UNIT):
+            continue  # a unit of another sort, such as a district
+        if len(stated) > 1:
+            raise InputError(
+                f"{name} has several units in its field {field}: {listing(stated)}. Convert the depths to one."
+            )
+        if stated:
+            return stated[0]
+    return None
 
 
 def _depth_values(raw: pd.Series, name: str) -> Array:
@@ -303,9 +354,12 @@ class DepthPolygons:
             )
         fields = [field for field in layer.columns if field != layer.geometry.name]
         field, declared = _depth_field(fields, column, self.name)
+        if unit is None and not declared:
+            declared = _unit_in_field(layer, self.name)
         self.unit = _unit(unit, declared, layer.crs, self.name)
         self._depths_m = _depth_values(layer[field], self.name) * METRES_PER_UNIT[self.unit]
-        self._polygons = shapely.make_valid(layer.geometry.to_crs(WGS84).to_numpy())
+        # By the default method, what two parts of one feature both cover would become a hole.
+        self._polygons = shapely.make_valid(layer.geometry.to_crs(WGS84).to_numpy(), method="structure")
 
     def centre(self) -> Array:
         """Return the longitude and latitude of the middle of the map."""
