@@ -6,11 +6,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import shapely
 
 from pp_mer.common.arguments import listing
 from pp_mer.common.files import readable, reading
 from pp_mer.errors import InputError
+from pp_mer.io.gis.point_tables import TABLE_ENDINGS, read_point_table
 
 logger = logging.getLogger(__name__)
 
@@ -55,7 +57,10 @@ def read_layer(source: Any, what: str, crs: Any = None) -> Any:
     """Return a GeoDataFrame from itself, from a path, or from a path and a layer's name. ``crs`` serves if it has none."""
     import geopandas as gpd
 
-    place = what
+    place = str(Path(source)) if isinstance(source, str | os.PathLike) else what
+    is_table = place != what and place.lower().endswith(TABLE_ENDINGS)
+    if (is_table or type(source) is pd.DataFrame) and (points := read_point_table(source, what)) is not None:
+        source = points
     if isinstance(source, str | os.PathLike | tuple):
         path, name = source if isinstance(source, tuple) else (source, None)
         name = _choose_layer(path, name, what)
@@ -66,10 +71,14 @@ def read_layer(source: Any, what: str, crs: Any = None) -> Any:
         source = gpd.GeoDataFrame(geometry=source)
     if not isinstance(source, gpd.GeoDataFrame):
         raise InputError(
-            f"{place} holds no geometries. Give a GeoDataFrame, or a GeoPackage, Shapefile or GeoJSON file."
+            f"{place} holds no geometries. Give a GeoDataFrame; a GeoPackage, Shapefile or GeoJSON file; "
+            "or a table with the columns longitude and latitude."
         )
     if source.crs is None and crs is None:
-        raise InputError(f"{place} has no coordinate system. Give it one: a .prj file, or set_crs on the GeoDataFrame.")
+        raise InputError(
+            f"{place} has no coordinate system. Give it one: a .prj file, or set_crs on the GeoDataFrame. "
+            "In a table, call the columns longitude and latitude if they are degrees."
+        )
     if not np.isfinite(shapely.get_coordinates(source.geometry.to_numpy())).all():
         raise InputError(f"{place} has coordinates that are no numbers. Repair or delete those features in your GIS.")
     with reading(place, "a layer in that coordinate system"):

@@ -17,6 +17,7 @@ from pp_mer.common.types import Net
 from pp_mer.errors import InputError
 from pp_mer.hazard.flood import has_flood
 from pp_mer.io.gis.layers import read_layer, with_geometry
+from pp_mer.io.gis.point_tables import TABLE_ENDINGS
 from pp_mer.io.tables.read import read_table
 from pp_mer.roads import graphs
 from pp_mer.roads.edges import edge_table
@@ -26,7 +27,6 @@ from pp_mer.tables.checks import option
 from pp_mer.tables.edit import replace
 
 logger = logging.getLogger(__name__)
-_TABLE_ENDINGS = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xls", ".xlsb", ".ods")
 
 
 def _read_osm(file: Path) -> Any:
@@ -57,7 +57,7 @@ def _read_file(path: Any) -> Any:
             return ox.load_graphml(file)
     if name.endswith(".pbf"):
         raise InputError(f"{file} is in PBF format. Convert it to .osm, for instance with osmium.")
-    return file if name.endswith(_TABLE_ENDINGS) else read_layer(file, "roads")
+    return file if name.endswith(TABLE_ENDINGS) else read_layer(file, "roads")
 
 
 def _road_tables(net: Net, roads: Any, max_snap_km: float) -> dict[str, pd.DataFrame]:
