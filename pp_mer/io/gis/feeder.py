@@ -1,6 +1,5 @@
 """A pandapower net from a utility's GIS layers."""
 
-import json
 import logging
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -9,14 +8,15 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import shapely
-from pandapower.topology import unsupplied_buses
 
 from pp_mer.common.arguments import choice, number
 from pp_mer.common.types import Array, Net
 from pp_mer.errors import InputError
-from pp_mer.feeder.geo import WGS84, local_crs, transform
-from pp_mer.io.gis.fields import FIELDS, read_fields, require, with_standard_types
-from pp_mer.io.gis.junctions import Spans, cut
+from pp_mer.feeder.geo import WGS84, local_crs
+from pp_mer.io.gis.builder import TRAFO_DEFAULTS, TRAFO_RATINGS, NetFromLayers, Unconnected
+from pp_mer.io.gis.diagnosis import joined_circuits, why_dark
+from pp_mer.io.gis.fields import FIELDS, NODE_FIELDS, node_fields, read_fields, require, with_standard_types
+from pp_mer.io.gis.junctions import DrawnLines, Spans, cut
 from pp_mer.io.gis.layers import read_layer
 from pp_mer.io.tables.sheets import squeezed
 from pp_mer.tables.edit import set_options
@@ -32,9 +32,6 @@ _LINE_TYPES = {
     "oh": "ol",
     "line": "ol",
 }
-_TRAFO_DEFAULTS = {"vk_percent": 6.0, "vkr_percent": 1.0, "pfe_kw": 0.0, "i0_percent": 0.0}
-_TRAFO_RATINGS = ("sn_mva", "vn_hv_kv", "vn_lv_kv")
-_NO_LINE_NEAR = "no line within the tolerance"
 
 
 class _Layer(NamedTuple):
@@ -44,172 +41,12 @@ class _Layer(NamedTuple):
     shapes: Array
 
 
-class _Unconnected(NamedTuple):
-    """A row of ``net.gis_unconnected``."""
-
-    layer: str
-    feature: Any
-    name: Any
-    reason: str
-
-
-class _Transformer(NamedTuple):
-    xy: Array
-    hv_bus: int
-    lv_bus: int
-
-
-class _NetFromLayers:
-    """Adds one layer after the other to a net, and keeps a list of what finds no place.
-
-    The lines come first, so that a node's number is its bus, and a span's number its line.
-    """
-
-    def __init__(self, net: Net, spans: Spans, crs: str, tolerance_m: float) -> None:
-        self.net = net
-        self.spans = spans
-        self.crs = crs
-        self.tolerance_m = tolerance_m
-        self.left_out: list[_Unconnected] = []
-        self.transformers: list[_Transformer] = []
-        self.needs_supply: list[tuple[str, Any, Any, int]] = []  # each line and load: layer, feature, name and a bus
-
-    def _add_buses(self, xy: Array, kv: Array) -> Array:
-        places = [tuple(place) for place in transform(xy, self.crs, WGS84).tolist()]
-        return pp.create_buses(self.net, len(xy), kv, geodata=places)
-
-    def add_lines(self, fields: pd.DataFrame, drawn_m: Array) -> None:
-        """Add a bus for each node and a line for each span. ``drawn_m`` is the length of each row's whole feature."""
-        spans = self.spans
-        self._add_buses(spans.xy, spans.kv)
-        rows = fields.iloc[spans.line]
-        # A stated length holds sag and slack, so it is shared among the spans in proportion to their drawn lengths.
-        span_km = shapely.length(spans.shape) / 1000
-        stated_km = span_km * rows["length_km"] / (drawn_m[spans.line] / 1000)
-        pp.create_lines_from_parameters(
-            self.net,
-            spans.ends[:, 0],
-            spans.ends[:, 1],
-            length_km=np.where(rows["length_km"].isna(), span_km, stated_km),
-            r_ohm_per_km=rows["r_ohm_per_km"].to_numpy(float),
-            x_ohm_per_km=rows["x_ohm_per_km"].to_numpy(float),
-            c_nf_per_km=rows["c_nf_per_km"].to_numpy(float),
-            max_i_ka=rows["max_i_ka"].to_numpy(float),
-            in_service=rows["in_service"].ne(False).to_numpy(),  # an empty cell means in service
-        )
-        courses = shapely.transform(spans.shape, lambda points: transform(points, self.crs, WGS84))
-        self.net.line["geo"] = [_geojson(course) for course in courses]
-        self.net.line[["name", "std_type", "type"]] = rows[["name", "std_type", "type"]].to_numpy()
-
-        for feature, name, bus in zip(rows.index, rows["name"], spans.ends[:, 0]):
-            self.needs_supply.append(("lines", feature, name, bus))
-        has_span = np.isin(np.arange(len(fields)), spans.line)
-        for feature, name in fields["name"][~has_span].items():
-            self.left_out.append(_Unconnected("lines", feature, name, "both its ends fall on one bus"))
-
-    def add_transformers(self, fields: pd.DataFrame, xy: Array) -> None:
-        for row, point in zip(fields.itertuples(), xy):
-            hv_nodes = self.spans.nodes_near(point, self.tolerance_m, row.vn_hv_kv)
-            lv_nodes = self.spans.nodes_near(point, self.tolerance_m, row.vn_lv_kv)
-            if not len(hv_nodes) and not len(lv_nodes):
-                reason = "no line of its voltages within the tolerance"
-                self.left_out.append(_Unconnected("transformers", row.Index, row.name, reason))
-                continue
-            hv_bus = self._terminal_bus(hv_nodes, point, row.vn_hv_kv)
-            lv_bus = self._terminal_bus(lv_nodes, point, row.vn_lv_kv)
-            nameplate = {key: getattr(row, key) for key in (*_TRAFO_RATINGS, *_TRAFO_DEFAULTS)}
-            pp.create_transformer_from_parameters(self.net, hv_bus, lv_bus, name=row.name, **nameplate)
-            self.transformers.append(_Transformer(point, hv_bus, lv_bus))
-
-    def _terminal_bus(self, nodes: Array, point: Array, kv: float) -> int:
-        """Return the nearest of the nodes, or a new bus for a transformer's side that touches no line."""
-        if len(nodes):
-            return int(nodes[0])
-        return int(self._add_buses(point[None], np.array([kv]))[0])
-
-    def _bus_at(self, point: Array, highest: bool) -> int | None:
-        """Find the bus of the highest or the lowest voltage at a point; of those, the nearest."""
-        buses = self.spans.nodes_near(point, self.tolerance_m).tolist()
-        for transformer in self.transformers:
-            if np.hypot(*(transformer.xy - point)) <= self.tolerance_m:
-                buses += [transformer.hv_bus, transformer.lv_bus]
-        choose = max if highest else min
-        return choose(buses, key=self.net.bus["vn_kv"].get, default=None)
-
-    def _with_buses(self, layer: str, fields: pd.DataFrame, xy: Array, highest: bool) -> pd.DataFrame:
-        """Return the rows that lie at a bus, with that bus. Note the others as left out."""
-        buses = [self._bus_at(point, highest) for point in xy]
-        rows = fields.assign(bus=pd.Series(buses, fields.index, float))
-        for feature, name in rows["name"][rows["bus"].isna()].items():
-            self.left_out.append(_Unconnected(layer, feature, name, _NO_LINE_NEAR))
-        return rows.dropna(subset="bus").astype({"bus": int})
-
-    def add_loads(self, fields: pd.DataFrame, xy: Array) -> None:
-        rows = self._with_buses("loads", fields, xy, highest=False)  # at a transformer, a load is on the lower side
-        if len(rows):
-            pp.create_loads(
-                self.net,
-                rows["bus"].to_numpy(),
-                p_mw=rows["p_mw"].to_numpy(),
-                q_mvar=rows["q_mvar"].fillna(0.0).to_numpy(),
-                name=rows["name"].to_numpy(),
-            )
-            if rows["customers"].notna().any():
-                self.net.load["customers"] = rows["customers"].to_numpy()
-        for feature, name, bus in zip(rows.index, rows["name"], rows["bus"]):
-            self.needs_supply.append(("loads", feature, name, bus))
-
-    def add_sources(self, fields: pd.DataFrame, xy: Array) -> None:
-        for row in self._with_buses("sources", fields, xy, highest=True).itertuples():
-            vm_pu = 1.0 if np.isnan(row.vm_pu) else row.vm_pu
-            pp.create_ext_grid(self.net, row.bus, vm_pu, name=row.name)
-
-    def feed_substations(self) -> None:
-        """Put a grid at each transformer whose upper side touches no line."""
-        for transformer in self.transformers:
-            if transformer.hv_bus >= len(self.spans.xy):
-                pp.create_ext_grid(self.net, transformer.hv_bus)
-
-    def add_switches(self, fields: pd.DataFrame, xy: Array) -> None:
-        spans = self.spans
-        tree = shapely.STRtree(spans.shape)
-        for row, point in zip(fields.itertuples(), xy):
-            lines = tree.query(shapely.Point(point), "dwithin", distance=self.tolerance_m)
-            if row.line is not None:
-                lines = lines[self.net.line["name"].to_numpy()[lines] == row.line]
-            if not len(lines):
-                self.left_out.append(_Unconnected("switches", row.Index, row.name, _NO_LINE_NEAR))
-                continue
-            closed = not row.open if row.closed is None else row.closed
-            distance_m = shapely.distance(shapely.Point(point), spans.shape[lines])
-            # Between two lines, opening either has the same effect. Among three, it has not.
-            equally_near = np.sum(distance_m <= distance_m.min() + 0.01)
-            if not closed and equally_near > 2:
-                reason = "it is open on a junction, so its line is unclear: name it in the field `line`"
-                self.left_out.append(_Unconnected("switches", row.Index, row.name, reason))
-                continue
-            nearest_first = np.lexsort((lines, distance_m.round(2)))  # to a centimetre, then by number
-            line = int(lines[nearest_first[0]])
-            bus = min(spans.ends[line], key=lambda node: np.hypot(*(spans.xy[node] - point)))
-            pp.create_switch(self.net, int(bus), line, "l", closed=bool(closed), name=row.name)
-
-    def unsupplied(self) -> list[_Unconnected]:
-        """List the lines and loads that are in the net, but that no source reaches."""
-        dead = unsupplied_buses(self.net)
-        return [
-            _Unconnected(layer, feature, name, "no path to a source")
-            for layer, feature, name, bus in self.needs_supply
-            if bus in dead
-        ]
-
-
-def _geojson(course: shapely.LineString) -> str:
-    return json.dumps({"coordinates": shapely.get_coordinates(course).tolist(), "type": "LineString"})
-
-
-def _single_lines(layer: Any) -> tuple[Any, str]:
+def _single_lines(layer: Any, mapping: Mapping[str, Any]) -> tuple[Any, str]:
     """Return a row for each unbroken line, with its feature's length as ``_drawn_m``; and a metric system for them."""
     merged = layer.geometry.line_merge().where(layer.geom_type == "MultiLineString", layer.geometry)
+    # A line between two named nodes is one line, in however many pieces it is drawn.
+    in_pieces = (merged.geom_type == "MultiLineString") & _has_ids(node_fields(layer, "lines", mapping))
+    merged[in_pieces] = [shapely.LineString(shapely.get_coordinates(pieces)) for pieces in merged[in_pieces]]
     layer = layer.set_geometry(merged)
     metric_crs = local_crs(shapely.get_coordinates(layer.geometry.to_crs(WGS84)))
     drawn_m = layer.geometry.to_crs(metric_crs).length
@@ -233,53 +70,74 @@ def _line_fields(net: Net, layer: Any, mapping: Mapping[str, Any], vn_kv: float 
     return fields.assign(type=[_line_type(word) for word in fields["type"]])
 
 
+def _has_ids(fields: pd.DataFrame) -> Array:
+    """Mark the devices that need no position, since they name their nodes."""
+    named = fields[fields.columns.intersection(NODE_FIELDS)].notna()
+    return (named.all(axis=1) if "from_node" in named else named.any(axis=1)).to_numpy()
+
+
+def _xy(points: Array) -> Array:
+    """Return each point's coordinates; NaN where a feature has none."""
+    return np.column_stack([shapely.get_x(points), shapely.get_y(points)])
+
+
 def _read_devices(
     net: Net, given: Mapping[str, Any], columns: Mapping[str, Any], crs: Any, metric_crs: str
-) -> tuple[dict[str, _Layer], list[_Unconnected]]:
+) -> tuple[dict[str, _Layer], list[Unconnected]]:
     """Read the layers of points that are given. Return them, and the features that have no geometry."""
     devices = {}
     left_out = []
     for what, source in given.items():
         if source is None:
             continue
-        layer = read_layer(source, what, crs).to_crs(metric_crs)
-        placed = layer.geometry.notna() & ~layer.is_empty
-        left_out += [_Unconnected(what, feature, None, "it has no geometry") for feature in layer.index[~placed]]
+        layer = read_layer(source, what, crs, may_lack_geometry=True).to_crs(metric_crs)
+        has_geometry = layer.geometry.notna() & ~layer.is_empty
+        placed = has_geometry | _has_ids(node_fields(layer, what, columns.get(what, {})))
+        if len(layer) and not placed.any():
+            raise InputError(
+                f"The {what} have no geometries and no node IDs. Give points, or IDs to them and to the lines."
+            )
+        left_out += [Unconnected(what, feature, None, "it has no geometry") for feature in layer.index[~placed]]
         fields = read_fields(layer[placed], what, columns.get(what, {}))
         if what == "transformers":
-            fields = with_standard_types(fields, what, net.std_types["trafo"]).fillna(_TRAFO_DEFAULTS)
-            require(fields, what, _TRAFO_RATINGS)
+            fields = with_standard_types(fields, what, net.std_types["trafo"]).fillna(TRAFO_DEFAULTS)
+            require(fields, what, TRAFO_RATINGS)
         if what == "loads":
             require(fields, what, ("p_mw",))
-        devices[what] = _Layer(fields, layer.geometry[placed].centroid.to_numpy())
+        devices[what] = _Layer(fields, layer.geometry.where(has_geometry)[placed].centroid.to_numpy())
     return devices, left_out
 
 
 def _cut_lines(lines: _Layer, devices: dict[str, _Layer], tolerance_m: float) -> Spans:
-    points = np.array([point for layer in devices.values() for point in layer.shapes], object)
-    spans = cut(lines.shapes, lines.fields["vn_kv"].to_numpy(float), points, tolerance_m)
+    by_position = [point for layer in devices.values() for point in layer.shapes[~_has_ids(layer.fields)]]
+    sources = devices["sources"].shapes if "sources" in devices else np.array([], object)
+    fields = lines.fields
+    node_ids = fields[["from_node", "to_node"]].to_numpy()
+    drawn = DrawnLines(lines.shapes, fields["vn_kv"].to_numpy(float), node_ids, fields["feeder"].to_numpy())
+    spans = cut(drawn, np.array(by_position, object), sources, tolerance_m)
     if not len(spans.line):
         raise InputError(f"Every line is shorter than the tolerance of {tolerance_m} m. Lower tolerance_m.")
     return spans
 
 
-def _add_devices(builder: _NetFromLayers, devices: dict[str, _Layer]) -> None:
-    # Transformers come first, since loads and sources may stand at the buses that they add.
+def _add_devices(builder: NetFromLayers, devices: dict[str, _Layer]) -> None:
+    # Transformers and switches come first, since loads and sources may stand at the buses that they add.
     steps = {
         "transformers": builder.add_transformers,
+        "switches": builder.add_switches,
         "loads": builder.add_loads,
         "sources": builder.add_sources,
-        "switches": builder.add_switches,
     }
     for what, add in steps.items():
         if what in devices:
-            add(devices[what].fields, shapely.get_coordinates(devices[what].shapes))
+            add(devices[what].fields, _xy(devices[what].shapes))
     if "sources" not in devices:
         builder.feed_substations()
     if builder.net.ext_grid.empty:
         raise InputError(
             "The feeder has no source. Give `sources` on a line, or a substation transformer; or raise tolerance_m."
         )
+    builder.part_lines_at_regulators()
 
 
 def net_from_gis(
@@ -307,7 +165,7 @@ def net_from_gis(
     vn_kv : float
         The voltage, in kV, of the lines that state none.
     tolerance_m : float
-        Line ends and devices within so many metres connect, also in mid-line.
+        Line ends and devices within so many metres connect, also in mid-line. Those with node IDs connect by these.
     f_hz : float
         The frequency in Hz.
     crs : str or pyproj.CRS
@@ -325,23 +183,27 @@ def net_from_gis(
     net = pp.create_empty_network(f_hz=f_hz)
 
     drawn = read_layer(lines, "lines", crs)
-    parts, metric_crs = _single_lines(drawn)
-    no_lines = [
-        _Unconnected("lines", feature, None, "it is no line") for feature in drawn.index.difference(parts.index)
-    ]
+    parts, metric_crs = _single_lines(drawn, columns.get("lines", {}))
+    no_lines = [Unconnected("lines", feature, None, "it is no line") for feature in drawn.index.difference(parts.index)]
     fields = _line_fields(net, parts, columns.get("lines", {}), vn_kv)
     courses = shapely.force_2d(parts.geometry.to_crs(metric_crs).to_numpy())
     given = {"transformers": transformers, "loads": loads, "sources": sources, "switches": switches}
+    if not fields[["from_node", "to_node"]].notna().any(axis=None):
+        # A device's field `node` then refers to nothing, and its position counts.
+        for what in given:
+            columns[what] = {**columns.get(what, {}), **{key: None for key in FIELDS[what] if key in NODE_FIELDS}}
     devices, unplaced = _read_devices(net, given, columns, crs, metric_crs)
 
     spans = _cut_lines(_Layer(fields, courses), devices, tolerance_m)
-    builder = _NetFromLayers(net, spans, metric_crs, tolerance_m)
+    builder = NetFromLayers(net, spans, metric_crs, tolerance_m)
     builder.add_lines(fields, parts["_drawn_m"].to_numpy())
     _add_devices(builder, devices)
 
     unconnected = no_lines + unplaced + builder.left_out + builder.unsupplied()
-    net["gis_unconnected"] = pd.DataFrame(unconnected, columns=_Unconnected._fields).drop_duplicates(ignore_index=True)
+    net["gis_unconnected"] = pd.DataFrame(unconnected, columns=Unconnected._fields).drop_duplicates(ignore_index=True)
     if unconnected:
         logger.warning("%d features are left out or unsupplied. See net.gis_unconnected.", len(net.gis_unconnected))
+    for warning in [*why_dark(net, np.array(builder.bus_xy), tolerance_m), *joined_circuits(net)]:
+        logger.warning("%s", warning)
     set_options(net, crs=WGS84)
     return net

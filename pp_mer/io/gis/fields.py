@@ -13,14 +13,16 @@ from pp_mer.io.tables.sheets import squeezed
 
 _IMPEDANCE = ("r_ohm_per_km", "x_ohm_per_km", "c_nf_per_km", "max_i_ka")
 _NAMEPLATE = ("sn_mva", "sn_kva", "vn_hv_kv", "vn_lv_kv", "vk_percent", "vkr_percent", "pfe_kw", "i0_percent")
+_ENDS = ("from_node", "to_node")
 FIELDS = {
-    "lines": ("name", "std_type", "type", "vn_kv", "length_km", "in_service", *_IMPEDANCE),
-    "transformers": ("name", "std_type", *_NAMEPLATE),
-    "loads": ("name", "p_mw", "p_kw", "q_mvar", "q_kvar", "customers"),
-    "switches": ("name", "closed", "open", "line"),
-    "sources": ("name", "vm_pu"),
+    "lines": ("name", "std_type", "type", "vn_kv", "length_km", "in_service", *_IMPEDANCE, *_ENDS, "feeder"),
+    "transformers": ("name", "std_type", *_NAMEPLATE, "hv_node", "lv_node"),
+    "loads": ("name", "p_mw", "p_kw", "q_mvar", "q_kvar", "customers", "node"),
+    "switches": ("name", "closed", "open", "line", *_ENDS),
+    "sources": ("name", "vm_pu", "node"),
 }
-_TEXTS = ("name", "std_type", "type", "line")
+NODE_FIELDS = (*_ENDS, "hv_node", "lv_node", "node")
+_TEXTS = ("name", "std_type", "type", "line", "feeder", *NODE_FIELDS)
 _FLAGS = ("closed", "open", "in_service")
 _KILO = {"p_kw": "p_mw", "q_kvar": "q_mvar", "sn_kva": "sn_mva"}
 
@@ -42,6 +44,8 @@ def _switch_flag(key: str, cell: Any) -> bool:
 def _value(key: str, cell: Any, decimal_marks: set[str]) -> Any:
     if cells.is_empty(cell):
         return None
+    if key in NODE_FIELDS and isinstance(cell, float) and cell.is_integer():
+        return str(int(cell))  # a field of whole numbers that has gaps is read as floats
     if key in _TEXTS:
         return str(cell).strip()
     if key in ("open", "closed"):
@@ -90,6 +94,12 @@ def read_fields(layer: Any, what: str, mapping: Mapping[str, Any]) -> pd.DataFra
         if kilo in frame:
             frame[mega] = frame[mega].fillna(frame.pop(kilo) / 1000)
     return frame
+
+
+def node_fields(layer: Any, what: str, mapping: Mapping[str, Any]) -> pd.DataFrame:
+    """Return only the node IDs of a layer's features."""
+    keys = [key for key in FIELDS[what] if key in NODE_FIELDS]
+    return pd.DataFrame({key: _parsed(_raw_cells(layer, what, key, mapping), what, key) for key in keys})
 
 
 def with_standard_types(frame: pd.DataFrame, what: str, known: Mapping[str, Mapping[str, Any]]) -> pd.DataFrame:

@@ -12,6 +12,7 @@ import shapely
 from pp_mer.common.arguments import listing
 from pp_mer.common.files import readable, reading
 from pp_mer.errors import InputError
+from pp_mer.feeder.geo import WGS84
 from pp_mer.io.gis.point_tables import TABLE_ENDINGS, read_point_table
 
 logger = logging.getLogger(__name__)
@@ -53,7 +54,7 @@ def with_geometry(layer: Any, what: str) -> Any:
     return layer[~unplaced]
 
 
-def read_layer(source: Any, what: str, crs: Any = None) -> Any:
+def read_layer(source: Any, what: str, crs: Any = None, *, may_lack_geometry: bool = False) -> Any:
     """Return a GeoDataFrame from itself, from a path, or from a path and a layer's name. ``crs`` serves if it has none."""
     import geopandas as gpd
 
@@ -67,6 +68,8 @@ def read_layer(source: Any, what: str, crs: Any = None) -> Any:
         place = str(Path(path))
         with reading(path, "a GIS layer"):
             source = gpd.read_file(path, layer=name)
+    if may_lack_geometry and type(source) is pd.DataFrame:
+        source = gpd.GeoDataFrame(source, geometry=[None] * len(source), crs=WGS84)
     if isinstance(source, gpd.GeoSeries):
         source = gpd.GeoDataFrame(geometry=source)
     if not isinstance(source, gpd.GeoDataFrame):
