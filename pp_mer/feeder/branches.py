@@ -36,6 +36,7 @@ class Branches:
     gap: Array  # (branches, 2): this end comes apart when the branch is open
     operator: Array  # (branches, 2): the position in net.switch of the switch at this end, or -1
     barred: Array  # open, and kept so since it has fewer than three phases
+    open_switches: Array  # how many of its switches are open in normal operation
 
     def __len__(self) -> int:
         return len(self.row)
@@ -140,4 +141,10 @@ def read_branches(net: Net, active: Array, ties: str) -> tuple[Branches, list[st
     already_apart = open_end | ~in_service[:, None] | ~active[ends]
     gap = np.where(closed[:, None], first_switch, already_apart)
     tie = line_tie | switch_tie
-    return Branches(table, row, element, ends, present, closed, tie, guarded, gap, operator, np.zeros_like(tie)), notes
+    barred = np.zeros_like(tie)
+    open_switches = np.where(table == "switch", open_end[:, 0], open_end.sum(axis=1))
+    opened_lines = net.line.index.get_indexer(net.switch["element"].to_numpy()[~shut & (kinds == "l")])
+    # A line may have several switches at one end.
+    open_switches[: len(net.line)] = np.bincount(opened_lines[opened_lines >= 0], minlength=len(net.line))
+    branches = Branches(table, row, element, ends, present, closed, tie, guarded, gap, operator, barred, open_switches)
+    return branches, notes

@@ -1,4 +1,4 @@
-"""The time limit of a search, its progress reports, and Ctrl-C."""
+"""The time limit of a search, its progress reports, and Ctrl-C. Only this module reads the time, so a test can set it."""
 
 import logging
 import math
@@ -51,6 +51,11 @@ class Clock:
     def is_up(self) -> bool:
         """Tell whether no time is left."""
         return self.left_s == 0
+
+    def raise_if_up(self) -> None:
+        """End work that is of no use unless it is finished, once no time is left."""
+        if self.is_up():
+            raise OutOfTime
 
     def enter_stage(self, name: str) -> None:
         """Name the work that begins, for the log and the progress bar."""

@@ -29,7 +29,8 @@ from pp_mer.scheduling.model.build import build
 from pp_mer.scheduling.model.frame import Frame
 from pp_mer.scheduling.problem import Settings
 from pp_mer.scheduling.solve.goal import UNSERVED_GAP, Goal, gap_figures
-from pp_mer.scheduling.solve.planner import Answer, Request, find_answer
+from pp_mer.scheduling.solve.planner import find_answer
+from pp_mer.scheduling.solve.request import Answer, Request
 from pp_mer.tables.access import store_results
 
 logger = logging.getLogger(__name__)

@@ -7,7 +7,6 @@ hold unless lumping has joined loads; then any share of a load may be served in 
 """
 
 import math
-import time
 from dataclasses import replace
 
 import numpy as np
@@ -15,6 +14,7 @@ import numpy as np
 from pp_mer.common.types import Array
 from pp_mer.feeder.injections import Unit
 from pp_mer.optimization.branching import branch_and_bound
+from pp_mer.optimization.clock import Clock
 from pp_mer.optimization.matrix import Matrix
 from pp_mer.optimization.solver import HIGHS, Solver, Task
 from pp_mer.scheduling.layout import layouts
@@ -65,6 +65,7 @@ def _transport_network(network: Network) -> Network:
         before=everywhere,
         on_loop=everywhere,
         switchable=~everywhere,
+        operations=np.ones(len(ends), int),
         grids=grids,
     )
 
@@ -113,7 +114,7 @@ def most_served(
     The bound is valid whenever the search stops. With no time at all, it rests on connectivity alone. ``owned`` marks
     the units on offer that are there; by default all are. No bound below ``enough_mwh`` is sought.
     """
-    deadline = time.monotonic() + time_limit_s
+    clock = Clock(time_limit_s)
     relaxed = _transport_problem(problem)
     bound_mwh = _reachable_mwh(relaxed)
     if time_limit_s <= 0 or not bound_mwh:
@@ -138,12 +139,11 @@ def most_served(
         # Serving nothing is always possible here, so a verdict of infeasibility is the solver's error.
         return bound_mwh if found_mwh == -math.inf else min(found_mwh, bound_mwh)
 
-    if (
-        enough_mwh is not None
-    ):  # with a floor to prune by, the search that knows routes is far quicker than the solver's
+    # With a floor to prune by, the search that knows routes is far quicker than the solver's.
+    if enough_mwh is not None:
         has_crews = problem.outages.crews is not None
         gap_mwh = _ROUTING_GAP * max(all_mwh - enough_mwh, 0.0)
-        seconds = (deadline - time.monotonic()) * (_ROUTING_TIME if has_crews else 1.0)
+        seconds = clock.left_s * (_ROUTING_TIME if has_crews else 1.0)
         task = Task(matrix.low, high, integer, seconds=seconds, rows=rows, gap=gap_mwh, nodes=_ROUTING_NODES)
         hints = branching_hints(MilpSearch(frame, engine, None))
         bound_mwh = tightest(branch_and_bound(engine, task, hints, enough_mwh, gap_mwh).bound)
@@ -153,7 +153,7 @@ def most_served(
         matrix.low,
         high,
         integer=integer | columns.follows.mask(),
-        seconds=deadline - time.monotonic(),
+        seconds=clock.left_s,
         rows=rows,
         relative=(_CLOSE_ENOUGH, all_mwh),
     )

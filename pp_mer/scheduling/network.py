@@ -88,6 +88,14 @@ def _grids(case: Case, anchor: Array) -> list[Unit]:
     return grids
 
 
+def _switch_operations(feeder: Feeder, ids: Array) -> Array:
+    """Count the operations that move each branch: one to open it, but for a tie one at each of its open points."""
+    branches = feeder.branches
+    open_switches = branches.open_switches[ids]
+    is_spare_line = ~branches.present[ids]
+    return np.maximum(open_switches + is_spare_line, 1)
+
+
 def read_network(case: Case, reduction: Reduction) -> Network:
     """Make the model's network from what a reduction keeps of the feeder."""
     feeder = case.feeder
@@ -122,6 +130,7 @@ def read_network(case: Case, reduction: Reduction) -> Network:
         before=normal,
         on_loop=on_loop,
         switchable=~normal | may_open,
+        operations=_switch_operations(feeder, ids),
         grids=_grids(case, reduction.anchor),
         exact=reduction.exact,
         dropped_ends=dropped_ends[joins_two],

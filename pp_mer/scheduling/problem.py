@@ -66,6 +66,7 @@ class Network:
     before: Array  # closed just before the first period, or waiting to be; as normal unless a plan is under way
     on_loop: Array  # of normal operation, or between two grids
     switchable: Array  # the plan may open or close it
+    operations: Array  # how many switch operations that takes
     grids: list[Unit]  # with the model's node numbers
 
     # What lumping has given up, for a bound on the whole feeder.

@@ -38,7 +38,7 @@ def test_the_linear_model_is_close_to_ac_across_voltage_levels():
     pp.runpp(plain, numba=False)
 
     # The linear model's own voltages, which no AC result has touched.
-    nodes = model.pp_mer.case.problem.network.node
+    nodes = model.pp_mer.incident.problem.network.node
     linear_pu = {
         net.bus.index[nodes[node]]: math.sqrt(variable.value)
         for (node, step), variable in model.v_squared.items()

@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 
 import pp_mer as pm
-from pp_mer.scheduling.solve import planner
+from pp_mer.scheduling.solve import stages
 from pp_mer.scheduling.solve.operated.dispatch import dispatch
-from pp_mer.scheduling.solve.operated.postprocessing import simplified
+from pp_mer.scheduling.solve.operated.postprocessing import with_fewer_actions
 from tests.nets import add_line, chain, same
 
 BEST = {"unserved_gap": 0.001}
@@ -118,11 +118,11 @@ def test_a_plan_with_the_linear_models_switch_states_still_ends_in_the_normal_st
         closed = outcome.plan.closed.copy()
         closed[1:, model.problem.network.switchable] = closed[0, model.problem.network.switchable]
         closed[1:, head + 2] = False  # the tie to the repaired line
-        held = dispatch(model, replace(outcome.schedule, closed=closed))
+        held = dispatch(model, replace(outcome.decisions, closed=closed))
         assert (held.plan.closed[-1] != model.problem.network.normal).sum() == 2 and not held.failures
-        return simplified(model, held, *arguments)
+        return with_fewer_actions(model, held, *arguments)
 
-    monkeypatch.setattr(planner, "simplified", with_no_way_back)
+    monkeypatch.setattr(stages, "with_fewer_actions", with_no_way_back)
     assert replan(net, 1.0) == [2.0] * 4
     assert net.res_restoration_switch.query("period == 3").closed.tolist() == net.switch.closed.tolist()
 

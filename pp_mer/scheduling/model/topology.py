@@ -26,7 +26,8 @@ def define_switches(frame: Frame) -> None:
     operations_matter = problem.settings.preference_costs or cap is not None
     counted = [(b, t) for b, t in keys if operations_matter and network.switchable[b]]
     operated = frame.fractions("operated", ("branch", "period"), counted)
-    frame.costs += [SWITCH_COST * problem.weighted_mwh.sum() * operation for operation in operated.values()]
+    operations = [int(network.operations[b]) * operated[b, t] for b, t in counted]
+    frame.costs += [SWITCH_COST * problem.weighted_mwh.sum() * each for each in operations]
 
     def position(b: int, t: int) -> Any:
         """Return whether a branch's switch counts as closed. While it waits for a repair, it counts as normal."""
@@ -65,7 +66,7 @@ def define_switches(frame: Frame) -> None:
     @frame.constraints(Role.ESSENTIAL, ("part",))
     def operation_cap() -> Rows:
         if cap is not None and counted:
-            yield 0, sum(operated.values()) <= cap
+            yield 0, sum(operations) <= cap
 
 
 def define_masters(frame: Frame) -> None:

@@ -1,10 +1,5 @@
-"""The search for a schedule.
+"""The search for a restoration plan. ``planner`` lists its stages.
 
-``planner`` runs a restoration. It takes its plans from ``operated``, where each holds in AC from the start, and its
-bound from ``ac_bound``. The linear model proposes further decisions, and is the whole answer if AC is not asked for.
-
-That model passes through ``stages.find_plan``, ``tidying.tidy`` and ``verification.verify``. All three work on one
-``search.MilpSearch``, which alone keeps the incumbent, the bound, and the limits on the variables.
-
-Throughout, ``x`` is a value for each of the model's variables, and the objective is maximised.
+Plans come from ``operated``, where each holds in AC from the start, and from ``milp``. Bounds come from ``ac_bound``
+and ``scheduling.bound``. ``ac_check`` judges a plan with pandapower, and ``correction`` is the loop that acts on a verdict.
 """

@@ -33,6 +33,12 @@ class CheckedPlan:
         """The number of steps that break a limit."""
         return sum(map(bool, self.broken))
 
+    def supplies_its_loads(self, problem: Problem) -> bool:
+        """Tell whether every load that the plan serves is at a live node. A power flow passes over those that are not."""
+        nodes = problem.network.node[problem.loads.node]
+        by_step = zip(self.plan.share, self.step_states)
+        return all(np.isin(nodes[share > 0], step.state.nodes).all() for share, step in by_step)
+
 
 def check(problem: Problem, case: Case, plan: Plan) -> CheckedPlan:
     """Run every step through pandapower, and follow each battery with the losses that it covers."""
@@ -66,12 +72,8 @@ def _ac_dispatch(plan: Plan, step_states: list[StepState], flows: list[Flow | No
 
 def _extra_drain_mwh(horizon: Horizon, battery: EnergyStore, planned_mw: Array, ac_mw: Array) -> Array:
     """Return how much more than planned a battery has given up by the end of each step."""
-
-    def from_cells(mw: Array) -> Array:
-        return np.where(mw > 0, mw / battery.efficiency, mw * battery.efficiency)
-
-    extra_mw = (from_cells(ac_mw) - from_cells(planned_mw)).reshape(horizon.periods, horizon.states)
-    return np.cumsum(extra_mw, axis=0).ravel() * horizon.period_h
+    extra_mwh = battery.drawn_mwh(ac_mw, horizon.period_h) - battery.drawn_mwh(planned_mw, horizon.period_h)
+    return np.cumsum(extra_mwh.reshape(horizon.periods, horizon.states), axis=0).ravel()
 
 
 def _energy_violations(source: Resource, energy_mwh: Array) -> dict[int, Violation]:

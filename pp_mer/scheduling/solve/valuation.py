@@ -31,12 +31,24 @@ def switch_operations(problem: Problem, closed: Array, usable: Array) -> int:
     """Count the operations as the model does: while a branch waits for a repair, its switch counts as normal."""
     network = problem.network
     position = np.where(usable, closed, network.normal)
-    return int(np.diff(position, axis=0, prepend=[network.before])[:, network.switchable].sum())
+    moves = np.diff(position, axis=0, prepend=[network.before])
+    return int((moves * network.operations)[:, network.switchable].sum())
+
+
+def keeps_switching_cap(problem: Problem, plan: Plan) -> bool:
+    """Tell whether a plan has no more switch operations than the user allows."""
+    cap = problem.settings.max_switch_operations
+    return cap is None or switch_operations(problem, plan.closed, plan.usable) <= cap
 
 
 def abnormal(problem: Problem, plan: Plan) -> Array:
     """Mark by period the branches whose switches are out of their normal state, and not in order to isolate a fault."""
     return plan.usable & (plan.closed != problem.network.normal)
+
+
+def is_normal_once_repaired(problem: Problem, plan: Plan) -> bool:
+    """Tell whether every switch is in its normal state in the periods in which all is repaired."""
+    return not abnormal(problem, plan)[plan.repaired.all(axis=1)].any()
 
 
 def drives(source: Resource, node_by_period: Array) -> Iterator[tuple[int, float]]:

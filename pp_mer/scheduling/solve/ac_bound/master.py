@@ -7,8 +7,10 @@ import numpy as np
 
 from pp_mer.common.types import Array
 from pp_mer.feeder.graph import components
+from pp_mer.optimization.clock import Clock
 from pp_mer.optimization.program import Program, Terms, times, total
 from pp_mer.scheduling.layout import arrival, legs
+from pp_mer.scheduling.plan import Plan
 from pp_mer.scheduling.problem import Problem, Resource, waiting
 from pp_mer.scheduling.solve.ac_bound.cuts import Cut, Reach
 from pp_mer.scheduling.solve.ac_bound.folding import IslandGraph, constant_supply
@@ -49,13 +51,16 @@ def _periods_apart(problem: Problem, source: Resource) -> Array:
 
 
 class RoutingMaster:
-    """The first ``periods`` of a problem. Its objective is the weighted MWh that they serve."""
+    """The master problem of the decomposition. Its objective is the weighted MWh served."""
 
-    def __init__(self, problem: Problem, periods: int) -> None:
-        self.program = Program()
+    def __init__(self, problem: Problem, plan: Plan, clock: Clock) -> None:
+        """The last periods, in which a known ``plan`` serves all, count as served. Raise OutOfTime if time runs out."""
+        periods = int(np.flatnonzero((plan.share < 1).any(axis=1)).max(initial=0)) + 1
+        self.program = Program(offset=float(np.maximum(problem.weighted_mwh[periods:], 0.0).sum()))
         self.islands = [island for islands in islands_by_period(problem, periods) for island in islands]
         self._problem = problem
         self._periods = periods
+        self._clock = clock
         self._connected: dict[Connection, int] = {}
         self._power: dict[Connection, Terms] = {}
         for i, source in enumerate(problem.sources):
@@ -80,6 +85,7 @@ class RoutingMaster:
         apart = _periods_apart(self._problem, source)
         busy = defaultdict(list)  # by period: connected, or on the way
         for j, (node, first) in enumerate(zip(source.places, arrival(self._problem, source).tolist())):
+            self._clock.raise_if_up()
             least_away = int(np.delete(apart[:, j], j).min(initial=self._periods))
             for t in range(first, self._periods):
                 here = self._connected[i, node, t] = program.variable(high=1.0, integer=True)
@@ -95,16 +101,14 @@ class RoutingMaster:
 
         # Longer drives than the shortest to a station
         for j, node in enumerate(source.places):
+            self._clock.raise_if_up()
             others = np.delete(apart[:, j], j)
             longer = range(others.min(initial=self._periods) + 1, others.max(initial=0) + 1)
             for t, back in itertools.product(range(self._periods), longer):
                 too_far = [source.places[k] for k in np.flatnonzero(apart[:, j] >= back) if k != j]
                 connections = [(i, node, t), *((i, origin, t - back) for origin in too_far)]
                 if connections[0] in self._connected and t >= back:
-                    program.at_most(
-                        total(self._of_vehicles(connections)),
-                        1.0,
-                    )
+                    program.at_most(total(self._of_vehicles(connections)), 1.0)
 
     def _define_output(self, i: int) -> None:
         """Let a MER or a battery feed and charge where it is, within its energy. Driving takes none."""
@@ -151,29 +155,29 @@ class RoutingMaster:
             label[island.period, island.nodes] = island.nodes[0]
         p_mw = loads.p_mw[: self._periods]
         shape = np.round(p_mw / np.maximum(np.abs(p_mw).max(axis=0), 1e-300), 9)
-        return np.unique(np.vstack([label[:, loads.node], shape, loads.weight]).T, axis=0, return_inverse=True)[
-            1
-        ].ravel()
+        traits = np.vstack([label[:, loads.node], shape, loads.weight]).T
+        return np.unique(traits, axis=0, return_inverse=True)[1].ravel()
 
     def _define_demand(self) -> None:
         """Serve no more in an island than its sources give, and nothing unless one of them can form it."""
         program = self.program
         problem = self._problem
         network = problem.network
-        self._class_of = self._load_classes()
-        class_node = problem.loads.node[np.unique(self._class_of, return_index=True)[1]]
+        class_of = self._load_classes()
+        class_node = problem.loads.node[np.unique(class_of, return_index=True)[1]]
         standing = [source for source in problem.sources if source.vehicle is None and source.unit.forming]
-        self._share = np.full((self._periods, len(class_node)), -1)
+        share_column = np.full((self._periods, len(class_node)), -1)
         self._served: list[Terms] = []  # along the islands
         for t, islands in itertools.groupby(self.islands, lambda island: island.period):
-            weighted_mwh = np.bincount(self._class_of, problem.weighted_mwh[t])
-            p_mw = np.bincount(self._class_of, problem.loads.p_mw[t])
+            self._clock.raise_if_up()
+            weighted_mwh = np.bincount(class_of, problem.weighted_mwh[t])
+            p_mw = np.bincount(class_of, problem.loads.p_mw[t])
             supply_mw = constant_supply(problem, t)[:, 0] + np.maximum(-network.shunt.real, 0.0) * network.max_v[t]
             supply_mw += np.maximum(-network.ward_mva.real, 0.0)
             for island in islands:
                 classes = np.flatnonzero(np.isin(class_node, island.nodes))
                 shares = [program.variable(high=1.0, gain=each) for each in weighted_mwh[classes]]
-                self._share[t, classes] = shares
+                share_column[t, classes] = shares
                 self._served.append(list(zip(weighted_mwh[classes].tolist(), shares)))
                 if island.grids or not shares:
                     continue
@@ -188,7 +192,7 @@ class RoutingMaster:
                         program.at_most([(1.0, share), *mers])
         for t in range(1, self._periods):
             if not problem.new_damage[t]:
-                for before, share in zip(self._share[t - 1].tolist(), self._share[t].tolist()):
+                for before, share in zip(share_column[t - 1].tolist(), share_column[t].tolist()):
                     if before >= 0 and share >= 0:
                         program.at_most([(1.0, before), (-1.0, share)])
 
@@ -231,20 +235,6 @@ class RoutingMaster:
     def inputs_in(self, position: int, x: Array) -> Array:
         """Return the inputs of the island at this position."""
         return np.array([_value(terms, x) for terms in self._inputs(self.islands[position])]).reshape(3, -1)
-
-    def decisions_in(self, x: Array) -> tuple[Array, Array, Array]:
-        """Return over the whole horizon each MER's node or -1, each source's MW, and each load's share."""
-        shape = self._problem.horizon.periods, len(self._problem.sources)
-        place = np.full(shape, -1)
-        for (i, node, t), column in self._connected.items():
-            if x[column] > 0.5:
-                place[t, i] = node
-        p_mw = np.zeros(shape)
-        for (i, _, t), terms in self._power.items():
-            p_mw[t, i] += _value(terms, x)
-        share = np.ones(self._problem.weighted_mwh.shape)
-        share[: self._periods] = np.where(self._share < 0, 0.0, x[self._share])[:, self._class_of]
-        return place, p_mw, share
 
 
 def _value(terms: Terms, x: Array) -> float:

@@ -53,7 +53,6 @@ class Switchings:
         _, self._end, feeds = np.unique([arc.end for arc in arcs], return_inverse=True, return_counts=True)
         self._priority = np.where(feeds > 2, 1.0, _ON_A_CHAIN)
         self._parts = [_Part(np.zeros(len(arcs), bool), cuts=[])]
-        self.proposals: list[Array] = []  # the branches to open, in each radial solution that beat the known ones
 
     def served_with(self, closed: Array, reach: Reach, clock: Clock) -> tuple[float, Array] | None:
         """Return what one switching serves with all that is within reach, and the prices; None if time runs out."""
@@ -97,7 +96,6 @@ class Switchings:
             if self._division(found.x).max() > _RADIAL:
                 return Split([(-found.value, child) for child in self._divide(part, found.x)])
             reached = found.value
-            self.proposals.append(self._opened(found.x))
             return Close(-found.value)
 
         tree: Tree[_Part | None] = Tree(None)
@@ -123,9 +121,3 @@ class Switchings:
         self._parts.remove(part)
         self._parts += children
         return children
-
-    def _opened(self, x: Array) -> Array:
-        """List the branches that a radial solution leaves open: all but the main arc into each node."""
-        order = np.lexsort((-x[self._used], -self._flow_mw(x).round(6), self._end))
-        main = order[np.unique(self._end[order], return_index=True)[1]]
-        return np.setdiff1d(self._branch, self._branch[main])

@@ -1,6 +1,5 @@
 """Choosing, among plans that serve the same, the one that an operator would."""
 
-import time
 from dataclasses import replace
 
 import numpy as np
@@ -37,7 +36,7 @@ def postprocess(search: MilpSearch, with_spare_mers: bool = False) -> None:
     held = _held_decisions(search, x, with_spare_mers)
     # Within the gap, no more load is sought. Saying what stays served spares the solver most of its proof.
     kept = _undisputed_shares(search, x) if search.gap_is_closed and not with_spare_mers else np.zeros(len(x), bool)
-    seconds = max(LEAST_SECONDS, _TIME_SHARE * (time.monotonic() - solver.started))
+    seconds = max(LEAST_SECONDS, _TIME_SHARE * solver.elapsed_s)
     all_repaired = _with_all_repairs(search, x)
     attempts = [(x, held)] if np.array_equal(all_repaired, x) else [(all_repaired, held), (x, held)]
     normal, when_repaired = _normal_once_repaired(search, all_repaired)

@@ -5,12 +5,12 @@ Each keeps some integers fractional and drops some rows. Both only admit more pl
 
 import itertools
 import math
-import time
 
 import numpy as np
 
 from pp_mer.common.types import Array
 from pp_mer.optimization.branching import BranchAndBound, BranchingHints, Root
+from pp_mer.optimization.clock import Clock
 from pp_mer.optimization.gap import absolute_gap
 from pp_mer.optimization.solver import Solution, Task
 from pp_mer.scheduling.model.names import Role
@@ -46,27 +46,27 @@ def solve_relaxation(search: MilpSearch, task: Task, binary: Array, seconds: flo
 
     If time runs out before any plan is known, the solution has those variables at 0 and the rest as in the root.
     """
-    deadline = time.monotonic() + seconds
+    clock = Clock(seconds)
     linear = linear_relaxation(search, task, seconds)
     undecided = binary & (task.low < task.high)
     if not undecided.any():
         return search.solver.solve(linear)
 
     def tree_on(rows: Array) -> BranchAndBound:
-        mixed = linear._replace(integer=undecided, rows=rows, seconds=deadline - time.monotonic())
+        mixed = linear._replace(integer=undecided, rows=rows, seconds=clock.left_s)
         return BranchAndBound(search.solver, mixed)
 
     # The fewest rows often do. Their root is solved several times faster, and the tree needs it in any case.
     tree = tree_on(linear.rows & ~search.matrix.rows_with(*itertools.chain(*_OPTIONAL_ROWS)))
-    root = _with_all_rows(search, linear, tree.root(), deadline)
+    root = _with_all_rows(search, linear, tree.root(), clock)
     needs_more_rows = root.x is None or root.bound > root.value + _allowed_rise(search, root.value)
     if needs_more_rows:
-        exact = search.solver.solve(linear._replace(seconds=deadline - time.monotonic()))
+        exact = search.solver.solve(linear._replace(seconds=clock.left_s))
         root = max(exact, root, key=lambda each: each.value)._replace(bound=min(exact.bound, root.bound))
     if root.x is None or root.bound <= search.best.value + search.allowed_gap:
         return root
     if needs_more_rows:
-        tree = tree_on(_rows_that_matter(search, linear, root.value, deadline))
+        tree = tree_on(_rows_that_matter(search, linear, root.value, clock))
 
     gap = _ROUTING_SHARE * search.allowed_gap_at(root.value)
     fine_gap = _ROUTING_SHARE * absolute_gap(FINE_GAP, root.value)
@@ -77,14 +77,14 @@ def solve_relaxation(search: MilpSearch, task: Task, binary: Array, seconds: flo
     return found._replace(bound=min(found.bound, root.bound))
 
 
-def _with_all_rows(search: MilpSearch, linear: Task, lean: Root | None, deadline: float) -> Solution:
+def _with_all_rows(search: MilpSearch, linear: Task, lean: Root | None, clock: Clock) -> Solution:
     """Solve a linear relaxation with the decisions of one that has fewer rows. That one gives the bound."""
     if lean is None:
         return Solution()
     low = linear.low.copy()
     high = linear.high.copy()
     low[lean.columns] = high[lean.columns] = lean.values
-    found = search.solver.solve(linear._replace(low=low, high=high, seconds=deadline - time.monotonic()))
+    found = search.solver.solve(linear._replace(low=low, high=high, seconds=clock.left_s))
     return found._replace(bound=max(lean.bound, found.value))
 
 
@@ -92,13 +92,13 @@ def _allowed_rise(search: MilpSearch, root_value: float) -> float:
     return min(_RISE_SHARE_OF_GAP * search.allowed_gap_at(root_value), _RISE_SHARE_OF_BOUND * abs(root_value))
 
 
-def _rows_that_matter(search: MilpSearch, linear: Task, root_value: float, deadline: float) -> Array:
+def _rows_that_matter(search: MilpSearch, linear: Task, root_value: float, clock: Clock) -> Array:
     """Mark a linear relaxation's rows, less each optional group that its optimum hardly depends on."""
     rows = linear.rows
     assert rows is not None
     for roles in _OPTIONAL_ROWS:
         fewer = rows & ~search.matrix.rows_with(*roles)
-        value = search.solver.solve(linear._replace(rows=fewer, seconds=deadline - time.monotonic())).value
+        value = search.solver.solve(linear._replace(rows=fewer, seconds=clock.left_s)).value
         if -math.inf < value <= root_value + _allowed_rise(search, root_value):
             rows = fewer
     return rows

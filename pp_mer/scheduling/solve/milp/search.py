@@ -14,6 +14,7 @@ from pp_mer.optimization.gap import absolute_gap, checked_upper_bound
 from pp_mer.optimization.solver import Solution, Solver, Task
 from pp_mer.scheduling.model.frame import Frame
 from pp_mer.scheduling.model.names import ModelColumns
+from pp_mer.scheduling.plan import Plan, read_plan
 from pp_mer.scheduling.problem import Problem, waiting
 
 logger = logging.getLogger(__name__)
@@ -127,6 +128,11 @@ class MilpSearch:
         """Whether the incumbent is within the allowed gap of the bound."""
         return self._best.x is not None and self._best.value >= self._bound - self.allowed_gap
 
+    def best_plan(self) -> Plan:
+        """Return the incumbent as a plan."""
+        assert self._best.x is not None
+        return read_plan(self.problem, self.columns, self._best.x, self._low, self._high)
+
     # How they change it
 
     def enter_stage(self, name: str) -> None:
@@ -176,12 +182,10 @@ class MilpSearch:
         self._low[columns] = values
         self._high[columns] = values
 
-    def tighten(self, low: Array, high: Array) -> bool:
-        """Narrow the variables' limits to these, and tell whether any of them moved."""
-        moved = bool((low > self._low).any() or (high < self._high).any())
+    def tighten(self, low: Array, high: Array) -> None:
+        """Narrow the variables' limits to these."""
         np.maximum(self._low, low, out=self._low)
         np.minimum(self._high, high, out=self._high)
-        return moved
 
     def lift_voltage_limits(self) -> bool:
         """Give up the voltage limits, as a last resort, and tell whether there were any."""

@@ -4,13 +4,12 @@ Every bound comes from a relaxation of the whole model, and every plan satisfies
 """
 
 import math
-import time
 
 import numpy as np
 
 from pp_mer.common.types import Array
 from pp_mer.errors import SolverError
-from pp_mer.optimization.clock import OutOfTime
+from pp_mer.optimization.clock import Clock, OutOfTime
 from pp_mer.optimization.solver import Task
 from pp_mer.scheduling.model.names import Role
 from pp_mer.scheduling.solve import sequences
@@ -25,19 +24,24 @@ _FIXED_ORDER_TIME = 0.7  # routes and switches for that one order
 _ANY_ORDER_TIME = 0.9  # routes, repairs and switches together
 _ROUTING_TIME = 0.75  # of each of those two; the rest is for the switches
 _ORDER_TRIAL_TIME = 0.25  # for valuing one repair order
+_POST_PROCESSING_TIME = 0.05  # is left over
 
 _TARGET_SHARE = 0.99  # of the gap: a plan this near to the bound is inside the gap, whatever the rounding
 _FALLBACK_NODES = 100  # the fallback has no time limit, so a count of nodes ends it
 _ANY_VALUE = -1e300  # as a target: the first plan will do
 
 
-def find_plan(search: MilpSearch, given_h: Array, reserve: float, first: Array | None = None) -> None:
-    """Search until the gap is closed or only the share ``reserve`` of the time is left. There is always a plan.
+class NoPlanError(SolverError):
+    """The model has no solution."""
+
+
+def find_plan(search: MilpSearch, given_h: Array, first: Array | None = None) -> None:
+    """Search until the gap is closed or the time is nearly up. Only a strict solver may end with no plan.
 
     ``given_h`` holds the repair times that the user gave, by outage. Their order is one of those tried.
     ``first`` holds the decisions of a plan to begin with.
     """
-    reserved_s = reserve * search.solver.left_s
+    reserved_s = _POST_PROCESSING_TIME * search.solver.left_s
 
     def left_s() -> float:
         return search.solver.left_s - reserved_s
@@ -58,7 +62,6 @@ def find_plan(search: MilpSearch, given_h: Array, reserve: float, first: Array |
         _close_gap(search, left_s())
     if search.best.x is None or (first is None and not search.gap_is_closed and not search.solver.is_up()):
         _fall_back(search, repairs_only)
-    search.check_bound()
 
 
 def _target(search: MilpSearch, bound: float) -> float:
@@ -95,7 +98,7 @@ def _with_crew_routes(search: MilpSearch, relaxed: Array) -> Array:
 
 def _route_and_switch(search: MilpSearch, task: Task, seconds: float) -> float:
     """Route the fleet with the switches relaxed, then set the switches. Return a bound on the plans of this task."""
-    deadline = time.monotonic() + seconds
+    clock = Clock(seconds)
     search.enter_stage("Routing the fleet")
     binary = search.connections | search.columns.repaired.mask()
     relaxed = solve_relaxation(search, task, binary, _ROUTING_TIME * seconds)
@@ -111,7 +114,7 @@ def _route_and_switch(search: MilpSearch, task: Task, seconds: float) -> float:
         # Stop at a plan that closes the gap, or that is about all that these routes can give.
         closes_gap = _target(search, min(relaxed.bound, search.bound))
         target = min(closes_gap, routed.value - SOLVE_SHARE * search.allowed_gap)
-        set_switches(search, routed.x, target, deadline - time.monotonic())
+        set_switches(search, routed.x, target, clock.left_s)
     return relaxed.bound
 
 
@@ -140,7 +143,7 @@ def _fall_back(search: MilpSearch, repairs_only: Array) -> None:
     if search.best.x is None and search.solver.is_up() and search.solver.strict:
         raise OutOfTime
     if search.best.x is None:
-        raise SolverError(
+        raise NoPlanError(
             "The model has no solution, not even that of doing nothing. Check constraints that you added, "
             "and the lower limits on net.ext_grid (min_p_mw, min_q_mvar)."
         )

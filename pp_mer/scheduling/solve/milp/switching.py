@@ -1,11 +1,10 @@
 """Integer switch states for the routes of a relaxed plan: by rounding, then by moving the open points."""
 
-import time
-
 import numpy as np
 
 from pp_mer.common.types import Array
 from pp_mer.feeder.graph import components
+from pp_mer.optimization.clock import Clock
 from pp_mer.optimization.solver import Solution
 from pp_mer.scheduling.layout import GRID
 from pp_mer.scheduling.solve.milp.rounding import radial
@@ -26,10 +25,10 @@ LEAST_SOLVE_S = 5.0  # a solve with less time would seldom return a plan
 
 def set_switches(search: MilpSearch, relaxed: Array, target: float, seconds: float) -> None:
     """Offer the search plans with the routes and repairs of ``relaxed``, until one reaches ``target``."""
-    deadline = time.monotonic() + seconds
-    rounded = _best_rounding(search, relaxed, target, deadline)
+    clock = Clock(seconds)
+    rounded = _best_rounding(search, relaxed, target, clock)
     search.offer(rounded)
-    _move_open_points(search, relaxed, rounded, target, deadline)
+    _move_open_points(search, relaxed, rounded, target, clock)
 
 
 def _better(first: Solution, second: Solution) -> Solution:
@@ -42,7 +41,7 @@ def _solve_switches(search: MilpSearch, x: Array, free: Array, **options: object
     return search.complete(search.fixing(x, held, gap=SOLVE_SHARE * search.allowed_gap, **options))
 
 
-def _best_rounding(search: MilpSearch, relaxed: Array, target: float, deadline: float) -> Solution:
+def _best_rounding(search: MilpSearch, relaxed: Array, target: float, clock: Clock) -> Solution:
     """Round the switches in each way until a plan reaches ``target``, and return the best plan."""
     no_switch = np.zeros_like(search.switches)
     tried = set()
@@ -55,19 +54,19 @@ def _best_rounding(search: MilpSearch, relaxed: Array, target: float, deadline: 
         if states in tried:
             continue
         tried.add(states)
-        seconds = max(deadline - time.monotonic(), LEAST_SOLVE_S)
+        seconds = max(clock.left_s, LEAST_SOLVE_S)
         best = _better(best, _solve_switches(search, x, no_switch, seconds=seconds))
         if attempt == 0 and best.value < target:
-            best = _better(best, _shrink_microgrids(search, x, best, target, deadline))
+            best = _better(best, _shrink_microgrids(search, x, best, target, clock))
     return best
 
 
-def _shrink_microgrids(search: MilpSearch, x: Array, start: Solution, target: float, deadline: float) -> Solution:
+def _shrink_microgrids(search: MilpSearch, x: Array, start: Solution, target: float, clock: Clock) -> Solution:
     """Let the solver open switches that the grid does not reach, which sizes each microgrid to its sources."""
     free = _closed_off_grid(search, x)
     if not free.any():
         return Solution()
-    seconds = (deadline - time.monotonic()) / _ATTEMPTS
+    seconds = clock.left_s / _ATTEMPTS
     return _solve_switches(search, x, free, start=start.x, target=target, seconds=seconds)
 
 
@@ -85,10 +84,10 @@ def _closed_off_grid(search: MilpSearch, x: Array) -> Array:
     return marked
 
 
-def _move_open_points(search: MilpSearch, relaxed: Array, plan: Solution, target: float, deadline: float) -> None:
+def _move_open_points(search: MilpSearch, relaxed: Array, plan: Solution, target: float, clock: Clock) -> None:
     """Free the switches near a plan's open points and solve; free more of them whenever that gains little."""
     hops = 1
-    while search.best.value < target and time.monotonic() < deadline and not search.solver.interrupted:
+    while search.best.value < target and not clock.is_up():
         if plan.x is None:
             x = relaxed
             free = search.switches
@@ -96,7 +95,7 @@ def _move_open_points(search: MilpSearch, relaxed: Array, plan: Solution, target
             x = plan.x
             free = _near_open_points(search, x, hops)
         all_free = np.array_equal(free, search.switches)
-        left_s = deadline - time.monotonic()
+        left_s = clock.left_s
         seconds = left_s if all_free else max(left_s / _ATTEMPTS, min(left_s, LEAST_SOLVE_S))
         moved = _solve_switches(search, x, free, start=plan.x, target=target, seconds=seconds)
         if moved.value <= plan.value + _PROGRESS_SHARE * search.allowed_gap:

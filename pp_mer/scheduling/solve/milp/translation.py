@@ -3,10 +3,13 @@
 import numpy as np
 
 from pp_mer.common.types import Array
+from pp_mer.optimization.solver import Solver
+from pp_mer.scheduling.model.names import Role
 from pp_mer.scheduling.plan import Plan
 from pp_mer.scheduling.problem import Problem
 from pp_mer.scheduling.solve import sequences
 from pp_mer.scheduling.solve.milp.search import MilpSearch
+from pp_mer.scheduling.solve.operated.starts import Start
 
 
 def _same_sources(one: Problem, other: Problem) -> tuple[list[int], list[int]]:
@@ -40,20 +43,13 @@ def _shares(plan: Plan, origin: Problem, target: Problem) -> Array:
     return share
 
 
-def on_unreduced(
-    plan: Plan, problem: Problem, unreduced: Problem
-) -> tuple[Array, Array, Array, sequences.Routes, Array]:
-    """Return the places, batteries' MW, shares, crews' routes and closed branches of a plan of the model."""
+def on_unreduced(plan: Plan, problem: Problem, unreduced: Problem) -> Start:
+    """Return a plan of the model as a start for the local search."""
     here, there = _same_sources(problem, unreduced)
     p_mw = np.zeros((len(plan.p_mw), len(unreduced.sources)))
     p_mw[:, there] = plan.p_mw[:, here]
-    return (
-        _places(plan, problem, unreduced),
-        p_mw,
-        _shares(plan, problem, unreduced),
-        plan.routes,
-        _closed(plan, problem, unreduced),
-    )
+    place = _places(plan, problem, unreduced)
+    return Start(place, p_mw, _shares(plan, problem, unreduced), plan.routes, _closed(plan, problem, unreduced))
 
 
 def in_model(plan: Plan, unreduced: Problem, search: MilpSearch) -> Array:
@@ -71,3 +67,18 @@ def in_model(plan: Plan, unreduced: Problem, search: MilpSearch) -> Array:
     ]
     x[columns.share.at] = _shares(plan, unreduced, problem)[columns.share.axis("period"), columns.share.axis("load")]
     return x
+
+
+def admitted(plan: Plan, unreduced: Problem, search: MilpSearch) -> Array | None:
+    """Return the model's solution with a plan's decisions and shares; None if the user's constraints rule it out."""
+    matrix = search.matrix
+    x = in_model(plan, unreduced, search)
+    held = search.connections | search.repairs | search.switches | search.columns.share.mask()
+    if ((x < matrix.low - 1e-9) | (x > matrix.high + 1e-9))[held].any():
+        return None
+    # The AC check has judged the ratings and the voltages, and may allow more than the linear model does.
+    physics = matrix.rows_with(Role.THERMAL_LIMIT, Role.VOLTAGE_DROP)
+    task = search.all_open()._replace(low=np.where(held, x, matrix.low), high=np.where(held, x, matrix.high))
+    solver = Solver(matrix, search.solver.name)
+    found = solver.solve(task).x
+    return solver.solve(task._replace(rows=~physics)).x if found is None else found

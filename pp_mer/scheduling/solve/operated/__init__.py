@@ -1,7 +1,8 @@
 """Plans that hold in AC from the start, found without a solver.
 
-``period`` operates one period with the compiled model of ``pp_mer.operation``. ``dispatch`` turns a ``Decisions``, which
-says who goes where, into a plan. ``search`` improves the schedule, with the moves of ``itineraries`` for the fleet.
+``period`` operates one period with the compiled model of ``pp_mer.operation``. ``dispatch`` turns ``Decisions``, which
+say who goes where, into a plan. ``search`` improves the decisions, with the moves of ``itineraries`` for the fleet, and
+takes up the plans in ``starts``. ``postprocessing`` and ``setpoints`` then remove operator actions that gain little.
 
-All of it works on the whole feeder: a problem in which nothing is lumped.
+All of it works on the unreduced problem, in which nothing is lumped.
 """

@@ -9,21 +9,20 @@ from pp_mer.scheduling.solve.valuation import drives
 _SPARE = 1e-5  # of the energy: kept back, since pandapower's losses differ from the compiled model's by a trifle
 
 
-def _driven_mwh(source: Resource, node_by_period: Array) -> Array:
-    """Return the energy for driving by period. As in the model, a trip takes it in the period before its arrival."""
-    assert source.battery is not None
-    driven_mwh = np.zeros(len(node_by_period))
+def _driving_h(source: Resource, node_by_period: Array) -> Array:
+    """Return the hours of driving by period. As in the MILP, a trip counts in the period before its arrival."""
+    driving_h = np.zeros(len(node_by_period))
     for arrival, hours in drives(source, node_by_period):
-        driven_mwh[max(arrival - 1, 0)] += source.battery.travel_mw * hours
-    return driven_mwh
+        driving_h[max(arrival - 1, 0)] += hours
+    return driving_h
 
 
 def usable_mw_periods(problem: Problem, source: Resource, node_by_period: Array) -> float:
     """Return the sum over the periods of the MW that a battery can give without charging."""
     battery = source.battery
     assert battery is not None
-    usable_mwh = battery.initial_mwh - battery.min_mwh - _driven_mwh(source, node_by_period).sum()
-    return max(usable_mwh, 0.0) * battery.efficiency * (1 - _SPARE) / problem.horizon.period_h
+    driven_mwh = battery.drawn_mwh(0.0, 0.0, _driving_h(source, node_by_period).sum())
+    return float(battery.deliverable_mwh(battery.initial_mwh - driven_mwh)) * (1 - _SPARE) / problem.horizon.period_h
 
 
 def _levelled(needed_mw: Array, total_mw: float) -> Array:
@@ -55,21 +54,18 @@ def stored_energy(problem: Problem, place: Array, p_mw: Array) -> Array:
     energy_mwh = np.full(place.shape, np.nan)
     for i, source in enumerate(problem.sources):
         if (battery := source.battery) is not None:
-            from_cells_mw = np.where(p_mw[:, i] > 0, p_mw[:, i] / battery.efficiency, p_mw[:, i] * battery.efficiency)
-            used_mwh = from_cells_mw * problem.horizon.period_h + _driven_mwh(source, place[:, i])
-            energy_mwh[:, i] = battery.initial_mwh - np.cumsum(used_mwh)
+            drawn_mwh = battery.drawn_mwh(p_mw[:, i], problem.horizon.period_h, _driving_h(source, place[:, i]))
+            energy_mwh[:, i] = battery.initial_mwh - np.cumsum(drawn_mwh)
     return energy_mwh
 
 
 def within_capacity(problem: Problem, energy_mwh: Array) -> bool:
     """Tell whether no battery is ever too empty or too full."""
     for source, course_mwh in zip(problem.sources, energy_mwh.T):
-        battery = source.battery
-        if (
-            battery is not None
-            and (np.abs(np.clip(course_mwh, battery.min_mwh, battery.max_mwh) - course_mwh) > 1e-9).any()
-        ):
-            return False
+        if (battery := source.battery) is not None:
+            beyond_mwh = np.maximum(battery.min_mwh - course_mwh, course_mwh - battery.max_mwh)
+            if (beyond_mwh > 1e-9).any():
+                return False
     return True
 
 
@@ -80,17 +76,14 @@ def affordable(problem: Problem, place: Array, p_mw: Array) -> Array:
     for i, source in enumerate(problem.sources):
         if (battery := source.battery) is None:
             continue
-        driven_mwh = _driven_mwh(source, place[:, i])
+        driven_mwh = battery.drawn_mwh(0.0, 0.0, _driving_h(source, place[:, i]))
         spare_mwh = _SPARE * battery.max_mwh
-        energy_mwh = battery.initial_mwh
+        stored_mwh = battery.initial_mwh
         for period, wanted_mw in enumerate(p_mw[:, i].tolist()):
-            energy_mwh -= driven_mwh[period]
-            if wanted_mw > 0:
-                usable_mwh = energy_mwh - battery.min_mwh - driven_mwh[period + 1 :].sum() - spare_mwh
-                battery_mw[period, i] = np.clip(usable_mwh * battery.efficiency / period_h, 0.0, wanted_mw)
-                energy_mwh -= battery_mw[period, i] * period_h / battery.efficiency
-            else:
-                room_mwh = battery.max_mwh - energy_mwh - spare_mwh
-                battery_mw[period, i] = np.clip(-room_mwh / battery.efficiency / period_h, wanted_mw, 0.0)
-                energy_mwh -= battery_mw[period, i] * period_h * battery.efficiency
+            stored_mwh -= driven_mwh[period]
+            kept_mwh = driven_mwh[period + 1 :].sum() + spare_mwh  # for the drives to come
+            most_mw = battery.deliverable_mwh(stored_mwh - kept_mwh) / period_h
+            most_charge_mw = battery.absorbable_mwh(stored_mwh + spare_mwh) / period_h
+            battery_mw[period, i] = np.clip(wanted_mw, -most_charge_mw, most_mw)
+            stored_mwh -= battery.drawn_mwh(battery_mw[period, i], period_h)
     return battery_mw

@@ -1,4 +1,4 @@
-"""From a schedule, which says who goes where, to a plan that holds in AC.
+"""From decisions, which say who goes where, to a plan that holds in AC.
 
 A load that is picked up stays on. So the periods are operated from the last to the first, and each may serve no more
 of a load than the next one does.
@@ -15,7 +15,7 @@ from pp_mer.scheduling.plan import Plan
 from pp_mer.scheduling.problem import Problem, waiting
 from pp_mer.scheduling.solve import valuation
 from pp_mer.scheduling.solve.operated import batteries
-from pp_mer.scheduling.solve.operated.period import PeriodModel, PeriodState, Situation
+from pp_mer.scheduling.solve.operated.period import PeriodConditions, PeriodModel, PeriodState
 from pp_mer.scheduling.solve.sequences import Routes
 
 _ENERGY_ROUNDS = 5  # of cutting a battery's output to the charge that it really got
@@ -28,19 +28,17 @@ class Decisions:
     routes: Routes
     place: Array  # (periods, sources): its node, or -1
     movable: Array  # by branch: its switch may be operated
-    start: dict[bytes, Array]  # by the outages that are down: the closed branches to begin with, if not the normal ones
-    battery_mw: Array | None = None  # (periods, sources), as in a Situation; by default an even spread
-    favour: Array | None = None  # (periods, loads): a factor on the weights
+    first_closed: dict[bytes, Array]  # by the outages that are down: where branch exchange begins, if not as normal
+    battery_mw: Array | None = None  # (periods, sources), as in a PeriodConditions; by default an even spread
     most_share: Array | None = None  # (periods, loads)
     closed: Array | None = None  # (periods, branches): the switch states, if they are not to be chosen
-    local_mvar: bool = True  # as in a Situation
-    steadiness: float = 0.0  # the weighted MWh that it is worth giving up to save a switch operation
+    local_mvar: bool = True  # as in a PeriodConditions
 
 
 class Candidate(NamedTuple):
-    """A schedule with its plan."""
+    """Decisions with their plan."""
 
-    schedule: Decisions
+    decisions: Decisions
     plan: Plan
     down: Array  # (periods, outages)
     battery_mw: Array  # the limits that the batteries had
@@ -53,9 +51,9 @@ class Candidate(NamedTuple):
 
 
 def standing_still(problem: Problem, routes: Routes) -> Decisions:
-    """Return the schedule in which no MER moves, and every switch may."""
+    """Return the decisions by which no MER moves, and every switch may."""
     home = np.array([-1 if source.vehicle else source.places[0] for source in problem.sources], int)
-    return Decisions(routes, np.tile(home, (problem.horizon.periods, 1)), problem.network.switchable, start={})
+    return Decisions(routes, np.tile(home, (problem.horizon.periods, 1)), problem.network.switchable, first_closed={})
 
 
 def outages_down(problem: Problem, routes: Routes) -> Array:
@@ -67,109 +65,107 @@ def outages_down(problem: Problem, routes: Routes) -> Array:
     return outages.down(problem.horizon, repaired_h)
 
 
-def unlimited(problem: Problem, period: int, down: Array, place: Array) -> Situation:
+def unlimited(problem: Problem, period: int, down: Array, place: Array) -> PeriodConditions:
     """Describe a period as if it were the only one: every load may be served, and no battery runs out."""
     every_load = np.ones(len(problem.loads.node))
-    return Situation(period, down, place, np.full(len(place), np.inf), every_load, every_load)
+    return PeriodConditions(period, down, place, np.full(len(place), np.inf), every_load)
 
 
-def operate_alone(model: PeriodModel, schedule: Decisions, situation: Situation) -> PeriodState:
+def operate_alone(model: PeriodModel, decisions: Decisions, conditions: PeriodConditions) -> PeriodState:
     """Operate a period with no regard to the switch states of the others."""
     start = model.problem.network.normal
     # With nothing down, only a cap on switching can be a reason to stay out of the normal state.
-    if situation.down.any() or model.problem.settings.max_switch_operations is not None:
-        start = schedule.start.get(situation.down.tobytes(), start)
-    return model.operate(situation, start, schedule.movable)
+    if conditions.down.any() or model.problem.settings.max_switch_operations is not None:
+        start = decisions.first_closed.get(conditions.down.tobytes(), start)
+    return model.operate(conditions, start, decisions.movable)
 
 
-def dispatch(model: PeriodModel, schedule: Decisions) -> Candidate:
-    """Work out a schedule's switch states, outputs and served loads."""
+def dispatch(model: PeriodModel, decisions: Decisions) -> Candidate:
+    """Work out the switch states, outputs and served loads that follow from decisions."""
     problem = model.problem
-    down = outages_down(problem, schedule.routes)
-    battery_mw = schedule.battery_mw
+    down = outages_down(problem, decisions.routes)
+    battery_mw = decisions.battery_mw
     if battery_mw is None:
-        battery_mw = batteries.spread(problem, schedule.place, _needed_mw(model, schedule, down))
+        battery_mw = batteries.spread(problem, decisions.place, _needed_mw(model, decisions, down))
     for _ in range(_ENERGY_ROUNDS):
-        states = _operate_backward(model, schedule, down, battery_mw)
-        plan = _plan_of(model, schedule, down, states)
+        states = _operate_backward(model, decisions, down, battery_mw)
+        plan = _plan_of(model, decisions, down, states)
         workable = batteries.within_capacity(problem, plan.energy_mwh)
         if workable:
             break
-        battery_mw = batteries.affordable(problem, schedule.place, plan.p_mw)
-    cap = problem.settings.max_switch_operations
-    if cap is not None and valuation.switch_operations(problem, plan.closed, plan.usable) > cap:
-        workable = False
+        battery_mw = batteries.affordable(problem, decisions.place, plan.p_mw)
+    workable = workable and valuation.keeps_switching_cap(problem, plan)
     failures = sum(not state.holds for state in states)
     value = valuation.plan_value(problem, plan) if workable else -math.inf
-    return Candidate(schedule, plan, down, battery_mw, failures, value)
+    return Candidate(decisions, plan, down, battery_mw, failures, value)
 
 
-def _needed_mw(model: PeriodModel, schedule: Decisions, down: Array) -> Array:
+def _needed_mw(model: PeriodModel, decisions: Decisions, down: Array) -> Array:
     """Return what each source would give in each period if no battery ran out."""
     problem = model.problem
-    needed_mw = np.zeros(schedule.place.shape)
+    needed_mw = np.zeros(decisions.place.shape)
     has_battery = np.array([source.battery is not None for source in problem.sources], bool)
-    for period, place in enumerate(schedule.place):
+    for period, place in enumerate(decisions.place):
         if (place[has_battery] >= 0).any():
-            situation = unlimited(problem, period, down[period], place)
-            needed_mw[period] = operate_alone(model, schedule, situation).power.real
+            conditions = unlimited(problem, period, down[period], place)
+            needed_mw[period] = operate_alone(model, decisions, conditions).power.real
     return needed_mw
 
 
-def _operate_backward(model: PeriodModel, schedule: Decisions, down: Array, battery_mw: Array) -> list[PeriodState]:
+def _operate_backward(model: PeriodModel, decisions: Decisions, down: Array, battery_mw: Array) -> list[PeriodState]:
     problem = model.problem
     every_load = np.ones(problem.weighted_mwh.shape)
-    favour = every_load if schedule.favour is None else schedule.favour
-    allowed = every_load if schedule.most_share is None else schedule.most_share
+    allowed = every_load if decisions.most_share is None else decisions.most_share
     states: list[PeriodState] = []
     for period in reversed(range(problem.horizon.periods)):
-        situation = Situation(
+        conditions = PeriodConditions(
             period,
             down[period],
-            schedule.place[period],
+            decisions.place[period],
             battery_mw[period],
             allowed[period],
-            favour[period],
-            schedule.local_mvar,
+            decisions.local_mvar,
         )
         goes_on = bool(states) and not problem.new_damage[period + 1]
-        if schedule.closed is not None:
+        if decisions.closed is not None:
             if goes_on:
-                situation = situation._replace(most_share=np.minimum(situation.most_share, states[-1].share))
-            no_switch = np.zeros_like(schedule.movable)
-            states.append(model.operate(situation, schedule.closed[period], no_switch, exchange=False))
+                conditions = conditions._replace(most_share=np.minimum(conditions.most_share, states[-1].share))
+            no_switch = np.zeros_like(decisions.movable)
+            states.append(model.operate(conditions, decisions.closed[period], no_switch, exchange=False))
         elif goes_on:
-            states.append(_operate_before(model, schedule, situation, states[-1]))
+            states.append(_operate_before(model, decisions, conditions, states[-1]))
         else:
-            states.append(operate_alone(model, schedule, situation))
+            states.append(operate_alone(model, decisions, conditions))
     return states[::-1]
 
 
-def _operate_before(model: PeriodModel, schedule: Decisions, alone: Situation, later: PeriodState) -> PeriodState:
+def _operate_before(
+    model: PeriodModel, decisions: Decisions, alone: PeriodConditions, later: PeriodState
+) -> PeriodState:
     """Operate a period so that the next one, ``later``, drops no load and moves few switches."""
     problem = model.problem
-    situation = alone._replace(most_share=np.minimum(alone.most_share, later.share))
-    worth = problem.weighted_mwh[situation.period]
-    usable, _ = model.available(situation.down)
-    operation_cost = max(valuation.operation_cost(problem), schedule.steadiness)
+    conditions = alone._replace(most_share=np.minimum(alone.most_share, later.share))
+    weighted_mwh = problem.weighted_mwh[conditions.period]
+    usable, _ = model.available(conditions.down)
+    operation_cost = valuation.operation_cost(problem)
 
     def merit(state: PeriodState) -> tuple[bool, float]:
         # A switch that is out of its normal state now, and not later, must be moved there and back.
         moves = (state.closed != later.closed) & usable
         there_and_back = moves & (state.closed != problem.network.normal)
         operations = np.count_nonzero(moves) + np.count_nonzero(there_and_back)
-        return state.holds, (worth * situation.favour) @ state.share - operation_cost * operations
+        return state.holds, weighted_mwh @ state.share - operation_cost * operations
 
-    kept = model.operate(situation, later.closed, schedule.movable, exchange=False)
-    if kept.holds and np.array_equal(kept.share, situation.most_share):
+    kept = model.operate(conditions, later.closed, decisions.movable, exchange=False)
+    if kept.holds and np.array_equal(kept.share, conditions.most_share):
         return kept
-    fresh = operate_alone(model, schedule, alone)
-    if (fresh.share > situation.most_share).any():
-        fresh = model.operate(situation, fresh.closed, schedule.movable)
-    return max(kept, model.operate(situation, later.closed, schedule.movable), fresh, key=merit)
+    fresh = operate_alone(model, decisions, alone)
+    if (fresh.share > conditions.most_share).any():
+        fresh = model.operate(conditions, fresh.closed, decisions.movable)
+    return max(kept, model.operate(conditions, later.closed, decisions.movable), fresh, key=merit)
 
 
-def _plan_of(model: PeriodModel, schedule: Decisions, down: Array, states: list[PeriodState]) -> Plan:
+def _plan_of(model: PeriodModel, decisions: Decisions, down: Array, states: list[PeriodState]) -> Plan:
     problem = model.problem
     power = np.array([state.power for state in states])
     v = np.array([state.vm_pu for state in states]) ** 2
@@ -179,14 +175,14 @@ def _plan_of(model: PeriodModel, schedule: Decisions, down: Array, states: list[
         blocked=waiting(problem.outages.node_blockers, down),
         feeding=np.array([model.available(each)[1] for each in down]),
         closed=np.array([state.closed for state in states]),
-        place=schedule.place,
+        place=decisions.place,
         master=np.array([state.slack for state in states]),
         share=np.array([state.share for state in states]),
         p_mw=power.real,
         q_mvar=power.imag,
-        energy_mwh=batteries.stored_energy(problem, schedule.place, power.real),
+        energy_mwh=batteries.stored_energy(problem, decisions.place, power.real),
         v=v,
         v_range=np.array([v, v]),
-        routes=schedule.routes,
+        routes=decisions.routes,
         from_ac=True,
     )

@@ -10,7 +10,7 @@ from pp_mer.scheduling.layout import legs
 from pp_mer.scheduling.plan import Plan
 from pp_mer.scheduling.problem import Problem
 from pp_mer.scheduling.solve.operated import batteries
-from pp_mer.scheduling.solve.operated.dispatch import Candidate, operate_alone, unlimited
+from pp_mer.scheduling.solve.operated.dispatch import Candidate, operate_alone, standing_still, unlimited
 from pp_mer.scheduling.solve.operated.period import PeriodModel
 
 AWAY = -1
@@ -61,20 +61,33 @@ class DriveTimes:
         return self.drivable(wished)
 
 
+def movable_sources(problem: Problem) -> list[int]:
+    """List the MERs that have a station to go to."""
+    return [i for i, source in enumerate(problem.sources) if source.vehicle and source.places]
+
+
+def drivable(problem: Problem, place: Array) -> Array:
+    """Return the places nearest to these that the sources can keep: a MER by driving, any other by standing still."""
+    found = standing_still(problem, []).place
+    for mer in movable_sources(problem):
+        found[:, mer] = DriveTimes(problem, mer).drivable(place[:, mer].tolist())
+    return found
+
+
 def fits_stations(problem: Problem, place: Array) -> bool:
     """Tell whether no station ever holds more MERs than it can."""
     mers = place[:, [source.vehicle is not None for source in problem.sources]]
     return all((mers == node).sum(axis=1).max() <= problem.capacity[node] for node in np.unique(mers[mers != AWAY]))
 
 
-def _turns(outcome: Candidate, mer: int, drive_times: DriveTimes) -> list[int]:
+def _turns(candidate: Candidate, mer: int, drive_times: DriveTimes) -> list[int]:
     """List the periods at which a connection may begin or end, up to the last in which a MER could help."""
-    plan = outcome.plan
+    plan = candidate.plan
     of_use = (plan.share < 1).any(axis=1) | (plan.place[:, mer] != AWAY)
     stop = int(np.flatnonzero(of_use).max(initial=-1)) + 1
     if stop < _MOST_TURNS:
         return list(range(stop + 1))
-    repairs = np.flatnonzero(np.diff(outcome.down, axis=0).any(axis=1)) + 1
+    repairs = np.flatnonzero(np.diff(candidate.down, axis=0).any(axis=1)) + 1
     events = sorted(
         period for period in {0, stop, *repairs.tolist(), *drive_times.first_period.values()} if period <= stop
     )
@@ -82,16 +95,16 @@ def _turns(outcome: Candidate, mer: int, drive_times: DriveTimes) -> list[int]:
     return sorted({events[position] for position in spaced})
 
 
-def promising(model: PeriodModel, outcome: Candidate, mer: int, out_of_time: Callable[[], bool]) -> Iterator[Array]:
+def promising(model: PeriodModel, candidate: Candidate, mer: int, out_of_time: Callable[[], bool]) -> Iterator[Array]:
     """Yield the fleet's places with one of this MER's connections added, moved or cut, by what that seems to serve.
 
     The estimates rest on each period operated alone, with the MER at each of its stations.
     """
     problem = model.problem
     source = problem.sources[mer]
-    schedule = outcome.schedule
+    decisions = candidate.decisions
     drive_times = DriveTimes(problem, mer)
-    turns = _turns(outcome, mer, drive_times)
+    turns = _turns(candidate, mer, drive_times)
     nodes = [AWAY, *source.places]
     periods = np.arange(turns[-1])
     share = np.zeros((len(periods), len(nodes), len(problem.loads.node)))
@@ -102,11 +115,11 @@ def promising(model: PeriodModel, outcome: Candidate, mer: int, out_of_time: Cal
         if node != AWAY and share[period, 0].min() == 1:  # all is served without it
             share[period, option] = 1.0
             continue
-        place = schedule.place[period].copy()
+        place = decisions.place[period].copy()
         place[mer] = node
-        situation = unlimited(problem, period, outcome.down[period], place)
-        others_mw = np.where(np.arange(len(place)) == mer, np.inf, outcome.battery_mw[period])
-        state = operate_alone(model, schedule, situation._replace(battery_mw=others_mw))
+        conditions = unlimited(problem, period, candidate.down[period], place)
+        others_mw = np.where(np.arange(len(place)) == mer, np.inf, candidate.battery_mw[period])
+        state = operate_alone(model, decisions, conditions._replace(battery_mw=others_mw))
         share[period, option] = state.share
         output_mw[period, option] = max(state.power[mer].real, 0.0)
 
@@ -126,34 +139,25 @@ def promising(model: PeriodModel, outcome: Candidate, mer: int, out_of_time: Cal
         charge = 1e-9 * np.count_nonzero(options) * weighted_mwh.sum()
         return float((weighted_mwh * served).sum() - charge), float((weighted_mwh * kept).sum() - charge)
 
-    present = schedule.place[:, mer].tolist()
+    present = decisions.place[:, mer].tolist()
     itineraries = {
         tuple(drive_times.with_connection(present, node, first, stop))
         for node in nodes
         for first, stop in itertools.combinations(turns, 2)
     }
-    valued = {itinerary: estimates(itinerary) for itinerary in sorted(itineraries - {tuple(present)})}
+    in_time = itertools.takewhile(lambda _: not out_of_time(), sorted(itineraries - {tuple(present)}))
+    valued = {itinerary: estimates(itinerary) for itinerary in in_time}
     hopeful = sorted(valued, key=lambda itinerary: -valued[itinerary][0])
     cautious = sorted(valued, key=lambda itinerary: -valued[itinerary][1])
     in_turn = dict.fromkeys(itertools.chain.from_iterable(zip(cautious, hopeful)))
-    places = (_with_itinerary(schedule.place, mer, itinerary) for itinerary in in_turn)
+    places = (_with_itinerary(decisions.place, mer, itinerary) for itinerary in in_turn)
     yield from itertools.islice((place for place in places if fits_stations(problem, place)), 2 * _SHORTLIST)
 
 
-def _with_itinerary(place: Array, mer: int, itinerary: tuple[int, ...] | list[int]) -> Array:
+def _with_itinerary(place: Array, mer: int, itinerary: tuple[int, ...]) -> Array:
     changed = place.copy()
     changed[:, mer] = itinerary
     return changed
-
-
-def swapped(problem: Problem, place: Array, mers: list[int]) -> Iterator[Array]:
-    """Yield the fleet's places with two MERs in each other's stead."""
-    drive_times = {mer: DriveTimes(problem, mer) for mer in mers}
-    for one, other in itertools.combinations(mers, 2):
-        changed = _with_itinerary(place, one, drive_times[one].drivable(place[:, other].tolist()))
-        changed[:, other] = drive_times[other].drivable(place[:, one].tolist())
-        if not np.array_equal(changed, place) and fits_stations(problem, changed):
-            yield changed
 
 
 def without_idle_ends(problem: Problem, plan: Plan) -> Array:

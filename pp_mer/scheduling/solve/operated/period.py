@@ -20,7 +20,7 @@ _FILLING_ROUNDS = 10  # with whole loads, so often is the power of a dropped loa
 _MOST_KEPT_NUMBERS = 2e7  # in all the states that are kept for reuse: about 160 MB
 
 
-class Situation(NamedTuple):
+class PeriodConditions(NamedTuple):
     """All that bears on a period, but for the switches."""
 
     period: int
@@ -28,7 +28,6 @@ class Situation(NamedTuple):
     place: Array  # by source: its node, or -1
     battery_mw: Array  # by source: the most that a battery or a tank may give; if negative, what it should charge
     most_share: Array  # by load
-    favour: Array  # by load: a factor on its weight
     local_mvar: bool = True  # the net's own units may leave their normal reactive power
 
 
@@ -117,77 +116,77 @@ class PeriodModel:
             self._available[key] = ~waiting(outages.branch_blockers, down), ~waiting(outages.grid_blockers, down)
         return self._available[key]
 
-    def operate(self, situation: Situation, start: Array, movable: Array, exchange: bool = True) -> PeriodState:
+    def operate(self, conditions: PeriodConditions, start: Array, movable: Array, exchange: bool = True) -> PeriodState:
         """Begin with the branches ``start`` closed, close ties to what is cut off, and serve the most that holds.
 
         Only ``movable`` branches change. With ``exchange``, open points move for as long as that serves more.
         """
-        arrays = (*situation[1:], start, movable)
-        key = self.first_alike[situation.period], exchange, *(np.asarray(array).tobytes() for array in arrays)
+        arrays = (*conditions[1:], start, movable)
+        key = self.first_alike[conditions.period], exchange, *(np.asarray(array).tobytes() for array in arrays)
         if key not in self._known:
             if len(self._known) > self._most_known:
                 self._known.clear()
-            state = self._run(situation, start, movable, exchange)
+            state = self._run(conditions, start, movable, exchange)
             if self.problem.settings.pickup == "whole":
-                state = self._with_whole_loads(situation, state, movable)
+                state = self._with_whole_loads(conditions, state, movable)
             else:
-                state = self._with_slacks_at_rating(situation, state, movable)
+                state = self._with_slacks_at_rating(conditions, state, movable)
             self._known[key] = state
         return self._known[key]
 
-    def _with_slacks_at_rating(self, situation: Situation, state: PeriodState, movable: Array) -> PeriodState:
+    def _with_slacks_at_rating(self, conditions: PeriodConditions, state: PeriodState, movable: Array) -> PeriodState:
         """Use the margin that the compiled model leaves below the rating of a microgrid's slack, if that holds."""
         if not state.slack.any():
             return state
-        most_mw = self._most_mw(situation)
+        most_mw = self._most_mw(conditions)
         at_rating = state.slack & (state.power.real > (1 - 2 * MARGIN) * most_mw)
         if not at_rating.any():
             return state
         raised_mw = at_rating * np.maximum((1 - _SLACK_MARGIN) * most_mw - state.power.real, 0.0)
-        fuller = self._run(situation, state.closed, movable, exchange=False, raised_mw=raised_mw)
+        fuller = self._run(conditions, state.closed, movable, exchange=False, raised_mw=raised_mw)
         is_same = fuller.holds and np.array_equal(fuller.slack, state.slack)
         return (
             fuller if is_same and (fuller.power.real <= (1 - _SLACK_MARGIN / 2) * most_mw)[at_rating].all() else state
         )
 
-    def _with_whole_loads(self, situation: Situation, state: PeriodState, movable: Array) -> PeriodState:
+    def _with_whole_loads(self, conditions: PeriodConditions, state: PeriodState, movable: Array) -> PeriodState:
         """Drop the loads that are served in part, and offer their power to others, until none is."""
         rounds = 0
         while (partial := (state.share > 0) & (state.share < 1)).any():
             rounds += 1
             dropped = partial if rounds < _FILLING_ROUNDS else state.share < 1
-            situation = situation._replace(most_share=np.where(dropped, 0.0, situation.most_share))
-            state = self._run(situation, state.closed, movable, exchange=False)
+            conditions = conditions._replace(most_share=np.where(dropped, 0.0, conditions.most_share))
+            state = self._run(conditions, state.closed, movable, exchange=False)
         return state
 
-    def _most_mw(self, situation: Situation) -> Array:
-        available_mw = self._available_mw[situation.period]
-        return np.where(self._has_battery, np.clip(situation.battery_mw, 0.0, available_mw), available_mw)
+    def _most_mw(self, conditions: PeriodConditions) -> Array:
+        available_mw = self._available_mw[conditions.period]
+        return np.where(self._has_battery, np.clip(conditions.battery_mw, 0.0, available_mw), available_mw)
 
-    def _set_sources(self, situation: Situation, raised_mw: Array | float) -> None:
-        period = situation.period
-        min_mw = np.where(self._has_battery, np.clip(situation.battery_mw, self._min_mw, 0.0), self._min_mw)
+    def _set_sources(self, conditions: PeriodConditions, raised_mw: Array | float) -> None:
+        period = conditions.period
+        min_mw = np.where(self._has_battery, np.clip(conditions.battery_mw, self._min_mw, 0.0), self._min_mw)
         # What a source normally does gives way to any load, so a battery charges only with what is to spare.
         setpoint_mva = np.where(self._has_battery, min_mw, self._normal_mva[period])
         self._operator.set_sources(
             self._unit,
             setpoint_mva=setpoint_mva,
             min_p_mw=min_mw,
-            max_p_mw=self._most_mw(situation) + raised_mw,
-            q_control=self._q_control[period] & (self._is_mer | situation.local_mvar),
-            in_service=situation.place >= 0,
+            max_p_mw=self._most_mw(conditions) + raised_mw,
+            q_control=self._q_control[period] & (self._is_mer | conditions.local_mvar),
+            in_service=conditions.place >= 0,
         )
-        grid_is_up = self.available(situation.down)[1]
+        grid_is_up = self.available(conditions.down)[1]
         self._operator.set_sources(slice(len(grid_is_up)), in_service=grid_is_up)
-        place = situation.place[self._is_mer]
+        place = conditions.place[self._is_mer]
         self._operator.place_mers(np.where(place < 0, NONE, self.problem.network.node[place]))
 
-    def _set_network(self, situation: Situation, start: Array, movable: Array) -> None:
+    def _set_network(self, conditions: PeriodConditions, start: Array, movable: Array) -> None:
         """Set the period's demand and limits, and the switch states to begin with."""
         loads = self.problem.loads
-        period = situation.period
+        period = conditions.period
         demand = loads.p_mw[period] + 1j * loads.q_mvar[period]
-        self._operator.set_demand(demand * situation.most_share, self._priority * situation.favour)
+        self._operator.set_demand(demand * conditions.most_share, self._priority)
         if self._case.limits[period] is not self._limits:
             self._limits = self._case.limits[period]
             self._operator.set_limits(self._limits)
@@ -198,21 +197,21 @@ class PeriodModel:
         self._operator.set_switches(closed, may_move)
 
     def _run(
-        self, situation: Situation, start: Array, movable: Array, exchange: bool, raised_mw: Array | float = 0.0
+        self, conditions: PeriodConditions, start: Array, movable: Array, exchange: bool, raised_mw: Array | float = 0.0
     ) -> PeriodState:
         network = self.problem.network
-        self._set_network(situation, start, movable)
-        self._set_sources(situation, raised_mw)
-        breaks = self.problem.outages.branch[situation.down]
+        self._set_network(conditions, start, movable)
+        self._set_sources(conditions, raised_mw)
+        breaks = self.problem.outages.branch[conditions.down]
         operated = self._operator.operate(breaks[breaks < len(self._case.feeder.branches)], exchange=exchange)
 
         live = operated.supply[network.node] != DEAD
-        usable, _ = self.available(situation.down)
+        usable, _ = self.available(conditions.down)
         # A switch with no voltage on either side has no reason to be out of its normal state.
         closed = np.where(live[network.ends].any(axis=1), operated.closed[network.branch], network.normal & usable)
         return PeriodState(
             closed=closed,
-            share=operated.share * situation.most_share,
+            share=operated.share * conditions.most_share,
             power=operated.unit_mva[self._unit],
             slack=operated.slack[self._unit],
             vm_pu=operated.vm_pu[network.node],

@@ -1,4 +1,4 @@
-"""Switch states like a plan's, but with fewer operations. Arrays of states are by period and branch."""
+"""Radial switch states, and those like a plan's with fewer operations. Arrays of states are by period and branch."""
 
 import itertools
 from collections.abc import Iterator
@@ -8,7 +8,7 @@ import numpy as np
 from pp_mer.common.types import Array
 from pp_mer.feeder.graph import kruskal
 from pp_mer.scheduling.plan import Plan
-from pp_mer.scheduling.problem import Problem
+from pp_mer.scheduling.problem import Network, Problem
 
 
 def _positions(problem: Problem, plan: Plan, closed: Array) -> Array:
@@ -17,17 +17,13 @@ def _positions(problem: Problem, plan: Plan, closed: Array) -> Array:
     return np.vstack([network.before, np.where(plan.usable, closed, network.normal), network.normal])
 
 
-def _is_radial(problem: Problem, plan: Plan, closed: Array) -> bool:
-    """Tell whether the periods that differ from the plan's have no new loop, and no path between two grids."""
-    network = problem.network
+def is_radial(network: Network, closed: Array, feeding: Array) -> bool:
+    """Tell whether one period's closed branches make no new loop, and no path between two grids that are ``feeding``."""
     upstream = len(network.node)  # one more node, which joins all grids
-    for period in np.flatnonzero((closed != plan.closed).any(axis=1)):
-        to_grid = [(grid.node, upstream) for grid, feeds in zip(network.grids, plan.feeding[period]) if feeds]
-        meshed = np.vstack([np.reshape(to_grid, (-1, 2)), network.ends[closed[period] & network.on_loop]])
-        _, is_in_tree = kruskal(upstream + 1, np.vstack([meshed, network.ends[closed[period] & ~network.on_loop]]))
-        if not is_in_tree[len(meshed) :].all():
-            return False
-    return True
+    to_grid = [(grid.node, upstream) for grid, feeds in zip(network.grids, feeding) if feeds]
+    meshed = np.vstack([np.array(to_grid, int).reshape(-1, 2), network.ends[closed & network.on_loop]])
+    _, is_in_tree = kruskal(upstream + 1, np.vstack([meshed, network.ends[closed & ~network.on_loop]]))
+    return bool(is_in_tree[len(meshed) :].all())
 
 
 def _without_operations(plan: Plan, positions: Array, period: int, branches: list[int], later: bool) -> Array:
@@ -52,5 +48,6 @@ def with_fewer_operations(problem: Problem, plan: Plan, period: int) -> Iterator
     for branches, later in itertools.product(groups, (True, False)):
         closed = _without_operations(plan, positions, period, list(branches), later)
         saves = np.count_nonzero(np.diff(_positions(problem, plan, closed), axis=0)) < operations
-        if saves and _is_radial(problem, plan, closed):
+        changed = np.flatnonzero((closed != plan.closed).any(axis=1))
+        if saves and all(is_radial(problem.network, closed[each], plan.feeding[each]) for each in changed):
             yield closed
