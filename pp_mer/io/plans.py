@@ -1,5 +1,6 @@
 """An operator's own switching order: reading it from a table or a file, and checking it."""
 
+import logging
 import re
 from functools import cache, partial
 from math import isfinite, isnan
@@ -7,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from pp_mer.common.arguments import listing
+from pp_mer.common.arguments import counted, listing
 from pp_mer.common.summary import Summary
 from pp_mer.common.types import Net, PathLike
 from pp_mer.errors import InputError
@@ -24,15 +25,23 @@ _ACTION_SYNONYMS = {"synchronize": "synchronise", "sync": "synchronise", "setpoi
 _TYPE_SYNONYMS = {"transformer": "trafo", "grid": "extgrid", "breaker": "switch"}
 _MODE_SYNONYMS = {"forms": FORM, "forming": FORM, "follows": FOLLOW, "following": FOLLOW}
 _NUMBERS = ("time_h", "share", "p_mw", "q_mvar", "vm_pu")
+# The actions that read each optional cell.
+_READ_BY = {
+    "bus": ("connect", "drive", "repair"),
+    "share": (*LOAD_ACTIONS, *GENERATION_ACTIONS),
+    **dict.fromkeys(("p_mw", "q_mvar", "vm_pu", "mode"), ("connect", "set")),
+    "damage": ("repair",),
+}
+logger = logging.getLogger(__name__)
 _MOST_PROBLEMS = 8  # rows that one error lists
 
 
 class _StepReader:
     """Turns rows, whose numbers and buses are read, into steps."""
 
-    def __init__(self, net: Net, by_index: bool) -> None:
+    def __init__(self, net: Net, by: str) -> None:
         self._net = net
-        self._by = "index" if by_index else ""
+        self._by = by  # "index" or "name", if it is known which of them the elements' cells hold
         self._finder = cache(partial(Finder, net))
 
     def _find(self, element_type: str, cell: Any) -> int:
@@ -40,7 +49,7 @@ class _StepReader:
         if not has_rows(self._net, table):
             hint = " Give the fleet (--fleet, or create_mer)" if table == "mer" else " Correct element_type"
             raise CellError(f"it names a {table}, but the net has none.{hint}")
-        return self._finder(table).find(cell, self._by)
+        return self._finder(table).find(cell, self._by, "element")
 
     def step(self, row: dict[str, Any]) -> Step:
         """Read one row."""
@@ -90,31 +99,45 @@ def _check_complete(step: Step) -> None:
         raise CellError(f"{step.action!r} takes no p_mw. Give share, the part that is on afterwards, from 0 to 1")
 
 
+def _warn_of_unread_cells(source: str, steps: list[tuple[Any, Step]]) -> None:
+    """Name the cells that their row's action does not use. The writer may have meant another column."""
+    for column, actions in _READ_BY.items():
+        unread = [row for row, step in steps if step.action not in actions and pd.notna(getattr(step, column))]
+        if unread:
+            more = " For further buses, use the column buses." if column == "bus" else ""
+            rows = counted("row", unread)
+            logger.warning(
+                "%s %s: %s is passed over, since only %s use it.%s", source, rows, column, listing(actions), more
+            )
+
+
 def read_steps(net: Net, source: PathLike | pd.DataFrame, encoding: str | None = None) -> list[Step]:
     """Read a switching order, or raise all that is wrong with its rows."""
-    by_index = False
+    by = ""
     if isinstance(source, pd.DataFrame):
         if source.empty:
             return []
         # In a DataFrame, a number is an index label, as everywhere in pandapower.
         numeric = set(source.select_dtypes("number").columns)
-        by_index = "element" in numeric
+        by = "index" if "element" in numeric else ""
         source = source.rename(columns={key: f"{key}_index" for key in numeric & {"bus", "damage"}})
-    name, rows = read_rows(net, "plan", source, encoding)
-    is_own_export = rows["period"].notna().all()  # which has index labels too
-    reader = _StepReader(net, by_index or is_own_export)
+    name, rows, columns = read_rows(net, "plan", source, encoding)
+    is_own_export = set(columns) == set(STEP_COLUMNS) and rows["period"].notna().all()  # which has index labels too
+    reader = _StepReader(net, columns["element"].by or ("index" if is_own_export else by))
     steps = []
     problems = []
     for label, row in zip(rows.index, rows.to_dict("records")):
         try:
-            steps.append(reader.step(row))
+            steps.append((label, reader.step(row)))
         except (CellError, LookupError) as error:
             problems.append(f"{name} row {label}: {error}.")
     if len(problems) > _MOST_PROBLEMS:
         problems[_MOST_PROBLEMS:] = [f"And {len(problems) - _MOST_PROBLEMS} more rows."]
     if problems:
         raise InputError("\n".join(problems))
-    return steps
+    if not is_own_export:
+        _warn_of_unread_cells(name, steps)
+    return [step for _, step in steps]
 
 
 def validate_plan(

@@ -4,17 +4,21 @@ import datetime as dt
 import logging
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
+from pp_mer.common.arguments import counted
 from pp_mer.errors import InputError
 from pp_mer.io.tables import cells as parse
 from pp_mer.io.tables.headers import COLUMNS, Meaning
 from pp_mer.io.tables.sheets import Sheet
 from pp_mer.io.tables.times import clock_hours, is_time_of_day
 from pp_mer.io.tables.workbooks import Percent
+from pp_mer.tables.schema import REQUIRED
 
 logger = logging.getLogger(__name__)
 _RUN_INTO_THOUSANDS = ("kW", "W", "kvar", "kVA", "kWh", "m", "ft", "sec")
+_EMPTY_IS_NOT_ZERO = ("max_units", "capacity", "fuel_mwh", "soc_percent", "max_charge_mw", "max_q_mvar", "min_q_mvar")
 _MOMENTS = ("repaired_h", "failed_h", "available_h")  # and a plan's time_h; the other times are durations
 
 
@@ -86,10 +90,39 @@ def _check_clock(sheet: Sheet, position: int, in_order: bool) -> None:
     logger.warning("%s It is read as the hours since the damage.", ambiguity)
 
 
+def with_colons(table: str, sheet: Sheet, found: Mapping[int, Meaning]) -> Sheet:
+    """Rewrite a column of times such as 0030 and 1415 as 00:30 and 14:15. Leading zeros or the header give it away."""
+    rows = [(row_number, list(cells)) for row_number, cells in sheet.rows]
+    for position in (position for position, known in found.items() if known.unit == "h"):
+        filled = [cells for _, cells in rows if position < len(cells) and not parse.is_empty(cells[position])]
+        texts = [parse.key(cells[position]) for cells in filled]
+        if not all(re.fullmatch(r"\d{1,4}", text) and int(text[-2:]) < 60 for text in texts):
+            continue
+        is_padded = any(re.fullmatch(r"0\d{3}", text) for text in texts)
+        # Elsewhere 1000 may stand for "never", but no step of an order lies so far ahead.
+        is_log = table == "plan" and all(len(text) == 4 for text in texts)
+        if is_padded or is_log or "hhmm" in sheet.header[position].casefold():
+            for cells, text in zip(filled, texts):
+                cells[position] = f"{text.zfill(4)[:2]}:{text.zfill(4)[2:]}"
+    return replace(sheet, rows=rows)
+
+
+def _check_none(table: str, sheet: Sheet, position: int, column: str) -> None:
+    """Speak up where "none" may mean 0, although it is read as an empty cell, which means something else."""
+    rows = [number for (number, _), cell in zip(sheet.rows, sheet.column(position)) if str(cell).casefold() == "none"]
+    if not rows or column not in _EMPTY_IS_NOT_ZERO or COLUMNS[table][column].default is REQUIRED:
+        return
+    where = f"{sheet.source} {counted('row', rows)}: in {sheet.header[position]!r}"
+    if column == "max_units":
+        raise InputError(f"{where}, 'none' could mean no units, or no limit. Write 0 or 'unlimited'.")
+    logger.warning("%s, 'none' is read as an empty cell, which takes the default. Write 0 if you mean that.", where)
+
+
 def check_numbers(table: str, sheet: Sheet, found: Mapping[int, Meaning], marks: set[str]) -> None:
     """Raise or warn for each column of numbers that has two readings."""
     for position, known in found.items():
         check_thousands(sheet, [position], known.unit, marks)
+        _check_none(table, sheet, position, known.column)
         if known.unit == "%":
             _check_percent(sheet, position, marks)
         is_plan = (table, known.column) == ("plan", "time_h")

@@ -14,7 +14,7 @@ from pp_mer.common.types import Net
 from pp_mer.io.tables.sheets import squeezed, tidy
 from pp_mer.io.tables.times import clock_hours, is_time_of_day
 from pp_mer.io.tables.units import CURRENCY, UNITS, spelling
-from pp_mer.io.tables.workbooks import Percent
+from pp_mer.io.tables.workbooks import Measured, Percent
 
 _EMPTY = {"", "-", "–", "—", "nan", "na", "n/a", "none", "null"}
 CHECK_MARKS = ("✓", "✔", "✔\ufe0f", "√", "☑", "☑\ufe0f", "✅")
@@ -106,6 +106,12 @@ def to_number(cell: Any, marks: set[str], unit: str = "") -> float:
         if unit not in ("%", "ratio"):
             raise CellError(f"the cell shows {100 * cell:g} %, which does not fit the column. Format it as a number")
         return 100 * cell if unit == "%" else float(cell)
+    if isinstance(cell, Measured) and (wanted := UNITS.get(spelling(unit))) is not None:
+        if wanted.kind != cell.unit.kind:
+            raise CellError(
+                f"the cell shows {cell:g} {cell.unit.symbol}, which is no {wanted.kind}. Format it as a number"
+            )
+        return cell * cell.unit.factor / wanted.factor
     if isinstance(cell, int | float) and not isinstance(cell, bool):
         return float(cell)
     if unit == "h" and is_time_of_day(cell):
@@ -169,8 +175,9 @@ class Finder:
         """Tell whether a cell is the very name or index of an element."""
         return key(cell) in self._named or key(cell) in self._labels
 
-    def find(self, cell: Any, by: str = "") -> int:
-        """Return an element's index. ``by`` is "index" or "name" if the header says which the cell holds."""
+    def find(self, cell: Any, by: str = "", column: str | None = None) -> int:
+        """Return an element's index. ``by`` is "index" or "name" if the header of its ``column`` says which it holds."""
+        column = column or self.table
         spelt = key(cell)
         short = _without_zeros(spelt)
         if not by and spelt != short and spelt in self._named:
@@ -181,7 +188,7 @@ class Finder:
             zeros = "" if spelt in self._named else ", but for leading zeros,"
             raise CellError(
                 f"{cell} is the index of one {self.table} and{zeros} the name of {self.table} {named[0]}. "
-                f"Call the column {self.table}_index or {self.table}_name"
+                f"Call the column {column}_index or {column}_name"
             )
         if index is not None:
             return index

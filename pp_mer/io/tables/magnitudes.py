@@ -1,7 +1,7 @@
 """Warnings for values that are far too large or small for the net, as when kW is given as MW."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import pandas as pd
 
@@ -36,7 +36,12 @@ def _most_critical_mw(net: Net, buses: pd.Series, loads_mw: Array) -> pd.Series:
     return (_OVERSIZE * at_bus_mw).where(at_bus_mw > 0, anywhere_mw).clip(upper=anywhere_mw)
 
 
-def _odd_powers(net: Net, table: str, rows: pd.DataFrame) -> Iterator[tuple[pd.Series, str]]:
+def _advice(stated: str | None, likely: str) -> str:
+    """Point to the likely unit, unless the header states that one already."""
+    return "Check the values" if stated == likely else f"If that is {likely}, say so in the header"
+
+
+def _odd_powers(net: Net, table: str, rows: pd.DataFrame, units: Mapping[str, str]) -> Iterator[tuple[pd.Series, str]]:
     loads_mw = values(net.load, "p_mw", 0.0).clip(min=0)
     load_mw = float(loads_mw.sum())
     beside = f"while all loads of the net draw {power(load_mw)}"
@@ -48,14 +53,14 @@ def _odd_powers(net: Net, table: str, rows: pd.DataFrame) -> Iterator[tuple[pd.S
         else:
             is_huge = p_mw > min(_OVERSIZE * load_mw or _LARGEST_UNIT_MW, _LARGEST_UNIT_MW)
             against = beside
-        yield is_huge, f"{key} is up to {power(p_mw[is_huge].max())}, {against}. If that is kW, say so in the header"
+        yield is_huge, f"{key} is up to {power(p_mw[is_huge].max())}, {against}. {_advice(units.get(key), 'kW')}"
         is_tiny = (p_mw > 0) & (p_mw.max() < min(_SMALLEST_UNIT_MW, load_mw / 500))
-        yield is_tiny, f"{key} is at most {power(p_mw.max())}, {beside}. If that is MW, say so in the header"
+        yield is_tiny, f"{key} is at most {power(p_mw.max())}, {beside}. {_advice(units.get(key), 'MW')}"
 
 
-def _odd_values(net: Net, table: str, rows: pd.DataFrame) -> Iterator[tuple[pd.Series, str]]:
+def _odd_values(net: Net, table: str, rows: pd.DataFrame, units: Mapping[str, str]) -> Iterator[tuple[pd.Series, str]]:
     """Yield the rows, and the words, of each value that suggests another unit."""
-    yield from _odd_powers(net, table, rows)
+    yield from _odd_powers(net, table, rows, units)
     for key in rows.columns.intersection(list(_ENERGY_COLUMNS)):
         hours = rows[key] / rows[_ENERGY_COLUMNS[key]]
         is_odd = hours.notna() & ~hours.between(*_BATTERY_HOURS)
@@ -66,8 +71,8 @@ def _odd_values(net: Net, table: str, rows: pd.DataFrame) -> Iterator[tuple[pd.S
             yield rows[key] > most, f"{key} is up to {rows[key].max():,g}. If that is {unit}, convert it"
 
 
-def warn_of_magnitudes(net: Net, table: str, rows: pd.DataFrame, source: str) -> None:
-    """Warn of the checked rows of a file whose values suggest another unit than the header's."""
-    for is_odd, words in _odd_values(net, table, rows):
+def warn_of_magnitudes(net: Net, table: str, rows: pd.DataFrame, source: str, units: Mapping[str, str]) -> None:
+    """Warn of the checked rows of a file whose values suggest another unit than the header's, in ``units``."""
+    for is_odd, words in _odd_values(net, table, rows, units):
         if is_odd.any():
             logger.warning("%s %s: %s.", source, counted("row", rows.index[is_odd]), words)

@@ -8,7 +8,7 @@ import pandas as pd
 from pp_mer.common.arguments import choice, listing
 from pp_mer.common.types import Net, PathLike
 from pp_mer.errors import InputError
-from pp_mer.io.tables.headers import IMPORTED, lacking, meanings
+from pp_mer.io.tables.headers import IMPORTED, Meaning, lacking, meanings
 from pp_mer.io.tables.magnitudes import warn_of_magnitudes
 from pp_mer.io.tables.matching import with_row_of_units
 from pp_mer.io.tables.profiles import is_time_header, read_profile
@@ -44,7 +44,8 @@ def _header_score(table: str, header: list[str]) -> float:
     return len(named)
 
 
-def _sheet(net: Net, table: str, source: PathLike | pd.DataFrame, encoding: str | None) -> Sheet:
+def _sheet(net: Net, table: str, source: PathLike | pd.DataFrame, encoding: str | None = None) -> Sheet:
+    """Find a table in a file or a DataFrame, without its comments and totals."""
     if isinstance(source, pd.DataFrame):
         return frame_sheet(source, f"The {table} table")
     sheet = read_sheet(source, (table, _OTHER_TITLES.get(table, table)), partial(_header_score, table), encoding)
@@ -56,24 +57,26 @@ def _sheet(net: Net, table: str, source: PathLike | pd.DataFrame, encoding: str 
 
 def read_rows(
     net: Net, table: str, source: PathLike | pd.DataFrame, encoding: str | None = None
-) -> tuple[str, pd.DataFrame]:
-    """Return the source's name for messages, and its rows under their numbers in the file, unchecked."""
+) -> tuple[str, pd.DataFrame, dict[str, Meaning]]:
+    """Return the source's name, its unchecked rows under their numbers in the file, and its headers by column."""
     sheet = _sheet(net, table, source, encoding)
-    return sheet.source, table_rows(net, table, sheet)
+    headers = {known.column: known for known in meanings(table, sheet.header).values()}
+    return sheet.source, table_rows(net, table, sheet), headers
 
 
 def read_table(net: Net, table: str, source: PathLike | pd.DataFrame, encoding: str | None = None) -> pd.DataFrame:
     """Return a file's rows in the table's own columns and units, with elements by index."""
     if table == "power_profile":
         return read_profile(net, _sheet(net, table, source, encoding)).reset_index(drop=True)
-    name, rows = read_rows(net, table, source, encoding)
+    name, rows, headers = read_rows(net, table, source, encoding)
     if table == "road_edge":
         # The net has neither these nodes nor the missing speeds yet, so stand-ins let the rest be checked.
         nodes = {"road_node": pd.DataFrame(index=np.unique(rows[["from_node", "to_node"]]))}
         checked(nodes, table, rows.fillna({"speed_km_per_h": 1.0}), source=name)
     else:
         rows = checked(net, table, rows, source=name)
-    warn_of_magnitudes(net, table, rows, name)
+    units = {column: known.unit for column, known in headers.items()}
+    warn_of_magnitudes(net, table, rows, name, units)
     return rows.reset_index(drop=True)  # until here, the index is the row's number in the file, for the messages
 
 

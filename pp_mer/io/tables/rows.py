@@ -11,7 +11,7 @@ from pp_mer.common.arguments import counted, listing
 from pp_mer.common.types import Net
 from pp_mer.errors import InputError
 from pp_mer.io.tables import cells as parse
-from pp_mer.io.tables.ambiguous_cells import check_numbers, file_marks, flags_by_custom
+from pp_mer.io.tables.ambiguous_cells import check_numbers, file_marks, flags_by_custom, with_colons
 from pp_mer.io.tables.headers import COLUMNS, LINE_ENDS, Meaning, lacking
 from pp_mer.io.tables.matching import match_header
 from pp_mer.io.tables.sheets import Sheet
@@ -53,16 +53,16 @@ class _CellReader:
         self.junctions: dict[str, int] = {}  # the road nodes that are no buses
         self._finders: dict[str, parse.Finder] = {}
 
-    def find(self, element_type: str, cell: Any, by: str = "") -> int:
+    def find(self, element_type: str, cell: Any, known: Meaning) -> int:
         """Return the index of the element that a cell names."""
         if element_type not in self._finders:
             self._finders[element_type] = parse.Finder(self.net, element_type)
-        return self._finders[element_type].find(cell, by)
+        return self._finders[element_type].find(cell, known.by, known.column)
 
-    def _road_node(self, cell: Any, by: str) -> int:
+    def _road_node(self, cell: Any, known: Meaning) -> int:
         """Return a bus's index, or else a junction's number. Those are negative, so that no bus has one."""
         try:
-            return self.find("bus", cell, by)
+            return self.find("bus", cell, known)
         except LookupError:
             return self.junctions.setdefault(parse.key(cell), -1 - len(self.junctions))
 
@@ -70,11 +70,11 @@ class _CellReader:
         """Read a cell. ``element_type`` is that of its row, in a table whose rows name elements of several types."""
         column = COLUMNS[self.table][known.column]
         if column.refers == "road_node":
-            return self._road_node(cell, known.by)
+            return self._road_node(cell, known)
         if column.refers == "element_type":
-            return self.find(element_type, cell, known.by)
+            return self.find(element_type, cell, known)
         if column.refers:
-            return self.find(column.refers, cell, known.by)
+            return self.find(column.refers, cell, known)
         if column.dtype == "bool":
             return parse.to_flag(cell)
         if column.dtype != "object":
@@ -153,6 +153,7 @@ def table_rows(net: Net, table: str, sheet: Sheet) -> pd.DataFrame:
     """Return a sheet's rows under their numbers in the file. Their ranges are not yet checked."""
     columns = COLUMNS[table]
     found = match_header(table, sheet)
+    sheet = with_colons(table, sheet, found)
     marks = file_marks(sheet, [position for position, known in found.items() if known.unit])
     check_numbers(table, sheet, found, marks)
     custom = flags_by_custom(table, sheet, found)

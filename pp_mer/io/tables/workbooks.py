@@ -17,6 +17,7 @@ from xml.etree import ElementTree
 
 from pp_mer.common.arguments import within_limit
 from pp_mer.errors import InputError
+from pp_mer.io.tables.units import UNITS, UnitOfMeasure, spelling
 
 logger = logging.getLogger(__name__)
 _ZIP = b"PK\x03\x04"
@@ -30,6 +31,21 @@ _CALC = "{urn:org:documentfoundation:names:experimental:calc:xmlns:calcext:1.0}"
 
 class Percent(float):
     """A fraction that its cell shows in percent: 0.8 for 80 %."""
+
+
+class Measured(float):
+    """A number that its cell shows with a unit, by its format: 30 for "30 min"."""
+
+    unit: UnitOfMeasure
+
+
+def _measured(value: float, label: str) -> Measured | None:
+    """Return a number with the unit that is shown beside it; None if that text is no unit."""
+    if spelling(label) not in UNITS:
+        return None
+    measured = Measured(value)
+    measured.unit = UNITS[spelling(label)]
+    return measured
 
 
 class Merged(NamedTuple):
@@ -82,6 +98,11 @@ def _as_shown(cell: Any, formula: Any) -> Any:
         return Percent(value)
     if isinstance(value, int | float) and re.fullmatch("00+", shown) and value % 1 == 0:
         return str(int(value)).zfill(len(shown))
+    if isinstance(value, int | float):
+        literals = re.findall(r'"([^"]*)"|\\(.)', (cell.number_format or "").split(";")[0])
+        scaling = re.search(r"[0#](,+)[^0#]*$", shown.split(";")[0])  # each comma after the digits divides by 1000
+        measured = _measured(value / 1000 ** len(scaling[1] if scaling else ""), "".join(map("".join, literals)))
+        return value if measured is None else measured
     return value
 
 
@@ -144,6 +165,10 @@ class _Ods(Workbook):
                 shown[row, column] = Percent(cell.attrib[f"{_OFFICE}value"])
             elif kind in ("error", "time") or re.fullmatch(r"0\d+", text):
                 shown[row, column] = text
+            elif kind == "float":
+                measured = _measured(float(cell.attrib[f"{_OFFICE}value"]), re.sub(r"[-+\d.,\s]", "", text))
+                if measured is not None:
+                    shown[row, column] = measured
             rows = range(row, row + _repeats(cell, "rows-spanned"))
             columns = range(column, column + _repeats(cell, "columns-spanned"))
             if len(rows) * len(columns) > 1:
