@@ -25,7 +25,7 @@ from .io.gis.write import to_geodataframes as to_geodataframes
 from .io.gis.write import to_geopackage as to_geopackage
 from .io.opendss.export import export_opendss as export_opendss
 from .io.opendss.importer import net_from_opendss as net_from_opendss
-from .io.opendss.tighten import restore_by_phase as restore_by_phase
+from .io.opendss.restore import restore_by_phase as restore_by_phase
 from .io.opendss.validate import validate_phases as validate_phases
 from .io.plans import validate_plan as validate_plan
 from .io.storms import wind_from_forecast as wind_from_forecast

@@ -8,7 +8,7 @@ import numpy as np
 
 from pp_mer.ac.newton import COLLAPSED_VM_PU
 from pp_mer.ac.operating_point import FIXED, REGULATING, SLACK, Flow, OperatingPoint, Setpoint
-from pp_mer.ac.violation import NO_SOLUTION, Violation
+from pp_mer.ac.violation import NO_SOLUTION, VOLTAGE_SCALE_PU, Violation
 from pp_mer.common.arguments import counted
 from pp_mer.common.types import Array, Net
 from pp_mer.errors import InputError
@@ -29,7 +29,6 @@ _RATINGS = {
     "source Q minimum": "min_q_mvar",
     "source S rating": "sn_mva",
 }
-_VOLTAGE_SCALE_PU = 0.1  # a voltage this far out ranks like a branch at twice its rating
 # How far an eased limit lies beyond the intact net's value. Less would fail a state for any small change of flow;
 # more would hide a real worsening.
 _EASED_VM_PU = 0.005
@@ -91,7 +90,7 @@ def _voltage_violations(feeder: Feeder, limits: Limits, state: OperatingPoint, f
         beyond = sign * (flow.vm_pu - limit[state.nodes])
         for i in np.flatnonzero(beyond > TOLERANCE):
             node = state.nodes[i]
-            yield Violation(cause, "bus", feeder.bus[node], flow.vm_pu[i], limit[node], beyond[i] / _VOLTAGE_SCALE_PU)
+            yield Violation(cause, "bus", feeder.bus[node], flow.vm_pu[i], limit[node], beyond[i] / VOLTAGE_SCALE_PU)
 
 
 def _branch_violations(feeder: Feeder, limits: Limits, state: OperatingPoint, flow: Flow) -> Iterator[Violation]:

@@ -4,6 +4,7 @@ from math import nan
 from typing import NamedTuple
 
 NO_SOLUTION = "no AC solution"
+VOLTAGE_SCALE_PU = 0.1  # a voltage this far out ranks like a branch at twice its rating
 
 
 class Violation(NamedTuple):

@@ -81,7 +81,7 @@ def restore(
 
         run: Callable[..., Any] = pm.compare_restoration if compare else pm.run_restoration
         if is_from_opendss(net):
-            from pp_mer.io.opendss.tighten import restore_by_phase  # it needs the extra `opendss`
+            from pp_mer.io.opendss.restore import restore_by_phase  # it needs the extra `opendss`
 
             run = partial(restore_by_phase, run=run)
         outcome = run(

@@ -14,11 +14,9 @@ from pp_mer.common.types import Array, Net
 from pp_mer.errors import InputError
 from pp_mer.feeder.branches import Branches
 from pp_mer.feeder.graph import components
-from pp_mer.tables.access import names, values
+from pp_mer.tables.access import names
 
 ALL_PHASES = 3
-# A column of a tie's table. True keeps the tie open whatever the damage, since a replay found a phase dead behind it.
-KEPT_OPEN = "kept_open_for_phases"
 _LETTERS = re.compile("[abc]{1,3}", re.IGNORECASE)
 
 
@@ -94,7 +92,7 @@ def lateral_ties(net: Net, branches: Branches, barred: Array, failed: Array, gri
     tie_phases = _branch_phase_counts(net, branches)
     for tie in np.flatnonzero(barred):
         ends = branches.ends[tie]
-        if fed[ends].sum() != 1 or values(net[branches.table[tie]], KEPT_OPEN, False)[branches.row[tie]]:
+        if fed[ends].sum() != 1:
             continue
         (dead_end,) = ends[~fed[ends]]
         allowed[tie] = node_phases[part == part[dead_end]].max() <= tie_phases[tie]

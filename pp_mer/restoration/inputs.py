@@ -16,6 +16,7 @@ from pp_mer.feeder.phases import lateral_ties
 from pp_mer.feeder.timeline import read_timeline
 from pp_mer.feeder.view import Feeder, read_feeder
 from pp_mer.hazard.flood import flood_notes
+from pp_mer.restoration.plan import RestorationPlan
 from pp_mer.scheduling.network import read_loads, read_network, read_outages
 from pp_mer.scheduling.problem import SLACK_H, Crews, Horizon, Network, Problem, Resource, Settings, check_size
 from pp_mer.scheduling.reduction import Reduction, reduce_feeder, unreduced
@@ -63,6 +64,19 @@ def _work_sites(travel: Travel, depots: Array, line_ends: Array) -> Array:
     hours = travel.hours(CREW, depots, line_ends.ravel())
     nearer_end = hours.min(axis=0).reshape(-1, 2).argmin(axis=1)
     return line_ends[np.arange(len(line_ends)), nearer_end]
+
+
+def _at_planned_sites(case: Case, damage: Damage, last_plan: RestorationPlan | None) -> Damage:
+    """Leave each repair only the end from which the last plan carries it out, if a crew can still get there."""
+    if last_plan is None or not case.crews:
+        return damage
+    depots = np.array([crew.depot for crew in case.crews])
+    ends = damage.ends.copy()
+    for job in last_plan.jobs:
+        site = case.feeder.bus.get_loc(job.to_bus)
+        if np.isfinite(case.travel.hours(CREW, depots, np.array([site]))).any():
+            ends[(damage.row == job.damage) & (ends == site).any(axis=1)] = site
+    return replace(damage, ends=ends)
 
 
 def _crews_with_jobs(net: Net, crews: list[Crew], travel: Travel, damage: Damage) -> tuple[Crews | None, list[str]]:
@@ -206,14 +220,18 @@ def read_incident(
     schedule: bool,
     isolation: str | None,
     ties: str | None,
+    last_plan: RestorationPlan | None = None,
 ) -> Incident:
-    """Gather the net, its damage, its fleet and, to ``schedule`` the repairs, its crews."""
+    """Gather the net, its damage, its fleet and, to ``schedule`` the repairs, its crews.
+
+    Work sites and default stations depend on where the vehicles stand. Those of a ``last_plan`` stay available.
+    """
     feeder = read_feeder(net, isolation=isolation, ties=ties)
     damage = read_damage(net, feeder)
     feeder = _with_lateral_ties(net, feeder, damage)
     case = case_over(net, feeder, horizon)
 
-    repaired_h, crews, repair_notes = _read_repairs(net, case, damage, schedule)
+    repaired_h, crews, repair_notes = _read_repairs(net, case, _at_planned_sites(case, damage, last_plan), schedule)
     notes = [*feeder.notes, *repair_notes]
     if not len(damage):
         notes.append("net.damage is empty, so there is nothing to restore.")
@@ -221,7 +239,8 @@ def read_incident(
     capacity: dict[int, int] = {}  # by the station's node in the feeder
     mers: list[Resource] = []
     if use_mers and case.mers:
-        capacity, station_notes = model_stations(net, case, damage.broken)
+        planned = [] if last_plan is None else [feeder.bus.get_loc(trip.to_bus) for trip in last_plan.trips]
+        capacity, station_notes = model_stations(net, case, damage.broken, planned)
         mers = fleet_sources(case, np.array(list(capacity), int))
         notes += station_notes + case.travel.notes + _fleet_notes(net, case, mers, bool(capacity))
     elif crews is not None:

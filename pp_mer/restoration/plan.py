@@ -14,7 +14,9 @@ import pandas as pd
 from pp_mer.case.itinerary import CrewJob, MerTrip
 from pp_mer.common.types import Array
 from pp_mer.feeder.damage import Damage
+from pp_mer.scheduling.problem import Loads
 
+_SHARE_ROUNDING = 1e-8  # of a bus's demand: a saved net keeps ten digits
 # The arrays of a period that the result tables show under the same names, with their types.
 BUS_FIELDS = {"supply": object} | dict.fromkeys(
     ("demand_mw", "served_mw", "served_mvar", "served_share", "vm_pu"), float
@@ -94,6 +96,23 @@ class RestorationPlan:
     trips: list[MerTrip]  # each MER's in order
     jobs: list[CrewJob]  # each crew's in order
     order: pd.DataFrame | None = None  # the switching order, once it is written
+
+
+def served_parts(periods: list[PlannedPeriod], loads: Loads) -> Array:
+    """Return by period the served share of each part of a bus's demand. Where a plan does not say, priority decides."""
+    parts = pd.DataFrame({"node": loads.part_node, "weight": loads.part_weight, "rest": loads.part_critical < 0})
+    by_priority = parts.sort_values(["weight", "rest"], ascending=[False, True], kind="stable").index
+    with_own = pd.Series(loads.part_share)[by_priority].groupby(parts["node"]).cumsum().sort_index()
+    ahead = with_own.to_numpy() - loads.part_share  # the share of its bus's demand that has a higher priority
+
+    left = np.array([period.served_share[loads.part_node] for period in periods]) - ahead
+    served = np.where(left < loads.part_share - _SHARE_ROUNDING, left / loads.part_share, 1.0)
+    served[left < _SHARE_ROUNDING] = 0.0
+    is_critical = loads.part_critical >= 0
+    for shares, period in zip(served, periods):
+        if period.critical_share is not None:
+            shares[is_critical] = period.critical_share[loads.part_critical[is_critical]]
+    return served
 
 
 def switch_operations(order: pd.DataFrame) -> int:

@@ -12,11 +12,10 @@ from pp_mer.restoration.plan import (
     BRANCH_FIELDS,
     BUS_FIELDS,
     MerStatus,
-    PlannedPeriod,
     RestorationPlan,
     SourceOutput,
+    served_parts,
 )
-from pp_mer.scheduling.problem import Loads
 
 _SHARE_TOLERANCE = 1e-6  # a load that lacks less is served in full
 MER_COLUMNS = ["period", *MerStatus._fields]
@@ -58,30 +57,12 @@ def period_table(plan: RestorationPlan) -> pd.DataFrame:
     return frame
 
 
-def _share_of_bus_ahead(loads: Loads) -> Array:
-    """Return for each part of a bus's demand the share of that demand which has a higher priority."""
-    parts = pd.DataFrame({"node": loads.part_node, "weight": loads.part_weight, "rest": loads.part_critical < 0})
-    by_priority = parts.sort_values(["weight", "rest"], ascending=[False, True], kind="stable").index
-    with_own = pd.Series(loads.part_share)[by_priority].groupby(parts["node"]).cumsum().sort_index()
-    return with_own.to_numpy() - loads.part_share
-
-
-def _served_parts(period: PlannedPeriod, loads: Loads, ahead: Array) -> Array:
-    """Return the served share of each part of a bus's demand. Where the plan does not say, priority decides."""
-    served = np.clip((period.served_share[loads.part_node] - ahead) / loads.part_share, 0.0, 1.0)
-    if period.critical_share is not None:
-        is_critical = loads.part_critical >= 0
-        served[is_critical] = period.critical_share[loads.part_critical[is_critical]]
-    return served
-
-
 def _critical_load_table(incident: Incident, plan: RestorationPlan) -> pd.DataFrame:
     """Tabulate the outage of each critical load, or of each bus's demand if the net names none."""
     loads = incident.problem.loads
     feeder = incident.case.feeder
-    ahead = _share_of_bus_ahead(loads)
     demand_mw = incident.case.timeline.p_mw[:, loads.part_node] * loads.part_share
-    served_mw = demand_mw * [_served_parts(period, loads, ahead) for period in plan.periods]
+    served_mw = demand_mw * served_parts(plan.periods, loads)
     curtailed = served_mw < demand_mw * (1 - _SHARE_TOLERANCE)
     dark = (served_mw <= 0) & (demand_mw > 0)
     frame = pd.DataFrame(

@@ -1,74 +1,34 @@
 """The public calls of restoration: build, solve, and both at once."""
 
-import logging
-from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any
 
-import pandas as pd
-
-from pp_mer.common.arguments import choice, counted, number, whole
+from pp_mer.common.arguments import number
 from pp_mer.common.progress import reporting
 from pp_mer.common.summary import Summary
 from pp_mer.common.types import Net, Progress
 from pp_mer.errors import InputError
 from pp_mer.optimization.clock import Clock
-from pp_mer.optimization.gap import status_word
 from pp_mer.optimization.solver import HIGHS, named_solver
-from pp_mer.restoration.actions import action_list
-from pp_mer.restoration.ending import ending_notes
-from pp_mer.restoration.inputs import Incident, given_plan_is_workable, read_horizon, read_incident, wants_crews
-from pp_mer.restoration.metrics import resilience
-from pp_mer.restoration.plan import switch_operations
-from pp_mer.restoration.replan.joining import joined, past_notes, with_order
-from pp_mer.restoration.replan.past import Past, read_past, replan_horizon
-from pp_mer.restoration.replan.rest import net_from, read_rest
-from pp_mer.restoration.results import detail_tables, period_table
-from pp_mer.restoration.solution import restoration_plan
+from pp_mer.restoration.inputs import Incident
+from pp_mer.restoration.phases.verdict import PhaseModel
+from pp_mer.restoration.replan.past import read_past, replan_horizon
+from pp_mer.restoration.search import ModelOptions, SearchOptions, find_restoration, pose_incident, solve_incident
+from pp_mer.restoration.summary import store_restoration
 from pp_mer.restoration.views import add_labelled_views
 from pp_mer.scheduling.model.build import build
 from pp_mer.scheduling.model.frame import Frame
-from pp_mer.scheduling.problem import Settings
-from pp_mer.scheduling.solve.goal import UNSERVED_GAP, Goal, gap_figures
-from pp_mer.scheduling.solve.planner import find_answer
-from pp_mer.scheduling.solve.request import Answer, Request
-from pp_mer.tables.access import store_results
-
-logger = logging.getLogger(__name__)
+from pp_mer.scheduling.solve.goal import UNSERVED_GAP, Goal
 
 TIME_LIMIT_S = 600.0  # the default
-# The share of the time limit for a given repair plan. Optimising the order is the harder problem, and gets the rest.
-_GIVEN_ORDER_SHARE = 0.3
 
 
 @dataclass(frozen=True)
-class _ModelOptions:
-    """The arguments of :func:`run_restoration` that shape the model."""
-
-    periods: int | None
-    period_h: float | None
-    use_mers: bool
-    optimize_repairs: bool | None
-    pickup: str
-    max_switch_operations: int | None
-    isolation: str | None
-    ties: str | None
-    past: Past | None = None  # what is kept of the last plan
-
-
-@dataclass(frozen=True)
-class _Origin:
+class _ModelOrigin:
     """What a model was built from."""
 
     frame: Frame = field(repr=False)
     incident: Incident = field(repr=False)
-
-
-class _Wishes(NamedTuple):
-    """The arguments that shape the search."""
-
-    goal: Goal
-    ac_feasible: bool
-    solver: str
 
 
 def build_restoration_model(
@@ -119,31 +79,19 @@ def build_restoration_model(
         - ``model.served_mw[bus, period]``, in MW
         - ``model.weighted_served_mwh``, over the horizon
     """
-    options = _ModelOptions(
+    options = ModelOptions(
         periods, period_h, use_mers, optimize_repairs, pickup, max_switch_operations, isolation, ties
     )
-    incident = _read(net, options)
+    incident = pose_incident(net, options)
     frame = build(incident.problem)
-    frame.model.pp_mer = _Origin(frame, incident)
+    frame.model.pp_mer = _ModelOrigin(frame, incident)
     add_labelled_views(frame, incident.case.feeder)
     return frame.model
 
 
-def _read(net: Net, options: _ModelOptions) -> Incident:
-    cap = options.max_switch_operations
-    if cap is not None:
-        cap = whole("max_switch_operations", cap, low=0)
-    settings = Settings(pickup=choice("pickup", options.pickup, ("partial", "whole")), max_switch_operations=cap)
-    horizon = read_horizon(net, options.periods, options.period_h)
-    if (past := options.past) is not None:
-        return read_rest(
-            net, past, horizon, settings, options.use_mers, options.optimize_repairs, options.isolation, options.ties
-        )
-    with_crews = wants_crews(net) if options.optimize_repairs is None else options.optimize_repairs
-    return read_incident(net, horizon, settings, options.use_mers, with_crews, options.isolation, options.ties)
-
-
-def _read_wishes(unserved_gap: float | None, gap: float | None, ac_feasible: bool, solver: str) -> _Wishes:
+def _search_options(
+    unserved_gap: float | None, gap: float | None, ac_feasible: bool, solver: str, phase_model: PhaseModel | None = None
+) -> SearchOptions:
     if gap is not None:
         gap = number("gap", gap, high=1.0)
     if unserved_gap is not None:
@@ -152,12 +100,7 @@ def _read_wishes(unserved_gap: float | None, gap: float | None, ac_feasible: boo
         unserved_gap = UNSERVED_GAP
     if solver != HIGHS:
         named_solver(solver)  # a missing solver fails before any work is done
-    return _Wishes(Goal(gap, unserved_gap), ac_feasible, solver)
-
-
-def _search(incident: Incident, wishes: _Wishes, clock: Clock, frame: Frame | None = None) -> Answer:
-    request = Request(incident.problem, incident.whole, incident.case, incident.damage.repaired_h, *wishes)
-    return find_answer(request, clock, frame)
+    return SearchOptions(Goal(gap, unserved_gap), ac_feasible, solver, phase_model)
 
 
 def solve_restoration_model(
@@ -209,67 +152,15 @@ def solve_restoration_model(
         If the solver is missing, or the added constraints leave no plan.
     """
     origin = getattr(model, "pp_mer", None)
-    if not isinstance(origin, _Origin) or not origin.incident.case.feeder.bus.equals(net.bus.index):
+    if not isinstance(origin, _ModelOrigin) or not origin.incident.case.feeder.bus.equals(net.bus.index):
         raise InputError("The model was not built from this net. Pass the result of build_restoration_model(net).")
     limit_s = number("time_limit_s", time_limit_s)
-    wishes = _read_wishes(unserved_gap, gap, ac_feasible, solver)
+    options = _search_options(unserved_gap, gap, ac_feasible, solver)
     with reporting(progress) as report:
         clock = Clock(limit_s, report)
         with clock.interruptible():
-            return _report(net, origin.incident, _search(origin.incident, wishes, clock, origin.frame), clock)
-
-
-def _report(
-    net: Net,
-    incident: Incident,
-    answer: Answer,
-    clock: Clock,
-    options: _ModelOptions | None = None,
-    **more_figures: float,
-) -> Summary:
-    """Fill the net's result tables, and return the summary."""
-    incident = replace(incident, problem=answer.problem)
-    plan = restoration_plan(net, incident, answer.checked)
-    notes = ending_notes(net, incident, answer.checked.plan, plan.periods[-1].switch_closed)
-    if options is None or options.past is None:
-        throughout = incident
-        plan = replace(plan, order=action_list(net, incident, plan))
-    else:
-        plan = joined(net, incident.case.feeder.branches, options.past, plan)
-        throughout, plan = with_order(net, options.past, incident, plan, options.ties)
-        notes += past_notes(net, options.past, incident)
-    problem = throughout.problem
-    by_period = period_table(plan)
-    details = detail_tables(net, throughout, plan)
-    figures: dict[str, Any] = resilience(problem, by_period)
-    summary = Summary(
-        status=status_word(answer.proven, clock.interrupted),
-        **gap_figures(figures["weighted_served_mwh"], figures["weighted_energy_not_served_mwh"], answer.distance),
-        ac_ok=bool(by_period["ac_ok"].all()),
-        ac_cost=answer.ac_cost,
-        **figures,
-        switch_operations=switch_operations(details["action"]),
-        mer_trips=len(plan.trips),
-        periods=problem.horizon.periods,
-        period_h=problem.horizon.period_h,
-        solve_time_s=clock.elapsed_s,
-        notes=[*notes, *incident.notes, *answer.notes, *_ac_notes(by_period)],
-        **more_figures,
-    )
-    logger.info(
-        "Restoration ends %s, with a gap of %.3g %% of what is unserved", summary.status, 100 * summary.unserved_gap
-    )
-    store_results(net, "restoration", summary, by_period, **details)
-    return summary
-
-
-def _ac_notes(by_period: pd.DataFrame) -> list[str]:
-    """Name the periods that do not hold in AC, and the first cause."""
-    failing = by_period.index[~by_period["ac_ok"]]
-    if failing.empty:
-        return []
-    cause = by_period["ac_problem"][failing[0]]
-    return [f"The plan does not hold in AC in {counted('period', failing)}. First: {cause}."]
+            found = solve_incident(net, origin.incident, None, options, clock, origin.frame)
+            return store_restoration(net, found, clock)
 
 
 def run_restoration(
@@ -290,6 +181,7 @@ def run_restoration(
     isolation: str | None = None,
     ties: str | None = None,
     progress: bool | Progress = False,
+    phase_model: PhaseModel | None = None,
 ) -> Summary:
     """Plan switching, MERs and repairs for the damage in ``net.damage``. Fills ``net.res_restoration`` and its details.
 
@@ -314,6 +206,7 @@ def run_restoration(
         Keep the net's last plan up to the first period that starts at or after this hour, and plan the rest for
         ``net.damage`` as it now stands. All times still count from the start of the last plan, whose horizon is the
         default. MERs go on from their places with the energy that they have left, and crews finish the jobs begun.
+        The search starts from the rest of the last plan.
     isolation : {"line", "zone"}, optional
         Whether a failed line is cut clear at both ends, or drops all up to the nearest switches.
         By default the net's option; see :func:`set_options`.
@@ -335,6 +228,8 @@ def run_restoration(
         ``"highs"``, or the name of another Pyomo solver.
     progress : bool or function
         True shows a bar. A function is called with the stage and the share of the time limit that is used.
+    phase_model : function, optional
+        The per-phase power flow that the plan must also pass. :func:`restore_by_phase` supplies it; call that instead.
 
     Returns
     -------
@@ -360,39 +255,18 @@ def run_restoration(
         If the solver is missing, or not even doing nothing keeps the net's limits.
     """
     limit_s = number("time_limit_s", time_limit_s)
-    wishes = _read_wishes(unserved_gap, gap, ac_feasible, solver)
+    options = _search_options(unserved_gap, gap, ac_feasible, solver, phase_model)
     past = None
     if replan_from_h is not None:
         horizon = replan_horizon(net, periods, period_h)
         past = read_past(net, replan_from_h, horizon)
         periods = horizon.periods
         period_h = horizon.period_h
-    options = _ModelOptions(
+    model_options = ModelOptions(
         periods, period_h, use_mers, optimize_repairs, pickup, max_switch_operations, isolation, ties, past
     )
     with reporting(progress) as report:
         clock = Clock(limit_s, report)
         with clock.interruptible():
-            incident = _read(net, options)
-            has_crews = incident.problem.outages.crews is not None
-            if optimize_repairs and has_crews and given_plan_is_workable(net if past is None else net_from(net, past)):
-                return _against_given_plan(net, incident, options, wishes, clock)
-            return _report(net, incident, _search(incident, wishes, clock), clock, options)
-
-
-def _against_given_plan(net: Net, incident: Incident, options: _ModelOptions, wishes: _Wishes, clock: Clock) -> Summary:
-    """Plan for the given repair times on their own too, so that the optimised order is never worse."""
-    given_incident = _read(net, replace(options, optimize_repairs=False))
-    given = _search(given_incident, wishes, clock.part(_GIVEN_ORDER_SHARE))
-    answer = _search(incident, wishes, clock)
-
-    def merit(each: Answer) -> tuple[bool, float]:
-        return not (wishes.ac_feasible and each.checked.failures), each.served
-
-    if merit(given) >= merit(answer):
-        # Only the search over all orders has a bound on the problem that was asked.
-        notes = [*given.notes, "No repair order was found that beats the given plan, so that is kept."]
-        incident = given_incident
-        answer = replace(given, bound=max(answer.bound, given.served), proven=answer.proven, notes=notes)
-    served_before = 0.0 if options.past is None else options.past.weighted_served_mwh
-    return _report(net, incident, answer, clock, options, given_order_weighted_served_mwh=served_before + given.served)
+            found = find_restoration(net, model_options, options, clock)
+            return store_restoration(net, found, clock, past, ties)

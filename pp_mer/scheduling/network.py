@@ -1,5 +1,6 @@
 """From a feeder to the model's network and loads. ``reduction`` says what is lumped in a large net."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ _VOLTAGE_ROUNDING = 1e-9  # squared pu: keeps a limit that the intact net just m
 _REST_WEIGHT = 1 - 1e-4  # so that a critical load of weight 1 goes before the rest of the demand
 
 
-def _voltage_limits(case: Case, reduction: Reduction) -> tuple[Array, Array]:
+def _voltage_limits(case: Case, reduction: Reduction | Network) -> tuple[Array, Array]:
     """Return the least and most squared voltage, by step and node: the tightest of the buses that it stands for."""
     active = np.flatnonzero(case.feeder.active)
     anchor = reduction.anchor[active]
@@ -137,6 +138,12 @@ def read_network(case: Case, reduction: Reduction) -> Network:
         dropped_limits=_branch_limits(case, reduction.dropped_ties[joins_two]),
         shunt_feed_mw=_shunt_feed_mw(case, reduction),
     )
+
+
+def with_limits(network: Network, case: Case) -> Network:
+    """Return the same network within the voltage limits and the branch ratings of another case."""
+    min_v, max_v = _voltage_limits(case, network)
+    return replace(network, min_v=min_v, max_v=max_v, limits=_branch_limits(case, network.branch))
 
 
 class _DemandParts(NamedTuple):

@@ -1,5 +1,7 @@
 """The stations that the model routes MERs to: the net's own or, if it has none, a few chosen buses."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
@@ -92,8 +94,10 @@ def reachable_buses(case: Case, mers: list[Source]) -> Array:
     return reachable
 
 
-def model_stations(net: Net, case: Case, broken: Array) -> tuple[dict[int, int], list[str]]:
-    """Return how many MERs each station takes at once, by its node; and notes."""
+def model_stations(
+    net: Net, case: Case, broken: Array, planned: Sequence[int] = ()
+) -> tuple[dict[int, int], list[str]]:
+    """Return how many MERs each station takes at once, by its node; and notes. A default keeps the nodes ``planned``."""
     feeder = case.feeder
     stations = case.stations
     if stations.is_stated:
@@ -101,6 +105,7 @@ def model_stations(net: Net, case: Case, broken: Array) -> tuple[dict[int, int],
     reachable = reachable_buses(case, case.mers)
     critical = _critical_buses(feeder, broken, reachable)
     starts = [mer.unit.node for mer in case.mers if reachable[mer.unit.node]]
+    starts += [node for node in planned if reachable[node]]
     nodes = list(dict.fromkeys([*choose_stations(case, broken, reachable), *critical[:_MOST_CRITICAL_BUSES], *starts]))
 
     where = listing(names(net, "bus", feeder.bus[nodes]), len(nodes)) if nodes else "no bus"

@@ -156,3 +156,50 @@ def test_what_cannot_be_replanned_is_refused(options, words):
     with pytest.raises(pm.InputError, match=words):
         pm.run_restoration(net, **options)
     assert same(net, before)
+
+
+def not_served_with_no_news(net, from_h, **options):
+    """Plan again with no time to search, and return the weighted energy that is not served."""
+    summary = pm.run_restoration(net, replan_from_h=from_h, time_limit_s=0, **options)
+    assert summary.ac_ok
+    return summary.weighted_energy_not_served_mwh
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("pickup", ["partial", "whole"])
+def test_with_no_news_and_no_time_a_replan_is_no_worse(pickup):
+    net = pm.networks.town()
+    net.damage = net.damage.iloc[:0]
+    pm.create_damages(net, [40, 44, 62, 57, 41, 52], repair_h=[3, 3, 2, 3, 4, 3])
+    pm.create_crews(net, [63, 63])
+    first = pm.run_restoration(net, periods=16, pickup=pickup, time_limit_s=10).weighted_energy_not_served_mwh
+    net = pp.from_json_string(pp.to_json(net))
+    for from_h in (0.5, 2.0, 4.0):
+        assert not_served_with_no_news(net, from_h, pickup=pickup) <= first * (1 + 1e-4)
+
+
+def test_a_replan_keeps_the_depot_as_a_station_at_which_to_recharge():
+    net = chain([0.0, 0.4])
+    pm.create_travel_times(net, [0], [2], 0.5)
+    pm.create_power_profiles(net, pd.DataFrame({net.load.index[-1]: [0.0, 0.4, 0.0, 0.0, 0.0, 0.4]}), step_h=1.0)
+    pm.create_mer(net, 0, 0.5, "storage", max_e_mwh=0.41, efficiency=1.0)
+    pm.create_damage(net, 1)
+    spur = add_line(net, 0, pp.create_bus(net, 20.0))
+    pm.create_damage(net, spur, failed_h=2.0)  # only with new damage may a MER leave a load that it has picked up
+    assert pm.run_restoration(net, 6, 1.0, **BEST).energy_not_served_mwh == pytest.approx(0, abs=2e-3)
+    assert net.res_restoration_trip.to_bus.tolist() == [2, 0, 2]
+    assert not_served_with_no_news(net, 1.0) == pytest.approx(0, abs=2e-3)
+
+
+def test_a_crew_keeps_its_work_sites_though_another_end_has_come_nearer():
+    net = chain([0.1] * 4)
+    pm.create_crew(net, 0)
+    # From bus 0, line 1 is nearer at bus 1. From the first job, at bus 3, it is nearer at bus 2.
+    hours = {(0, 1): 0.5, (0, 2): 9.0, (0, 3): 0.5, (0, 4): 9.0, (3, 1): 0.5, (3, 2): 0.25}
+    pm.create_travel_times(net, *map(list, zip(*hours)), list(hours.values()))
+    pm.create_damages(net, [3, 1], repair_h=[0.5, 0.5], failed_h=[0.0, 1.5])
+    pm.run_restoration(net, 4, 0.5, **BEST)
+    jobs = net.res_restoration_crew
+    assert jobs.to_bus.tolist() == [3, 1]
+    pm.run_restoration(net, replan_from_h=0.5, **BEST)
+    pd.testing.assert_frame_equal(net.res_restoration_crew, jobs)

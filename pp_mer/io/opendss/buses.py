@@ -7,7 +7,7 @@ from pp_mer.common.arguments import counted
 from pp_mer.io.opendss.elements import PHASE_NODES, Circuit
 from pp_mer.io.opendss.links import Link, phases_at
 from pp_mer.io.opendss.transformers import is_regulator, side
-from pp_mer.io.opendss.voltages import LIVE_ABOVE_PU, SQRT3, Wiring, phase_pu, sequence_pu
+from pp_mer.io.opendss.voltages import LIVE_ABOVE_PU, SQRT3, LoadConnection, phase_pu, sequence_pu
 
 # A script's voltage base is taken if it is this near to the rated voltage. Bases that it forgot are further off:
 # the nearest mistake, 240 V for a centre-tapped 120 V, is 15 %.
@@ -20,7 +20,7 @@ class Bus:
     """A bus of the balanced net."""
 
     vn_kv: float  # line to line, of the three-phase system that it is or would be part of
-    wiring: Wiring
+    wiring: LoadConnection
     supplied: bool  # in normal operation
     nodes: frozenset[int] = frozenset()
     primary_nodes: frozenset[int] | None = None  # behind a single-phase transformer: the phases that it hangs on
@@ -85,7 +85,7 @@ def _walk(circuit: Circuit, links_at: dict[str, list[Link]]) -> dict[str, Bus]:
     for source in circuit.devices_of("vsource"):
         name = source.terminals[0].bus
         rated_kv = source.numbers["basekv"] * (SQRT3 if source.n_phases == 1 else 1.0)
-        buses[name] = Bus(_nominal_kv(circuit, name, rated_kv), Wiring.WYE, True, xy=circuit.xy.get(name))
+        buses[name] = Bus(_nominal_kv(circuit, name, rated_kv), LoadConnection.WYE, True, xy=circuit.xy.get(name))
     controlled = {control.element for control in circuit.controls if control.kind == "regcontrol"}
     steps = deque((name, link) for name in buses for link in links_at[name] if link.closed)
     steps.extend((name, link) for name in buses for link in links_at[name] if not link.closed)
@@ -106,7 +106,7 @@ def _nodes(circuit: Circuit, name: str, bus: Bus, links: list[Link]) -> frozense
     feeding = [link for link in links if link.closed] or links
     named = set().union(*(phases_at(element, name) for link in feeding for element in link.elements))
     named = named or set(volts) & set(PHASE_NODES)
-    if not bus.supplied or bus.wiring is Wiring.DELTA:  # in a delta system, the voltage to ground tells nothing
+    if not bus.supplied or bus.wiring is LoadConnection.DELTA:  # in a delta system, the voltage to ground tells nothing
         return frozenset(named)
     magnitudes = phase_pu(volts, named, bus.wiring, bus.vn_kv)
     return frozenset({node for node in named if magnitudes[node - 1] > LIVE_ABOVE_PU} or named)

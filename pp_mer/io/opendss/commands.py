@@ -11,12 +11,11 @@ from pp_mer.io.opendss.elements import SWITCH_CONTROLS, Device
 from pp_mer.io.opendss.engine import LEAST_ITERATIONS
 from pp_mer.io.opendss.links import Link
 from pp_mer.io.opendss.model import Model
-from pp_mer.io.opendss.periods import Period, source_ratings
-from pp_mer.io.opendss.voltages import SQRT3, Wiring, turns_forward
-from pp_mer.tables.access import values
+from pp_mer.io.opendss.periods import DssPeriod, source_ratings
+from pp_mer.io.opendss.voltages import SQRT3, LoadConnection, turns_forward
 
 # What a command sets, and the command. Only those that differ from the period before are given.
-Setting = tuple[str, str]
+Command = tuple[str, str]
 
 _LOCAL_UNITS = ("generator", "pvsystem", "storage")
 _SAME_MVA = 1e-7
@@ -31,7 +30,7 @@ _CONSTANT_POWER = "model=1 vminpu=0.7 vmaxpu=1.3"  # beyond these voltages, Open
 def _connection(name: str, bus: Bus) -> str:
     """Connect a new load or generator evenly to all phases of a bus."""
     nodes = ".".join(map(str, sorted(bus.nodes)))
-    if bus.wiring is Wiring.DELTA:
+    if bus.wiring is LoadConnection.DELTA:
         return f"bus1={name}.{nodes} phases={3 if bus.is_three_phase else 1} conn=delta kv={bus.vn_kv:g}"
     kv = bus.vn_kv if len(bus.nodes) > 1 else bus.vn_kv / SQRT3
     return f"bus1={name}.{nodes} phases={len(bus.nodes)} conn=wye kv={kv:g}"
@@ -47,14 +46,14 @@ def _power(mva: complex) -> str:
 
 
 def stand_in_names(source: Any, bus: Bus) -> list[str]:
-    """Name the new elements that may play a row of ``net.res_restoration_source``."""
+    """Name the new elements that may play a source of the plan."""
     name = f"pp_mer_{source.element_type}_{source.element}"
     if not source.slack:
         return [f"generator.{name}", f"reactor.{name}"]
     return [f"vsource.{name}"] if bus.is_three_phase else [f"vsource.{name}_{node}" for node in sorted(bus.nodes)]
 
 
-def _voltage_sources(source: Any, name: str, bus: Bus, sharing_ohm: float) -> Iterator[Setting]:
+def _voltage_sources(source: Any, name: str, bus: Bus, sharing_ohm: float) -> Iterator[Command]:
     """Hold a microgrid's voltage: with one source, or on a lateral with one for each phase."""
     ohm = _SOURCE_REACTANCE_PU * bus.vn_kv**2
     other_ohm = max(sharing_ohm, ohm)
@@ -63,13 +62,13 @@ def _voltage_sources(source: Any, name: str, bus: Bus, sharing_ohm: float) -> It
     if bus.is_three_phase:
         yield elements[0], f"bus1={name} phases=3 basekv={bus.vn_kv:g} {common}"
         return
-    step_degree = 180 if bus.wiring is Wiring.SPLIT else 120
+    step_degree = 180 if bus.wiring is LoadConnection.SPLIT else 120
     for element, node in zip(elements, sorted(bus.nodes)):
         angle = -step_degree * (node - 1)
         yield element, f"bus1={name}.{node} phases=1 basekv={bus.vn_kv / SQRT3:g} angle={angle} {common}"
 
 
-def _switching(link: Link, open_at: list[str]) -> Iterator[Setting]:
+def _switching(link: Link, open_at: list[str]) -> Iterator[Command]:
     for element in link.elements:
         name = element.full_name
         if link.closed:
@@ -86,7 +85,7 @@ def _switching(link: Link, open_at: list[str]) -> Iterator[Setting]:
             yield f"{name} {position + 1}", f"{'Open' if open_at else 'Close'} {name} term={position + 1}"
 
 
-def _load_setting(load: Device, p_factor: float, q_factor: float) -> Setting:
+def _load_command(load: Device, p_factor: float, q_factor: float) -> Command:
     """Scale a load's rating, so that it keeps its dependence on the voltage."""
     rated_mva = complex(load.numbers["kw"] * round(p_factor, 7), load.numbers["kvar"] * round(q_factor, 7)) / 1000
     return load.full_name, f"Edit {load.full_name} {_power(rated_mva + 0j)}"
@@ -107,11 +106,11 @@ class PlanWriter:
         self._created: set[str] = set()
         self._settings = dict(self._normal_settings())
 
-    def _normal_settings(self) -> Iterator[Setting]:
+    def _normal_settings(self) -> Iterator[Command]:
         for link in self._model.links:
             yield from _switching(link, link.open_buses)
         for load in self._loads:
-            yield _load_setting(load, 1.0, 1.0)
+            yield _load_command(load, 1.0, 1.0)
         regulators = [f"regcontrol.{each.name}" for each in self._model.circuit.controls if each.kind == "regcontrol"]
         for name in [*self._units, *(grid.full_name for grid in self._model.devices("vsource")), *regulators]:
             yield name, f"Enable {name}"
@@ -125,7 +124,7 @@ class PlanWriter:
             *(f"Disable {control.kind}.{control.name}" for control in controls),
         ]
 
-    def _regulators(self, period: Period) -> Iterator[Setting]:
+    def _regulators(self, period: DssPeriod) -> Iterator[Command]:
         """Let a regulator act while power comes from its source side. Fed backwards or dead, it would run to its limit."""
         units = {unit.name: (link, unit) for link in self._model.links if link.is_transformer for unit in link.members}
         for control in self._model.circuit.controls:
@@ -139,15 +138,11 @@ class PlanWriter:
                 taps = " ".join(f"{winding.tap:.7g}" for winding in unit.windings)
                 yield name, f"Disable {name}\nEdit {unit.full_name} taps=[{taps}]"
 
-    def _demand(self, period: Period, new: dict[str, str]) -> Iterator[Setting]:
+    def _demand(self, period: DssPeriod, new: dict[str, str]) -> Iterator[Command]:
         """Set the script's loads, and put into ``new`` those that only the net has."""
-        loads = period.snapshot.load
-        scaling = values(loads, "scaling", 1.0) * values(loads, "in_service", True)
-        planned_mva = (values(loads, "p_mw", 0.0) + 1j * values(loads, "q_mvar", 0.0)) * scaling
-        buses = period.snapshot.bus["dss_name"][loads["bus"]]
         known = {load.full_name for load in self._loads}
         planned = {}
-        for label, name, bus, mva in zip(loads.index, loads.get("dss_name", loads.index), buses, planned_mva):
+        for label, name, bus, mva in period.loads:
             if name in known and name not in planned:
                 planned[name] = mva
             elif mva and bus in period.fed_through:
@@ -157,14 +152,14 @@ class PlanWriter:
             if load.terminals[0].bus in period.fed_through:  # a dead load needs no command
                 mva = planned.get(load.full_name, 0j)
                 normal = self._model.normal_mva(load)
-                yield _load_setting(load, _factor(mva.real, normal.real), _factor(mva.imag, normal.imag))
+                yield _load_command(load, _factor(mva.real, normal.real), _factor(mva.imag, normal.imag))
 
     def _own_unit(self, source: Any) -> Device | None:
         """Return the script's generator, PV system or battery behind a source of the plan."""
         frame = self._net[source.element_type]
         return self._units.get(frame.at[source.element, "dss_name"]) if "dss_name" in frame.columns else None
 
-    def _sharing_ohm(self, period: Period, source: Any, bus: Bus) -> float:
+    def _sharing_ohm(self, period: DssPeriod, source: Any, bus: Bus) -> float:
         """Return the reactance through which a unit takes its part of the unbalance; 0 if there is none to share."""
         island = period.sources[period.sources["slack_bus"] == source.slack_bus]
         forming = island["slack"].astype(bool) | (island["element_type"] == "mer")
@@ -180,7 +175,7 @@ class PlanWriter:
         nodes = "1.2.3" if same_order else "1.3.2"
         return f"bus1={name}.{nodes} phases=3 z1=[0 {ohm * _BLOCKING_FACTOR:.4g}] z2=[0 {ohm:.4g}] z0=[0 {ohm:.4g}]"
 
-    def _supply(self, period: Period, new: dict[str, str]) -> Iterator[Setting]:
+    def _supply(self, period: DssPeriod, new: dict[str, str]) -> Iterator[Command]:
         """Switch the script's sources, and put into ``new`` the MERs and stand-ins for units that change their output."""
         running = set()
         for source in period.sources.itertuples():
@@ -205,7 +200,7 @@ class PlanWriter:
         for name in [*self._units, *(grid.full_name for grid in self._model.devices("vsource"))]:
             yield name, f"{'Enable' if name in running else 'Disable'} {name}"
 
-    def changes(self, period: Period) -> list[str]:
+    def changes(self, period: DssPeriod) -> list[str]:
         """Return the commands that lead to this period from the last one written, or from the intact feeder."""
         new: dict[str, str] = {}  # the properties of the elements that the script does not have
         settings = [each for link in self._model.links for each in _switching(link, period.open_at[link.dss_name])]

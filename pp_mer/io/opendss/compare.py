@@ -15,7 +15,7 @@ MOST_SOURCE_ERROR_PERCENT = 2.0  # of the load
 MOST_VM_ERROR_PU = 0.015
 
 
-class Comparison(NamedTuple):
+class Agreement(NamedTuple):
     """The differences are the balanced net's figure less OpenDSS's; None if ``runpp`` does not converge."""
 
     source_mw: float  # in OpenDSS
@@ -60,12 +60,12 @@ def solved_copy(net: Net) -> Net | None:
     return solved
 
 
-def compare(net: Net, model: Model) -> Comparison:
+def compare(net: Net, model: Model) -> Agreement:
     """Solve the net, and set it beside the solution that it was built from."""
     source_mw = -sum(source.drawn_mva.real for source in model.devices("vsource"))
     solved = solved_copy(net)
     if solved is None:
-        return Comparison(source_mw)
+        return Agreement(source_mw)
     load_mw = sum(abs(load.drawn_mva.real) for load in model.devices("load"))
     error_mw = solved.res_ext_grid["p_mw"].sum() - source_mw
 
@@ -76,7 +76,7 @@ def compare(net: Net, model: Model) -> Comparison:
     judged = next((each for each in (primary, three_phase) if len(each) > 1), buses)
     error_pu = solved.res_bus["vm_pu"][judged.index].fillna(0.0) - judged["dss_vm_pu"]
     worst = error_pu.abs().idxmax()
-    return Comparison(
+    return Agreement(
         source_mw=source_mw,
         source_error_percent=float(100 * error_mw / max(load_mw or abs(source_mw), 1e-3)),
         vm_error_pu=float(error_pu[worst]),

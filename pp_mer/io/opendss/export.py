@@ -2,12 +2,13 @@
 
 from pathlib import Path
 
-from pp_mer.common.arguments import whole
 from pp_mer.common.files import atomic
 from pp_mer.common.types import Net, PathLike
 from pp_mer.errors import InputError
 from pp_mer.io.opendss.commands import PlanWriter
 from pp_mer.io.opendss.periods import model_of, plan_periods
+from pp_mer.restoration.snapshot import checked_period
+from pp_mer.restoration.stored import stored_plan
 from pp_mer.tables.access import stored_summary
 
 
@@ -41,14 +42,12 @@ def export_opendss(
         As :func:`validate_phases` does, or if ``path`` is one of the feeder's own scripts.
     """
     periods = stored_summary(net, "restoration").periods
-    last = periods - 1 if period is None else whole("period", period, low=0)
-    if last >= periods:
-        raise InputError(f"period is {period}, but the plan has the periods 0 to {periods - 1}.")
+    last = periods - 1 if period is None else checked_period(period, periods)
     model = model_of(net, script)
     writer = PlanWriter(net, model)
     lines = [f"! A restoration plan by pp_mer. Compile {model.circuit.path.name}, then redirect to this file."]
     lines += writer.preamble()
-    for _, each in zip(range(last + 1), plan_periods(net, model)):
+    for _, each in zip(range(last + 1), plan_periods(net, model, stored_plan(net))):
         lines += ["", f"! Period {each.number}, from {each.start_h:g} h", *writer.changes(each), "Solve"]
     text = "\n".join(lines) + "\n"
     if path is not None:

@@ -6,7 +6,7 @@ import numpy as np
 
 from pp_mer.common.arguments import listing
 from pp_mer.common.types import Net, PathLike
-from pp_mer.io.opendss.compare import Comparison, compare
+from pp_mer.io.opendss.compare import Agreement, compare
 from pp_mer.io.opendss.flat_start import MARGINS, least_vk_percent
 from pp_mer.io.opendss.model import Model, read_model
 from pp_mer.io.opendss.net import build_net
@@ -16,7 +16,7 @@ from pp_mer.io.opendss.unbalance import SHUNT_NAME, add_unbalance_losses
 logger = logging.getLogger(__name__)
 
 
-def _make_solvable(net: Net, model: Model) -> Comparison:
+def _make_solvable(net: Net, model: Model) -> Agreement:
     """Give the regulators the least reactance with which ``runpp`` converges, and compare the net with OpenDSS."""
     if net.trafo.empty:
         return compare(net, model)

@@ -1,66 +1,52 @@
 """The limits that each phase must keep, and those that a flow breaks."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from pp_mer.ac.violation import VOLTAGE_SCALE_PU, Violation
 from pp_mer.common.types import Net
 from pp_mer.io.opendss.periods import source_ratings
 from pp_mer.io.opendss.replay import LOADING_COLUMNS, P_COLUMNS, S_COLUMNS, VM_COLUMNS, PhaseFlow
 from pp_mer.io.opendss.voltages import LIVE_ABOVE_PU
+from pp_mer.restoration.phases.verdict import (
+    DEAD_PHASE,
+    DIVERGED,
+    OVERLOAD,
+    OVERVOLTAGE,
+    SOURCE_PHASE,
+    SOURCE_POWER,
+    UNDERVOLTAGE,
+)
 from pp_mer.tables.access import names, values
 
-DEAD_PHASE = "dead phase"
-UNDERVOLTAGE = "undervoltage"
-OVERVOLTAGE = "overvoltage"
-OVERLOAD = "overload"
-SOURCE_PHASE = "phase rating"
-SOURCE_POWER = "power rating"
-NO_SOLUTION = "no solution"
 _UNITS = {OVERLOAD: "%", SOURCE_PHASE: "MVA", SOURCE_POWER: "MW"}
 
 _TOLERANCE = 1e-3  # as a share of the limit: OpenDSS itself stops at 1e-4 pu
-_VOLTAGE_SCALE_PU = 0.1  # a voltage this far out ranks like a branch at twice its rating
 # How far beyond the intact feeder's value a limit lies if that feeder breaks it. Regulators settle anywhere in a band
 # of about 0.017 pu, and the loads' currents follow the voltage, so less would fail a plan for what it did not cause.
 _EASED_VM_PU = 0.02
 _EASED_LOADING_FACTOR = 1.1
 
 
-class Violation(NamedTuple):
-    """A limit that one phase breaks."""
-
-    cause: str
-    element_type: str
-    element: int
-    phase: str
-    value: float
-    limit: float
-    intact: float = 0.0  # the value in the intact feeder
-
-    @property
-    def excess(self) -> float:
-        """How bad it is, in units that compare across causes."""
-        if self.cause == NO_SOLUTION:
-            return np.inf
-        return abs(self.value - self.limit) / (_VOLTAGE_SCALE_PU if self.element_type == "bus" else self.limit)
-
-    def describe(self, net: Net) -> str:
-        (name,) = names(net, self.element_type, [self.element])
-        if self.element_type != "mer" and not name.startswith(self.element_type):
-            name = f"{self.element_type} {name}"
-        phase = f", phase {self.phase}" if self.phase else ""
-        unit = _UNITS.get(self.cause, "pu")
-        return f"{self.cause} at {name}{phase}: {self.value:.4g} against {self.limit:.4g} {unit}"
+def _violation(
+    net: Net, cause: str, element_type: str, element: int, phase: str, value: float, limit: float
+) -> Violation:
+    """Rank a broken limit, and word it with the script's own names."""
+    (name,) = names(net, element_type, [element])
+    if element_type != "mer" and not name.startswith(element_type):
+        name = f"{element_type} {name}"
+    where = f"{name}, phase {phase}" if phase else name
+    text = f"{cause} at {where}: {value:.4g} against {limit:.4g} {_UNITS.get(cause, 'pu')}"
+    excess = abs(value - limit) / (VOLTAGE_SCALE_PU if element_type == "bus" else limit)
+    return Violation(cause, element_type, element, value, limit, excess, phase, text)
 
 
 def _beyond(
-    cause: str, element_type: str, measured: pd.DataFrame, limit: pd.DataFrame, intact: pd.DataFrame
+    net: Net, cause: str, element_type: str, measured: pd.DataFrame, limit: pd.DataFrame
 ) -> Iterator[Violation]:
     """Compare tables of elements and phases."""
-    normal = intact.loc[measured.index].to_numpy(float)
     cells = measured.to_numpy(float)
     limits = limit.loc[measured.index].to_numpy(float)
     broken = cells < limits * (1 - _TOLERANCE) if cause == UNDERVOLTAGE else cells > limits * (1 + _TOLERANCE)
@@ -68,7 +54,7 @@ def _beyond(
         value = cells[row, phase]
         named_cause = DEAD_PHASE if cause == UNDERVOLTAGE and value < LIVE_ABOVE_PU else cause
         element = int(measured.index[row])
-        yield Violation(named_cause, element_type, element, "abc"[phase], value, limits[row, phase], normal[row, phase])
+        yield _violation(net, named_cause, element_type, element, "abc"[phase], value, limits[row, phase])
 
 
 def _voltages(flow: PhaseFlow) -> pd.DataFrame:
@@ -107,26 +93,32 @@ class PhaseLimits:
         self.eased += int(broken.to_numpy().sum())
         return pd.DataFrame(np.where(broken, eased, stated[:, None]), broken.index)
 
+    def intact_value(self, violation: Violation) -> float:
+        """Return what the intact feeder has in place of a violation's value. No MER runs there."""
+        if violation.element_type not in self._intact:
+            return 0.0
+        return float(self._intact[violation.element_type].loc[violation.element].iloc["abc".index(violation.phase)])
+
     def _source_violations(self, flow: PhaseFlow) -> Iterator[Violation]:
         for _, source in flow.source.iterrows():
             identity = (source["element_type"], int(source["element"]))
             max_p_mw, sn_mva = source_ratings(self._net, *identity)
             if (p_mw := source[P_COLUMNS].sum()) > max_p_mw * (1 + _TOLERANCE):
-                yield Violation(SOURCE_POWER, *identity, "", p_mw, max_p_mw)
+                yield _violation(self._net, SOURCE_POWER, *identity, "", p_mw, max_p_mw)
             windings = len(self._net.bus.at[source["bus"], "phases"])
             for phase, s_mva in zip("abc", source[S_COLUMNS]):
                 if s_mva > sn_mva / windings * (1 + _TOLERANCE):
-                    yield Violation(SOURCE_PHASE, *identity, phase, s_mva, sn_mva / windings)
+                    yield _violation(self._net, SOURCE_PHASE, *identity, phase, s_mva, sn_mva / windings)
 
     def violations(self, flow: PhaseFlow) -> list[Violation]:
         """List what a flow breaks, the worst first."""
         if flow.failure:
-            return [Violation(NO_SOLUTION, "", -1, "", np.nan, np.nan)]
+            return [Violation(DIVERGED, "", -1, excess=np.inf, text=flow.failure)]
         found = [
-            *_beyond(UNDERVOLTAGE, "bus", _voltages(flow), self._min_vm, self._intact["bus"]),
-            *_beyond(OVERVOLTAGE, "bus", _voltages(flow), self._max_vm, self._intact["bus"]),
+            *_beyond(self._net, UNDERVOLTAGE, "bus", _voltages(flow), self._min_vm),
+            *_beyond(self._net, OVERVOLTAGE, "bus", _voltages(flow), self._max_vm),
             *self._source_violations(flow),
         ]
         for element_type, limit in self._max_loading.items():
-            found += _beyond(OVERLOAD, element_type, _loadings(flow, element_type), limit, self._intact[element_type])
+            found += _beyond(self._net, OVERLOAD, element_type, _loadings(flow, element_type), limit)
         return sorted(found, key=lambda violation: -violation.excess)

@@ -13,7 +13,7 @@ from pp_mer.common.types import Array
 from pp_mer.io.opendss.buses import Bus
 from pp_mer.io.opendss.elements import PHASE_NODES, Series
 from pp_mer.io.opendss.links import Link
-from pp_mer.io.opendss.voltages import SQRT3, TURN, Wiring
+from pp_mer.io.opendss.voltages import SQRT3, TURN, LoadConnection
 
 
 class BalancedLine(NamedTuple):
@@ -47,11 +47,11 @@ def _phase_matrices(element: Series, conductors: list[int]) -> tuple[Array, Arra
     return np.linalg.inv(reduced), shunt[np.ix_(conductors, conductors)]
 
 
-def _pattern(count: int, wiring: Wiring) -> tuple[Array, Array]:
+def _pattern(count: int, wiring: LoadConnection) -> tuple[Array, Array]:
     """Return the conductors' voltages in per unit, and their currents for an even load."""
-    if count == 2 and wiring is Wiring.SPLIT:
+    if count == 2 and wiring is LoadConnection.SPLIT:
         return np.array([1.0, -1.0]), np.array([1.0, -1.0])
-    if count == 2 and wiring is Wiring.DELTA:
+    if count == 2 and wiring is LoadConnection.DELTA:
         return np.array([1.0, -1.0]) * SQRT3 / 2, np.array([1.0, -1.0])
     rotating = TURN ** -np.arange(count)
     return rotating, rotating

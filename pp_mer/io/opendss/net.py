@@ -50,7 +50,7 @@ def _create(net: Net, create: Callable[..., Any], table: str, rows: list[Row], *
     return labels
 
 
-class _Builder:
+class _NetBuilder:
     """Fills a net, table by table."""
 
     def __init__(self, model: Model) -> None:
@@ -269,7 +269,7 @@ class _Builder:
 
 def build_net(model: Model) -> Net:
     """Build the net, and add to the circuit's notes what that assumes."""
-    builder = _Builder(model)
+    builder = _NetBuilder(model)
     builder.add_buses()
     builder.add_lines()
     builder.add_impedances()

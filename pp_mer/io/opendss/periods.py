@@ -1,36 +1,51 @@
-"""A stored plan, period by period, in the terms of the model that its net was imported from."""
+"""A plan, period by period, in the terms of the model that its net was imported from."""
 
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from pp_mer.case.sources import read_mer_types
 from pp_mer.common.arguments import counted
 from pp_mer.common.types import Net, PathLike
 from pp_mer.errors import InputError
 from pp_mer.feeder.branches import SWITCHED_AS
-from pp_mer.feeder.injections import REACTIVE_SHARE
+from pp_mer.feeder.injections import Demand
+from pp_mer.feeder.timeline import read_timeline
+from pp_mer.feeder.view import read_feeder
 from pp_mer.io.opendss.links import Link
 from pp_mer.io.opendss.model import Model, read_model
 from pp_mer.io.opendss.origin import is_from_opendss, read_origin
-from pp_mer.restoration.snapshot import restoration_snapshot
-from pp_mer.tables.access import check_format, stored_summary, values
-from pp_mer.tables.checks import table as checked_table
+from pp_mer.restoration.plan import PlannedPeriod, RestorationPlan, SourceOutput
+from pp_mer.restoration.snapshot import served_demand, switched_as_planned
+from pp_mer.tables.access import check_format, has_rows, values
+from pp_mer.tables.checks import checked
 
 _BRANCH_TABLES = ("line", "trafo", "trafo3w", "impedance", "switch")
+_ROUNDING_MVA = 1e-9  # less than this gets no load of its own
+
+
+class PlannedLoad(NamedTuple):
+    """What a load of the net draws in a period."""
+
+    label: int
+    dss_name: str | None  # None if the script does not have it
+    bus: str
+    mva: complex
 
 
 @dataclass(frozen=True)
-class Period:
-    """One period of a plan."""
+class DssPeriod:
+    """One period of a plan. Buses and links go by their names in the script."""
 
     number: int
     start_h: float
-    snapshot: Net
-    sources: pd.DataFrame  # its rows of net.res_restoration_source, with the name of each one's ``slack_bus``
+    loads: list[PlannedLoad]
+    sources: pd.DataFrame  # a row for each SourceOutput, with the name of its ``slack_bus``
     open_at: dict[str, list[str]]  # by a link's dss_name: the buses at which it is open
     fed_through: dict[str, Link | None]  # by live bus: the link towards its source
 
@@ -85,16 +100,18 @@ def source_ratings(net: Net, element_type: str, element: int) -> tuple[float, fl
     """Return a source's MW and MVA. A MER's MVA are those at its full active and reactive power together."""
     if element_type != "mer":
         return np.inf, float(values(net[element_type].loc[[element]], "sn_mva", np.inf)[0])
-    mer = checked_table(net, "mer").loc[element]
-    max_q_mvar = REACTIVE_SHARE * mer["max_p_mw"] if np.isnan(mer["max_q_mvar"]) else mer["max_q_mvar"]
-    return float(mer["max_p_mw"]), float(np.hypot(mer["max_p_mw"], max_q_mvar))
+    if not has_rows(net, "mer") or element not in net.mer.index:
+        raise InputError(f"The plan uses mer {element}, which net.mer no longer has. Call run_restoration again.")
+    # It may be out of service by now, and still have run in the periods that a replan has kept.
+    (mer,) = read_mer_types(checked(net, "mer", net.mer.loc[[element]]))
+    return mer.unit.max_p_mw, float(np.hypot(mer.unit.max_p_mw, mer.unit.max_q_mvar))
 
 
-def _open_ends(snapshot: Net, model: Model) -> dict[str, list[str]]:
+def _open_ends(switched: Net, model: Model) -> dict[str, list[str]]:
     """Find where each link is open. One that is out of service, or was dropped from the net, is open at all ends."""
-    bus_name = snapshot.bus["dss_name"]
-    in_use = set(bus_name[values(snapshot.bus, "in_service", True)])
-    opened = snapshot.switch[~values(snapshot.switch, "closed", True)]
+    bus_name = switched.bus["dss_name"]
+    in_use = set(bus_name[values(switched.bus, "in_service", True)])
+    opened = switched.switch[~values(switched.switch, "closed", True)]
     open_switches = defaultdict(list)
     for label, switch in opened.iterrows():
         branch = label if switch["et"] == "b" else switch["element"]
@@ -102,8 +119,8 @@ def _open_ends(snapshot: Net, model: Model) -> dict[str, list[str]]:
 
     open_at = {}
     for table in _BRANCH_TABLES:
-        labels = labels_by_dss_name(snapshot, table)
-        serving = set(snapshot[table].index[values(snapshot[table], "in_service", True)])
+        labels = labels_by_dss_name(switched, table)
+        serving = set(switched[table].index[values(switched[table], "in_service", True)])
         for link in model.links_in(table):
             label = labels.get(link.dss_name)
             is_there = label in serving and in_use.issuperset(link.buses)
@@ -132,15 +149,35 @@ def _ways_to_source(
     return fed_through, slack_bus
 
 
-def plan_periods(net: Net, model: Model) -> Iterator[Period]:
-    """Read the net's plan."""
-    summary = stored_summary(net, "restoration")
-    all_sources = net.res_restoration_source
-    for number in range(summary.periods):
-        snapshot = restoration_snapshot(net, number)
-        sources = all_sources[all_sources["period"] == number]
-        open_at = _open_ends(snapshot, model)
-        slack_buses = net.bus["dss_name"][sources["bus"][sources["slack"].astype(bool)]].tolist()
+def _planned_loads(net: Net, served: Demand, period: PlannedPeriod) -> list[PlannedLoad]:
+    """List the net's loads, and a new one at each bus that is served more than its elements ask for."""
+    bus_name = net.bus["dss_name"].to_numpy()
+    served_mva = served.p_mw + 1j * served.q_mvar
+    is_load = served.table == "load"
+    load_mva = np.zeros(len(net.load), complex)
+    load_mva[served.row[is_load]] = served_mva[is_load]
+    dss_names = net.load.get("dss_name", [None] * len(net.load))
+    buses = bus_name[net.bus.index.get_indexer(net.load["bus"])]
+    loads = list(map(PlannedLoad, net.load.index, dss_names, buses, load_mva))
+
+    beyond_mva = period.served_mw + 1j * period.served_mvar  # that is a critical load larger than its bus's demand
+    np.subtract.at(beyond_mva, served.node, served_mva)
+    first_label = max(net.load.index, default=-1) + 1
+    for label, bus in enumerate(np.flatnonzero(np.abs(beyond_mva) > _ROUNDING_MVA), first_label):
+        loads.append(PlannedLoad(label, None, bus_name[bus], beyond_mva[bus]))
+    return loads
+
+
+def plan_periods(net: Net, model: Model, plan: RestorationPlan) -> Iterator[DssPeriod]:
+    """Put each period of a plan into the script's terms."""
+    feeder = read_feeder(net)
+    timeline = read_timeline(net, feeder, len(plan.periods), plan.period_h)
+    bus_name = net.bus["dss_name"]
+    for number, period in enumerate(plan.periods):
+        open_at = _open_ends(switched_as_planned(net, period), model)
+        slack_buses = [bus_name[source.bus] for source in period.sources if source.slack]
         fed_through, slack_bus = _ways_to_source(model, open_at, slack_buses)
-        sources = sources.assign(slack_bus=net.bus["dss_name"][sources["bus"]].map(slack_bus).to_numpy())
-        yield Period(number, number * summary.period_h, snapshot, sources, open_at, fed_through)
+        sources = pd.DataFrame(period.sources, columns=list(SourceOutput._fields))
+        sources["slack_bus"] = [slack_bus.get(bus_name[source.bus]) for source in period.sources]
+        loads = _planned_loads(net, served_demand(feeder, timeline, number, period), period)
+        yield DssPeriod(number, number * plan.period_h, loads, sources, open_at, fed_through)

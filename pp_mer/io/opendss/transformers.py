@@ -6,7 +6,7 @@ import numpy as np
 
 from pp_mer.io.opendss.elements import Series
 from pp_mer.io.opendss.links import Link, phases_at
-from pp_mer.io.opendss.voltages import SQRT3, Wiring
+from pp_mer.io.opendss.voltages import SQRT3, LoadConnection
 
 _SAME_KV = 0.02  # rated voltages that differ by a smaller share are those of a regulator
 
@@ -16,26 +16,26 @@ class Side(NamedTuple):
 
     kv: float  # rated, line to line, of the three-phase system that they would be part of
     tap: float
-    wiring: Wiring
+    wiring: LoadConnection
 
 
 def _unit_side(unit: Series, bus: str) -> Side:
     at_bus = [(winding, end) for winding, end in zip(unit.windings, unit.terminals) if end.bus == bus]
     winding, terminal = at_bus[0]
     if unit.n_phases > 1:
-        return Side(winding.kv, winding.tap, Wiring.DELTA if winding.is_delta else Wiring.WYE)
+        return Side(winding.kv, winding.tap, LoadConnection.DELTA if winding.is_delta else LoadConnection.WYE)
     if len(terminal.phases) == 2 and unit.kind != "autotrans":
-        return Side(winding.kv, winding.tap, Wiring.DELTA)
-    return Side(winding.kv * SQRT3, winding.tap, Wiring.SPLIT if len(at_bus) > 1 else Wiring.WYE)
+        return Side(winding.kv, winding.tap, LoadConnection.DELTA)
+    return Side(winding.kv * SQRT3, winding.tap, LoadConnection.SPLIT if len(at_bus) > 1 else LoadConnection.WYE)
 
 
 def side(link: Link, bus: str) -> Side:
     """Return a bank's rated voltage, mean tap and wiring at one of its buses."""
     sides = [_unit_side(unit, bus) for unit in link.members]
     # In a four-wire delta bank, one unit is centre-tapped. The others tell the voltage.
-    sides = [each for each in sides if each.wiring is Wiring.DELTA] or sides
+    sides = [each for each in sides if each.wiring is LoadConnection.DELTA] or sides
     taps = [each.tap for each in sides]
-    if sides[0].wiring is not Wiring.DELTA:
+    if sides[0].wiring is not LoadConnection.DELTA:
         # A jumper passes its phase on unchanged. In an open delta it is the common phase, which both taps move.
         taps += [1.0] * sum(len(phases_at(jumper, bus)) for jumper in link.jumpers)
     return Side(float(np.mean([each.kv for each in sides])), float(np.mean(taps)), sides[0].wiring)
@@ -69,7 +69,7 @@ def rating(link: Link) -> tuple[float, complex]:
     percent = complex(np.average([_through_percent(unit) for unit in link.members], weights=unit_kva))
     mva = unit_kva.sum() / 1000
     wirings = [side(link, bus).wiring for bus in link.buses]
-    if len(link.members) == 2 and Wiring.DELTA in wirings:
+    if len(link.members) == 2 and LoadConnection.DELTA in wirings:
         # Each unit of an open delta carries 1/√3 of the load, not half.
         return mva * SQRT3 / 2, percent * 2 / SQRT3
     if link.jumpers:

@@ -5,17 +5,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pp_mer.ac.violation import Violation
 from pp_mer.common.arguments import counted
 from pp_mer.common.summary import Summary
 from pp_mer.common.types import Net, PathLike
-from pp_mer.io.opendss.limits import PhaseLimits, Violation
+from pp_mer.io.opendss.limits import PhaseLimits
 from pp_mer.io.opendss.model import Model
 from pp_mer.io.opendss.origin import is_from_opendss
-from pp_mer.io.opendss.periods import Period, model_of, source_ratings
+from pp_mer.io.opendss.periods import DssPeriod, model_of, source_ratings
 from pp_mer.io.opendss.replay import LOADING_COLUMNS, S_COLUMNS, VM_COLUMNS, PhaseFlow, replay
-from pp_mer.tables.access import has_rows, store_results, stored_summary
+from pp_mer.restoration.phases.verdict import RUN, MerPhases, PhaseVerdict
+from pp_mer.restoration.plan import RestorationPlan
+from pp_mer.restoration.stored import stored_plan
+from pp_mer.tables.access import has_rows, stored_summary
 
-RUN = "restoration_phase"
 _MOST_NAMED = 3  # failing periods in a report
 
 
@@ -31,13 +34,11 @@ def _largest(frame: pd.DataFrame, columns: list[str]) -> float:
     return float(frame[columns].astype(float).max().max())
 
 
-def _period_row(
-    net: Net, period: Period, flow: PhaseFlow, sources: pd.DataFrame, broken: list[Violation]
-) -> dict[str, Any]:
+def _period_row(period: DssPeriod, flow: PhaseFlow, sources: pd.DataFrame, broken: list[Violation]) -> dict[str, Any]:
     worst_by_cause: dict[str, Violation] = {}
     for violation in broken:
         worst_by_cause.setdefault(violation.cause, violation)
-    problem = flow.failure or "; ".join(violation.describe(net) for violation in worst_by_cause.values())
+    problem = "; ".join(map(str, worst_by_cause.values()))
     return {
         "period": period.number,
         "start_h": period.start_h,
@@ -82,26 +83,47 @@ def _summary(by_period: pd.DataFrame, eased: int) -> Summary:
     )
 
 
-def check_phases(net: Net, model: Model) -> Summary:
-    """Replay the net's plan on its model, and store the results."""
-    flows = replay(net, model)
+def _violation_table(broken: list[Violation], limits: PhaseLimits) -> pd.DataFrame:
+    frame = pd.DataFrame(broken, columns=list(Violation._fields))
+    shown = frame[["cause", "element_type", "element", "phase", "value", "limit"]]
+    return shown.assign(intact=[limits.intact_value(violation) for violation in broken])
+
+
+def _mer_phases(net: Net, sources: pd.DataFrame) -> list[MerPhases]:
+    mers = sources[sources["element_type"] == "mer"]
+    return [
+        MerPhases(mer, slack_bus, s_mva, source_ratings(net, "mer", mer)[1])
+        for mer, slack_bus, s_mva in zip(mers["element"], mers["slack_bus"], mers[S_COLUMNS].to_numpy(float))
+    ]
+
+
+def check_phases(net: Net, model: Model, plan: RestorationPlan) -> PhaseVerdict:
+    """Replay a plan on the model that its net came from, and hold each phase to the net's limits."""
+    flows = replay(net, model, plan)
     _, intact = next(flows)
     limits = PhaseLimits(net, intact)
     rows = []
-    details: dict[str, list[pd.DataFrame]] = {"bus": [], "branch": [], "source": [], "violation": []}
+    violations = []
+    frames: dict[str, list[pd.DataFrame]] = {"bus": [], "branch": [], "source": [], "violation": []}
     for period, flow in flows:
         assert period is not None
         broken = limits.violations(flow)
         sources = _with_loading(net, flow.source)
-        rows.append(_period_row(net, period, flow, sources, broken))
-        details["bus"].append(flow.bus)
-        details["branch"].append(flow.branch)
-        details["source"].append(sources)
-        details["violation"].append(pd.DataFrame(broken, columns=list(Violation._fields)))
+        rows.append(_period_row(period, flow, sources, broken))
+        violations.append(broken)
+        frames["bus"].append(flow.bus)
+        frames["branch"].append(flow.branch)
+        frames["source"].append(sources)
+        frames["violation"].append(_violation_table(broken, limits))
     by_period = pd.DataFrame(rows)
-    summary = _summary(by_period, limits.eased)
-    store_results(net, RUN, summary, by_period, **{name: _stacked(frames) for name, frames in details.items()})
-    return summary
+    return PhaseVerdict(
+        violations=violations,
+        mers=[_mer_phases(net, sources) for sources in frames["source"]],
+        intact_value=limits.intact_value,
+        summary=_summary(by_period, limits.eased),
+        by_period=by_period,
+        details={name: _stacked(each) for name, each in frames.items()},
+    )
 
 
 def validate_phases(net: Net, *, script: PathLike | None = None) -> Summary:
@@ -134,10 +156,12 @@ def validate_phases(net: Net, *, script: PathLike | None = None) -> Summary:
         script is gone or has changed.
     """
     stored_summary(net, "restoration")  # a missing plan fails before the script runs
-    return check_phases(net, model_of(net, script))
+    verdict = check_phases(net, model_of(net, script), stored_plan(net))
+    verdict.store(net)
+    return verdict.summary
 
 
-def phase_verdict(net: Net) -> list[str]:
+def phase_sentences(net: Net) -> list[str]:
     """Put the stored check into sentences for a report. There are none for a net that does not come from OpenDSS."""
     if not has_rows(net, f"res_{RUN}"):
         return ["The plan has not been checked phase by phase: call validate_phases."] if is_from_opendss(net) else []

@@ -13,7 +13,7 @@ NEUTRAL_NODE = 4
 LIVE_ABOVE_PU = 0.5  # a conductor that floats beside live ones picks up less
 
 
-class Wiring(Enum):
+class LoadConnection(Enum):
     """How the loads of a voltage level are fed."""
 
     WYE = "between a phase and the neutral"
@@ -39,13 +39,13 @@ def sequence_pu(volts: Mapping[int, complex], vn_kv: float) -> tuple[complex, co
     return positive / base_volts, negative / base_volts
 
 
-def phase_pu(volts: Mapping[int, complex], nodes: set[int], wiring: Wiring, vn_kv: float) -> Array:
+def phase_pu(volts: Mapping[int, complex], nodes: set[int], wiring: LoadConnection, vn_kv: float) -> Array:
     """Return the voltages of phases a, b and c; without a neutral, those of ab, bc and ca. NaN where there is none."""
     magnitudes = np.full(3, np.nan)
     for node in nodes:
         voltage = volts.get(node, 0j)
         following = node % 3 + 1
-        if wiring is not Wiring.DELTA:
+        if wiring is not LoadConnection.DELTA:
             magnitudes[node - 1] = abs(voltage - volts.get(NEUTRAL_NODE, 0j)) * SQRT3
         elif following in nodes:
             magnitudes[node - 1] = abs(voltage - volts.get(following, 0j))

@@ -11,7 +11,7 @@ from pp_mer.common.arguments import counted, listing
 from pp_mer.common.summary import Summary
 from pp_mer.common.types import Net
 from pp_mer.common.units import clock, energy
-from pp_mer.io.opendss.validate import phase_verdict
+from pp_mer.io.opendss.validate import phase_sentences
 from pp_mer.report.runs import schedule
 from pp_mer.report.runs.base import RunReport
 from pp_mer.report.words import GENERAL_ASSUMPTIONS, MOST_AC_PROBLEMS, Account, proof, so_many
@@ -107,7 +107,7 @@ def _verdict(net: Net, summary: Summary) -> list[str]:
         )
     if summary.ac_cost >= _LEAST_AC_COST:
         verdict.append(f"Holding in AC costs {100 * summary.ac_cost:.2f} % of what the linear model promised.")
-    return verdict + phase_verdict(net)
+    return verdict + phase_sentences(net)
 
 
 def _assumptions(summary: Summary) -> list[str]:

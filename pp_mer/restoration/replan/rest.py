@@ -128,7 +128,7 @@ def read_rest(
     periods = horizon.periods - len(past.periods)
     left = Horizon(periods, horizon.period_h, np.ones(periods))
 
-    incident = read_incident(rest, left, settings, use_mers, schedule, isolation, ties)
+    incident = read_incident(rest, left, settings, use_mers, schedule, isolation, ties, past.plan)
     closed_before = switched_closed(past.periods[-1], incident.case.feeder.branches)
     problem = _under_way(past, incident.problem, closed_before)
     whole = problem if incident.whole is incident.problem else _under_way(past, incident.whole, closed_before)

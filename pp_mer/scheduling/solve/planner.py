@@ -77,7 +77,7 @@ def _with_check(request: Request, clock: Clock, check: Check[Answer, Request]) -
         if clock.is_up():
             return None
         start = translation.on_unreduced(last.checked.plan, last.problem, request.unreduced)
-        stages = Stages(tightened._replace(starts=(start,)), clock.part(MINOR_SHARE))
+        stages = Stages(tightened._replace(starts=(*request.starts, start)), clock.part(MINOR_SHARE))
         answer = _in_ac(stages, with_proof=False)
         # The verdict must name the user's limits, and not the tightened ones.
         problem = request.unreduced if answer.problem is tightened.unreduced else request.problem
@@ -94,6 +94,6 @@ def _with_check(request: Request, clock: Clock, check: Check[Answer, Request]) -
     return replace(
         best.plan,
         bound=max(first.plan.bound, best.plan.served),  # only the first round's is a bound on the user's problem
-        proven=best is first and first.plan.proven,
+        proven=best is first and first.plan.proven and not (request.ac_feasible and first.violations),
         correction=Correction(first.plan, first.violations, best.violations, len(rounds)),
     )

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandapower as pp
+import pandas as pd
 import pytest
 from typer.testing import CliRunner
 
@@ -149,3 +150,52 @@ def test_a_saved_net_is_checked_against_its_script_or_says_why_not(tmp_path):
     pp.create_bus(reopened, 12.47)
     with pytest.raises(pm.InputError, match="bus row 5: not in moved.dss"):
         pm.validate_phases(reopened, script=moved)
+
+
+def test_a_tie_that_would_leave_a_phase_dead_is_kept_open(tmp_path):
+    on_another_phase = """\
+New Line.de bus1=d.2 bus2=e.2 linecode=lateral length=1 units=km
+New Line.bl bus1=b.1 bus2=l.1 linecode=lateral length=1 units=km
+New Load.l bus1=l.1 phases=1 kv=7.2 kw=50 pf=1
+New Line.tie bus1=e.1 bus2=l.1 phases=1 switch=yes enabled=no
+"""
+    net = damaged(tmp_path, ring(on_another_phase), "bl")
+    summary = pm.restore_by_phase(net, periods=1)
+    assert (summary.phases_ok, summary.phase_rounds, summary.switch_operations) == (True, 2, 0)
+    assert summary.energy_not_served_mwh == pytest.approx(0.05, abs=1e-3)
+    assert any("dead phase at bus l" in note for note in summary.notes)
+
+
+def test_a_plan_that_no_limit_can_correct_is_not_called_optimal(tmp_path):
+    net = damaged(tmp_path, ring(LATERAL), "ab")
+    net.switch["phases"] = "abc"  # so that the balanced plan closes the tie, and nothing bars it
+    summary = pm.restore_by_phase(net, periods=1)
+    assert (summary.phases_ok, summary.status, summary.phase_rounds) == (False, "feasible", 1)
+
+
+def test_the_stored_verdict_is_that_of_the_plan_that_is_kept(tmp_path):
+    net = with_mer(damaged(tmp_path, ring(tie=""), "ab"), "b", 0.72)
+    pm.restore_by_phase(net, periods=2)
+    reopened = pp.from_json_string(pp.to_json(net))
+    assert pm.validate_phases(reopened).ok
+    pd.testing.assert_frame_equal(reopened.res_restoration_phase_source, net.res_restoration_phase_source, atol=1e-6)
+
+
+def test_a_replan_corrects_only_the_periods_that_are_still_to_come(tmp_path):
+    net = with_mer(damaged(tmp_path, ring(tie=""), "ab"), "b", 0.72)
+    pm.run_restoration(net, periods=2)
+    summary = pm.restore_by_phase(net, replan_from_h=1.0)
+    assert net.res_restoration_phase.ok.tolist() == [False, True] and not summary.phases_ok
+    assert net.res_restoration.served_mw.tolist() == pytest.approx([0.9, 0.75], abs=0.02)
+
+    net.mer["in_service"] = False  # it has broken down, but ran in the first period
+    pm.restore_by_phase(net, replan_from_h=1.0)
+    assert net.res_restoration_phase_source.period.tolist() == [0]
+
+
+def test_each_plan_of_a_comparison_holds_phase_by_phase(tmp_path):
+    net = with_mer(damaged(tmp_path, ring(tie=""), "ab"), "b", 0.72)
+    compared = pm.restore_by_phase(net, pm.compare_restoration, periods=1)
+    assert compared.phases_ok.all() and net.res_restoration_phase.ok.all()
+    assert compared.served_mwh.tolist() == pytest.approx([0.3, 0.3, 0.75], abs=0.02)
+    assert net.res_restoration_comparison.served_mw.tolist() == pytest.approx(compared.served_mwh.tolist())
