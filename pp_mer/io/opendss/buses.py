@@ -3,6 +3,8 @@
 from collections import defaultdict, deque
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from pp_mer.common.arguments import counted
 from pp_mer.io.opendss.elements import PHASE_NODES, Circuit
 from pp_mer.io.opendss.links import Link, phases_at
@@ -53,6 +55,9 @@ def solved_pu(circuit: Circuit, name: str, bus: Bus) -> float:
 
 def _nominal_kv(circuit: Circuit, bus: str, rated_kv: float) -> float:
     base_kv = circuit.base_kv.get(bus, 0.0)
+    if np.isclose(circuit.voltage_bases, base_kv).any():
+        # OpenDSS took the base nearest to the solved voltage, which at 1.05 pu may be the next one up.
+        base_kv = min(circuit.voltage_bases, key=lambda listed_kv: abs(listed_kv - rated_kv))
     return round(base_kv if abs(base_kv / rated_kv - 1) < _BASE_TOLERANCE else rated_kv, 6)
 
 

@@ -3,6 +3,7 @@
 import re
 from collections import defaultdict
 from dataclasses import dataclass, field
+from itertools import combinations
 from pathlib import Path
 
 import numpy as np
@@ -89,6 +90,7 @@ class Device(Element):
     drawn_mva: complex = 0j  # in the solution
     numbers: dict[str, float] = field(default_factory=dict)
     is_delta: bool = False
+    follows_load_multiplier: bool = True
 
     @property
     def generates(self) -> bool:
@@ -160,12 +162,14 @@ class Circuit:
     hz: float
     load_multiplier: float
     volts: dict[str, dict[int, complex]]  # to ground, by bus and node
+    voltage_bases: list[float]  # in kV, as the script lists them
     base_kv: dict[str, float] = field(default_factory=dict)  # line to line; 0 where the script sets none
     xy: dict[str, tuple[float, float]] = field(default_factory=dict)
     series: list[Series] = field(default_factory=list)
     devices: list[Device] = field(default_factory=list)
     controls: list[Control] = field(default_factory=list)  # of regulators and switches
     notes: list[str] = field(default_factory=list)
+    complaints: list[str] = field(default_factory=list)  # of OpenDSS, about properties that it passed over
 
     def devices_of(self, *kinds: str) -> list[Device]:
         return [device for device in self.devices if device.kind in kinds]
@@ -183,6 +187,12 @@ def _number(engine: Engine, name: str) -> float:
 
 def _bus_names(engine: Engine) -> list[str]:
     return [written.split(".")[0].lower() for written in engine.CktElement.BusNames()]
+
+
+def _ends_in_star_point(engine: Engine) -> bool:
+    """Tell whether the active element joins all its phases at one node of its second bus, as a bank in wye does."""
+    nodes = engine.CktElement.BusNames()[-1].split(".")[1:]
+    return len(nodes) > 1 and len(set(nodes)) == 1
 
 
 def _open_conductors(engine: Engine) -> list[list[bool]]:
@@ -206,6 +216,8 @@ def _read_device(engine: Engine, kind: str, name: str) -> Device:
     if kind in _SERIES_OR_SHUNT:
         device.numbers["kvar"] = _number(engine, "kvar")
     device.is_delta = kind != "vsource" and engine.Properties.Value("conn").lower() in ("delta", "ll")
+    if kind == "load":
+        device.follows_load_multiplier = engine.Properties.Value("status").lower() == "variable"
     return device
 
 
@@ -216,15 +228,30 @@ def _read_control(engine: Engine, kind: str, name: str) -> Control:
     return Control(kind, name, value("switchedobj").lower(), int(value("switchedterm")) - 1)
 
 
-def _length_unit(engine: Engine, written: str | None) -> str | None:
-    """Return the unit of the active line's length: its own, or else its line code's."""
-    number = int(engine.Lines.Units())
-    if not number and written in _KM_PER_UNIT:
-        return written
-    if not number and engine.Lines.LineCode():
-        engine.LineCodes.Name(engine.Lines.LineCode())
-        number = int(engine.LineCodes.Units())
-    return list(_KM_PER_UNIT)[number - 1] if number else None
+def _spelt_unit(written: str) -> str | None:
+    """Read a unit of length as OpenDSS does, by its first two letters: "meter" and "miles" too."""
+    return next((unit for unit in _KM_PER_UNIT if unit[:2] == written[:2].replace("me", "m")), None)
+
+
+def _length_unit(run: Run, name: str) -> str | None:
+    """Return the unit of a line's length: its own, or else that of its line code, its geometry or its template."""
+    engine = run.engine
+    seen = set()
+    while name and name not in seen:
+        seen.add(name)
+        engine.Lines.Name(name)
+        number = int(engine.Lines.Units())
+        if not number and (written := _spelt_unit(run.line_units.get(name, ""))):
+            return written
+        if not number and engine.Lines.LineCode():
+            engine.LineCodes.Name(engine.Lines.LineCode())
+            number = int(engine.LineCodes.Units())
+        if number:
+            return list(_KM_PER_UNIT)[number - 1]
+        if engine.Lines.Geometry() or engine.Lines.Spacing():
+            return "m"  # OpenDSS works their impedances out per metre
+        name = run.line_templates.get(name, "")
+    return None
 
 
 def _is_cable(engine: Engine, hz: float) -> bool:
@@ -237,12 +264,13 @@ def _is_cable(engine: Engine, hz: float) -> bool:
     return bool(0 < reactance < _CABLE_BELOW_OHM**2 * susceptance)
 
 
-def _read_line(engine: Engine, line: Series, hz: float, written_unit: str | None) -> None:
+def _read_line(run: Run, line: Series, hz: float) -> None:
+    engine = run.engine
     engine.Lines.Name(line.name)
     line.is_switch = engine.Lines.IsSwitch()
     line.is_cable = _is_cable(engine, hz)
     length = engine.Lines.Length()
-    unit = _length_unit(engine, written_unit)
+    unit = _length_unit(run, line.name)
     line.has_unit = bool(unit)
     line.length_km = length * _KM_PER_UNIT[unit or _ASSUMED_UNIT]
 
@@ -252,8 +280,9 @@ def _read_transformer(engine: Engine, transformer: Series) -> None:
     for kv, kva, r_percent, tap, connection in zip(*columns, _words(engine, "conns")):
         transformer.windings.append(Winding(kv, kva, r_percent, tap, connection.lower() == "delta"))
     transformer.numbers = {key: _number(engine, key) for key in ("%noloadloss", "%imag", "normhkva")}
-    reactances = ("xhl", "xht", "xlt") if transformer.kind == "transformer" else ("xhx", "xht", "xxt")
-    transformer.numbers |= {pair: _number(engine, key) for pair, key in zip(("x12", "x13", "x23"), reactances)}
+    # These are the reactances that OpenDSS solves with. XHL and its like show only what was set through them.
+    pairs = [f"x{first}{second}" for first, second in combinations(range(1, len(transformer.windings) + 1), 2)]
+    transformer.numbers |= dict(zip(pairs, map(float, _words(engine, "xscarray"))))
     transformer.bank = engine.Properties.Value("bank").lower()
 
 
@@ -276,7 +305,7 @@ def _complete_series(run: Run, circuit: Circuit, is_open: dict[str, list[list[bo
         element.admittance = admittance.reshape(round(len(admittance) ** 0.5), -1)
         element.normal_amps = engine.CktElement.NormalAmps()
         if element.kind == "line":
-            _read_line(engine, element, circuit.hz, run.line_units.get(element.name))
+            _read_line(run, element, circuit.hz)
         elif element.kind in TRANSFORMERS:
             _read_transformer(engine, element)
 
@@ -300,13 +329,15 @@ def _read_elements(run: Run, circuit: Circuit) -> None:
             continue
         engine.Circuit.SetActiveElement(full_name)
         enabled = engine.CktElement.Enabled()
-        n_buses = len(set(_bus_names(engine)))
+        n_buses = 1 if kind in _SERIES_OR_SHUNT and _ends_in_star_point(engine) else len(set(_bus_names(engine)))
         is_series = kind == "line" or kind in _SERIES_OR_SHUNT
         if (is_series and n_buses == 2) or (kind in TRANSFORMERS and 2 <= n_buses <= _MOST_BUSES):
             circuit.series.append(Series(kind, name, engine.CktElement.NumPhases(), enabled))
             is_open[full_name.lower()] = _open_conductors(engine)
         elif not enabled:
             others["Left out, since they are disabled"].append(full_name.lower())
+        elif kind == "vsource" and any(map(all, _open_conductors(engine))):
+            others["Left out, since the script opens them"].append(full_name.lower())
         elif kind in _DEVICES and n_buses == 1:
             circuit.devices.append(_read_device(engine, kind, name))
         elif kind in SWITCH_CONTROLS:
@@ -333,6 +364,8 @@ def read_circuit(path: PathLike) -> Circuit:
             hz=engine.Solution.Frequency(),
             load_multiplier=engine.Solution.LoadMult(),
             volts=node_voltages(engine),
+            voltage_bases=list(engine.Settings.VoltageBases()),
+            complaints=run.complaints,
         )
         if run.skipped:
             circuit.notes.append(

@@ -8,6 +8,7 @@ from pp_mer.common.arguments import listing
 from pp_mer.common.types import Net, PathLike
 from pp_mer.io.opendss.compare import Agreement, compare
 from pp_mer.io.opendss.flat_start import MARGINS, least_vk_percent
+from pp_mer.io.opendss.lengths import length_warnings
 from pp_mer.io.opendss.model import Model, read_model
 from pp_mer.io.opendss.net import build_net
 from pp_mer.io.opendss.origin import note_disagreement, store_origin
@@ -66,16 +67,22 @@ def net_from_opendss(path: PathLike) -> Net:
         loss_mw = add_unbalance_losses(net, model)
         comparison = compare(net, model)
         circuit.notes.append(f"Shunts named {SHUNT_NAME!r} stand for the {1000 * loss_mw:.3g} kW that unbalance costs.")
+    warnings = length_warnings(net, set(circuit.xy))
+    if circuit.complaints:
+        complaints = listing(complaint.rstrip(".") for complaint in circuit.complaints)
+        warnings.append(f"OpenDSS passes over these properties, and so does pp_mer: {complaints}.")
     store_origin(
         net,
         path=str(circuit.path),
         digest=circuit.digest,
         agrees=comparison.agrees,
         **comparison._asdict(),
-        notes=[str(comparison), *circuit.notes],
+        notes=[str(comparison), *warnings, *circuit.notes],
     )
     note_disagreement(net)
     logger.log(logging.INFO if comparison.agrees else logging.WARNING, "%s: %s", circuit.path.name, comparison)
+    for warning in warnings:
+        logger.warning("%s: %s", circuit.path.name, warning)
     for note in circuit.notes:
         logger.info(note)
     return net

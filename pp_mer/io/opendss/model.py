@@ -32,7 +32,8 @@ class Model:
         """Return what a device draws in the solution. A load that is cut off there counts with its rated power."""
         if device.kind != "load" or self.is_supplied(device):
             return device.drawn_mva
-        return complex(device.numbers["kw"], device.numbers["kvar"]) / 1000 * self.circuit.load_multiplier
+        multiplier = self.circuit.load_multiplier if device.follows_load_multiplier else 1.0
+        return complex(device.numbers["kw"], device.numbers["kvar"]) / 1000 * multiplier
 
 
 def read_model(path: PathLike) -> Model:

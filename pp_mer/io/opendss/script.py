@@ -24,7 +24,7 @@ from pp_mer.io.opendss.files import find, find_file, read_text, script_lines
 _PLAIN_COMMANDS = {
     *("clear", "clearall", "select", "enable", "disable", "open", "close", "remove", "reconductor", "reduce", "reset"),
     *("calcvoltagebases", "setkvbase", "setloadandgenkv", "allocateloads", "buildy", "init", "makebuslist"),
-    *("reprocessbuses", "setbusxy", "interpolate", "rotate"),
+    *("reprocessbuses", "setbusxy", "interpolate", "rotate", "capacity", "makeposseq"),
 }
 # The options of Set and Solve that bear on a snapshot.
 _OPTIONS = {
@@ -60,6 +60,8 @@ _SKIPPED_PROPERTIES = {
     "action",
 }
 _ARRAY_FROM_FILE = re.compile(r"\s*(sng|dbl)?file\s*=", re.IGNORECASE)
+# Complaints after which the property keeps its value, and the circuit is whole: an unknown model, or a missing shape.
+_PASSABLE = re.compile(r'\.(?P<property>[^.:]+): ("\d+" is not a valid value|\w+Shape object .* not found)')
 _VARIABLE = re.compile(r"@[^.^]+")
 _MASK = "\x01"  # stands for @ while a line is split, since the tokenizer crashes on a variable
 _QUOTES = (('"', '"'), ("'", "'"), ("[", "]"), ("{", "}"), ("(", ")"))
@@ -88,7 +90,10 @@ class Run:
     files: set[Path]  # all scripts that ran
     digest: str  # of the lines that were read, so that a change to any of the scripts shows
     skipped: list[str]  # commands, options and properties
-    line_units: dict[str, str]  # as written: OpenDSS forgets a line's unit of length if an impedance follows it
+    complaints: list[str]  # of OpenDSS, about properties that it passed over
+    # OpenDSS forgets a line's unit of length if an impedance follows it, and does not copy it with `like`.
+    line_units: dict[str, str]  # as written
+    line_templates: dict[str, str]  # the line that each is like
 
 
 class _LineError(InputError):
@@ -126,7 +131,9 @@ class _Runner:
         self.folder = folder  # from which relative paths start
         self.skipped: dict[str, None] = {}  # an ordered set
         self.files: set[Path] = set()
+        self.complaints: list[str] = []
         self.line_units: dict[str, str] = {}
+        self.line_templates: dict[str, str] = {}
         self.digest = hashlib.sha256()
         self._open_files: list[Path] = []
         self._variables: dict[str, str] = {}
@@ -165,7 +172,7 @@ class _Runner:
             yield Token(name.replace(_MASK, "@"), self._expanded(value.replace(_MASK, "@")))
 
     def _expanded(self, value: str) -> str:
-        """Replace a variable that a value starts with."""
+        """Replace a variable that a value starts with, as in a path. OpenDSS replaces those within a value."""
         variable = _VARIABLE.match(value)
         if variable is None:
             return value
@@ -202,6 +209,9 @@ class _Runner:
                 self._change_folder(self._argument(command, rest))
             case "var":
                 self._variables |= {token.name.lower(): token.value for token in rest if token.name}
+                self._send(command, *(token for token in rest if token.name))
+            case "estimate":  # which is this, and then a report
+                self._send("allocateloads")
             case "set":
                 self._set(rest)
             case "solve":
@@ -229,6 +239,10 @@ class _Runner:
                 raise InputError(f"{token.name!r} is no option of OpenDSS. Correct the line.")
             if option == "datapath":
                 self._change_folder(token.value)
+            elif option == "controlmode" and not token.value.lower().startswith("o"):
+                self._send(
+                    "set controlmode=static"
+                )  # in a snapshot no time passes, so a delayed control would never act
             elif option in _OPTIONS:
                 self._send("set", Token(option, token.value))
             elif not (option == "mode" and token.value.lower().startswith("s")):  # all is solved as a snapshot
@@ -243,13 +257,38 @@ class _Runner:
         if kind.lower() in _WATCHED_CLASSES:
             tokens = list(self._harmless(kind.lower(), tokens))
         tokens = [self._with_array_file(token) for token in tokens]
-        if command == "more":
-            self._send(command, *tokens)
-        else:
-            self._send(command, Token("", f"{kind}.{name}"), *tokens)
+        head = [command] if command == "more" else [command, str(Token("", f"{kind}.{name}"))]
+        self._send_properties(head, tokens)
+        if kind.lower() == "line":
+            self._note_length_unit(command, name, tokens)
+
+    def _send_properties(self, head: list[str], tokens: list[Token]) -> None:
+        """Set properties. OpenDSS stops at one that it complains of; if that does no harm, go on after it."""
+        try:
+            self._send(*head, *tokens)
+        except self.engine.DSSException as error:
+            passable = _PASSABLE.search(complaint(error))
+            refused = passable["property"].lower() if passable else ""
+            at = next(
+                (i for i, token in enumerate(tokens) if token.name and refused.startswith(token.name.lower())), None
+            )
+            if at is None or head[0] == "batchedit" or not all(token.name for token in tokens[at:]):
+                raise
+            self.complaints.append(complaint(error))
+            self._send_properties(["more"], tokens[at + 1 :])
+
+    def _note_length_unit(self, command: str, name: str, tokens: list[Token]) -> None:
+        """Remember the unit of length, and the template, that these properties give to a line."""
         for token in tokens:
-            if kind.lower() == "line" and token.name.lower() == "units":
-                self.line_units[self.engine.Lines.Name()] = token.value.lower()
+            key = token.name.lower()
+            is_unit = bool(key) and "units".startswith(key)
+            if not is_unit and key not in ("like", "lik"):
+                continue
+            if command == "batchedit":
+                lines = [line for line in self.engine.Lines.AllNames() if re.search(name, line, re.IGNORECASE)]
+            else:
+                lines = [self.engine.CktElement.Name().partition(".")[2].lower()]
+            (self.line_units if is_unit else self.line_templates).update(dict.fromkeys(lines, token.value.lower()))
 
     def _harmless(self, kind: str, tokens: list[Token]) -> Iterator[Token]:
         """Name each property in full, and leave out those that write a file or load a library."""
@@ -297,6 +336,20 @@ def run_script(path: PathLike) -> Iterator[Run]:
         runner.run_file(file)
         if not engine.Basic.NumCircuits():
             raise InputError(f"{file} defines no circuit. Open the master file, which has the command New Circuit.")
+        if engine.Settings.CktModel():
+            raise InputError(
+                f"{file} is a positive-sequence model, in which one conductor stands for three. "
+                "Open the three-phase model that it was made from."
+            )
         if cause := solve(engine):
             raise InputError(f"{file}: in OpenDSS, {cause}. Correct the model until it solves there.")
-        yield Run(engine, file, runner.files, runner.digest.hexdigest(), list(runner.skipped), runner.line_units)
+        yield Run(
+            engine,
+            file,
+            runner.files,
+            runner.digest.hexdigest(),
+            list(runner.skipped),
+            runner.complaints,
+            runner.line_units,
+            runner.line_templates,
+        )
