@@ -165,6 +165,13 @@ def test_a_first_schedule_that_fits_the_sunny_peak_is_trimmed_for_the_night(no_t
     assert summary.in_service_mwh == pytest.approx(2 * 0.5 * 0.95 + 3 * 0.5) and summary.ac_ok
 
 
+def test_a_sun_that_sets_only_to_within_rounding_gives_a_model_that_highs_takes():
+    net = behind_a_thin_tie()
+    pp.create_sgen(net, 3, 0.6, type="PV")
+    set_day(net, [1.0], [math.sin(math.pi)])
+    assert net.run_investment(faults(net, [0]), case="I", **EXACT).in_service_mwh == pytest.approx(1.0)
+
+
 def test_without_trees_more_is_served_after_the_peak_and_with_storage(no_trees, no_full_model):
     net = behind_a_thin_tie()
     set_day(net, [1.0, 0.7, 0.7])

@@ -8,6 +8,7 @@ from pp_mer.scheduling.model.frame import Frame, Rows, entry_or_zero, is_constan
 from pp_mer.scheduling.model.names import Role
 from pp_mer.scheduling.problem import Problem
 
+_NEGLIGIBLE_MW = 1e-9  # such as PV at sin(pi). HiGHS refuses a model that divides by it
 REACTIVE_COST = 1e-5  # per Mvarh, so that no reactive power circulates for nothing; more would outweigh small loads
 # The facets of the polygon that stands for an apparent-power limit, beside those on the axes, as cosine and sine.
 # They touch the circle from outside. More of them overshoot it less, at a row each for every loaded branch and step.
@@ -142,7 +143,8 @@ def _define_connection(frame: Frame) -> None:
                 if is_constant(condition):
                     continue
                 for reactive, directions in enumerate(active_and_reactive):
-                    loadings = [power[key] / power[key].ub for power in directions if key in power]
+                    powers = [power[key] for power in directions if key in power]
+                    loadings = [power / power.ub for power in powers if power.ub > _NEGLIGIBLE_MW]
                     if loadings:
                         yield (*key, position, reactive), sum(loadings) <= condition
 
