@@ -21,6 +21,7 @@ _SERIES_OR_SHUNT = ("reactor", "capacitor")
 _DEVICES = ("vsource", "load", "generator", "pvsystem", "storage", *_SERIES_OR_SHUNT)
 _METERS = ("monitor", "energymeter", "sensor")
 _WHOLE_MATRIX = 2  # an option of BuildYMatrix
+_CONTROLS_OFF = -1  # a value of ControlMode
 _MOST_BUSES = 3  # of a transformer
 # The properties that are kept of each kind of device.
 _NUMBERS = {
@@ -161,6 +162,7 @@ class Circuit:
     digest: str
     hz: float
     load_multiplier: float
+    controls_act: bool
     volts: dict[str, dict[int, complex]]  # to ground, by bus and node
     voltage_bases: list[float]  # in kV, as the script lists them
     base_kv: dict[str, float] = field(default_factory=dict)  # line to line; 0 where the script sets none
@@ -363,6 +365,7 @@ def read_circuit(path: PathLike) -> Circuit:
             digest=run.digest,
             hz=engine.Solution.Frequency(),
             load_multiplier=engine.Solution.LoadMult(),
+            controls_act=engine.Solution.ControlMode() != _CONTROLS_OFF,
             volts=node_voltages(engine),
             voltage_bases=list(engine.Settings.VoltageBases()),
             complaints=run.complaints,

@@ -14,6 +14,7 @@ _USUAL_OHM_PER_KM = (0.04, 1.5)  # the reactance of three-phase lines, from a la
 _FEWEST_LINES = 5  # from which a median says something
 _MOST_STRETCH = 3.0  # of lengths over distances in the median, either way; a km is 3.3 kft
 _MOST_STRETCH_OF_ONE = 100.0  # of one line against the others; a wrong prefix is a factor of 1,000
+_LEAST_ERROR_KM = 0.5  # of one line; the two ends of a short one are often drawn at one pole
 _MOST_SPREAD = 2.0  # between the quartiles of that ratio; a drawing that is not to scale has more
 _ADVICE = "Check the units of length in the script, since they decide the wind damage and the drives."
 
@@ -47,6 +48,7 @@ def _against_coordinates(net: Net, lines: pd.DataFrame, placed: set[str]) -> lis
     if in_degrees and not 1 / _MOST_STRETCH < stretch.median() < _MOST_STRETCH:
         found.append(f"The lines are {stretch.median():.3g} times as long as their buses lie apart.")
     is_odd = np.abs(np.log(stretch / stretch.median())) > np.log(_MOST_STRETCH_OF_ONE)
+    is_odd &= (lines["length_km"][stretch.index] * (1 - stretch.median() / stretch)).abs() > _LEAST_ERROR_KM
     if is_odd.any():
         odd = counted("line", lines.loc[stretch.index[is_odd], "name"])
         found.append(f"Length and coordinates differ by over {_MOST_STRETCH_OF_ONE:g} times for {odd}.")

@@ -16,7 +16,7 @@ from pp_mer.io.opendss.links import Link
 from pp_mer.io.opendss.model import Model
 from pp_mer.io.opendss.periods import DssPeriod, labels_by_dss_name, plan_periods
 from pp_mer.io.opendss.script import run_script
-from pp_mer.io.opendss.voltages import phase_pu, sequence_pu
+from pp_mer.io.opendss.voltages import LIVE_ABOVE_PU, NEUTRAL_NODE, SQRT3, phase_pu, sequence_pu
 from pp_mer.restoration.plan import RestorationPlan
 from pp_mer.tables.access import values
 
@@ -41,6 +41,9 @@ class PhaseFlow:
 
 def _rated_amps(element: Series) -> float:
     """Return the current of 100 % loading. A transformer's normal current is a share above that of its rated power."""
+    if element.kind == "autotrans":  # its normal current is that of the series winding, not of a terminal
+        winding = element.windings[0]
+        return winding.kva / winding.kv / (SQRT3 if element.n_phases > 1 else 1.0)
     if element.windings:
         return element.normal_amps * element.windings[0].kva / element.numbers["normhkva"]
     return element.normal_amps or np.inf
@@ -118,6 +121,8 @@ class _Meter:
             phase_volts = np.array([volts[name].get(node, 0j) for node in PHASE_NODES])
             if bus.is_three_phase:  # to the machine's own star point, which in a delta system need not be at ground
                 phase_volts -= phase_volts.mean()
+            else:
+                phase_volts -= volts[name].get(NEUTRAL_NODE, 0j)
             slack_bus = self._bus_labels[source.slack_bus]
             mva = phase_volts * amps.conj() / 1e6
             rows.append(
@@ -126,6 +131,16 @@ class _Meter:
         return pd.DataFrame(
             rows, columns=["element_type", "element", "bus", "slack_bus", *P_COLUMNS, *Q_COLUMNS, *S_COLUMNS]
         )
+
+    def difference_from(self, period: DssPeriod) -> str | None:
+        """Read the state back, and name a bus that is live in the engine although the plan has it dark."""
+        volts = node_voltages(self._engine)
+        for name, bus in self._model.buses.items():
+            if name in period.fed_through:
+                continue
+            if (phase_pu(volts.get(name, {}), set(bus.nodes), bus.wiring, bus.vn_kv) > LIVE_ABOVE_PU).any():
+                return f"OpenDSS does not stand as the plan has it: bus {name} is live"
+        return None
 
     def read(self, live: set[str], closed: list[Link], sources: pd.DataFrame, failure: str | None = None) -> PhaseFlow:
         volts = node_voltages(self._engine)
@@ -160,7 +175,9 @@ def replay(net: Net, model: Model, plan: RestorationPlan) -> Iterator[tuple[DssP
             commands = writer.changes(period)
             if commands or flow is None:
                 _run(engine, commands)
-                failure = solve(engine) if period.fed_through else None  # with no source, there is nothing to solve
+                failure = None
+                if period.fed_through:  # with no source, there is nothing to solve
+                    failure = solve(engine) or meter.difference_from(period)
                 if failure:
                     flow = meter.read(set(), [], no_sources, failure)
                     engine.Text.Command("init")  # so that the next period does not start from the wreck
