@@ -228,8 +228,8 @@ def _optimise(network: NetArrays, state: StateArrays, island: IslandTree, simple
             if trial and nearly:
                 return overshoot < limits.MARGIN
             _apply_controls(network, island, simplex)
-        # While the controls still move, a finished power flow would be wasted.
-        for _ in range(2 if disagreement > 4 * limits.MARGIN else 8):
+        # While the controls still move, a finished power flow would be wasted. But an xward needs the sweeps to respond.
+        for _ in range(2 if disagreement > 4 * limits.MARGIN and not count.regulators else 8):
             change = flow.sweep(island, _LEAST_V_SQUARED)
             if change < _CONVERGED:
                 break

@@ -8,7 +8,7 @@ from pp_mer.operation.tracing import squared, trace
 
 _LEAST_GAIN = 1e-3  # of the weighted load not served: what an exchange must gain
 _MOST_TRIALS = 150  # for one outage; more would cost time on large nets and rarely gain
-_SHRINKING = 0.75  # of an island's charging power, that is kept each time that it has to be cut down
+_SHRINKING = 0.75  # of the way to an island's farthest switch, that is kept each time that it has to be cut down
 
 
 @inner
@@ -97,42 +97,28 @@ def reopen_dead_ties(network: NetArrays, state: StateArrays) -> None:
 
 
 @inner
-def _charging(island: IslandTree, i: int) -> float:
-    """Return a bus's charging power. It is never 0, so that an island with no cables shrinks by its number of buses."""
-    return np.sqrt(squared(island.bus[i].shunt)) + 1e-9
-
-
-@inner
 def _shrink(network: NetArrays, state: StateArrays, island: IslandTree) -> bool:
     """Open switches to cut off the far end of an island whose cables its sources cannot charge.
 
     Tell whether there was a switch to open.
     """
     count, bus = island.count[0], island.bus
-    total = 0.0
-    for i in range(1, count.buses):
-        total += _charging(island, i)
-    first_cut, kept = NONE, 0.0
-    for i in range(1, count.buses):  # breadth first, so the nearest come first
-        is_switch = i > 1 and network.branch[island.edge[i].branch].switchable
-        if is_switch and (first_cut == NONE or kept <= _SHRINKING * total):
-            first_cut = i
-        kept += _charging(island, i)
-    if first_cut == NONE:
-        return False
-    for i in range(1, count.buses):
-        here = state.node[bus[i].node]
-        here.solved = False
-        bus[i].group = 0  # 1 where it is cut off
-        if i >= first_cut:
-            branch = island.edge[i].branch
-            behind_cut = bus[island.edge[i].up].group == 1
-            if not behind_cut and network.branch[branch].switchable:
-                state.closed[branch] = False
-            if behind_cut or not state.closed[branch]:
-                bus[i].group = 1
-                here.cut = True
-    return True
+    bus[1].score = farthest = 0.0
+    for i in range(2, count.buses):  # the charging power on the way to each bus; with no cables, the number of buses
+        bus[i].score = bus[island.edge[i].up].score + np.sqrt(squared(bus[i].shunt)) + 1e-9
+        if network.branch[island.edge[i].branch].switchable:
+            farthest = max(farthest, bus[i].score)
+    bus[1].group = 0  # 1 where it is cut off
+    for i in range(2, count.buses):
+        branch = island.edge[i].branch
+        bus[i].group = bus[island.edge[i].up].group
+        if not bus[i].group and network.branch[branch].switchable and bus[i].score > _SHRINKING * farthest:
+            state.closed[branch] = False
+            bus[i].group = 1
+        if bus[i].group:
+            state.node[bus[i].node].solved = False
+            state.node[bus[i].node].cut = True
+    return farthest > 0
 
 
 @inner
@@ -227,7 +213,7 @@ def _shed_if_opened(
 @merged
 def _exchange(
     network: NetArrays, state: StateArrays, island: IslandTree, simplex: Simplex, tie: int, least: float
-) -> None:
+) -> bool:
     """Close an open switch and open the best one on its loop, if that gains more than ``least``.
 
     Load moves away from the side with the higher price. What is shed first falls and then rises as the open point
@@ -249,17 +235,18 @@ def _exchange(
         best, lowest = k, shed
     if lowest >= before - max(least, _LEAST_GAIN * before):
         state.closed[tie] = False
-        return
+        return False
     state.closed[options[best]] = False
     state.node[root].solved = state.node[other_root].solved = False
     serve_islands(network, state, island, simplex)
+    return True
 
 
 @inner
 def move_open_points(
     network: NetArrays, state: StateArrays, island: IslandTree, simplex: Simplex, least_weight: float
 ) -> None:
-    """Exchange branches, each open switch once, the greatest difference in price first.
+    """Exchange branches, the greatest difference in price first, until none gains.
 
     Load that weighs less than ``least_weight`` does not start the search.
     """
@@ -278,4 +265,6 @@ def move_open_points(
         if best == NONE:
             return
         tried[best] = True
-        _exchange(network, state, island, simplex, best, 1e-6 * least_weight)
+        if _exchange(network, state, island, simplex, best, 1e-6 * least_weight):
+            for b in range(len(tried)):
+                tried[b] = False
