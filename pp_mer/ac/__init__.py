@@ -1,1 +1,1 @@
-"""Network states, their AC power flow in pandapower, and the limits that they break."""
+"""Operating points, their AC power flow in pandapower, and the limits that they break."""

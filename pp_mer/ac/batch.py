@@ -1,4 +1,4 @@
-"""Many states side by side in one pandapower net, solved by one call of runpp."""
+"""Many operating points side by side in one pandapower net, solved by one call of runpp."""
 
 from collections.abc import Iterator, Sequence
 
@@ -14,7 +14,7 @@ from pp_mer.feeder.electrical import read_electrical
 from pp_mer.feeder.view import Feeder
 from pp_mer.tables.access import values
 
-# More buses spread runpp's fixed cost over more states, but take more memory and more work to find one that fails.
+# More buses spread runpp's fixed cost over more points, but take more memory and more work to find one that fails.
 BUSES_PER_FLOW = 20_000
 # The sides of each table's results. For a branch with two ends, these are its first and its second.
 _RESULT_SIDES = {
@@ -26,7 +26,7 @@ _RESULT_SIDES = {
 
 
 class PowerFlow:
-    """Solves states of one feeder. It holds only the tables that it needs, so it is cheap to send to a worker."""
+    """Solves operating points of one feeder. It holds only the tables that it needs, so it is cheap to send to a worker."""
 
     def __init__(self, net: Net, feeder: Feeder) -> None:
         self.feeder = feeder
@@ -34,42 +34,42 @@ class PowerFlow:
         self._equipment = read_equipment(net)
         self._newton = Newton(net)
 
-    def solve(self, states: Sequence[OperatingPoint]) -> list[Flow | None]:
-        """Return each state's flow, or None where it does not converge."""
-        return [flow for batch in _batches(states) for flow in self._solve_together(batch)]
+    def solve(self, points: Sequence[OperatingPoint]) -> list[Flow | None]:
+        """Return each point's flow, or None where it does not converge."""
+        return [flow for batch in _batches(points) for flow in self._solve_together(batch)]
 
-    def _solve_together(self, states: Sequence[OperatingPoint]) -> list[Flow | None]:
-        if not any(len(state.nodes) for state in states):
-            return [Flow(np.zeros(0), np.zeros((0, 3)), np.zeros((0, 2))) for _ in states]
-        stack = Stack(self.feeder, self._equipment, states)
+    def _solve_together(self, points: Sequence[OperatingPoint]) -> list[Flow | None]:
+        if not any(len(point.nodes) for point in points):
+            return [Flow(np.zeros(0), np.zeros((0, 3)), np.zeros((0, 2))) for _ in points]
+        stack = Stack(self.feeder, self._equipment, points)
 
         def no_load_vm() -> Array:
             ratio = self.electrical.ratio
-            return stack.with_open_ends(no_load_voltages(self.feeder, ratio, states), ratio)
+            return stack.with_open_ends(no_load_voltages(self.feeder, ratio, points), ratio)
 
-        if self._newton.solve(stack.net, no_load_vm, persist=len(states) == 1):
-            return self._flows(stack, states)
-        if len(states) == 1:
+        if self._newton.solve(stack.net, no_load_vm, persist=len(points) == 1):
+            return self._flows(stack, points)
+        if len(points) == 1:
             return [None]
-        half = len(states) // 2  # one state without a solution stops them all, so find it by halving
-        return self._solve_together(states[:half]) + self._solve_together(states[half:])
+        half = len(points) // 2  # one point without a solution stops them all, so find it by halving
+        return self._solve_together(points[:half]) + self._solve_together(points[half:])
 
-    def _flows(self, stack: Stack, states: Sequence[OperatingPoint]) -> list[Flow | None]:
-        """Hand each state its part of a solved stack's results."""
+    def _flows(self, stack: Stack, points: Sequence[OperatingPoint]) -> list[Flow | None]:
+        """Hand each point its part of a solved stack's results."""
         bus_vm = stack.net.res_bus["vm_pu"].to_numpy()[: len(stack.nodes)]
         vm_pu = np.where(stack.nodes < len(self.feeder.bus), bus_vm, 1.0)  # runpp reports none for a star node
-        voltages = _split(vm_pu, [len(state.nodes) for state in states])
-        branches = _split(self._branch_results(stack, states), [len(state.closed) for state in states])
-        sources = _split(_source_results(stack.net, states), [len(state.sources) for state in states])
+        voltages = _split(vm_pu, [len(point.nodes) for point in points])
+        branches = _split(self._branch_results(stack, points), [len(point.closed) for point in points])
+        sources = _split(_source_results(stack.net, points), [len(point.sources) for point in points])
         flows: list[Flow | None] = []
         for voltage, branch, source in zip(voltages, branches, sources):
             supplied = np.isfinite(voltage).all() and np.isfinite(source).all()  # with no slack, runpp gives NaN
             flows.append(Flow(voltage, branch, source) if supplied else None)
         return flows
 
-    def _branch_results(self, stack: Stack, states: Sequence[OperatingPoint]) -> Array:
-        """Return the percent loading, and the larger end's MW and Mvar, of all states' closed branches."""
-        closed = np.concatenate([state.closed for state in states])
+    def _branch_results(self, stack: Stack, points: Sequence[OperatingPoint]) -> Array:
+        """Return the percent loading, and the larger end's MW and Mvar, of all points' closed branches."""
+        closed = np.concatenate([point.closed for point in points])
         table_of = self.feeder.branches.table[closed]
         found = np.zeros((len(closed), 3))
         for table, sides in _RESULT_SIDES.items():
@@ -103,23 +103,23 @@ class PowerFlow:
         return 100 * np.nan_to_num(current_ka / switch_ka).max(axis=1, initial=0.0)
 
 
-def _batches(states: Sequence[OperatingPoint]) -> Iterator[Sequence[OperatingPoint]]:
-    """Split states into runs that each make one power flow."""
+def _batches(points: Sequence[OperatingPoint]) -> Iterator[Sequence[OperatingPoint]]:
+    """Split points into runs that each make one power flow."""
     start = 0
     buses = 0
-    for stop, state in enumerate(states):
-        if buses and buses + len(state.nodes) > BUSES_PER_FLOW:
-            yield states[start:stop]
+    for stop, point in enumerate(points):
+        if buses and buses + len(point.nodes) > BUSES_PER_FLOW:
+            yield points[start:stop]
             start = stop
             buses = 0
-        buses += len(state.nodes)
-    if start < len(states):
-        yield states[start:]
+        buses += len(point.nodes)
+    if start < len(points):
+        yield points[start:]
 
 
-def _source_results(net: Net, states: Sequence[OperatingPoint]) -> Array:
-    """Return the MW and Mvar of all states' sources."""
-    modes = np.array([source.mode for state in states for source in state.sources])
+def _source_results(net: Net, points: Sequence[OperatingPoint]) -> Array:
+    """Return the MW and Mvar of all points' sources."""
+    modes = np.array([source.mode for point in points for source in point.sources])
     power = np.zeros((len(modes), 2))
     for mode in MODES:
         if len(net[mode]):

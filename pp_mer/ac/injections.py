@@ -1,4 +1,4 @@
-"""How a state's loads and sources are written into pandapower's tables, for a batch and for a snapshot alike."""
+"""How an operating point's loads and sources are written into pandapower's tables, for a batch and for a snapshot alike."""
 
 from collections.abc import Sequence
 

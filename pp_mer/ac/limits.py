@@ -1,4 +1,4 @@
-"""The limits that a state must keep, and those that a flow breaks."""
+"""The limits that an operating point must keep, and those that a flow breaks."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -29,7 +29,7 @@ _RATINGS = {
     "source Q minimum": "min_q_mvar",
     "source S rating": "sn_mva",
 }
-# How far an eased limit lies beyond the intact net's value. Less would fail a state for any small change of flow;
+# How far an eased limit lies beyond the intact net's value. Less would fail a point for any small change of flow;
 # more would hide a real worsening.
 _EASED_VM_PU = 0.005
 _EASED_BRANCH_FACTOR = 1.02
@@ -46,6 +46,8 @@ class Limits:
     # By a local unit's table and label and a cause: its rating as long as it does not form an island.
     eased_ratings: dict[tuple[str, int, str], float] = field(default_factory=dict)
     rated_by_switch: frozenset[int] = frozenset()  # the branches whose weakest part is a switch
+    # The branches that the intact net overloads, whose limit in MW is not the net's but keeps further load off them.
+    capped: frozenset[int] = frozenset()
 
 
 def read_limits(net: Net, feeder: Feeder) -> Limits:
@@ -85,24 +87,36 @@ def source_checks(unit: Unit, p: float, q: float) -> list[tuple[str, float, floa
     ]
 
 
-def _voltage_violations(feeder: Feeder, limits: Limits, state: OperatingPoint, flow: Flow) -> Iterator[Violation]:
+def _voltage_violations(feeder: Feeder, limits: Limits, point: OperatingPoint, flow: Flow) -> Iterator[Violation]:
     for cause, sign, limit in (("undervoltage", -1, limits.min_vm), ("overvoltage", 1, limits.max_vm)):
-        beyond = sign * (flow.vm_pu - limit[state.nodes])
+        beyond = sign * (flow.vm_pu - limit[point.nodes])
         for i in np.flatnonzero(beyond > TOLERANCE):
-            node = state.nodes[i]
+            node = point.nodes[i]
             yield Violation(cause, "bus", feeder.bus[node], flow.vm_pu[i], limit[node], beyond[i] / VOLTAGE_SCALE_PU)
 
 
-def _branch_violations(feeder: Feeder, limits: Limits, state: OperatingPoint, flow: Flow) -> Iterator[Violation]:
-    beyond = flow.branch / limits.branch[state.closed] - 1
+def _branch_limits(limits: Limits, point: OperatingPoint, flow: Flow) -> Array:
+    """Return the limits along the closed branches. A cap on the MW is put as the loading at which this flow meets it."""
+    most = limits.branch[point.closed]
+    if limits.capped:
+        capped = np.isin(point.closed, list(limits.capped)) & (flow.branch[:, 1] > most[:, 1])
+        at_cap = flow.branch[capped, 0] * most[capped, 1] / flow.branch[capped, 1]
+        most[capped, 0] = np.minimum(most[capped, 0], at_cap)
+        most[capped, 1] = np.inf
+    return most
+
+
+def _branch_violations(feeder: Feeder, limits: Limits, point: OperatingPoint, flow: Flow) -> Iterator[Violation]:
+    most = _branch_limits(limits, point, flow)
+    beyond = flow.branch / most - 1
     for i, kind in np.argwhere(beyond > TOLERANCE):
-        branch = state.closed[i]
+        branch = point.closed[i]
         yield Violation(
             cause=BRANCH_CAUSES[kind],
             element_type=str(feeder.branches.table[branch]),
             element=feeder.branches.element[branch],
             value=flow.branch[i, kind],
-            limit=limits.branch[branch, kind],
+            limit=most[i, kind],
             excess=beyond[i, kind],
             remark=" (in_ka of its switch)" if kind == 0 and branch in limits.rated_by_switch else "",
         )
@@ -123,8 +137,8 @@ def _with_eased_ratings(unit: Unit, limits: Limits) -> Unit:
     return unit._replace(**ratings)
 
 
-def _source_violations(limits: Limits, state: OperatingPoint, flow: Flow) -> Iterator[Violation]:
-    for source, (p_mw, q_mvar) in zip(state.sources, flow.source):
+def _source_violations(limits: Limits, point: OperatingPoint, flow: Flow) -> Iterator[Violation]:
+    for source, (p_mw, q_mvar) in zip(point.sources, flow.source):
         if not _is_rated(source, limits):
             continue
         unit = source.unit
@@ -137,71 +151,82 @@ def _source_violations(limits: Limits, state: OperatingPoint, flow: Flow) -> Ite
                 yield Violation(cause, unit.table, unit.element, value, limit, excess)
 
 
-def violations(feeder: Feeder, limits: Limits, state: OperatingPoint, flow: Flow | None) -> list[Violation]:
+def violations(feeder: Feeder, limits: Limits, point: OperatingPoint, flow: Flow | None) -> list[Violation]:
     """List the limits that a flow breaks, the worst first."""
     if flow is None:
         return [Violation(NO_SOLUTION, "", -1, excess=np.inf)]
     found = [
-        *_voltage_violations(feeder, limits, state, flow),
-        *_branch_violations(feeder, limits, state, flow),
-        *_source_violations(limits, state, flow),
+        *_voltage_violations(feeder, limits, point, flow),
+        *_branch_violations(feeder, limits, point, flow),
+        *_source_violations(limits, point, flow),
     ]
     return sorted(found, key=lambda violation: -violation.excess)
 
 
-def _solved(feeder: Feeder, state: OperatingPoint, flow: Flow | None) -> Flow:
+def _solved(feeder: Feeder, point: OperatingPoint, flow: Flow | None) -> Flow:
     """Refuse an intact net that has no power flow: no outage could be judged against it."""
     if flow is not None and flow.vm_pu.min() > COLLAPSED_VM_PU:
         return flow
     finding = "does not converge"
     if flow is not None:
-        finding = f"collapses, to {flow.vm_pu.min():.2f} pu at bus {feeder.bus[state.nodes[flow.vm_pu.argmin()]]}"
+        finding = f"collapses, to {flow.vm_pu.min():.2f} pu at bus {feeder.bus[point.nodes[flow.vm_pu.argmin()]]}"
     raise InputError(
-        f"The power flow of the intact net {finding}, at a demand of {state.p_mw.sum():.4g} MW. Check that powers are "
+        f"The power flow of the intact net {finding}, at a demand of {point.p_mw.sum():.4g} MW. Check that powers are "
         "in MW, not kW, and the impedances and phase shifts. pandapower.runpp and pandapower.diagnostic tell more."
     )
 
 
-def _eased_branches(stated: Array, intact: Array, most_rise: Array) -> Array:
-    """Let each branch that is past a limit in the intact net carry what it does there, at any voltage that is allowed.
+def _most_current_rise(feeder: Feeder, min_vm: Array, point: OperatingPoint, flow: Flow) -> Array:
+    """Return along the closed branches the factor by which the same load draws more current at the lowest voltage."""
+    rise = np.ones(feeder.n_nodes)
+    rise[point.nodes] = flow.vm_pu / min_vm[point.nodes]
+    rise[len(feeder.bus) :] = 1.0  # a star node has no real limit
+    return rise[feeder.branches.ends[point.closed]].max(axis=1)
 
-    The same load draws more current at a lower voltage, by the factor ``most_rise`` at most. So an overloaded branch
-    gets that much more current, and a limit on its MW keeps further load off it.
+
+def _with_eased_branches(feeder: Feeder, limits: Limits, point: OperatingPoint, flow: Flow) -> Limits:
+    """Let each branch that is past a limit carry the load that it has in this flow, at any voltage that is allowed.
+
+    So an overloaded branch may carry more current than here, and a cap on its MW keeps further load off it.
     """
-    found = np.where(intact > stated, _EASED_BRANCH_FACTOR * intact, stated)
-    overloaded = intact[:, 0] > stated[:, 0]
-    found[overloaded, 0] *= most_rise[overloaded]
-    capped = overloaded & intact[:, 1:].any(axis=1)  # a flow gives no MW for a switch or a three-winding transformer
-    loading_percent, p_mw, q_mvar = intact[capped].T
-    mva = np.hypot(p_mw, q_mvar)
-    rated_mva = mva * stated[capped, 0] / loading_percent
-    most_mw = np.maximum(p_mw + (_EASED_BRANCH_FACTOR - 1) * mva, rated_mva)
-    found[capped, 1] = np.minimum(found[capped, 1], most_mw)
-    return found
+    before = limits.branch[point.closed]
+    most = np.where(flow.branch > before, _EASED_BRANCH_FACTOR * flow.branch, before)
+    loading_percent, p_mw, q_mvar = flow.branch.T
+    allowed_percent = _branch_limits(limits, point, flow)[:, 0]
+    overloaded = loading_percent > allowed_percent
+    rise = _most_current_rise(feeder, limits.min_vm, point, flow)
+    most[overloaded, 0] = np.maximum(before[:, 0], _EASED_BRANCH_FACTOR * loading_percent * rise)[overloaded]
+
+    mva = np.hypot(p_mw, q_mvar)  # a flow gives none for a switch or a three-winding transformer, so these get no cap
+    ids = np.flatnonzero(overloaded & (mva > 0))
+    rated_mva = mva[ids] * allowed_percent[ids] / loading_percent[ids]
+    cap_mw = np.maximum(p_mw[ids] + (_EASED_BRANCH_FACTOR - 1) * mva[ids], rated_mva)
+    capped = point.closed[ids[cap_mw < most[ids, 1]]]
+    most[ids, 1] = np.minimum(most[ids, 1], cap_mw)
+
+    branch = limits.branch.copy()
+    branch[point.closed] = most
+    return replace(limits, branch=branch, capped=limits.capped | frozenset(capped.tolist()))
 
 
-def eased(feeder: Feeder, limits: Limits, state: OperatingPoint, flow: Flow | None) -> tuple[Limits, list[Violation]]:
+def eased(feeder: Feeder, limits: Limits, point: OperatingPoint, flow: Flow | None) -> tuple[Limits, list[Violation]]:
     """Move each limit that the intact net breaks to just beyond what it does there, and list those.
 
     Every study starts here, so this is also where an intact net without a power flow is refused.
     """
-    flow = _solved(feeder, state, flow)
-    broken = violations(feeder, limits, state, flow)
+    flow = _solved(feeder, point, flow)
+    broken = violations(feeder, limits, point, flow)
     if not broken:
         return limits, broken
     low = limits.min_vm.copy()
-    under = flow.vm_pu < low[state.nodes] - TOLERANCE
-    low[state.nodes[under]] = flow.vm_pu[under] - _EASED_VM_PU
+    under = flow.vm_pu < low[point.nodes] - TOLERANCE
+    low[point.nodes[under]] = flow.vm_pu[under] - _EASED_VM_PU
 
     high = limits.max_vm.copy()
-    over = flow.vm_pu > high[state.nodes] + TOLERANCE
-    high[state.nodes[over]] = flow.vm_pu[over] + _EASED_VM_PU
+    over = flow.vm_pu > high[point.nodes] + TOLERANCE
+    high[point.nodes[over]] = flow.vm_pu[over] + _EASED_VM_PU
 
-    branch = limits.branch.copy()
-    voltage_ratio = np.ones(feeder.n_nodes)
-    voltage_ratio[state.nodes] = np.where(state.nodes < len(feeder.bus), flow.vm_pu / low[state.nodes], 1.0)
-    most_rise = voltage_ratio[feeder.branches.ends[state.closed]].max(axis=1)
-    branch[state.closed] = _eased_branches(branch[state.closed], flow.branch, most_rise)
+    limits = _with_eased_branches(feeder, replace(limits, min_vm=low, max_vm=high), point, flow)
 
     grids = {(grid.table, grid.element) for grid in feeder.grids}
     waived = set()
@@ -216,9 +241,7 @@ def eased(feeder: Feeder, limits: Limits, state: OperatingPoint, flow: Flow | No
             ratings[each.element_type, each.element, each.cause] = (
                 each.value + np.sign(each.value - each.limit) * allowance
             )
-    return replace(
-        limits, min_vm=low, max_vm=high, branch=branch, waived=frozenset(waived), eased_ratings=ratings
-    ), broken
+    return replace(limits, waived=frozenset(waived), eased_ratings=ratings), broken
 
 
 def intact_notes(broken: list[Violation]) -> list[str]:

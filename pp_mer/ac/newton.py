@@ -15,7 +15,7 @@ from pp_mer.tables.access import values
 logger = logging.getLogger(__name__)
 
 COLLAPSED_VM_PU = 0.5  # a solution below this lies on the lower branch of the nose curve
-# Newton's method needs about five. More would solve states nearer to collapse, and prolong each one that fails.
+# Newton's method needs about five. More would solve nets nearer to collapse, and prolong each one that fails.
 _MAX_ITERATIONS = 12
 _TOLERANCE_MVA = 1e-7  # tighter costs iterations; looser would blur the check of a small source's rating
 _REGULATOR_VK_PERCENT = 2.0  # a power transformer has at least twice this short-circuit voltage
@@ -75,7 +75,7 @@ class Newton:
             except (pp.LoadflowNotConverged, FloatingPointError, np.linalg.LinAlgError):
                 continue
             except UserWarning as error:  # such as two set points for one voltage; no other start can help
-                logger.info("pandapower refuses a state: %s", error)
+                logger.info("pandapower refuses an operating point: %s", error)
                 return False
             if start == self._starts[0] or net.res_bus["vm_pu"].min() > COLLAPSED_VM_PU:
                 return True

@@ -41,7 +41,7 @@ class OperatingPoint:
 class Flow:
     """A converged power flow."""
 
-    vm_pu: Array  # along the state's nodes
+    vm_pu: Array  # along the point's nodes
     branch: Array  # along its closed branches: percent loading, and the larger end's MW and Mvar
     source: Array  # along its sources: MW and Mvar
 

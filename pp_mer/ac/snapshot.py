@@ -1,4 +1,4 @@
-"""A state as a plain pandapower net, under the user's own labels."""
+"""An operating point as a plain pandapower net, under the user's own labels."""
 
 import copy
 from dataclasses import replace
@@ -12,7 +12,7 @@ from pp_mer.ac.no_load import no_load_voltages
 from pp_mer.ac.operating_point import FIXED, REGULATING, SLACK, OperatingPoint, Setpoint
 from pp_mer.common.types import Array, Net
 from pp_mer.feeder.branches import SWITCHED_AS, Branches
-from pp_mer.feeder.electrical import mended_lines, mended_switches, read_electrical
+from pp_mer.feeder.electrical import lines_with_reactance, read_electrical, switches_with_impedance
 from pp_mer.feeder.injections import UNIT_TABLES, Demand, Unit
 from pp_mer.feeder.pf_options import snapshot_options
 from pp_mer.feeder.view import UNMODELLED, Feeder
@@ -27,13 +27,13 @@ _OWN_ROW = {("sgen", FIXED), ("storage", FIXED), ("gen", REGULATING)}
 def plain_net(
     net: Net,
     feeder: Feeder,
-    state: OperatingPoint,
+    point: OperatingPoint,
     failed: Array | None = None,
     *,
     closed: Array | None = None,
     served: Demand | None = None,
 ) -> Net:
-    """Turn a state into a net on which ``runpp`` works as it is, and gives the flow of ``PowerFlow.solve``.
+    """Turn an operating point into a net on which ``runpp`` works as it is, and gives the flow of ``PowerFlow.solve``.
 
     Parameters
     ----------
@@ -41,12 +41,12 @@ def plain_net(
         The user's net. It is not changed.
     feeder : Feeder
         The reading of that net.
-    state : OperatingPoint
+    point : OperatingPoint
         A grid or a local unit that is not among its sources goes out of service.
     failed : array of bool by branch, optional
         The branches that are damaged. They go out of service.
     closed : array of bool by branch, optional
-        All closed branches. A state knows only the live ones, so by default dead parts stay as the net has them.
+        All closed branches. A point knows only the live ones, so by default dead parts stay as the net has them.
     served : Demand, optional
         ``feeder.demand`` with the MW and Mvar that each element draws. By default those at a bus are shed alike.
 
@@ -58,27 +58,27 @@ def plain_net(
     """
     branches = feeder.branches
     live = np.zeros(feeder.n_nodes, bool)
-    live[state.nodes] = True
+    live[point.nodes] = True
     if failed is None:
         failed = np.zeros(len(branches), bool)
     if closed is None:
         closed = branches.closed & ~live[branches.ends].any(axis=1)
-        closed[state.closed] = True
+        closed[point.closed] = True
 
     plain = _bare_copy(net)
     _set_switches(plain, branches, closed & ~failed, failed)
-    _take_out(plain, branches, failed | _cut_clear(branches, state, live, closed))
-    _set_demand(plain, feeder, state, _shed_alike(feeder, state) if served is None else served)
-    _set_sources(plain, net, feeder, state.sources)
-    if has_regulator(net) and state.sources:
-        _keep_a_start(plain, net, feeder, state)
+    _take_out(plain, branches, failed | _cut_clear(branches, point, live, closed))
+    _set_demand(plain, feeder, point, _shed_alike(feeder, point) if served is None else served)
+    _set_sources(plain, net, feeder, point.sources)
+    if has_regulator(net) and point.sources:
+        _keep_a_start(plain, net, feeder, point)
     return plain
 
 
-def _keep_a_start(plain: Net, net: Net, feeder: Feeder, state: OperatingPoint) -> None:
+def _keep_a_start(plain: Net, net: Net, feeder: Feeder, point: OperatingPoint) -> None:
     """Solve the net, and let ``runpp`` start from that result. Across a regulator, its usual start does not converge."""
     vm_pu = np.ones(feeder.n_nodes)
-    vm_pu[state.nodes] = no_load_voltages(feeder, read_electrical(net, feeder).ratio, [state])
+    vm_pu[point.nodes] = no_load_voltages(feeder, read_electrical(net, feeder).ratio, [point])
     plain.user_pf_options.pop("init", None)
     # runpp starts an open end at the voltage beyond its switch, which a very short tie does not forgive either.
     # Then the open branches are left out, and with them only their charging current.
@@ -93,8 +93,8 @@ def _bare_copy(net: Net) -> Net:
     """Copy a net without pp_mer's tables, and with what pp_mer does not model out of service."""
     left_out = {*TABLES, *result_tables(net), VERSION_KEY, "profiles"}
     plain = copy.deepcopy(type(net)({key: value for key, value in net.items() if key not in left_out}))
-    plain.line = mended_lines(plain)
-    plain.switch = mended_switches(plain)
+    plain.line = lines_with_reactance(plain)
+    plain.switch = switches_with_impedance(plain)
     plain.user_pf_options = snapshot_options(net)
     for table in UNMODELLED:
         if has_rows(plain, table):
@@ -121,11 +121,11 @@ def _set_switches(plain: Net, branches: Branches, closed: Array, failed: Array) 
         plain.switch.loc[its_own & at_its_ends, "closed"] = True
 
 
-def _cut_clear(branches: Branches, state: OperatingPoint, live: Array, closed: Array) -> Array:
-    """Mark the open branches that their switches alone do not leave as the state has them."""
+def _cut_clear(branches: Branches, point: OperatingPoint, live: Array, closed: Array) -> Array:
+    """Mark the open branches that their switches alone do not leave as the point has them."""
     without_switch = branches.closed & ~branches.gap.any(axis=1)
     hanging = branches.present & (live[branches.ends] & ~branches.gap).any(axis=1) & (branches.table != "switch")
-    hanging[state.stubs] = False  # these are meant to draw their charging current
+    hanging[point.stubs] = False  # these are meant to draw their charging current
     return ~closed & (without_switch | hanging)
 
 
@@ -135,10 +135,10 @@ def _take_out(plain: Net, branches: Branches, out: Array) -> None:
         plain[table].loc[labels, "closed" if table == "switch" else "in_service"] = False
 
 
-def _by_node(feeder: Feeder, state: OperatingPoint, power: Array) -> Array:
-    """Spread a power along the state's nodes over all nodes; the dead ones get none."""
+def _by_node(feeder: Feeder, point: OperatingPoint, power: Array) -> Array:
+    """Spread a power along the point's nodes over all nodes; the dead ones get none."""
     spread = np.zeros(feeder.n_nodes)
-    spread[state.nodes] = power
+    spread[point.nodes] = power
     return spread
 
 
@@ -146,17 +146,17 @@ def _share(part: Array, whole: Array) -> Array:
     return np.divide(part, whole, out=np.zeros(len(part)), where=whole != 0)
 
 
-def _shed_alike(feeder: Feeder, state: OperatingPoint) -> Demand:
-    """Give each element of the demand the share that the state serves at its bus."""
+def _shed_alike(feeder: Feeder, point: OperatingPoint) -> Demand:
+    """Give each element of the demand the share that the point serves at its bus."""
     demand = feeder.demand
     node_mw, node_mvar = feeder.node_demand
-    p_share = _share(_by_node(feeder, state, state.p_mw), node_mw)[demand.node]
-    q_share = _share(_by_node(feeder, state, state.q_mvar), node_mvar)[demand.node]
+    p_share = _share(_by_node(feeder, point, point.p_mw), node_mw)[demand.node]
+    q_share = _share(_by_node(feeder, point, point.q_mvar), node_mvar)[demand.node]
     q_share = np.where(demand.table == "load", q_share, p_share)  # only a load can change its power factor
     return replace(demand, p_mw=demand.p_mw * p_share, q_mvar=demand.q_mvar * q_share)
 
 
-def _set_demand(plain: Net, feeder: Feeder, state: OperatingPoint, served: Demand) -> None:
+def _set_demand(plain: Net, feeder: Feeder, point: OperatingPoint, served: Demand) -> None:
     """Let each element draw what it is served. What no element stands for gets a new load."""
     is_load = served.table == "load"
     p_mw = np.zeros(len(plain.load))
@@ -172,8 +172,8 @@ def _set_demand(plain: Net, feeder: Feeder, state: OperatingPoint, served: Deman
         frame = plain[served.table[i]]
         frame.loc[frame.index[served.row[i]], "scaling"] *= share[i]
 
-    rest_mw = _by_node(feeder, state, state.p_mw) - np.bincount(served.node, served.p_mw, feeder.n_nodes)
-    rest_mvar = _by_node(feeder, state, state.q_mvar) - np.bincount(served.node, served.q_mvar, feeder.n_nodes)
+    rest_mw = _by_node(feeder, point, point.p_mw) - np.bincount(served.node, served.p_mw, feeder.n_nodes)
+    rest_mvar = _by_node(feeder, point, point.q_mvar) - np.bincount(served.node, served.q_mvar, feeder.n_nodes)
     rest_mvar[np.abs(rest_mvar) <= _ROUNDING_MW] = 0.0
     nodes = np.flatnonzero(np.hypot(rest_mw, rest_mvar) > _ROUNDING_MW)
     if len(nodes):

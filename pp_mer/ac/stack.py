@@ -1,7 +1,7 @@
-"""The live parts of many states, laid side by side in one pandapower net.
+"""The live parts of many operating points, laid side by side in one pandapower net.
 
-This is what ``snapshot.plain_net`` gives for one state, without the user's labels and the dead parts: copying the
-user's net for each state would cost more than the power flow. Both write loads and sources through ``injections``.
+This is what ``snapshot.plain_net`` gives for one point, without the user's labels and the dead parts: copying the
+user's net for each point would cost more than the power flow. Both write loads and sources through ``injections``.
 """
 
 from collections.abc import Sequence
@@ -15,7 +15,7 @@ from pp_mer.ac.injections import MODES, load_columns, source_columns
 from pp_mer.ac.operating_point import REGULATING, OperatingPoint
 from pp_mer.common.types import Array, Net
 from pp_mer.feeder.branches import ENDS, bus_positions
-from pp_mer.feeder.electrical import mended_lines, mended_switches
+from pp_mer.feeder.electrical import lines_with_reactance, switches_with_impedance
 from pp_mer.feeder.scratch import blank_net, copied_rows, net_settings, new_rows
 from pp_mer.feeder.view import Feeder
 from pp_mer.tables.access import has_rows, values
@@ -24,7 +24,7 @@ _SHUNTS = ("shunt", "ward", "xward")
 
 
 @dataclass(frozen=True)
-class Equipment:
+class StackedTables:
     """What a stack copies from the user's net."""
 
     vn_kv: Array  # by node
@@ -33,12 +33,12 @@ class Equipment:
     settings: dict[str, Any]
 
 
-def read_equipment(net: Net) -> Equipment:
+def read_equipment(net: Net) -> StackedTables:
     """Take from a net what its power flow needs."""
     tables = {name: net[name] for name in (*ENDS, *_SHUNTS) if has_rows(net, name)}
-    tables["line"] = mended_lines(net)
-    tables["switch"] = mended_switches(net)
-    return Equipment(
+    tables["line"] = lines_with_reactance(net)
+    tables["switch"] = switches_with_impedance(net)
+    return StackedTables(
         vn_kv=np.append(values(net.bus, "vn_kv", np.nan), np.ones(len(net.trafo3w))),
         tables={name: frame.drop(columns=["geo", "name"], errors="ignore") for name, frame in tables.items()},
         shunt_nodes={name: bus_positions(net, name, "bus") for name in _SHUNTS if name in tables},
@@ -47,12 +47,12 @@ def read_equipment(net: Net) -> Equipment:
 
 
 def _joined(arrays: list[Array]) -> tuple[Array, Array]:
-    """Join the states' arrays, and say which state each cell is from."""
+    """Join the points' arrays, and say which point each cell is from."""
     return np.concatenate(arrays), np.repeat(np.arange(len(arrays)), [len(array) for array in arrays])
 
 
 class Stack:
-    """States in one net. Its buses are their nodes, state by state, and then one for each open end of a branch.
+    """Points in one net. Its buses are their nodes, point by point, and then one for each open end of a branch.
 
     Attributes
     ----------
@@ -60,15 +60,15 @@ class Stack:
     nodes : array
         The node that each of the first buses stands for.
     result_rows : array
-        For all states' closed branches, the row in the branch's result table.
+        For all points' closed branches, the row in the branch's result table.
     """
 
-    def __init__(self, feeder: Feeder, equipment: Equipment, states: Sequence[OperatingPoint]) -> None:
+    def __init__(self, feeder: Feeder, equipment: StackedTables, points: Sequence[OperatingPoint]) -> None:
         self._feeder = feeder
         self._equipment = equipment
-        self._states = states
-        self.nodes, state_of_node = _joined([state.nodes for state in states])
-        self._keys = state_of_node * feeder.n_nodes + self.nodes  # ascending, since each state's nodes are
+        self._points = points
+        self.nodes, point_of_node = _joined([point.nodes for point in points])
+        self._keys = point_of_node * feeder.n_nodes + self.nodes  # ascending, since each point's nodes are
         self._bus_kv = equipment.vn_kv[self.nodes]
         self._open_ends: list[Array] = []  # for each bus past the nodes: the bus it hangs on, its branch and its end
 
@@ -86,20 +86,20 @@ class Stack:
         gain[self._feeder.branches.table[branch] == "trafo3w"] = 1.0
         return np.append(vm_pu, vm_pu[hung_on] * gain)
 
-    def _bus(self, state: Array, node: Array) -> Array:
-        """Find the bus of a node in a state, or -1 if it is dead there."""
-        key = state * self._feeder.n_nodes + node
+    def _bus(self, point: Array, node: Array) -> Array:
+        """Find the bus of a node in a point, or -1 if it is dead there."""
+        key = point * self._feeder.n_nodes + node
         found = np.minimum(np.searchsorted(self._keys, key), len(self._keys) - 1)
         return np.where(self._keys[found] == key, found, -1)
 
     def _add_branches(self) -> Array:
         """Write the closed branches and the stubs. Return the row that each closed one got."""
         branches = self._feeder.branches
-        closed, state_of_closed = _joined([state.closed for state in self._states])
-        stubs, state_of_stub = _joined([state.stubs for state in self._states])
+        closed, point_of_closed = _joined([point.closed for point in self._points])
+        stubs, point_of_stub = _joined([point.stubs for point in self._points])
         ids = np.append(closed, stubs)
-        state_of = np.append(state_of_closed, state_of_stub)
-        buses = self._bus(state_of[:, None], branches.ends[ids])
+        point_of = np.append(point_of_closed, point_of_stub)
+        buses = self._bus(point_of[:, None], branches.ends[ids])
         stub_buses = buses[len(closed) :]
         stub_buses[branches.gap[stubs]] = -1
 
@@ -110,19 +110,19 @@ class Stack:
             if not len(chosen):
                 continue
             if table == "trafo3w":
-                new_row[chosen] = self._add_trafo3ws(ids[chosen], state_of[chosen], buses[chosen, 0])
+                new_row[chosen] = self._add_trafo3ws(ids[chosen], point_of[chosen], buses[chosen, 0])
             else:
                 self._write_branches(table, ids[chosen], buses[chosen], branches.ends[ids[chosen]])
                 new_row[chosen] = np.arange(len(chosen))
         return new_row[: len(closed)]
 
-    def _add_trafo3ws(self, legs: Array, state_of: Array, outer_buses: Array) -> Array:
+    def _add_trafo3ws(self, legs: Array, point_of: Array, outer_buses: Array) -> Array:
         """Gather legs into three-winding transformers again. Return the row that each leg went into."""
         branches = self._feeder.branches
         all_legs = branches.of("trafo3w")  # all high-voltage legs, then the medium, then the low
         count = len(self._equipment.tables["trafo3w"])
-        state_and_row, new_row = np.unique(state_of * count + branches.row[legs], return_inverse=True)
-        rows = state_and_row % count
+        point_and_row, new_row = np.unique(point_of * count + branches.row[legs], return_inverse=True)
+        rows = point_and_row % count
         winding = (legs - all_legs[0]) // count
         buses = np.full((len(rows), 3), -1)
         buses[new_row, winding] = outer_buses
@@ -143,24 +143,24 @@ class Stack:
         self.net[table] = copied_rows(self._equipment.tables[table], rows, **columns)
 
     def _add_shunts(self) -> None:
-        every_state = np.arange(len(self._states))[:, None]
+        every_point = np.arange(len(self._points))[:, None]
         for table, nodes in self._equipment.shunt_nodes.items():
-            buses = self._bus(every_state, nodes)
+            buses = self._bus(every_point, nodes)
             _, rows = np.nonzero(buses >= 0)
             self.net[table] = copied_rows(self._equipment.tables[table], rows, bus=buses[buses >= 0])
 
     def _add_loads(self) -> None:
-        p_mw = np.concatenate([state.p_mw for state in self._states])
-        q_mvar = np.concatenate([state.q_mvar for state in self._states])
+        p_mw = np.concatenate([point.p_mw for point in self._points])
+        q_mvar = np.concatenate([point.q_mvar for point in self._points])
         buses = np.flatnonzero((p_mw != 0) | (q_mvar != 0))
         self.net.load = new_rows("load", len(buses), bus=buses, **load_columns(p_mw[buses], q_mvar[buses]))
 
     def _add_sources(self) -> None:
         for mode in MODES:
-            by_state = [[source for source in state.sources if source.mode == mode] for state in self._states]
-            sources = [source for of_state in by_state for source in of_state]
-            state_of = np.repeat(np.arange(len(by_state)), [len(of_state) for of_state in by_state])
-            buses = self._bus(state_of, np.array([source.unit.node for source in sources], int))
+            by_point = [[source for source in point.sources if source.mode == mode] for point in self._points]
+            sources = [source for of_point in by_point for source in of_point]
+            point_of = np.repeat(np.arange(len(by_point)), [len(of_point) for of_point in by_point])
+            buses = self._bus(point_of, np.array([source.unit.node for source in sources], int))
             columns = source_columns(mode, sources)
             if mode == REGULATING:  # runpp keeps these only under the option enforce_q_lims
                 limits = np.array([source.unit.stated_q_mvar for source in sources], float).reshape(-1, 2)

@@ -43,7 +43,7 @@ def _least_ohm(net: Net, table: str, column: str) -> Array:
     return MIN_REACTANCE_PU * values(net.bus, "vn_kv", np.nan)[bus_positions(net, table, column)] ** 2
 
 
-def mended_lines(net: Net) -> pd.DataFrame:
+def lines_with_reactance(net: Net) -> pd.DataFrame:
     """Return ``net.line``, with a tiny reactance on the lines that have none."""
     floor_ohm = _least_ohm(net, "line", "from_bus")
     length = values(net.line, "length_km", np.nan)
@@ -55,7 +55,7 @@ def mended_lines(net: Net) -> pd.DataFrame:
     return net.line.assign(length_km=length, x_ohm_per_km=np.where(short, floor_ohm / length, per_km))
 
 
-def mended_switches(net: Net) -> pd.DataFrame:
+def switches_with_impedance(net: Net) -> pd.DataFrame:
     """Return ``net.switch``, with a tiny impedance on rated bus-bus switches: without one, runpp finds no current."""
     z_ohm = values(net.switch, "z_ohm", 0.0)
     fused = (net.switch["et"].to_numpy() == "b") & (values(net.switch, "in_ka", 0.0) > 0) & (z_ohm <= 0)

@@ -1,7 +1,7 @@
 """Serving one island whose switches stand still: each source's P and Q, and each load's share.
 
 It is an optimal power flow by successive linear programs. The power flow finds the limits that are broken, the simplex
-gives up the least weighted load that mends them, and the two take turns until they agree.
+gives up the least weighted load that removes them, and the two take turns until they agree.
 """
 
 import numpy as np

@@ -11,7 +11,7 @@ from pp_mer.operation.tracing import set_source_edge, squared
 
 _LEAST_LOOP_Z = 1e-9j  # a loop of closed switches has no impedance, and its current would be undefined
 _LEAST_REACTANCE = 1e-9  # with less between it and the slack, a regulator cannot move its voltage
-# Regulators that are close together need about as many passes as the reactance to the slack is times that between them.
+# Two regulators need about as many passes as the ratio of their reactance to the slack to that between them.
 _MOST_PASSES = 2000
 _VM_RESOLUTION = 1e-12
 

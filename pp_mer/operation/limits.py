@@ -89,7 +89,7 @@ def _list_violation(
 
 @inner
 def _check_voltages(network: NetArrays, island: IslandTree) -> None:
-    """Of neighbouring buses that break their limits, only the worst gets a row: mending it mends the others."""
+    """Of neighbouring buses that break their limits, only the worst gets a row: correcting it corrects the others."""
     island.bus[0].group = NONE
     for i in range(1, island.count[0].buses):
         bus = island.bus[i]

@@ -132,6 +132,8 @@ class Operator:
         for field, values in given.items():
             if values is not None:
                 self._state.source[field][units] = values
+        if self._drives:
+            self._network.by_size[:] = np.argsort(-self._state.source["max_p"][self.first_mer :], kind="stable")
 
     def place_mers(self, nodes: Array) -> None:
         """Connect each MER at a node, or nowhere for NONE. A fleet that drives chooses its own."""
@@ -182,7 +184,7 @@ class Operator:
         )
 
     def operating_point(self) -> OperatingPoint:
-        """Return the net as it was last operated, for pandapower. Each unit has the rating that was set."""
+        """Return the net as it was just operated, for pandapower. Call it before anything is set anew."""
         state = self._state
         loads = self._network.load
         live = state.node["supply"] != DEAD

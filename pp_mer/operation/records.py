@@ -72,7 +72,7 @@ BRANCH = _record(
 LOAD = _record(
     node=int,
     power=complex,
-    weight=float,  # what a MW of it is worth to the dispatch
+    weight=float,  # its priority in the dispatch
     critical=bool,
     elc_weight=float,  # what a MW of it counts in the ELC
 )
@@ -166,7 +166,7 @@ CONTROL = _record(  # something that the dispatch sets between 0 and 1
     voltage=float,  # what it adds to the slack's voltage at 1
     slope=float,  # in the row that is being added
 )
-ROW = _record(  # a limit that the dispatch watches
+ROW = _record(  # a limit, as a constraint of the dispatch's linear program
     kind=int,
     at=int,  # a bus or an edge
     lower_end=bool,

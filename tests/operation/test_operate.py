@@ -240,6 +240,8 @@ def test_a_line_that_the_intact_net_overloads_takes_no_further_load():
     feed = add_line(net, 0, bus)
     add_line(net, 2, bus, tie=True)
     assert pm.operate(net, [feed]).unserved_mw == pytest.approx(0.04 - 0.02 * 0.04, abs=1e-4)
+    net.load.loc[3, "p_mw"] = 0.002  # 5 % more: less than the current that it may carry at a lower voltage
+    assert pm.validate_islands(net, pm.Scenarios(line=[net.line.index == feed])).causes == {"overload": 1}
 
 
 def test_moved_units_are_shared_out_as_brute_force_would():
