@@ -14,12 +14,12 @@ from pp_mer.scheduling.solve.milp.rounding import radial
 
 _MOST_NODES = 300  # of a heuristic's branch and bound. More find a little more load, and take longer
 _LEAST_FIRST_SCHEDULE_S = 3.0  # may overrun the time limit, since else a short run could end with no schedule at all
+_GIVEN_SWITCHING_S = 10.0  # at most, whatever time is left. With the feeders given, it mostly takes about one
 
 # Shares of the time left. Each lets its step finish on most faults, and keeps a hard one from starving the next steps.
 _ONE_TREE_SHARE = 0.4
 _FREE_SWITCHING_SHARE = 0.65
-_LATER_SHARE = 0.7
-_SHIFTING_SHARE = 0.7
+_WHOLE_DAY_SHARE = 0.7
 
 
 def first_schedule(attempt: Attempt) -> None:
@@ -42,7 +42,7 @@ def follow_relaxation(attempt: Attempt, relaxed: Array) -> None:
 def follow_switching(attempt: Attempt, closed: tuple[int, ...]) -> None:
     """Find a schedule that closes no branches but these."""
     switches = attempt.model.columns.closed
-    _serve_all_day(attempt, switches.mask() & ~switches.mask(branch=closed), attempt.left_s)
+    _serve_all_day(attempt, switches.mask() & ~switches.mask(branch=closed), _GIVEN_SWITCHING_S)
 
 
 def _off_the_tree(model: Recourse, flows: Array) -> Array:
@@ -70,7 +70,7 @@ def _serve_all_day(attempt: Attempt, barred: Array, seconds: float) -> bool:
 
     # What just fits at the peak can fail at another time, with less sun or other losses. Then it is trimmed there.
     for period in dict.fromkeys([peak, 0, last]):
-        task = _without(single_step(model, period, range(last + 1)), barred)._replace(
+        task = _without(single_step(model, period), barred)._replace(
             gap=attempt.allowed_gap_mwh / 2, relative=(attempt.task.gap / 2, model.total_mwh), seconds=seconds
         )
         found = model.solver.solve(task)
@@ -78,71 +78,40 @@ def _serve_all_day(attempt: Attempt, barred: Array, seconds: float) -> bool:
             attempt.tighten(found.bound)
         if found.x is None or found.value <= attempt.best.value:
             return found.x is not None
-        schedule = _repeated(model, found.x, found.x, period, range(last + 1))
+        schedule = _repeated(model, found.x, period)
         if attempt.offer(schedule):
             return True
         barred |= _zones_and_switches(model) & (schedule < 0.5)
     return False
 
 
-def serve_more_later(attempt: Attempt, x: Array) -> None:
-    """Add zones to a schedule once each peak has passed, and in the last period with all the stored energy."""
-    model = attempt.model
-    columns = model.columns
-    by_load = model.periods_by_load()
-    periods = len(by_load)
-    for first in range(1, periods):
-        peak = next(period for period in by_load if period >= first)
-        follows_a_peak = by_load.index(first - 1) < by_load.index(peak)
-        is_last = first == periods - 1
-        if not attempt.is_open or not (follows_a_peak or is_last):
-            continue
-        task = single_step(model, peak, range(first, periods))
-        if not is_last:
-            task = _without(task, columns.connected.mask())
-        held = columns.master.mask() | (_zones_and_switches(model) & (x > 0.5))
-        task = task._replace(
-            low=np.where(held, np.round(x), task.low),
-            high=np.where(held, np.round(x), task.high),
-            integer=task.integer | model.final_stations,
-            gap=attempt.allowed_gap_mwh / 4,
-            seconds=_LATER_SHARE * attempt.left_s,
-        )
-        found = model.solver.solve(task)
-        if found.x is not None and (found.x - x)[model.columns.live.where(period=peak).at].sum() > 0.5:
-            extended = _repeated(model, x, found.x, peak, range(first, periods))
-            if attempt.offer(extended):
-                x = extended
+def serve_more(attempt: Attempt) -> None:
+    """Search the whole day for more to serve: after the peak, or with storage and demand response.
 
-
-def shift_load_and_storage(attempt: Attempt, x: Array) -> None:
-    """Search the whole day for more to serve, with the slacks of a schedule and without opening its switches."""
-    model = attempt.model
-    if not model.can_shift_energy:
+    The incumbent keeps its slacks, and none of its switches opens.
+    """
+    x = attempt.best.x
+    if x is None or not attempt.is_open:
         return
+    model = attempt.model
     held = model.columns.master.mask() | (_zones_and_switches(model) & (x > 0.5))
     task = model.search.fixing(x, held)._replace(
         integer=model.decisions & ~model.columns.root.mask(),  # the dispatch that follows makes the roots integer
         gap=attempt.allowed_gap_mwh / 2,
         nodes=_MOST_NODES,
-        seconds=_SHIFTING_SHARE * attempt.left_s,
+        seconds=_WHOLE_DAY_SHARE * attempt.left_s,
     )
     attempt.offer(branch_on_zones(model, task, attempt.best.value).x)
 
 
-def _repeated(model: Recourse, x: Array, step: Array, period: int, periods: range) -> Array:
-    """Give some ``periods`` of a schedule the zones and switches that the solution ``step`` has in one period.
-
-    Slacks and storage are those of that solution too. A unit is connected as early as it can be.
-    """
-    columns = model.columns
-    x = x.copy()
-    x[model.topology_columns[:, periods]] = step[model.topology_columns[:, [period]]]
-    last = model.problem.horizon.periods - 1
-    for variable, chosen_in in ((columns.master, period), (columns.connected, last)):
-        options = variable.where(period=chosen_in)
-        chosen = set(options[step[options.at] > 0.5].tuples("source", "node"))
-        x[variable.at] = [place in chosen for place in variable.tuples("source", "node")]
+def _repeated(model: Recourse, step: Array, period: int) -> Array:
+    """Give all periods the zones, switches and slacks that the solution ``step`` has in one."""
+    x = step.copy()
+    x[model.topology_columns] = step[model.topology_columns[:, [period]]]
+    slacks = model.columns.master
+    options = slacks.where(period=period)
+    chosen = set(options[step[options.at] > 0.5].tuples("source", "node"))
+    x[slacks.at] = [place in chosen for place in slacks.tuples("source", "node")]
     return x
 
 

@@ -41,7 +41,7 @@ def read_study(
     horizon, demand_factor, solar_factor = read_day(net, periods, period_h, states)
     is_pv = find_pv(net, feeder)
     timeline = timeline_by_step(net, feeder, horizon, demand_factor, solar_factor, is_pv)
-    case = read_case(net, feeder, timeline)
+    case = read_case(net, feeder, timeline, mers=[])
 
     notes = []
     if case.stations.is_stated:

@@ -44,9 +44,8 @@ class Recourse:
         has_battery = np.array([source.battery is not None for source in self.problem.sources], bool)
         self.can_shift_energy = demand_response > 0 or bool((has_battery & self.source_is_there).any())
 
-        # Masks along x. Whether a battery charges is left out of the decisions: it is nearly always integer anyway.
+        # A mask along x. Whether a battery charges is left out of the decisions: it is nearly always integer anyway.
         self.decisions = self.matrix.integer & ~self.columns.charging.mask()
-        self.final_stations = self.columns.connected.mask(period=periods - 1)
 
         # Positions in x, by switch or zone and by period, of those that the model decides on.
         closed = self.columns.closed.positions(branch=len(network.branch), period=periods)

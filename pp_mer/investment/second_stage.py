@@ -6,8 +6,6 @@ Where it leaves many, each holds little load, and the model's linear relaxation 
 bound, and ``heuristics`` give the schedule. The solver gets the full model for what time is left.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
 from pp_mer.common.types import Array
@@ -16,8 +14,7 @@ from pp_mer.investment.heuristics import (
     first_schedule,
     follow_relaxation,
     follow_switching,
-    serve_more_later,
-    shift_load_and_storage,
+    serve_more,
     switch_freely,
 )
 from pp_mer.investment.recourse import Recourse
@@ -50,7 +47,7 @@ def adapt_switching(study: Study, task: FaultTask, solver: str) -> FaultResult:
     model = Recourse(study, task.fault, np.array(task.counts), task.demand_response, solver, task.seconds)
     attempt = Attempt(model, task)
     follow_switching(attempt, task.switching)
-    _add_to_schedule(attempt, serve_more_later)
+    serve_more(attempt)
     return attempt.result(model.total_mwh)
 
 
@@ -84,18 +81,9 @@ def _search_many_sections(attempt: Attempt) -> None:
     relaxed_x = _relax(attempt, with_voltages=True)
     if attempt.is_open and relaxed_x is not None:
         follow_relaxation(attempt, relaxed_x)
-    _add_to_schedule(attempt, serve_more_later)
     if attempt.is_open:
-        served_mwh = attempt.best.value
         switch_freely(attempt)
-        if attempt.best.value > served_mwh:
-            _add_to_schedule(attempt, serve_more_later)
-    _add_to_schedule(attempt, shift_load_and_storage)
-
-
-def _add_to_schedule(attempt: Attempt, heuristic: Callable[[Attempt, Array], None]) -> None:
-    if attempt.is_open and attempt.best.x is not None:
-        heuristic(attempt, attempt.best.x)
+    serve_more(attempt)
 
 
 def _relax(attempt: Attempt, with_voltages: bool) -> Array | None:

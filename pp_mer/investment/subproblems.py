@@ -34,8 +34,8 @@ def relaxed(model: Recourse, with_voltages: bool) -> Task:
     return task._replace(integer=np.zeros_like(task.integer), rows=rows, interior=with_voltages)
 
 
-def single_step(model: Recourse, period: int, counted_in: range) -> Task:
-    """Cut out a period's heaviest step. In it, a load counts with its weighted energy in the periods ``counted_in``.
+def single_step(model: Recourse, period: int) -> Task:
+    """Cut out a period's heaviest step. In it, a load counts with its weighted energy over the day.
 
     The step lacks (17), so demand response could lower every load for free. It is kept from lowering any.
     """
@@ -46,7 +46,7 @@ def single_step(model: Recourse, period: int, counted_in: range) -> Task:
 
     shares = model.columns.share.where(period=period)
     gain = np.zeros(len(model.matrix.gain))
-    gain[shares.at] = problem.weighted_mwh[counted_in].sum(axis=0)[shares.axis("load")]
+    gain[shares.at] = problem.weighted_mwh.sum(axis=0)[shares.axis("load")]
 
     integer = model.columns.master.mask(period=period) | model.columns.root.mask(period=period)
     integer[model.topology_columns[:, period]] = True

@@ -261,6 +261,18 @@ def test_an_interrupted_run_resumes_from_its_finished_scenarios(tmp_path, monkey
     )
 
 
+def test_faults_that_were_solved_just_before_ctrl_c_count():
+    net, cut = island([1.0])
+    pm.create_candidate_gen(net, 1, 1.2, 100.0, grid_forming=True)
+
+    def ctrl_c(stage, done):
+        if "Fault" in stage and done == 1:
+            raise KeyboardInterrupt
+
+    summary = net.run_investment(cut, progress=ctrl_c, **EXACT)
+    assert (summary.generators, summary.total_cost) == ([0], pytest.approx(100.0))
+
+
 def test_checkpoints_of_another_layout_are_solved_again(tmp_path):
     net, cut = island([1.0])
     pm.create_candidate_gen(net, 1, 1.2, 100.0, grid_forming=True)

@@ -8,7 +8,6 @@ import numpy as np
 
 from pp_mer.common.types import Array
 from pp_mer.investment.trees.catalogue import Catalogue
-from pp_mer.investment.trees.dispatch import MOST_CUTS
 from pp_mer.investment.trees.subproblem import EnergyPrices, FractionalSolution
 
 
@@ -29,8 +28,8 @@ class BendersCut:
         self.coefficient = catalogue.member @ (prices.section_cost - most_value)  # (trees, periods): at least this
         self.is_exact = catalogue.member @ has_price == 0
 
-    def compute(self, trees: Array, periods: Array, enough: Array | float = np.inf, roughly: bool = False) -> None:
-        """Raise these coefficients to their true values, or by ``enough`` if that comes first. ``roughly`` takes one cut only."""
+    def compute(self, trees: Array, periods: Array, enough: Array | float = np.inf) -> None:
+        """Raise these coefficients to their true values, or by ``enough`` if that comes first."""
         unknown = ~self.is_exact[trees, periods]
         if not unknown.any():
             return
@@ -40,19 +39,16 @@ class BendersCut:
         of_sections = (catalogue.member[trees] * self.prices.section_cost.T[periods]).sum(axis=1)
         floors = of_sections - self.coefficient[trees, periods] - np.broadcast_to(enough, unknown.shape)[unknown]
         steps = periods * catalogue.problem.horizon.states + self.prices.state
-        value = catalogue.best_value(trees, steps, self.prices.control_value, floors, 1 if roughly else MOST_CUTS)
+        value = catalogue.best_value(trees, steps, self.prices.control_value, floors)
 
         holds = value > -np.inf
         catalogue.possible[trees[~holds], periods[~holds]] = False
-        self.coefficient[trees, periods] = np.maximum(
-            self.coefficient[trees, periods], np.where(holds, of_sections - value, -np.inf)
-        )
-        self.is_exact[trees, periods] = ~holds if roughly else ~holds | (value > floors)
+        found = np.where(holds, of_sections - value, -np.inf)
+        self.coefficient[trees, periods] = np.maximum(self.coefficient[trees, periods], found)
+        self.is_exact[trees, periods] = ~holds | (value > floors)
 
     def excess(self, fractional: FractionalSolution) -> float:
         """Return by how much a fractional solution violates the cut."""
         self.compute(fractional.tree, fractional.period)
-        return float(
-            self.coefficient[fractional.tree, fractional.period] @ fractional.weight
-            - self.prices.unit_value @ fractional.sent
-        )
+        taken = self.coefficient[fractional.tree, fractional.period] @ fractional.weight
+        return float(taken - self.prices.unit_value @ fractional.sent)

@@ -109,12 +109,8 @@ class _TreeSearch:
     def _keep(self, solution: MasterSolution) -> None:
         """Keep an integer solution if it is the best."""
         served_mwh = self.master.served_mwh(np.round(solution.decisions))
-        # A subproblem that the time limit has cut short has checked nothing.
-        if (
-            not self._is_up()
-            and solution.uncovered < _INTEGER_TOLERANCE
-            and served_mwh > self.best_mwh + self.master.rounding_mwh
-        ):
+        is_best = solution.uncovered < _INTEGER_TOLERANCE and served_mwh > self.best_mwh + self.master.rounding_mwh
+        if is_best and not self._is_up():  # a subproblem that the time limit has cut short has checked nothing
             self.found.append(solution)
             self.best_mwh = served_mwh
 
