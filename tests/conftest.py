@@ -1,8 +1,10 @@
 import copy
+import itertools
 import os
 import re
 from functools import cache
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandapower.networks as pn
@@ -10,6 +12,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import pp_mer as pm
+from pp_mer.optimization import clock
 
 os.environ["MPLBACKEND"] = "Agg"
 os.environ["PP_MER_STRICT"] = "1"  # an invalid bound raises, so that it cannot pass as a gap of 0
@@ -51,6 +54,13 @@ def _built(name):
 def fresh(name):
     """A private copy of a bundled case or of a net in pandapower.networks."""
     return copy.deepcopy(_built(name))
+
+
+@pytest.fixture
+def ticking_clock(monkeypatch):
+    """Let 10 ms pass each time that a search reads the time, so that a limit binds at the same point on any machine."""
+    readings = itertools.count()
+    monkeypatch.setattr(clock, "time", SimpleNamespace(monotonic=lambda: 0.01 * next(readings)))
 
 
 @pytest.fixture

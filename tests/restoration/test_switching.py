@@ -31,6 +31,23 @@ def test_no_needless_action_and_a_cap_on_switching():
     assert (capped.switch_operations, capped.energy_not_served_mwh) == (0, pytest.approx(4.0))
 
 
+@pytest.mark.parametrize("ac_feasible", [True, False])
+@pytest.mark.parametrize("second", ["at the other end", "at the same end", "the line is out of service"])
+def test_the_cap_counts_each_open_point_of_a_tie(second, ac_feasible):
+    net = ring([0.5])
+    net.switch = net.switch.drop(0)
+    if second == "the line is out of service":
+        net.line.loc[1, "in_service"] = False
+    else:
+        pp.create_switch(net, int(second == "at the other end"), 1, "l", closed=False)
+    pm.create_damage(net, 0)
+    one, two = (
+        net.run_restoration(2, max_switch_operations=cap, ties="all", ac_feasible=ac_feasible) for cap in (1, 2)
+    )
+    assert (one.switch_operations, one.served_mwh) == (0, 0)
+    assert (two.switch_operations, two.served_mwh) == (2, pytest.approx(1.0))
+
+
 def test_normal_loops_stay_closed_and_zones_wait_for_their_repair():
     net = chain([1.0, 1.0, 1.0, 1.0], switches=True)
     add_line(net, 0, 1)

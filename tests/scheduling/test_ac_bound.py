@@ -1,22 +1,22 @@
 """The bound in AC, against every radial switching of small nets."""
 
+import copy
 import itertools
 
+import networkx as nx
 import numpy as np
 import pandapower as pp
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from pandapower.topology import create_nxgraph
+from scipy.optimize import linprog
 
 import pp_mer as pm
-from pp_mer.feeder.graph import kruskal
 from pp_mer.optimization.clock import Clock
 from pp_mer.scheduling.solve.ac_bound.cuts import Reach
 from pp_mer.scheduling.solve.ac_bound.folding import fold
 from pp_mer.scheduling.solve.ac_bound.island import IslandRelaxation
 from pp_mer.scheduling.solve.ac_bound.master import islands_by_period
 from pp_mer.scheduling.solve.ac_bound.switchings import Switchings
-from pp_mer.scheduling.solve.operated.dispatch import unlimited
 from pp_mer.scheduling.solve.operated.period import PeriodModel
 from tests.nets import add_line, chain
 from tests.scheduling.test_reduction import KA_PER_MVA, case_of, pad
@@ -70,15 +70,58 @@ def cable_net(seed, padding_mw):
     return net
 
 
-@settings(max_examples=3)
-@given(st.integers(0, 10_000), st.sampled_from([0.0, 0.02]), st.floats(0.0, 1.5))
-def test_no_switching_serves_more_than_a_cut_allows(seed, padding_mw, price):
-    incident = case_of(cable_net(seed, padding_mw), 1)
+class ByPandapower:
+    """What a net of ``cable_net`` serves in ``runpp``, for x: each load's share, and then the MER's MW and Mvar."""
+
+    def __init__(self, net):
+        plain = self.plain = copy.deepcopy(net)
+        plain.line.loc[4, "in_service"] = False
+        # The critical load becomes a row of its own.
+        critical_mvar = 0.2 * plain.load.q_mvar[1] / plain.load.p_mw[1]
+        plain.load.loc[1, ["p_mw", "q_mvar"]] -= 0.2, critical_mvar
+        pp.create_load(plain, 2, 0.2, critical_mvar)
+        self.weighted_mw = plain.load.p_mw.to_numpy() * np.append(np.ones(len(net.load)), 3.0)
+        pp.create_sgen(plain, 0, 0.0)
+
+    def radial_switchings(self):
+        """Set the switches in each way that feeds every bus over one path."""
+        for states in itertools.product((False, True), repeat=len(self.plain.switch)):
+            self.plain.switch["closed"] = states
+            if nx.is_tree(create_nxgraph(self.plain)):
+                yield states
+
+    def excess(self, x):
+        """Return by how much each line and each bus is beyond its limit."""
+        plain = self.plain
+        plain.load["scaling"] = x[:-2]
+        plain.sgen.loc[0, ["p_mw", "q_mvar"]] = x[-2:]
+        pp.runpp(plain, numba=False)
+        return np.append(plain.res_line.loading_percent.fillna(0) / 100 - 1, 10 * (0.9 - plain.res_bus.vm_pu))
+
+    def most_profit(self, bus, prices, most_inputs):
+        """Return an x that holds, found by successive linear programs on the power flow's differences; or None."""
+        self.plain.sgen.loc[0, "bus"] = bus
+        high = np.append(np.ones(len(self.weighted_mw)), most_inputs)
+        x = 0.7 * high
+        excess = self.excess(x)
+        slopes = np.column_stack([(self.excess(x + step) - excess) / 0.01 for step in 0.01 * np.eye(len(x))])
+        cost = np.append(-self.weighted_mw, prices)
+        for _ in range(4):
+            x = linprog(cost, slopes, slopes @ x - excess - 2e-3, bounds=np.column_stack([0 * high, high])).x
+            excess = self.excess(x)
+            if -4e-3 < excess.max() <= 0 or (excess.max() <= 0 and x[:-2].min() == 1):
+                break
+        return x if excess.max() <= 0 else None
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("seed", "padding_mw", "price"), [(0, 0.0, 0.3), (1, 0.02, 1.2)])
+def test_no_switching_serves_more_in_pandapower_than_a_cut_allows(seed, padding_mw, price):
+    net = cable_net(seed, padding_mw)
+    incident = case_of(net, 1)
     problem = incident.whole
-    network = problem.network
-    model = PeriodModel(problem, incident.case)
     (island,) = islands_by_period(problem, 1)[0]
-    records = model.branch_records(0)
+    records = PeriodModel(problem, incident.case).branch_records(0)
     relaxation = IslandRelaxation(problem, fold(problem, island, records), records)
     (mer,) = problem.sources
     reach = Reach(np.ones(2, bool), np.array([mer.unit.max_p_mw, mer.unit.max_q_mvar]))
@@ -88,20 +131,16 @@ def test_no_switching_serves_more_than_a_cut_allows(seed, padding_mw, price):
     radial_cut = switchings.cut(prices, reach)
     convex_cut = relaxation.cut_at(np.zeros((3, 2)), Clock())
 
-    down = np.ones(1, bool)
-    switches = np.flatnonzero(network.switchable)
+    reference = ByPandapower(net)
     best_profit = 0.0
-    for port, states in itertools.product((None, 0, 1), itertools.product((False, True), repeat=len(switches))):
-        closed = model.available(down)[0].copy()
-        closed[switches] = states
-        if not kruskal(len(network.node), network.ends[closed])[1].all():
-            continue  # it has a loop
-        place = np.array([-1 if port is None else island.ports[port]])
-        state = model.operate(unlimited(problem, 0, down, place), closed, np.zeros_like(closed), exchange=False)
-        inputs = np.zeros((3, 2))
-        if port is not None:
-            inputs[[0, 2], port] = np.maximum([state.power[0].real, state.power[0].imag], 0.0)
-        served = problem.weighted_mwh[0] @ state.share * state.holds
-        assert served <= min(radial_cut.at(inputs), convex_cut.at(inputs)) + 1e-5
-        best_profit = max(best_profit, served - prices @ inputs[[0, 2]].sum(axis=1))
-    assert radial_cut.level <= 1.05 * best_profit  # and it is a bound worth having
+    for _ in reference.radial_switchings():
+        for port, bus in enumerate(island.ports):
+            if (x := reference.most_profit(bus, prices, reach.totals)) is None:
+                continue
+            inputs = np.zeros((3, 2))
+            inputs[[0, 2], port] = x[-2:]
+            served = reference.weighted_mw @ x[:-2]
+            assert served <= min(radial_cut.at(inputs), convex_cut.at(inputs)) + 1e-5
+            best_profit = max(best_profit, served - prices @ x[-2:])
+    assert best_profit < 0.98 * reference.weighted_mw.sum()  # so the limits bind
+    assert radial_cut.level <= 1.02 * best_profit  # and a cut that was 2 % too low would fail above

@@ -32,6 +32,7 @@ def find_answer(
 
 def _in_ac(stages: Stages, with_proof: bool = True) -> Answer:
     """Find the best plan that holds in AC. The MILP only proposes decisions."""
+    stages.take_up_starts()
     stages.search_locally(MAIN_SHARE)
     stages.bound_without_losses()
     stages.follow_milp()
@@ -45,8 +46,8 @@ def _in_ac(stages: Stages, with_proof: bool = True) -> Answer:
 
 def _in_linear_model(stages: Stages) -> Answer:
     """Find the best plan of the MILP. Unless that is proven, one that holds in AC stands in if it is better."""
-    request = stages.request
-    if request.starts or not has_few_switches(request.problem):
+    stages.take_up_starts()
+    if stages.request.starts or not has_few_switches(stages.request.problem):
         stages.search_locally(MINOR_SHARE)
     answer = stages.solve_linear_model()
     if answer is None or not stages.milp_is_proven:

@@ -48,7 +48,7 @@ _CLEAR_GAIN = 0.02  # of the energy not served: what correcting the MILP's plan 
 
 
 class Stages:
-    """The state of one search. Each public method is a stage, and none searches once the gap asked for is reached."""
+    """The state of one search, which begins with a plan by switching alone. Each public method is a stage."""
 
     def __init__(self, request: Request, clock: Clock) -> None:
         self.request = request
@@ -60,7 +60,8 @@ class Stages:
         self._all_demand = float(np.maximum(self._unreduced.weighted_mwh, 0.0).sum())
         self._bound = self._all_demand  # on the weighted MWh served
 
-        self._local: LocalSearch | None = None
+        self._plans = self._first_plans()
+        self._has_searched = False
         self._starts: list[Answer] = []  # those of the request's that hold as they stand
         self._corrected: Answer | None = None  # the MILP's plan, made to hold in AC
         self._master: RoutingMaster | None = None
@@ -75,11 +76,6 @@ class Stages:
 
     def _time(self, share: float) -> Clock:
         return self._clock.part(share, less_s=self._reserved_s)
-
-    @property
-    def _plans(self) -> LocalSearch:
-        assert self._local is not None
-        return self._local
 
     @property
     def _served(self) -> float:
@@ -98,21 +94,26 @@ class Stages:
 
     # Plans that hold in AC from the start
 
-    def search_locally(self, time_share: float) -> None:
-        """Plan with switching alone, take up the request's starts, and improve the best. A second call does nothing."""
-        if self._local is not None:
-            return
+    def _first_plans(self) -> LocalSearch:
+        """Plan with switching alone. That is done however little time there is."""
         self._clock.enter_stage("Finding a first plan")
         model = PeriodModel(self._unreduced, self.request.case)
         started_s = self._clock.elapsed_s
-        self._local = LocalSearch(model, self.request.given_h)
+        plans = LocalSearch(model, self.request.given_h)
         if model.was_compiled_now:  # that happens once after installation, and must not cost the first user the plan
             self._clock.limit_s += self._clock.elapsed_s - started_s
-        time = self._time(time_share)
+        return plans
+
+    def take_up_starts(self) -> None:
+        """Check each of the request's starts as it stands, and give its decisions to the local search."""
         for start in self.request.starts:
             self._keep_if_it_holds(start)
-            self._local.follow(start, time)
-        self._local.improve(time)
+            self._plans.follow(start)
+
+    def search_locally(self, time_share: float) -> None:
+        """Improve the routes of the MERs and the crews, and under a cap the choice of switches."""
+        self._plans.improve(self._time(time_share))
+        self._has_searched = True
 
     def _keep_if_it_holds(self, start: Start) -> None:
         plan = as_it_stands(self._unreduced, start, self._plans.routes_of(start))
@@ -172,7 +173,7 @@ class Stages:
 
     def solve_linear_model(self) -> Answer | None:
         """Solve the MILP for its own sake, and give its plan an AC verdict. Return None if there is none in time."""
-        is_last_to_search = self._local is not None and self.request.problem.exact
+        is_last_to_search = self._has_searched and self.request.problem.exact
         if not self._solve_in_time(self._time(1.0 if is_last_to_search else MAIN_SHARE)):
             return None
         assert self._milp is not None
@@ -245,9 +246,9 @@ class Stages:
         # In AC the model only proposes decisions, and need not prove anything about the energy not served.
         unserved_gap = None if request.ac_feasible else request.goal.unserved_gap
         milp = self._milp = MilpSearch(frame, solver, request.goal.gap, unserved_gap)
-        first = None if self._local is None else translation.in_model(self._local.best.plan, self._unreduced, milp)
+        first = translation.in_model(self._plans.best.plan, self._unreduced, milp) if self._has_searched else None
         try:
-            find_plan(milp, request.given_h, first)
+            find_plan(milp, self._plans.model, request.given_h, first)
         except OutOfTime:
             if milp.best.x is None:
                 raise
@@ -260,7 +261,7 @@ class Stages:
     def _dispatch_milp_plan(self) -> None:
         assert self._milp is not None
         start = translation.on_unreduced(self._milp.best_plan(), self.request.problem, self._unreduced)
-        self._plans.follow(start, self._time(1.0))
+        self._plans.follow(start)
 
     def _correct_in_time(self, time: Clock) -> Answer | None:
         milp = self._milp

@@ -17,6 +17,7 @@ from pp_mer.scheduling.solve.milp.relaxation import linear_relaxation, solve_rel
 from pp_mer.scheduling.solve.milp.rounding import radial
 from pp_mer.scheduling.solve.milp.search import MilpSearch
 from pp_mer.scheduling.solve.milp.switching import SOLVE_SHARE, set_switches
+from pp_mer.scheduling.solve.operated.period import PeriodModel
 
 # Each stage's share of the time that is left when it begins. What it does not use passes to the next.
 _REPAIR_ORDER_TIME = 0.35
@@ -35,11 +36,11 @@ class NoPlanError(SolverError):
     """The model has no solution."""
 
 
-def find_plan(search: MilpSearch, given_h: Array, first: Array | None = None) -> None:
+def find_plan(search: MilpSearch, periods: PeriodModel, given_h: Array, first: Array | None = None) -> None:
     """Search until the gap is closed or the time is nearly up. Only a strict solver may end with no plan.
 
     ``given_h`` holds the repair times that the user gave, by outage. Their order is one of those tried.
-    ``first`` holds the decisions of a plan to begin with.
+    ``periods`` moves the open points. ``first`` holds the decisions of a plan to begin with.
     """
     reserved_s = _POST_PROCESSING_TIME * search.solver.left_s
 
@@ -54,9 +55,9 @@ def find_plan(search: MilpSearch, given_h: Array, first: Array | None = None) ->
     if search.problem.outages.crews is not None:
         repairs_only = _order_repairs(search, given_h, _REPAIR_ORDER_TIME * left_s())
         # This gives a good plan early. Its bound holds for one order only, and is not kept.
-        _route_and_switch(search, search.fixing(repairs_only, search.repairs), _FIXED_ORDER_TIME * left_s())
+        _route_and_switch(search, periods, search.fixing(repairs_only, search.repairs), _FIXED_ORDER_TIME * left_s())
     if not search.gap_is_closed:
-        bound = _route_and_switch(search, search.all_open(), _ANY_ORDER_TIME * left_s())
+        bound = _route_and_switch(search, periods, search.all_open(), _ANY_ORDER_TIME * left_s())
         search.offer_bound(bound)
     if not search.gap_is_closed and search.bound > -math.inf:
         _close_gap(search, left_s())
@@ -96,7 +97,7 @@ def _with_crew_routes(search: MilpSearch, relaxed: Array) -> Array:
     return np.where(search.repairs, sequences.repair_values(search.problem, search.columns, routes), relaxed)
 
 
-def _route_and_switch(search: MilpSearch, task: Task, seconds: float) -> float:
+def _route_and_switch(search: MilpSearch, periods: PeriodModel, task: Task, seconds: float) -> float:
     """Route the fleet with the switches relaxed, then set the switches. Return a bound on the plans of this task."""
     clock = Clock(seconds)
     search.enter_stage("Routing the fleet")
@@ -114,7 +115,7 @@ def _route_and_switch(search: MilpSearch, task: Task, seconds: float) -> float:
         # Stop at a plan that closes the gap, or that is about all that these routes can give.
         closes_gap = _target(search, min(relaxed.bound, search.bound))
         target = min(closes_gap, routed.value - SOLVE_SHARE * search.allowed_gap)
-        set_switches(search, routed.x, target, clock.left_s)
+        set_switches(search, periods, routed.x, target, clock)
     return relaxed.bound
 
 

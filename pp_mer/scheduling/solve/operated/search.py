@@ -13,9 +13,9 @@ from pp_mer.common.types import Array
 from pp_mer.optimization.clock import Clock
 from pp_mer.scheduling.solve import sequences, valuation
 from pp_mer.scheduling.solve.operated import batteries, itineraries
-from pp_mer.scheduling.solve.operated.dispatch import Decisions, dispatch, outages_down, standing_still
+from pp_mer.scheduling.solve.operated.dispatch import Decisions, dispatch, standing_still
 from pp_mer.scheduling.solve.operated.period import PeriodModel
-from pp_mer.scheduling.solve.operated.starts import Start, switch_states
+from pp_mer.scheduling.solve.operated.starts import Start, first_closed, switch_states
 
 logger = logging.getLogger(__name__)
 
@@ -69,11 +69,8 @@ class LocalSearch:
         """Return the crews' routes of a start, or else those of the best plan."""
         return self.best.decisions.routes if start.routes is None else start.routes
 
-    def follow(self, start: Start, clock: Clock) -> None:
-        """Dispatch another plan's decisions in AC, and keep the result if it is the best so far.
-
-        The first dispatches are made even if the time is up.
-        """
+    def follow(self, start: Start) -> None:
+        """Dispatch another plan's decisions in AC, and keep the result if it is the best so far."""
         problem = self.problem
         place = itineraries.drivable(problem, start.place)
         if not itineraries.fits_stations(problem, place):
@@ -84,14 +81,13 @@ class LocalSearch:
         decisions = replace(self._changed(routes=routes, place=place), battery_mw=battery_mw)
         self.best = dispatch(self.model, decisions)
         if (closed := switch_states(problem, start, routes)) is not None:
-            by_outages = {down.tobytes(): each for down, each in zip(outages_down(problem, routes), closed)}
-            first_closed = decisions.first_closed | by_outages
-            self._offer(replace(decisions, first_closed=first_closed, movable=problem.network.switchable))
+            hints = decisions.first_closed | first_closed(problem, routes, closed)
+            self._offer(replace(decisions, first_closed=hints, movable=problem.network.switchable))
             # Serving no more than planned leaves the power that the batteries were to charge with.
             self._offer(replace(decisions, closed=closed, most_share=start.share))
-        self._try([replace(self.best.decisions, battery_mw=None)], clock)
+        self._offer(replace(self.best.decisions, battery_mw=None))
         if self.best.decisions.most_share is not None:
-            self._try([replace(self.best.decisions, most_share=None)], clock)
+            self._offer(replace(self.best.decisions, most_share=None))
         if not self.best.beats(incumbent):
             self.best = incumbent
 

@@ -9,7 +9,8 @@ from pp_mer.scheduling.plan import ACTIVE_MW, Plan
 from pp_mer.scheduling.problem import Problem, waiting
 from pp_mer.scheduling.solve import valuation
 from pp_mer.scheduling.solve.operated import batteries, itineraries
-from pp_mer.scheduling.solve.operated.dispatch import outages_down
+from pp_mer.scheduling.solve.operated.dispatch import Decisions, dispatch, outages_down
+from pp_mer.scheduling.solve.operated.period import PeriodModel
 from pp_mer.scheduling.solve.operated.switch_states import is_radial
 from pp_mer.scheduling.solve.sequences import Routes
 
@@ -39,6 +40,27 @@ def switch_states(problem: Problem, start: Start, routes: Routes) -> Array | Non
     feeding = ~waiting(problem.outages.grid_blockers, down)
     closed = np.where(network.switchable, start.closed, network.normal) & usable
     return closed if all(is_radial(network, *period) for period in zip(closed, feeding)) else None
+
+
+def first_closed(problem: Problem, routes: Routes, closed: Array) -> dict[bytes, Array]:
+    """Turn the closed branches of each period into the states from which branch exchange begins."""
+    return {down.tobytes(): each for down, each in zip(outages_down(problem, routes), closed)}
+
+
+def after_branch_exchange(model: PeriodModel, start: Start) -> Plan:
+    """Return the plan in AC that has a start's routes, and the switch states that branch exchange finds from its own."""
+    problem = model.problem
+    routes = start.routes or []
+    closed = switch_states(problem, start, routes)
+    place = itineraries.drivable(problem, start.place)
+    decisions = Decisions(
+        routes,
+        place,
+        movable=problem.network.switchable,
+        first_closed={} if closed is None else first_closed(problem, routes, closed),
+        battery_mw=batteries.affordable(problem, place, start.p_mw * (place >= 0)),
+    )
+    return dispatch(model, decisions).plan
 
 
 def as_it_stands(problem: Problem, start: Start, routes: Routes) -> Plan | None:
