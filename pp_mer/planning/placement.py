@@ -2,7 +2,6 @@
 
 import logging
 import math
-import time
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -226,7 +225,7 @@ def place_mers(
         siting = read_siting(net, scenarios, candidates, None, isolation, ties)
     n_mers = siting.checked_count(n_mers)
     unit_mw = total_p_mw / n_mers
-    placement = siting.best_sites(n_mers, unit_mw, deadline=time.monotonic() + time_limit_s)
+    placement = siting.best_sites(n_mers, unit_mw, time_limit_s=time_limit_s)
     elc_mw = siting.table.elc_after(placement.gain_mw)
     bound_mw = siting.table.elc_after(placement.bound_mw)
     return Summary(

@@ -6,12 +6,12 @@ is valid. The tree minimises, so it is given each bound with the sign turned.
 
 import logging
 import math
-import time
 from typing import NamedTuple
 
 import numpy as np
 
 from pp_mer.common.types import Array
+from pp_mer.optimization.clock import Clock
 from pp_mer.optimization.gap import absolute_gap, checked_upper_bound
 from pp_mer.optimization.tree import Close, Split, Tree
 from pp_mer.planning.islands import IslandTable
@@ -176,12 +176,12 @@ class _SiteSearch:
         ]
         return Split([(-child_bound, child) for child in children])
 
-    def run(self, deadline: float) -> Placement:
+    def run(self, clock: Clock) -> Placement:
         """Search until the proof or a limit."""
 
         def limit_reached() -> bool:
             # The root is bounded even with no time left, so that every answer comes with a useful bound.
-            too_late = self.tree.visits > 0 and time.monotonic() > deadline
+            too_late = self.tree.visits > 0 and clock.is_up()
             return too_late or self.steps_left <= 0
 
         self.tree.search(self.visit, cutoff=lambda: -self.to_beat_mw, stop=limit_reached)
@@ -206,15 +206,16 @@ def best_sites(
     unit_mw: float,
     *,
     start: Array | None = None,
-    deadline: float = math.inf,
+    time_limit_s: float = math.inf,
     steps: float = math.inf,
     log_level: int = logging.INFO,
 ) -> Placement:
     """Place ``n`` equal units, from the groups ``start`` if given.
 
-    The search ends with the proof, at the ``deadline`` by ``time.monotonic``, after so many subgradient ``steps``,
+    The search ends with the proof, at the time limit, after so many subgradient ``steps``,
     or on Ctrl-C.
     """
+    clock = Clock(time_limit_s)
     if start is None:
         start = np.zeros(0, np.int64)
-    return _SiteSearch(table, n, unit_mw, start, steps, log_level).run(deadline)
+    return _SiteSearch(table, n, unit_mw, start, steps, log_level).run(clock)

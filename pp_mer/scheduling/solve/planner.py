@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from pp_mer.optimization.clock import Clock
 from pp_mer.scheduling.model.frame import Frame
 from pp_mer.scheduling.solve import ac_check
@@ -86,8 +88,8 @@ def _with_check(request: Request, clock: Clock, check: Check[Answer, Request]) -
 
     def miss(each: CheckedRound[Answer]) -> tuple[bool, bool, float]:
         """Rank a round. A plan that fails in pandapower is no correction."""
-        worst_excess = max((violation.excess for violation in each.violations), default=0.0)
-        return each.plan.checked.failures > 0, bool(each.violations), worst_excess
+        excess = np.nan_to_num([violation.excess for violation in each.violations], nan=np.inf)  # a rule has no value
+        return each.plan.checked.failures > 0, bool(each.violations), excess.max(initial=0.0)
 
     rounds = check_and_correct(request, solve, check, _MOST_ROUNDS if request.ac_feasible else 1, clock)
     first = rounds[0]
