@@ -203,5 +203,5 @@ def test_a_plan_is_corrected_for_a_further_check(kept_share, rounds, served_mw, 
     assert answer.correction.first_violations[0].value == pytest.approx(0.5, abs=1e-3)
     # The bound, and the ratings that the plan is checked against, are the user's.
     assert answer.bound == pytest.approx(0.5, abs=1e-3)
-    assert answer.proven == (rounds == 1)
+    assert not answer.proven  # it is either far from that bound, or fails the check
     assert answer.problem is request.unreduced

@@ -38,7 +38,8 @@ MINOR_SHARE = 0.3
 # Work that cannot be cut short is allowed for by its size. The rates are twice those of a present-day core.
 _FINISH_S = 0.8  # for the AC check, the tables and the switching order
 _FINISH_S_PER_BUS_PERIOD = 3e-4
-_POST_PROCESS_S_PER_BUS_PERIOD = 2e-3
+_POST_PROCESS_S_PER_BUS_PERIOD = 1e-3
+_MOST_POST_PROCESS_SHARE = 0.1
 _MILP_S_PER_BUS_PERIOD = 3e-3  # to build it, and solve its first relaxation
 _ROUTES_PER_BUS = 4  # so many pairs of a MER's stations add as many variables as a bus
 _LEAST_S = 1.0  # for the first bound and for correcting a plan that fails, however little time is left
@@ -56,7 +57,8 @@ class Stages:
         self._unreduced = request.unreduced
         size = len(self._unreduced.network.node) * self._unreduced.horizon.periods
         self._finish_s = min(_FINISH_S + _FINISH_S_PER_BUS_PERIOD * size, MINOR_SHARE * clock.limit_s)
-        self._reserved_s = min(self._finish_s + _POST_PROCESS_S_PER_BUS_PERIOD * size, clock.limit_s / 2)
+        post_process_s = min(_POST_PROCESS_S_PER_BUS_PERIOD * size, _MOST_POST_PROCESS_SHARE * clock.limit_s)
+        self._reserved_s = self._finish_s + post_process_s
         self._all_demand = float(np.maximum(self._unreduced.weighted_mwh, 0.0).sum())
         self._bound = self._all_demand  # on the weighted MWh served
 
