@@ -126,24 +126,66 @@ def _switch(net, work, step):
         work[step.element_type].loc[step.element, "in_service"] = on
 
 
+def _run_unit(net, work, step):
+    """Take a unit off, and put a plain gen or sgen in its place. One with no setpoint runs as the net has it."""
+    key = f"{step.element_type} {step.element}"
+    for table in ("gen", "sgen"):
+        work[table] = work[table][work[table].name != key]
+    if step.element_type != "mer":
+        as_normal = step.mode == "follow" and np.isnan(step.p_mw)
+        work[step.element_type].loc[step.element, "in_service"] = as_normal
+        if as_normal:
+            return
+    index = 1000 + max([0, *work.gen.index, *work.sgen.index])
+    if step.mode == "form":
+        pp.create_gen(work, int(step.bus), 0.0, step.vm_pu, name=key, slack=True, index=index)
+    elif step.mode == "follow":
+        pp.create_sgen(work, int(step.bus), step.p_mw, step.q_mvar, name=key, index=index)
+
+
 def carried_out(net):
-    """Yield each step of the net's own order with the solved net after it. For nets with MERs and plain loads only."""
+    """Yield each step of the net's own order with the solved net after it.
+
+    For nets with no profiles and at most one battery of their own, whose damage is cut clear at its ends.
+    """
     work = copy.deepcopy(net)
     pp.create_ext_grid(work, pp.create_bus(work, 1.0))  # runpp needs a slack even when all is dark
+    forming = net.sgen.get("grid_forming", pd.Series(False, net.sgen.index)).eq(True)
     for step in net.res_restoration_action.itertuples():
         if step.action in ("shed", "pick up"):
             work.load.loc[work.load.bus.isin(_buses_of(work, step)), "scaling"] = step.share
+        elif step.action in ("curtail", "release"):
+            work.sgen.loc[net.sgen.index[~forming & net.sgen.bus.isin(_buses_of(work, step))], "scaling"] = step.share
         elif step.action in ("connect", "set", "disconnect"):
-            for table in ("gen", "sgen"):
-                work[table] = work[table].drop(step.element, errors="ignore")
-            if step.mode == "form":
-                pp.create_gen(work, int(step.bus), 0.0, step.vm_pu, slack=True, index=step.element)
-            elif step.mode == "follow":
-                pp.create_sgen(work, int(step.bus), step.p_mw, step.q_mvar, index=step.element)
+            _run_unit(net, work, step)
         elif step.action not in ("drive", "repair"):
             _switch(net, work, step)
         pp.runpp(work, numba=False)
         yield step, work
+
+
+def check_steps(net):
+    """No step but one that goes with the next overloads a line or a forming unit, and each period serves as planned.
+
+    The damage must be there from the start. Until it is all isolated, the steps act on what protection has left.
+    """
+    served_mw = {}
+    for step, plain in carried_out(net):
+        served_mw[step.period] = plain.res_load.p_mw.sum()
+        if step.with_next or step.action in ("isolate", "drive", "repair"):
+            continue
+        assert not (plain.res_line.loading_percent > 100.1).any(), step.text
+        for index, name in plain.gen.name[plain.gen.slack].items():
+            table, label = name.split()
+            if table == "mer":
+                mer = net.mer.loc[int(label)]
+                low_mw = 0.0 if mer.type == "generator" else -mer.max_p_mw
+                spare_mw = 1e-3 * mer.max_p_mw
+                assert low_mw - spare_mw <= plain.res_gen.p_mw[index] <= mer.max_p_mw + spare_mw, step.text
+                assert abs(plain.res_gen.q_mvar[index]) <= 0.75 * mer.max_p_mw + spare_mw, step.text
+    for period, p_mw in served_mw.items():
+        if period in net.res_restoration.index:  # a repair may begin after the last
+            assert p_mw == pytest.approx(net.res_restoration.served_mw[period], abs=1e-3)
 
 
 def check_actions(net):

@@ -36,6 +36,12 @@ class OperatingPoint:
     q_mvar: Array
     sources: list[Setpoint]
 
+    @property
+    def key(self) -> tuple:
+        """What is equal for two points just if they are the same."""
+        arrays = (self.nodes, self.closed, self.stubs, self.p_mw, self.q_mvar)
+        return *(array.tobytes() for array in arrays), *self.sources
+
 
 @dataclass(frozen=True)
 class Flow:

@@ -1,6 +1,7 @@
 """The case: a net's feeder, limits, sources, stations, crews and travel, read once."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from pp_mer.ac.batch import PowerFlow
 from pp_mer.ac.limits import Limits, eased, intact_notes, read_limits
 from pp_mer.ac.operating_point import Flow, OperatingPoint, intact
 from pp_mer.ac.violation import Violation
+from pp_mer.case.equipment import SourceIndex, Switchgear
 from pp_mer.case.sources import Source, read_local_sources, read_mers
 from pp_mer.case.stations import Stations, read_stations
 from pp_mer.case.travel import Travel
@@ -37,6 +39,7 @@ class Case:
     vm_pu: Array  # of the intact net, by row of the timeline and node; NaN where it is dead, or was not solved
     local_sources: list[Source]  # along the feeder's units
     mers: list[Source]
+    switchgear: Switchgear
     stations: Stations
     crews: list[Crew]
     travel: Travel
@@ -51,6 +54,11 @@ class Case:
     def sources(self) -> list[Source]:
         """The net's own units, and then the MERs."""
         return [*self.local_sources, *self.mers]
+
+    @cached_property
+    def index(self) -> SourceIndex:
+        """The sources as arrays, and by their labels."""
+        return SourceIndex([source.unit for source in self.sources], self.timeline)
 
     def connect_h(self, mer: Source) -> Array:
         """Return by bus how long a MER takes to connect; inf where it may not."""
@@ -134,6 +142,7 @@ def read_case(
         vm_pu=vm_pu,
         local_sources=read_local_sources(net, feeder),
         mers=read_mers(feeder, table(net, "mer")) if mers is None else mers,
+        switchgear=Switchgear(net, feeder),
         stations=read_stations(net, feeder),
         crews=read_crews(net, feeder),
         travel=travel or Travel(net),

@@ -8,13 +8,13 @@ from typing import Any
 
 import pandas as pd
 
+from pp_mer.case.steps import ACTS_ON, FOLLOW, FORM, GENERATION_ACTIONS, LOAD_ACTIONS, Step
 from pp_mer.common.arguments import counted, listing
 from pp_mer.common.summary import Summary
 from pp_mer.common.types import Net, PathLike
 from pp_mer.errors import InputError
 from pp_mer.io.tables.cells import CellError, Finder, to_keyword
 from pp_mer.io.tables.read import read_rows
-from pp_mer.restoration.orders.steps import ACTS_ON, FOLLOW, FORM, GENERATION_ACTIONS, LOAD_ACTIONS, Step
 from pp_mer.restoration.validation import check_order
 from pp_mer.tables.access import check_format, has_rows
 from pp_mer.tables.schema import RULES

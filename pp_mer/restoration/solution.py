@@ -7,12 +7,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from pp_mer.ac.operating_point import SLACK
+from pp_mer.case.equipment import switch_places
 from pp_mer.case.itinerary import CrewJob, MerTrip, whereabouts
 from pp_mer.common.types import Array, Net
 from pp_mer.feeder.branches import Branches
 from pp_mer.feeder.damage import broken_masks
 from pp_mer.restoration.inputs import Incident
-from pp_mer.restoration.orders.plant import switch_places
 from pp_mer.restoration.plan import MerStatus, PlannedPeriod, RestorationPlan, SourceOutput
 from pp_mer.scheduling.plan import Plan, feeder_branches
 from pp_mer.scheduling.problem import SLACK_H, Resource

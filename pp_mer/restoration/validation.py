@@ -7,23 +7,22 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from pp_mer.case.case import Case
 from pp_mer.case.itinerary import CrewJob, MerTrip, tabulate, whereabouts
+from pp_mer.case.steps import FIELD_ACTIONS, SAME_TIME_H, UNIT_TYPES, Order, Step, step_table
 from pp_mer.common.summary import Summary
 from pp_mer.common.types import Array, Net
 from pp_mer.common.units import clock
 from pp_mer.errors import InputError
 from pp_mer.feeder.damage import read_damage
 from pp_mer.feeder.view import Feeder, read_feeder
+from pp_mer.replay.checks import CheckedSnapshot
+from pp_mer.replay.run import Replay, StepViolation
 from pp_mer.restoration.inputs import case_over, read_horizon
 from pp_mer.restoration.metrics import FULL_PERCENT
-from pp_mer.restoration.orders.judge import Moment
-from pp_mer.restoration.orders.plant import Plant
-from pp_mer.restoration.orders.replay import Problem, Replay, unit_power
-from pp_mer.restoration.orders.steps import FIELD_ACTIONS, SAME_TIME_H, UNIT_TYPES, Step, step_table
 from pp_mer.restoration.results import MER_COLUMNS, by_period_and_element
-from pp_mer.roads.routing import NO_ROADS
+from pp_mer.scheduling.problem import Horizon
 from pp_mer.tables.access import has_rows, store_results, stored_summary
-from pp_mer.tables.checks import table
 
 _STATE_COLUMNS = [
     *("live_buses", "microgrids", "demand_mw", "served_mw", "mer_mw"),
@@ -31,11 +30,8 @@ _STATE_COLUMNS = [
 ]
 
 
-def _read_plant(
-    net: Net, steps: Sequence[Step], periods: int | None, period_h: float | None, isolation: str | None
-) -> Plant:
-    """Read the net over the horizon: the one given, else that of its own plan, else its options'; and to the last step."""
-    feeder = read_feeder(net, isolation=isolation)
+def _horizon(net: Net, steps: Order, periods: int | None, period_h: float | None) -> Horizon:
+    """Return the horizon that is given, else that of the net's own plan, else its options'; extended to the last step."""
     if has_rows(net, "res_restoration_summary"):
         planned = stored_summary(net, "restoration")
         if period_h is None:
@@ -45,27 +41,23 @@ def _read_plant(
     horizon = read_horizon(net, periods, period_h)
     last_h = max((step.time_h for step in steps if step.action not in FIELD_ACTIONS), default=0.0)
     needed = math.ceil((last_h - SAME_TIME_H) / horizon.period_h)
-    horizon = read_horizon(net, max(horizon.periods, needed), horizon.period_h)
-    return Plant(net, case_over(net, feeder, horizon), read_damage(net, feeder), horizon.period_h)
+    return read_horizon(net, max(horizon.periods, needed), horizon.period_h)
 
 
-def _check_in_service(plant: Plant, steps: Sequence[Step]) -> None:
+def _check_in_service(case: Case, steps: Order) -> None:
     """Refuse steps on what the net has out of service, or on a switch that stands at no end of its branch."""
-    crews = table(plant.net, "crew").index
+    feeder = case.feeder
 
     def is_there(step: Step) -> bool:
-        key = step.element_type, step.element
         if step.element_type in UNIT_TYPES:
-            return key in plant.unit_of
-        if step.element_type == "switch":
-            return plant.switch_link[plant.net.switch.index.get_loc(step.element)] >= 0
-        if step.element_type == "crew":
-            return step.element in crews
-        return step.element_type != "ext_grid" or key in plant.link_of
+            return (step.element_type, step.element) in case.index.unit_of
+        if step.element_type in ("switch", "ext_grid"):
+            return case.switchgear.link_of(step.element_type, step.element) >= 0
+        return step.element_type != "crew" or any(crew.element == step.element for crew in case.crews)
 
     absent = [f"{step.element_type} {step.element}" for step in steps if not is_there(step)]
-    dead_ends = [step.bus for step in steps if step.bus is not None and not plant.feeder.active[plant.node(step.bus)]]
-    absent += [f"bus {bus}" for bus in dead_ends]
+    buses = [step.bus for step in steps if step.bus is not None]
+    absent += [f"bus {bus}" for bus in buses if not feeder.active[feeder.bus.get_loc(bus)]]
     if absent:
         raise InputError(
             f"The plan uses what is out of service in the net: {', '.join(dict.fromkeys(absent))}. "
@@ -73,82 +65,84 @@ def _check_in_service(plant: Plant, steps: Sequence[Step]) -> None:
         )
 
 
-def _supply(moment: Moment) -> Array:
+def _supply(checked: CheckedSnapshot) -> Array:
     """Say by bus what feeds it."""
-    topology = moment.board.topology
+    topology = checked.snapshot.topology
     supply = np.where(topology.fed, "grid", np.where(topology.live, "microgrid", "dead")).astype(object)
-    return supply[: len(moment.board.plant.feeder.bus)]
+    return supply[: len(checked.snapshot.case.feeder.bus)]
 
 
-def _voltages(moment: Moment) -> Array:
-    feeder = moment.board.plant.feeder
+def _voltages(checked: CheckedSnapshot) -> Array:
+    feeder = checked.snapshot.case.feeder
     vm_pu = np.full(feeder.n_nodes, np.nan)
-    if moment.flow is not None:
-        vm_pu[moment.state.nodes] = moment.flow.vm_pu
+    if checked.flow is not None:
+        vm_pu[checked.snapshot.point.nodes] = checked.flow.vm_pu
     return vm_pu[: len(feeder.bus)]
 
 
-def _loadings(moment: Moment) -> Array:
-    loading_percent = np.full(moment.board.plant.n_branches, np.nan)
-    if moment.flow is not None:
-        loading_percent[moment.state.closed] = moment.flow.branch[:, 0]
+def _loadings(checked: CheckedSnapshot) -> Array:
+    loading_percent = np.full(len(checked.snapshot.case.feeder.branches), np.nan)
+    if checked.flow is not None:
+        loading_percent[checked.snapshot.point.closed] = checked.flow.branch[:, 0]
     return loading_percent
 
 
-def _state_table(plant: Plant, moments: Sequence[Moment]) -> pd.DataFrame:
-    """Sum each moment up in a row."""
+def _state_table(case: Case, snapshots: Sequence[CheckedSnapshot]) -> pd.DataFrame:
+    """Sum each snapshot up in a row."""
     rows = []
-    for moment in moments:
-        vm_pu = pd.Series(_voltages(moment))
+    for checked in snapshots:
+        state = checked.snapshot.state
+        vm_pu = pd.Series(_voltages(checked))
         rows.append(
             (
-                np.count_nonzero(_supply(moment) != "dead"),
-                len(moment.board.formers),
-                plant.timeline.p_mw[moment.board.period].sum(),
-                moment.served_mw.sum(),
-                unit_power(moment)[len(plant.feeder.units) :, 0].sum(),
+                np.count_nonzero(_supply(checked) != "dead"),
+                len(state.formers),
+                case.timeline.p_mw[state.period].sum(),
+                checked.snapshot.served_mw.sum(),
+                checked.unit_power()[case.index.mobile, 0].sum(),
                 vm_pu.min(),
                 vm_pu.max(),
-                pd.Series(_loadings(moment)).max(),
+                pd.Series(_loadings(checked)).max(),
             )
         )
     return pd.DataFrame(rows, columns=_STATE_COLUMNS)
 
 
-def _bus_table(plant: Plant, moments: Sequence[Moment]) -> pd.DataFrame:
-    shape = len(moments), len(plant.feeder.bus)
+def _bus_table(feeder: Feeder, snapshots: Sequence[CheckedSnapshot]) -> pd.DataFrame:
+    shape = len(snapshots), len(feeder.bus)
     return by_period_and_element(
         "bus",
-        plant.feeder.bus,
-        supply=np.array([_supply(moment) for moment in moments], object).reshape(shape),
-        served_mw=np.reshape([moment.served_mw[: shape[1]] for moment in moments], shape),
-        vm_pu=np.reshape([_voltages(moment) for moment in moments], shape),
+        feeder.bus,
+        supply=np.array([_supply(each) for each in snapshots], object).reshape(shape),
+        served_mw=np.reshape([each.snapshot.served_mw[: shape[1]] for each in snapshots], shape),
+        vm_pu=np.reshape([_voltages(each) for each in snapshots], shape),
     )
 
 
-def _branch_table(plant: Plant, moments: Sequence[Moment], element_type: str) -> pd.DataFrame:
-    ids = plant.feeder.branches.of(element_type)
+def _branch_table(feeder: Feeder, snapshots: Sequence[CheckedSnapshot], element_type: str) -> pd.DataFrame:
+    ids = feeder.branches.of(element_type)
     return by_period_and_element(
         element_type,
-        plant.feeder.branches.element[ids],
-        closed=np.array([moment.board.topology.closed[ids] for moment in moments]),
-        damaged=np.array([moment.board.down[ids] for moment in moments]),
-        loading_percent=np.array([_loadings(moment)[ids] for moment in moments]),
+        feeder.branches.element[ids],
+        closed=np.array([each.snapshot.topology.closed[ids] for each in snapshots]),
+        damaged=np.array([each.snapshot.state.down[ids] for each in snapshots]),
+        loading_percent=np.array([_loadings(each)[ids] for each in snapshots]),
     )
 
 
 def _mer_table(replay: Replay) -> pd.DataFrame:
-    plant = replay.plant
+    case = replay.case
     rows = []
     for period, interval in enumerate(replay.intervals):
-        power = unit_power(interval.lasting)
-        for mer, start_bus in plant.fleet["bus"].items():
-            unit = plant.unit_of["mer", mer]
-            state, bus = whereabouts(replay.travel.trips, mer, start_bus, interval.start_h, interval.hours)
+        power = interval.lasting.unit_power()
+        for unit, mer in enumerate(case.mers, len(case.local_sources)):
+            label = mer.unit.element
+            start_bus = case.feeder.bus[mer.unit.node]
+            state, bus = whereabouts(replay.movements.trips, label, start_bus, interval.start_h, interval.hours)
             energy_mwh = replay.energy_mwh[period, unit]
-            capacity_mwh = plant.batteries[unit].max_mwh if unit in plant.batteries else 0.0
+            capacity_mwh = mer.store.max_mwh if mer.store else 0.0
             soc_percent = 100 * energy_mwh / capacity_mwh if capacity_mwh else np.nan
-            rows.append((period, mer, state, bus, *power[unit], energy_mwh, soc_percent))
+            rows.append((period, label, state, bus, *power[unit], energy_mwh, soc_percent))
     return pd.DataFrame(rows, columns=MER_COLUMNS)
 
 
@@ -171,31 +165,32 @@ def _weighted_mw(feeder: Feeder, demand_mw: Array, served_mw: Array) -> float:
     return float((served_mw[parts["node"]] - ahead_mw).clip(0, parts["p_mw"]) @ parts["weight"])
 
 
-def _period_table(replay: Replay, problems: list[Problem]) -> pd.DataFrame:
-    plant = replay.plant
-    moments = [interval.lasting for interval in replay.intervals]
-    demand_mw = [plant.timeline.p_mw[moment.board.period] for moment in moments]
-    frame = _state_table(plant, moments)
+def _period_table(replay: Replay, problems: list[StepViolation]) -> pd.DataFrame:
+    case = replay.case
+    lasting = [interval.lasting for interval in replay.intervals]
+    demand_mw = [case.timeline.p_mw[each.snapshot.state.period] for each in lasting]
+    served_mw = [each.snapshot.served_mw for each in lasting]
+    frame = _state_table(case, lasting)
     frame.insert(0, "start_h", [interval.start_h for interval in replay.intervals])
     frame.insert(1, "end_h", [interval.end_h for interval in replay.intervals])
     frame["served_percent"] = (100 * frame["served_mw"] / frame["demand_mw"]).fillna(100.0)  # no demand, no outage
-    frame["weighted_demand_mw"] = [_weighted_mw(plant.feeder, each, each) for each in demand_mw]
-    frame["weighted_served_mw"] = [_weighted_mw(plant.feeder, d, m.served_mw) for d, m in zip(demand_mw, moments)]
-    ok = np.array([not moment.findings for moment in moments])
+    frame["weighted_demand_mw"] = [_weighted_mw(case.feeder, each, each) for each in demand_mw]
+    frame["weighted_served_mw"] = [_weighted_mw(case.feeder, *pair) for pair in zip(demand_mw, served_mw)]
+    ok = np.array([not each.violations for each in lasting])
     problem_times = [problem.time_h + SAME_TIME_H for problem in problems]
     ok[np.searchsorted(frame["start_h"], problem_times) - 1] = False  # also where only a step at its start fails
     frame["ac_ok"] = ok
     return frame
 
 
-def _step_table(replay: Replay, moments: Sequence[Moment], problems: list[Problem]) -> pd.DataFrame:
+def _step_table(replay: Replay, after_steps: Sequence[CheckedSnapshot], problems: list[StepViolation]) -> pd.DataFrame:
     """Tabulate the steps in the order in which they were carried out."""
     words = defaultdict(list)
-    for position, time_h, finding in problems:
-        words[position].append(_problem_text(replay, position, time_h, finding.text))
+    for position, time_h, violation in problems:
+        words[position].append(_problem_text(replay, position, time_h, violation.text))
     positions = range(len(replay.steps))
     steps = step_table(replay.steps, [replay.texts[position] for position in positions])
-    frame = pd.concat([steps, _state_table(replay.plant, moments)], axis=1)
+    frame = pd.concat([steps, _state_table(replay.case, after_steps)], axis=1)
     frame["ok"] = np.array([position not in words for position in positions], bool)
     frame["problem"] = pd.Series(["; ".join(words.get(position, [])) or None for position in positions], dtype=object)
     return frame
@@ -220,46 +215,46 @@ def _figures(periods: pd.DataFrame) -> dict[str, float | None]:
 
 
 def _notes(replay: Replay) -> list[str]:
-    plant = replay.plant
-    notes = [*plant.feeder.notes, *plant.case.notes]
-    if not len(plant.damage):
+    case = replay.case
+    notes = [*case.feeder.notes, *case.notes]
+    if not len(replay.damage):
         notes.append("net.damage is empty, so the plan acts on an intact net.")
-    has_drives = replay.travel.drives or replay.travel.jobs
-    if has_drives and not has_rows(plant.net, "road_edge") and not has_rows(plant.net, "travel_time"):
-        notes.append(NO_ROADS)
+    if replay.movements.drives or replay.movements.jobs:
+        notes += case.travel.notes
     if together := sum(step.with_next for step in replay.steps):
         notes.append(f"Steps that go together with the next ({together}) are held to the limits only after that one.")
     return notes
 
 
-def check_order(
-    net: Net, steps: Sequence[Step], periods: int | None, period_h: float | None, isolation: str | None
-) -> Summary:
+def check_order(net: Net, steps: Order, periods: int | None, period_h: float | None, isolation: str | None) -> Summary:
     """Replay steps in the order of their times, and put the results on the net."""
-    plant = _read_plant(net, steps, periods, period_h, isolation)
-    _check_in_service(plant, steps)
+    feeder = read_feeder(net, isolation=isolation)
+    horizon = _horizon(net, steps, periods, period_h)
+    case = case_over(net, feeder, horizon)
+    damage = read_damage(net, feeder)
+    _check_in_service(case, steps)
     order = np.argsort([round(step.time_h, 9) for step in steps], kind="stable")  # each step's position as given
-    replay = Replay(plant, [steps[position] for position in order])
-    problems = replay.problems()
+    replay = Replay(net, case, damage, horizon.period_h, [steps[position] for position in order])
+    problems = replay.violations()
 
-    after_steps = [moment for interval in replay.intervals for moment in interval.after_steps.values()]
+    after_steps = [each for interval in replay.intervals for each in interval.after_steps.values()]
     lasting = [interval.lasting for interval in replay.intervals]
-    step_buses = _bus_table(plant, after_steps).rename(columns={"period": "step"})
-    trips = tabulate(replay.travel.trips, MerTrip)
+    step_buses = _bus_table(feeder, after_steps).rename(columns={"period": "step"})
+    trips = tabulate(replay.movements.trips, MerTrip)
     trips["disconnected_h"] = trips["disconnected_h"].clip(upper=replay.end_h)
-    jobs = tabulate(replay.travel.jobs, CrewJob)
+    jobs = tabulate(replay.movements.jobs, CrewJob)
     jobs["finish_h"] = jobs["finish_h"].replace(np.inf, replay.end_h)
     problem_rows = [
-        (np.nan if position is None else order[position], time_h, *finding[:4])
-        for position, time_h, finding in problems
+        (np.nan if position is None else order[position], time_h, *violation.subject, violation.text)
+        for position, time_h, violation in problems
     ]
     details = {
         "step": _step_table(replay, after_steps, problems).set_axis(order).sort_index(),
         "step_bus": step_buses.assign(step=order[step_buses["step"]]),
         "problem": pd.DataFrame(problem_rows, columns=["step", "time_h", "cause", "element_type", "element", "text"]),
-        "bus": _bus_table(plant, lasting),
-        "line": _branch_table(plant, lasting, "line"),
-        "trafo": _branch_table(plant, lasting, "trafo"),
+        "bus": _bus_table(feeder, lasting),
+        "line": _branch_table(feeder, lasting, "line"),
+        "trafo": _branch_table(feeder, lasting, "trafo"),
         "mer": _mer_table(replay),
         "trip": trips,
         "crew": jobs,
@@ -272,8 +267,8 @@ def check_order(
         steps=len(steps),
         failed_steps=len(set(failed)),
         **_figures(by_period),
-        periods=plant.periods,
-        period_h=plant.period_h,
+        periods=horizon.periods,
+        period_h=horizon.period_h,
         notes=_notes(replay),
     )
     store_results(net, "plan", summary, by_period, **details)

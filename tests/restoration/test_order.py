@@ -1,7 +1,5 @@
 """pp_mer's own switching orders, carried out on the user's net with nothing but pandapower."""
 
-import re
-
 import numpy as np
 import pandapower as pp
 import pandas as pd
@@ -42,43 +40,28 @@ def test_the_grid_does_not_close_onto_a_live_island():
     pm.create_mer_station(net, 2)
     pm.run_restoration(net, 4)
     steps = net.res_restoration_action.query("time_h == 2")
-    assert steps.action.tolist() == ["disconnect", "return", "connect", "pick up"]
-    assert steps.text.iloc[2].startswith("Synchronise and connect MER 0 at bus 2: it follows the grid at")
-    assert steps.p_mw.iloc[2] >= 0.3  # what the line cannot bring
+    assert steps.action.tolist() == ["disconnect", "shed", "return", "connect", "pick up"]
+    assert steps.text.iloc[3].startswith("Synchronise and connect MER 0 at bus 2: it follows the grid at")
+    assert steps.p_mw.iloc[3] >= 0.3  # what the line cannot bring
     replay.check_actions(net)
 
 
-def test_two_mers_take_up_their_island_in_turns():
-    net = cut_off([0.3, 0.25, 0.2, 0.15])
-    pm.create_mers(net, [1, 1], 0.4)
-    pm.create_mer_station(net, 1, capacity=2)
-    pm.run_restoration(net, 1)
-    assert net.res_restoration.mer_mw[0] > 0.7
-    assert not net.res_restoration_action.with_next.any()
-    for _, plain in replay.carried_out(net):
-        assert plain.res_gen.p_mw.between(-1e-4, 0.4004).all()
-    replay.check_actions(net)
-
-
-def test_a_load_that_is_too_large_for_either_mer_goes_on_in_parts():
-    net = cut_off([0.7])
-    pm.create_mers(net, [1, 1], 0.4)
-    pm.create_mer_station(net, 1, capacity=2)
-    pm.run_restoration(net, 1)
-    assert not net.res_restoration_action.with_next.any()
-    for _, plain in replay.carried_out(net):
-        assert plain.res_gen.p_mw.between(-1e-4, 0.4004).all()
-    assert plain.res_load.p_mw.sum() == pytest.approx(0.7)
-
-
-def test_such_a_load_that_must_stay_whole_goes_on_as_the_second_mer_is_raised():
-    net = cut_off([0.7])
-    pm.create_mers(net, [1, 1], 0.4)
-    pm.create_mer_station(net, 1, capacity=2)
-    pm.run_restoration(net, 1, pickup="whole")
+def together(net):
+    """The actions of the steps that are marked, and of the one after each."""
     steps = net.res_restoration_action
-    assert steps.action.tolist()[:3] == ["isolate", "shed", "connect"]
+    return steps.action[steps.with_next | steps.with_next.shift(fill_value=False)].tolist()
+
+
+@pytest.mark.parametrize("pickup", ["partial", "whole"])
+def test_a_load_that_is_too_large_for_either_mer_comes_on_with_the_second(pickup):
+    net = cut_off([0.7])
+    pm.create_mers(net, [1, 1], 0.4)
+    pm.create_mer_station(net, 1, capacity=2)
+    pm.run_restoration(net, 1, pickup=pickup)
+    steps = net.res_restoration_action
+    assert steps.action.tolist() == ["isolate", "shed", "connect", "connect", "pick up"]
     assert steps.with_next.tolist() == [False, False, False, True, False]
+    replay.check_steps(net)
     assert pm.validate_plan(net, steps).ok
     assert pm.validate_plan(net, steps.drop(columns="with_next")).first_failed_step == 3
 
@@ -92,36 +75,31 @@ def behind_a_weak_line(**mer):
     return net
 
 
-def test_an_island_is_synchronised_where_the_grid_could_not_carry_it():
-    net = behind_a_weak_line()
+@pytest.mark.parametrize("available_h", [0.0, 1.0])
+def test_a_weak_line_is_closed_with_no_load_and_the_load_comes_on_with_the_mer(available_h):
+    net = behind_a_weak_line(available_h=available_h)
     pm.run_restoration(net, 2)
-    steps = net.res_restoration_action
-    assert steps.query("time_h == 1").action.tolist()[:2] == ["synchronise", "return"]
-    assert len(steps.query("time_h == 1")) <= 4 and not steps.with_next.any()
+    assert net.res_restoration_action.query("time_h == 1").action.tolist()[-4:] == [
+        "shed",
+        "return",
+        "connect",
+        "pick up",
+    ]
+    assert together(net) == ["connect", "pick up"]
+    assert net.res_restoration.served_mw[1] == pytest.approx(0.96)
+    replay.check_steps(net)
     replay.check_actions(net)
-    assert not pm.validate_plan(net, steps[steps.action != "synchronise"]).ok
 
 
-def test_output_and_load_rise_in_turns_behind_a_weak_line():
-    net = behind_a_weak_line(available_h=1.0)
-    pm.run_restoration(net, 2)
-    assert not net.res_restoration_action.with_next.any()
-    for step, plain in replay.carried_out(net):
-        assert step.time_h == 0 or not (plain.res_line.loading_percent > 100.1).any()
-    assert plain.res_load.p_mw.sum() == pytest.approx(0.96)
-
-
-def test_pandapower_judges_the_steps_where_the_quick_power_flow_differs(caplog):
-    net = chain([0.0, 0.7])
-    pp.set_user_pf_options(net, trafo_loading="power")  # the quick one goes by the current
-    net.ext_grid["bus"] = high = pp.create_bus(net, 110.0)
-    net.ext_grid["vm_pu"] = 1.05
-    pp.create_transformer_from_parameters(net, high, 0, 1.0, 110, 20, 0.5, 6, 0, 0)
-    pm.create_damages(net, [1, add_line(net, 0, 2)], [1.0, 1.0])
-    with caplog.at_level("INFO", "pp_mer"):
-        pm.run_restoration(net, 2)
-    assert "pandapower checks each step" in caplog.text
-    replay.check_actions(net)
+def test_a_generator_on_the_grid_is_raised_before_its_feeder_takes_on_more_load():
+    net = ring([0.3, 0.3], max_i_ka=0.7 / 20 / 3**0.5)
+    net.line.loc[2, "max_i_ka"] = 0.4 / 20 / 3**0.5
+    net.switch["closed"] = [True, False, True]  # each load has a line of its own
+    pp.create_gen(net, 2, 0.0, min_p_mw=0.0, max_p_mw=0.3)
+    pm.create_damage(net, 0)
+    assert pm.run_restoration(net, 1).energy_not_served_mwh == pytest.approx(0, abs=1e-6)
+    assert net.res_restoration_action.action.tolist() == ["isolate", "set", "close"] and not together(net)
+    replay.check_steps(net)
 
 
 def test_a_setpoint_does_not_follow_each_small_change_of_demand():
@@ -147,16 +125,16 @@ def test_one_step_sets_all_batteries_at_some_buses():
     assert net.res_plan_step.max_loading_percent[0] == pytest.approx(100 * 0.2 / 0.35, abs=0.1)
 
 
-def test_an_island_of_cables_starts_with_some_load_on():
+def test_an_island_of_cables_starts_together_with_its_load():
     net = cut_off([0.19] * 4)
     net.load["q_mvar"] = 0.05
     net.line["c_nf_per_km"] = 930.0  # 0.35 Mvar in the island, of which a MER takes up 0.3
     pm.create_mers(net, [1, 1], 0.4)
     pm.create_mer_station(net, 1, capacity=2)
     assert pm.run_restoration(net, 1).energy_not_served_mwh == pytest.approx(0, abs=1e-6)
-    assert not net.res_restoration_action.with_next.any()
-    for _, plain in replay.carried_out(net):
-        assert plain.res_gen.p_mw.between(-1e-4, 0.4004).all() and (plain.res_gen.q_mvar > -0.3003).all()
+    assert together(net) == ["connect", "connect", "pick up"]
+    replay.check_steps(net)
+    replay.check_actions(net)
 
 
 def test_pv_is_curtailed_before_a_generator_starts_its_island():
@@ -211,17 +189,6 @@ def test_a_long_order_is_printed_in_brief_and_reported_in_full(tmp_path):
     assert "Step by step" in (tmp_path / "page.html").read_text(encoding="utf-8")
 
 
-def test_a_long_run_of_stages_is_printed_as_one_row():
-    net = behind_a_weak_line(available_h=1.0)
-    pm.create_damages(net, [add_line(net, 0, 1) for _ in range(20)])
-    pm.run_restoration(net, 2)
-    account = RUNS["restoration"].account(net)
-    ((_, in_full),) = account.page_tables
-    first, last = map(int, re.search(r"take steps (\d+) to (\d+)", account.table.Action.iloc[-1]).groups())
-    assert last == len(in_full) and len(account.table) <= 8
-    assert in_full.set_index("Step").Action.loc[first:].str.match("Set|Pick up").all()
-
-
 def test_many_batteries_are_idled_in_one_step():
     net = ring([0.1] * 6)
     for bus in range(2, 7):
@@ -268,14 +235,70 @@ def test_damage_that_comes_later_and_a_lost_grid():
     replay.check_actions(net)
 
 
-@settings(max_examples=2)
-@given(st.integers(0, 1000))
-def test_the_order_of_any_plan_passes_the_check(seed):
+def test_a_fault_in_the_zone_of_a_mer_trips_it():
+    net = chain([0.1, 0.1, 0.1])
+    pp.create_switch(net, 1, 0, "l")
+    pm.set_options(net, isolation="zone")
+    pm.create_damage(net, ext_grid=0)
+    pm.create_damage(net, 2, failed_h=1.0)
+    pm.create_mer(net, 1, 0.5)
+    pm.create_mer_station(net, 1)
+    assert pm.run_restoration(net, 2).served_mwh == pytest.approx(0.3)
+    replay.check_actions(net)
+
+
+def random_storm(seed, plain):
+    """A small net with a generator and a battery on wheels, and perhaps its own too.
+
+    Unless it is to be ``plain``, it may have later faults, zones, profiles and weak lines.
+    """
     rng = np.random.default_rng(seed)
-    net = random_net(seed, n=6, ties=1)
-    pm.create_damages(net, rng.choice(5, 2, replace=False), [1.0, 2.0])
-    pm.create_mer(net, 0, 0.4)
-    pm.create_mer(net, 3, 0.2, "storage")
-    net, _, _ = relabelled(net, seed)
-    pm.run_restoration(net, 3, gap=0.05)
+    n = int(rng.integers(5, 9))
+    net = random_net(seed, n=n, ties=int(rng.integers(0, 3)))
+    net.load["q_mvar"] = rng.choice([0, 0.3]) * net.load.p_mw
+    net.line["c_nf_per_km"] = rng.choice([0.0, 300.0])
+    net.line.loc[n - 1 :, "max_i_ka"] = rng.choice([0.02, 1.0])  # of the ties
+    switched = np.flatnonzero(rng.random(n - 1) < 0.6)
+    for line in switched:
+        pp.create_switch(net, net.line.from_bus[line], line, "l")
+    if rng.random() < 0.5:
+        pp.create_gen(net, rng.integers(1, n), rng.choice([0.0, 0.1]), min_p_mw=0.0, max_p_mw=0.3)
+    if rng.random() < 0.5:
+        p_mw, soc_percent = rng.choice([-0.1, 0.0, 0.1]), rng.choice([0, 50, 100])
+        pp.create_storage(net, rng.integers(1, n), p_mw, 0.2, soc_percent=soc_percent, min_p_mw=-0.2, max_p_mw=0.2)
+    pm.create_mer(net, rng.integers(n), 0.4, fuel_mwh=rng.choice([0.3, 9.0]), connect_h=rng.choice([0.0, 0.3]))
+    battery = {"max_e_mwh": rng.choice([0.05, 0.6]), "travel_p_mw": rng.choice([0.0, 0.1])}
+    pm.create_mer(net, rng.integers(n), 0.3, "storage", soc_percent=rng.choice([0, 100]), **battery)
+    if rng.random() < 0.5:
+        pm.create_mer_stations(net, rng.choice(n, 3, replace=False), capacity=rng.integers(1, 3))
+    if rng.random() < 0.5:
+        pm.create_travel_times(net, *np.triu_indices(n, 1), rng.choice([0.0, 0.5], n * (n - 1) // 2))
+    for line in rng.choice(n - 1, 2, replace=False):
+        failed_h = 0.0 if plain else rng.choice([0.0, 1.0, 1.5])
+        pm.create_damage(net, line, failed_h + rng.choice([1.0, 2.0, 9.0]), failed_h=failed_h)
+    if plain:
+        return net
+    net.line["max_i_ka"] = rng.choice([0.03, 1.0], len(net.line))
+    pm.set_options(net, isolation=rng.choice(["line", "zone"]))
+    if rng.random() < 0.3:
+        pm.create_power_profiles(net, pd.DataFrame(rng.uniform(0.1, 0.5, (4, n - 1))), step_h=1.0)
+    if rng.random() < 0.3:
+        pm.create_damage(net, ext_grid=0, repaired_h=3.0, failed_h=rng.choice([0.0, 1.0]))
+    return relabelled(net, seed)[0]
+
+
+@settings(max_examples=4)
+@given(st.integers(0, 10_000))
+def test_the_order_of_any_plan_passes_the_check(seed):
+    net = random_storm(seed, plain=False)
+    assert pm.run_restoration(net, 4, gap=0.2).ac_ok
+    replay.check_actions(net)
+
+
+@settings(max_examples=3)
+@given(st.integers(0, 10_000))
+def test_each_step_of_any_plan_holds_in_plain_pandapower(seed):
+    net = random_storm(seed, plain=True)
+    assert pm.run_restoration(net, 3, gap=0.2).ac_ok
+    replay.check_steps(net)
     replay.check_actions(net)

@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 from matplotlib.figure import Figure
 
+from pp_mer.case.steps import GENERATION_ACTIONS, LOAD_ACTIONS
 from pp_mer.common.arguments import counted, listing
 from pp_mer.common.summary import Summary
 from pp_mer.common.types import Net
@@ -15,14 +16,11 @@ from pp_mer.io.opendss.validate import phase_sentences
 from pp_mer.report.runs import schedule
 from pp_mer.report.runs.base import RunReport
 from pp_mer.report.words import GENERAL_ASSUMPTIONS, MOST_AC_PROBLEMS, Account, proof, so_many
-from pp_mer.restoration.orders.steps import GENERATION_ACTIONS, LOAD_ACTIONS
 from pp_mer.restoration.snapshot import checked_period
 from pp_mer.tables.access import has_rows, names, stored_summary
 
 _RUN = "restoration"
 _STEPS_ON_A_PAGE = 30
-_ADJUSTING = ("set", "idle", *LOAD_ACTIONS, *GENERATION_ACTIONS)
-_MOST_TURNS = 4  # between output and load, that the brief form lists
 _LEAST_AC_COST = 5e-5  # less would print as 0.00 %
 _WHY_THE_SEARCH_ENDED = {
     "feasible": " The search ended before it proved more.",
@@ -103,7 +101,7 @@ def _verdict(net: Net, summary: Summary) -> list[str]:
     if together := net.res_restoration_action.get("with_next", pd.Series()).sum():
         verdict.append(
             f"The limits are so tight that {so_many(together, 'step')} must go together with the next: "
-            "change the output as the load changes."
+            "that takes automation."
         )
     if summary.ac_cost >= _LEAST_AC_COST:
         verdict.append(f"Holding in AC costs {100 * summary.ac_cost:.2f} % of what the linear model promised.")
@@ -137,19 +135,9 @@ def _joined(net: Net, steps: list[Any]) -> str:
 
 
 def _in_brief(net: Net, actions: pd.DataFrame) -> pd.DataFrame:
-    """Give the steps of one time and action that follow each other one row, and so a long run of stages."""
-    rows = []
-    numbered = actions.set_axis(range(1, len(actions) + 1)).itertuples()
-    for (time, adjusts), run in itertools.groupby(
-        numbered, lambda step: (clock(step.time_h), step.action in _ADJUSTING)
-    ):
-        steps = list(run)
-        by_action = [list(alike) for _, alike in itertools.groupby(steps, lambda step: step.action)]
-        if adjusts and len(by_action) > _MOST_TURNS:
-            numbers = f"{steps[0].Index} to {steps[-1].Index}"
-            rows.append((time, f"Change output and load in turns: take steps {numbers} of the full order one by one"))
-        else:
-            rows += [(time, _joined(net, alike)) for alike in by_action]
+    """Give the steps of one time and action that follow each other one row."""
+    runs = itertools.groupby(actions.itertuples(), lambda step: (clock(step.time_h), step.action))
+    rows = [(time, _joined(net, list(steps))) for (time, _), steps in runs]
     return pd.DataFrame(rows, columns=["Time", "Action"])
 
 

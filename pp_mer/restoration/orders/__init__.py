@@ -1,6 +1,8 @@
-"""Switching orders: their steps, what each step does to the net, and the check of a whole order.
+"""Writes the ideal switching order of a plan: what perfect automation would do at the start of each period.
 
-``steps`` is the vocabulary, ``plant`` what stays fixed, and ``board`` what the steps move. ``judge`` finds what is wrong
-with a state. On these stand ``replay``, which checks any order, and ``transition``, which orders a plan's changes. That
-takes steps on a ``desk``, asks the ``lookout`` whether they hold, and leaves the ``moves`` of output and load to ``balancing``.
+``targets`` reads how the net is to stand in each period, and ``sequence`` leads from one to the next. It writes its
+steps into a ``step_log``, and leaves output and load to ``redispatch``. ``supply`` tells it what is live, and
+``simultaneous`` marks the steps that hold only together.
+
+``pp_mer.replay`` judges these orders, so nothing here may use it.
 """

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pp_mer.case.equipment import switch_places
 from pp_mer.case.itinerary import MerTrip, whereabouts
 from pp_mer.common.arguments import listing
 from pp_mer.common.types import Array, Net
 from pp_mer.feeder.branches import Branches
 from pp_mer.restoration.actions import action_list
 from pp_mer.restoration.inputs import Incident, read_horizon, read_incident
-from pp_mer.restoration.orders.plant import switch_places
 from pp_mer.restoration.plan import MerStatus, PlannedPeriod, RestorationPlan
 from pp_mer.restoration.replan.past import Past
 from pp_mer.scheduling.problem import SLACK_H

@@ -1,4 +1,4 @@
-"""The steps of a switching order, and what can be wrong with one."""
+"""The steps of a switching order."""
 
 from collections.abc import Sequence
 from math import nan
@@ -50,7 +50,7 @@ class Step(NamedTuple):
     mode: str | None = None  # FORM or FOLLOW
     buses: tuple[int, ...] = ()  # all buses of a step that acts on several
     damage: int | None = None  # the row of net.damage that a crew repairs
-    with_next: bool = False  # it is carried out together with the next step
+    with_next: bool = False  # it is carried out at the same instant as the next step
 
     @property
     def level(self) -> float:
@@ -65,27 +65,10 @@ class Step(NamedTuple):
         return self.action in ("idle", "set") and self.element_type not in UNIT_TYPES
 
 
-class Finding(NamedTuple):
-    """Something that is wrong."""
-
-    cause: str
-    element_type: str
-    element: int
-    text: str
-    excess: float = nan  # for a limit of the power flow: how far it is passed, as in ``ac.limits.Violation``
-
-    @property
-    def subject(self) -> tuple[str, str, int]:
-        """What tells this finding from others, however large it is."""
-        return self.cause, self.element_type, self.element
-
-    @property
-    def is_limit(self) -> bool:
-        """Whether only the power flow shows it."""
-        return pd.notna(self.excess)
+Order = Sequence[Step]  # by time; steps of one time happen in the order of their positions
 
 
-def step_table(steps: Sequence[Step], texts: Sequence[str]) -> pd.DataFrame:
+def step_table(steps: Order, texts: Sequence[str]) -> pd.DataFrame:
     """Tabulate steps with their words, in scalar cells."""
     frame = pd.DataFrame(steps, columns=list(Step._fields))
     frame["buses"] = [", ".join(map(str, step.buses)) or None for step in steps]

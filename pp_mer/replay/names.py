@@ -1,0 +1,41 @@
+"""The user's own names for buses, branches, switches, units and crews."""
+
+from pp_mer.common.types import Net
+from pp_mer.tables.access import names
+
+_SWITCHED_TABLES = {"b": "bus", "l": "line", "t": "trafo", "t3": "trafo3w"}
+
+
+class ElementNames:
+    """Names elements by their table and index label."""
+
+    def __init__(self, net: Net) -> None:
+        self._net = net
+        self._known: dict[str, dict[int, str]] = {}
+
+    def own(self, kind: str, label: int) -> str:
+        """Return an element's name as the net has it."""
+        if kind not in self._known:
+            labels = self._net[kind].index.tolist()
+            self._known[kind] = dict(zip(labels, names(self._net, kind, labels)))
+        return self._known[kind][label]
+
+    def of(self, kind: str, label: int) -> str:
+        """Name an element, with its kind unless the name already says it."""
+        name = self.own(kind, label)
+        if kind == "ext_grid":
+            return f"grid connection {name.removeprefix('ext_grid ')}"
+        if kind in ("mer", "crew") or kind in name.lower():
+            return name
+        return f"{kind} {name}"
+
+    def node(self, node: int) -> str:
+        """Name the bus of a node."""
+        return self.of("bus", self._net.bus.index[node])
+
+    def switch_place(self, label: int) -> str:
+        """Say at which bus a switch stands, and what it connects to that."""
+        switch = self._net.switch.loc[label]
+        table = _SWITCHED_TABLES[switch["et"]]
+        preposition = "to" if table == "bus" else "on"
+        return f"at {self.of('bus', switch['bus'])}, {preposition} {self.of(table, switch['element'])}"

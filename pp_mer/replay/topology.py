@@ -1,0 +1,61 @@
+"""What is connected and live in a state, and where a fault is cut off."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pp_mer.case.case import Case
+from pp_mer.case.state import LinkEnd, State
+from pp_mer.common.types import Array
+
+
+class Topology(NamedTuple):
+    """What is connected to what."""
+
+    attached: Array  # (links, 2): nothing is open at this end
+    closed: Array  # by link: it can carry power
+    island: Array  # by node
+    fed: Array  # by node: the grid reaches it
+    live: Array  # by node
+
+
+def trace(case: Case, state: State) -> Topology:
+    """Follow the closed links from the grid, and from the units that form islands."""
+    gear = case.switchgear
+    attached = state.in_service[:, None] & case.feeder.active[gear.ends]
+    is_open = ~state.switch_closed & (gear.switch_link >= 0)
+    attached[gear.switch_link[is_open], gear.switch_side[is_open]] = False
+    for ends in state.cuts.values():
+        for end in ends:
+            attached[end] = False
+    closed = attached.all(axis=1) & ~state.down
+    island = case.feeder.islands(closed[: gear.n_branches])
+    has_grid = np.zeros(len(island), bool)  # by island
+    has_grid[island[gear.grid_nodes[closed[gear.n_branches :]]]] = True
+    has_source = has_grid.copy()
+    has_source[[island[state.running[unit].node] for unit in state.formers]] = True
+    return Topology(attached, closed, island, has_grid[island], has_source[island])
+
+
+def isolation_points(case: Case, link: int) -> dict[LinkEnd, int | None]:
+    """Return the ends at which a fault on a link is cut off from the rest of the net.
+
+    Each comes with the node outside, from which power could reach the fault; None for the upstream grid.
+    """
+    gear = case.switchgear
+    if link >= gear.n_branches:
+        return {(link, 0): int(gear.ends[link, 0])}
+    if case.feeder.isolation == "line":
+        return {(link, side): int(gear.ends[link, side]) for side in (0, 1)}
+    branches = case.feeder.branches
+    node_zone, branch_zone = case.feeder.zones
+    node_inside = node_zone == branch_zone[link]
+    branch_inside = branch_zone == branch_zone[link]
+    crossing = branches.guarded & (node_inside[branches.ends] != branch_inside[:, None])
+    found: dict[LinkEnd, int | None] = {}
+    for branch, side in np.argwhere(crossing).tolist():
+        outer_side = side if branch_inside[branch] else 1 - side
+        found[branch, side] = int(branches.ends[branch, outer_side])
+    for grid in np.flatnonzero(node_inside[gear.grid_nodes]).tolist():
+        found[gear.n_branches + grid, 0] = None
+    return found
