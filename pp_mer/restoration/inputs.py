@@ -33,7 +33,7 @@ class Incident:
     """One damage to a case, posed as a scheduling problem."""
 
     problem: Problem
-    whole: Problem  # the same with nothing lumped or dropped; it may be too large for a model
+    unreduced: Problem  # the same with nothing lumped or dropped; it may be too large for a model
     case: Case
     damage: Damage  # along the problem's outages
     notes: list[str]
@@ -263,6 +263,6 @@ def read_incident(
     reduction = reduce_feeder(case, damage.broken, [*unit_nodes, *capacity])
     problem = check_size(problem_on(reduction))
     has_everything = len(reduction.kept) == (feeder.branches.closed | feeder.branches.tie).sum()
-    whole = problem if has_everything else problem_on(unreduced(feeder))
+    on_all_buses = problem if has_everything else problem_on(unreduced(feeder))
     notes += _model_notes(case, problem.network) + case.notes + storage_notes(net) + flood_notes(net)
-    return Incident(problem, whole, case, damage, notes)
+    return Incident(problem, on_all_buses, case, damage, notes)

@@ -81,7 +81,7 @@ def solve_incident(
     goal, ac_feasible, solver, phase_model = options
     starts = () if past is None else (last_plan_as_start(past, incident),)
     given_h = incident.damage.repaired_h
-    request = Request(incident.problem, incident.whole, incident.case, given_h, goal, ac_feasible, solver, starts)
+    request = Request(incident.problem, incident.unreduced, incident.case, given_h, goal, ac_feasible, solver, starts)
 
     def plan_of(answer: Answer) -> RestorationPlan:
         plan = restoration_plan(net, replace(incident, problem=answer.problem), answer.checked)

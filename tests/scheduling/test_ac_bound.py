@@ -119,7 +119,7 @@ class ByPandapower:
 def test_no_switching_serves_more_in_pandapower_than_a_cut_allows(seed, padding_mw, price):
     net = cable_net(seed, padding_mw)
     incident = case_of(net, 1)
-    problem = incident.whole
+    problem = incident.unreduced
     (island,) = islands_by_period(problem, 1)[0]
     records = PeriodModel(problem, incident.case).branch_records(0)
     relaxation = IslandRelaxation(problem, fold(problem, island, records), records)

@@ -111,7 +111,7 @@ def request_for(net, periods, *starts, ac_feasible=True):
     incident = case_of(net, periods)
     given_h = incident.damage.repaired_h
     return Request(
-        incident.problem, incident.whole, incident.case, given_h, Goal(None, 0.05), ac_feasible, "highs", starts
+        incident.problem, incident.unreduced, incident.case, given_h, Goal(None, 0.05), ac_feasible, "highs", starts
     )
 
 

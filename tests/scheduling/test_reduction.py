@@ -90,7 +90,7 @@ def test_no_plan_on_the_whole_feeder_beats_the_bound(seed, padding_mw, pickup, c
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(reduction, "LUMP_ABOVE", rng.choice([2, 9]))
         case = case_of(net, 3, pickup, crews)
-    best_mwh = optimum(case.whole)
+    best_mwh = optimum(case.unreduced)
     assert most_served(case.problem, 0.0) >= most_served(case.problem, NEVER_S) >= best_mwh - 1e-5
     if case.problem.exact:
         assert optimum(case.problem) == pytest.approx(best_mwh, abs=1e-5)

@@ -131,5 +131,7 @@ def read_rest(
     incident = read_incident(rest, left, settings, use_mers, schedule, isolation, ties, past.plan)
     closed_before = switched_closed(past.periods[-1], incident.case.feeder.branches)
     problem = _under_way(past, incident.problem, closed_before)
-    whole = problem if incident.whole is incident.problem else _under_way(past, incident.whole, closed_before)
-    return replace(incident, problem=problem, whole=whole)
+    unreduced = (
+        problem if incident.unreduced is incident.problem else _under_way(past, incident.unreduced, closed_before)
+    )
+    return replace(incident, problem=problem, unreduced=unreduced)

@@ -16,10 +16,10 @@ from pp_mer.scheduling.solve.sequences import Routes
 def _places(rest: Incident, period: PlannedPeriod) -> list[int]:
     """Return each source's node, or -1. A MER whose station no longer takes it is not connected."""
     buses = rest.case.feeder.bus
-    anchor = rest.whole.network.anchor
+    anchor = rest.unreduced.network.anchor
     connected_at = {each.mer: anchor[buses.get_loc(each.bus)] for each in period.mers if each.state == "connected"}
     places = []
-    for source in rest.whole.sources:
+    for source in rest.unreduced.sources:
         node = source.places[0] if source.vehicle is None else connected_at.get(source.unit.element)
         places.append(node if node in source.places else -1)
     return places
@@ -28,7 +28,7 @@ def _places(rest: Incident, period: PlannedPeriod) -> list[int]:
 def _outputs(rest: Incident, period: PlannedPeriod) -> tuple[Array, Array]:
     """Return each source's complex MVA, and the voltage that it holds; NaN unless it is a slack."""
     running = {(each.element_type, each.element): each for each in period.sources}
-    sources = rest.whole.sources
+    sources = rest.unreduced.sources
     mva = np.zeros(len(sources), complex)
     slack_vm_pu = np.full(len(sources), np.nan)
     for position, source in enumerate(sources):
@@ -40,7 +40,7 @@ def _outputs(rest: Incident, period: PlannedPeriod) -> tuple[Array, Array]:
 
 
 def _shares(rest: Incident, periods: list[PlannedPeriod]) -> Array:
-    loads = rest.whole.loads
+    loads = rest.unreduced.loads
     share = np.zeros((len(periods), len(loads.node)))
     share[:, loads.part_load] = served_parts(periods, loads)
     return share
@@ -48,7 +48,7 @@ def _shares(rest: Incident, periods: list[PlannedPeriod]) -> Array:
 
 def _routes(past: Past, rest: Incident) -> Routes | None:
     """Leave each crew the jobs that it had. A job that is new, or has lost its crew, goes to the one with fewest."""
-    crews = rest.whole.outages.crews
+    crews = rest.unreduced.outages.crews
     if crews is None:
         return None
     open_jobs = {row: job for job, row in enumerate(rest.damage.row[crews.jobs].tolist())}
@@ -65,7 +65,7 @@ def _routes(past: Past, rest: Incident) -> Routes | None:
 def last_plan_as_start(past: Past, rest: Incident) -> Start:
     """Lay what is left of the last plan out on the new problem. Beyond its end, its last period goes on."""
     planned = past.plan.periods
-    numbers = len(past.periods) + np.arange(rest.whole.horizon.periods)
+    numbers = len(past.periods) + np.arange(rest.unreduced.horizon.periods)
     periods = [planned[number] for number in numbers.clip(max=len(planned) - 1)]
     place = np.array([_places(rest, period) for period in periods], int)
     mva, slack_vm_pu = map(np.array, zip(*(_outputs(rest, period) for period in periods)))
@@ -76,7 +76,7 @@ def last_plan_as_start(past: Past, rest: Incident) -> Start:
         p_mw=mva.real,
         share=_shares(rest, periods),
         routes=_routes(past, rest),
-        closed=closed[:, rest.whole.network.branch],
+        closed=closed[:, rest.unreduced.network.branch],
         q_mvar=mva.imag,
         slack_vm_pu=slack_vm_pu,
     )
