@@ -1,5 +1,7 @@
 """What every study reads off a net, read in one way.
 
-``case`` gathers the rest: ``sources`` (MERs and local units), ``energy`` (their stores), ``stations`` (where a MER may
-connect) and ``travel`` (how long a drive takes).
+``case`` gathers ``sources`` (MERs and local units), ``energy`` (their stores), ``stations`` (where a MER may connect),
+``travel`` (how long a drive takes) and ``equipment`` (what can be switched or set).
+
+``steps``, ``itinerary`` and ``state`` are the plain data in which a switching order is written and replayed.
 """

@@ -93,7 +93,7 @@ def operate(
     moved : bool
         True lets the MERs drive to where they serve most. False keeps them at their buses.
     outage_h : float, optional
-        How long the outage lasts. A battery or a tank then counts for the MW that it can sustain so long.
+        The hours that the outage lasts. A battery or a tank then counts for the MW that it can sustain so long.
         By default the answer is for the first instant, in which all but an empty one give their ratings.
     isolation, ties : str, optional
         Override the net's options; see :func:`set_options`.
