@@ -103,11 +103,12 @@ class SnapshotCheck:
         on_loop = ~kruskal(upstream, edges)[1][-len(ties) :]
         on_loop_through_grid = ~kruskal(upstream + 1, np.vstack([to_grids, edges]))[1][-len(ties) :]
         for tie, within in zip(ties[on_loop_through_grid], on_loop[on_loop_through_grid]):
-            name = self._names.of(*gear.link_keys[tie])
+            kind, label = gear.link_keys[tie]
+            name = self._names.of(kind, label)
             if within:
-                yield Violation("closed loop", *gear.link_keys[tie], text=f"a loop is closed through {name}")
+                yield Violation("closed loop", kind, label, text=f"a loop is closed through {name}")
             else:
-                yield Violation(JOINED, *gear.link_keys[tie], text=f"two grid connections are joined through {name}")
+                yield Violation(JOINED, kind, label, text=f"two grid connections are joined through {name}")
 
     def _missing_phases(self, snapshot: Snapshot) -> Iterator[Violation]:
         if "phases" not in self._net.bus:

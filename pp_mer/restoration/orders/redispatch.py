@@ -31,7 +31,7 @@ def redispatch(log: StepLog, nodes: Array, wanted: PlannedDispatch) -> None:
 
 
 def _set_shares(log: StepLog, action: str, nodes: Array, wanted: PlannedDispatch) -> None:
-    """Move the nodes whose load or generation goes the action's way, with one step for each share."""
+    """Move the nodes whose load or generation moves in the action's direction, with one step for each share."""
     now = log.shares(action)
     shares = wanted.load_share if action in LOAD_ACTIONS else wanted.generation_share
     moving = nodes & (shares < now if action in ("shed", "curtail") else shares > now)

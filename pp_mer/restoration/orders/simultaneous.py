@@ -39,7 +39,7 @@ def with_simultaneous_marked(case: Case, logs: list[StepLog]) -> list[Step]:
     points = {log: [operating_point(case, *each) for each in log.history] for log in logs if len(log.steps) > 1}
     distinct = {point.key: point for some in points.values() for point in some}
     flows = dict(zip(distinct, case.power_flow.solve(list(distinct.values())))) if distinct else {}
-    steps = []
+    steps: list[Step] = []
     for log in logs:
         if log in points:
             steps += _marked(log, [_excesses(case, log.state.period, point, flows[point.key]) for point in points[log]])

@@ -1,7 +1,5 @@
 """The steps of one time, each written down with the state that it leads to."""
 
-from math import nan
-
 import numpy as np
 
 from pp_mer.case.case import Case
@@ -86,7 +84,7 @@ class StepLog:
         is_battery = self.case.index.stationary_battery
         return [unit for unit, setting in self.state.running.items() if is_battery[unit] and not setting.forms]
 
-    def set_batteries(self, units: list[int], p_mw: float = nan, q_mvar: float = nan) -> None:
+    def set_batteries(self, units: list[int], p_mw: float, q_mvar: float) -> None:
         """Give one setpoint to batteries of one island, which must be all that follow at their buses."""
         node = self.case.index.node
         island = self.supply.island[node]
