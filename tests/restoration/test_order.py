@@ -102,6 +102,17 @@ def test_a_generator_on_the_grid_is_raised_before_its_feeder_takes_on_more_load(
     replay.check_steps(net)
 
 
+def test_the_steps_are_held_to_the_nets_own_power_flow_options():
+    net = chain([0.0, 0.7])
+    pp.set_user_pf_options(net, trafo_loading="power")
+    net.ext_grid["bus"] = high = pp.create_bus(net, 110.0)
+    net.ext_grid["vm_pu"] = 1.05
+    pp.create_transformer_from_parameters(net, high, 0, 1.0, 110, 20, 0.5, 6, 0, 0)
+    pm.create_damages(net, [1, add_line(net, 0, 2)], [1.0, 1.0])
+    assert pm.run_restoration(net, 2).ac_ok
+    replay.check_actions(net)
+
+
 def test_a_setpoint_does_not_follow_each_small_change_of_demand():
     net = chain([1.0])
     net.line["max_i_ka"] = 1.05 / 20 / 3**0.5
