@@ -25,6 +25,7 @@ class FaultTask(NamedTuple):
     demand_response: float
     gap: float  # relative
     seconds: float
+    tolerance_mwh: float = 0.0  # an absolute gap that is enough too
     known_shed_mwh: float = math.inf  # of the best schedule so far
     known_bound_mwh: float = 0.0  # the best bound so far
     sufficient_bound_mwh: float = math.inf  # with a bound this high, the first stage needs to know no more
@@ -65,7 +66,8 @@ class Attempt:
     def allowed_gap_at(self, bound_mwh: float) -> float:
         """Return the gap that would be allowed with this bound."""
         total_mwh = self.model.total_mwh
-        return absolute_gap(self.task.gap, total_mwh - bound_mwh, at_least=_ROUNDING * total_mwh)
+        at_least = max(self.task.tolerance_mwh, _ROUNDING * total_mwh)
+        return absolute_gap(self.task.gap, total_mwh - bound_mwh, at_least)
 
     @property
     def sufficient_mwh(self) -> float:

@@ -20,6 +20,9 @@ from pp_mer.optimization.tree import Close, Requeue, Signal, Split, Tree, Verdic
 logger = logging.getLogger(__name__)
 
 _ROUNDING = 1e-9
+# The share of the user's gap that the faults' own gaps may take up before they are solved further. More means fewer
+# faults to solve in each box, and more boxes.
+_FAULTS_SHARE_OF_GAP = 0.7
 
 
 class Box(NamedTuple):
@@ -52,13 +55,14 @@ class _BoxSearch:
         tree = Tree(Box(free_units, stage.max_units), bound=0.0)
         tree.search(self._visit, stop=self.clock.is_up)
 
-        for _, box in tree.open_nodes[:1]:  # a limit may have come between solving its faults and pricing it
+        open_boxes = [box for _, box in tree.open_nodes]
+        for box in open_boxes[:1]:  # a limit may have come between solving its faults and pricing it
             self._offer(stage.within_budget(box.high))
         stage.archive.earlier_choices.append(self.best.counts)
 
         # Only choices over the budget, or dearer to buy than the incumbent is in all, were left out of the boxes.
         # So the incumbent lies in one of them, and their least bound cannot be above its cost.
-        bound = min([tree.pruned, *(self._bound(box) for _, box in tree.open_nodes)])
+        bound = min([tree.pruned, *(self._bound(box) for box in open_boxes)])
         return stage.decision(self.best, bound, tree.interrupted)
 
     def _visit(self, box: Box, queued_bound: float) -> Verdict:
@@ -110,10 +114,13 @@ class _BoxSearch:
         return Box(box.low, high.astype(int))
 
     def _refine_richest_corner(self, box: Box, needed_rise: float, left_s: float, label: str) -> bool:
-        """Solve faults with the box's most units, if they have a gap. Tell whether any were."""
+        """Solve faults with the box's most units, if their gaps are what keeps its bound low. Tell whether any were."""
         stage = self.stage
+        faults_gap = float(stage.cost_per_mwh @ (stage.shed_mwh(box.high) - stage.shed_bound_mwh(box.high)))
         # While the investment in the box is the greater unknown, a split tells more than another try at a fault.
         retry = stage.closable_gap(box.high) > stage.investment(box.high - box.low)
+        if not retry and faults_gap <= _FAULTS_SHARE_OF_GAP * absolute_gap(stage.terms.gap, self.best.cost):
+            return False
         return stage.refine(box.high, left_s, self.report, label, needed_rise=needed_rise, retry=retry)
 
     def _split(self, box: Box) -> tuple[Box, Box]:

@@ -17,7 +17,7 @@ from pp_mer.investment.archive import Archive, FaultSchedule
 from pp_mer.investment.attempt import FaultTask
 from pp_mer.investment.second_stage import adapt_switching, solve_fault
 from pp_mer.investment.study import Fault
-from pp_mer.optimization.gap import checked_lower_bound, relative_gap
+from pp_mer.optimization.gap import absolute_gap, checked_lower_bound, relative_gap
 
 # Faults solved between two looks at the bound. More keep more workers busy, but may solve what is no longer needed.
 # It does not follow the number of workers, so that their number changes no result.
@@ -26,6 +26,8 @@ _MOST_RETRIES = 4  # of a fault with the same assets. More may close a hard gap,
 # Each attempt at a fault aims at this share of the gap of the one before, and the first at this share of the user's.
 # Smaller means fewer attempts, but slower ones.
 _GAP_SHRINK = 0.4
+# A fault that sheds little may keep the gap of one that sheds this share of the mean: closing it would gain nothing.
+_SMALL_FAULT_SHARE = 0.3
 _ROUNDING = 1e-7  # relative; a smaller gap is the solver's noise
 # A first attempt leaves time for this many further rounds, but gets a few seconds at least, in which to find a schedule.
 _SPARE_ROUNDS = 4
@@ -170,8 +172,7 @@ class FirstStage:
         attempts = self._attempts(counts)
         bound_mwh = self.shed_bound_mwh(counts)
         shed_mwh = self.shed_mwh(counts)
-        gap = self.terms.gap * _GAP_SHRINK ** (attempts + 1)  # by fault: at which its next attempt may stop
-        tolerance_mwh = gap * bound_mwh + _ROUNDING * (1 + shed_mwh)
+        tolerance_mwh = self._tolerance_mwh(bound_mwh, shed_mwh, attempts)
 
         may_try = attempts <= (_MOST_RETRIES if retry else 0)
         batch = self._by_priority(may_try & (shed_mwh - bound_mwh > tolerance_mwh), shed_mwh - bound_mwh, attempts)
@@ -185,8 +186,9 @@ class FirstStage:
                 fault=self.faults[i],
                 counts=units,
                 demand_response=self.demand_response,
-                gap=float(gap[i]),
+                gap=self.terms.gap * _GAP_SHRINK ** (attempts[i] + 1),
                 seconds=_seconds_for_attempt(left_s, rounds, attempts[i]),
+                tolerance_mwh=float(tolerance_mwh[i]),
                 known_shed_mwh=float(shed_mwh[i]),
                 known_bound_mwh=float(bound_mwh[i]),
                 sufficient_bound_mwh=float(bound_mwh[i] + _BOUND_MARGIN * needed_rise / self.cost_per_mwh[i]),
@@ -206,9 +208,16 @@ class FirstStage:
         tasks = []
         for fault, other, shed_mwh, bound_mwh in known:
             if shed_mwh - max(bound_mwh, other.shed_mwh) > gap * shed_mwh + _ROUNDING * (1 + shed_mwh):
-                task = FaultTask(fault, units, self.demand_response, gap, _ADAPTING_SECONDS, shed_mwh, bound_mwh)
-                tasks.append(task._replace(switching=other.closed))
+                task = FaultTask(fault, units, self.demand_response, gap, _ADAPTING_SECONDS)
+                tasks.append(task._replace(known_shed_mwh=shed_mwh, known_bound_mwh=bound_mwh, switching=other.closed))
         self.archive.solve(tasks, report, stage, adapt_switching)
+
+    def _tolerance_mwh(self, bound_mwh: Array, shed_mwh: Array, attempts: Array) -> Array:
+        """Share the user's gap out: return by fault the gap in MWh at which its next attempt may stop."""
+        mean_bound_mwh = float(self.cost_per_mwh @ bound_mwh) / self.cost_per_mwh.sum()
+        least_mwh = _SMALL_FAULT_SHARE * absolute_gap(self.terms.gap, mean_bound_mwh)
+        allowed_mwh = np.array([absolute_gap(self.terms.gap, mwh, at_least=least_mwh) for mwh in bound_mwh])
+        return allowed_mwh * _GAP_SHRINK ** (attempts + 1) + _ROUNDING * (1 + shed_mwh)
 
     def _by_priority(self, wanted: Array, gap_mwh: Array, attempts: Array) -> list[int]:
         """List the wanted faults by what their gap costs. Each attempt that has left it open halves a fault's claim."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from pp_mer.common.types import Array
 from pp_mer.investment.trees.catalogue import Catalogue
+from pp_mer.investment.trees.dispatch import MOST_CUTS
 from pp_mer.investment.trees.subproblem import EnergyPrices, FractionalSolution
 
 
@@ -28,8 +29,11 @@ class BendersCut:
         self.coefficient = catalogue.member @ (prices.section_cost - most_value)  # (trees, periods): at least this
         self.is_exact = catalogue.member @ has_price == 0
 
-    def compute(self, trees: Array, periods: Array, enough: Array | float = np.inf) -> None:
-        """Raise these coefficients to their true values, or by ``enough`` if that comes first."""
+    def compute(self, trees: Array, periods: Array, enough: Array | float = np.inf, roughly: bool = False) -> None:
+        """Raise these coefficients to their true values, or by ``enough`` if that comes first.
+
+        ``roughly`` stops each dispatch at its first cut.
+        """
         unknown = ~self.is_exact[trees, periods]
         if not unknown.any():
             return
@@ -39,13 +43,13 @@ class BendersCut:
         of_sections = (catalogue.member[trees] * self.prices.section_cost.T[periods]).sum(axis=1)
         floors = of_sections - self.coefficient[trees, periods] - np.broadcast_to(enough, unknown.shape)[unknown]
         steps = periods * catalogue.problem.horizon.states + self.prices.state
-        value = catalogue.best_value(trees, steps, self.prices.control_value, floors)
+        value = catalogue.best_value(trees, steps, self.prices.control_value, floors, 1 if roughly else MOST_CUTS)
 
         holds = value > -np.inf
         catalogue.possible[trees[~holds], periods[~holds]] = False
         found = np.where(holds, of_sections - value, -np.inf)
         self.coefficient[trees, periods] = np.maximum(self.coefficient[trees, periods], found)
-        self.is_exact[trees, periods] = ~holds | (value > floors)
+        self.is_exact[trees, periods] = ~holds if roughly else ~holds | (value > floors)
 
     def excess(self, fractional: FractionalSolution) -> float:
         """Return by how much a fractional solution violates the cut."""

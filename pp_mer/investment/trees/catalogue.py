@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from pp_mer.common.types import Array
-from pp_mer.investment.trees.dispatch import best_value, broken_limits, carry_least_load, tree_workspace
+from pp_mer.investment.trees.dispatch import MOST_CUTS, best_value, broken_limits, carry_least_load, tree_workspace
 from pp_mer.investment.trees.equipment import TreeEquipment, UnitPlacement, list_placements, list_stores, read_equipment
 from pp_mer.investment.trees.sections import Forest, list_trees
 from pp_mer.scheduling.layout import Layout
@@ -64,14 +64,16 @@ class Catalogue:
         self._is_checked[trees, periods] = True
         return self.possible[trees, periods]
 
-    def best_value(self, trees: Array, steps: Array, prices: Array, floors: Array | None = None) -> Array:
+    def best_value(
+        self, trees: Array, steps: Array, prices: Array, floors: Array | None = None, most_cuts: int = MOST_CUTS
+    ) -> Array:
         """As ``dispatch.best_value``. The prices are by step and control."""
         floors = np.full(len(trees), -np.inf) if floors is None else floors
-        return best_value(self.equipment, self._work, self.forest.trees, trees, steps, prices, floors)
+        return best_value(self.equipment, self._work, self.forest.trees, trees, steps, prices, floors, most_cuts)
 
     def broken_limits(self, trees: Array, steps: Array, settings: Array) -> Array:
         """As ``dispatch.broken_limits``."""
-        return broken_limits(self.equipment, self._work, self.forest.trees, trees, steps, settings)
+        return broken_limits(self.equipment, self._work, self.forest.trees, trees, steps, settings, MOST_CUTS)
 
 
 def read_catalogue(

@@ -18,7 +18,7 @@ from pp_mer.operation import simplex
 from pp_mer.operation.records import Simplex, inner, merged
 from pp_mer.operation.workspace import allocate_simplex
 
-_MOST_CUTS = 80  # of one dispatch. One that needs more still gives a bound
+MOST_CUTS = 80  # of one dispatch. One that needs more still gives a bound
 # Beside prices that are scaled to 1: what a control with no price leans to, and the cost of breaking a cut.
 _LEANING = 1e-9
 _PENALTY = 1e5
@@ -41,8 +41,8 @@ def tree_workspace(equipment: TreeEquipment, member: Array) -> TreeWorkspace:
     memory_sizes = (member @ np.diff(equipment.first_control) + 1) * len(equipment.demand)
     return TreeWorkspace(
         sweep=allocate_sweep(equipment),
-        simplex=allocate_simplex(n_controls, _MOST_CUTS),
-        cut=np.zeros((_MOST_CUTS, n_controls + 1)),
+        simplex=allocate_simplex(n_controls, MOST_CUTS),
+        cut=np.zeros((MOST_CUTS, n_controls + 1)),
         first_memory=np.append(0, np.cumsum(memory_sizes)),
         memory=np.zeros(memory_sizes.sum()),
     )
@@ -135,11 +135,11 @@ def _memory(work: TreeWorkspace, tree: int, k: int) -> Array:
 
 @inner
 def _dispatch(
-    equipment: TreeEquipment, work: TreeWorkspace, memory: Array, k: int, price: Array, floor: float
+    equipment: TreeEquipment, work: TreeWorkspace, memory: Array, k: int, price: Array, floor: float, most_cuts: int
 ) -> float:
     """Return the best value of the loaded tree's controls; -inf if no settings keep its limits.
 
-    The search ends early, with a value that may be too high, once that is down to ``floor`` or has the most cuts.
+    The search ends early, with a value that may be too high, once that is down to ``floor`` or has ``most_cuts``.
     """
     controls = work.sweep.control[: work.sweep.tree[0].controls]
     _start(equipment, work, k, price, memory)
@@ -149,7 +149,7 @@ def _dispatch(
         value = 0.0
         for control in controls:
             value += price[control.position] * control.setting
-        is_stuck = count.rows >= _MOST_CUTS
+        is_stuck = count.rows >= most_cuts
         for row in range(count.rows):
             is_stuck |= simplex.overshoot(work.simplex, row) > _ROUNDING
         if is_stuck or value <= floor:
@@ -172,6 +172,7 @@ def best_value(
     steps: Array,
     prices: Array,
     floors: Array,
+    most_cuts: int,
 ) -> Array:
     """Return for each of the trees ``cases``, in its step, the best value of its controls at that step's prices.
 
@@ -181,13 +182,19 @@ def best_value(
     for case, tree in enumerate(cases):
         load_tree(equipment, work.sweep, trees[tree])
         k = steps[case]
-        value[case] = _dispatch(equipment, work, _memory(work, tree, k), k, prices[k], floors[case])
+        value[case] = _dispatch(equipment, work, _memory(work, tree, k), k, prices[k], floors[case], most_cuts)
     return value
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
 def broken_limits(
-    equipment: TreeEquipment, work: TreeWorkspace, trees: Array, cases: Array, steps: Array, settings: Array
+    equipment: TreeEquipment,
+    work: TreeWorkspace,
+    trees: Array,
+    cases: Array,
+    steps: Array,
+    settings: Array,
+    most_cuts: int,
 ) -> Array:
     """Hold each case's loads and stores at its ``settings``, and see whether the generators can make the tree hold.
 
@@ -204,12 +211,12 @@ def broken_limits(
         memory = _memory(work, tree, k)
         cut = cuts[case]
         no_prices = np.zeros(len(cut))
-        if _dispatch(equipment, work, memory, k, no_prices, -np.inf) == -np.inf:
+        if _dispatch(equipment, work, memory, k, no_prices, -np.inf, most_cuts) == -np.inf:
             for j, control in enumerate(controls):
                 cut[control.position] = memory[j] if control.is_held else 0.0
                 control.is_held = False
             # The tightest limit for these slopes.
-            cut[-1] = _dispatch(equipment, work, memory, k, cut, -np.inf)
+            cut[-1] = _dispatch(equipment, work, memory, k, cut, -np.inf, most_cuts)
     return cuts
 
 

@@ -4,6 +4,7 @@ A *column* is one tree in one period. In each period the columns cover every liv
 hand to the solver, so those are added that gain at its duals.
 """
 
+import itertools
 import math
 from typing import NamedTuple
 
@@ -87,6 +88,9 @@ class MasterProblem:
         self._tree = np.zeros(0, int)  # by column
         self._period = np.zeros(0, int)
         self._is_column = np.zeros_like(catalogue.possible)
+        trees, periods = np.nonzero(catalogue.possible & (catalogue.actions == 0)[:, None])  # for a sane start
+        holds = catalogue.check(trees[:_MOST_COLUMNS], periods[:_MOST_COLUMNS]).nonzero()
+        self._add_columns(trees[holds], periods[holds], 0.0)
 
     def served_mwh(self, decisions: Array) -> float:
         """Return the weighted energy that these decisions serve."""
@@ -183,10 +187,10 @@ class MasterProblem:
         for first in range(0, len(order), _NEW_COLUMNS):
             batch = order[first : first + _NEW_COLUMNS]
             gaining = batch
-            for cut, price in binding:
+            for roughly, (cut, price) in itertools.product((True, False), binding):
                 place = trees[gaining], periods[gaining]
                 before = cut.coefficient[place]
-                cut.compute(*place, enough=gains[gaining] / price)
+                cut.compute(*place, enough=gains[gaining] / price, roughly=roughly)
                 gains[gaining] -= price * (cut.coefficient[place] - before)
                 gaining = gaining[gains[gaining] > self.rounding_mwh]
             holds = catalogue.check(trees[gaining], periods[gaining])
@@ -208,7 +212,9 @@ class MasterProblem:
         entries.add(self.decisions.root_rows[catalogue.root[trees[column]], periods[column]], column, 1.0)
         for cut in self.cuts:
             cut.compute(trees, periods)
-        coefficients = np.array([cut.coefficient[trees, periods] for cut in self.cuts]).reshape(-1, len(trees))
+        coefficients = np.array([cut.coefficient[trees, periods] for cut in self.cuts]).reshape(
+            len(self.cuts), len(trees)
+        )
         matrix = vstack([entries.matrix(self._n_rows, len(trees)), csc_array(coefficients)], "csc")
         cost = action_cost * catalogue.actions[trees]
         self.program.add_columns(-cost, np.zeros(len(trees)), np.full(len(trees), math.inf), matrix)
