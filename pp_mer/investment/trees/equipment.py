@@ -22,28 +22,31 @@ GENERATE, LIFT, OUTPUT, CHARGE, GIVE, TAKE = range(6)  # the kinds of control
 _ROUNDING_MW = 1e-10
 _UNLIMITED_MVAR = 1e4  # beyond any distribution net
 
-
-def _record(**fields: object) -> np.dtype:
-    return np.dtype(list(fields.items()), align=True)
-
-
-_BRANCH = _record(
-    first_node=int,
-    impedance=complex,
-    tap=float,  # what a transformer does to the squared voltage of its first end
-    rated_mva=float,
-    max_mw=float,
-    max_mvar=float,
-    rated_current=float,  # squared, at 1 pu
-    most_current=float,  # squared: the most that the model's chords can add up to
+_BRANCH = np.dtype(
+    [
+        ("first_node", int),
+        ("impedance", complex),
+        ("tap", float),  # what a transformer does to the squared voltage of its first end
+        ("rated_mva", float),
+        ("max_mw", float),
+        ("max_mvar", float),
+        ("rated_current", float),  # squared, at 1 pu
+        ("most_current", float),  # squared: the most that the model's chords can add up to
+    ],
+    align=True,
 )
-_ENTRY = _record(section=int, source_node=int, is_slack=bool, first_link=int, stop_link=int)
-_CONTROL = _record(
-    node=int,
-    section=int,
-    kind=int,
-    store=int,  # or NONE
-    is_mobile_output=bool,
+_ENTRY = np.dtype(
+    [("section", int), ("source_node", int), ("is_slack", bool), ("first_link", int), ("stop_link", int)], align=True
+)
+_CONTROL = np.dtype(
+    [
+        ("node", int),
+        ("section", int),
+        ("kind", int),
+        ("store", int),  # or NONE
+        ("is_mobile_output", bool),
+    ],
+    align=True,
 )
 
 
