@@ -70,8 +70,10 @@ def find_deficits(network: NetArrays, state: StateArrays, deficits: Deficits, le
             deficits.block[deficit.stop_block - 1].mw += _lacking_mw(network, state, k)
     for s in range(len(state.source)):
         source = state.source[s]
-        if source.kind == LOCAL and state.node[source.node].deficit != NONE and state.node[source.node].supply == DEAD:
-            deficits.deficit[state.node[source.node].deficit].following_mw += source.max_p
+        if source.kind == LOCAL and source.node != NONE:
+            here = state.node[source.node]
+            if here.deficit != NONE and here.supply == DEAD:
+                deficits.deficit[here.deficit].following_mw += source.max_p
     return count
 
 

@@ -198,10 +198,13 @@ def _bound_rows(network: NetArrays, island: IslandTree, simplex: Simplex, margin
 def _optimise(network: NetArrays, state: StateArrays, island: IslandTree, simplex: Simplex, trial: bool) -> bool:
     """Let the power flow and the simplex take turns, and tell whether the island then keeps its limits."""
     count = island.count[0]
-    _hold_voltages(network, state, island)
+    may_regulate = len(island.regulator) > 0  # most nets have no gen and no xward
+    if may_regulate:
+        _hold_voltages(network, state, island)
     penalty = _PENALTY * (_list_controls(network, state, island, simplex) + 1e-3)
     # From here on the gens' Mvar are controls. They stay as they are, and the voltages held, unless a limit is broken.
-    flow.list_xwards(network, island)
+    if may_regulate:
+        flow.list_xwards(network, island)
     flow.start(island)
     _apply_controls(network, island, simplex)
     # The first sweep is the lossless linear flow, which cannot collapse however much is asked of the island.

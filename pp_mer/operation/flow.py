@@ -187,7 +187,8 @@ def sweep(island: IslandTree, least_v_squared: float) -> float:
         here.by_v = here.v  # kept to measure the change
         here.by_current = here.drawn.conjugate() * here.per_power + here.shunt * here.v
         edge[i].current = here.by_current
-    _feed_regulators(island, least_v_squared)
+    if count.regulators:
+        _feed_regulators(island, least_v_squared)
     _draw_loop_currents(island)
     _sweep_tree(island)
     if loops:

@@ -48,6 +48,11 @@ class Delivered(NamedTuple):
     work: int  # the effort, in buses visited
 
 
+def _own(bits: Array) -> Array:
+    """Copy packed outages, so that they have the same type for numba in each call."""
+    return np.array(bits, np.uint8, order="C")
+
+
 def compilations() -> int:
     """Count how often numba has had to compile the model in this process, as it found none in its cache."""
     return int(operate_outages.stats.cache_misses.total())
@@ -94,6 +99,7 @@ class Operator:
         self._deficits = allocate_deficits(len(network.load), len(mers))
         # For operate, which adds nothing up.
         self._whole_fleet = np.ones((1, len(mers)), bool)
+        self._all_fail = np.full((1, 0), 255, np.uint8)
         self._no_chance = np.zeros(1)
         self._one_outage = self._totals(1, 1)
 
@@ -164,9 +170,10 @@ class Operator:
 
         With ``exchange``, open points move for as long as that serves more.
         """
-        all_fail = np.full((1, len(breaks) // 8 + 1), 255, np.uint8)
+        if len(breaks) > 8 * self._all_fail.size:
+            self._all_fail = np.full((1, len(breaks)), 255, np.uint8)
         least_weight = self._least_weight if exchange else np.inf
-        self._run(breaks, all_fail, self._no_chance, self._whole_fleet, least_weight, self._one_outage)
+        self._run(breaks, self._all_fail, self._no_chance, self._whole_fleet, least_weight, self._one_outage)
         state = self._state
         supply = state.node["supply"].astype(np.int8)
         dead = supply == DEAD
@@ -214,9 +221,10 @@ class Operator:
 
         ``owned`` has a row for each fleet, which marks its units; they must drive.
         """
-        owned = self._whole_fleet if owned is None else owned
+        owned = self._whole_fleet if owned is None else np.array(owned, bool, order="C")
         totals = self._totals(len(bits), len(owned))
-        self._run(breaks, bits, chance, owned, self._least_weight, totals)
+        self._island.count["work"] = 0
+        self._run(breaks, _own(bits), np.array(chance, float), owned, self._least_weight, totals)
         work = int(self._island.count["work"][0])
         return Delivered(totals.weighted_mw, totals.critical_mw, totals.holds, totals.site, totals.load_risk, work)
 
@@ -225,7 +233,7 @@ class Operator:
         most = len(bits) * int(np.count_nonzero(self._network.load["weight"] >= self._least_weight))
         listed = allocate_deficits(most, 0)  # only the pages that get used take memory
         totals = self._totals(len(bits), 1)._replace(deficit_count=np.zeros(len(bits), np.int64), deficits=listed)
-        self._run(breaks, bits, np.zeros(len(bits)), ~self._whole_fleet, self._least_weight, totals)
+        self._run(breaks, _own(bits), np.zeros(len(bits)), ~self._whole_fleet, self._least_weight, totals)
         deficit = listed.deficit[: totals.deficit_count.sum()].copy()
         block = listed.block[: deficit["stop_block"].max(initial=0)].copy()
         return Deficits(deficit, block, listed.target), totals.deficit_count, totals.weighted_mw[:, 0]
@@ -244,15 +252,7 @@ class Operator:
     def _run(
         self, breaks: Array, bits: Array, chance: Array, owned: Array, least_weight: float, totals: BatchTotals
     ) -> None:
-        batch = OutageBatch(  # with copies, so that the types are the same in each call
-            breaks=np.array(breaks, np.int64),
-            bits=np.array(bits, np.uint8, order="C"),
-            chance=np.array(chance, float),
-            owned=np.array(owned, bool, order="C"),
-            moved=self._drives,
-            by_zone=self.model.feeder.isolation == "zone",
-            least_weight=least_weight,
-        )
-        self._island.count["work"] = 0
+        by_zone = self.model.feeder.isolation == "zone"
+        batch = OutageBatch(np.array(breaks, np.int64), bits, chance, owned, self._drives, by_zone, least_weight)
         workspace = self._state, self._without_mers, self._island, self._simplex, self._deficits
         records.call(operate_outages, self._network, *workspace, batch, totals)

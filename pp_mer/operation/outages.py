@@ -7,7 +7,18 @@ from numba import njit
 from pp_mer.common.types import Array
 from pp_mer.operation import fleet, switching
 from pp_mer.operation.deficits import find_deficits
-from pp_mer.operation.records import DEAD, MER, NONE, Deficits, IslandTree, NetArrays, Simplex, StateArrays, inner
+from pp_mer.operation.records import (
+    DEAD,
+    LOCAL,
+    MER,
+    NONE,
+    Deficits,
+    IslandTree,
+    NetArrays,
+    Simplex,
+    StateArrays,
+    inner,
+)
 
 
 class OutageBatch(NamedTuple):
@@ -41,7 +52,9 @@ def _apply_outage(network: NetArrays, state: StateArrays, island: IslandTree, ba
     for s in range(len(state.source)):
         source = state.source[s]
         drives = source.kind == MER and batch.moved
-        source.node = source.home if source.in_service and not drives else NONE
+        # Such as PV at night. Many nets have more of these than loads, and each would cost time in every dispatch.
+        idle = source.kind == LOCAL and source.max_p == 0 and source.setpoint == 0 and not source.q_control
+        source.node = source.home if source.in_service and not (drives or idle) else NONE
     for bit in range(len(batch.breaks)):
         broken = batch.breaks[bit]
         if broken != NONE and (batch.bits[outage, bit >> 3] >> (bit & 7)) & 1:
