@@ -47,7 +47,8 @@ class Limits:
     eased_ratings: dict[tuple[str, int, str], float] = field(default_factory=dict)
     rated_by_switch: frozenset[int] = frozenset()  # the branches whose weakest part is a switch
     # The branches that the intact net overloads, whose limit in MW is not the net's but keeps further load off them.
-    capped: frozenset[int] = frozenset()
+    # Each comes with its eased intact loading, up to which it passes whatever its MW.
+    capped: dict[int, float] = field(default_factory=dict)
 
 
 def read_limits(net: Net, feeder: Feeder) -> Limits:
@@ -101,7 +102,8 @@ def _branch_limits(limits: Limits, point: OperatingPoint, flow: Flow) -> Array:
     if limits.capped:
         capped = np.isin(point.closed, list(limits.capped)) & (flow.branch[:, 1] > most[:, 1])
         at_cap = flow.branch[capped, 0] * most[capped, 1] / flow.branch[capped, 1]
-        most[capped, 0] = np.minimum(most[capped, 0], at_cap)
+        as_intact = [limits.capped[branch] for branch in point.closed[capped].tolist()]
+        most[capped, 0] = np.minimum(most[capped, 0], np.maximum(at_cap, as_intact))
         most[capped, 1] = np.inf
     return most
 
@@ -201,12 +203,15 @@ def _with_eased_branches(feeder: Feeder, limits: Limits, point: OperatingPoint, 
     ids = np.flatnonzero(overloaded & (mva > 0))
     rated_mva = mva[ids] * allowed_percent[ids] / loading_percent[ids]
     cap_mw = np.maximum(p_mw[ids] + (_EASED_BRANCH_FACTOR - 1) * mva[ids], rated_mva)
-    capped = point.closed[ids[cap_mw < most[ids, 1]]]
+    capped = dict(limits.capped)
+    for i in ids[cap_mw < most[ids, 1]]:
+        branch_id = int(point.closed[i])
+        capped[branch_id] = max(capped.get(branch_id, 0.0), _EASED_BRANCH_FACTOR * loading_percent[i])
     most[ids, 1] = np.minimum(most[ids, 1], cap_mw)
 
     branch = limits.branch.copy()
     branch[point.closed] = most
-    return replace(limits, branch=branch, capped=limits.capped | frozenset(capped.tolist()))
+    return replace(limits, branch=branch, capped=capped)
 
 
 def eased(feeder: Feeder, limits: Limits, point: OperatingPoint, flow: Flow | None) -> tuple[Limits, list[Violation]]:

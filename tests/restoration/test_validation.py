@@ -155,6 +155,18 @@ def test_an_overload_from_the_damage_is_no_fault_of_the_steps_that_end_it():
     assert not summary.ok and summary.first_failed_step is None
 
 
+def test_a_line_that_is_overloaded_anyway_may_carry_more_mw_at_less_current():
+    net = chain([1.0, 0.2], max_i_ka=0.03)  # about 1 MVA
+    net.load.loc[0, "q_mvar"] = 1.0
+    pp.create_sgen(net, 2, 0.2)
+    pm.create_mer(net, 1, 1.0)
+    pm.set_options(net, periods=1)
+    gives_mvar = {"time_h": 0, "action": "connect", "element_type": "mer", "element": 0, "p_mw": 0, "q_mvar": 0.7}
+    curtail = {"time_h": 0, "action": "curtail", "element_type": "sgen", "element": 0}
+    assert pm.validate_plan(net, pd.DataFrame([gives_mvar, curtail])).ok  # 1.24 MVA, and 1.41 in the intact net
+    assert first_problem(net, pd.DataFrame([curtail])) == (0, "overload")  # 1.56 MVA
+
+
 def test_a_crew_must_arrive_and_finish(net):
     net.damage[["repaired_h", "repair_h"]] = None, 2.0
     pm.create_crew(net, 3)
