@@ -4,7 +4,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import pp_mer as pm
@@ -300,6 +300,7 @@ def random_storm(seed, plain):
 
 @settings(max_examples=4)
 @given(st.integers(0, 10_000))
+@example(111)  # the relaxation's root, with half a MER in each of two islands, is within the gap
 def test_the_order_of_any_plan_passes_the_check(seed):
     net = random_storm(seed, plain=False)
     assert pm.run_restoration(net, 4, gap=0.2).ac_ok

@@ -63,8 +63,12 @@ def solve_relaxation(search: MilpSearch, task: Task, binary: Array, seconds: flo
     if needs_more_rows:
         exact = search.solver.solve(linear._replace(seconds=clock.left_s))
         root = max(exact, root, key=lambda each: each.value)._replace(bound=min(exact.bound, root.bound))
-    if root.x is None or root.bound <= search.best.value + search.allowed_gap:
+    if root.x is None:
         return root
+    if root.bound <= search.best.value + search.allowed_gap:
+        # No tree is needed. But a root that has half a MER at each of two stations is only a bound.
+        is_integer = np.allclose(root.x[undecided], root.x[undecided].round())
+        return root if is_integer else Solution(bound=root.bound)
     if needs_more_rows:
         tree = tree_on(_rows_that_matter(search, linear, root.value, clock))
 
