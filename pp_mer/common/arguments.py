@@ -63,8 +63,9 @@ def number(name: str, value: Any, *, low: float = 0.0, high: float = math.inf, s
     real = isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
     if not real or not low <= value <= high or (strict and value == low):
         upper = f" and at most {high:g}" if high < math.inf else ""
+        shown = repr(value) if isinstance(value, str) else value  # or the text "5" would pass for the number
         raise InputError(
-            f"{name} is {value}, but must be a number {'above' if strict else 'of at least'} {low:g}{upper}."
+            f"{name} is {shown}, but must be a number {'above' if strict else 'of at least'} {low:g}{upper}."
         )
     return float(value)
 

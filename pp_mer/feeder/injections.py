@@ -64,7 +64,7 @@ class Unit(NamedTuple):
     p_mw: float  # in normal operation
     q_mvar: float
     max_p_mw: float
-    min_p_mw: float = 0.0
+    min_p_mw: float = 0.0  # of a MER: minus the most that it charges with
     min_q_mvar: float = -np.inf
     max_q_mvar: float = np.inf
     sn_mva: float = np.inf

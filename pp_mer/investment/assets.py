@@ -112,7 +112,7 @@ def depot_units(feeder: Feeder, depots: pd.DataFrame) -> list[Source]:
 
 
 def _storage_offers(case: Case, depots: pd.DataFrame, stations: Array) -> list[tuple[_Asset, Resource]]:
-    """Describe each depot and one of its storage units."""
+    """Return each depot as an asset, with the storage unit of which it may hold several."""
     within_limit("MERs", depots["max_units"].sum())
     offers = []
     for depot, mer in zip(depots.itertuples(), depot_units(case.feeder, depots)):

@@ -209,7 +209,7 @@ def _read_flood(net: Net, source: Any, unit: str | None, crs: Any, column: str |
     return _flood_on(net, located_buses(net), DepthPolygons(source, unit, crs, column))
 
 
-def _flooded_roads(net: Net, depth_m: pd.Series, max_depth_m: float) -> pd.DataFrame:
+def _roads_after_flood(net: Net, depth_m: pd.Series, max_depth_m: float) -> pd.DataFrame:
     """Return the roads with the last flood's closures undone and this one's made. The user's own closures stay."""
     edges = table(net, "road_edge")
     if len(depth_m) and not depth_m.index.equals(edges.index):
@@ -266,7 +266,7 @@ def attach_flood(
         on_roads_m = pd.Series(dtype=float) if water is None else water.road
         if water is not None and on_roads_m.empty:
             logger.warning("The depth on the roads is not known, so none is closed. Use close_roads.")
-        tables["road_edge"] = _flooded_roads(net, on_roads_m, max_depth_m)
+        tables["road_edge"] = _roads_after_flood(net, on_roads_m, max_depth_m)
     replace(net, tables)
     return water
 

@@ -65,10 +65,10 @@ class DeliveryModel:
 
 
 def peak_model(case: Case, rest_weight: float = 0.0, outage_h: float | None = None) -> DeliveryModel:
-    """Build a case's model, with each load and unit at the peak of its timeline, and the limits of its first row.
+    """Build a case's model, with each load and unit at the peak of its timeline, and the limits of its first step.
 
-    ``rest_weight`` is that of the demand that is not critical. The net's own batteries count for what they can sustain
-    through ``outage_h``.
+    A caller that plays the timeline scales them down from there. ``rest_weight`` is the priority weight of the demand
+    that is not critical. The net's own batteries count for what they can sustain through ``outage_h``.
     """
     feeder, timeline = case.feeder, case.timeline
     peak_mw = zip(timeline.normal_mw.max(axis=0).tolist(), timeline.available_mw.max(axis=0).tolist())

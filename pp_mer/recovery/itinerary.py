@@ -24,7 +24,7 @@ _TO_HOLD_AN_ISLAND = 0.01  # of its rating: the least ration of a unit that othe
 _NOTHING = 1e-9  # MW
 
 
-class _Lack:
+class _Shortfall:
     """The load that is not served, in entries: by interval, then by island, then the heaviest first.
 
     A *need* is one island in one interval.
@@ -52,7 +52,7 @@ class _Lack:
         # A unit that energises a dead island also wakes the generation there, such as PV.
         nodes, mw = states.following_mw([interval.situation.level for interval in intervals])
         dead = np.array([np.isinf(interval.served.operated.price[nodes]) for interval in intervals])
-        self.asleep_mw = np.bincount(need[:, nodes].ravel(), (mw * dead).ravel(), self._nowhere + 1)[self.need]
+        self.dormant_mw = np.bincount(need[:, nodes].ravel(), (mw * dead).ravel(), self._nowhere + 1)[self.need]
 
     def taken_mw(self, p_mw: float | Array) -> Array:
         """Return what so many MW in its need would serve of each entry."""
@@ -61,27 +61,34 @@ class _Lack:
 
     def relief_mw(self, p_mw: float) -> Array:
         """Return the weighted MW that a unit would serve, by interval and bus."""
-        by_need = np.bincount(self.need, self.weight * self.taken_mw(p_mw + self.asleep_mw), self._nowhere + 1)
+        by_need = np.bincount(self.need, self.weight * self.taken_mw(p_mw + self.dormant_mw), self._nowhere + 1)
         return by_need[self.need_at]
 
 
 def estimate_relief(states: States, intervals: list[PlayedInterval], fleet: Sequence[int]) -> Array:
-    """Estimate the weighted MW that MERs serve in each of these intervals, if they are at once where they serve most."""
+    """Estimate the weighted MW that MERs serve in each of these intervals, if they are at once where they serve most.
+
+    The largest MER chooses first. ``reorder`` uses this to see which repairs can wait.
+    """
     case = states.case
-    lack = _Lack(states, intervals)
+    shortfall = _Shortfall(states, intervals)
+    # By interval and bus: the weighted MW that one more MW would serve; inf where the bus is dead.
     price = np.array([interval.served.operated.price[: len(case.feeder.bus)] for interval in intervals])
     rows = np.arange(len(intervals))
     total_mw = np.zeros(len(intervals))
-    sustained_mw = {number: case.mers[number].sustained(intervals[-1].end_h).max_p_mw for number in fleet}
-    for number, p_mw in sorted(sustained_mw.items(), key=lambda pair: -pair[1]):
+    sustained_mw = {mer: case.mers[mer].sustained(intervals[-1].end_h).max_p_mw for mer in fleet}
+    for mer, p_mw in sorted(sustained_mw.items(), key=lambda pair: -pair[1]):
         if p_mw < _NOTHING:
             break
-        relief_mw = np.clip(price * p_mw, 0.0, lack.relief_mw(p_mw)) * np.isfinite(case.mer_connect_h[number])
+        may_connect = np.isfinite(case.mer_connect_h[mer])
+        relief_mw = np.clip(price * p_mw, 0.0, shortfall.relief_mw(p_mw)) * may_connect
         bus = relief_mw.argmax(axis=1)
         total_mw += relief_mw[rows, bus]
-        visited = (lack.need == lack.need_at[rows, bus][lack.interval]) & (relief_mw[rows, bus] > 0)[lack.interval]
-        lack.mw = lack.mw - lack.taken_mw((p_mw + lack.asleep_mw) * visited)
-        lack.asleep_mw = lack.asleep_mw * ~visited
+        visited = (shortfall.need == shortfall.need_at[rows, bus][shortfall.interval]) & (relief_mw[rows, bus] > 0)[
+            shortfall.interval
+        ]
+        shortfall.mw = shortfall.mw - shortfall.taken_mw((p_mw + shortfall.dormant_mw) * visited)
+        shortfall.dormant_mw = shortfall.dormant_mw * ~visited
     return total_mw
 
 
@@ -96,29 +103,29 @@ class FleetRouter:
         self._end_h = np.array([interval.end_h for interval in intervals])
         buses = len(self._case.feeder.bus)
         self._price = np.array([interval.served.operated.price[:buses] for interval in intervals])
-        self._lack_without_mers = _Lack(states, intervals)
+        self._shortfall_without_mers = _Shortfall(states, intervals)
 
     def duties(self, fleet: Sequence[int]) -> list[list[Duty]]:
         """Return the duties of these MERs in each interval. Those that can do the most choose first."""
-        self._lack = copy.copy(self._lack_without_mers)
+        self._shortfall = copy.copy(self._shortfall_without_mers)
         self._free_connections = np.tile(self._case.stations.capacity, (len(self._intervals), 1))
         self._connected: list[tuple[Connection, ...]] = [()] * len(self._intervals)
         duties: list[list[Duty]] = [[] for _ in self._intervals]
         for number in sorted(fleet, key=self._promise, reverse=True) if len(fleet) > 1 else fleet:
-            if (self._lack.mw > _NOTHING).any():
+            if (self._shortfall.mw > _NOTHING).any():
                 for interval, duty in self._send(number):
                     duties[interval].append(duty)
         return duties
 
     def _sustained_mw(self, mer: Source) -> float:
         """Return what a unit can feed for as long as any load is lacking."""
-        last_lacking = self._lack.interval.max(initial=0)
+        last_lacking = self._shortfall.interval.max(initial=0)
         return mer.sustained(self._end_h[last_lacking]).max_p_mw
 
     def _estimate(self, p_mw: float) -> Array:
         """Estimate the weighted MW that so many MW serve, by interval and bus."""
         # In a live island, a unit helps only as far as it stands behind the limit that binds.
-        return np.minimum(self._lack.relief_mw(p_mw), self._price * p_mw) * (self._free_connections > 0)
+        return np.minimum(self._shortfall.relief_mw(p_mw), self._price * p_mw) * (self._free_connections > 0)
 
     def _first_stops(self, number: int, relief_mw: Array) -> tuple[Array, Array, Array]:
         """Return the buses of use to a unit, when it could first be connected at each, and its weighted MWh there."""
@@ -166,7 +173,7 @@ class FleetRouter:
             chosen = np.flatnonzero(gain.any(axis=0))
             return usable[chosen], first_h[chosen]
 
-        need = self._lack.need_at[:, usable]
+        need = self._shortfall.need_at[:, usable]
         picks: list[int] = []
         for _ in range(_MOST_PLACES):  # each time the best bus for the needs that no bus so far stands for
             score = gain.sum(axis=0)
@@ -197,32 +204,32 @@ class FleetRouter:
         return as_estimated
 
     def _commit(self, number: int, nodes: Array, route: Route) -> list[tuple[int, Duty]]:
-        """Take what a unit will serve off the lack, and return its duties with their intervals."""
+        """Take what a unit will serve off the shortfall, and return its duties with their intervals."""
         mer = self._case.mers[number]
-        lack = self._lack
+        shortfall = self._shortfall
         need = np.full(len(self._intervals), NONE)
-        need[route.interval] = lack.need_at[route.interval, nodes]
+        need[route.interval] = shortfall.need_at[route.interval, nodes]
         hours = np.zeros(len(self._intervals))
         hours[route.interval] = self._end_h[route.interval] - route.from_h
-        visited = lack.need == need[lack.interval]
-        wakes = np.isin(route.interval, lack.interval[visited & (lack.asleep_mw > 0)])
-        lack.mw = lack.mw - lack.taken_mw(lack.asleep_mw * visited)
-        lack.asleep_mw = lack.asleep_mw * ~visited
+        visited = shortfall.need == need[shortfall.interval]
+        wakes = np.isin(route.interval, shortfall.interval[visited & (shortfall.dormant_mw > 0)])
+        shortfall.mw = shortfall.mw - shortfall.taken_mw(shortfall.dormant_mw * visited)
+        shortfall.dormant_mw = shortfall.dormant_mw * ~visited
 
-        taken_mw = lack.taken_mw(mer.unit.max_p_mw * visited)
-        wanted_mwh = taken_mw * hours[lack.interval]
+        taken_mw = shortfall.taken_mw(mer.unit.max_p_mw * visited)
+        wanted_mwh = taken_mw * hours[shortfall.interval]
         max_p_mw = np.full(len(route.interval), mer.unit.max_p_mw)
         ration_per_h = np.full(len(route.interval), np.inf)
         runs_out = wanted_mwh.sum() > mer.deliverable_mwh
-        if runs_out and np.ptp(lack.weight[wanted_mwh > 0]) > 0:
-            taken_mw = taken_mw * _highest_first(wanted_mwh, lack.weight, mer.deliverable_mwh)
-            planned_mw = np.bincount(lack.interval, taken_mw, len(hours))[route.interval]
+        if runs_out and np.ptp(shortfall.weight[wanted_mwh > 0]) > 0:
+            taken_mw = taken_mw * _highest_first(wanted_mwh, shortfall.weight, mer.deliverable_mwh)
+            planned_mw = np.bincount(shortfall.interval, taken_mw, len(hours))[route.interval]
             max_p_mw = np.maximum(planned_mw, _TO_HOLD_AN_ISLAND * max_p_mw * wakes)
             still_planned_mwh = np.cumsum((max_p_mw * hours[route.interval])[::-1])[::-1]
             ration_per_h = max_p_mw / np.maximum(still_planned_mwh, _NOTHING)
         elif runs_out:  # all load weighs the same, so the unit runs until it is empty
-            taken_mw = taken_mw * _highest_first(wanted_mwh, -lack.interval, mer.deliverable_mwh)
-        lack.mw = lack.mw - taken_mw
+            taken_mw = taken_mw * _highest_first(wanted_mwh, -shortfall.interval, mer.deliverable_mwh)
+        shortfall.mw = shortfall.mw - taken_mw
         self._free_connections[route.interval, nodes] -= 1
 
         duties = []

@@ -162,6 +162,7 @@ def _source_outputs(incident: Incident, checked: CheckedPlan, period: int) -> It
 
 
 def _mer_statuses(incident: Incident, checked: CheckedPlan, period: int, trips: list[MerTrip]) -> Iterator[MerStatus]:
+    """Say where each MER is in a period, what it feeds, and what charge or fuel it has left at the period's end."""
     period_h = incident.problem.horizon.period_h
     for position, source in enumerate(incident.problem.sources):
         if source.vehicle is None:

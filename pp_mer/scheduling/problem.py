@@ -123,7 +123,7 @@ class Resource:
     cost_per_mwh: float
     q_ratio: Array | None = None  # by step: Mvar per MW, for a unit with no reactive control
     q_band: float | None = None  # the most Mvar per MW either way, for PV with a power factor range
-    battery: EnergyStore | None = None
+    battery: EnergyStore | None = None  # or a generator's tank
     vehicle: VehicleTimes | None = None
     members: tuple[int, ...] = ()  # the feeder's units that it stands for
     asset: int = -1  # the first-stage decision that it needs

@@ -39,7 +39,7 @@ class Measured(float):
     unit: UnitOfMeasure
 
 
-def _measured(value: float, label: str) -> Measured | None:
+def _with_unit(value: float, label: str) -> Measured | None:
     """Return a number with the unit that is shown beside it; None if that text is no unit."""
     if spelling(label) not in UNITS:
         return None
@@ -101,7 +101,7 @@ def _as_shown(cell: Any, formula: Any) -> Any:
     if isinstance(value, int | float):
         literals = re.findall(r'"([^"]*)"|\\(.)', (cell.number_format or "").split(";")[0])
         scaling = re.search(r"[0#](,+)[^0#]*$", shown.split(";")[0])  # each comma after the digits divides by 1000
-        measured = _measured(value / 1000 ** len(scaling[1] if scaling else ""), "".join(map("".join, literals)))
+        measured = _with_unit(value / 1000 ** len(scaling[1] if scaling else ""), "".join(map("".join, literals)))
         return value if measured is None else measured
     return value
 
@@ -166,7 +166,7 @@ class _Ods(Workbook):
             elif kind in ("error", "time") or re.fullmatch(r"0\d+", text):
                 shown[row, column] = text
             elif kind == "float":
-                measured = _measured(float(cell.attrib[f"{_OFFICE}value"]), re.sub(r"[-+\d.,\s]", "", text))
+                measured = _with_unit(float(cell.attrib[f"{_OFFICE}value"]), re.sub(r"[-+\d.,\s]", "", text))
                 if measured is not None:
                     shown[row, column] = measured
             rows = range(row, row + _repeats(cell, "rows-spanned"))

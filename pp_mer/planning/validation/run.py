@@ -52,7 +52,7 @@ def _sample(probability: Array, most: int, seed: int) -> tuple[Array, Array]:
 def check_sample(
     judge: Judge, delivery: DeliveryModel, promise: Promise, max_scenarios: int | None = None, seed: int = 0
 ) -> Summary:
-    """Check a promise on a sample of its outages."""
+    """Check in AC, on a sample of the outages, the expected load curtailment (ELC) that a model predicts."""
     model, fleet, outages, elc_mw = promise
     if max_scenarios is None:
         affordable = _BUS_BUDGET // len(delivery.feeder.bus)
@@ -63,6 +63,7 @@ def check_sample(
         table, occurs = DeliveredIslands(judge, delivery, fleet, sample.breaks, sample.bits).checked()
     else:
         table, occurs = check_planned(judge, delivery, fleet, sample)
+    # The table has a row for each distinct island, and `occurs` pairs them with the scenarios in which they arise.
     _, first_occurrence = np.unique(occurs.island, return_index=True)
     table.insert(1, "scenario", rows[occurs.scenario[first_occurrence]])
     table.insert(4, "probability", np.bincount(occurs.island, weights[occurs.scenario], len(table)))

@@ -165,13 +165,14 @@ class RoutingMaster:
         network = problem.network
         class_of = self._load_classes()
         class_node = problem.loads.node[np.unique(class_of, return_index=True)[1]]
-        standing = [source for source in problem.sources if source.vehicle is None and source.unit.forming]
+        local_formers = [source for source in problem.sources if source.vehicle is None and source.unit.forming]
         share_column = np.full((self._periods, len(class_node)), -1)
         self._served: list[Terms] = []  # along the islands
         for t, islands in itertools.groupby(self.islands, lambda island: island.period):
             self._clock.raise_if_up()
             weighted_mwh = np.bincount(class_of, problem.weighted_mwh[t])
             p_mw = np.bincount(class_of, problem.loads.p_mw[t])
+            # Negative shunts and wards feed too, and a bound must count them.
             supply_mw = constant_supply(problem, t)[:, 0] + np.maximum(-network.shunt.real, 0.0) * network.max_v[t]
             supply_mw += np.maximum(-network.ward_mva.real, 0.0)
             for island in islands:
@@ -186,15 +187,19 @@ class RoutingMaster:
                 ]
                 fed = [term for connection in connections for term in self._power[connection]]
                 program.at_most([*zip(p_mw[classes].tolist(), shares), *times(-1, fed)], supply_mw[island.nodes].sum())
-                if not any(source.places[0] in island.nodes for source in standing):
+                if not any(source.places[0] in island.nodes for source in local_formers):
                     mers = total(self._of_vehicles(connections), -1.0)
                     for share in shares:
                         program.at_most([(1.0, share), *mers])
+        self._let_no_share_fall(share_column)
+
+    def _let_no_share_fall(self, share_column: Array) -> None:
+        """Keep served load on until new damage comes. The columns go by period and load class; -1 where there is none."""
         for t in range(1, self._periods):
-            if not problem.new_damage[t]:
+            if not self._problem.new_damage[t]:
                 for before, share in zip(share_column[t - 1].tolist(), share_column[t].tolist()):
                     if before >= 0 and share >= 0:
-                        program.at_most([(1.0, before), (-1.0, share)])
+                        self.program.at_most([(1.0, before), (-1.0, share)])
 
     def _inputs(self, island: IslandGraph) -> list[Terms]:
         """Return an island's inputs, row after row. A port's Mvar are the most that the MERs there can give."""
