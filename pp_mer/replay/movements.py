@@ -14,6 +14,7 @@ from pp_mer.common.units import clock
 from pp_mer.feeder.damage import Damage
 from pp_mer.replay.checks import misstep
 from pp_mer.replay.wording import StepWording
+from pp_mer.replay.work import Repair
 
 
 @dataclass
@@ -24,6 +25,7 @@ class _Traveller:
     bus: int  # where it is, or is heading
     free_h: float  # when it is there, and has nothing else to do
     connect_h: float = 0.0  # a MER's own, on top of the station's
+    working_until_h: float = 0.0  # when a crew ends its last repair
     connected: bool = False
     cabled: bool = False  # a MER has been connected at this bus, and has not driven since
 
@@ -61,6 +63,8 @@ class Movements:
         By the position of a step that connects a MER: the bus, which the step itself may leave out.
     repaired_h : array
         By entry of the damage: when the order's own repair ends, or else the time in ``net.damage``.
+    repairs : list of Repair
+        The work that the steps begin, by a crew or by others.
     drives : list
         The time of arrival, the MER and the hours of each drive of a MER.
     """
@@ -75,6 +79,7 @@ class Movements:
         self.texts: dict[int, str] = {}
         self.connected_at: dict[int, int] = {}
         self.repaired_h = damage.repaired_h.copy()
+        self.repairs: list[Repair] = []
         self.drives: list[tuple[float, int, float]] = []
         self.trips: list[MerTrip] = []
         self.jobs: list[CrewJob] = []
@@ -125,6 +130,9 @@ class Movements:
         if traveller.connected:
             wrong.append(misstep(step, "still connected", "cannot drive off, since it is still connected", self._names))
             self._disconnect(step)
+        if step.time_h < traveller.working_until_h - SAME_TIME_H:
+            words = f"cannot drive off, since its repair lasts until {clock(traveller.working_until_h)}"
+            wrong.append(misstep(step, "still at work", words, self._names))
         from_bus = traveller.bus
         hours = self._send(step, step.bus, step.time_h)
         self.texts[position] = self._wording.drive(step.element_type, step.element, from_bus, step.bus, hours)
@@ -216,6 +224,7 @@ class Movements:
         if isfinite(damage.repair_h[entry]):
             self.repaired_h[entry] = start_h + damage.repair_h[entry]
         self.texts[position] = self._wording.repair(step.element if by_crew else None, entry, self.repaired_h[entry])
+        self.repairs.append(Repair(position, damage.broken[entry], start_h, self.repaired_h[entry]))
         return self._put_to_work(step, entry, start_h) if by_crew else []
 
     def _put_to_work(self, step: Step, entry: int, start_h: float) -> list[Violation]:
@@ -233,5 +242,6 @@ class Movements:
         self.jobs.append(
             CrewJob(step.element, line, crew.from_bus, site, depart_h, start_h, finish_h, damage.row[entry])
         )
-        crew.stay_until(finish_h if isfinite(finish_h) else start_h)
+        crew.working_until_h = finish_h if isfinite(finish_h) else start_h
+        crew.stay_until(crew.working_until_h)
         return wrong

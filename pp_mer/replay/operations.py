@@ -71,7 +71,21 @@ def carry_out(before: Snapshot, step: Step, names: ElementNames) -> tuple[Snapsh
     operate = _operate_unit if step.element_type in UNIT_TYPES else _operate_link
     wrong = operate(before, state, step, names)
     wrong += _leave_one_former(case, state, step, names)
-    return Snapshot(case, state), wrong
+    after = Snapshot(case, state)
+    return after, wrong + _generators_left_on(before, after, names)
+
+
+def _generators_left_on(before: Snapshot, after: Snapshot, names: ElementNames) -> list[Violation]:
+    """Find the mobile generators that are set to feed a dark bus as it is energised. Unlike PV, none restarts alone."""
+    wrong = []
+    for unit, setting in before.state.running.items():
+        source = before.case.sources[unit]
+        is_energised = after.topology.live[setting.node] and not before.topology.live[setting.node]
+        if source.burns_fuel and setting.p_mw > 0 and is_energised and after.state.running.get(unit) is setting:
+            name = names.of("mer", source.unit.element)
+            text = f"{name} is still connected, and set to {power(setting.p_mw)}, as its dark bus is energised"
+            wrong.append(Violation("still connected", "mer", source.unit.element, text=f"{text}; disconnect it first"))
+    return wrong
 
 
 def _adjust(before: Snapshot, state: State, step: Step) -> None:

@@ -22,6 +22,7 @@ from pp_mer.replay.names import ElementNames
 from pp_mer.replay.operations import advance, carry_out, trip
 from pp_mer.replay.snapshot import Snapshot
 from pp_mer.replay.wording import StepWording
+from pp_mer.replay.work import live_work
 
 
 class StepViolation(NamedTuple):
@@ -194,6 +195,15 @@ class Replay:
 
     # The verdict
 
+    def _live_work(self) -> dict[int, list[Violation]]:
+        """Return, by the position of a step, how it endangers those who repair."""
+        after_steps = [each.snapshot for interval in self.intervals for each in interval.after_steps.values()]
+        found = defaultdict(list)
+        for repair in self.movements.repairs:
+            for position, violation in live_work(repair, self.steps, after_steps, self._names):
+                found[position].append(violation)
+        return found
+
     def violations(self) -> list[StepViolation]:
         """List all that is wrong, in the order of time.
 
@@ -205,13 +215,16 @@ class Replay:
             for violation in violations:
                 found.setdefault((position, violation.subject), StepViolation(position, time_h, violation))
 
+        on_crews = self._live_work()
         in_force = None
         for interval in self.intervals:
             acting = [each for each in interval.after_steps if self.steps[each].action not in FIELD_ACTIONS]
             checked = [interval.after_steps[position] for position in acting]
             of_step = dict(zip(acting, held_against_steps(interval.before, checked))) if acting else {}
             for position in interval.after_steps:
-                violations = self.movements.violations[position] + of_step.get(position, [])
+                violations = (
+                    self.movements.violations[position] + of_step.get(position, []) + on_crews.get(position, [])
+                )
                 count(position, self.steps[position].time_h, violations)
             in_force = acting[-1] if acting else in_force
             count(in_force, interval.start_h, interval.drop_outs)

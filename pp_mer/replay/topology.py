@@ -55,7 +55,10 @@ def isolation_points(case: Case, link: int) -> dict[LinkEnd, int | None]:
     found: dict[LinkEnd, int | None] = {}
     for branch, side in np.argwhere(crossing).tolist():
         outer_side = side if branch_inside[branch] else 1 - side
-        found[branch, side] = int(branches.ends[branch, outer_side])
+        outside = int(branches.ends[branch, outer_side])
+        if branches.table[branch] == "switch":  # it is one device, on whichever side the zone lies
+            side = int(gear.switch_side[gear.switches_at(branch)[0]])
+        found[branch, side] = outside
     for grid in np.flatnonzero(node_inside[gear.grid_nodes]).tolist():
         found[gear.n_branches + grid, 0] = None
     return found

@@ -244,6 +244,7 @@ def run_restoration(
         - ``phi_percent_per_h``, ``lambda_percent``, ``epsilon_h``, ``pi_percent_per_h``: the ΦΛΕΠ metrics. They say how
           fast and how far service falls, how long it stays down, and how fast it returns.
         - ``switch_operations``, ``mer_trips``, ``periods``, ``period_h``, ``solve_time_s`` and ``notes``.
+        - ``replanned_from_h``, after a replan: the hour up to which the last plan was kept.
         - ``given_order_weighted_served_mwh``, if ``optimize_repairs`` is True and the crews could keep the given
           repair times: what those would serve.
 

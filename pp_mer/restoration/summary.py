@@ -53,6 +53,8 @@ def store_restoration(
 
     served_before_mwh = 0.0 if past is None else past.weighted_served_mwh
     more_figures: dict[str, Any] = {}
+    if past is not None:
+        more_figures["replanned_from_h"] = past.hours
     if given_order_served_mwh is not None:
         more_figures["given_order_weighted_served_mwh"] = served_before_mwh + given_order_served_mwh
     by_phase: dict[str, Any] = {}

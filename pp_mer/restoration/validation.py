@@ -22,7 +22,7 @@ from pp_mer.restoration.inputs import case_over, read_horizon
 from pp_mer.restoration.metrics import FULL_PERCENT
 from pp_mer.restoration.results import MER_COLUMNS, by_period_and_element
 from pp_mer.scheduling.problem import Horizon
-from pp_mer.tables.access import has_rows, store_results, stored_summary
+from pp_mer.tables.access import has_rows, store_results, stored_summary, values
 
 _STATE_COLUMNS = [
     *("live_buses", "microgrids", "demand_mw", "served_mw", "mer_mw"),
@@ -42,6 +42,31 @@ def _horizon(net: Net, steps: Order, periods: int | None, period_h: float | None
     last_h = max((step.time_h for step in steps if step.action not in FIELD_ACTIONS), default=0.0)
     needed = math.ceil((last_h - SAME_TIME_H) / horizon.period_h)
     return read_horizon(net, max(horizon.periods, needed), horizon.period_h)
+
+
+def _before_breakdowns(net: Net, steps: Order) -> Net:
+    """Return a view of the net that still has the MERs and crews whose steps all lie before its last replan."""
+    if not has_rows(net, "res_restoration_summary"):
+        return net
+    replanned_h = stored_summary(net, "restoration").get("replanned_from_h")
+    if replanned_h is None:
+        return net
+    tables = {}
+    for kind in ("mer", "crew"):
+        last_steps = {step.element: step for step in sorted(steps, key=_time) if step.element_type == kind}
+        has_stopped = [
+            label
+            for label, step in last_steps.items()
+            if step.time_h <= replanned_h + SAME_TIME_H and step.action in ("disconnect", *FIELD_ACTIONS)
+        ]
+        if has_stopped:
+            in_service = values(net[kind], "in_service", True) | net[kind].index.isin(has_stopped)
+            tables[kind] = net[kind].assign(in_service=in_service)
+    return type(net)({**net, **tables})
+
+
+def _time(step: Step) -> float:
+    return round(step.time_h, 9)  # rounding noise must not reorder the steps of one time
 
 
 def _check_in_service(case: Case, steps: Order) -> None:
@@ -230,10 +255,10 @@ def check_order(net: Net, steps: Order, periods: int | None, period_h: float | N
     """Replay steps in the order of their times, and put the results on the net."""
     feeder = read_feeder(net, isolation=isolation)
     horizon = _horizon(net, steps, periods, period_h)
-    case = case_over(net, feeder, horizon)
+    case = case_over(_before_breakdowns(net, steps), feeder, horizon)
     damage = read_damage(net, feeder)
     _check_in_service(case, steps)
-    order = np.argsort([round(step.time_h, 9) for step in steps], kind="stable")  # each step's position as given
+    order = np.argsort([_time(step) for step in steps], kind="stable")  # each step's position as given
     replay = Replay(net, case, damage, horizon.period_h, [steps[position] for position in order])
     problems = replay.violations()
 

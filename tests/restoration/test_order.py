@@ -314,3 +314,19 @@ def test_each_step_of_any_plan_holds_in_plain_pandapower(seed):
     assert pm.run_restoration(net, 3, gap=0.2).ac_ok
     replay.check_steps(net)
     replay.check_actions(net)
+
+
+def test_a_zone_is_isolated_at_its_switches_between_buses():
+    net = pp.create_empty_network()
+    pp.create_buses(net, 5, 20.0)
+    pp.create_ext_grid(net, 0)
+    pp.create_switches(net, [0, 3], [1, 4], "b", name=["FEED", "END"])
+    add_line(net, 1, 2)
+    add_line(net, 2, 3)
+    pp.create_load(net, 4, 0.1)
+    pm.create_damage(net, 1, repaired_h=2.0)
+    plan = pm.run_restoration(net, 4, isolation="zone")
+    assert net.res_restoration_action.text[0] == "Isolate damaged line 1: open switches FEED and END"
+    assert not net.res_restoration_action.text.str.contains("rejoin").any()
+    check = pm.validate_plan(net, net.res_restoration_action, isolation="zone")
+    assert check.ok and check.energy_not_served_mwh == pytest.approx(plan.energy_not_served_mwh) == 0.2

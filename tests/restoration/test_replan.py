@@ -138,6 +138,31 @@ def test_a_mer_may_break_down_and_damage_may_be_struck_off():
     assert {"disconnect", "return"} <= set(net.res_restoration_action.query("time_h == 1").action)
 
 
+def test_the_order_after_a_breakdown_can_be_checked_and_the_old_one_cannot():
+    net = two_spurs()
+    pm.create_mer(net, 2, 0.4)
+    pm.create_damages(net, [0, 1])
+    pm.run_restoration(net, 3, 1.0, **BEST)
+    old_order = net.res_restoration_action
+    net.mer["in_service"] = False
+    plan = pm.run_restoration(net, replan_from_h=1.0, **BEST)
+    check = pm.validate_plan(net, net.res_restoration_action)
+    assert check.ok and plan.replanned_from_h == 1
+    assert check.energy_not_served_mwh == pytest.approx(plan.energy_not_served_mwh, abs=1e-6)
+    with pytest.raises(pm.InputError, match="out of service in the net: mer 0"):
+        pm.validate_plan(net, old_order)
+
+
+def test_a_crew_whose_repair_takes_longer_has_not_driven_on():
+    net = two_spurs()
+    pm.create_damages(net, [0, 1], repair_h=1.5)
+    pm.create_crew(net, 0)
+    pm.run_restoration(net, 8, 1.0, **BEST)
+    net.damage["repair_h"] = 2.5
+    pm.run_restoration(net, replan_from_h=2.0, **BEST)
+    assert pm.validate_plan(net, net.res_restoration_action).ok
+
+
 @pytest.mark.parametrize(
     ("options", "words"),
     [

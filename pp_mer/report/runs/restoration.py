@@ -22,6 +22,7 @@ from pp_mer.tables.access import has_rows, names, stored_summary
 _RUN = "restoration"
 _STEPS_ON_A_PAGE = 30
 _LEAST_AC_COST = 5e-5  # less would print as 0.00 %
+_IDEAL = "It is an ideal, and no order for crews: it takes all switching to be instant, wherever it is."
 _WHY_THE_SEARCH_ENDED = {
     "feasible": " The search ended before it proved more.",
     "interrupted": " The search was interrupted.",
@@ -75,14 +76,14 @@ def _recommendation(net: Net, summary: Summary) -> list[str]:
     actions = so_many(len(net.res_restoration_action), "action")
     switching = so_many(summary.switch_operations, "switch operation")
     trips = so_many(summary.mer_trips, "MER trip")
-    advice = f"Follow the {actions} below, with {switching} and {trips}. {outcome}"
+    advice = f"The plan has {actions}, with {switching} besides isolating the damage, and {trips}. {outcome}"
     if not _holds(summary):
         advice = f"This plan does not hold in AC: read the verdict before you act on it. It has {actions}. {outcome}"
     served = (
         f"The damage cuts off {summary.lambda_percent:.0f} % of the load. "
         f"The plan serves {energy(summary.served_mwh)} and leaves {energy(summary.energy_not_served_mwh)} unserved."
     )
-    return [advice, served, _proof(summary), *_comparison(net, summary)]
+    return [advice, _IDEAL, served, _proof(summary), *_comparison(net, summary)]
 
 
 def _verdict(net: Net, summary: Summary) -> list[str]:

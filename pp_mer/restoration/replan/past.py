@@ -96,4 +96,8 @@ def read_past(net: Net, from_h: float, horizon: Horizon) -> Past | None:
     steps = plan.order[plan.order["time_h"] < hours - SLACK_H]
     _check_still_there(net, "mer", [status.mer for period in periods for status in period.mers])
     _check_still_there(net, "crew", [job.crew for job in jobs])
-    return Past(plan, hours, periods, trips, _as_now_known(net, jobs, hours), steps)
+    jobs = _as_now_known(net, jobs, hours)
+    for job in jobs:  # a crew whose repair takes longer than planned has not gone on to the next
+        is_its_own = (steps["element_type"] == "crew") & (steps["element"] == job.crew)
+        steps = steps[~(is_its_own & steps["time_h"].between(job.arrive_h + SLACK_H, job.finish_h - SLACK_H))]
+    return Past(plan, hours, periods, trips, jobs, steps)
