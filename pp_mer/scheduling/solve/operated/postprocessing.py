@@ -1,4 +1,4 @@
-"""Making a plan easier to carry out: fewer switch operations and partial pickups, and no MER connected for nothing."""
+"""Making a plan easier to carry out: fewer switch operations and setpoints, and no MER connected for nothing."""
 
 import itertools
 from collections.abc import Callable
@@ -19,7 +19,6 @@ from pp_mer.scheduling.solve.operated.switch_states import with_fewer_operations
 # Shares of the energy not served that may be given up: for each action that the operator is spared, and in all.
 _LOSS_PER_ACTION = 1e-3
 _MOST_LOSS = 5e-3
-_SMALL_PICKUPS = (1.0, 0.2, 0.02)  # of a load. Partial pickups below each are dropped in turn, if that costs little
 
 
 def with_fewer_actions(
@@ -33,7 +32,6 @@ def with_fewer_actions(
     remover.release_idle_mers()
     remover.drop_local_mvar()
     remover.drop_operations()
-    remover.drop_small_pickups()
     remover.release_idle_mers()
     return remover.best
 
@@ -102,13 +100,6 @@ class _ActionRemover:
                 if not any(self._offer(closed=closed) for closed in in_time):
                     break
 
-    def drop_small_pickups(self) -> None:
-        """Let loads wait until more of them can be picked up at once, or all."""
-        for least_pickup in _SMALL_PICKUPS:
-            most_share = _without_small_pickups(self.best.plan.share, least_pickup)
-            if (most_share < self.best.plan.share).any() and not self._out_of_time():
-                self._offer(most_share=most_share)
-
 
 def _has_mvar_setpoint(problem: Problem) -> Array:
     """Mark the net's own units whose reactive power can be set."""
@@ -120,14 +111,3 @@ def _operator_actions(problem: Problem, plan: Plan) -> int:
     partial_pickups = (np.diff(plan.share, axis=0, prepend=0) > 0) & (plan.share < 1)
     new_mvar = (np.diff(plan.q_mvar, axis=0, prepend=0) != 0) & ~plan.master & _has_mvar_setpoint(problem)
     return valuation.switch_operations(problem, plan.closed, plan.usable) + int(partial_pickups.sum() + new_mvar.sum())
-
-
-def _without_small_pickups(share: Array, least_pickup: float) -> Array:
-    """Hold each load at its last share until it can rise by this much, or be served in full."""
-    held = share.copy()
-    before = np.zeros(share.shape[1])
-    for row in held:
-        is_small = (row > before) & (row < before + least_pickup) & (row < 1)
-        row[is_small] = before[is_small]
-        before = row
-    return held
