@@ -32,7 +32,7 @@ from .io.storms import wind_from_forecast as wind_from_forecast
 from .io.storms import wind_from_track as wind_from_track
 from .io.tables.read import import_table as import_table
 from .io.tables.write import export_results as export_results
-from .io.tracks import read_hurdat2 as read_hurdat2
+from .io.tracks.read import read_hurdat2 as read_hurdat2
 from .operation.operate import operate as operate
 from .planning.curtailment import curtailment_risk as curtailment_risk
 from .planning.curtailment import expected_load_curtailment as expected_load_curtailment

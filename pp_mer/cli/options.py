@@ -60,7 +60,9 @@ Fragile = Annotated[
     Option(help="The lines that get the default curve. By default the net's own curves, else overhead."),
 ]
 WindSpeed = Annotated[float | None, Option("--wind", help="Wind speed in m/s. By default the net's, or 38.")]
-Track = Annotated[Path | None, Option(help="A HURDAT2 or ATCF file of one storm, in place of --wind.")]
+Track = Annotated[
+    Path | None, Option(help="One storm, in place of --wind: HURDAT2, ATCF, IBTrACS, or an NHC advisory's zip.")
+]
 TrackError = Annotated[float, Option(help="The uncertainty of the track's position.")]
 WindSigma = Annotated[float, Option(help="The relative uncertainty of the wind speed.")]
 FloodFile = Annotated[Path | None, Option(help="The depth of water above the ground: a raster, or polygons.")]

@@ -1,10 +1,11 @@
-"""The surface wind of a tropical cyclone along its track, by the radial profile of Holland (1980)."""
+"""The surface wind of a tropical cyclone along its track: by its wind radii, and the radial profile of Holland (1980)."""
 
 import numpy as np
 import pandas as pd
 
 from pp_mer.common.types import Array
 from pp_mer.feeder.geo import EARTH_RADIUS_KM, distance_km
+from pp_mer.hazard.wind_radii import RADIUS_COLUMNS, wind_by_radii
 
 AIR_KG_PER_M3 = 1.15
 AMBIENT_HPA = 1013.0
@@ -35,7 +36,10 @@ def _interpolated(track: pd.DataFrame) -> pd.DataFrame:
     correction = (fixes["rmax_km"] / estimate_km).interpolate("time", limit_direction="both").fillna(1.0)
     fixes["rmax_km"] = estimate_km * correction
     times = fixes.index.union(pd.date_range(fixes.index[0], fixes.index[-1], freq=_STEP))
-    return fixes.reindex(times).interpolate("time", limit_direction="both")
+    # Wind radii are not carried on past the last fix that has them, since the storm grows and decays.
+    radii = track.set_index("time").reindex(index=times, columns=RADIUS_COLUMNS).astype(float)
+    radii = radii.interpolate("time", limit_area="inside")
+    return fixes.reindex(times).interpolate("time", limit_direction="both").join(radii)
 
 
 def _motion_m_per_s(centres: Array, times: pd.DatetimeIndex) -> Array:
@@ -55,7 +59,7 @@ def _holland_b(rotation_m_per_s: float, pressure_hpa: float) -> float:
     return _HOLLAND_B_DEFAULT if np.isnan(b) else np.clip(b, *_HOLLAND_B_RANGE)
 
 
-def _radial_profile(fix: pd.Series, rotation_m_per_s: float, radius_km: Array) -> Array:
+def _radial_profile(fix: dict[str, float], rotation_m_per_s: float, radius_km: Array) -> Array:
     """Return the wind in m/s of a storm at rest, which is ``rotation_m_per_s`` at the radius of maximum wind."""
     rmax_km = fix["rmax_km"]
     coriolis = 1000 * _EARTH_RAD_PER_S * abs(np.sin(np.radians(fix["lat"])))  # half of f, in m/s per km
@@ -66,7 +70,7 @@ def _radial_profile(fix: pd.Series, rotation_m_per_s: float, radius_km: Array) -
     return np.sqrt(strength * closeness * np.exp(1 - closeness) + (coriolis * radius_km) ** 2) - coriolis * radius_km
 
 
-def _wind_field(fix: pd.Series, motion: Array, offset_km: Array) -> Array:
+def _wind_field(fix: dict[str, float], radii_km: Array, motion: Array, offset_km: Array) -> Array:
     """Return the wind in m/s at points east and north of the storm's centre, at one time."""
     max_wind = fix["wind_m_per_s"]
     # A weak storm that moves fast must not get more wind from its motion than the track states.
@@ -75,8 +79,13 @@ def _wind_field(fix: pd.Series, motion: Array, offset_km: Array) -> Array:
     radius_km = np.maximum(np.hypot(*offset_km.T), 1e-3)
     sense = np.sign(fix["lat"] or 1.0)  # anticlockwise in the north
     tangent = sense * np.column_stack([-offset_km[:, 1], offset_km[:, 0]]) / radius_km[:, None]
-    share_of_peak = _radial_profile(fix, rotation, radius_km) / max(rotation, 1e-9)
-    return share_of_peak * np.hypot(*(rotation * tangent + drift).T)
+    peak = np.hypot(*(rotation * tangent + drift).T)
+
+    def shape(at_km: Array) -> Array:
+        # In a weak, wide storm the Coriolis term lifts the profile above its stated peak, just inside that radius.
+        return np.minimum(_radial_profile(fix, rotation, at_km) / max(rotation, 1e-9), 1.0)
+
+    return wind_by_radii(radii_km, max_wind, fix["rmax_km"], shape, peak, offset_km)
 
 
 def closest_approach_km(track: pd.DataFrame, point: Array) -> float:
@@ -89,11 +98,13 @@ def peak_wind(track: pd.DataFrame, points: Array, shift_km: Array | tuple[float,
     fixes = _interpolated(track)
     centres = fixes[["lon", "lat"]].to_numpy()
     motion = _motion_m_per_s(centres, fixes.index)
+    radii_km = fixes[RADIUS_COLUMNS].to_numpy()
+    rows = fixes.drop(columns=RADIUS_COLUMNS).to_dict("records")  # far quicker to read than pandas' rows
     middle = np.median(points, axis=0)
     apart_km = distance_km(centres, middle)
     reach_km = max(_REACH_KM, apart_km.min()) + distance_km(points, middle).max()  # the nearest position always counts
     peak = np.zeros(len(points))
     for i in np.flatnonzero(apart_km <= reach_km):
         offset_km = _offset_km(centres[i], points) - shift_km
-        peak = np.maximum(peak, _wind_field(fixes.iloc[i], motion[i], offset_km))
+        peak = np.maximum(peak, _wind_field(rows[i], radii_km[i], motion[i], offset_km))
     return peak

@@ -15,9 +15,12 @@ from pp_mer.feeder.branches import bus_positions
 from pp_mer.feeder.geo import WGS84, distance_km, local_crs, places, transform
 from pp_mer.hazard.cyclone import closest_approach_km, peak_wind
 from pp_mer.hazard.sampling import Wind
+from pp_mer.hazard.wind_radii import RADIUS_COLUMNS
 from pp_mer.io.gis.layers import read_layer, with_geometry
-from pp_mer.io.tracks import KNOT_M_PER_S, usable_fixes
-from pp_mer.io.tracks import read_hurdat2 as read_hurdat2
+from pp_mer.io.tracks.advisory import advisory_fixes, is_advisory
+from pp_mer.io.tracks.read import read_hurdat2 as read_hurdat2
+from pp_mer.io.tracks.read import usable_fixes
+from pp_mer.io.tracks.storm import KNOT_M_PER_S
 from pp_mer.roads.snapping import located_buses
 from pp_mer.tables.access import check_format
 from pp_mer.tables.schema import WIND_KINDS
@@ -82,18 +85,25 @@ def _track_shifts_km(error_km: float, seed: int) -> list[Array]:
 
 
 def wind_from_track(
-    net: Net, track: PathLike | pd.DataFrame, *, track_error_km: float = 0.0, gust_factor: float = 1.3, seed: int = 0
+    net: Net,
+    track: PathLike | pd.DataFrame,
+    *,
+    track_error_km: float = 0.0,
+    gust_factor: float = 1.3,
+    seed: int = 0,
+    wind_radii: bool = True,
 ) -> Wind:
     """Return the peak sustained wind along each line as a cyclone passes.
 
-    The wind follows the profile of Holland (1980), over open terrain.
+    The wind is that over open terrain. It keeps the track's wind radii, and else follows the profile of Holland (1980).
 
     Parameters
     ----------
     net : pandapowerNet
         A net with real coordinates.
     track : path or DataFrame
-        A HURDAT2 file or an ATCF deck of one storm, or a table as :func:`read_hurdat2` returns it.
+        One storm: a file that :func:`read_hurdat2` reads, or a table as it returns; or the forecast points of an
+        advisory of the US National Hurricane Center, as its zip file or as a layer.
     track_error_km : float
         The standard deviation of the track's position in km, east and north. Each scenario then draws one of 32
         shifted tracks.
@@ -101,6 +111,8 @@ def wind_from_track(
         The ratio of gust to sustained wind. A fragility curve for gusts reads the wind times this.
     seed : int
         The seed of the shifts.
+    wind_radii : bool
+        False ignores the track's wind radii, and follows Holland's profile alone.
 
     Returns
     -------
@@ -108,6 +120,8 @@ def wind_from_track(
         The speed in m/s at each line, transformer and grid connection, for :func:`sample_outages`.
     """
     fixes = usable_fixes(track)
+    if not wind_radii:
+        fixes = fixes.drop(columns=RADIUS_COLUMNS, errors="ignore")
     exposure = _Exposure(net)
     nearest_km = closest_approach_km(fixes, np.median(exposure.points, axis=0))
     if nearest_km > _STORM_REACH_KM:
@@ -165,7 +179,7 @@ def wind_from_forecast(
     """Return the peak wind along each line from a layer of forecast points or zones.
 
     Between points, the speed is the mean of the nearest four by inverse squared distance. Where zones overlap, the
-    highest counts; outside all zones it is calm.
+    highest counts; outside all zones it is calm. The forecast points of a hurricane advisory are read as a track.
 
     Parameters
     ----------
@@ -192,6 +206,10 @@ def wind_from_forecast(
     exposure = _Exposure(net)
     layer = with_geometry(layer, "forecast's features").explode()
     forecast_speeds = _forecast_speeds(layer, column, unit)
+    if is_advisory(layer):
+        logger.warning("The forecast's points are a storm's centres at the hours TAU, so they are read as its track.")
+        track = advisory_fixes(layer).assign(wind_m_per_s=forecast_speeds)
+        return replace(wind_from_track(net, track, gust_factor=gust_factor), kind=kind)
     geometry_types = set(layer.geom_type)
     if geometry_types == {"Polygon"}:
         speeds = _speeds_in_zones(layer.geometry.to_numpy(), forecast_speeds, exposure.points)

@@ -1,0 +1,1 @@
+"""A cyclone's track. ``read`` is the way in; ``decks``, ``ibtracs`` and ``advisory`` each know their formats."""
