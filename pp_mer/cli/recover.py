@@ -1,5 +1,6 @@
 """``pp-mer recover``: how long the lights stay out, with and without the fleet."""
 
+import logging
 from contextlib import nullcontext
 from typing import Annotated
 
@@ -16,7 +17,10 @@ from pp_mer.common.arguments import number
 from pp_mer.common.parallel import on_cluster
 from pp_mer.common.types import Net
 from pp_mer.errors import InputError
+from pp_mer.io.opendss.origin import is_from_opendss
 from pp_mer.tables.access import values
+
+logger = logging.getLogger(__name__)
 
 
 def _estimate_customers(net: Net, kw_per_customer: float) -> None:
@@ -24,8 +28,12 @@ def _estimate_customers(net: Net, kw_per_customer: float) -> None:
     kw = number("--kw-per-customer", kw_per_customer, strict=True)
     demand_kw = 1000 * values(net.load, "p_mw", 0.0) * values(net.load, "scaling", 1.0)
     estimate = pd.Series(np.maximum(np.round(demand_kw / kw), 1.0), net.load.index)
-    stated = net.load.get("customers")
-    net.load["customers"] = estimate if stated is None else stated.where(stated.notna(), estimate)
+    stated = net.load.get("customers", pd.Series(np.nan, net.load.index))
+    if is_from_opendss(net) and (stated == 1).all():  # that is OpenDSS's default, for a script with no NumCust
+        stated = stated * np.nan
+    if stated.notna().all():
+        logger.warning("--kw-per-customer changes nothing, since every load states its customers.")
+    net.load["customers"] = stated.where(stated.notna(), estimate)
 
 
 def recover(

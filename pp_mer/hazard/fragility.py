@@ -11,6 +11,7 @@ from pp_mer.common.arguments import choice, counted
 from pp_mer.common.types import Array, Net
 from pp_mer.errors import InputError
 from pp_mer.hazard.curves import NAMED_CURVES
+from pp_mer.hazard.exposure import overhead_lines
 from pp_mer.hazard.flood import floodable_elements, has_flood
 from pp_mer.tables.access import check_format, has_rows, values
 from pp_mer.tables.checks import table
@@ -31,15 +32,6 @@ _HAZARDS = {
     "flood": _Hazard("flood_fragility", "flood_fragility_point", "depth_m", "a depth in m"),
 }
 _SHAPES = ("linear", "lognormal", "table")
-
-
-def overhead_lines(net: Net) -> pd.Index:
-    """List the lines that are no cables: neither their type nor their standard type says ``cs``."""
-    std_types = net.std_types.get("line", {})
-    kinds = net.line.get("type", pd.Series(None, net.line.index, object))
-    standard_kinds = [std_types.get(name, {}).get("type") for name in net.line.get("std_type", kinds)]
-    kinds = kinds.where(kinds.notna(), standard_kinds)
-    return net.line.index[kinds != "cs"]
 
 
 def _default_elements(net: Net, hazard: str) -> list[tuple[str, int]]:

@@ -13,7 +13,8 @@ from pp_mer.feeder.geo import why_unplaced
 from pp_mer.feeder.graph import kruskal
 from pp_mer.feeder.timeline import read_timeline
 from pp_mer.feeder.view import read_feeder
-from pp_mer.hazard.fragility import Curves, overhead_lines
+from pp_mer.hazard.exposure import overhead_km, overhead_lines, untyped_notes
+from pp_mer.hazard.fragility import Curves
 from pp_mer.io.opendss.origin import import_report
 from pp_mer.tables.access import check_format, has_rows
 from pp_mer.tables.checks import table
@@ -102,12 +103,14 @@ def check_net(net: Net) -> Summary:
     if has_rows(net, "fragility"):
         attempt(Curves)
     n_fragile = len(net.fragility if has_rows(net, "fragility") else overhead_lines(net))
+    notes += attempt(untyped_notes) or []
     why_no_places = attempt(why_unplaced)
     comparison, import_notes = import_report(net)
     return Summary(
         ok=not problems,
         buses=len(net.bus),
         lines=len(net.line),
+        overhead_km=attempt(overhead_km),
         fragile_elements=n_fragile,
         **figures,
         **comparison,

@@ -11,7 +11,7 @@ from pp_mer.common.arguments import choice, counted, listing, number, whole
 from pp_mer.common.types import Array, Net
 from pp_mer.errors import InputError
 from pp_mer.feeder.view import Feeder
-from pp_mer.hazard.fragility import overhead_lines
+from pp_mer.hazard.exposure import overhead_lines
 
 # Assumptions, not measurements: the mean and the standard deviation of a lognormal time, in hours of one crew's work.
 ASSUMED_REPAIR_H = {"overhead": (5.0, 2.5), "cable": (12.0, 6.0), "trafo": (24.0, 12.0), "ext_grid": (12.0, 6.0)}

@@ -77,6 +77,34 @@ def test_check_says_what_a_net_lacks():
     assert (summary["buses"], summary["ties"]) == (33, 5) and any("damage" in text for text in summary["lacks"])
 
 
+def test_check_says_what_counts_as_overhead_for_want_of_a_type():
+    net = chain([0.1, 0.1, 0.1])
+    net.line["length_km"] = [2.0, 1.5, 4.0]
+    net.line["type"] = [None, None, "cs"]
+    net.line["x_ohm_per_km"] = [0.38, 0.12, 0.12]
+    net.line["c_nf_per_km"] = [10.0, 300.0, 300.0]
+    summary = pm.check_net(net)
+    (note,) = (note for note in summary.notes if "overhead" in note)
+    assert summary.overhead_km == 3.5
+    assert note.startswith("3.5 km") and "1.5 km have the impedances of a cable: line 1." in note
+    net.line["type"] = ["ol", "cs", "cs"]
+    assert not any("overhead" in note for note in pm.check_net(net).notes)
+
+
+@pytest.mark.parametrize(("stated", "customers"), [("", 150), ("numcust=7", 14)])
+def test_customers_are_estimated_for_a_script_that_states_none(folder, stated, customers):
+    (folder / "feeder.dss").write_text(f"""New Circuit.suburb basekv=12.47
+New Line.a bus1=sourcebus bus2=north r1=0.3 x1=0.4 length=2 units=km
+New Load.north bus1=north kv=12.47 kw=500 {stated}
+New Load.south bus1=north kv=12.47 kw=250 {stated}
+Set voltagebases=[12.47]
+Calcvoltagebases
+""")
+    result = run("recover feeder.dss --kw-per-customer 5 --scenarios 2 --jobs 1 --out out")
+    assert pd.read_csv(folder / "out/recovery_bus.csv").customers.sum() == customers
+    assert ("changes nothing" in result) == bool(stated)
+
+
 def test_check_reads_the_files_of_the_other_commands(folder):
     (folder / "damage.csv").write_text("line,repaired_h\n3,2\n")
     assert not any("--damage" in text for text in run("check case33bw --damage damage.csv --json")["lacks"])

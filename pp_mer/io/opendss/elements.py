@@ -10,6 +10,7 @@ import numpy as np
 
 from pp_mer.common.arguments import listing
 from pp_mer.common.types import Array, PathLike
+from pp_mer.hazard.exposure import has_cable_impedance
 from pp_mer.io.opendss.engine import Engine, as_complex, node_voltages
 from pp_mer.io.opendss.script import Run, run_script
 
@@ -45,10 +46,10 @@ _KM_PER_UNIT = {
     "mm": 1e-6,
 }
 _ASSUMED_UNIT = "kft"  # OpenDSS's default impedances are per kft
-# A cable's surge impedance lies below 100 ohms, and an overhead line's above 250. It needs no unit of length.
-_CABLE_BELOW_OHM = 120.0
+_CABLE_BELOW_OHM_PER_KM = 0.15  # of reactance. No bare overhead line has less than about 0.25
 # Underground, underground residential, direct buried, and the like, as a word of a name.
 _CABLE_NAME = re.compile(r"(?<![a-z])(ug|urd|db|underground|xlpe|epr)(?![a-z])", re.IGNORECASE)
+_OVERHEAD_NAME = re.compile(r"(?<![a-z])(oh|ohl|overhead|aerial)(?![a-z])", re.IGNORECASE)
 
 
 @dataclass
@@ -256,25 +257,28 @@ def _length_unit(run: Run, name: str) -> str | None:
     return None
 
 
-def _is_cable(engine: Engine, hz: float) -> bool:
-    """Tell a cable by the active line's type or, since few scripts give that, by its code's name or its surge impedance."""
+def _is_cable(engine: Engine, hz: float, unit: str | None) -> bool:
+    """Tell a cable by the active line's type or, since few scripts give that, by its code's name or its impedances."""
     construction = engine.Lines.LineCode() or engine.Lines.Geometry()
     if engine.Properties.Value("linetype").lower().startswith("ug") or _CABLE_NAME.search(construction):
         return True
+    if _OVERHEAD_NAME.search(construction):  # twisted overhead conductors have the impedances of a cable
+        return False
     reactance = engine.Lines.XMatrix()[0]
     susceptance = 2 * np.pi * hz * engine.Lines.CMatrix()[0] * 1e-9
-    return bool(0 < reactance < _CABLE_BELOW_OHM**2 * susceptance)
+    if susceptance == 0 and unit:  # European models often leave the capacitance out
+        return bool(0 < reactance / _KM_PER_UNIT[unit] < _CABLE_BELOW_OHM_PER_KM)
+    return bool(has_cable_impedance(reactance, susceptance))
 
 
 def _read_line(run: Run, line: Series, hz: float) -> None:
     engine = run.engine
+    unit = _length_unit(run, line.name)
     engine.Lines.Name(line.name)
     line.is_switch = engine.Lines.IsSwitch()
-    line.is_cable = _is_cable(engine, hz)
-    length = engine.Lines.Length()
-    unit = _length_unit(run, line.name)
+    line.is_cable = _is_cable(engine, hz, unit)
     line.has_unit = bool(unit)
-    line.length_km = length * _KM_PER_UNIT[unit or _ASSUMED_UNIT]
+    line.length_km = engine.Lines.Length() * _KM_PER_UNIT[unit or _ASSUMED_UNIT]
 
 
 def _read_transformer(engine: Engine, transformer: Series) -> None:

@@ -107,7 +107,7 @@ def _recommendation(net: Net, summary: Summary) -> list[str]:
     ]
     if summary.customer_hours_without_mers == 0:
         return sentences
-    if "customers" not in net.load:
+    if "customers" not in net.load or (net.load["customers"] == 1).all():
         sentences.append(
             'Each load counts as one customer here. Give net.load["customers"] or --kw-per-customer for true counts.'
         )

@@ -184,3 +184,22 @@ def test_lengths_that_do_not_fit_get_a_warning(length, third, words, tmp_path, c
 @pytest.mark.parametrize("master", ["ieee9500/Master-unbal-initial-config.dss", "smartds_p1rhs0/Master.dss"])
 def test_large_public_feeders_open_unedited_and_agree(master):
     assert pm.check_net(pm.net_from_opendss(PUBLIC / "opendss" / master)).opendss_agrees
+
+
+@pytest.mark.parametrize(
+    ("code", "per_km", "kind"),
+    [
+        ("4c_185", "r1=0.16 x1=0.074 r0=0.66 x0=0.09 c1=0 c0=0", "cs"),
+        ("acsr", "r1=0.3 x1=0.3 r0=0.7 x0=1.3 c1=0 c0=0", "ol"),
+        ("triplex", "r1=0.3 x1=0.1 r0=0.7 x0=0.3 c1=80 c0=50", "cs"),
+        ("3ph_OH_triplex", "r1=0.3 x1=0.1 r0=0.7 x0=0.3 c1=80 c0=50", "ol"),
+        ("ohm_table", "r1=0.3 x1=0.1 r0=0.7 x0=0.3 c1=80 c0=50", "cs"),
+    ],
+)
+@pytest.mark.parametrize("length", ["length=120 units=m", "length=0.4 units=kft", "length=0.12"])
+def test_a_cable_is_told_by_its_name_or_its_impedances(tmp_path, code, per_km, kind, length):
+    text = f"""{HEAD}New Linecode.{code} nphases=3 {per_km} units=km
+New Line.a bus1=src bus2=a linecode={code} {length}
+New Load.a bus1=a kv=12.47 kw=40
+{TAIL}"""
+    assert opened(tmp_path, text).line.type.tolist() == [kind]
