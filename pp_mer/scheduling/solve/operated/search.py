@@ -13,7 +13,7 @@ from pp_mer.common.types import Array
 from pp_mer.optimization.clock import Clock
 from pp_mer.scheduling.solve import sequences, valuation
 from pp_mer.scheduling.solve.operated import batteries, itineraries
-from pp_mer.scheduling.solve.operated.dispatch import Decisions, dispatch, standing_still
+from pp_mer.scheduling.solve.operated.dispatch import Decisions, dispatch, standing_still, unlimited
 from pp_mer.scheduling.solve.operated.period import PeriodModel
 from pp_mer.scheduling.solve.operated.starts import Start, first_closed, switch_states
 
@@ -22,6 +22,7 @@ logger = logging.getLogger(__name__)
 _MOST_ROUNDS = 8  # through all kinds of move
 _PROGRESS = 1e-3  # of the energy not served: a round that gains less is the last
 _MOST_ORDERS = 400  # repair orders tried in one round
+_RESTARTS = 40  # of branch exchange, for one set of outages in one round
 
 
 class LocalSearch:
@@ -31,6 +32,7 @@ class LocalSearch:
         self.model = model
         self.problem = model.problem
         self._given_h = given_h
+        self._rng = np.random.default_rng(0)
         sources = self.problem.sources
         mers = itineraries.movable_sources(self.problem)
         self._mers = sorted(mers, key=lambda i: (sources[i].battery is not None, -sources[i].unit.max_p_mw))
@@ -62,6 +64,8 @@ class LocalSearch:
             if self._falls_short:
                 self._route_fleet(clock)
             self._order_repairs(clock)  # even if all is served, since earlier repairs end the outage sooner
+            if self._falls_short:
+                self._restart_switching(clock)
             if not self.best.beats(before, by=_PROGRESS * self.unserved):
                 break
 
@@ -144,3 +148,34 @@ class LocalSearch:
         self._try((self._changed(routes=routes) for routes in orders), clock)
         nearby = itertools.islice(sequences.neighbours(self.best.decisions.routes), _MOST_ORDERS)
         self._try((self._changed(routes=routes) for routes in nearby), clock)
+
+    def _restart_switching(self, clock: Clock) -> None:
+        """Seek better switch states for each set of outages under which load is shed."""
+        shedding = np.flatnonzero((self.best.plan.share < 1).any(axis=1)).tolist()
+        for outages, period in {self.best.down[period].tobytes(): period for period in shedding}.items():
+            if clock.is_up():
+                return
+            decisions = self.best.decisions
+            hints = decisions.first_closed | {outages: self._best_of_restarts(period, clock)}
+            self._try([replace(decisions, first_closed=hints)], clock)
+
+    def _best_of_restarts(self, period: int, clock: Clock) -> Array:
+        """Open a switch at random and let branch exchange settle, again and again. Return the best closed branches.
+
+        Branch exchange alone ends where no single exchange gains, which on a net with many ties can be far from the best.
+        """
+        plan = self.best.plan
+        movable = self.best.decisions.movable
+        conditions = unlimited(self.problem, period, self.best.down[period], plan.place[period])
+        conditions = conditions._replace(battery_mw=self.best.battery_mw[period])
+        weighted_mwh = self.problem.weighted_mwh[period]
+        best = self.model.operate(conditions, plan.closed[period], movable)
+        for branch in self._rng.permutation(np.flatnonzero(movable & best.closed))[:_RESTARTS]:
+            if clock.is_up():
+                break
+            others = np.arange(len(movable)) != branch
+            opened = self.model.operate(conditions, best.closed & others, movable & others)
+            settled = self.model.operate(conditions, opened.closed, movable)
+            if (settled.holds, weighted_mwh @ settled.share) > (best.holds, weighted_mwh @ best.share):
+                best = settled
+        return best.closed
