@@ -14,6 +14,7 @@ from pp_mer.optimization.solver import Solver
 from pp_mer.scheduling.bound import most_served
 from pp_mer.scheduling.model.build import build
 from pp_mer.scheduling.model.frame import Frame
+from pp_mer.scheduling.plan import Plan
 from pp_mer.scheduling.solve import ac_check, valuation
 from pp_mer.scheduling.solve.ac_bound.master import RoutingMaster
 from pp_mer.scheduling.solve.ac_bound.search import BoundSearch
@@ -306,12 +307,20 @@ class Stages:
             self._bound = min(self._bound, found_mwh)
 
     def bound_by_cuts(self) -> None:
-        """Add the islands' losses, voltages, ratings and radiality to the first bound, as Benders cuts."""
+        """Add the islands' losses, voltages, ratings and radiality to the first bound, as Benders cuts.
+
+        Its routes are tried in AC on the way. They can bring several MERs to an island that none can form alone.
+        """
         if self._master is not None and self._gap_exceeds(self._allowed_gap):
             plans = self._plans
             served = max(self._served, plans.served)  # no bound gets below either
             search = BoundSearch(self._master, plans.model, plans.best.plan, served, self._allowed_gap)
-            self._bound = min(self._bound, search.run(self._time(1.0), known=self._bound))
+            self._bound = min(self._bound, search.run(self._time(1.0), self._bound, self._try_routes))
+
+    def _try_routes(self, place: Array, p_mw: Array) -> tuple[Plan, float]:
+        plans = self._plans
+        plans.follow(Start(place, p_mw, plans.best.plan.share))
+        return plans.best.plan, max(self._served, plans.served)
 
     # What may be claimed
 

@@ -233,6 +233,18 @@ class RoutingMaster:
 
     # Reading a solution
 
+    def routes_in(self, x: Array) -> tuple[Array, Array]:
+        """Return by period and source where an integer solution connects each MER, or -1; and each source's MW."""
+        shape = self._problem.horizon.periods, len(self._problem.sources)
+        place = np.full(shape, -1)
+        for (i, node, t), column in self._connected.items():
+            if x[column] > 0.5:
+                place[t, i] = node
+        p_mw = np.zeros(shape)
+        for (i, _, t), terms in self._power.items():
+            p_mw[t, i] += _value(terms, x)
+        return place, p_mw
+
     def served_in(self, position: int, x: Array) -> float:
         """Return the weighted MWh that the island at this position serves."""
         return _value(self._served[position], x)

@@ -4,6 +4,7 @@ import itertools
 import logging
 import math
 from collections import defaultdict
+from collections.abc import Callable
 
 import numpy as np
 
@@ -55,6 +56,10 @@ class BoundSearch:
                 self._alike[self._key(island)].append(position)
         self._solved: dict[tuple, list[tuple[Array, float]]] = defaultdict(list)  # inputs, and what they serve
 
+    @property
+    def _target(self) -> float:
+        return self._served + self._allowed_gap
+
     def _key(self, island: IslandGraph) -> tuple:
         return self._model.first_alike[island.period], island.nodes[0], island.branches.tobytes(), *island.grids
 
@@ -70,22 +75,26 @@ class BoundSearch:
         uncertain_loop = (self._problem.network.on_loop[island.branches] & island.may_open).any()
         return 0 < len(island.branches) <= _MOST_BRANCHES and not uncertain_loop
 
-    def run(self, clock: Clock, known: float) -> float:
-        """Lower the bound until it will do, or the cuts or the time run out, or it has no hope to beat a ``known`` one."""
+    def run(self, clock: Clock, known: float, try_routes: Callable[[Array, Array], tuple[Plan, float]]) -> float:
+        """Lower the bound until it will do, or the cuts or the time run out, or it has no hope to beat a ``known`` one.
+
+        ``try_routes`` gets the master's integer routes, and returns the best plan so far with the MWh that it serves.
+        """
         clock.enter_stage("Bounding what can be served in AC")
-        target = self._served + self._allowed_gap
         bound = math.inf
         for round_number in range(_MOST_ROUNDS):
             is_linear = round_number < _LINEAR_ROUNDS
             is_hopeless = not is_linear and bound - known > known - self._served
             if clock.is_up() or is_hopeless:
                 break
-            found = self._solve_master(clock, is_linear, target)
+            found = self._solve_master(clock, is_linear, self._target)
+            if found.x is not None and not is_linear and found.bound > self._target and not clock.is_up():
+                self._plan, self._served = try_routes(*self._master.routes_in(found.x))
             gap_before = bound - self._served
             bound = min(bound, found.bound)
             logger.info("No plan serves more than %.6g in AC; the best serves %.6g", bound, self._served)
             has_stalled = round_number > _LINEAR_ROUNDS and bound - self._served > (1 - _PROGRESS) * gap_before
-            if found.x is None or bound <= target or has_stalled:
+            if found.x is None or bound <= self._target or has_stalled:
                 break
             cut_time = clock.part(_CUT_TIME)
             is_cut_off = self._add_cuts(found.x, cut_time)

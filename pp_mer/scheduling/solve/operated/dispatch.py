@@ -33,6 +33,7 @@ class Decisions:
     most_share: Array | None = None  # (periods, loads)
     closed: Array | None = None  # (periods, branches): the switch states, if they are not to be chosen
     local_mvar: bool = True  # as in a PeriodConditions
+    weight_factor: Array | None = None  # (periods, loads), as in a PeriodConditions
 
 
 class Candidate(NamedTuple):
@@ -125,6 +126,7 @@ def _operate_backward(model: PeriodModel, decisions: Decisions, down: Array, bat
             battery_mw[period],
             allowed[period],
             decisions.local_mvar,
+            1.0 if decisions.weight_factor is None else decisions.weight_factor[period],
         )
         goes_on = bool(states) and not problem.new_damage[period + 1]
         if decisions.closed is not None:
@@ -145,7 +147,7 @@ def _operate_before(
     """Operate a period so that the next one, ``later``, drops no load and moves few switches."""
     problem = model.problem
     conditions = alone._replace(most_share=np.minimum(alone.most_share, later.share))
-    weighted_mwh = problem.weighted_mwh[conditions.period]
+    weighted_mwh = problem.weighted_mwh[conditions.period] * conditions.weight_factor
     usable, _ = model.available(conditions.down)
     operation_cost = valuation.operation_cost(problem)
 

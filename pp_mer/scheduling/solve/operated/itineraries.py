@@ -160,6 +160,16 @@ def _with_itinerary(place: Array, mer: int, itinerary: tuple[int, ...]) -> Array
     return changed
 
 
+def swapped(problem: Problem, place: Array) -> Iterator[Array]:
+    """Yield the fleet's places with two MERs in each other's stead. Moving one at a time does not get there."""
+    for one, other in itertools.combinations(movable_sources(problem), 2):
+        wished = place.copy()
+        wished[:, [one, other]] = place[:, [other, one]]
+        changed = drivable(problem, wished)
+        if not np.array_equal(changed, place) and fits_stations(problem, changed):
+            yield changed
+
+
 def without_idle_ends(problem: Problem, plan: Plan) -> Array:
     """Return the fleet's places with each MER connected only from its first period of work to its last."""
     place = plan.place.copy()
@@ -170,8 +180,7 @@ def without_idle_ends(problem: Problem, plan: Plan) -> Array:
         ended = ~np.logical_or.accumulate(at_work[::-1])[::-1]
         place[ended, mer] = AWAY
         begun_later = np.where(np.logical_or.accumulate(at_work), place[:, mer], AWAY).tolist()
-        if (
-            DriveTimes(problem, mer).drivable(begun_later) == begun_later
-        ):  # else an idle connection lies on its only way there
+        # An idle connection may lie on its only way there.
+        if DriveTimes(problem, mer).drivable(begun_later) == begun_later:
             place[:, mer] = begun_later
     return place

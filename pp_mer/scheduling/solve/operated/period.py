@@ -29,6 +29,7 @@ class PeriodConditions(NamedTuple):
     battery_mw: Array  # by source: the most that a battery or a tank may give; if negative, what it should charge
     most_share: Array  # by load
     local_mvar: bool = True  # the net's own units may leave their normal reactive power
+    weight_factor: Array | float = 1.0  # by load: it changes only which loads are shed first
 
 
 class PeriodState(NamedTuple):
@@ -186,7 +187,7 @@ class PeriodModel:
         loads = self.problem.loads
         period = conditions.period
         demand = loads.p_mw[period] + 1j * loads.q_mvar[period]
-        self._operator.set_demand(demand * conditions.most_share, self._priority)
+        self._operator.set_demand(demand * conditions.most_share, self._priority * conditions.weight_factor)
         if self._case.limits[period] is not self._limits:
             self._limits = self._case.limits[period]
             self._operator.set_limits(self._limits)

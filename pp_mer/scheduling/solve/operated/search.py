@@ -14,7 +14,7 @@ from pp_mer.optimization.clock import Clock
 from pp_mer.scheduling.solve import sequences, valuation
 from pp_mer.scheduling.solve.operated import batteries, itineraries
 from pp_mer.scheduling.solve.operated.dispatch import Decisions, dispatch, standing_still, unlimited
-from pp_mer.scheduling.solve.operated.period import PeriodModel
+from pp_mer.scheduling.solve.operated.period import PeriodConditions, PeriodModel
 from pp_mer.scheduling.solve.operated.starts import Start, first_closed, switch_states
 
 logger = logging.getLogger(__name__)
@@ -23,6 +23,7 @@ _MOST_ROUNDS = 8  # through all kinds of move
 _PROGRESS = 1e-3  # of the energy not served: a round that gains less is the last
 _MOST_ORDERS = 400  # repair orders tried in one round
 _RESTARTS = 40  # of branch exchange, for one set of outages in one round
+_WEIGHT_BONUSES = (0.3, 3.0)  # for a load that an earlier period could serve: one breaks ties, one outranks priorities
 
 
 class LocalSearch:
@@ -66,6 +67,8 @@ class LocalSearch:
             self._order_repairs(clock)  # even if all is served, since earlier repairs end the outage sooner
             if self._falls_short:
                 self._restart_switching(clock)
+            if not clock.is_up():
+                self._keep_early_loads()
             if not self.best.beats(before, by=_PROGRESS * self.unserved):
                 break
 
@@ -92,6 +95,7 @@ class LocalSearch:
         self._offer(replace(self.best.decisions, battery_mw=None))
         if self.best.decisions.most_share is not None:
             self._offer(replace(self.best.decisions, most_share=None))
+        self._keep_early_loads()
         if not self.best.beats(incumbent):
             self.best = incumbent
 
@@ -120,7 +124,9 @@ class LocalSearch:
 
     def _changed(self, **changes: Any) -> Decisions:
         """Return the best decisions with these changes, and without the hints that suited the old ones."""
-        return replace(self.best.decisions, battery_mw=None, most_share=None, closed=None, **changes)
+        return replace(
+            self.best.decisions, battery_mw=None, most_share=None, closed=None, weight_factor=None, **changes
+        )
 
     def _free_switches(self, clock: Clock) -> None:
         """Under a cap on switching, let one more tie close at a time: alone, or with any switch to open."""
@@ -135,10 +141,12 @@ class LocalSearch:
                 return
 
     def _route_fleet(self, clock: Clock) -> None:
-        """Give each MER in turn its best itinerary beside the others'."""
+        """Give each MER in turn its best itinerary beside the others', and then try them in each other's stead."""
         for mer in self._mers:
             places = itineraries.promising(self.model, self.best, mer, clock.is_up)
             self._try((self._changed(place=place) for place in places), clock)
+        places = itineraries.swapped(self.problem, self.best.decisions.place)
+        self._try((self._changed(place=place) for place in places), clock)
 
     def _order_repairs(self, clock: Clock) -> None:
         """Try the orders that a quick estimate finds best, and then the best one's neighbours."""
@@ -159,17 +167,31 @@ class LocalSearch:
             hints = decisions.first_closed | {outages: self._best_of_restarts(period, clock)}
             self._try([replace(decisions, first_closed=hints)], clock)
 
+    def _conditions(self, period: int) -> PeriodConditions:
+        """Describe a period of the best plan, with every load allowed."""
+        conditions = unlimited(self.problem, period, self.best.down[period], self.best.plan.place[period])
+        return conditions._replace(battery_mw=self.best.battery_mw[period])
+
+    def _keep_early_loads(self) -> None:
+        """Let each period shed last the loads that earlier ones could serve: what it sheds, they may not pick up."""
+        if not self._falls_short:
+            return
+        closed = self.best.plan.closed
+        movable = self.best.decisions.movable
+        alone = [self.model.operate(self._conditions(t), closed[t], movable).share for t in range(len(closed))]
+        served_before = np.maximum.accumulate([np.zeros_like(alone[0]), *alone[:-1]])
+        for bonus in _WEIGHT_BONUSES:
+            self._offer(replace(self.best.decisions, weight_factor=1 + bonus * served_before))
+
     def _best_of_restarts(self, period: int, clock: Clock) -> Array:
         """Open a switch at random and let branch exchange settle, again and again. Return the best closed branches.
 
         Branch exchange alone ends where no single exchange gains, which on a net with many ties can be far from the best.
         """
-        plan = self.best.plan
         movable = self.best.decisions.movable
-        conditions = unlimited(self.problem, period, self.best.down[period], plan.place[period])
-        conditions = conditions._replace(battery_mw=self.best.battery_mw[period])
+        conditions = self._conditions(period)
         weighted_mwh = self.problem.weighted_mwh[period]
-        best = self.model.operate(conditions, plan.closed[period], movable)
+        best = self.model.operate(conditions, self.best.plan.closed[period], movable)
         for branch in self._rng.permutation(np.flatnonzero(movable & best.closed))[:_RESTARTS]:
             if clock.is_up():
                 break
