@@ -28,6 +28,8 @@ _TOLERANCE = 1e-3  # as a share of the limit: OpenDSS itself stops at 1e-4 pu
 # of about 0.017 pu, and the loads' currents follow the voltage, so less would fail a plan for what it did not cause.
 _EASED_VM_PU = 0.02
 _EASED_LOADING_FACTOR = 1.1
+# For the same reason, the normal state can come back from an outage with this much more current than it had before.
+_REGULATOR_BAND_FACTOR = 1.02
 
 
 def _violation(
@@ -85,9 +87,9 @@ class PhaseLimits:
             stated = np.where(stated > 0, stated, 100.0)
             normal = _loadings(intact, element_type).reindex(net[element_type].index).astype(float)
             self._intact[element_type] = normal.fillna(0.0)
-            self._max_loading[element_type] = self._ease(
-                stated, normal.gt(stated, axis=0), normal * _EASED_LOADING_FACTOR
-            )
+            factor = np.where(normal.gt(stated, axis=0), _EASED_LOADING_FACTOR, _REGULATOR_BAND_FACTOR)
+            eased = normal * factor
+            self._max_loading[element_type] = self._ease(stated, eased.gt(stated, axis=0), eased)
 
     def _ease(self, stated: np.ndarray, broken: pd.DataFrame, eased: pd.DataFrame) -> pd.DataFrame:
         self.eased += int(broken.to_numpy().sum())

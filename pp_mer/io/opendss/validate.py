@@ -71,7 +71,8 @@ def _summary(by_period: pd.DataFrame, eased: int) -> Summary:
         notes.append(f"The plan does not hold phase by phase in {counted('period', failing)}. First: {cause}.")
     if eased:
         notes.append(
-            f"The intact feeder already breaks {eased} limits of single phases. These are eased to what it does."
+            f"The intact feeder already breaks {eased} limits of single phases, or all but reaches them. "
+            "These are eased to what it does."
         )
     largest = ("max_vm_pu", "max_unbalance_percent", "max_loading_percent", "max_source_loading_percent")
     return Summary(

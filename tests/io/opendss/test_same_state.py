@@ -1,12 +1,16 @@
 """The replay and the exported commands put OpenDSS into the very state of the plan."""
 
 import pandapower as pp
+import pandas as pd
 import pytest
 
 import pp_mer as pm
 from pp_mer.io.opendss.commands import PlanWriter
+from pp_mer.io.opendss.limits import PhaseLimits
+from pp_mer.io.opendss.replay import LOADING_COLUMNS, VM_COLUMNS, PhaseFlow
 from tests.io.opendss.feeders import drawn_kw, ring
 from tests.io.opendss.test_plans import after_the_plan, damaged, with_mer
+from tests.nets import chain
 
 FOUR_WIRES = """\
 New Circuit.street basekv=0.4 bus1=sub isc3=20000 isc1=20000
@@ -84,3 +88,16 @@ def test_an_autotransformer_under_balanced_load_has_the_balanced_loading(tmp_pat
     pp.runpp(snapshot := pm.restoration_snapshot(net, 0), numba=False)
     by_phase = net.res_restoration_phase_branch.query("element_type == 'trafo'").loading_a_percent.iloc[0]
     assert by_phase == pytest.approx(snapshot.res_trafo.loading_percent[0], abs=1)
+
+
+@pytest.mark.parametrize(
+    ("intact_percent", "percent", "holds"),
+    [(99.96, 100.3, True), (99.96, 102.5, False), (90, 100.3, False), (90, 99.9, True), (120, 130, True)],
+)
+def test_a_line_that_is_full_anyway_may_carry_what_the_regulators_band_adds(intact_percent, percent, holds):
+    def flow(loading_percent):
+        bus = pd.DataFrame({"bus": [0, 1], **dict.fromkeys(VM_COLUMNS, 1.0)})
+        line = pd.DataFrame({"element_type": ["line"], "element": 0, **dict.fromkeys(LOADING_COLUMNS, loading_percent)})
+        return PhaseFlow(bus, line, pd.DataFrame())
+
+    assert (not PhaseLimits(chain([0.1]), flow(intact_percent)).violations(flow(percent))) == holds
