@@ -98,7 +98,10 @@ def test_a_last_unit_that_does_not_pay_is_pointed_out():
     [
         ({"time_to_recover_h": 2.5}, "All load is back after 2.5 h."),
         ({"time_to_recover_h": None, "periods": 4, "period_h": 0.5}, "After 2 h, "),
-        ({"switch_operations": 1, "mer_trips": 0}, "with 1 switch operation and 0 MER trips."),
+        (
+            {"switch_operations": 1, "mer_trips": 0},
+            "with 1 switch operation besides isolating the damage, and 0 MER trips.",
+        ),
         ({"status": "feasible", "gap": 0.0123}, "within 1.23 % of the best possible. The time limit ended the search."),
         ({"status": "interrupted"}, "The search was interrupted."),
         ({"ac_cost": 0.004}, "Holding in AC costs 0.40 % of"),
