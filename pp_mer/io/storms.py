@@ -15,12 +15,11 @@ from pp_mer.feeder.branches import bus_positions
 from pp_mer.feeder.geo import WGS84, distance_km, local_crs, places, transform
 from pp_mer.hazard.cyclone import closest_approach_km, peak_wind
 from pp_mer.hazard.sampling import Wind
-from pp_mer.hazard.wind_radii import RADIUS_COLUMNS
+from pp_mer.hazard.wind_radii import KNOT_M_PER_S, RADIUS_COLUMNS
 from pp_mer.io.gis.layers import read_layer, with_geometry
 from pp_mer.io.tracks.advisory import advisory_fixes, is_advisory
 from pp_mer.io.tracks.read import read_hurdat2 as read_hurdat2
 from pp_mer.io.tracks.read import usable_fixes
-from pp_mer.io.tracks.storm import KNOT_M_PER_S
 from pp_mer.roads.snapping import located_buses
 from pp_mer.tables.access import check_format
 from pp_mer.tables.schema import WIND_KINDS

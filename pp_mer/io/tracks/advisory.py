@@ -8,8 +8,8 @@ import pandas as pd
 from pp_mer.common.arguments import listing
 from pp_mer.errors import InputError
 from pp_mer.feeder.geo import WGS84
+from pp_mer.hazard.wind_radii import KNOT_M_PER_S
 from pp_mer.io.gis.layers import layer_names, read_layer, with_geometry
-from pp_mer.io.tracks.storm import KNOT_M_PER_S
 
 GIS_ENDINGS = (".zip", ".shp", ".gpkg", ".geojson", ".json")
 _UNKNOWN = 9999  # the centre's mark

@@ -8,8 +8,8 @@ import pandas as pd
 
 from pp_mer.common.arguments import listing
 from pp_mer.errors import InputError
-from pp_mer.hazard.wind_radii import QUADRANTS, RADIUS_COLUMNS, THRESHOLDS_KT, radius_column
-from pp_mer.io.tracks.storm import KNOT_M_PER_S, NAUTICAL_MILE_KM, Line, StormLines, cell_at, measured, radius_km, split
+from pp_mer.hazard.wind_radii import KNOT_M_PER_S, QUADRANTS, RADIUS_COLUMNS, THRESHOLDS_KT, radius_column
+from pp_mer.io.tracks.storm import NAUTICAL_MILE_KM, Line, StormLines, cell_at, measured, radius_km, split
 
 _OFFICIAL_FORECASTS = {"OFCL", "JTWC"}  # ATCF's names for those of the warning centres
 

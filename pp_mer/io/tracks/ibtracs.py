@@ -8,8 +8,8 @@ import pandas as pd
 
 from pp_mer.common.arguments import counted
 from pp_mer.errors import InputError
-from pp_mer.hazard.wind_radii import QUADRANTS, THRESHOLDS_KT, radius_column
-from pp_mer.io.tracks.storm import KNOT_M_PER_S, NAUTICAL_MILE_KM, Line, StormLines, measured, radius_km, split
+from pp_mer.hazard.wind_radii import KNOT_M_PER_S, QUADRANTS, THRESHOLDS_KT, radius_column
+from pp_mer.io.tracks.storm import NAUTICAL_MILE_KM, Line, StormLines, measured, radius_km, split
 
 logger = logging.getLogger(__name__)
 

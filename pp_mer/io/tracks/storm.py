@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-KNOT_M_PER_S = 1852 / 3600
 NAUTICAL_MILE_KM = 1.852
 
 Line = tuple[int, list[str]]  # its number in the file, and its cells

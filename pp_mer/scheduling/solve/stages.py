@@ -309,7 +309,7 @@ class Stages:
     def bound_by_cuts(self) -> None:
         """Add the islands' losses, voltages, ratings and radiality to the first bound, as Benders cuts.
 
-        Its routes are tried in AC on the way. They can bring several MERs to an island that none can form alone.
+        Its routes are tried in AC on the way. They move several MERs at once, which the local search cannot.
         """
         if self._master is not None and self._gap_exceeds(self._allowed_gap):
             plans = self._plans

@@ -23,7 +23,10 @@ _MOST_ROUNDS = 8  # through all kinds of move
 _PROGRESS = 1e-3  # of the energy not served: a round that gains less is the last
 _MOST_ORDERS = 400  # repair orders tried in one round
 _RESTARTS = 40  # of branch exchange, for one set of outages in one round
-_WEIGHT_BONUSES = (0.3, 3.0)  # for a load that an earlier period could serve: one breaks ties, one outranks priorities
+_WEIGHT_BONUSES = (
+    0.3,
+    3.0,
+)  # for a load that an earlier period could serve: a small share of its weight, and a large one
 
 
 class LocalSearch:
