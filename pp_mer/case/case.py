@@ -1,4 +1,4 @@
-"""The case: a net's feeder, limits, sources, stations, crews and travel, read once."""
+"""The case: a net's feeder, limits, sources, stations, crews, travel and rules, read once."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,7 +10,9 @@ from pp_mer.ac.batch import PowerFlow
 from pp_mer.ac.limits import Limits, eased, intact_notes, read_limits
 from pp_mer.ac.operating_point import Flow, OperatingPoint, intact
 from pp_mer.ac.violation import Violation
+from pp_mer.case.devices import Devices, read_devices
 from pp_mer.case.equipment import SourceIndex, Switchgear
+from pp_mer.case.rules import IDEAL, Rules, read_rules
 from pp_mer.case.sources import Source, read_local_sources, read_mers
 from pp_mer.case.stations import Stations, read_stations
 from pp_mer.case.travel import Travel
@@ -21,12 +23,14 @@ from pp_mer.tables.checks import table
 
 
 class Crew(NamedTuple):
-    """A repair crew."""
+    """A crew."""
 
     element: int  # its index in net.crew
     depot: int  # a node
     available_h: float = 0.0
     travels: bool = True  # False if the hours of a repair include the drive
+    switches: bool = True  # it operates switches, and takes load and generation off
+    repairs: bool = True  # it cuts, earths and repairs
 
 
 @dataclass(frozen=True)
@@ -40,6 +44,8 @@ class Case:
     local_sources: list[Source]  # along the feeder's units
     mers: list[Source]
     switchgear: Switchgear
+    rules: Rules  # the net's. The studies that are ideal by definition do not read them
+    devices: Devices  # under those rules
     stations: Stations
     crews: list[Crew]
     travel: Travel
@@ -60,17 +66,23 @@ class Case:
         """The sources as arrays, and by their labels."""
         return SourceIndex([source.unit for source in self.sources], self.timeline)
 
-    def connect_h(self, mer: Source) -> Array:
+    def connect_h(self, mer: Source, rules: Rules = IDEAL) -> Array:
         """Return by bus how long a MER takes to connect; inf where it may not."""
         assert mer.vehicle is not None
-        return np.where(self.stations.open_to(mer.kind), self.stations.connect_h + mer.vehicle.connect_h, np.inf)
+        hours = self.stations.connect_h + mer.vehicle.connect_h
+        if not mer.vehicle.states_connect_h:
+            hours = np.where(hours > 0, hours, rules.connect_h)
+        return np.where(self.stations.open_to(mer.kind), hours, np.inf)
 
 
 def read_crews(net: Net, feeder: Feeder) -> list[Crew]:
     """Read ``net.crew``."""
     rows = table(net, "crew")
     depots = feeder.bus.get_indexer(rows["bus"]).tolist()
-    return [Crew(row.Index, depot, row.available_h, row.travels) for row, depot in zip(rows.itertuples(), depots)]
+    return [
+        Crew(row.Index, depot, row.available_h, row.travels, row.switches, row.repairs)
+        for row, depot in zip(rows.itertuples(), depots)
+    ]
 
 
 class _IntactNet:
@@ -135,6 +147,8 @@ def read_case(
     power_flow = PowerFlow(net, feeder)
     ease = _limits_throughout if constant_limits else _limits_by_row
     limits, vm_pu, notes = ease(power_flow, timeline, read_limits(net, feeder))
+    switchgear = Switchgear(net, feeder)
+    rules = read_rules(net)
     return Case(
         power_flow=power_flow,
         timeline=timeline,
@@ -142,7 +156,9 @@ def read_case(
         vm_pu=vm_pu,
         local_sources=read_local_sources(net, feeder),
         mers=read_mers(feeder, table(net, "mer")) if mers is None else mers,
-        switchgear=Switchgear(net, feeder),
+        switchgear=switchgear,
+        rules=rules,
+        devices=read_devices(net, feeder, switchgear, rules),
         stations=read_stations(net, feeder),
         crews=read_crews(net, feeder),
         travel=travel or Travel(net),

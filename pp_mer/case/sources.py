@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pp_mer.case.energy import EnergyStore
+from pp_mer.case.rules import Rules
 from pp_mer.common.arguments import counted, listing
 from pp_mer.common.types import Net
 from pp_mer.feeder.injections import REACTIVE_SHARE, STATIC_TABLES, Unit
@@ -26,6 +27,7 @@ class Vehicle:
     available_h: float = 0.0  # when it can first leave or connect
     connect_h: float = 0.0  # on top of the station's own
     cost_per_h: float = 0.0  # of driving, in weighted MWh
+    states_connect_h: bool = True  # if not, field rules assume a time
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,8 @@ class Source:
     store: EnergyStore | None = None  # None if its energy does not run out
     vehicle: Vehicle | None = None  # None for one of the net's own units
     cost_per_mwh: float = 0.0  # of a MER's fuel or wear, in weighted MWh
+    max_step_percent: float = np.nan  # of its rating; NaN leaves it to the rules
+    earthing: bool = True  # it can give its island an earth reference
 
     @property
     def deliverable_mwh(self) -> float:
@@ -51,6 +55,11 @@ class Source:
     def burns_fuel(self) -> bool:
         """Whether it is a mobile generator. Once empty it stops, where a battery's inverter still gives Mvar."""
         return self.kind == "generator"
+
+    def step_percent(self, rules: Rules) -> float:
+        """Return the most load that it takes in one step, in percent of its rating."""
+        assumed = rules.generator_step_percent if self.kind in ("generator", "gen") else rules.inverter_step_percent
+        return _stated(self.max_step_percent, assumed)
 
     def at(self, node: int) -> "Source":
         """Return the same source at another node."""
@@ -114,8 +123,10 @@ def _mer_source(row: Any) -> Source:
         max_q_mvar=max_q_mvar,
         forming=True,
     )
-    vehicle = Vehicle(row.type, row.available_h, row.connect_h, row.travel_cost_per_h)
-    return Source(unit, _mer_store(row), vehicle, row.cost_per_mwh)
+    vehicle = Vehicle(
+        row.type, row.available_h, _stated(row.connect_h, 0.0), row.travel_cost_per_h, pd.notna(row.connect_h)
+    )
+    return Source(unit, _mer_store(row), vehicle, row.cost_per_mwh, row.max_step_percent, row.earthing)
 
 
 def read_mer_types(rows: pd.DataFrame) -> list[Source]:

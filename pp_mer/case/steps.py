@@ -9,6 +9,7 @@ import pandas as pd
 SAME_TIME_H = 1e-6  # a time that has been through a CSV file is no more exact
 FORM = "form"  # the unit holds its island's voltage, and gives what the island lacks
 FOLLOW = "follow"  # the unit gives its setpoint while its bus is live
+CONTROL_ROOM = -1  # in place of a crew: also protection, and a MER's own operator
 
 BRANCH_TYPES = ("line", "trafo", "ext_grid")  # a grid connection is switched like a branch
 UNIT_TYPES = ("mer", "gen", "sgen", "storage")
@@ -29,6 +30,12 @@ ACTS_ON = {
     "disconnect": UNIT_TYPES,
     "drive": ("mer", "crew"),
     "repair": ("crew", "line", "trafo"),
+    "trip": ("switch", *BRANCH_TYPES, *UNIT_TYPES),
+    "cut": ("line",),
+    "rejoin": ("line",),
+    "earth": ("line", "trafo"),
+    "unearth": ("line", "trafo"),
+    "refuel": ("mer",),
 }
 LOAD_ACTIONS = ("shed", "pick up")
 GENERATION_ACTIONS = ("curtail", "release")
@@ -42,7 +49,7 @@ class Step(NamedTuple):
     action: str
     element_type: str
     element: int
-    bus: int | None = None  # where a unit connects, or where a drive or a repair leads
+    bus: int | None = None  # where a unit connects or a drive leads; or the end of a branch at which the step acts
     share: float = nan  # of the demand or the generation that is on after the step
     p_mw: float = nan
     q_mvar: float = nan
@@ -51,6 +58,8 @@ class Step(NamedTuple):
     buses: tuple[int, ...] = ()  # all buses of a step that acts on several
     damage: int | None = None  # the row of net.damage that a crew repairs
     with_next: bool = False  # it is carried out at the same instant as the next step
+    end_h: float = nan  # when it ends, and takes effect; NaN for a step that takes no time
+    crew: int | None = None  # its index in net.crew, or CONTROL_ROOM; None if the order does not say
 
     @property
     def level(self) -> float:
@@ -70,7 +79,7 @@ Order = Sequence[Step]  # by time; steps of one time happen in the order of thei
 
 def step_table(steps: Order, texts: Sequence[str]) -> pd.DataFrame:
     """Tabulate steps with their words, in scalar cells."""
-    frame = pd.DataFrame(steps, columns=list(Step._fields))
+    frame = pd.DataFrame(steps, columns=list(Step._fields)).drop(columns=["end_h", "crew"])
     frame["buses"] = [", ".join(map(str, step.buses)) or None for step in steps]
     frame.insert(frame.columns.get_loc("element") + 1, "text", list(texts))
     numbers = dict.fromkeys(("time_h", "bus", "share", "p_mw", "q_mvar", "vm_pu", "damage"), "float64")

@@ -29,7 +29,8 @@ def _phase_counts(frame: pd.DataFrame) -> Array:
     return np.array(counts, int)[codes]
 
 
-def _branch_phase_counts(net: Net, branches: Branches) -> Array:
+def branch_phase_counts(net: Net, branches: Branches) -> Array:
+    """Count the phases of each branch."""
     counts = np.full(len(branches), ALL_PHASES)
     for table in ("line", "trafo", "switch"):
         ids = branches.of(table)
@@ -59,7 +60,7 @@ def check_three_phase(net: Net, buses: Array | pd.Series, what: str) -> None:
 
 def barred_ties(net: Net, branches: Branches) -> Array:
     """Mark the ties with fewer than three phases. After some damage or other, each would feed a three-phase section."""
-    return branches.tie & (_branch_phase_counts(net, branches) < ALL_PHASES)
+    return branches.tie & (branch_phase_counts(net, branches) < ALL_PHASES)
 
 
 def barred_tie_notes(net: Net, branches: Branches, barred: Array) -> list[str]:
@@ -89,7 +90,7 @@ def lateral_ties(net: Net, branches: Branches, barred: Array, failed: Array, gri
     cut_off = branches.closed & ~fed[branches.ends].any(axis=1)
     part = components(len(node_phases), branches.ends[cut_off])
 
-    tie_phases = _branch_phase_counts(net, branches)
+    tie_phases = branch_phase_counts(net, branches)
     for tie in np.flatnonzero(barred):
         ends = branches.ends[tie]
         if fed[ends].sum() != 1:
@@ -102,7 +103,7 @@ def lateral_ties(net: Net, branches: Branches, barred: Array, failed: Array, gri
 def underfed_nodes(net: Net, branches: Branches, closed: Array, source_nodes: list[int]) -> Array:
     """Mark the nodes that the ``closed`` branches connect to a source, but with fewer phases than they have."""
     node_phases = _node_phase_counts(net)
-    branch_phases = _branch_phase_counts(net, branches)
+    branch_phases = branch_phase_counts(net, branches)
     # What is closed in normal operation is taken as it is: two phases can feed an open-delta bank, which gives three.
     branch_phases[branches.closed] = ALL_PHASES
     supplied_phases = np.zeros(len(node_phases), int)

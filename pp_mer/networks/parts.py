@@ -31,7 +31,7 @@ def net_of_buses(name: str, buses: pd.DataFrame, vn_kv: float, f_hz: float = 60.
     loads = buses[buses["p_mw"] > 0]
     load_buses = loads["bus"].to_numpy()
     pp.create_loads(net, load_buses, loads["p_mw"].to_numpy(), loads["q_mvar"].to_numpy(), index=load_buses)
-    set_options(net, crs="schematic")
+    set_options(net, crs="schematic", rules="ideal")
     return net
 
 

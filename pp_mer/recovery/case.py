@@ -11,10 +11,11 @@ from pp_mer.case.sources import Source, capacity_notes, is_passive, storage_note
 from pp_mer.case.travel import Travel
 from pp_mer.common.arguments import listing, number
 from pp_mer.common.types import Array, Net
+from pp_mer.feeder.customers import read_customers
 from pp_mer.feeder.view import Feeder
 from pp_mer.hazard.flood import flood_notes
 from pp_mer.operation.model import DeliveryModel, peak_model
-from pp_mer.recovery.demand import Calendar, read_customers, read_profiles, rest_priority
+from pp_mer.recovery.demand import Calendar, read_profiles, rest_priority
 from pp_mer.roads.routing import high_ground
 from pp_mer.tables.access import names
 
@@ -99,7 +100,7 @@ def fleet_notes(net: Net, case: Case, rows: pd.DataFrame) -> list[str]:
     assumptions = {
         "no fuel_mwh, so refuelled without a break": ~is_battery & rows["fuel_mwh"].isna(),
         "not recharged during a storm": is_battery,
-        "no connect_h, so connected on arrival": (rows["connect_h"] == 0) & ~case.stations.connect_h.any(),
+        "no connect_h, so connected on arrival": ~(rows["connect_h"] > 0) & ~case.stations.connect_h.any(),
     }
     for words, marked in assumptions.items():
         if marked.any():
@@ -122,7 +123,7 @@ def read_recovery_case(
     case = replace(case, crews=crews, stations=case.stations.dry())
 
     model = peak_model(case, rest_priority(feeder))
-    customers, customer_notes = read_customers(net, feeder, model.loads)
+    customers, customer_notes = read_customers(net, feeder, timeline.has_demand)
     node_mva = timeline.p_mw + 1j * timeline.q_mvar
     ready = RecoveryCase(
         **vars(case),
@@ -130,6 +131,6 @@ def read_recovery_case(
         breaks=breaks,
         calendar=calendar,
         load_mva=node_mva[:, model.loads.node] * model.loads.node_share,
-        customers=customers,
+        customers=customers[model.loads.node] * model.loads.node_share,
     )
     return ready, [*crew_notes, *customer_notes, *feeder.notes, *case.notes, *profile_notes, *_notes(net, case)]

@@ -3,14 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
-from pp_mer.common.arguments import LIMITS, counted
+from pp_mer.common.arguments import LIMITS
 from pp_mer.common.types import Array, Net
-from pp_mer.errors import InputError
 from pp_mer.feeder.timeline import Timeline, read_timeline
 from pp_mer.feeder.view import Feeder
-from pp_mer.operation.loads import LoadBlocks
 from pp_mer.tables.checks import option, table
 
 _DAY_H = 24.0
@@ -65,34 +62,3 @@ def rest_priority(feeder: Feeder) -> float:
     weights = feeder.critical.weight
     lightest = float(weights[weights > 0].min())
     return 1.0 if lightest > 1 else _REST_BELOW_CRITICAL * lightest
-
-
-def _customers_by_row(net: Net) -> tuple[Array, list[str]]:
-    """Read ``net.load["customers"]``."""
-    if "customers" not in net.load:
-        return np.ones(len(net.load)), ['The net has no load["customers"], so each load counts as one customer.']
-    given = net.load["customers"]
-    counts = pd.to_numeric(given, errors="coerce").to_numpy(float, na_value=np.nan)
-    empty = given.isna().to_numpy()
-    wrong = ~empty & ~(np.isfinite(counts) & (counts >= 0))
-    if wrong.any():
-        raise InputError(f"load {counted('row', net.load.index[wrong])}: customers must be a number of 0 or more.")
-    notes = []
-    if empty.any():
-        notes.append(f"load {counted('row', net.load.index[empty])}: customers is empty, so each counts as one.")
-    return np.where(empty, 1.0, counts), notes
-
-
-def read_customers(net: Net, feeder: Feeder, loads: LoadBlocks) -> tuple[Array, list[str]]:
-    """Return the customers of each load of the model. Those of a bus are spread evenly over its demand."""
-    by_row, notes = _customers_by_row(net)
-    demand = feeder.demand
-    is_load = demand.table == "load"
-    by_node = np.bincount(demand.node[is_load], by_row[demand.row[is_load]], feeder.n_nodes)
-    customers = by_node[loads.node] * loads.node_share
-    if not customers.any():
-        customers = loads.node_share.copy()
-        return customers, ["No load that draws power has customers, so each bus with demand counts as one."]
-    if (left_out := by_node.sum() - customers.sum()) > 1e-6:
-        notes.append(f"{left_out:,.0f} customers are left out, since their buses draw no power.")
-    return customers, notes

@@ -82,12 +82,15 @@ def _at_planned_sites(case: Case, damage: Damage, last_plan: RestorationPlan | N
 def _crews_with_jobs(net: Net, crews: list[Crew], travel: Travel, damage: Damage) -> tuple[Crews | None, list[str]]:
     """Return the crews with the jobs that they can reach, or None if they can reach none; and notes."""
     jobs = np.flatnonzero(np.isfinite(damage.repair_h))
+    crews = [crew for crew in crews if crew.repairs]
     if not crews:
-        raise InputError("The repair order cannot be optimised: net.crew is empty. Add a crew with create_crew.")
+        raise InputError(
+            "The repair order cannot be optimised: net.crew is empty, or none repairs. Add a crew with create_crew."
+        )
     if not len(jobs):
         raise InputError("The repair order cannot be optimised: no row of net.damage has repair_h. Give it.")
 
-    elements, depots, available_h, travels = map(np.array, zip(*crews))
+    elements, depots, available_h, travels = map(np.array, zip(*(crew[:4] for crew in crews)))
     sites = _work_sites(travel, depots, damage.ends[jobs])
     hours = travel.hours(CREW, np.append(depots, sites), sites)
     from_depot_h, from_site_h = np.split(hours, [len(crews)])

@@ -115,6 +115,35 @@ def set_options(net: Net, **options: Any) -> None:
         Investment: the band around each load's profile, as a share of it.
     pv_power_factor : float
         Investment: the lowest power factor of PV, either way.
+    rules : {"field", "ideal"}
+        What crews and equipment can do, in orders, played storms and the study. ``"ideal"`` takes the papers'
+        assumptions. The options below each replace one number of the rules; the defaults named are the field's.
+    patrol_h : float
+        Until a damage is found. By default 0 for listed damage; in a sampled storm, by patrol_km_per_h.
+    patrol_km_per_h : float
+        How fast one crew patrols dark overhead line. By default 10.
+    cut_h : float
+        To cut an overhead line clear at a bus, and again to rejoin it. By default 0.5.
+    earth_h : float
+        To earth a work site, and again to take the earths off. By default 10 minutes.
+    load_switch_h : float
+        To take one bus's load or generation off by hand, and again to put it back. By default 10 minutes.
+    shift_h : float
+        How long a crew works before it rests. By default 16.
+    rest_h : float
+        How long it then rests. By default 8.
+    parallel_h : float
+        A parallel must last less than this. By default 1.
+    cold_load_factor : float
+        Demand after a long outage, as a multiple of normal. By default 1.5.
+    cold_after_h : float
+        The outage after which cold load is at its full. By default 2.
+    cold_fade_h : float
+        How long cold load takes to fade. By default 0.5.
+    reserve_percent : float
+        Of the rating of an island's units, what stays unused. By default 10.
+    refuel_h : float
+        To refill a generator's tank while it runs. By default 0.25.
     """
     check_format(net)
     current = net["mer_option"].iloc[0].to_dict() if has_rows(net, "mer_option") else {}

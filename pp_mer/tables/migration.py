@@ -1,7 +1,8 @@
 """Bringing the tables of a net that an earlier release saved up to the present format.
 
-Format 2 only adds to format 1. A table that is new needs nothing, since every table is made on first use. A new column
-of an input table gets its schema's default, which must therefore mean what the table meant without it.
+Each format adds to the one before. A table that is new needs nothing, since every table is made on first use. A new column
+of an input table gets its schema's default, which must therefore mean what the table meant without it. The one
+exception is the option ``rules``: a net from before format 3 was made under the ideal rules, and keeps them.
 """
 
 import pandas as pd
@@ -29,8 +30,13 @@ def _crew_jobs_with_damage(net: Net) -> pd.DataFrame:
 
 def migrate(net: Net) -> None:
     """Update the net in place. No cell that it had is changed."""
+    options = net.get("mer_option")
+    if not isinstance(options, pd.DataFrame) or options.empty:
+        options = pd.DataFrame(index=[0])
+    if "rules" not in options:
+        net["mer_option"] = options.assign(rules="ideal")
     stored = [name for name in TABLES if isinstance(net.get(name), pd.DataFrame)]
     net.update({name: _with_new_columns(name, net[name]) for name in stored})
-    if "res_restoration_crew" in net:
+    if net[VERSION_KEY] < 2 and "res_restoration_crew" in net:
         net["res_restoration_crew"] = _crew_jobs_with_damage(net)
     net[VERSION_KEY] = FORMAT_VERSION

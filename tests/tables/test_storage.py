@@ -100,7 +100,7 @@ def test_tables_and_results_survive(kind, tmp_path):
         assert set(TABLES.get(key, ())) <= set(loaded[key])
     assert (loaded.damage.failed_h == 0).all() and loaded.damage[["trafo", "ext_grid"]].isna().all(axis=None)
     assert all(dict(stored_summary(loaded, run)) == dict(stored_summary(net, run)) for run in RUNS)
-    assert pm.check_net(loaded).ok and loaded.pp_mer_format_version == 2
+    assert pm.check_net(loaded).ok and loaded.pp_mer_format_version == 3
     pp.runpp(plain := pm.restoration_snapshot(loaded, 1), numba=False)
     assert plain.res_load.p_mw.sum() == pytest.approx(net.res_restoration.served_mw[1])
     pm.write_report(loaded, tmp_path / "report.html", "restoration")
@@ -159,8 +159,8 @@ def test_a_saved_net_runs_without_pp_mer(tmp_path):
 )
 def test_a_newer_format_is_refused(call):
     net = fresh("town")
-    net["pp_mer_format_version"] = 3
-    with pytest.raises(pm.InputError, match=r"format version 3.*Upgrade"):
+    net["pp_mer_format_version"] = 4
+    with pytest.raises(pm.InputError, match=r"format version 4.*Upgrade"):
         call(net)
 
 

@@ -52,9 +52,13 @@ def create_mer(
         - ``travel_p_mw``: Batteries: what driving draws, in MW. Default: 0.0.
         - ``fuel_mwh``: Generators: the energy that their fuel yields, in MWh. None: they are refuelled.
         - ``available_h``: When it can first leave or connect, in hours. Default: 0.0.
-        - ``connect_h``: The time that it takes to connect, in hours. Default: 0.0.
+        - ``connect_h``: The time that it takes to connect, in hours. None: its station's, or else 1 h under
+          field rules.
         - ``travel_cost_per_h``: The cost of driving, in weighted MWh. Default: 0.001.
         - ``cost_per_mwh``: The cost of fuel or battery wear, in weighted MWh. Default: 0.1.
+        - ``max_step_percent``: The most load that it takes in one step, in percent of its rating. None: 50 for a
+          generator, 100 for a battery.
+        - ``earthing``: Whether it can give its island an earth reference. Default: True.
         - ``in_service``: False leaves it out of every study. Default: True.
 
     Returns
@@ -285,7 +289,7 @@ def create_damages(
 
 
 def create_crew(net: Net, bus: int, *, index: int | None = None, **columns: Any) -> int:
-    """Add a repair crew.
+    """Add a crew.
 
     Parameters
     ----------
@@ -301,6 +305,8 @@ def create_crew(net: Net, bus: int, *, index: int | None = None, **columns: Any)
         - ``name``: Your own name for it.
         - ``available_h``: When it can leave, in hours. Default: 0.0.
         - ``travels``: False if repair_h already includes the drive. Default: True.
+        - ``switches``: False if it operates no switch, and takes no load off. Default: True.
+        - ``repairs``: False if it does no line work: cuts, earths and repairs. Default: True.
         - ``in_service``: False leaves it out of every study. Default: True.
 
     Returns
@@ -312,7 +318,7 @@ def create_crew(net: Net, bus: int, *, index: int | None = None, **columns: Any)
 
 
 def create_crews(net: Net, buses: Iterable[int], *, index: Any = None, **columns: Any) -> Array:
-    """Add many repair crews.
+    """Add many crews.
 
     Each column takes one value for all rows, or one for each.
 

@@ -22,7 +22,7 @@ __all__ = [
     "Column",
 ]
 
-FORMAT_VERSION = 2  # see migration.py
+FORMAT_VERSION = 3  # see migration.py
 VERSION_KEY = "pp_mer_format_version"
 
 _SUBJECTS = (planning, hazard, restoration, investment, roads, options)

@@ -23,6 +23,7 @@ RULES = {
     "any": Range(-inf, inf, False, "a finite number"),
     "nonnegative": Range(0.0, inf, False, "a number of 0 or more"),
     "positive": Range(0.0, inf, True, "a number above 0"),
+    "one_or_more": Range(1.0, inf, False, "a number of 1 or more"),
     "fraction": Range(0.0, 1.0, False, "a number from 0 to 1"),
     "efficiency": Range(0.0, 1.0, True, "a number above 0 and at most 1"),
     "percent": Range(0.0, 100.0, False, "a number from 0 to 100"),

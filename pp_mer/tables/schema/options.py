@@ -1,5 +1,7 @@
 """Tables: the net's settings, and the names by which a renumbering is caught."""
 
+from math import nan
+
 from pp_mer.tables.schema.columns import (
     REQUIRED,
     Column,
@@ -30,6 +32,30 @@ TABLES: dict[str, dict[str, Column]] = {
         "events": real("Investment: how many storms are expected over the assets' life.", 1.0, "positive"),
         "demand_response": real("Investment: the band around each load's profile.", 0.1, "fraction"),
         "pv_power_factor": real("Investment: the lowest power factor of PV, either way.", 0.95, "efficiency"),
+        "rules": text(
+            "What crews and equipment can do. 'ideal' takes the papers' assumptions: no operation takes time.",
+            "field",
+            ("field", "ideal"),
+        ),
+        "patrol_h": real(
+            "Until a damage is found. Empty: 0 for listed damage; in a sampled storm, by patrol_km_per_h.", nan
+        ),
+        "patrol_km_per_h": real("How fast one crew patrols dark overhead line. Empty: 10.", nan, "positive"),
+        "cut_h": real("To cut an overhead line clear at a bus, and again to rejoin it. Empty: 0.5.", nan),
+        "earth_h": real("To earth a work site, and again to take the earths off. Empty: 10 minutes.", nan),
+        "load_switch_h": real(
+            "To take one bus's load or generation off by hand, and again to put it back. Empty: 10 minutes.", nan
+        ),
+        "shift_h": real("How long a crew works before it rests. Empty: 16.", nan, "one_or_more"),
+        "rest_h": real("How long it then rests. Empty: 8.", nan),
+        "parallel_h": real("A parallel must last less than this. Empty: 1.", nan),
+        "cold_load_factor": real(
+            "Demand after a long outage, as a multiple of normal. Empty: 1.5.", nan, "one_or_more"
+        ),
+        "cold_after_h": real("The outage after which cold load is at its full. Empty: 2.", nan, "positive"),
+        "cold_fade_h": real("How long cold load takes to fade. Empty: 0.5.", nan, "positive"),
+        "reserve_percent": real("Of the rating of an island's units, what stays unused. Empty: 10.", nan, "percent"),
+        "refuel_h": real("To refill a generator's tank while it runs. Empty: 0.25.", nan),
     },
     "mer_anchor": {
         "element_type": text("The table of an element that pp_mer's tables name.", REQUIRED, ("bus", "line")),

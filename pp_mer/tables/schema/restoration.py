@@ -35,9 +35,17 @@ TABLES: dict[str, dict[str, Column]] = {
         "travel_p_mw": real("Batteries: what driving draws.", 0.0),
         "fuel_mwh": real("Generators: the energy that their fuel yields. Empty: they are refuelled.", nan),
         "available_h": real("When it can first leave or connect.", 0.0),
-        "connect_h": real("The time that it takes to connect.", 0.0),
+        "connect_h": real(
+            "The time that it takes to connect. Empty: its station's, or else 1 h under field rules.", nan
+        ),
         "travel_cost_per_h": real("The cost of driving, in weighted MWh.", 0.001),
         "cost_per_mwh": real("The cost of fuel or battery wear, in weighted MWh.", 0.1),
+        "max_step_percent": real(
+            "The most load that it takes in one step, of its rating. Empty: 50 for a generator, 100 for a battery.",
+            nan,
+            "percent",
+        ),
+        "earthing": flag("Whether it can give its island an earth reference.", True),
         "in_service": IN_SERVICE,
     },
     "mer_station": {
@@ -71,6 +79,8 @@ TABLES: dict[str, dict[str, Column]] = {
         "bus": index_of("bus", "Its depot."),
         "available_h": real("When it can leave.", 0.0),
         "travels": flag("False if repair_h already includes the drive.", True),
+        "switches": flag("False if it operates no switch, and takes no load off.", True),
+        "repairs": flag("False if it does no line work: cuts, earths and repairs.", True),
         "in_service": IN_SERVICE,
     },
     "power_profile": {
@@ -120,6 +130,12 @@ ROW_RULES: dict[str, list[RowRule]] = {
             lambda rows: rows.ext_grid.notna() & rows.repair_h.notna(),
         ),
     ],
+    "crew": [
+        RowRule(
+            "the crew neither switches nor repairs. Allow one, or take it out of service",
+            lambda rows: rows.in_service & ~rows.switches & ~rows.repairs,
+        ),
+    ],
     "power_profile": [
         RowRule(
             "the element has two values at one time",
@@ -128,4 +144,4 @@ ROW_RULES: dict[str, list[RowRule]] = {
     ],
 }
 
-RESULT_PREFIXES: tuple[str, ...] = ("res_restoration", "res_plan", "res_recovery")
+RESULT_PREFIXES: tuple[str, ...] = ("res_restoration", "res_order", "res_plan", "res_recovery")
