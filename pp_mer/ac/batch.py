@@ -58,13 +58,15 @@ class PowerFlow:
         """Hand each point its part of a solved stack's results."""
         bus_vm = stack.net.res_bus["vm_pu"].to_numpy()[: len(stack.nodes)]
         vm_pu = np.where(stack.nodes < len(self.feeder.bus), bus_vm, 1.0)  # runpp reports none for a star node
-        voltages = _split(vm_pu, [len(point.nodes) for point in points])
+        sizes = [len(point.nodes) for point in points]
+        voltages = _split(vm_pu, sizes)
+        angles = _split(stack.net.res_bus["va_degree"].to_numpy()[: len(stack.nodes)], sizes)
         branches = _split(self._branch_results(stack, points), [len(point.closed) for point in points])
         sources = _split(_source_results(stack.net, points), [len(point.sources) for point in points])
         flows: list[Flow | None] = []
-        for voltage, branch, source in zip(voltages, branches, sources):
+        for voltage, branch, source, angle in zip(voltages, branches, sources, angles):
             supplied = np.isfinite(voltage).all() and np.isfinite(source).all()  # with no slack, runpp gives NaN
-            flows.append(Flow(voltage, branch, source) if supplied else None)
+            flows.append(Flow(voltage, branch, source, angle) if supplied else None)
         return flows
 
     def _branch_results(self, stack: Stack, points: Sequence[OperatingPoint]) -> Array:

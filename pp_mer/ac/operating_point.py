@@ -50,6 +50,7 @@ class Flow:
     vm_pu: Array  # along the point's nodes
     branch: Array  # along its closed branches: percent loading, and the larger end's MW and Mvar
     source: Array  # along its sources: MW and Mvar
+    va_degree: Array | None = None  # along its nodes; only pandapower gives them
 
 
 def live_branches(feeder: Feeder, live: Array, closed: Array, failed: Array) -> tuple[Array, Array]:

@@ -33,6 +33,8 @@ class State:
     down: Array  # by link: failed, and not yet repaired
     cuts: dict[int, frozenset[LinkEnd]]  # by link: the ends that protection or isolation keeps apart for its sake
     isolated: set[int]  # the links that a step has isolated, and none has returned
+    open_ends: set[LinkEnd]  # where a device is open that the rules assume, and net.switch does not have
+    cut_ends: set[LinkEnd]  # where a crew has cut the conductor
     bus_share: Array  # by node: the share of its demand that is switched on
     load_share: Array  # the same by element of the demand; it differs for a load that was switched on its own
     generation_share: Array  # by unit: the share of what is available; it counts for the passive ones
@@ -59,6 +61,8 @@ def normal_state(case: Case) -> State:
         down=np.zeros(len(case.switchgear.ends), bool),
         cuts={},
         isolated=set(),
+        open_ends=set(),
+        cut_ends=set(),
         bus_share=np.ones(feeder.n_nodes),
         load_share=np.ones(len(feeder.demand.node)),
         generation_share=np.ones(len(case.index.units)),

@@ -1,7 +1,7 @@
 """The steps of a switching order."""
 
 from collections.abc import Sequence
-from math import nan
+from math import isnan, nan
 from typing import NamedTuple
 
 import pandas as pd
@@ -10,6 +10,7 @@ SAME_TIME_H = 1e-6  # a time that has been through a CSV file is no more exact
 FORM = "form"  # the unit holds its island's voltage, and gives what the island lacks
 FOLLOW = "follow"  # the unit gives its setpoint while its bus is live
 CONTROL_ROOM = -1  # in place of a crew: also protection, and a MER's own operator
+ASSUMED_CREW = 0  # the label of the one crew that a net with none is taken to have, at its first grid connection
 
 BRANCH_TYPES = ("line", "trafo", "ext_grid")  # a grid connection is switched like a branch
 UNIT_TYPES = ("mer", "gen", "sgen", "storage")
@@ -39,7 +40,7 @@ ACTS_ON = {
 }
 LOAD_ACTIONS = ("shed", "pick up")
 GENERATION_ACTIONS = ("curtail", "release")
-FIELD_ACTIONS = ("drive", "repair")  # these change nothing in the power flow
+FIELD_ACTIONS = ("drive", "repair", "earth", "unearth", "refuel")  # these change nothing in the power flow
 
 
 class Step(NamedTuple):
@@ -62,6 +63,16 @@ class Step(NamedTuple):
     crew: int | None = None  # its index in net.crew, or CONTROL_ROOM; None if the order does not say
 
     @property
+    def is_timed(self) -> bool:
+        """Whether it says when it ends."""
+        return not isnan(self.end_h)
+
+    @property
+    def effect_h(self) -> float:
+        """When it takes effect."""
+        return self.end_h if self.is_timed else self.time_h
+
+    @property
     def level(self) -> float:
         """The share that a step on load or generation leaves on."""
         if pd.notna(self.share):
@@ -74,12 +85,27 @@ class Step(NamedTuple):
         return self.action in ("idle", "set") and self.element_type not in UNIT_TYPES
 
 
-Order = Sequence[Step]  # by time; steps of one time happen in the order of their positions
+Order = Sequence[Step]  # by their start; steps that take effect at one time do so in the order of their positions
 
 
-def step_table(steps: Order, texts: Sequence[str]) -> pd.DataFrame:
-    """Tabulate steps with their words, in scalar cells."""
-    frame = pd.DataFrame(steps, columns=list(Step._fields)).drop(columns=["end_h", "crew"])
+def names_crews(steps: Order) -> bool:
+    """Tell whether an order says who does its steps. Only then is it held to all rules of the field."""
+    return any(step.crew is not None for step in steps)
+
+
+def last_effect_h(steps: Order) -> float:
+    """Return when an order is over. A drive or a repair that states no end may outlast it."""
+    return max((step.effect_h for step in steps if step.is_timed or step.action not in FIELD_ACTIONS), default=0.0)
+
+
+def step_table(steps: Order, texts: Sequence[str], *, timed: bool = False) -> pd.DataFrame:
+    """Tabulate steps with their words, in scalar cells. Only a ``timed`` table has ``end_h`` and ``crew``."""
+    frame = pd.DataFrame(steps, columns=list(Step._fields))
+    end_h = frame.pop("end_h").astype("float64")
+    crew = frame.pop("crew").astype("float64")
+    if timed:
+        frame.insert(1, "end_h", end_h)
+        frame.insert(2, "crew", crew if crew.hasnans else crew.astype("int64"))
     frame["buses"] = [", ".join(map(str, step.buses)) or None for step in steps]
     frame.insert(frame.columns.get_loc("element") + 1, "text", list(texts))
     numbers = dict.fromkeys(("time_h", "bus", "share", "p_mw", "q_mvar", "vm_pu", "damage"), "float64")

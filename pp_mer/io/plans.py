@@ -8,12 +8,14 @@ from typing import Any
 
 import pandas as pd
 
-from pp_mer.case.steps import ACTS_ON, FOLLOW, FORM, GENERATION_ACTIONS, LOAD_ACTIONS, Step
+from pp_mer.case.steps import ACTS_ON, ASSUMED_CREW, CONTROL_ROOM, FOLLOW, FORM, GENERATION_ACTIONS, LOAD_ACTIONS, Step
 from pp_mer.common.arguments import counted, listing
 from pp_mer.common.summary import Summary
 from pp_mer.common.types import Net, PathLike
+from pp_mer.common.units import clock
 from pp_mer.errors import InputError
-from pp_mer.io.tables.cells import CellError, Finder, to_keyword
+from pp_mer.feeder.branches import ENDS
+from pp_mer.io.tables.cells import CellError, Finder, key, to_keyword
 from pp_mer.io.tables.read import read_rows
 from pp_mer.restoration.validation import check_order
 from pp_mer.tables.access import check_format, has_rows
@@ -24,10 +26,11 @@ _ELEMENT_TYPES = tuple(dict.fromkeys(kind for kinds in ACTS_ON.values() for kind
 _ACTION_SYNONYMS = {"synchronize": "synchronise", "sync": "synchronise", "setpoint": "set"}
 _TYPE_SYNONYMS = {"transformer": "trafo", "grid": "extgrid", "breaker": "switch"}
 _MODE_SYNONYMS = {"forms": FORM, "forming": FORM, "follows": FOLLOW, "following": FOLLOW}
-_NUMBERS = ("time_h", "share", "p_mw", "q_mvar", "vm_pu")
+_CONTROL_ROOM_WORDS = (str(CONTROL_ROOM), "control room", "control", "protection", "remote")
+_NUMBERS = ("time_h", "end_h", "share", "p_mw", "q_mvar", "vm_pu")
 # The actions that read each optional cell.
 _READ_BY = {
-    "bus": ("connect", "drive", "repair"),
+    "bus": tuple(action for action in ACTS_ON if action not in (*LOAD_ACTIONS, *GENERATION_ACTIONS, "idle")),
     "share": (*LOAD_ACTIONS, *GENERATION_ACTIONS),
     **dict.fromkeys(("p_mw", "q_mvar", "vm_pu", "mode"), ("connect", "set")),
     "damage": ("repair",),
@@ -39,17 +42,39 @@ _MOST_PROBLEMS = 8  # rows that one error lists
 class _StepReader:
     """Turns rows, whose numbers and buses are read, into steps."""
 
-    def __init__(self, net: Net, by: str) -> None:
+    def __init__(self, net: Net, by: str, crew_by: str) -> None:
         self._net = net
+        self._crew_by = crew_by
         self._by = by  # "index" or "name", if it is known which of them the elements' cells hold
         self._finder = cache(partial(Finder, net))
 
-    def _find(self, element_type: str, cell: Any) -> int:
+    def _find(self, element_type: str, cell: Any, column: str = "element", may_assume_crew: bool = False) -> int:
         table = "bus" if element_type == "island" else element_type
         if not has_rows(self._net, table):
+            if table == "crew" and may_assume_crew and key(cell) in (str(ASSUMED_CREW), f"crew {ASSUMED_CREW}"):
+                return ASSUMED_CREW
             hint = " Give the fleet (--fleet, or create_mer)" if table == "mer" else " Correct element_type"
+            hint = " Give the crews (--crews, or create_crew)" if table == "crew" else hint
             raise CellError(f"it names a {table}, but the net has none.{hint}")
-        return self._finder(table).find(cell, self._by, "element")
+        return self._finder(table).find(cell, self._crew_by if column == "crew" else self._by, column)
+
+    def _crew(self, cell: Any) -> int | None:
+        if pd.isna(cell):
+            return None
+        if key(cell) in _CONTROL_ROOM_WORDS:
+            return CONTROL_ROOM
+        return self._find("crew", cell, "crew", may_assume_crew=True)
+
+    def _check_end(self, step: Step) -> None:
+        """Refuse work at a bus where its line or transformer does not end."""
+        if step.action not in ("cut", "rejoin", "earth", "unearth", "trip") or step.element_type not in (
+            "line",
+            "trafo",
+        ):
+            return
+        ends = self._net[step.element_type].loc[step.element, list(ENDS[step.element_type])].tolist()
+        if step.bus not in ends and (step.bus is not None or step.action in ("cut", "rejoin")):
+            raise CellError(f"{step.action!r} needs an end of its {step.element_type}. Give bus {ends[0]} or {ends[1]}")
 
     def step(self, row: dict[str, Any]) -> Step:
         """Read one row."""
@@ -59,7 +84,8 @@ class _StepReader:
             raise CellError(
                 f"{action!r} does not act on a {element_type}. Its element types are {listing(ACTS_ON[action])}"
             )
-        element = self._find(element_type, row["element"])
+        crew = self._crew(row["crew"])
+        element = self._find(element_type, row["element"], may_assume_crew=crew is not None)
         more = re.split(r"\s*[,;]\s*", row["buses"].strip(" ,;")) if pd.notna(row["buses"]) else []
         step = Step(
             action=action,
@@ -70,9 +96,11 @@ class _StepReader:
             buses=tuple(self._find("bus", cell) for cell in more),
             damage=_label(row["damage"]),
             with_next=bool(row["with_next"]),
-            **{key: _number(key, row[key]) for key in _NUMBERS},
+            crew=crew,
+            **{column: _number(column, row[column]) for column in _NUMBERS},
         )
         _check_complete(step)
+        self._check_end(step)
         return step
 
 
@@ -80,11 +108,11 @@ def _label(cell: float) -> int | None:
     return None if pd.isna(cell) else int(cell)
 
 
-def _number(key: str, value: float) -> float:
-    allowed = RULES[STEP_COLUMNS[key].rule]
+def _number(column: str, value: float) -> float:
+    allowed = RULES[STEP_COLUMNS[column].rule]
     in_range = isfinite(value) and allowed.low <= value <= allowed.high
     if not isnan(value) and (not in_range or (allowed.excludes_low and value == allowed.low)):
-        raise CellError(f"{key} is {value:g}, but must be {allowed.words}. Correct it")
+        raise CellError(f"{column} is {value:g}, but must be {allowed.words}. Correct it")
     return float(value)
 
 
@@ -92,6 +120,8 @@ def _check_complete(step: Step) -> None:
     """Refuse a step that lacks what its action needs, or has a cell that would be passed over."""
     if step.action == "drive" and step.bus is None:
         raise CellError("a drive needs its destination. Give bus")
+    if step.end_h < step.time_h:
+        raise CellError(f"it ends at {clock(step.end_h)}, before it starts at {clock(step.time_h)}. Correct end_h")
     if step.buses and step.element_type != "bus":
         raise CellError(f"buses lists more buses, but the step is on a {step.element_type}. Leave it empty")
     is_level = step.action in (*LOAD_ACTIONS, *GENERATION_ACTIONS)
@@ -102,13 +132,23 @@ def _check_complete(step: Step) -> None:
 def _warn_of_unread_cells(source: str, steps: list[tuple[Any, Step]]) -> None:
     """Name the cells that their row's action does not use. The writer may have meant another column."""
     for column, actions in _READ_BY.items():
-        unread = [row for row, step in steps if step.action not in actions and pd.notna(getattr(step, column))]
+        filled = [(row, step) for row, step in steps if step.action not in actions and pd.notna(getattr(step, column))]
+        unread = [
+            row for row, step in filled if column != "bus" or step.element_type != "bus" or step.bus != step.element
+        ]
         if unread:
             more = " For further buses, use the column buses." if column == "bus" else ""
             rows = counted("row", unread)
             logger.warning(
                 "%s %s: %s is passed over, since only %s use it.%s", source, rows, column, listing(actions), more
             )
+
+
+def _is_own_export(rows: pd.DataFrame, columns: set[str]) -> bool:
+    """Tell an order that pp_mer wrote, and that so has index labels: an ideal one with periods, or a timed one."""
+    marks = [["period"], ["end_h", "crew"]]
+    has_all = columns >= set(STEP_COLUMNS).difference(*marks, ["customers_off", "customers_back"])
+    return has_all and any(rows[mark].notna().all(axis=None) for mark in marks)
 
 
 def read_steps(net: Net, source: PathLike | pd.DataFrame, encoding: str | None = None) -> list[Step]:
@@ -120,10 +160,12 @@ def read_steps(net: Net, source: PathLike | pd.DataFrame, encoding: str | None =
         # In a DataFrame, a number is an index label, as everywhere in pandapower.
         numeric = set(source.select_dtypes("number").columns)
         by = "index" if "element" in numeric else ""
-        source = source.rename(columns={key: f"{key}_index" for key in numeric & {"bus", "damage"}})
+        source = source.rename(columns={column: f"{column}_index" for column in numeric & {"bus", "damage", "crew"}})
     name, rows, columns = read_rows(net, "plan", source, encoding)
-    is_own_export = set(columns) == set(STEP_COLUMNS) and rows["period"].notna().all()  # which has index labels too
-    reader = _StepReader(net, columns["element"].by or ("index" if is_own_export else by))
+    is_own_export = _is_own_export(rows, set(columns))
+    own_by = "index" if is_own_export else ""
+    crew_by = columns["crew"].by if "crew" in columns else ""
+    reader = _StepReader(net, columns["element"].by or own_by or by, crew_by or own_by)
     steps = []
     problems = []
     for label, row in zip(rows.index, rows.to_dict("records")):

@@ -1,55 +1,29 @@
-"""Where an order sends its MERs and crews, and whether they can be there in time."""
+"""Where an order sends its MERs and crews, and whether they can be there, and be done, in time."""
 
-from dataclasses import dataclass
-from math import inf, isfinite, nan
+from collections import defaultdict
+from math import inf, isfinite, isnan, nan
 
 import numpy as np
 
 from pp_mer.ac.violation import Violation
 from pp_mer.case.case import Case
 from pp_mer.case.itinerary import CrewJob, MerTrip
-from pp_mer.case.steps import SAME_TIME_H, Order, Step
-from pp_mer.case.travel import CREW
+from pp_mer.case.rules import IDEAL
+from pp_mer.case.steps import CONTROL_ROOM, SAME_TIME_H, Order, Step, names_crews
+from pp_mer.common.types import Net
 from pp_mer.common.units import clock
 from pp_mer.feeder.damage import Damage
-from pp_mer.replay.checks import misstep
+from pp_mer.replay.findings import Findings
+from pp_mer.replay.tasks import NEEDS_CREW, Task, is_on_generation, task_of, worked_h
+from pp_mer.replay.travellers import Place, Traveller, travellers
 from pp_mer.replay.wording import StepWording
 from pp_mer.replay.work import Repair
 
-
-@dataclass
-class _Traveller:
-    """A MER or a crew."""
-
-    kind: str | None  # of its vehicle; None for a crew whose repairs include the drive
-    bus: int  # where it is, or is heading
-    free_h: float  # when it is there, and has nothing else to do
-    connect_h: float = 0.0  # a MER's own, on top of the station's
-    working_until_h: float = 0.0  # when a crew ends its last repair
-    connected: bool = False
-    cabled: bool = False  # a MER has been connected at this bus, and has not driven since
-
-    def __post_init__(self) -> None:
-        self.stay_until(self.free_h)
-
-    def stay_until(self, free_h: float) -> None:
-        """Keep it where it is, with its last drive behind it."""
-        self.from_bus = self.bus  # of its last drive
-        self.depart_h = free_h
-        self.free_h = free_h
+_Who = tuple[str, int]  # a table, and a label in it
 
 
-def _travellers(case: Case) -> dict[tuple[str, int], _Traveller]:
-    buses = case.feeder.bus
-    found = {}
-    for mer in case.mers:
-        vehicle = mer.vehicle
-        assert vehicle is not None
-        start = buses[mer.unit.node]
-        found["mer", mer.unit.element] = _Traveller(vehicle.kind, start, vehicle.available_h, vehicle.connect_h)
-    for crew in case.crews:
-        found["crew", crew.element] = _Traveller(CREW if crew.travels else None, buses[crew.depot], crew.available_h)
-    return found
+def _minutes(hours: float) -> str:
+    return f"{round(60 * hours, 1):g} min"
 
 
 class Movements:
@@ -57,8 +31,8 @@ class Movements:
 
     Attributes
     ----------
-    violations, texts : dict
-        By the position of a step: what is wrong with it, and the words for a drive or a repair.
+    texts : dict
+        By the position of a step: the words for a drive or a repair.
     connected_at : dict
         By the position of a step that connects a MER: the bus, which the step itself may leave out.
     repaired_h : array
@@ -67,14 +41,22 @@ class Movements:
         The work that the steps begin, by a crew or by others.
     drives : list
         The time of arrival, the MER and the hours of each drive of a MER.
+    places : dict
+        By MER and crew: when each of its steps starts, and where that leaves it.
     """
 
-    def __init__(self, case: Case, damage: Damage, steps: Order, wording: StepWording) -> None:
+    def __init__(
+        self, net: Net, case: Case, damage: Damage, steps: Order, wording: StepWording, findings: Findings
+    ) -> None:
+        self._net = net
         self._case = case
         self._damage = damage
         self._wording = wording
         self._names = wording.names
-        self._travellers = _travellers(case)
+        self._findings = findings
+        self._is_strict = names_crews(steps)
+        self._crews = {crew.element: crew for crew in case.crews}
+        self._travellers = travellers(case)
         self._last_trip: dict[int, int] = {}  # by MER: its position among the trips
         self.texts: dict[int, str] = {}
         self.connected_at: dict[int, int] = {}
@@ -83,165 +65,276 @@ class Movements:
         self.drives: list[tuple[float, int, float]] = []
         self.trips: list[MerTrip] = []
         self.jobs: list[CrewJob] = []
-        self.violations = {position: self._follow(position, step) for position, step in enumerate(steps)}
+        self.places: dict[_Who, list[tuple[float, Place]]] = defaultdict(list)
+        for who, traveller in self._travellers.items():
+            self.places[who].append((-inf, traveller.place))
+        for self._position, self._step in enumerate(steps):
+            self._follow(self._step)
 
-    def _follow(self, position: int, step: Step) -> list[Violation]:
+    def _follow(self, step: Step) -> None:
+        who = step.element_type, step.element
         if step.action == "drive":
-            return self._drive(position, step)
-        if step.action == "repair":
-            return self._repair(position, step)
-        if step.element_type == "mer" and step.action == "connect":
-            return self._connect(position, step)
-        if step.element_type == "mer" and step.action == "disconnect":
-            self._disconnect(step)
-        return []
+            self._drive(step, who)
+        elif step.action == "repair":
+            self._repair(step)
+        elif step.element_type == "mer":
+            self._operate_mer(step, who)
+        if step.action not in ("drive", "repair", "trip") and self._is_strict:
+            self._assign(step, task_of(self._net, self._case, step))
+        if step.action in ("isolate", "cut", "earth") and step.element_type != "ext_grid":
+            self._check_found(step, self._entry(step))
+        for moved in {who, ("crew", step.crew)} & self._travellers.keys():
+            self.places[moved].append((step.time_h, self._travellers[moved].place))
 
-    def _traveller(self, step: Step) -> _Traveller:
-        return self._travellers[step.element_type, step.element]
+    def _report(self, who: _Who, cause: str, words: str, *, fails: bool = True) -> None:
+        """Count something against the step at hand, in words that follow the name of ``who``."""
+        violation = Violation(cause, *who, text=f"{self._names.of(*who)} {words}")
+        self._findings.add(self._position, self._step.time_h, [violation], fails=fails)
 
-    # Drives
+    def _bus(self, node: int) -> int:
+        return self._case.feeder.bus[node]
 
-    def _hours(self, traveller: _Traveller, to_bus: int) -> float:
-        """Return how long a MER or a crew drives from where it is."""
-        if traveller.bus == to_bus or traveller.kind is None:
-            return 0.0
-        start, end = self._case.feeder.bus.get_indexer([traveller.bus, to_bus])
-        return float(self._case.travel.hours_from(traveller.kind, start)[end])
+    # Time
 
-    def _send(self, step: Step, to_bus: int, depart_h: float) -> float:
-        """Send a step's MER or crew off, as soon as it is free from this time on. Return the hours of its drive."""
-        traveller = self._traveller(step)
-        if traveller.bus == to_bus:
-            return 0.0
-        hours = self._hours(traveller, to_bus)
-        traveller.from_bus = traveller.bus
-        traveller.depart_h = max(depart_h, traveller.free_h)
-        traveller.bus = to_bus
-        traveller.free_h = traveller.depart_h + hours
-        traveller.cabled = False
-        if step.element_type == "mer" and isfinite(hours):
-            self.drives.append((traveller.free_h, step.element, hours))
-        return hours
+    def _check_duration(self, step: Step, who: _Who, hours: float, start_h: float | None = None) -> None:
+        """Check that a step with an end lasts as long as its work, and that a crew does that within its shifts."""
+        if not step.is_timed:
+            return
+        start_h = step.time_h if start_h is None else start_h
+        rules = self._case.rules
+        if step.end_h - start_h < hours - SAME_TIME_H:
+            words = f"needs {_minutes(hours)} for this step, and is given {_minutes(max(step.end_h - start_h, 0.0))}"
+            self._report(who, "too quick", words, fails=step.crew is not None or step.action in ("drive", "repair"))
+        elif who[0] == "crew" and worked_h(rules, self._crews[who[1]], start_h, step.end_h) < hours - SAME_TIME_H:
+            words = f"works in its rest, with shifts of {rules.shift_h:g} h on and {rules.rest_h:g} h off"
+            self._report(who, "no rest", words, fails=bool({"shift_h", "rest_h"} & rules.stated))
 
-    def _drive(self, position: int, step: Step) -> list[Violation]:
-        assert step.bus is not None
-        traveller = self._traveller(step)
-        wrong = []
-        if traveller.connected:
-            wrong.append(misstep(step, "still connected", "cannot drive off, since it is still connected", self._names))
-            self._disconnect(step)
-        if step.time_h < traveller.working_until_h - SAME_TIME_H:
-            words = f"cannot drive off, since its repair lasts until {clock(traveller.working_until_h)}"
-            wrong.append(misstep(step, "still at work", words, self._names))
-        from_bus = traveller.bus
-        hours = self._send(step, step.bus, step.time_h)
-        self.texts[position] = self._wording.drive(step.element_type, step.element, from_bus, step.bus, hours)
-        return wrong
-
-    def _lateness(self, step: Step, ready_h: float) -> list[Violation]:
-        if ready_h <= step.time_h + SAME_TIME_H:
-            return []
-        traveller = self._traveller(step)
-        traveller.free_h = step.time_h  # the later steps are judged as if it had come
-        bus = self._names.of("bus", traveller.bus)
+    def _check_arrived(self, who: _Who, ready_h: float, by_h: float) -> None:
+        if ready_h <= by_h + SAME_TIME_H:
+            return
+        traveller = self._travellers[who]
+        traveller.free_h = by_h  # the later steps are judged as if it had come
+        bus = self._names.node(traveller.node)
         if isfinite(ready_h):
             rounded_up_h = np.ceil(60 * ready_h - 1e-6) / 60
             reason = f"it is ready at {bus} at {clock(rounded_up_h)} at the earliest"
         else:
             reason = f"no open road leads to {bus}"
-        return [misstep(step, "not arrived", f"cannot have arrived: {reason}", self._names)]
+        self._report(who, "not arrived", f"cannot have arrived: {reason}")
 
-    # Stations
+    def _check_found(self, step: Step, entry: int | None) -> None:
+        patrol_h = self._case.rules.patrol_h
+        if entry is None or not patrol_h > 0:
+            return
+        found_h = self._damage.failed_h[entry] + patrol_h
+        if step.time_h < found_h - SAME_TIME_H:
+            damaged = self._damage.element_type[entry], int(self._damage.element[entry])
+            self._report(damaged, "not found", f"is found only at {clock(found_h)}", fails=self._is_strict)
 
-    def _connect(self, position: int, step: Step) -> list[Violation]:
-        mer = self._traveller(step)
-        bus = mer.bus if step.bus is None else step.bus
-        self.connected_at[position] = bus
-        if mer.connected and mer.bus == bus:
-            return []
-        wrong = []
-        if mer.connected:
-            words = f"is still connected at {self._names.of('bus', mer.bus)}"
-            wrong.append(misstep(step, "still connected", words, self._names))
+    # Drives
+
+    def _send(self, who: _Who, to_node: int, depart_h: float) -> float:
+        """Send a MER or a crew off, as soon as it is free from this time on. Return the hours of its drive."""
+        traveller = self._travellers[who]
+        hours = traveller.drive(self._case.travel, to_node, depart_h)
+        if who[0] == "mer" and 0 < hours < inf:
+            self.drives.append((traveller.free_h, who[1], hours))
+        return hours
+
+    def _drive(self, step: Step, who: _Who) -> None:
+        assert step.bus is not None
+        traveller = self._travellers[who]
+        if traveller.connected:
+            self._report(who, "still connected", "cannot drive off, since it is still connected")
             self._disconnect(step)
-        self._send(step, bus, 0.0)  # with no step for the drive, it left as early as it could
+        if step.time_h < traveller.working_until_h - SAME_TIME_H:
+            words = f"cannot drive off, since its {traveller.work} lasts until {clock(traveller.working_until_h)}"
+            self._report(who, "still at work", words)
+        elif step.is_timed and step.time_h < traveller.free_h - SAME_TIME_H:
+            self._report(who, "not arrived", f"cannot drive off, since it is not free until {clock(traveller.free_h)}")
+        if step.is_timed:
+            traveller.free_h = step.time_h
+        from_bus = self._bus(traveller.node)
+        hours = self._send(who, self._case.feeder.bus.get_loc(step.bus), step.time_h)
+        self.texts[self._position] = self._wording.drive(*who, from_bus, step.bus, hours)
+        if step.is_timed:
+            if isfinite(hours):
+                self._check_duration(step, who, hours)
+            else:
+                self._check_arrived(who, inf, step.end_h)
+            traveller.free_h = step.end_h
 
-        stations = self._case.stations
-        node = self._case.feeder.bus.get_loc(bus)
-        connect_h = 0.0 if mer.cabled else mer.connect_h + stations.connect_h[node]
-        wrong += self._lateness(step, mer.free_h + connect_h)
-        others = sum(each.connected and each.bus == bus for each in self._travellers.values())
+    # MERs
+
+    def _operate_mer(self, step: Step, who: _Who) -> None:
+        if step.action == "connect":
+            self._connect(step, who)
+        elif step.action in ("disconnect", "trip"):
+            self._disconnect(step)
+        elif step.action == "refuel":
+            if self._travellers[who].kind != "generator":
+                self._report(who, "no tank", "is a battery, and cannot be refuelled. Connect it with a p_mw below 0")
+            self._check_duration(step, who, self._case.rules.refuel_h)
+
+    def _connect(self, step: Step, who: _Who) -> None:
+        case = self._case
+        mer = self._travellers[who]
+        node = mer.node if step.bus is None else case.feeder.bus.get_loc(step.bus)
+        self.connected_at[self._position] = self._bus(node)
+        if mer.connected and mer.node == node:
+            return
+        if mer.connected:
+            self._report(who, "still connected", f"is still connected at {self._names.node(mer.node)}")
+            self._disconnect(step)
+        self._send(who, node, 0.0)  # with no step for the drive, it left as early as it could
+        self._check_cabled(step, who)
+        others = sum(each.connected and each.node == node for each in self._travellers.values())
         assert mer.kind is not None
-        if refusal := stations.refusal(node, mer.kind, others):
-            words = f"cannot connect at {self._names.of('bus', bus)}, {refusal}"
-            wrong.append(misstep(step, "no station", words, self._names))
+        if refusal := case.stations.refusal(node, mer.kind, others):
+            self._report(who, "no station", f"cannot connect at {self._names.node(node)}, {refusal}")
         self._begin_connection(step, mer)
-        return wrong
 
-    def _begin_connection(self, step: Step, mer: _Traveller) -> None:
+    def _check_cabled(self, step: Step, who: _Who) -> None:
+        """Check that a MER has the time to connect. Where only the rules assume one, an order with no crews is warned."""
+        case = self._case
+        mer = self._travellers[who]
+        source = case.sources[case.index.unit_of[who]]
+        stated_h, connect_h = (float(case.connect_h(source, rules)[mer.node]) for rules in (IDEAL, case.rules))
+        if mer.cabled or not isfinite(connect_h):  # a bus that does not take it is reported as such
+            stated_h = 0.0
+            connect_h = case.rules.remote_h if step.is_timed else 0.0
+        needed_h = stated_h if step.crew is None else connect_h
+        if step.is_timed:
+            self._check_arrived(who, mer.free_h, step.time_h)
+            self._check_duration(step, who, connect_h)
+            return
+        if mer.free_h + needed_h <= step.time_h + SAME_TIME_H < mer.free_h + connect_h:
+            words = f"has less than the assumed {_minutes(connect_h)} to connect; state its connect_h"
+            self._report(who, "too quick", words, fails=False)
+        self._check_arrived(who, mer.free_h + needed_h, step.time_h)
+
+    def _begin_connection(self, step: Step, mer: Traveller) -> None:
         last = self._last_trip.get(step.element, -1)
-        if mer.cabled and self.trips[last].disconnected_h >= step.time_h - SAME_TIME_H:  # it was off for the switching
+        if (
+            mer.cabled and self.trips[last].disconnected_h >= step.effect_h - SAME_TIME_H
+        ):  # it was off for the switching
             self.trips[last] = self.trips[last]._replace(disconnected_h=inf)
         else:
             self._last_trip[step.element] = len(self.trips)
+            route = self._bus(mer.from_node), self._bus(mer.node)
             depart_h = min(mer.depart_h, mer.free_h)
-            self.trips.append(MerTrip(step.element, mer.from_bus, mer.bus, depart_h, mer.free_h, step.time_h, inf))
+            self.trips.append(MerTrip(step.element, *route, depart_h, mer.free_h, step.effect_h, inf))
         mer.connected = True
         mer.cabled = True
+        if step.is_timed:
+            mer.work_until(step.end_h, "connection")
 
     def _disconnect(self, step: Step) -> None:
-        mer = self._traveller(step)
+        mer = self._travellers["mer", step.element]
         if mer.connected:
+            off_h = step.effect_h if step.action in ("disconnect", "trip") else step.time_h
             last = self._last_trip[step.element]
-            self.trips[last] = self.trips[last]._replace(disconnected_h=step.time_h)
+            self.trips[last] = self.trips[last]._replace(disconnected_h=off_h)
             mer.connected = False
-            mer.stay_until(step.time_h)
+            mer.stay_until(max(off_h, mer.working_until_h))
+
+    # Crews
+
+    def _assign(self, step: Step, task: Task) -> None:
+        """Check a step against whoever the order gives it to."""
+        element = "bus" if step.element_type == "island" else step.element_type, step.element
+        if step.crew is None:
+            if not task.is_remote:
+                self._report(element, NEEDS_CREW, "needs a crew for this step, and none is named", fails=False)
+        elif step.crew != CONTROL_ROOM:
+            self._put_to_work(step, step.crew, task, step.time_h)
+        elif not task.is_remote:
+            if element[0] != "bus":  # those are checked with all the buses that they reach
+                self._report(element, NEEDS_CREW, "needs a crew for this step: the control room cannot do it")
+        elif not task.is_line_work:
+            self._check_duration(step, element, task.hours)
+
+    def _put_to_work(self, step: Step, label: int, task: Task, start_h: float) -> None:
+        """Send a crew to the nearest site of a task, and keep it there until that is done."""
+        who = "crew", label
+        crew = self._travellers[who]
+        if task.is_line_work and not self._crews[label].repairs:
+            self._report(who, "wrong crew", "does no line work, since net.crew says that it does not repair")
+        elif not task.is_line_work and not self._crews[label].switches and step.element_type != "mer":
+            self._report(who, "wrong crew", "does no switching, since net.crew says that it does not switch")
+        site = min(task.sites or [crew.node], key=lambda node: crew.hours_to(self._case.travel, node, crew.free_h))
+        visit = (site, step.time_h, step.effect_h) if is_on_generation(step) else None
+        if visit is not None and visit == crew.visit:
+            return
+        if step.crew is not None and step.time_h < crew.working_until_h - SAME_TIME_H:
+            words = f"cannot do two things at once: its {crew.work} lasts until {clock(crew.working_until_h)}"
+            self._report(who, "still at work", words)
+            crew.node = site
+        else:
+            self._send(who, site, 0.0)
+            self._check_arrived(who, crew.free_h, step.time_h)
+        self._check_duration(step, who, task.hours, start_h)
+        end_h = step.end_h if step.is_timed else start_h + task.hours
+        if step.action == "repair":
+            self._note_job(label, crew, start_h)
+        crew.visit = visit
+        crew.work_until(max(end_h, crew.working_until_h), "repair" if step.action == "repair" else "last step")
 
     # Repairs
 
     def _entry(self, step: Step) -> int | None:
-        """Find the entry of the damage that a step repairs."""
+        """Find the entry of the damage that a step works on."""
         damage = self._damage
         if step.element_type != "crew":
             meant = (damage.element_type == step.element_type) & (damage.element == step.element)
         elif step.damage is not None:
             meant = damage.row == step.damage
         else:
-            bus = self._traveller(step).bus if step.bus is None else step.bus
-            taken = np.isin(damage.row, [job.damage for job in self.jobs])
-            meant = (damage.ends == self._case.feeder.bus.get_loc(bus)).any(axis=1) & ~taken
+            node = self._travellers["crew", step.element].node
+            if step.bus is not None:
+                node = self._case.feeder.bus.get_loc(step.bus)
+            meant = (damage.ends == node).any(axis=1) & ~np.isin(damage.row, [job.damage for job in self.jobs])
         return int(np.argmax(meant)) if meant.any() else None
 
-    def _repair(self, position: int, step: Step) -> list[Violation]:
+    def _repair(self, step: Step) -> None:
         damage = self._damage
-        by_crew = step.element_type == "crew"
+        who = step.element_type, step.element
+        label = step.element if step.element_type == "crew" else step.crew
         entry = self._entry(step)
         if entry is None:
-            self.texts[position] = f"Repair: {self._names.of(step.element_type, step.element)}"
-            words = "finds no damage there" if by_crew else "is not in net.damage"
-            return [misstep(step, "no damage", words, self._names)]
+            self.texts[self._position] = f"Repair: {self._names.of(*who)}"
+            self._report(who, "no damage", "finds no damage there" if who[0] == "crew" else "is not in net.damage")
+            return
+        self._check_found(step, entry)
         start_h = max(step.time_h, damage.failed_h[entry])
-        if isfinite(damage.repair_h[entry]):
-            self.repaired_h[entry] = start_h + damage.repair_h[entry]
-        self.texts[position] = self._wording.repair(step.element if by_crew else None, entry, self.repaired_h[entry])
-        self.repairs.append(Repair(position, damage.broken[entry], start_h, self.repaired_h[entry]))
-        return self._put_to_work(step, entry, start_h) if by_crew else []
-
-    def _put_to_work(self, step: Step, entry: int, start_h: float) -> list[Violation]:
-        """Send a crew to the end of the damage that its step names, or else to the nearer one."""
-        damage = self._damage
-        crew = self._traveller(step)
-        ends = self._case.feeder.bus[damage.ends[entry]].tolist()
-        site = step.bus if step.bus in ends else min(ends, key=lambda bus: self._hours(crew, bus))
-        assert site is not None
-        self._send(step, site, 0.0)
-        wrong = self._lateness(step, crew.free_h)
-        line = damage.element[entry] if damage.element_type[entry] == "line" else nan
-        depart_h = min(crew.depart_h, start_h)
-        finish_h = self.repaired_h[entry]
-        self.jobs.append(
-            CrewJob(step.element, line, crew.from_bus, site, depart_h, start_h, finish_h, damage.row[entry])
+        repair_h = damage.repair_h[entry]
+        if step.is_timed and not (isnan(repair_h) and isfinite(damage.repaired_h[entry])):  # unless others mend it
+            self.repaired_h[entry] = step.end_h
+        elif isfinite(repair_h):
+            self.repaired_h[entry] = start_h + repair_h
+        end_h = self.repaired_h[entry]
+        self.texts[self._position] = self._wording.repair(
+            step.element if who[0] == "crew" else None, entry, nan if step.is_timed else end_h
         )
-        crew.working_until_h = finish_h if isfinite(finish_h) else start_h
-        crew.stay_until(crew.working_until_h)
-        return wrong
+        self.repairs.append(Repair(self._position, entry, damage.broken[entry], start_h, end_h))
+
+        hours = repair_h if isfinite(repair_h) else 0.0
+        if label is None or label == CONTROL_ROOM:
+            self._check_duration(step, who, hours, start_h)
+            if self._is_strict and isfinite(repair_h):
+                self._report(who, NEEDS_CREW, "needs a crew for its repair", fails=label is not None)
+            return
+        if not step.is_timed and isfinite(end_h):
+            hours = end_h - start_h
+        ends = damage.ends[entry].tolist()
+        named = [node for node in ends if self._bus(node) == step.bus]
+        self._put_to_work(step, label, Task(named or ends, hours, is_remote=False, is_line_work=True), start_h)
+
+    def _note_job(self, label: int, crew: Traveller, start_h: float) -> None:
+        """Add the latest repair to the crews' jobs."""
+        damage = self._damage
+        repair = self.repairs[-1]
+        line = damage.element[repair.entry] if damage.element_type[repair.entry] == "line" else nan
+        route = self._bus(crew.from_node), self._bus(crew.node)
+        depart_h = min(crew.depart_h, start_h)
+        self.jobs.append(CrewJob(label, line, *route, depart_h, start_h, repair.end_h, damage.row[repair.entry]))

@@ -1,7 +1,7 @@
 """The user's own names for buses, branches, switches, units and crews."""
 
 from pp_mer.common.types import Net
-from pp_mer.tables.access import names
+from pp_mer.tables.access import has_rows, names
 
 _SWITCHED_TABLES = {"b": "bus", "l": "line", "t": "trafo", "t3": "trafo3w"}
 
@@ -15,6 +15,8 @@ class ElementNames:
 
     def own(self, kind: str, label: int) -> str:
         """Return an element's name as the net has it."""
+        if kind == "crew" and not has_rows(self._net, kind):  # the one that is assumed
+            return f"Crew {label}"
         if kind not in self._known:
             labels = self._net[kind].index.tolist()
             self._known[kind] = dict(zip(labels, names(self._net, kind, labels)))

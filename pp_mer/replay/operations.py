@@ -1,35 +1,59 @@
 """What changes the net: time, with its faults and repairs, and each kind of step."""
 
-from math import isnan
+from math import isnan, nan
 
 import numpy as np
 
 from pp_mer.ac.violation import Violation
 from pp_mer.case.case import Case
-from pp_mer.case.state import State
+from pp_mer.case.state import LinkEnd, State
 from pp_mer.case.steps import FORM, GENERATION_ACTIONS, LOAD_ACTIONS, SAME_TIME_H, UNIT_TYPES, Step
+from pp_mer.common.types import Array
 from pp_mer.common.units import power
 from pp_mer.feeder.damage import Damage, broken_masks
 from pp_mer.replay.checks import ENERGISED, JOINED, TOLERANCE, misstep
 from pp_mer.replay.names import ElementNames
 from pp_mer.replay.snapshot import Snapshot
-from pp_mer.replay.topology import isolation_points, trace
+from pp_mer.replay.topology import isolation_points, named_end, operated_end, trace
 
 # What happens by itself
 
 
-def advance(before: Snapshot, time_h: float, period_h: float, damage: Damage) -> Snapshot:
-    """Move on to a time, with its demand and its damage. The demand of the last period goes on."""
+def advance(before: Snapshot, time_h: float, period_h: float, damage: Damage, *, new_faults: bool = True) -> Snapshot:
+    """Move on to a time, with its demand and its damage. The demand of the last period goes on.
+
+    Each new fault is cleared at its own ends. Without ``new_faults`` they wait for ``faulted``.
+    """
     case = before.case
-    now_h = time_h + SAME_TIME_H
+    period = min(int((time_h + SAME_TIME_H) / period_h), len(case.limits) - 1)
+    down = _down_at(before.state, time_h, damage)
+    if not new_faults:
+        down &= before.state.down
+    is_same_damage = np.array_equal(down, before.state.down)
+    if is_same_damage and period == before.state.period:
+        return before
     state = before.state.copy()
-    state.period = min(int(now_h / period_h), len(case.limits) - 1)
-    state.down[:] = False
-    state.down[damage.broken[(damage.failed_h <= now_h) & (damage.repaired_h > now_h)]] = True
-    if np.array_equal(state.down, before.state.down):
+    state.period = period
+    state.down = down
+    if is_same_damage:
         return Snapshot(case, state, before.topology)
-    _clear_faults(case, state, np.flatnonzero(state.down & ~before.state.down).tolist())
+    if (failing := down & ~before.state.down).any():
+        _clear_faults(case, state, np.flatnonzero(failing).tolist())
     return Snapshot(case, state)
+
+
+def faulted(before: Snapshot, time_h: float, damage: Damage) -> Snapshot:
+    """Add the faults of a time, which the order's own trips have to clear."""
+    state = before.state.copy()
+    state.down = _down_at(state, time_h, damage)
+    return Snapshot(before.case, state)
+
+
+def _down_at(state: State, time_h: float, damage: Damage) -> Array:
+    now_h = time_h + SAME_TIME_H
+    down = np.zeros_like(state.down)
+    down[damage.broken[(damage.failed_h <= now_h) & (damage.repaired_h > now_h)]] = True
+    return down
 
 
 def _clear_faults(case: Case, state: State, links: list[int]) -> None:
@@ -48,7 +72,7 @@ def _clear_faults(case: Case, state: State, links: list[int]) -> None:
         state.cuts[link] = state.cuts.get(link, frozenset()) | tripped
 
 
-def trip(before: Snapshot, unit: int) -> Snapshot:
+def drop_out(before: Snapshot, unit: int) -> Snapshot:
     """Let a unit drop out."""
     state = before.state.copy()
     _disconnect(state, unit)
@@ -115,12 +139,13 @@ def _disconnect(state: State, unit: int) -> None:
 def _operate_unit(before: Snapshot, state: State, step: Step, names: ElementNames) -> list[Violation]:
     index = before.case.index
     unit = index.unit_of[step.element_type, step.element]
+    stops = step.action in ("disconnect", "trip")
     if index.passive[unit] and step.mode != FORM:
         available_mw = before.available_mw[unit]
         share = min(step.p_mw / available_mw, 1.0) if available_mw > 0 and not isnan(step.p_mw) else 1.0
-        state.generation_share[unit] = 0.0 if step.action == "disconnect" else share
+        state.generation_share[unit] = 0.0 if stops else share
         return []
-    if step.action == "disconnect":
+    if stops:
         _disconnect(state, unit)
         return []
     if step.action != "connect" and unit not in state.running:
@@ -132,6 +157,8 @@ def _operate_unit(before: Snapshot, state: State, step: Step, names: ElementName
         return [misstep(step, "cannot form", "cannot form an island, since it is not grid_forming", names)]
     if step.action == "synchronise":
         state.synchronised.add(unit)
+    if (former := before.relieved_by(step)) is not None:
+        state.running[former] = state.running[former]._replace(forms=False, p_mw=nan, q_mvar=nan)
     state.running[unit] = setting
     if setting.forms and setting.p_mw > (1 + TOLERANCE) * rated.max_p_mw:  # a follower's shows in the power flow
         words = f"is to give {power(setting.p_mw)}, and is rated {power(rated.max_p_mw)}"
@@ -147,8 +174,9 @@ def _operate_link(before: Snapshot, state: State, step: Step, names: ElementName
     if step.element_type == "switch":
         switch = gear.switches.get_loc(step.element)
         state.switch_closed[switch] = closes
-        end = link, int(gear.switch_side[switch])
-        state.cuts = {cause: ends - {end} for cause, ends in state.cuts.items()}  # the switch now says how it stands
+        _take_over(state, (link, int(gear.switch_side[switch])))
+    elif step.action in ("cut", "rejoin"):
+        return _cut_or_rejoin(case, state, step, names)
     elif step.action == "isolate":
         state.cuts[link] = frozenset(isolation_points(case, link))
         state.isolated.add(link)
@@ -156,13 +184,44 @@ def _operate_link(before: Snapshot, state: State, step: Step, names: ElementName
         _end_isolation(state, link)
         if state.down[link]:
             return [misstep(step, ENERGISED, "is returned before it is repaired", names)]
+    elif end := operated_end(case, step):
+        _operate_end(case, state, end, closes)
     elif closes:
         _end_isolation(state, link)
+        state.open_ends -= {(link, 0), (link, 1)}
         state.in_service[link] = True
         state.switch_closed[gear.switches_at(link)] = True
     else:
         _open_link(case, state, link)
     return []
+
+
+def _take_over(state: State, end: LinkEnd) -> None:
+    """Let the device at an end say how it stands, in place of the protection or the isolation that held it open."""
+    state.cuts = {cause: ends - {end} for cause, ends in state.cuts.items()}
+
+
+def _operate_end(case: Case, state: State, end: LinkEnd, closes: bool) -> None:
+    _take_over(state, end)
+    if (switch := case.devices.switch[end]) >= 0:
+        state.switch_closed[switch] = closes
+    elif closes:
+        state.open_ends.discard(end)
+    else:
+        state.open_ends.add(end)
+
+
+def _cut_or_rejoin(case: Case, state: State, step: Step, names: ElementNames) -> list[Violation]:
+    end = named_end(case, step)
+    assert end is not None
+    _take_over(state, end)
+    if step.action == "rejoin":
+        state.cut_ends.discard(end)
+        return []
+    state.cut_ends.add(end)
+    if case.devices.overhead[end[0]]:
+        return []
+    return [misstep(step, "cannot cut", "is no overhead line in service, so it cannot be cut", names)]
 
 
 def _end_isolation(state: State, link: int) -> None:

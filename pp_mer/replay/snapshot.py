@@ -1,6 +1,7 @@
 """The net at one instant: a state, and what is live, drawn and fed in it."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 from math import isnan
 
@@ -42,6 +43,13 @@ class Snapshot:
     def served_mw(self) -> Array:
         """The demand that is served, by node."""
         return self.demand_on()[0] * self.topology.live
+
+    @cached_property
+    def supplied_share(self) -> Array:
+        """The share of each node's customers that have power."""
+        demand_mw = self.case.timeline.p_mw[self.state.period]
+        share = self.state.bus_share * self.topology.live
+        return np.divide(self.served_mw, demand_mw, out=share, where=demand_mw > 0).round(12)
 
     @property
     def available_mw(self) -> Array:
@@ -120,6 +128,14 @@ class Snapshot:
             sources=[setpoint for _, setpoint in self.feeding],
         )
 
+    def cold_point(self, excess: Array) -> OperatingPoint:
+        """Return the ``point`` with the demand at each node higher by this share."""
+        point = self.point
+        p_mw, q_mvar = self.demand_on()
+        more_mw = (p_mw * excess)[point.nodes]
+        more_mvar = (q_mvar * excess)[point.nodes]
+        return replace(point, p_mw=point.p_mw + more_mw, q_mvar=point.q_mvar + more_mvar)
+
     # What a step would act on
 
     def nodes_of(self, step: Step) -> Array:
@@ -141,6 +157,19 @@ class Snapshot:
         nodes = self.nodes_of(step)
         following = [unit for unit, each in self.state.running.items() if not each.forms and nodes[each.node]]
         return [unit for unit in following if self.case.index.stationary_battery[unit]]
+
+    def former_at(self, node: int) -> int | None:
+        """Return the unit that forms the island of a node."""
+        island = self.topology.island
+        formers = (unit for unit in self.state.formers if island[self.state.running[unit].node] == island[node])
+        return next(formers, None)
+
+    def relieved_by(self, step: Step) -> int | None:
+        """Return the unit that hands its island over, if a step sets one that follows there to form it."""
+        if step.action != "set" or step.mode != FORM:
+            return None
+        setting = self.state.running.get(self.case.index.unit_of[step.element_type, step.element])
+        return None if setting is None or setting.forms else self.former_at(setting.node)
 
     def setting_for(self, step: Step) -> UnitSetting:
         """Return how a unit runs after a step that connects or sets it."""

@@ -5,7 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pp_mer.case.case import Case
+from pp_mer.case.devices import SWITCH
 from pp_mer.case.state import LinkEnd, State
+from pp_mer.case.steps import Step
 from pp_mer.common.types import Array
 
 
@@ -25,7 +27,7 @@ def trace(case: Case, state: State) -> Topology:
     attached = state.in_service[:, None] & case.feeder.active[gear.ends]
     is_open = ~state.switch_closed & (gear.switch_link >= 0)
     attached[gear.switch_link[is_open], gear.switch_side[is_open]] = False
-    for ends in state.cuts.values():
+    for ends in (*state.cuts.values(), state.open_ends, state.cut_ends):
         for end in ends:
             attached[end] = False
     closed = attached.all(axis=1) & ~state.down
@@ -35,6 +37,28 @@ def trace(case: Case, state: State) -> Topology:
     has_source = has_grid.copy()
     has_source[[island[state.running[unit].node] for unit in state.formers]] = True
     return Topology(attached, closed, island, has_grid[island], has_source[island])
+
+
+def named_end(case: Case, step: Step) -> LinkEnd | None:
+    """Return the end of a line or a transformer that a step names by its ``bus``; None if it names neither."""
+    if step.bus is None or step.element_type not in ("line", "trafo"):
+        return None
+    link = case.switchgear.link_of(step.element_type, step.element)
+    ends = case.switchgear.ends[link].tolist()
+    node = case.feeder.bus.get_loc(step.bus)
+    return (link, ends.index(node)) if node in ends else None
+
+
+def operated_end(case: Case, step: Step) -> LinkEnd | None:
+    """Return the one end at which a step opens or closes a branch; None if it acts on the whole branch.
+
+    An order with no crews may name a bus that has no device. It means the whole branch then.
+    """
+    end = named_end(case, step)
+    if end is None or not case.feeder.branches.present[end[0]]:
+        return None
+    is_meant = step.action == "trip" or step.crew is not None or case.devices.kind[end] >= SWITCH
+    return end if is_meant else None
 
 
 def isolation_points(case: Case, link: int) -> dict[LinkEnd, int | None]:

@@ -6,6 +6,7 @@ from math import isnan
 import numpy as np
 
 from pp_mer.case.case import Case
+from pp_mer.case.devices import BREAKER, NOUNS, SWITCH
 from pp_mer.case.state import LinkEnd, normal_state
 from pp_mer.case.steps import GENERATION_ACTIONS, LOAD_ACTIONS, UNIT_TYPES, Order, Step
 from pp_mer.common.arguments import listing
@@ -14,10 +15,12 @@ from pp_mer.common.units import clock, power
 from pp_mer.feeder.damage import Damage
 from pp_mer.replay.names import ElementNames
 from pp_mer.replay.operations import advance, carry_out
+from pp_mer.replay.parallels import joins_live_parts
 from pp_mer.replay.snapshot import Snapshot
-from pp_mer.replay.topology import isolation_points
+from pp_mer.replay.topology import isolation_points, operated_end
 
 _MOST_LETTERS = 400  # of a list of buses: five printed lines
+_VERBS = {"synchronise": "Synchronise and close", "trip": "Protection trips"}
 
 
 class StepWording:
@@ -48,6 +51,8 @@ class StepWording:
             text = self._battery_step(before, step)
         elif step.element_type in UNIT_TYPES:
             text = self._unit_step(before, step)
+        elif step.action in ("cut", "rejoin"):
+            text = self._cut(step)
         elif step.action == "isolate":
             text = self._isolation(before, step)
         elif step.action == "return":
@@ -62,6 +67,16 @@ class StepWording:
         minutes = np.ceil(60 * hours - 1e-9)  # rounding noise must not add a minute
         duration = f"{minutes:.0f} min" if np.isfinite(hours) else "no road"
         return f"Drive {self.names.of(kind, label)} {route} ({duration})"
+
+    def field_work(self, step: Step) -> str:
+        """Word a step on an earth or a tank."""
+        name = self.names.of(step.element_type, step.element)
+        place = "" if step.bus is None else f" at {self.names.of('bus', step.bus)}"
+        if step.action == "refuel":
+            return f"Refuel {name}{place}"
+        if step.action == "earth":
+            return f"Prove {name} dead, and earth it{place}"
+        return f"Take the earths off {name}{place}"
 
     def repair(self, crew: int | None, entry: int, finish_h: float) -> str:
         """Word the repair of an entry of the damage."""
@@ -129,11 +144,37 @@ class StepWording:
         text = f"Return {self.names.of(step.element_type, step.element)} to service"
         return f"{text}: {devices}" if devices else text
 
+    def _cut(self, step: Step) -> str:
+        assert step.bus is not None
+        line = self.names.of("line", step.element)
+        bus = self.names.of("bus", step.bus)
+        return f"Cut {line} clear at {bus}" if step.action == "cut" else f"Rejoin {line} at {bus}"
+
+    def _device(self, end: LinkEnd) -> str:
+        """Name the device at an end of a branch: a switch of the net, or one that the rules assume."""
+        devices = self._case.devices
+        if (switch := devices.switch[end]) >= 0:
+            label = self._gear.switches[switch]
+            return f"{self.names.of('switch', label)} ({self.names.switch_place(label)})"
+        kind = devices.kind[end]
+        is_at_feeder_head = kind == BREAKER and not self._case.rules.is_automated
+        noun = "feeder breaker" if is_at_feeder_head else NOUNS[max(kind, SWITCH)]
+        return (
+            f"the {noun} on {self.names.of(*self._gear.link_keys[end[0]])} at {self.names.node(self._gear.ends[end])}"
+        )
+
     def _switching(self, before: Snapshot, step: Step) -> str:
+        text = self._operation(before, step)
+        is_parallel = step.action == "close" and joins_live_parts(before, step)
+        return f"{text}; this makes a parallel" if is_parallel else text
+
+    def _operation(self, before: Snapshot, step: Step) -> str:
         gear = self._gear
-        verb = "Synchronise and close" if step.action == "synchronise" else step.action.capitalize()
+        verb = _VERBS.get(step.action, step.action.capitalize())
         name = self.names.of(step.element_type, step.element)
         link = gear.link_of(step.element_type, step.element)
+        if operated := operated_end(self._case, step):
+            return f"{verb} {self._device(operated)}"
         if step.element_type != "switch":
             is_tie = link < gear.n_branches and not self._case.feeder.branches.closed[link]
             return f"{verb} tie {name}" if is_tie else f"{verb} {name}"
@@ -155,8 +196,15 @@ class StepWording:
                 return f"Synchronise {name}"
             return f"Synchronise the island of {name} with the grid: once they are joined, it follows at {setpoint}"
         bus = self.names.node(setting.node)
-        if step.action == "disconnect":
-            return f"Disconnect {name} at {bus}" + ("; its island goes dark" if formed else "")
+        if step.action in ("disconnect", "trip"):
+            verb = _VERBS.get(step.action, "Disconnect")
+            return f"{verb} {name} at {bus}" + ("; its island goes dark" if formed else "")
+        if formed and not setting.forms:
+            return f"Stop {name} forming its island, which goes dark; it follows at {setpoint} once {bus} is live"
+        if (former := before.relieved_by(step)) is not None:
+            rated = self._case.index.units[former]
+            relieved = self.names.of(rated.table, rated.element)
+            return f"Hand the island over from {relieved} to {name}, which forms it at {setting.vm_pu:.3f} pu"
         if setting.forms:
             if step.action == "set":
                 return f"Set {name} to {setting.vm_pu:.4f} pu"

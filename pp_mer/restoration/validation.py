@@ -3,13 +3,25 @@
 import math
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from pp_mer.case.case import Case
+from pp_mer.case.case import Case, Crew
 from pp_mer.case.itinerary import CrewJob, MerTrip, tabulate, whereabouts
-from pp_mer.case.steps import FIELD_ACTIONS, SAME_TIME_H, UNIT_TYPES, Order, Step, step_table
+from pp_mer.case.steps import (
+    ASSUMED_CREW,
+    CONTROL_ROOM,
+    FIELD_ACTIONS,
+    SAME_TIME_H,
+    UNIT_TYPES,
+    Order,
+    Step,
+    last_effect_h,
+    names_crews,
+    step_table,
+)
 from pp_mer.common.summary import Summary
 from pp_mer.common.types import Array, Net
 from pp_mer.common.units import clock
@@ -17,9 +29,10 @@ from pp_mer.errors import InputError
 from pp_mer.feeder.damage import read_damage
 from pp_mer.feeder.view import Feeder, read_feeder
 from pp_mer.replay.checks import CheckedSnapshot
-from pp_mer.replay.run import Replay, StepViolation
+from pp_mer.replay.findings import StepViolation
+from pp_mer.replay.result import ReplayResult, replay_order
+from pp_mer.replay.run import Replay
 from pp_mer.restoration.inputs import case_over, read_horizon
-from pp_mer.restoration.metrics import FULL_PERCENT
 from pp_mer.restoration.results import MER_COLUMNS, by_period_and_element
 from pp_mer.scheduling.problem import Horizon
 from pp_mer.tables.access import has_rows, store_results, stored_summary, values
@@ -39,7 +52,7 @@ def _horizon(net: Net, steps: Order, periods: int | None, period_h: float | None
         if periods is None and period_h == planned.period_h:
             periods = planned.periods
     horizon = read_horizon(net, periods, period_h)
-    last_h = max((step.time_h for step in steps if step.action not in FIELD_ACTIONS), default=0.0)
+    last_h = last_effect_h(steps)
     needed = math.ceil((last_h - SAME_TIME_H) / horizon.period_h)
     return read_horizon(net, max(horizon.periods, needed), horizon.period_h)
 
@@ -69,6 +82,12 @@ def _time(step: Step) -> float:
     return round(step.time_h, 9)  # rounding noise must not reorder the steps of one time
 
 
+def crews_of(step: Step) -> set[int]:
+    """Return the crews that a step names."""
+    named = {step.crew, step.element if step.element_type == "crew" else None}
+    return {label for label in named if label is not None and label != CONTROL_ROOM}
+
+
 def _check_in_service(case: Case, steps: Order) -> None:
     """Refuse steps on what the net has out of service, or on a switch that stands at no end of its branch."""
     feeder = case.feeder
@@ -78,9 +97,11 @@ def _check_in_service(case: Case, steps: Order) -> None:
             return (step.element_type, step.element) in case.index.unit_of
         if step.element_type in ("switch", "ext_grid"):
             return case.switchgear.link_of(step.element_type, step.element) >= 0
-        return step.element_type != "crew" or any(crew.element == step.element for crew in case.crews)
+        return True
 
     absent = [f"{step.element_type} {step.element}" for step in steps if not is_there(step)]
+    crews = {crew.element for crew in case.crews}
+    absent += [f"crew {label}" for step in steps for label in crews_of(step) - crews]
     buses = [step.bus for step in steps if step.bus is not None]
     absent += [f"bus {bus}" for bus in buses if not feeder.active[feeder.bus.get_loc(bus)]]
     if absent:
@@ -164,91 +185,61 @@ def _mer_table(replay: Replay) -> pd.DataFrame:
             label = mer.unit.element
             start_bus = case.feeder.bus[mer.unit.node]
             state, bus = whereabouts(replay.movements.trips, label, start_bus, interval.start_h, interval.hours)
-            energy_mwh = replay.energy_mwh[period, unit]
+            energy_mwh = replay.stores.stored_mwh[period, unit]
             capacity_mwh = mer.store.max_mwh if mer.store else 0.0
             soc_percent = 100 * energy_mwh / capacity_mwh if capacity_mwh else np.nan
             rows.append((period, label, state, bus, *power[unit], energy_mwh, soc_percent))
     return pd.DataFrame(rows, columns=MER_COLUMNS)
 
 
-def _weighted_mw(feeder: Feeder, demand_mw: Array, served_mw: Array) -> float:
-    """Weigh what is served. At each bus it goes to the weightiest part of the demand first."""
-    critical = feeder.critical
-    if not critical.given:
-        return float(served_mw.sum())
-    nominal_mw = feeder.node_demand[0]
-    scale = np.divide(demand_mw, nominal_mw, out=np.zeros(len(demand_mw)), where=nominal_mw > 0)
-    critical_mw = critical.p_mw * scale[critical.node]
-    parts = pd.DataFrame(
-        {
-            "node": np.append(critical.node, np.arange(feeder.n_nodes)),
-            "p_mw": np.append(critical_mw, demand_mw - np.bincount(critical.node, critical_mw, feeder.n_nodes)),
-            "weight": np.append(critical.weight, np.ones(feeder.n_nodes)),
-        }
-    ).sort_values("weight", ascending=False)
-    ahead_mw = parts.groupby("node")["p_mw"].cumsum() - parts["p_mw"]
-    return float((served_mw[parts["node"]] - ahead_mw).clip(0, parts["p_mw"]) @ parts["weight"])
-
-
-def _period_table(replay: Replay, problems: list[StepViolation]) -> pd.DataFrame:
-    case = replay.case
-    lasting = [interval.lasting for interval in replay.intervals]
-    demand_mw = [case.timeline.p_mw[each.snapshot.state.period] for each in lasting]
-    served_mw = [each.snapshot.served_mw for each in lasting]
-    frame = _state_table(case, lasting)
-    frame.insert(0, "start_h", [interval.start_h for interval in replay.intervals])
-    frame.insert(1, "end_h", [interval.end_h for interval in replay.intervals])
+def _period_table(result: ReplayResult) -> pd.DataFrame:
+    lasting = [interval.lasting for interval in result.replay.intervals]
+    service = result.service
+    frame = pd.concat([service[["start_h", "end_h"]], _state_table(result.replay.case, lasting)], axis=1)
     frame["served_percent"] = (100 * frame["served_mw"] / frame["demand_mw"]).fillna(100.0)  # no demand, no outage
-    frame["weighted_demand_mw"] = [_weighted_mw(case.feeder, each, each) for each in demand_mw]
-    frame["weighted_served_mw"] = [_weighted_mw(case.feeder, *pair) for pair in zip(demand_mw, served_mw)]
+    frame[["weighted_demand_mw", "weighted_served_mw"]] = service[["weighted_demand_mw", "weighted_served_mw"]]
     ok = np.array([not each.violations for each in lasting])
-    problem_times = [problem.time_h + SAME_TIME_H for problem in problems]
+    problem_times = [problem.time_h + SAME_TIME_H for problem in result.violations]
     ok[np.searchsorted(frame["start_h"], problem_times) - 1] = False  # also where only a step at its start fails
     frame["ac_ok"] = ok
+    frame["customers_out"] = service["customers_out"]
     return frame
 
 
-def _step_table(replay: Replay, after_steps: Sequence[CheckedSnapshot], problems: list[StepViolation]) -> pd.DataFrame:
-    """Tabulate the steps in the order in which they were carried out."""
+def _words_by_step(replay: Replay, found: list[StepViolation]) -> pd.Series:
     words = defaultdict(list)
-    for position, time_h, violation in problems:
+    for position, time_h, violation in found:
         words[position].append(_problem_text(replay, position, time_h, violation.text))
-    positions = range(len(replay.steps))
-    steps = step_table(replay.steps, [replay.texts[position] for position in positions])
+    return pd.Series(["; ".join(words[position]) or None for position in range(len(replay.steps))], dtype=object)
+
+
+def _step_table(result: ReplayResult, after_steps: Sequence[CheckedSnapshot]) -> pd.DataFrame:
+    """Tabulate the steps in the order of their starts."""
+    replay = result.replay
+    is_timed = names_crews(replay.steps) or any(step.is_timed for step in replay.steps)
+    steps = step_table(replay.steps, result.texts, timed=is_timed)
     frame = pd.concat([steps, _state_table(replay.case, after_steps)], axis=1)
-    frame["ok"] = np.array([position not in words for position in positions], bool)
-    frame["problem"] = pd.Series(["; ".join(words.get(position, [])) or None for position in positions], dtype=object)
+    problems = _words_by_step(replay, result.violations)
+    frame["ok"] = problems.isna()
+    frame["problem"] = problems
+    frame["warning"] = _words_by_step(replay, result.warnings)
+    frame["customers_off"] = result.customers_off
+    frame["customers_back"] = result.customers_back
     return frame
+
+
+def _finding_table(found: list[StepViolation], order: Array) -> pd.DataFrame:
+    rows = [
+        (np.nan if position is None else order[position], time_h, *violation.subject, violation.text)
+        for position, time_h, violation in found
+    ]
+    return pd.DataFrame(rows, columns=["step", "time_h", "cause", "element_type", "element", "text"])
 
 
 def _problem_text(replay: Replay, position: int | None, time_h: float, text: str) -> str:
     """Add the time to the words of a problem that comes later than its step, unless they give it."""
-    at_its_step = position is not None and time_h <= replay.steps[position].time_h + SAME_TIME_H
+    at_its_step = position is not None and time_h <= replay.steps[position].effect_h + SAME_TIME_H
     return text if at_its_step or clock(time_h) in text else f"from {clock(time_h)}, {text}"
-
-
-def _figures(periods: pd.DataFrame) -> dict[str, float | None]:
-    hours = periods["end_h"] - periods["start_h"]
-    weighted_unserved_mw = periods["weighted_demand_mw"] - periods["weighted_served_mw"]
-    short = periods["served_percent"] < FULL_PERCENT
-    return {
-        "served_mwh": hours @ periods["served_mw"],
-        "energy_not_served_mwh": max(hours @ (periods["demand_mw"] - periods["served_mw"]), 0.0),
-        "weighted_energy_not_served_mwh": max(hours @ weighted_unserved_mw, 0.0),
-        "time_to_recover_h": None if short.iloc[-1] else max(periods["end_h"][short], default=0.0),
-    }
-
-
-def _notes(replay: Replay) -> list[str]:
-    case = replay.case
-    notes = [*case.feeder.notes, *case.notes]
-    if not len(replay.damage):
-        notes.append("net.damage is empty, so the plan acts on an intact net.")
-    if replay.movements.drives or replay.movements.jobs:
-        notes += case.travel.notes
-    if together := sum(step.with_next for step in replay.steps):
-        notes.append(f"Steps that go together with the next ({together}) are held to the limits only after that one.")
-    return notes
 
 
 def check_order(net: Net, steps: Order, periods: int | None, period_h: float | None, isolation: str | None) -> Summary:
@@ -256,27 +247,31 @@ def check_order(net: Net, steps: Order, periods: int | None, period_h: float | N
     feeder = read_feeder(net, isolation=isolation)
     horizon = _horizon(net, steps, periods, period_h)
     case = case_over(_before_breakdowns(net, steps), feeder, horizon)
+    notes = [*feeder.notes, *case.notes]
+    if not has_rows(net, "crew") and any(ASSUMED_CREW in crews_of(step) for step in steps):
+        case = replace(case, crews=[Crew(ASSUMED_CREW, feeder.grids[0].node)])
+        notes.append("The net has no crews, so crew 0 is taken to wait at the first grid connection.")
+    if names_crews(steps):
+        notes += case.devices.notes
     damage = read_damage(net, feeder)
     _check_in_service(case, steps)
     order = np.argsort([_time(step) for step in steps], kind="stable")  # each step's position as given
-    replay = Replay(net, case, damage, horizon.period_h, [steps[position] for position in order])
-    problems = replay.violations()
+    result = replay_order(net, case, damage, horizon.period_h, [steps[position] for position in order])
+    replay = result.replay
+    problems = result.violations
 
-    after_steps = [each for interval in replay.intervals for each in interval.after_steps.values()]
+    after_steps = [replay.history.after(position) for position in range(len(steps))]
     lasting = [interval.lasting for interval in replay.intervals]
     step_buses = _bus_table(feeder, after_steps).rename(columns={"period": "step"})
     trips = tabulate(replay.movements.trips, MerTrip)
-    trips["disconnected_h"] = trips["disconnected_h"].clip(upper=replay.end_h)
+    trips["disconnected_h"] = trips["disconnected_h"].clip(upper=result.end_h)
     jobs = tabulate(replay.movements.jobs, CrewJob)
-    jobs["finish_h"] = jobs["finish_h"].replace(np.inf, replay.end_h)
-    problem_rows = [
-        (np.nan if position is None else order[position], time_h, *violation.subject, violation.text)
-        for position, time_h, violation in problems
-    ]
+    jobs["finish_h"] = jobs["finish_h"].replace(np.inf, result.end_h)
     details = {
-        "step": _step_table(replay, after_steps, problems).set_axis(order).sort_index(),
+        "step": _step_table(result, after_steps).set_axis(order).sort_index(),
         "step_bus": step_buses.assign(step=order[step_buses["step"]]),
-        "problem": pd.DataFrame(problem_rows, columns=["step", "time_h", "cause", "element_type", "element", "text"]),
+        "problem": _finding_table(problems, order),
+        "warning": _finding_table(result.warnings, order),
         "bus": _bus_table(feeder, lasting),
         "line": _branch_table(feeder, lasting, "line"),
         "trafo": _branch_table(feeder, lasting, "trafo"),
@@ -284,17 +279,18 @@ def check_order(net: Net, steps: Order, periods: int | None, period_h: float | N
         "trip": trips,
         "crew": jobs,
     }
-    by_period = _period_table(replay, problems)
+    by_period = _period_table(result)
     failed = [position for position, _, _ in problems if position is not None]
     summary = Summary(
         ok=not problems,
-        first_failed_step=order[min(failed)] if failed else None,
+        first_failed_step=order[failed[0]] if failed else None,
         steps=len(steps),
         failed_steps=len(set(failed)),
-        **_figures(by_period),
+        warnings=len(result.warnings),
+        **result.figures,
         periods=horizon.periods,
         period_h=horizon.period_h,
-        notes=_notes(replay),
+        notes=notes + result.notes,
     )
     store_results(net, "plan", summary, by_period, **details)
     return summary

@@ -120,7 +120,7 @@ def _column_spellings(table: str, key: str) -> Iterator[tuple[str, Meaning]]:
     _, kind = stem_and_kind(key, column)
     for rank, stem in enumerate(stems(table, key)):
         plain = Meaning(key, is_synonym=rank > 0)
-        if column.refers or (table, key) == ("plan", "element"):
+        if column.refers or (table == "plan" and key in ("element", "crew")):
             yield from ((stem + ending, plain._replace(by=by)) for ending, by in _NAMED_BY.items())
             continue
         for ending, symbol, factor in _unit_endings(kind):
