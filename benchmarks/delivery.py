@@ -42,7 +42,7 @@ def drawn(net, n, wind_m_per_s, **fragility):
     net = copy.deepcopy(net)
     if fragility or "fragility" not in net:
         net.pop("fragility", None)
-        pm.create_fragility(net, **fragility)
+        pm.create_fragility(net, curve="gautam_line", **fragility)
     return net, pm.sample_outages(net, wind_m_per_s, n)
 
 

@@ -12,7 +12,7 @@ from benchmarks.tools import met, table, timed
 
 def equipped(all_lines):
     net = pn.mv_oberrhein()
-    pm.create_fragility(net, net.line.index if all_lines else None)
+    pm.create_fragility(net, net.line.index if all_lines else None, curve="gautam_line")
     units = fleet(net, 3, 1.5)
     pm.create_mers(net, units.bus, units.max_p_mw, units.type, connect_h=0.5)
     for bus in units.bus:

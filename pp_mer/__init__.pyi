@@ -8,10 +8,10 @@ from .feeder.outages import reconfigure as reconfigure
 from .hazard.fragility import create_fragility as create_fragility
 from .hazard.reduction import compare_reductions as compare_reductions
 from .hazard.reduction import reduce_scenarios as reduce_scenarios
-from .hazard.sampling import Wind as Wind
 from .hazard.sampling import failure_probabilities as failure_probabilities
 from .hazard.sampling import sample_outages as sample_outages
 from .hazard.scenarios import Scenarios as Scenarios
+from .hazard.wind import Wind as Wind
 from .investment.run import compare_investment as compare_investment
 from .investment.run import run_investment as run_investment
 from .io.check import check_net as check_net

@@ -40,7 +40,7 @@ def random_net(seed, n=8, ties=2):
     buses = rng.choice(np.arange(1, n), max(2, n // 2), replace=False)
     pm.create_critical_loads(net, buses, net.load.p_mw.to_numpy()[buses - 1] * 0.8, rng.integers(1, 4, len(buses)))
     pp.create_sgens(net, rng.integers(1, n, 2), rng.uniform(0, 0.1, 2).round(3), grid_forming=[seed % 2 == 0, False])
-    pm.create_fragility(net)
+    pm.create_fragility(net, curve="gautam_line")
     return net
 
 

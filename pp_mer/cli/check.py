@@ -4,7 +4,7 @@ import typer
 
 import pp_mer as pm
 from pp_mer.cli import options
-from pp_mer.cli.loading import load_net, table_files
+from pp_mer.cli.loading import ensure_fragility, load_net, table_files
 from pp_mer.cli.messages import BAD_INPUT, messages
 from pp_mer.cli.output import plain_console, print_json, print_section
 from pp_mer.common.summary import Summary
@@ -32,6 +32,9 @@ def check(
     candidates: options.Candidates = None,
     depots: options.Depots = None,
     roads: options.Roads = None,
+    fragile: options.Fragile = None,
+    curve: options.Curve = None,
+    damage_factor: options.DamageFactor = None,
     ties: options.Ties = None,
     crs: options.Crs = None,
     encoding: options.Encoding = None,
@@ -50,6 +53,8 @@ def check(
             depots=depots,
         )
         net = load_net(source, files, roads, encoding, ties=ties, crs=crs)
+        if (fragile, curve, damage_factor) != (None, None, None):
+            ensure_fragility(net, fragile, curve, damage_factor)
         summary = pm.check_net(net)
     if as_json:
         print_json(summary)

@@ -43,6 +43,8 @@ def invest(
     travel_times: options.TravelTimes = None,
     wind: options.WindSpeed = None,
     fragile: options.Fragile = None,
+    curve: options.Curve = None,
+    damage_factor: options.DamageFactor = None,
     budget: Annotated[float | None, Option(help="The most to spend.")] = None,
     events: Events = None,
     life_years: Annotated[float, Option(help="That life, for the benefit a year and the payback time.")] = 20.0,
@@ -82,8 +84,8 @@ def invest(
             source, files, roads, encoding, isolation=isolation, ties=ties, crs=crs, wind_m_per_s=wind, events=events
         )
         # With no faults given, they are sampled, which takes fragility curves.
-        if fragile is not None or not has_rows(net, "fault"):
-            ensure_fragility(net, fragile)
+        if (fragile, curve, damage_factor) != (None, None, None) or not has_rows(net, "fault"):
+            ensure_fragility(net, fragile, curve, damage_factor)
         if scheduler is not None:
             stack.enter_context(on_cluster(scheduler))
         periods, period_h = _horizon(net, periods, full)

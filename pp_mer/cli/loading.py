@@ -7,11 +7,15 @@ from typing import Any
 
 import pp_mer as pm
 from pp_mer.cli.options import FragileLines
+from pp_mer.common.arguments import choice, number
 from pp_mer.common.types import Net
 from pp_mer.errors import InputError
+from pp_mer.hazard.curves import NAMED_CURVES
 from pp_mer.io.nets import read_net
 from pp_mer.networks import NET_NAMES
 from pp_mer.tables.access import has_rows
+from pp_mer.tables.checks import table as checked_table
+from pp_mer.tables.edit import replace
 
 logger = logging.getLogger(__name__)
 
@@ -61,13 +65,15 @@ def load_net(source: str, files: Mapping[str, Path], roads: str | None, encoding
     return net
 
 
-def ensure_fragility(net: Net, fragile: FragileLines | None) -> None:
-    """Give lines the default fragility curve, unless the net has its own curves and ``--fragile`` is absent."""
-    if fragile is None and has_rows(net, "fragility"):
-        return
-    net.pop("fragility", None)
-    lines = net.line.index if fragile == "all" else None  # None stands for the overhead lines
-    pm.create_fragility(net, lines)
+def ensure_fragility(net: Net, fragile: FragileLines | None, curve: str | None, damage_factor: float | None) -> None:
+    """Give lines a fragility curve, and scale it. The net's own curves stay unless ``--fragile`` or ``--curve`` is given."""
+    if fragile is not None or curve is not None or not has_rows(net, "fragility"):
+        net.pop("fragility", None)
+        lines = net.line.index if fragile == "all" else None  # None stands for the overhead lines
+        pm.create_fragility(net, lines, curve=None if curve is None else choice("--curve", curve, NAMED_CURVES))
+    if damage_factor is not None:
+        rows = checked_table(net, "fragility")
+        replace(net, {"fragility": rows.assign(factor=rows["factor"] * number("--damage-factor", damage_factor))})
 
 
 def load_flood(net: Net, file: Path | None, unit: str | None) -> None:

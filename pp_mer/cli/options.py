@@ -57,8 +57,16 @@ Encoding = Annotated[str | None, Option(help="The tables' code page, if not Unic
 FragileLines = StrEnum("FragileLines", ["overhead", "all"])
 Fragile = Annotated[
     FragileLines | None,
-    Option(help="The lines that get the default curve. By default the net's own curves, else overhead."),
+    Option(help="The lines that get the curve. By default the net's own curves, else overhead."),
 ]
+Curve = Annotated[
+    str | None,
+    Option(
+        help="The fragility curve, in place of the net's own: rate (breaks per km), gautam_line (the papers'), "
+        "temoatools_distribution or temoatools_transmission."
+    ),
+]
+DamageFactor = Annotated[float | None, Option(help="Multiply every wind curve's rate, or probability, by this.")]
 WindSpeed = Annotated[float | None, Option("--wind", help="Wind speed in m/s. By default the net's, or 38.")]
 Track = Annotated[
     Path | None, Option(help="One storm, in place of --wind: HURDAT2, ATCF, IBTrACS, or an NHC advisory's zip.")

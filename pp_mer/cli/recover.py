@@ -52,6 +52,8 @@ def recover(
     roads: options.Roads = None,
     travel_times: options.TravelTimes = None,
     fragile: options.Fragile = None,
+    curve: options.Curve = None,
+    damage_factor: options.DamageFactor = None,
     track: options.Track = None,
     track_error_km: options.TrackError = 0.0,
     wind_sigma: options.WindSigma = 0.0,
@@ -91,7 +93,7 @@ def recover(
         load_flood(net, flood, flood_unit)
         if facilities is not None:
             pm.create_critical_facilities(net, facilities)
-        ensure_fragility(net, fragile)
+        ensure_fragility(net, fragile, curve, damage_factor)
         storm = None  # the wind speed then comes from the net's options
         if track is not None:
             storm = pm.wind_from_track(net, track, track_error_km=track_error_km, seed=seed)

@@ -2,11 +2,18 @@
 
 from typing import Any
 
+REFERENCE_M_PER_S = 30.0  # the wind at which a rate is stated
+MOST_BREAKS_PER_KM = 20.0  # every span of 50 m is down
+# Assumptions, in the range that the outage records of counties allow: see docs/hazard.md.
+DEFAULT_RATE = {"rate_per_km": 0.2, "exponent": 5.5, "storm_sigma": 1.2}
+
 # Points are (m/s, probability), thinned and rounded from the tables in temoatools (Trevisan and Bennett).
 NAMED_CURVES: dict[str, dict[str, Any]] = {
+    "rate": {"curve": "rate", "wind_kind": "sustained", **DEFAULT_RATE},
     "gautam_line": {"curve": "linear"},
     "temoatools_distribution": {
         "curve": "table",
+        "per_km": 1.0,  # an assumption
         "points": [
             (34.4, 0.0),
             (38.2, 0.013),

@@ -34,7 +34,18 @@ def overhead_km(net: Net) -> float:
     return float(values(net.line, "length_km", 0.0)[net.line.index.isin(overhead_lines(net))].sum())
 
 
-def untyped_notes(net: Net) -> list[str]:
+def overhead_notes(net: Net) -> list[str]:
+    """Say how many km count as overhead, and why."""
+    km = values(net.line, "length_km", 0.0)
+    kinds = _line_types(net).to_numpy()
+    note = (
+        f"{overhead_km(net):,.1f} of {km.sum():,.1f} km of line count as overhead: "
+        f"{km[kinds == 'ol'].sum():,.1f} km have the type 'ol', and {km[kinds == 'cs'].sum():,.1f} km are cables ('cs')."
+    )
+    return [note, *_untyped_notes(net)]
+
+
+def _untyped_notes(net: Net) -> list[str]:
     """Say how much counts as overhead only for want of a type, and which of that looks like cable."""
     untyped = ~_line_types(net).isin(["ol", "cs"]).to_numpy()
     if not untyped.any():

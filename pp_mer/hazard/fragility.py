@@ -1,6 +1,6 @@
-"""Fragility curves: putting them on a net, and reading failure probabilities off them."""
+"""Fragility curves: putting them on a net, and reading rates and failure probabilities off them."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,11 +10,11 @@ from scipy.special import ndtr
 from pp_mer.common.arguments import choice, counted
 from pp_mer.common.types import Array, Net
 from pp_mer.errors import InputError
-from pp_mer.hazard.curves import NAMED_CURVES
+from pp_mer.hazard.curves import DEFAULT_RATE, MOST_BREAKS_PER_KM, NAMED_CURVES, REFERENCE_M_PER_S
 from pp_mer.hazard.exposure import overhead_lines
 from pp_mer.hazard.flood import floodable_elements, has_flood
 from pp_mer.tables.access import check_format, has_rows, values
-from pp_mer.tables.checks import table
+from pp_mer.tables.checks import option, table
 from pp_mer.tables.edit import extended, new_rows, replace
 
 
@@ -32,6 +32,9 @@ _HAZARDS = {
     "flood": _Hazard("flood_fragility", "flood_fragility_point", "depth_m", "a depth in m"),
 }
 _SHAPES = ("linear", "lognormal", "table")
+_LINEAR_COLUMNS = {"p_normal", "v_critical_m_per_s", "v_collapse_m_per_s", "per_km"}
+# Gauss-Hermite quadrature, for a mean over the spread between storms.
+_SEVERITIES, _SEVERITY_WEIGHTS = np.polynomial.hermite_e.hermegauss(24)
 
 
 def _default_elements(net: Net, hazard: str) -> list[tuple[str, int]]:
@@ -60,6 +63,23 @@ def _named_elements(lines: Any, trafos: Any, ext_grids: Any) -> list[tuple[str, 
     return elements
 
 
+def _unnamed_curve(net: Net, hazard: str, elements: list[tuple[str, int]], columns: Mapping[str, Any]) -> str:
+    """Choose the curve of a call that names none and gives no points: that of its parameters, else the rules'."""
+    given = {column for column, value in columns.items() if value is not None}
+    if hazard == "wind" and given & set(DEFAULT_RATE):
+        return "rate"
+    only_lines = all(element_type == "line" for element_type, _ in elements)
+    return "rate" if only_lines and not given & _LINEAR_COLUMNS and option(net, "rules") == "field" else "linear"
+
+
+def _named_columns(curve: str, elements: list[tuple[str, int]]) -> dict[str, Any]:
+    """Return the shape and the parameters that a named curve stands for. Only lines have a length."""
+    columns = dict(NAMED_CURVES[curve])
+    if "per_km" in columns:
+        columns["per_km"] = [columns["per_km"] if kind == "line" else np.nan for kind, _ in elements]
+    return columns
+
+
 def create_fragility(
     net: Net,
     lines: Iterable[int] | None = None,
@@ -78,12 +98,17 @@ def create_fragility(
     net : pandapowerNet
         The net, which is changed in place.
     lines, trafos, ext_grids : iterable of int, optional
-        Index labels. With none of the three, for wind, every line that is no cable (type ``cs``); for flood, every
-        transformer and grid connection. Lines have no flood curves.
+        Index labels. With none of the three, for wind, every line that is no cable (type ``cs``), and the
+        curves follow a later change of a line's type; for flood, every transformer and grid connection. Lines have no
+        flood curves.
     hazard : {"wind", "flood"}
         An element may have a curve for each, and fails if either takes it out.
     curve : str
-        ``"linear"`` (the default): ``p_normal`` below ``v_critical_m_per_s``, rising to 1 at ``v_collapse_m_per_s``;
+        ``"rate"``: a km of line breaks ``rate_per_km`` × (wind / 30 m/s) ^ ``exponent`` times in the median storm, with
+        a lognormal spread of ``storm_sigma`` between storms; 0.2, 5.5 and 1.2 are assumptions. It is the default,
+        unless the net's rules are ``"ideal"``, or the call names a transformer or grid connection, or gives ``per_km``
+        or a parameter of the linear curve. Then the default is the papers' curve,
+        ``"linear"``: ``p_normal`` below ``v_critical_m_per_s``, rising to 1 at ``v_collapse_m_per_s``;
         0.01, 30 m/s and 55 m/s as published. ``"lognormal"``: needs ``v_median_m_per_s`` and ``beta``.
         ``"table"``: needs ``points``. Or the name of a curve that ships with pp_mer.
         A flood curve reads the water above ``plinth_m``. There ``"linear"`` rises from 0 to 1 at ``depth_collapse_m``;
@@ -92,8 +117,9 @@ def create_fragility(
         Pairs of a wind speed in m/s, or a depth in m, and a probability. Between them the curve is linear, beyond them
         level.
     **columns
-        Further columns, each one value or one per element. With ``per_km``, the curve describes that many km of line,
-        and a longer line fails more often. ``wind_kind`` says whether it expects ``"sustained"`` wind or a ``"gust"``.
+        Further columns, each one value or one per element. ``factor`` multiplies the rate or the probability, for
+        trees and age. With ``per_km``, a probability describes that many km of line, and a longer line fails more
+        often. ``wind_kind`` says whether it expects ``"sustained"`` wind or a ``"gust"``.
 
     Returns
     -------
@@ -104,18 +130,16 @@ def create_fragility(
     kept_in = _HAZARDS[choice("hazard", hazard, _HAZARDS)]
     if hazard == "flood" and lines is not None:
         raise InputError("Lines have no flood curves. Name trafos or ext_grids.")
-    if lines is None and trafos is None and ext_grids is None:
-        elements = _default_elements(net, hazard)
-    else:
-        elements = _named_elements(lines, trafos, ext_grids)
+    is_default = lines is None and trafos is None and ext_grids is None
+    elements = _default_elements(net, hazard) if is_default else _named_elements(lines, trafos, ext_grids)
     if not elements:  # a net of cables, which only its flood threatens
         return np.zeros(0, np.int64)
 
     if not curve:
-        curve = "linear" if points is None else "table"
+        curve = _unnamed_curve(net, hazard, elements, columns) if points is None else "table"
     named_curves = NAMED_CURVES if hazard == "wind" else {}
     curve = choice("curve", curve, (*_SHAPES, *named_curves))
-    columns = {"curve": curve, **named_curves.get(curve, {}), **columns}  # a named curve resolves to its shape
+    columns = (_named_columns(curve, elements) if curve in named_curves else {"curve": curve}) | columns
     points = columns.pop("points", points)
     if (columns["curve"] == "table") != (points is not None):
         raise InputError("points and curve='table' go together. Give both, or neither.")
@@ -125,6 +149,9 @@ def create_fragility(
         tables[kept_in.points] = extended(net, kept_in.points, _point_rows(kept_in, points, columns["curve_id"]))
     if hazard == "wind" and columns["curve"] != "linear":
         columns.setdefault("p_normal", 0.0)  # the default failure rate in calm weather belongs to the published curve
+    if hazard == "wind" and is_default:
+        columns.setdefault("overhead_only", True)
+        tables["spared_cable"] = pd.DataFrame({"line": net.line.index.difference(overhead_lines(net))})
     element_types = [element_type for element_type, _ in elements]
     labels = [label for _, label in elements]
     rows = new_rows(kept_in.curves, {"element_type": element_types, "element": labels, **columns})
@@ -147,24 +174,53 @@ def _point_rows(kept_in: _Hazard, points: Any, curve_id: int) -> pd.DataFrame:
 
 
 def _line_sections(net: Net, rows: pd.DataFrame) -> Array:
-    """Return how many times each element holds the length that its curve describes; 1 without ``per_km``."""
+    """Return how many times each element holds the length that its curve describes; 1 if it describes the whole."""
     sections = np.ones(len(rows))
-    by_length = rows["per_km"].notna().to_numpy()
+    per_km = np.where(rows["curve"] == "rate", 1.0, rows["per_km"])
+    by_length = ~np.isnan(per_km)
     if by_length.any():
         lines = rows["element"][by_length]
         length_km = values(net.line, "length_km", np.nan)[net.line.index.get_indexer(lines)]
         wrong = ~(length_km >= 0)  # NaN too
         if wrong.any():
             raise InputError(f"line {counted('row', lines[wrong])}: length_km must be 0 or more.")
-        sections[by_length] = length_km / rows["per_km"].to_numpy()[by_length]
+        sections[by_length] = length_km / per_km[by_length]
     return sections
+
+
+def present_curves(net: Net) -> pd.DataFrame:
+    """Return the rows of ``net.fragility`` for the types that the lines have now.
+
+    A line that has been buried keeps its row with a factor of 0, so that the draws of the others stay the same.
+    """
+    rows = table(net, "fragility")
+    follows = rows["overhead_only"] & (rows["element_type"] == "line")
+    if not follows.any():
+        return rows
+    overhead = overhead_lines(net)
+    with_curve = rows["element"][rows["element_type"] == "line"]
+    raised = overhead.intersection(table(net, "spared_cable")["line"]).difference(with_curve)
+    typical = rows[follows].sort_values("factor", kind="stable").iloc[[follows.sum() // 2] * len(raised)]
+    added = typical.assign(element=raised).set_axis(rows.index.max() + 1 + np.arange(len(raised)))
+    rows = rows.assign(factor=rows["factor"].mask(follows & ~rows["element"].isin(overhead), 0.0))
+    return pd.concat([rows, added]) if len(added) else rows
+
+
+def breaks_per_km(rate_per_km: Any, exponent: Any, wind: Any) -> Array:
+    """Return the mean breaks in a km of line, in a storm that has this rate at 30 m/s."""
+    return np.minimum(rate_per_km * (wind / REFERENCE_M_PER_S) ** exponent, MOST_BREAKS_PER_KM)
+
+
+def _one_if_equal(numbers: Array) -> Array:
+    """Shorten equal numbers to one, which broadcasts and so saves the work of a power for each line."""
+    return numbers[:1] if (numbers == numbers[:1]).all() else numbers
 
 
 class Curves:
     """The checked wind curves of a net: lines first, then transformers, then grid connections."""
 
     def __init__(self, net: Net, *, may_be_empty: bool = False) -> None:
-        rows = table(net, "fragility")
+        rows = present_curves(net)
         if rows.empty and not (may_be_empty or has_flood(net)):
             raise InputError(
                 "Nothing in this net is fragile: net.fragility is empty. Call create_fragility(net) for the overhead "
@@ -182,9 +238,41 @@ class Curves:
                 "Add its points."
             )
         self._sections = _line_sections(net, rows)
+        self.by_rate = (rows["curve"] == "rate").to_numpy()
+        # Draws are keyed by these, and not by the labels, so that renumbering the lines changes nothing.
+        self.line_positions = net.line.index.get_indexer(rows["element"][self.by_rate])
+        self._rate_per_km = (rows["rate_per_km"] * rows["factor"]).to_numpy()[self.by_rate]
+        self._exponent = rows["exponent"].to_numpy()[self.by_rate]
+        self._storm_sigma = rows["storm_sigma"].to_numpy()[self.by_rate]
+
+    def mean_breaks(self, wind: Array, severity: Array | float) -> Array:
+        """Return the Poisson mean of each line that has a rate; the last axis of ``wind`` (m/s) runs over those.
+
+        ``severity`` is the storm's standard normal draw, which is 0 in the median storm.
+        """
+        rate_per_km = self._rate_per_km * np.exp(_one_if_equal(self._storm_sigma) * severity)
+        return self._sections[self.by_rate] * breaks_per_km(rate_per_km, self._exponent, wind)
+
+    def _over_storms(self, wind: Array, figure: Callable[[Array], Array]) -> Array:
+        """Average a function of the Poisson mean over the spread between storms, for the lines that have a rate."""
+        wind = wind[..., self.by_rate]
+        terms = (weight * figure(self.mean_breaks(wind, z)) for z, weight in zip(_SEVERITIES, _SEVERITY_WEIGHTS))
+        return sum(terms) / _SEVERITY_WEIGHTS.sum()
 
     def probability(self, wind: Array) -> Array:
-        """Return each element's failure probability; the last axis of ``wind`` (m/s) runs over the elements.
+        """Return each element's failure probability; the last axis of ``wind`` (m/s) runs over the elements."""
+        probability = self.stated_probability(wind)
+        probability[..., self.by_rate] = self._over_storms(wind, lambda mean: -np.expm1(-mean))
+        return probability
+
+    def expected_breaks(self, wind: Array) -> Array:
+        """Return each element's mean number of damages. One with no rate has at most one."""
+        expected = self.stated_probability(wind)
+        expected[..., self.by_rate] = self._over_storms(wind, lambda mean: mean)
+        return expected
+
+    def stated_probability(self, wind: Array) -> Array:
+        """Read the curves that state a probability. The lines that have a rate get 0.
 
         The linear curve is eq. (1) of Gautam et al. (CIGRE 2022), eq. (2) of Electronics 2023 and (8) of SEGAN 2023.
         """
@@ -206,4 +294,4 @@ class Curves:
         # A line stands only if all its sections do, and they fail independently.
         scaled = self._sections != 1
         probability[..., scaled] = 1 - (1 - probability[..., scaled]) ** self._sections[scaled]
-        return probability
+        return np.minimum(probability * np.where(self.by_rate, 0.0, rows["factor"]), 1.0)

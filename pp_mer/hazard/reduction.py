@@ -92,7 +92,7 @@ def _reduce(
     n_scenarios, n_bytes = outages.bits.shape
     patterns = outages.bits.view(f"V{n_bytes}").ravel()  # each row as one value, which sorts much faster
     _, distinct, labels = np.unique(patterns, return_index=True, return_inverse=True)
-    if len(distinct) <= k:  # merging the repeats is enough, and loses nothing
+    if len(distinct) <= k:  # merging the repeats is enough, and keeps every island
         reduced = scenarios[distinct]
         weights = np.bincount(labels, probability)
     elif method == "stratified":
@@ -145,6 +145,7 @@ def reduce_scenarios(
     -------
     Scenarios
         Its ``reduction`` holds ``elc_full_mw``, ``elc_reduced_mw`` and their relative difference ``elc_error``.
+        A scenario that is picked keeps its numbers of breaks. In a cluster's centre, each failed line has one.
     """
     return _reduce(net, scenarios, k, method, seed, fuzzifier)[0]
 

@@ -1,100 +1,27 @@
 """Seeded Monte Carlo over the fragility curves."""
 
 import logging
-from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import csr_array, vstack
 
-from pp_mer.common.arguments import choice, counted, number, whole, within_limit
+from pp_mer.common.arguments import number, whole, within_limit
+from pp_mer.common.statistics import Draws
 from pp_mer.common.types import Array, Net
 from pp_mer.errors import InputError
 from pp_mer.hazard.flood import Flood, as_flood, flood_probabilities
 from pp_mer.hazard.fragility import Curves
+from pp_mer.hazard.keyed_random import Stream, key, poisson_count, uniform
+from pp_mer.hazard.notes import hazard_notes
 from pp_mer.hazard.scenarios import ELEMENTS, Scenarios, packed
+from pp_mer.hazard.wind import Wind, as_wind, curve_speeds
 from pp_mer.tables.anchors import check_anchors
-from pp_mer.tables.checks import option
-from pp_mer.tables.schema import WIND_KINDS
 
 logger = logging.getLogger(__name__)
 
-_CELLS_AT_ONCE = 2_000_000  # random numbers drawn at a time; more take more memory, fewer more calls
-
-
-@dataclass(frozen=True)
-class Wind:
-    """The peak wind speed at each element, in m/s.
-
-    Attributes
-    ----------
-    line, trafo, ext_grid : float or Series by index label
-        The speeds in m/s: one for the whole table, or one per element.
-    kind : {"sustained", "gust"} or None
-        What the speeds are. If None, each fragility curve takes them as they stand.
-    gust_factor : float
-        Gust over sustained speed, used for curves whose ``wind_kind`` differs from ``kind``.
-    members : tuple of Wind
-        Equally likely forecasts. If there are any, each scenario draws one of them.
-    """
-
-    line: Any = None
-    trafo: Any = None
-    ext_grid: Any = None
-    kind: str | None = None
-    gust_factor: float = 1.3
-    members: tuple["Wind", ...] = field(default=(), repr=False)
-
-
-def _element_speeds(net: Net, element_type: str, labels: Array, given: Any) -> Array | float:
-    """Read the m/s at these elements from a number, a mapping by label, or a list in the order of the net's table."""
-    if given is not None and not pd.api.types.is_list_like(given):
-        return number("wind_m_per_s", given)
-    if given is not None and not isinstance(given, pd.Series | Mapping):
-        index = net[element_type].index
-        if len(given) != len(index):
-            raise InputError(
-                f"wind_m_per_s has {len(given)} values for {len(index)} {element_type}s. Give one for each."
-            )
-        given = pd.Series(list(given), index)
-    by_label = pd.to_numeric(pd.Series(given, dtype=object), errors="coerce")
-    speeds = by_label.reindex(labels).to_numpy(float)
-    wrong = ~np.isfinite(speeds) | (speeds < 0)
-    if wrong.any():
-        raise InputError(
-            f"The wind at fragile {counted(element_type, labels[wrong])} is missing, NaN or negative. "
-            f"Give a speed for each, as in Wind({element_type}=speeds)."
-        )
-    return speeds
-
-
-def _speeds(net: Net, curves: Curves, wind: Wind) -> Array:
-    """Return the speed that each curve is to be read at, converted to the kind of wind that it expects."""
-    speeds = np.empty(len(curves.rows))
-    for element_type, positions in curves.rows.groupby("element_type").indices.items():
-        labels = curves.rows["element"].to_numpy()[positions]
-        speeds[positions] = _element_speeds(net, element_type, labels, getattr(wind, element_type))
-    if wind.kind is not None:
-        gust_factor = number("gust_factor", wind.gust_factor, low=1.0)
-        expected_kind = curves.rows["wind_kind"]
-        if choice("kind", wind.kind, WIND_KINDS) == "gust":
-            speeds[expected_kind == "sustained"] *= 1 / gust_factor
-        else:
-            speeds[expected_kind == "gust"] *= gust_factor
-    return speeds
-
-
-def as_wind(net: Net, given: Any) -> Wind:
-    """Read any of the forms that ``wind_m_per_s`` may take."""
-    if isinstance(given, Wind):
-        return given
-    if isinstance(given, Mapping) and set(given) <= set(ELEMENTS):
-        return Wind(**given)
-    if pd.api.types.is_list_like(given):
-        return Wind(line=given)
-    speed = option(net, "wind_m_per_s", given)
-    return Wind(speed, speed, speed)
+_CELLS_AT_ONCE = 250_000  # random numbers drawn at a time; more take more memory, fewer more calls
 
 
 def _exposed_elements(net: Net, curves: Curves, flood: Flood | None) -> pd.DataFrame:
@@ -130,54 +57,95 @@ def failure_probabilities(net: Net, wind_m_per_s: Any = None, *, flood: Any = No
     Returns
     -------
     DataFrame
-        ``element_type``, ``element``, ``wind_m_per_s`` and ``probability`` on the index of ``net.fragility``. With a
-        flood, it has a row for each element with a curve of either kind, a plain index, and ``depth_m``. An element's
-        wind or depth is NaN if it has no curve for that hazard.
+        ``element_type``, ``element``, ``wind_m_per_s``, ``probability`` and ``expected_breaks`` on the index of
+        ``net.fragility``. The last two are means over the spread between storms. With a flood, it has a row for each
+        element with a curve of either kind, a plain index, and ``depth_m``. An element's wind or depth is NaN if it
+        has no curve for that hazard.
     """
     flood = as_flood(net, flood)
     curves = Curves(net, may_be_empty=flood is not None)
-    speeds = _speeds(net, curves, as_wind(net, wind_m_per_s))
+    speeds = curve_speeds(net, curves, as_wind(net, wind_m_per_s))
     elements = _exposed_elements(net, curves, flood)
     wind_curve = elements.pop("wind_curve").to_numpy()
     by_flood = elements.pop("by_flood").to_numpy()
     # The appended value serves the elements with no wind curve, whose position is -1.
     by_wind = np.append(curves.probability(speeds), 0.0)[wind_curve]
+    only_by_flood = (1 - by_wind) * by_flood
     return elements.assign(
-        wind_m_per_s=np.append(speeds, np.nan)[wind_curve], probability=by_wind + (1 - by_wind) * by_flood
+        wind_m_per_s=np.append(speeds, np.nan)[wind_curve],
+        probability=by_wind + only_by_flood,
+        expected_breaks=np.append(curves.expected_breaks(speeds), 0.0)[wind_curve] + only_by_flood,
     )
 
 
-def _draw_failures(curves: Curves, elements: pd.DataFrame, speeds: Array, n: int, sigma: float, seed: int) -> Array:
-    """Draw ``n`` rows of failure bits for the exposed ``elements``. ``speeds`` has a row for each forecast member."""
-    n_members, n_curves = speeds.shape
-    # The weather and the water have their own streams, so that the draws against the wind are the same whatever they are.
+class _Weather(NamedTuple):
+    """What is drawn once for each scenario."""
+
+    member: Array  # of the forecast
+    wind_factor: Array | None  # a column; None if the wind is certain
+    severity: Array  # a column of standard normal draws, for the spread of the rates
+    draws: Draws
+
+
+def _draw_weather(wind: Wind, n: int, sigma: float, seed: int) -> _Weather:
+    """Draw from streams of their own, so that the luck of each element is the same whatever the weather."""
+    rng = np.random.default_rng([seed, 1])
+    member = rng.integers(len(wind.members) or 1, size=n)
+    wind_factor = rng.lognormal(-(sigma**2) / 2, sigma, (n, 1)) if sigma else None  # of mean 1
+    severity = np.random.default_rng([seed, 3]).standard_normal((n, 1))
+    draws = Draws.independent(n)
+    if wind.member_draws:
+        if len(wind.member_draws) != len(wind.members):
+            raise InputError("The wind's member_draws must have one entry for each of its members, or none.")
+        draws = draws._replace(group=np.array(wind.member_draws)[member])
+    return _Weather(member, wind_factor, severity, draws)
+
+
+def _draw_breaks(curves: Curves, speeds: Array, severity: Array, storm_key: Array) -> tuple[Array, Array, Array]:
+    """Draw on the lines that have a rate. Return the scenario, the curve and the breaks of each that fails."""
+    lines = np.flatnonzero(curves.by_rate)
+    mean = curves.mean_breaks(speeds[..., lines], severity)
+    luck = uniform(key(storm_key[:, None], curves.line_positions))
+    storm, line = np.nonzero(luck < mean)  # the chance of a break is less than the mean, so no other line has one
+    counts = poisson_count(mean[storm, line], luck[storm, line])
+    return storm[counts > 0], lines[line[counts > 0]], counts[counts > 0]
+
+
+def _draw_failures(
+    curves: Curves, elements: pd.DataFrame, speeds: Array, weather: _Weather, seed: int
+) -> tuple[Array, csr_array | None]:
+    """Draw the failure bits of the exposed ``elements``, and the further breaks. ``speeds`` has a row for each member."""
+    n = len(weather.member)
     failure_rng = np.random.default_rng(seed)
-    weather_rng = np.random.default_rng([seed, 1])
     flood_rng = np.random.default_rng([seed, 2])
-    member = weather_rng.integers(n_members, size=n)
-    wind_factor = weather_rng.lognormal(-(sigma**2) / 2, sigma, (n, 1))  # of mean 1
-    probability_by_member = curves.probability(speeds)
-    has_wind_curve = elements["wind_curve"].to_numpy() >= 0
+    probability_by_member = curves.stated_probability(speeds)
+    column_of_curve = np.flatnonzero(elements["wind_curve"].to_numpy() >= 0)
     by_flood = elements["by_flood"].to_numpy()
     wet = np.flatnonzero(by_flood)
 
     bits = np.empty((n, (len(elements) + 7) // 8), np.uint8)
+    further = []
     rows_at_once = max(1, _CELLS_AT_ONCE // len(elements))
     for start in range(0, n, rows_at_once):
-        stop = min(start + rows_at_once, n)
-        members = member[start:stop] if n_members > 1 else 0  # one row broadcasts, which saves a copy
-        if sigma:
-            probability = curves.probability(speeds[members] * wind_factor[start:stop])
-        else:
-            probability = probability_by_member[members]
-        failed = failure_rng.random((stop - start, n_curves)) < probability
-        if not has_wind_curve.all():
-            by_wind = failed
-            failed = np.zeros((stop - start, len(elements)), bool)
-            failed[:, has_wind_curve] = by_wind
-        failed[:, wet] |= flood_rng.random((stop - start, len(wet))) < by_flood[wet]
-        bits[start:stop] = np.packbits(failed, axis=1, bitorder="little")
-    return bits
+        rows = slice(start, start + rows_at_once)
+        failed = np.zeros((len(bits[rows]), len(elements)), bool)
+        members = weather.member[rows] if len(speeds) > 1 else 0  # one row broadcasts, which saves a copy
+        wind = speeds[members] if weather.wind_factor is None else speeds[members] * weather.wind_factor[rows]
+        if not curves.by_rate.all():
+            is_certain = weather.wind_factor is None
+            probability = probability_by_member[members] if is_certain else curves.stated_probability(wind)
+            columns = column_of_curve if len(column_of_curve) < len(elements) else slice(None)  # a slice is quicker
+            failed[:, columns] = failure_rng.random((len(failed), len(curves.rows))) < probability
+        if curves.by_rate.any():
+            storm_key = key(Stream.BREAKS, seed, weather.draws.key[rows])
+            storm, curve, counts = _draw_breaks(curves, wind, weather.severity[rows], storm_key)
+            column = column_of_curve[curve]
+            failed[storm, column] = True
+            several = counts > 1
+            further.append(csr_array((counts[several] - 1, (storm[several], column[several])), failed.shape))
+        failed[:, wet] |= flood_rng.random((len(failed), len(wet))) < by_flood[wet]
+        bits[rows] = np.packbits(failed, axis=1, bitorder="little")
+    return bits, vstack(further, format="csr") if further else None
 
 
 def sample_outages(
@@ -194,7 +162,7 @@ def sample_outages(
     n : int
         The number of scenarios.
     seed : int
-        The same seed gives the same scenarios.
+        The same seed gives the same scenarios. A change to one line's curve leaves the others' damage as it was.
     wind_sigma : float
         The forecast's uncertainty. Each scenario multiplies all speeds by one lognormal factor of mean 1 whose
         logarithm has this standard deviation, so that failures correlate.
@@ -206,7 +174,7 @@ def sample_outages(
     Returns
     -------
     Scenarios
-        Which of the fragile elements fail in each.
+        Which of the fragile elements fail in each, and in how many places. Its ``notes`` name the storm.
     """
     n = whole("n", n)
     sigma = number("wind_sigma", wind_sigma, high=2.0)
@@ -219,11 +187,15 @@ def sample_outages(
     within_limit("scenarios", n)
     within_limit("scenario cells", n * len(elements))
     members = wind.members or (wind,)
-    speeds = np.array([_speeds(net, curves, member) for member in members])
+    speeds = np.array([curve_speeds(net, curves, member) for member in members])
     logger.info("Sampling %d outage scenarios of %d fragile elements", n, len(elements))
-    bits = _draw_failures(curves, elements, speeds, n, sigma, seed)
+    weather = _draw_weather(wind, n, sigma, seed)
+    bits, further_breaks = _draw_failures(curves, elements, speeds, weather, seed)
     groups = elements.groupby("element_type", sort=False)["element"]
-    return packed({name: labels.to_numpy() for name, labels in groups}, bits)
+    labels = {name: of_table.to_numpy() for name, of_table in groups}
+    scenarios = packed(labels, bits, further_breaks=further_breaks, draws=weather.draws)
+    scenarios.notes = hazard_notes(net, curves, wind, sigma, flood)
+    return scenarios
 
 
 def given_or_sampled(net: Net, scenarios: Scenarios | None) -> Scenarios:

@@ -1,13 +1,17 @@
-"""Outage scenarios, held as one bit for each element that can fail."""
+"""Outage scenarios, held as one bit for each element that can fail, and a count where a line breaks more than once."""
 
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import csr_array
 
 from pp_mer.common.arguments import counted, within_limit
 from pp_mer.common.files import atomic, readable, reading
+from pp_mer.common.statistics import Draws
 from pp_mer.common.summary import Summary
 from pp_mer.common.types import Array, Net, PathLike
 from pp_mer.errors import InputError
@@ -18,12 +22,31 @@ from pp_mer.tables.schema import FORMAT_VERSION
 ELEMENTS = ("line", "trafo", "ext_grid")
 
 
-class ResolvedScenarios(NamedTuple):
-    """Scenarios in the terms of one feeder."""
+@dataclass(frozen=True, eq=False)
+class ResolvedScenarios:
+    """Scenarios in the terms of one feeder. It unpacks to its first three arrays, which the compiled loops take."""
 
     breaks: Array  # what each bit breaks
     bits: Array  # a packed row for each scenario
     probability: Array
+    further_breaks: csr_array | None = None  # by scenario and bit: a failed line's breaks beyond its first
+    draws: Draws | None = None
+    thinned: int = 0  # how often hazard.thinning has been applied
+
+    def __iter__(self) -> Iterator[Array]:
+        return iter((self.breaks, self.bits, self.probability))
+
+    @property
+    def origin(self) -> Draws:
+        """The draws of the scenarios; independent ones if none are known."""
+        return Draws.independent(len(self.bits)) if self.draws is None else self.draws
+
+    def break_counts(self, scenario: Array, column: Array) -> Array:
+        """Return in how many places these failed elements are broken."""
+        counts = np.ones(len(scenario), np.int64)
+        if self.further_breaks is not None and len(scenario):
+            counts += np.ravel(self.further_breaks[scenario, column])
+        return counts
 
     @property
     def is_sample(self) -> bool:
@@ -37,7 +60,23 @@ class ResolvedScenarios(NamedTuple):
     def take(self, rows: Any) -> "ResolvedScenarios":
         """Select scenarios, and scale their probabilities to add up to 1."""
         probability = self.probability[rows]
-        return ResolvedScenarios(self.breaks, self.bits[rows], probability / probability.sum())
+        return replace(
+            self,
+            bits=self.bits[rows],
+            probability=probability / probability.sum(),
+            further_breaks=_rows_of(self.further_breaks, rows),
+            draws=self.origin.take(rows),
+        )
+
+
+def _rows_of(further_breaks: csr_array | None, rows: Any) -> csr_array | None:
+    return None if further_breaks is None else further_breaks[np.arange(further_breaks.shape[0])[rows]]
+
+
+def each_break(counts: Array) -> tuple[Array, Array]:
+    """List the breaks of failures that have these counts: each one's failure, and its number there, from 0."""
+    failure = np.repeat(np.arange(len(counts)), counts)
+    return failure, np.arange(len(failure)) - (np.cumsum(counts) - counts)[failure]
 
 
 def _column_labels(name: str, failed: pd.DataFrame) -> Array:
@@ -98,6 +137,8 @@ class Scenarios:
         Each scenario's probability; they sum to 1.
     reduction : Summary or None
         Set by :func:`reduce_scenarios`: the method, and the ELC in MW before and after.
+    notes : list of str
+        Set by :func:`sample_outages`: the first names the storm, and the others say what it can break.
     """
 
     def __init__(self, line: Any = None, *, trafo: Any = None, ext_grid: Any = None, probability: Any = None) -> None:
@@ -118,6 +159,9 @@ class Scenarios:
         self._bits = np.ascontiguousarray(_pack(np.hstack(list(parts.values()))))
         self.probability = _normalised(probability, len(self._bits))
         self.reduction: Summary | None = None
+        self.notes: list[str] = []
+        self._further_breaks: csr_array | None = None  # see ResolvedScenarios
+        self._draws = Draws.independent(len(self._bits))
 
     def __len__(self) -> int:
         return len(self._bits)
@@ -129,7 +173,16 @@ class Scenarios:
     def __getitem__(self, rows: Any) -> "Scenarios":
         """Select scenarios by position; their probabilities are scaled to sum to 1."""
         rows = np.atleast_1d(np.arange(len(self))[rows])
-        return packed(self._labels, self._bits[rows], self.probability[rows], self._by_position)
+        selected = packed(
+            self._labels,
+            self._bits[rows],
+            self.probability[rows],
+            self._by_position,
+            further_breaks=_rows_of(self._further_breaks, rows),
+            draws=self._draws.take(rows),
+        )
+        selected.notes = list(self.notes)
+        return selected
 
     def _frame(self, name: str) -> pd.DataFrame:
         table_of_column = np.repeat(list(self._labels), [len(labels) for labels in self._labels.values()])
@@ -139,6 +192,14 @@ class Scenarios:
     def line(self) -> pd.DataFrame:
         """The failed lines, a row per scenario."""
         return self._frame("line")
+
+    @property
+    def line_breaks(self) -> pd.DataFrame:
+        """In how many places each line is broken, a row per scenario."""
+        failed = self.line.astype(np.int32)
+        if self._further_breaks is None:
+            return failed
+        return failed + self._further_breaks[:, : failed.shape[1]].toarray()  # the lines' bits come first
 
     @property
     def trafo(self) -> pd.DataFrame:
@@ -161,6 +222,11 @@ class Scenarios:
         arrays: dict[str, Any] = {"bits": self._bits, "probability": self.probability, **self._labels}
         arrays |= {"format_version": FORMAT_VERSION, "by_position": np.array(self._by_position, str)}
         arrays |= {f"reduction_{key}": value for key, value in (self.reduction or {}).items()}
+        arrays |= {f"draw_{name}": column for name, column in self._draws._asdict().items()}
+        arrays["notes"] = np.array(self.notes, str)
+        if self._further_breaks is not None:
+            further = self._further_breaks.tocoo()
+            arrays["further_breaks"] = np.array([further.row, further.col, further.data])
         with atomic(path) as scratch, scratch.open("wb") as file:
             np.savez_compressed(file, **arrays)
 
@@ -189,13 +255,33 @@ class Scenarios:
             if bits.dtype != np.uint8 or bits.shape[1:] != (n_bytes,):
                 raise ValueError("its columns do not match its labels")
             scenarios = packed(labels, bits, file["probability"], file["by_position"].tolist())
+            if "draw_key" in file:  # the earlier formats know none of these
+                _read_origin(scenarios, file)
             figures = {key.removeprefix("reduction_"): file[key].item() for key in file if key.startswith("reduction_")}
         scenarios.reduction = Summary(**figures) if figures else None
         return scenarios
 
 
+def _read_origin(scenarios: Scenarios, file: Any) -> None:
+    """Add a file's draws, notes and further breaks to the scenarios that were read from it."""
+    scenarios._draws = Draws(*(file[f"draw_{name}"] for name in Draws._fields))
+    if any(column.shape != (len(scenarios),) for column in scenarios._draws):
+        raise ValueError("its draws do not match its scenarios")
+    scenarios.notes = file["notes"].tolist()
+    if "further_breaks" in file:
+        scenario, column, count = file["further_breaks"]
+        shape = (len(scenarios), sum(map(len, scenarios._labels.values())))
+        scenarios._further_breaks = csr_array((count.astype(np.int32), (scenario, column)), shape)
+
+
 def packed(
-    labels: dict[str, Array], bits: Array, probability: Any = None, by_position: list[str] | None = None
+    labels: dict[str, Array],
+    bits: Array,
+    probability: Any = None,
+    by_position: list[str] | None = None,
+    *,
+    further_breaks: csr_array | None = None,
+    draws: Draws | None = None,
 ) -> Scenarios:
     """Make scenarios from rows of bits, whose columns are ``labels`` in order."""
     scenarios = Scenarios.__new__(Scenarios)  # the constructor would need the bits unpacked, at 8 times the memory
@@ -204,6 +290,9 @@ def packed(
     scenarios._by_position = by_position or []
     scenarios.probability = _normalised(probability, len(bits))
     scenarios.reduction = None
+    scenarios.notes = []
+    scenarios._further_breaks = further_breaks
+    scenarios._draws = Draws.independent(len(bits)) if draws is None else draws
     return scenarios
 
 
@@ -214,8 +303,10 @@ def unpacked(scenarios: Scenarios) -> Array:
 
 
 def with_same_elements(scenarios: Scenarios, failed: Array, probability: Array) -> Scenarios:
-    """Make other scenarios over the same columns."""
-    return packed(scenarios._labels, _pack(failed), probability, scenarios._by_position)
+    """Make other scenarios over the same columns. Each of their failures is one break."""
+    others = packed(scenarios._labels, _pack(failed), probability, scenarios._by_position)
+    others.notes = list(scenarios.notes)
+    return others
 
 
 def resolve(net: Net, feeder: Feeder, scenarios: Scenarios) -> ResolvedScenarios:
@@ -239,4 +330,4 @@ def resolve(net: Net, feeder: Feeder, scenarios: Scenarios) -> ResolvedScenarios
         )
     breaks = failing(feeder, labels, "The scenarios")
     probability = _normalised(scenarios.probability, len(scenarios))  # the user may have set it anew
-    return ResolvedScenarios(breaks, scenarios._bits, probability)
+    return ResolvedScenarios(breaks, scenarios._bits, probability, scenarios._further_breaks, scenarios._draws)

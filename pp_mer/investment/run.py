@@ -259,6 +259,7 @@ def _prepare(
         drawn = sample_outages(net, n=_DRAWN_FAULTS, seed=seed)
         scenarios = reduce_scenarios(net, drawn, _KEPT_FAULTS, seed=seed)
         notes.append(f"The faults are {len(scenarios)} that stand for {_DRAWN_FAULTS:,} drawn at {_wind(net)}.")
+        notes += drawn.notes[1:]  # the first would name the wind again
     study, faults = read_study(net, scenarios, periods, period_h, states)
 
     if fresh_scenarios is None:

@@ -13,8 +13,9 @@ from pp_mer.feeder.geo import why_unplaced
 from pp_mer.feeder.graph import kruskal
 from pp_mer.feeder.timeline import read_timeline
 from pp_mer.feeder.view import read_feeder
-from pp_mer.hazard.exposure import overhead_km, overhead_lines, untyped_notes
+from pp_mer.hazard.exposure import overhead_km, overhead_lines
 from pp_mer.hazard.fragility import Curves
+from pp_mer.hazard.notes import damage_notes
 from pp_mer.io.opendss.origin import import_report
 from pp_mer.tables.access import check_format, has_rows
 from pp_mer.tables.checks import table
@@ -100,10 +101,12 @@ def check_net(net: Net) -> Summary:
     for name in TABLES:
         attempt(table, name)
     figures, notes = attempt(_read_figures) or ({}, [])
-    if has_rows(net, "fragility"):
-        attempt(Curves)
-    n_fragile = len(net.fragility if has_rows(net, "fragility") else overhead_lines(net))
-    notes += attempt(untyped_notes) or []
+    curves = attempt(Curves) if has_rows(net, "fragility") else None
+    if curves is None:
+        n_fragile = len(net.fragility if has_rows(net, "fragility") else overhead_lines(net))
+    else:
+        n_fragile = int(np.count_nonzero(curves.rows["factor"]))
+    notes += attempt(damage_notes, curves) or []
     why_no_places = attempt(why_unplaced)
     comparison, import_notes = import_report(net)
     return Summary(

@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from pp_mer.errors import InputError
 from pp_mer.feeder.branches import bus_positions
 from pp_mer.feeder.geo import WGS84, distance_km, local_crs, places, transform
 from pp_mer.hazard.cyclone import closest_approach_km, peak_wind
-from pp_mer.hazard.sampling import Wind
+from pp_mer.hazard.wind import Wind
 from pp_mer.hazard.wind_radii import KNOT_M_PER_S, RADIUS_COLUMNS
 from pp_mer.io.gis.layers import read_layer, with_geometry
 from pp_mer.io.tracks.advisory import advisory_fixes, is_advisory
@@ -46,6 +47,13 @@ def _points_along(course: Array) -> Array:
     return np.vstack([course, np.column_stack([lon, lat])])
 
 
+def _shares_of_length(n_vertices: int, n_points: int) -> Array:
+    """Return the share of a line that each of ``_points_along`` stands for, by the trapezoid rule."""
+    spaced = np.ones(n_points - n_vertices)
+    spaced[[0, -1]] = 0.5
+    return np.append(np.zeros(n_vertices), spaced / spaced.sum())
+
+
 class _Exposure:
     """The points at which the wind meets a net: all buses, then points along each line."""
 
@@ -56,6 +64,8 @@ class _Exposure:
         all_points = np.vstack([located_buses(net), *along_lines])
         self._net = net
         self._line_of_point = np.repeat(np.arange(len(along_lines)), [len(points) for points in along_lines])
+        shares = [_shares_of_length(len(course), len(points)) for course, points in zip(courses, along_lines)]
+        self._share_of_length = np.concatenate([np.zeros(0), *shares])
         self._placed = ~np.isnan(all_points).any(axis=1)
         self.points = all_points[self._placed]  # longitude and latitude
 
@@ -65,13 +75,22 @@ class _Exposure:
         at_point = np.full(len(self._placed), np.nan)
         at_point[self._placed] = speeds_m_per_s
         at_line = np.full(len(net.line), np.nan)
-        np.fmax.at(at_line, self._line_of_point, at_point[len(net.bus) :])
+        on_lines = at_point[len(net.bus) :]
+        np.fmax.at(at_line, self._line_of_point, on_lines)
+        counts = (self._share_of_length > 0) & (at_line[self._line_of_point] > 0) & ~np.isnan(on_lines)
+        line = self._line_of_point[counts]
+        stretches = {
+            "line": net.line.index[line],
+            "share_of_length": self._share_of_length[counts],
+            "share_of_peak": on_lines[counts] / at_line[line],
+        }
         return Wind(
             line=pd.Series(at_line, net.line.index),
             trafo=pd.Series(at_point[bus_positions(net, "trafo", "lv_bus")], net.trafo.index),
             ext_grid=pd.Series(at_point[bus_positions(net, "ext_grid", "bus")], net.ext_grid.index),
             kind=kind,
             gust_factor=gust_factor,
+            along_lines=pd.DataFrame(stretches),
         )
 
 
@@ -105,7 +124,7 @@ def wind_from_track(
         advisory of the US National Hurricane Center, as its zip file or as a layer.
     track_error_km : float
         The standard deviation of the track's position in km, east and north. Each scenario then draws one of 32
-        shifted tracks.
+        shifted tracks, and confidence intervals allow for that.
     gust_factor : float
         The ratio of gust to sustained wind. A fragility curve for gusts reads the wind times this.
     seed : int
@@ -133,7 +152,13 @@ def wind_from_track(
         speeds_m_per_s = peak_wind(fixes, distinct, shift_km)[distinct_of_point]
         return exposure.wind(speeds_m_per_s, "sustained", gust_factor)
 
-    return replace(shifted_wind((0.0, 0.0)), members=tuple(map(shifted_wind, shifts_km)))
+    called = "a track" if not isinstance(track, str | Path) else f"the track in {Path(track).name}"
+    return replace(
+        shifted_wind((0.0, 0.0)),
+        members=tuple(map(shifted_wind, shifts_km)),
+        member_draws=tuple(range(len(shifts_km) // 2)) * 2,  # a shift and its opposite are one draw
+        name=f"{called}, which passes {nearest_km:.0f} km from the net",
+    )
 
 
 def _forecast_speeds(layer: Any, column: str, unit: str) -> Array:
@@ -220,4 +245,4 @@ def wind_from_forecast(
         )
     if speeds is None:
         raise InputError("The forecast lies nowhere near the net. Check the coordinate system of both.")
-    return exposure.wind(speeds, kind, gust_factor)
+    return replace(exposure.wind(speeds, kind, gust_factor), name="a forecast")

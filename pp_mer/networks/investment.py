@@ -49,8 +49,8 @@ def _add_local_generation(
 
 
 def _add_hazard(net: Net) -> None:
-    """Add the default fragility curve, and the wind at which fresh draws break four lines on average."""
-    create_fragility(net)
+    """Add the papers' fragility curve, and the wind at which fresh draws break four lines on average."""
+    create_fragility(net, curve="gautam_line")
     probability = 4 / len(net.line)
     # The curve rises straight from 0.01 at 30 m/s to 1 at 55 m/s.
     wind_m_per_s = 30 + 25 * (probability - 0.01) / 0.99

@@ -13,7 +13,7 @@ def _add_planning_tables(net: Net, buses: pd.DataFrame, roads: str) -> Net:
     """Add the critical loads, the wind curve and the roads."""
     critical = buses[buses["critical_mw"] > 0]
     create_critical_loads(net, critical["bus"], critical["critical_mw"])
-    create_fragility(net)
+    create_fragility(net, curve="gautam_line")
     add_roads(net, roads)
     return net
 

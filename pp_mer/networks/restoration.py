@@ -98,7 +98,7 @@ def restoration33(case: int = 1, pv: bool = False) -> Net:
     _add_demand(net, pv)
     _add_repair_plan(net, case)
     _add_fleet(net)
-    create_fragility(net)
+    create_fragility(net, curve="gautam_line")
     add_roads(net, "roads33")
     set_options(net, periods=24, period_h=_PERIOD_H)
     return net

@@ -28,7 +28,7 @@ MODELS = ("connectivity", "delivered")
 class _Losses(NamedTuple):
     """What a model curtails."""
 
-    probability: Array  # by scenario
+    outages: ResolvedScenarios
     weighted_mw: Array  # by scenario
     loads: pd.DataFrame
     notes: list[str]
@@ -65,6 +65,13 @@ def _load_table(feeder: Feeder, off_grid: Array, short: Array, expected_mw: Arra
     return pd.DataFrame(columns, critical.element)
 
 
+def sampling_error(by_scenario: Array, outages: ResolvedScenarios, level: float) -> float:
+    """Return half the confidence interval of a mean over outages. A single outage is taken as known, not sampled."""
+    if np.count_nonzero(outages.probability) == 1:
+        return 0.0
+    return half_width(by_scenario, outages.probability, level, draws=outages.draws)
+
+
 def _connected(net: Net, feeder: Feeder, outages: ResolvedScenarios, mers: Any, moved: bool) -> _Losses:
     """Count what is connected to a source with enough MW as served, as published."""
     sites, sizes_mw = read_mers(feeder, mers)
@@ -73,7 +80,7 @@ def _connected(net: Net, feeder: Feeder, outages: ResolvedScenarios, mers: Any, 
         within_limit("MERs", len(sites))
         reachable = _reachable(net, feeder, sites)
     curtailed = curtail(feeder, *outages, sites, sizes_mw, reachable)
-    return _Losses(outages.probability, curtailed.weighted_mw, _load_table(feeder, *curtailed.loads.T), feeder.notes)
+    return _Losses(outages, curtailed.weighted_mw, _load_table(feeder, *curtailed.loads.T), feeder.notes)
 
 
 def _delivered(net: Net, feeder: Feeder, outages: ResolvedScenarios, mers: Any, moved: bool) -> _Losses:
@@ -84,7 +91,7 @@ def _delivered(net: Net, feeder: Feeder, outages: ResolvedScenarios, mers: Any, 
     short, lost_share = delivered.load_risk[0, model.loads.of_critical].T
     off_grid = curtail(feeder, *outages).loads[:, 0]
     loads = _load_table(feeder, off_grid, short, lost_share * feeder.critical.p_mw)
-    return _Losses(outages.probability, delivered.weighted_mw[:, 0], loads, feeder.notes + notes)
+    return _Losses(outages, delivered.weighted_mw[:, 0], loads, feeder.notes + notes)
 
 
 def _evaluate(
@@ -133,7 +140,7 @@ def expected_load_curtailment(
         Each critical load's curtailed MW times its weight, summed, and averaged over the scenarios by probability.
     """
     losses = _evaluate(net, scenarios, mers, moved, model, isolation, ties)
-    return float(losses.probability @ losses.weighted_mw)
+    return float(losses.outages.probability @ losses.weighted_mw)
 
 
 def curtailment_risk(
@@ -171,13 +178,13 @@ def curtailment_risk(
     Summary
         In weighted MW: ``elc_mw``, ``ci_low_mw``, ``ci_high_mw``, ``var_mw``, ``cvar_mw``, and ``by_scenario_mw``.
         ``loads`` is a table of the critical loads with ``probability_off_grid``, ``probability_curtailed`` and
-        ``expected_curtailed_mw``. The interval treats the scenarios as independent draws.
+        ``expected_curtailed_mw``. In the interval, scenarios that share a shifted track count as one draw.
     """
     level = number("level", level, high=0.999999, strict=True)
     losses = _evaluate(net, scenarios, mers, moved, model, isolation, ties)
-    elc_mw = float(losses.probability @ losses.weighted_mw)
-    error_mw = half_width(losses.weighted_mw, losses.probability, level)
-    var_mw, cvar_mw = tail_risk(losses.weighted_mw, losses.probability, level)
+    elc_mw = float(losses.outages.probability @ losses.weighted_mw)
+    error_mw = sampling_error(losses.weighted_mw, losses.outages, level)
+    var_mw, cvar_mw = tail_risk(losses.weighted_mw, losses.outages.probability, level)
     return Summary(
         elc_mw=elc_mw,
         ci_low_mw=max(elc_mw - error_mw, 0.0),

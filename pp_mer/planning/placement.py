@@ -3,7 +3,7 @@
 import logging
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -124,7 +124,7 @@ def _without_sound_elements(outages: ResolvedScenarios) -> ResolvedScenarios:
     """Let the bits that no scenario sets break nothing, so that the buses on both sides count as one site."""
     ever_set = np.bitwise_or.reduce(outages.bits, axis=0)
     ever_fails = np.unpackbits(ever_set, count=len(outages.breaks), bitorder="little").view(bool)
-    return outages._replace(breaks=np.where(ever_fails, outages.breaks, -1))
+    return replace(outages, breaks=np.where(ever_fails, outages.breaks, -1))
 
 
 def _count_distinct(feeder: Feeder, outages: ResolvedScenarios, sites: Array) -> int:

@@ -301,7 +301,7 @@ def run_study(
     figures |= {key: value for key, value in valued.items() if key not in figures}
     if method == "published":
         figures |= _published_verdict(published, figures["notes"])
-    summary = Summary(**figures)
+    summary = Summary(**figures | {"notes": [*scenarios.notes, *figures["notes"]]})
     loads = risks["fixed"].loads.rename_axis("element").reset_index()
     details = {"load": loads, "island": checked.islands, "hazard": hazard, "comparison": comparison}
     store_results(work, "study", summary, _risk_table(risks), **details)

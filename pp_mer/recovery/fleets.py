@@ -44,9 +44,9 @@ def play_fleets(
 
     Each row of ``owned`` marks the MERs of one fleet; by default one has them all. See ``run_recovery`` for the rest.
     """
-    breaks, bits, chance = outages
+    breaks, _, chance = outages
     owned = np.ones((1, len(mers)), bool) if owned is None else owned
-    storms, repair_notes = draw_storms(net, feeder, breaks, bits, repair_h, seed)
+    storms, repair_notes = draw_storms(net, feeder, outages, repair_h, seed)
     case, notes = read_recovery_case(net, feeder, breaks, mers, flood_h)
     fleets = [(), *(tuple(np.flatnonzero(marked).tolist()) for marked in owned)]
     tallies = play_storms(case, storms, chance, [Means(tuple(case.crews), fleet) for fleet in fleets], n_jobs, report)

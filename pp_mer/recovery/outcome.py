@@ -103,14 +103,12 @@ def measure(case: RecoveryCase, intervals: list[PlayedInterval], without_mers: l
 
 
 class DarkHours(NamedTuple):
-    """Sums over storms, by load, from which its mean hours without power and their spread follow.
+    """Sums over storms, by load, from which its mean hours without power follow.
 
     A large net has too many loads to keep each one's hours in each storm. Below, p is a storm's chance.
     """
 
     mean: Array  # of p times the hours
-    cross: Array  # of p squared times the hours
-    square: Array  # of p squared times the hours squared
     chance: Array  # of p, where there are any hours
 
 
@@ -123,6 +121,7 @@ class StormTally(NamedTuple):
     curves: list[Curve]
     samples: list[Situation]
     dark: DarkHours
+    facility_dark_h: Array  # (storms, critical loads), if the net names any
 
     def figure(self, name: str) -> Array:
         """Return one of the Figures, by storm."""
@@ -134,7 +133,7 @@ def tally(case: RecoveryCase, outcomes: Sequence[StormOutcome], chance: Array) -
     count = len(outcomes)
     dark_h = np.array([outcome.dark_h for outcome in outcomes]).reshape(count, len(case.customers))
     p = chance[:, None]
-    terms = (p * dark_h, p**2 * dark_h, (p * dark_h) ** 2, p * (dark_h > 0))
+    terms = (p * dark_h, p * (dark_h > 0))
     return StormTally(
         figures=np.array([outcome.figures for outcome in outcomes]).reshape(count, len(Figures._fields)),
         mer_mwh=np.array([outcome.mer_mwh for outcome in outcomes]).reshape(count, len(case.mers)),
@@ -142,6 +141,7 @@ def tally(case: RecoveryCase, outcomes: Sequence[StormOutcome], chance: Array) -
         curves=[outcome.curve for outcome in outcomes],
         samples=[outcome.sample for outcome in outcomes if outcome.sample is not None],
         dark=DarkHours(*(term.sum(axis=0) for term in terms)),
+        facility_dark_h=dark_h[:, case.model.loads.of_critical if case.feeder.critical.given else []],
     )
 
 
@@ -154,4 +154,5 @@ def joined(parts: Sequence[StormTally]) -> StormTally:
         curves=[curve for part in parts for curve in part.curves],
         samples=[sample for part in parts for sample in part.samples],
         dark=DarkHours(*np.sum([part.dark for part in parts], axis=0)),
+        facility_dark_h=np.concatenate([part.facility_dark_h for part in parts]),
     )

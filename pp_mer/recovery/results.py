@@ -4,13 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 from pp_mer.common.statistics import half_width
 from pp_mer.common.types import Array, Net
+from pp_mer.hazard.scenarios import ResolvedScenarios
 from pp_mer.recovery.batch import Played
 from pp_mer.recovery.case import RecoveryCase
-from pp_mer.recovery.outcome import Curve, DarkHours, Figures, StormTally
+from pp_mer.recovery.outcome import Curve, Figures, StormTally
 from pp_mer.recovery.storms import Storm, elements
 from pp_mer.tables.access import names
 
@@ -33,7 +33,12 @@ def mean(by_storm: Array, chance: Array) -> float:
     return float((chance * by_storm).sum())
 
 
-def figure_table(bare: StormTally, helped: StormTally, chance: Array) -> pd.DataFrame:
+def error(by_storm: Array, outages: ResolvedScenarios) -> float:
+    """Return half the 95 % interval of the mean over the storms."""
+    return half_width(by_storm, outages.probability, draws=outages.draws)
+
+
+def figure_table(bare: StormTally, helped: StormTally, outages: ResolvedScenarios) -> pd.DataFrame:
     """Tabulate each figure's mean, with half its 95 % interval. What is saved is measured storm by storm."""
     rows = []
     for name in Figures._fields:
@@ -41,8 +46,8 @@ def figure_table(bare: StormTally, helped: StormTally, chance: Array) -> pd.Data
         by_storm = {"with_mers": helped.figure(name), _WITHOUT: bare.figure(name)}
         by_storm["saved"] = by_storm[_WITHOUT] - by_storm["with_mers"]
         for column, values in by_storm.items():
-            row[column] = mean(values, chance)
-            row[f"{column}_error"] = half_width(values, chance)
+            row[column] = mean(values, outages.probability)
+            row[f"{column}_error"] = error(values, outages)
         rows.append(row)
     return pd.DataFrame(rows)
 
@@ -52,7 +57,7 @@ def storm_table(bare: StormTally, helped: StormTally, storms: Sequence[Storm], c
     columns = {
         "storm": np.arange(len(storms)),
         "probability": chance,
-        "repairs": [len(storm.column) for storm in storms],
+        "repairs": [storm.n_breaks.sum() for storm in storms],
         "work_h": [storm.work_h.sum() for storm in storms],
     }
     for name in Figures._fields:
@@ -80,8 +85,9 @@ def quantiles(by_storm: Array, chance: Array, levels: Sequence[float]) -> Array:
     return by_storm[order[np.minimum(position, len(order) - 1)]]
 
 
-def curve_table(case: RecoveryCase, bare: StormTally, helped: StormTally, chance: Array) -> pd.DataFrame:
+def curve_table(case: RecoveryCase, bare: StormTally, helped: StormTally, outages: ResolvedScenarios) -> pd.DataFrame:
     """Tabulate the recovery curve, until 99 % of the storms are over."""
+    chance = outages.probability
     recovered_h = bare.figure("time_to_recover_h")
     end_h = quantiles(recovered_h, chance, [0.99])[0] or recovered_h.max() or 1.0
     times_h = np.linspace(0, 1.02 * end_h, _CURVE_POINTS)
@@ -91,22 +97,22 @@ def curve_table(case: RecoveryCase, bare: StormTally, helped: StormTally, chance
         percent = 100 * (1 - out / case.customers.sum())
         for k, time_h in enumerate(times_h):
             low, high = quantiles(percent[:, k], chance, _BAND)
-            error = half_width(percent[:, k], chance)
-            rows.append((with_mers, time_h, mean(percent[:, k], chance), error, low, high, mean(lost_mw[:, k], chance)))
+            supplied = mean(percent[:, k], chance), error(percent[:, k], outages)
+            rows.append((with_mers, time_h, *supplied, low, high, mean(lost_mw[:, k], chance)))
     columns = ["with_mers", "time_h", "supplied_percent", "error_percent", "low_percent", "high_percent", "unserved_mw"]
     return pd.DataFrame(rows, columns=columns)
 
 
-def _dark_error_h(dark: DarkHours, chance: Array) -> Array:
-    """Return what ``half_width`` would, from the sums."""
-    sum_of_squares = (chance**2).sum()
-    if sum_of_squares >= 1:
-        return np.zeros(len(dark.mean))
-    spread = dark.square - 2 * dark.mean * dark.cross + dark.mean**2 * sum_of_squares
-    return ndtri(0.975) * np.sqrt(np.maximum(spread, 0.0) / (1 - sum_of_squares))
+def _dark_error_h(case: RecoveryCase, played: StormTally, outages: ResolvedScenarios) -> Array | float:
+    """Return the error of each critical load's hours without power. Unless the net names any, they are not kept."""
+    if not case.feeder.critical.given:
+        return np.nan
+    return np.array([error(by_storm, outages) for by_storm in played.facility_dark_h.T])
 
 
-def facility_table(net: Net, case: RecoveryCase, bare: StormTally, helped: StormTally, chance: Array) -> pd.DataFrame:
+def facility_table(
+    net: Net, case: RecoveryCase, bare: StormTally, helped: StormTally, outages: ResolvedScenarios
+) -> pd.DataFrame:
     """Tabulate each critical load's hours without power. It is empty if the net names none."""
     critical = case.feeder.critical
     load = case.model.loads.of_critical
@@ -118,9 +124,9 @@ def facility_table(net: Net, case: RecoveryCase, bare: StormTally, helped: Storm
         "weight": critical.weight,
         "outage_probability": bare.dark.chance[load],
         "dark_h": helped.dark.mean[load],
-        "dark_error_h": _dark_error_h(helped.dark, chance)[load],
+        "dark_error_h": _dark_error_h(case, helped, outages),
         "dark_without_mers_h": bare.dark.mean[load],
-        "dark_without_mers_error_h": _dark_error_h(bare.dark, chance)[load],
+        "dark_without_mers_error_h": _dark_error_h(case, bare, outages),
     }
     frame = pd.DataFrame(columns)
     return frame if critical.given else frame.iloc[:0]
@@ -139,7 +145,9 @@ def bus_table(case: RecoveryCase, bare: StormTally, helped: StormTally) -> pd.Da
     return pd.DataFrame(columns)
 
 
-def mer_table(net: Net, case: RecoveryCase, fleet: Sequence[int], helped: StormTally, chance: Array) -> pd.DataFrame:
+def mer_table(
+    net: Net, case: RecoveryCase, fleet: Sequence[int], helped: StormTally, outages: ResolvedScenarios
+) -> pd.DataFrame:
     """Tabulate what each MER does in a storm, on average. Its ``bus`` is where it waits."""
     mers = [case.mers[number] for number in fleet]
     labels = np.array([mer.unit.element for mer in mers], np.int64)
@@ -149,10 +157,10 @@ def mer_table(net: Net, case: RecoveryCase, fleet: Sequence[int], helped: StormT
     held_mwh = np.array([mer.deliverable_mwh for mer in mers])
 
     def means(by_mer: Array) -> Array:
-        return np.array([mean(by_storm, chance) for by_storm in by_mer])
+        return np.array([mean(by_storm, outages.probability) for by_storm in by_mer])
 
     def errors(by_mer: Array) -> Array:
-        return np.array([half_width(by_storm, chance) for by_storm in by_mer])
+        return np.array([error(by_storm, outages) for by_storm in by_mer])
 
     columns = {
         "mer": labels,
@@ -170,16 +178,16 @@ def mer_table(net: Net, case: RecoveryCase, fleet: Sequence[int], helped: StormT
     return pd.DataFrame(columns)
 
 
-def option_table(helped: StormTally, options: dict[str, StormTally], chance: Array) -> pd.DataFrame:
+def option_table(helped: StormTally, options: dict[str, StormTally], outages: ResolvedScenarios) -> pd.DataFrame:
     """Tabulate what each addition would save, on the storms that were played with it."""
     rows = []
     for option, played in options.items():
         count = len(played.figures)
-        their_chance = chance[:count] / chance[:count].sum()
+        theirs = outages.take(slice(count))
         row: list[object] = [option, count]
         for name in ("customer_hours", "weighted_energy_not_served_mwh", "time_to_recover_h"):
             saved = helped.figure(name)[:count] - played.figure(name)
-            row += [mean(saved, their_chance), half_width(saved, their_chance)]
+            row += [mean(saved, theirs.probability), error(saved, theirs)]
         rows.append(row)
     columns = ["option", "storms", "customer_hours_saved", "customer_hours_error"]
     columns += ["weighted_saved_mwh", "weighted_error_mwh", "time_saved_h", "time_error_h"]

@@ -10,13 +10,12 @@ from pp_mer.ac.limits import violations
 from pp_mer.case.sources import read_mers
 from pp_mer.common.arguments import within_limit
 from pp_mer.common.progress import reporting
-from pp_mer.common.statistics import half_width
 from pp_mer.common.summary import Summary
 from pp_mer.common.types import Array, Net, Progress
 from pp_mer.common.units import power
 from pp_mer.feeder.view import Feeder, read_feeder
 from pp_mer.hazard.sampling import sample_outages
-from pp_mer.hazard.scenarios import Scenarios, resolve
+from pp_mer.hazard.scenarios import ResolvedScenarios, Scenarios, resolve
 from pp_mer.recovery import results
 from pp_mer.recovery.batch import Means, Player, play_storms
 from pp_mer.recovery.case import FLOOD_H, RecoveryCase, crews_or_one, fleet_notes, read_recovery_case
@@ -57,7 +56,8 @@ def _check_in_ac(player: Player, samples: list[Situation]) -> dict[str, Any]:
     return {"ac_ok": not problems, "ac_states": count, "ac_problems": problems}
 
 
-def _headline(case: RecoveryCase, bare: StormTally, helped: StormTally, chance: Array) -> dict[str, float]:
+def _headline(case: RecoveryCase, bare: StormTally, helped: StormTally, outages: ResolvedScenarios) -> dict[str, float]:
+    chance = outages.probability
     figures = {}
     for name in Figures._fields:
         figures[name] = results.mean(helped.figure(name), chance)
@@ -65,7 +65,7 @@ def _headline(case: RecoveryCase, bare: StormTally, helped: StormTally, chance: 
             figures[results.without_mers(name)] = results.mean(bare.figure(name), chance)
     saved = bare.figure("customer_hours") - helped.figure("customer_hours")
     figures["customer_hours_saved"] = results.mean(saved, chance)
-    figures["customer_hours_saved_error"] = half_width(saved, chance)
+    figures["customer_hours_saved_error"] = results.error(saved, outages)
     figures["customers"] = float(case.customers.sum())
     return figures
 
@@ -102,7 +102,8 @@ def run_recovery(
     repair_h : float, pair, distribution, Series or dict, optional
         The hours that one crew works on one damage: a number; the mean and standard deviation of a lognormal time;
         a frozen distribution of ``scipy.stats``; or a Series by line. A dict gives any of these by kind: ``"line"``,
-        or ``"overhead"`` and ``"cable"``; ``"trafo"``; ``"ext_grid"``. What is left out takes assumed times.
+        or ``"overhead"`` and ``"cable"``; ``"trafo"``; ``"ext_grid"``. What is left out takes
+        those of ``net.repair_time``, or else assumed times. Each break of a line counts.
     flood_h : float
         The hours until the net's flood has gone, if it has one. The default is an assumption.
     seed : int
@@ -137,8 +138,8 @@ def run_recovery(
     if scenarios is None:
         scenarios = sample_outages(net, n=DEFAULT_STORMS, seed=seed)
     outages = resolve(net, feeder, scenarios)
-    breaks, bits, chance = outages
-    storms, repair_notes = draw_storms(net, feeder, breaks, bits, repair_h, seed)
+    breaks, _, chance = outages
+    storms, repair_notes = draw_storms(net, feeder, outages, repair_h, seed)
     own = table(net, "mer")
     within_limit("MERs", len(own))
     mers, one_more_mer = _with_one_more(own, net, feeder)
@@ -162,25 +163,25 @@ def run_recovery(
     typical = _typical(bare, chance)
     (played,) = player.play(storms[typical], [Means(crews, fleet)])
     summary = Summary(
-        **_headline(case, bare, helped, chance),
+        **_headline(case, bare, helped, outages),
         **verdict,
         storms=len(storms),
         crews=len(crews),
         mers=len(fleet),
         typical_storm=typical,
-        notes=[*repair_notes, *notes, *fleet_notes(net, case, own)],
+        notes=[*scenarios.notes, *repair_notes, *notes, *fleet_notes(net, case, own)],
     )
     store_results(
         net,
         "recovery",
         summary,
-        results.figure_table(bare, helped, chance),
+        results.figure_table(bare, helped, outages),
         storm=results.storm_table(bare, helped, storms, chance),
-        curve=results.curve_table(case, bare, helped, chance),
-        facility=results.facility_table(net, case, bare, helped, chance),
+        curve=results.curve_table(case, bare, helped, outages),
+        facility=results.facility_table(net, case, bare, helped, outages),
         bus=results.bus_table(case, bare, helped),
-        mer=results.mer_table(net, case, fleet, helped, chance),
-        option=results.option_table(helped, dict(zip(options, added)), chance),
+        mer=results.mer_table(net, case, fleet, helped, outages),
+        option=results.option_table(helped, dict(zip(options, added)), outages),
         event=results.event_table(case, storms[typical], played),
     )
     return summary

@@ -36,7 +36,9 @@ def run(line, status=0):
 def test_study_of_a_saved_net_with_a_file_of_critical_loads(folder):
     pp.to_json(chain([0.2, 0.3]), "net.json")
     (folder / "loads.csv").write_text("Bus;P (kW)\n2;100\n")
-    summary = run("study net.json --critical-loads loads.csv --wind 42.5 --method published --out here --json")
+    summary = run(
+        "study net.json --critical-loads loads.csv --wind 42.5 --curve gautam_line --method published --out here --json"
+    )
     assert summary["elc_without_mers_mw"] == pytest.approx(0.1 * (1 - 0.495**2), rel=0.03)
     assert list(summary["mers"]) == ["2"] and summary["elc_mw"] == pytest.approx(0, abs=1e-9)
     files = {
@@ -84,11 +86,12 @@ def test_check_says_what_counts_as_overhead_for_want_of_a_type():
     net.line["x_ohm_per_km"] = [0.38, 0.12, 0.12]
     net.line["c_nf_per_km"] = [10.0, 300.0, 300.0]
     summary = pm.check_net(net)
-    (note,) = (note for note in summary.notes if "overhead" in note)
-    assert summary.overhead_km == 3.5
+    total, note = (note for note in summary.notes if "overhead" in note)
+    assert summary.overhead_km == 3.5 and total.startswith("3.5 of 7.5 km")
     assert note.startswith("3.5 km") and "1.5 km have the impedances of a cable: line 1." in note
     net.line["type"] = ["ol", "cs", "cs"]
-    assert not any("overhead" in note for note in pm.check_net(net).notes)
+    (total,) = (note for note in pm.check_net(net).notes if "overhead" in note)
+    assert total.startswith("2.0 of 7.5 km") and "2.0 km have the type 'ol', and 5.5 km are cables" in total
 
 
 @pytest.mark.parametrize(("stated", "customers"), [("", 150), ("numcust=7", 14)])
@@ -177,3 +180,16 @@ def test_a_failed_write_leaves_the_earlier_results(folder, monkeypatch):
     monkeypatch.setattr(pp, "to_json", disk_full)
     assert "No space left" in run("study net.json --scenarios 70 --out here", 2)
     assert before == {file: file.read_bytes() for file in (folder / "here").iterdir()}
+
+
+def test_the_curve_is_chosen_and_scaled_and_the_report_names_the_storm(folder):
+    pp.to_json(chain([0.1, 0.1]), "net.json")
+    assert "breaks 0.6 times" in " ".join(run("check net.json --damage-factor 3 --json")["notes"])
+    assert "ignores their length" in " ".join(run("check net.json --curve gautam_line --json")["notes"])
+    assert "Did you mean 'rate'" in run("check net.json --curve rates", 2)
+    assert "--damage-factor is -1" in run("check net.json --damage-factor -1", 2)
+    run("recover net.json --wind 43 --curve gautam_line --damage-factor 0.5 --scenarios 3 --jobs 1 --out out")
+    saved = pp.from_json("out/recovery_net.json")
+    assert pm.failure_probabilities(saved, 55).probability.tolist() == [0.5, 0.5]
+    page = (folder / "out" / "recovery.html").read_text(encoding="utf-8")
+    assert "a wind of 43 m/s" in page and "2.0 of 2.0 km of line count as overhead" in page

@@ -22,7 +22,7 @@ def test_curve_shapes():
     pm.create_fragility(net, [2], per_km=1.5)
     pm.create_fragility(net, [3], curve="temoatools_distribution")
     assert chances(net, 38.2) == pytest.approx(
-        [stats.lognorm.cdf(38.2, 0.2, scale=50), 0.364, 1 - (1 - 0.33472) ** 2, 0.013]
+        [stats.lognorm.cdf(38.2, 0.2, scale=50), 0.364, 1 - (1 - 0.33472) ** 2, 1 - (1 - 0.013) ** 3]
     )
 
 

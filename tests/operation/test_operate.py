@@ -290,7 +290,7 @@ def test_properties_of_the_expectation(seed, moved):
 @pytest.mark.parametrize("moved", [False, True])
 def test_pandapower_confirms_the_delivered_states(moved):
     net = fresh("mv_oberrhein")
-    pm.create_fragility(net, net.line.index)
+    pm.create_fragility(net, net.line.index, curve="gautam_line")
     scenarios, mers = pm.sample_outages(net, 31, 40), {42: 2.0, 140: 0.25, 205: 1.0}
     checked = pm.validate_islands(net, scenarios, mers, model="delivered", moved=moved)
     promised = pm.expected_load_curtailment(net, scenarios, mers, model="delivered", moved=moved)

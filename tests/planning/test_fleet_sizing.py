@@ -149,6 +149,7 @@ def test_with_crews_the_repair_time_takes_the_place_of_the_outages_length(repair
     net = chain([0.5], ohm=0.001)
     pm.create_mer_type(net, "unit", 0.6, 10_000)
     pm.create_crew(net, 0)
+    pm.create_fragility(net, curve="gautam_line")  # one break, for certain
     study = pm.run_study(net, 80.0, n_scenarios=10, repair_h=repair_h)
     assert study.outage_h == pytest.approx(repair_h, abs=0.1)  # and the crew's short drive
     assert study.curtailed_without_mers_mwh == pytest.approx(0.5 * repair_h, abs=0.05) and len(study.fleet) == bought
@@ -170,6 +171,7 @@ def test_with_crews_an_owned_unit_keeps_its_late_start_and_its_energy_for_drivin
     if "travel_p_mw" in columns:
         waits_at = 0
         net.line["length_km"] = 60.0  # two hours' drive
+    pm.create_fragility(net, curve="gautam_line")  # one break, for certain
     study = pm.run_study(net, 80.0, method="owned", n_scenarios=10, repair_h=10.0, candidates=[waits_at])
     assert study.curtailed_without_mers_mwh - study.curtailed_mwh == pytest.approx(served_mwh, rel=0.01)
 

@@ -44,11 +44,11 @@ def equipped(seed):
 def played(net, scenarios, repair_h):
     """Return the player, and each storm's play with the net's crews and MERs."""
     feeder = read_feeder(net)
-    breaks, bits, _ = resolve(net, feeder, scenarios)
-    case, _ = read_recovery_case(net, feeder, breaks, read_mers(feeder, table(net, "mer")), 24.0)
+    outages = resolve(net, feeder, scenarios)
+    case, _ = read_recovery_case(net, feeder, outages.breaks, read_mers(feeder, table(net, "mer")), 24.0)
     player = Player(case)
     means = Means(tuple(case.crews), tuple(range(len(case.mers))))
-    storms, _ = draw_storms(net, feeder, breaks, bits, repair_h, 0)
+    storms, _ = draw_storms(net, feeder, outages, repair_h, 0)
     return player, [player.play(storm, [means])[0] for storm in storms]
 
 

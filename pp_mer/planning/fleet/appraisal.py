@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from pp_mer.case.travel import Travel
-from pp_mer.common.statistics import half_width
 from pp_mer.common.types import Array, Net
 from pp_mer.hazard.scenarios import ResolvedScenarios
 from pp_mer.operation.expectation import deliver
+from pp_mer.planning.curtailment import sampling_error
 from pp_mer.planning.fleet.catalogue import Offer
 from pp_mer.planning.fleet.staging import FleetSites, stage
 from pp_mer.planning.fleet.valuation import Valuation, Valued
@@ -53,14 +53,15 @@ def find_sites(
     return stage(travel, units, destinations, outages.probability, candidates, valuation.depot)
 
 
-def _by_fleet(valued: Valued, chance: Array) -> pd.DataFrame:
+def _by_fleet(valued: Valued, outages: ResolvedScenarios) -> pd.DataFrame:
     """Return a row for no MERs and for each fleet."""
+    chance = outages.probability
     delivered = valued.delivered
     benefit = np.column_stack([np.zeros(len(chance)), valued.benefit])
     return pd.DataFrame(
         {
             "delivered_elc_mw": chance @ delivered.weighted_mw,
-            "half_width_mw": [half_width(losses, chance, _LEVEL) for losses in delivered.weighted_mw.T],
+            "half_width_mw": [sampling_error(losses, outages, _LEVEL) for losses in delivered.weighted_mw.T],
             "curtailed_mw": chance @ delivered.critical_mw,
             "annual_benefit": chance @ benefit,
         }
@@ -77,7 +78,7 @@ def _steps(
     if len(units) < 2:
         return ends.iloc[: len(units) + 1]
     fewer = outages.first(max(_FRONTIER_WORK / work / len(units), _FEWEST_FOR_FRONTIER))
-    rows = _by_fleet(valuation.value(fewer, units, np.tri(len(units), dtype=bool)), fewer.probability)
+    rows = _by_fleet(valuation.value(fewer, units, np.tri(len(units), dtype=bool)), fewer)
     for column in ("delivered_elc_mw", "curtailed_mw", "annual_benefit"):
         whole_way = rows[column].iloc[-1] - rows[column].iloc[0]
         done = (rows[column] - rows[column].iloc[0]) / whole_way if whole_way else np.linspace(0, 1, len(rows))
@@ -140,7 +141,7 @@ def _load_risk(net: Net, valuation: Valuation, valued: Valued) -> pd.DataFrame:
 def headline(valuation: Valuation, units: Sequence[Offer], outages: ResolvedScenarios) -> tuple[dict[str, Any], Valued]:
     """Value one fleet on all these outages."""
     valued = valuation.value(outages, units, np.ones((1, len(units)), bool))
-    without, with_fleet = (row for _, row in _by_fleet(valued, outages.probability).iterrows())
+    without, with_fleet = (row for _, row in _by_fleet(valued, outages).iterrows())
     cost = float(sum(offer.cost_per_year for offer in units))
     lost_mwh = outages.probability @ valued.losses.critical_mwh
     customer_hours: Any = [None, None]
@@ -156,7 +157,7 @@ def headline(valuation: Valuation, units: Sequence[Offer], outages: ResolvedScen
         "customer_hours": customer_hours[1],
         "customer_hours_without_mers": customer_hours[0],
         "annual_benefit": with_fleet["annual_benefit"],
-        "annual_benefit_error": half_width(valued.benefit[:, 0], outages.probability, _LEVEL),
+        "annual_benefit_error": sampling_error(valued.benefit[:, 0], outages, _LEVEL),
         "annual_cost": cost,
         "annual_net_benefit": with_fleet["annual_benefit"] - cost,
     }
@@ -172,7 +173,7 @@ def appraise(
     figures, valued = headline(valuation, units, outages)
     buses = valuation.model.feeder.bus[staging.nodes].tolist()
     fleet = [{"name": offer.name, "p_mw": offer.p_mw, "bus": bus} for offer, bus in zip(units, buses)]
-    steps = _steps(valuation, units, outages, _by_fleet(valued, outages.probability), work)
+    steps = _steps(valuation, units, outages, _by_fleet(valued, outages), work)
     return Appraisal(
         {
             "fleet": fleet,

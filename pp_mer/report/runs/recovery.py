@@ -50,7 +50,9 @@ def _number(value: float) -> str:
 
 
 def _interval(value: float, error: float) -> str:
-    """Write a mean with half its confidence interval."""
+    """Write a mean with half its confidence interval, if that is known."""
+    if np.isnan(error):
+        return _number(value)
     decimals = _decimals(max(abs(value), error))
     return f"{_number(value)} ± {error:,.{decimals}f}" if round(error, decimals) else _number(value)
 
@@ -79,7 +81,7 @@ def _advice(summary: Summary) -> str:
 def _clear_winner(options: pd.DataFrame, saved: str, error: str) -> int | None:
     """Return the addition that saves more by more than the intervals allow, if there is one."""
     first, second = options[saved]
-    return int(second > first) if abs(first - second) > np.hypot(*options[error]) + 1e-9 else None
+    return int(second > first) if abs(first - second) > np.hypot(*options[error].fillna(0.0)) + 1e-9 else None
 
 
 def _next_step(net: Net) -> str:

@@ -1,4 +1,4 @@
-"""Tables: how likely each element is to fail, and where the water stands."""
+"""Tables: how likely each element is to fail, how long its repair takes, and where the water stands."""
 
 from math import nan
 
@@ -15,12 +15,13 @@ from pp_mer.tables.schema.columns import (
 )
 
 WIND_KINDS = ("sustained", "gust")
+REPAIR_KINDS = ("overhead", "cable", "trafo", "ext_grid")
 
 TABLES: dict[str, dict[str, Column]] = {
     "fragility": {
         "element_type": text("The table of the element that can fail.", REQUIRED, ("line", "trafo", "ext_grid")),
         "element": ELEMENT,
-        "curve": text("The curve's shape.", "linear", ("linear", "lognormal", "table")),
+        "curve": text("The curve's shape.", "linear", ("linear", "lognormal", "table", "rate")),
         "p_normal": real("Linear, lognormal: the failure probability in calm weather.", 0.01, "fraction"),
         "v_critical_m_per_s": real("Linear: where the probability starts to rise.", 30.0),
         "v_collapse_m_per_s": real("Linear: where it reaches 1.", 55.0),
@@ -29,6 +30,20 @@ TABLES: dict[str, dict[str, Column]] = {
         "curve_id": count("Table: the curve in fragility_point.", -1, "any"),
         "per_km": real("The length that the curve describes. Empty: the whole element.", nan, "positive"),
         "wind_kind": text("The speed that the curve expects. Empty: whichever is given.", None, WIND_KINDS),
+        "rate_per_km": real("Rate: the breaks in a km of line at 30 m/s, in the median storm.", nan),
+        "exponent": real("Rate: the power of the wind with which it rises.", nan, "positive"),
+        "storm_sigma": real("Rate: the standard deviation of its logarithm between storms.", nan),
+        "factor": real("Multiplies the rate, or else the probability: for trees, age or hardening.", 1.0),
+        "overhead_only": flag("The curve holds only while the line is no cable.", False),
+    },
+    "spared_cable": {
+        "line": index_of("line", "A cable that got no curve. Once it is overhead, it gets that of the overhead lines."),
+    },
+    "repair_time": {
+        "kind": text("What is repaired.", REQUIRED, REPAIR_KINDS),
+        "mean_h": real("The mean of one crew's work on one damage, which is lognormal.", rule="positive"),
+        "std_h": real("Its standard deviation.", 0.0),
+        "tickets": count("How many tickets it was fitted to.", 0),
     },
     "fragility_point": {
         "curve_id": count("The curve that the point belongs to."),
@@ -71,10 +86,21 @@ ROW_RULES: dict[str, list[RowRule]] = {
             "a lognormal curve needs v_median_m_per_s and beta",
             lambda rows: (rows.curve == "lognormal") & (rows.v_median_m_per_s.isna() | rows.beta.isna()),
         ),
+        RowRule(
+            "a rate needs rate_per_km, exponent and storm_sigma",
+            lambda rows: (rows.curve == "rate") & rows[["rate_per_km", "exponent", "storm_sigma"]].isna().any(axis=1),
+        ),
+        RowRule(
+            "a rate is for each km of a line. Give a trafo or ext_grid another curve, and leave per_km empty",
+            lambda rows: (rows.curve == "rate") & ((rows.element_type != "line") | rows.per_km.notna()),
+        ),
         RowRule("the element already has a curve. Keep one", lambda rows: rows.duplicated(["element_type", "element"])),
         RowRule(
             "per_km is for lines only. Leave it empty", lambda rows: rows.per_km.notna() & (rows.element_type != "line")
         ),
+    ],
+    "repair_time": [
+        RowRule("the kind is listed twice. Keep one row", lambda rows: rows.duplicated("kind")),
     ],
     "fragility_point": [
         RowRule("a curve has two points at one speed", lambda rows: rows.duplicated(["curve_id", "wind_m_per_s"])),

@@ -113,6 +113,7 @@ def test_the_peak_wind_at_landfall_is_the_tracks_own(storm):
 
 def test_an_uncertain_track_makes_failures_correlate():
     net = fresh("town")
+    pm.create_fragility(net, curve="gautam_line")
     track = pd.DataFrame({"time": ["2030-01-01 00:00", "2030-01-01 12:00"], "lon": -86.0, "lat": [29.0, 31.0]})
     spread = []
     for error_km in (0, 40):
