@@ -104,6 +104,12 @@ class Travel:
             hours = np.where(np.isinf(hours), self._along_lines.hours(starts, ends), hours)
         return hours
 
+    def route_key(self, kind: str, dry: bool) -> tuple[str, bool]:
+        """Return what is equal for two calls of ``hours`` just if they give the same."""
+        dry = dry or not self.dry_h
+        goes_off_road = kind == CREW and dry and self.on_roads and self._along_lines is not None
+        return kind if goes_off_road or self._stated.get(kind) else "", dry
+
     def km(self, starts: Array, ends: Array) -> Array:
         """Return the length of the shortest open road, or of the way along the lines; inf where none leads."""
         return self._wet.matrix(starts, ends, "length")

@@ -20,13 +20,17 @@ ALL_PHASES = 3
 _LETTERS = re.compile("[abc]{1,3}", re.IGNORECASE)
 
 
-def _phase_counts(frame: pd.DataFrame) -> Array:
-    """Count the phases of each row."""
+def phases_used(frame: pd.DataFrame) -> Array:
+    """Mark, by row, which of the phases a, b and c it has."""
     if "phases" not in frame.columns:
-        return np.full(len(frame), ALL_PHASES)
+        return np.ones((len(frame), ALL_PHASES), bool)
     codes, spellings = pd.factorize(frame["phases"].astype(str))
-    counts = [len(set(text.lower())) if _LETTERS.fullmatch(text) else ALL_PHASES for text in spellings]
-    return np.array(counts, int)[codes]
+    letters = [text.lower() if _LETTERS.fullmatch(text) else "abc" for text in spellings]
+    return np.array([[phase in text for phase in "abc"] for text in letters], bool).reshape(-1, ALL_PHASES)[codes]
+
+
+def _phase_counts(frame: pd.DataFrame) -> Array:
+    return phases_used(frame).sum(axis=1)
 
 
 def branch_phase_counts(net: Net, branches: Branches) -> Array:

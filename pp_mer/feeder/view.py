@@ -78,6 +78,13 @@ class Feeder:
         return np.maximum(p_mw, critical_mw), q_mvar.astype(float)
 
     @cached_property
+    def node_weight(self) -> Array:
+        """The mean weight of each node's demand. What is not critical counts once."""
+        critical, demand_mw = self.critical, self.node_demand[0]
+        beyond_mw = np.bincount(critical.node, critical.p_mw * (critical.weight - 1), self.n_nodes)
+        return 1 + np.divide(beyond_mw, demand_mw, out=np.zeros(self.n_nodes), where=demand_mw > 0)
+
+    @cached_property
     def zones(self) -> tuple[Array, Array]:
         """Label the nodes and the branches by the section between switches that they lie in."""
         branches = self.branches

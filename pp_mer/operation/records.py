@@ -34,11 +34,11 @@ def call(function: Any, *arguments: Any) -> Any:
     return _entry_points[function](*arguments)
 
 
-def _record(**fields: object) -> np.dtype:
+def record(**fields: object) -> np.dtype:
     return np.dtype(list(fields.items()), align=True)
 
 
-NODE = _record(
+NODE = record(
     min_vm=float,
     max_vm=float,
     shunt=complex,  # admittance to earth
@@ -52,7 +52,7 @@ NODE = _record(
     first_source=int,  # in sources_by_node. MERs are not among these, since they move
     stop_source=int,
 )
-BRANCH = _record(
+BRANCH = record(
     node=(int, 2),
     z=complex,
     ratio=complex,  # an ideal transformer at the first end, before the impedance
@@ -69,14 +69,14 @@ BRANCH = _record(
     switchable=bool,
     line=bool,
 )
-LOAD = _record(
+LOAD = record(
     node=int,
     power=complex,
     weight=float,  # its priority in the dispatch
     critical=bool,
     elc_weight=float,  # what a MW of it counts in the ELC
 )
-SOURCE = _record(
+SOURCE = record(
     kind=int,
     home=int,  # its node, or NONE for a MER that has none
     in_service=bool,
@@ -97,12 +97,12 @@ SOURCE = _record(
     power=complex,  # result: what it feeds
     slack=bool,  # result: it holds its island's voltage
 )
-XWARD = _record(node=int, z=complex, set_vm=float)  # the voltage source of an extended ward, behind its impedance
-SITE = _record(
+XWARD = record(node=int, z=complex, set_vm=float)  # the voltage source of an extended ward, behind its impedance
+SITE = record(
     reach=int,  # a bit for each class of MER that can connect at this node
     capacity=int,  # how many at once
 )
-NODE_STATE = _record(
+NODE_STATE = record(
     blocked=bool,  # out of service, or lost with a failed zone
     solved=bool,  # the fields below are up to date
     supply=int,
@@ -121,7 +121,7 @@ NODE_STATE = _record(
     cannot_form=bool,  # the MERs that came here could not energise it
     deficit=int,
 )
-BUS = _record(  # a node of the island at hand
+BUS = record(  # a node of the island at hand
     node=int,
     shunt=complex,
     drawn=complex,  # power
@@ -134,7 +134,7 @@ BUS = _record(  # a node of the island at hand
     score=float,
     group=int,
 )
-EDGE = _record(  # v[down] = gain * v[up] - z * current
+EDGE = record(  # v[down] = gain * v[up] - z * current
     branch=int,  # or NONE, where it stands for a source
     source=int,
     side=int,  # which end of the branch is up
@@ -147,7 +147,7 @@ EDGE = _record(  # v[down] = gain * v[up] - z * current
     mismatch=complex,
     group=int,
 )
-REGULATOR = _record(  # what holds a voltage with Mvar alone: a PV bus
+REGULATOR = record(  # what holds a voltage with Mvar alone: a PV bus
     source=int,  # or NONE for an xward
     bus=int,
     z=complex,  # between the bus and the voltage that it holds
@@ -158,7 +158,7 @@ REGULATOR = _record(  # what holds a voltage with Mvar alone: a PV bus
     current=complex,
     error=float,  # by how much the voltage is too low
 )
-CONTROL = _record(  # something that the dispatch sets between 0 and 1
+CONTROL = record(  # something that the dispatch sets between 0 and 1
     load=int,
     source=int,
     bus=int,
@@ -166,7 +166,7 @@ CONTROL = _record(  # something that the dispatch sets between 0 and 1
     voltage=float,  # what it adds to the slack's voltage at 1
     slope=float,  # in the row that is being added
 )
-ROW = _record(  # a limit, as a constraint of the dispatch's linear program
+ROW = record(  # a limit, as a constraint of the dispatch's linear program
     kind=int,
     at=int,  # a bus or an edge
     lower_end=bool,
@@ -176,10 +176,10 @@ ROW = _record(  # a limit, as a constraint of the dispatch's linear program
     margin=float,  # how far inside the limit it aims, in that unit
     excess=float,
 )
-VARIABLE = _record(low=float, high=float, value=float, at_high=bool)
-COLUMN = _record(variable=int, reduced_gain=float)
-CANDIDATE = _record(column=int, ratio=float)
-DEFICIT = _record(  # a part of the net with load that is not served
+VARIABLE = record(low=float, high=float, value=float, at_high=bool)
+COLUMN = record(variable=int, reduced_gain=float)
+CANDIDATE = record(column=int, ratio=float)
+DEFICIT = record(  # a part of the net with load that is not served
     root=int,
     first_block=int,
     stop_block=int,
@@ -189,8 +189,8 @@ DEFICIT = _record(  # a part of the net with load that is not served
     sent_mw=float,
     gain=float,
 )
-BLOCK = _record(mw=float, weight=float)
-COUNTS = _record(  # how much of the arrays below is in use
+BLOCK = record(mw=float, weight=float)
+COUNTS = record(  # how much of the arrays below is in use
     buses=int,
     edges=int,
     sources=int,

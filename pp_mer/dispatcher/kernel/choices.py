@@ -1,0 +1,59 @@
+"""How a search sways the quick rule.
+
+Each decision reads a number from ``World.choice``, at a place that follows from what is decided. With all numbers 0,
+the play is the quick rule. It marks the places that it read, so that a search changes only numbers that matter.
+"""
+
+import numpy as np
+
+from pp_mer.dispatcher.kernel.records import World
+from pp_mer.operation.records import inner
+
+PLACES = 1 << 14  # two decisions that share a place are merely swayed together
+READ, USED = np.arange(1, 3, dtype=np.uint8)  # the second marks what went into a job that was handed out
+(
+    PRICE,  # of the crews' time
+    LOOKAHEAD,
+    REPAIR_PRIORITY,
+    REPAIR_SITE,
+    PICKUP_PRIORITY,
+    PICKUP_WORTH,
+    OPENING,  # how readily a device is opened
+    CREW_FOR_DEVICE,
+    CREW_FOR_REPAIR,
+    ISLAND_PRIORITY,
+    ISLAND_WORTH,
+    ISLAND_SITE,
+    NORMAL_PRIORITY,
+) = np.arange(13)
+
+
+@inner
+def _place(decision: int, subject: int) -> int:
+    return ((decision * 7_919 + subject) * 2_654_435_761 >> 11) & (PLACES - 1)
+
+
+@inner
+def choice(w: World, decision: int, subject: int) -> float:
+    """Return the number that sways a decision about a device, a damage or a MER."""
+    place = _place(decision, subject)
+    w.choice_use[place] |= READ
+    return w.choice[place]
+
+
+@inner
+def factor(w: World, decision: int, subject: int) -> float:
+    """Return the same as a factor, which is 1 in the quick rule."""
+    number = choice(w, decision, subject)
+    return 1.0 if number == 0 else np.exp(number)
+
+
+@inner
+def mark_used(w: World, decision: int, subject: int) -> None:
+    w.choice_use[_place(decision, subject)] |= USED
+
+
+@inner
+def pair(first: int, second: int) -> int:
+    """Return one subject for two, such as a device and a crew."""
+    return 100_003 * (second + 1) + first

@@ -1,0 +1,201 @@
+"""Jobs that take the net back to normal where both sides of an open device are live.
+
+A transfer is undone by a brief parallel if that holds, and otherwise by a break. An island goes back by a break, since a
+pole switch cannot synchronise. So does a cut, which is rejoined only while it is dead.
+"""
+
+from pp_mer.dispatcher.kernel import jobs
+from pp_mer.dispatcher.kernel.electrical import holds
+from pp_mer.dispatcher.kernel.records import (
+    ACTUAL,
+    CUT,
+    DISCONNECT,
+    FIRST,
+    GOAL,
+    PATIENT,
+    SECOND,
+    THIRD,
+    UPSTREAM,
+    World,
+)
+from pp_mer.dispatcher.kernel.supply import is_on_grid, other_side
+from pp_mer.operation.records import NONE, inner, merged
+
+_FREED_MER = 0.1  # of a MER's rating counts as load that waits for it
+_PARALLEL_MARGIN = 0.9  # of the longest parallel
+
+
+@inner
+def is_settled(w: World, section: int) -> bool:
+    """Tell whether a section is already fed as in the goal, with no break or parallel to come on that way."""
+    while True:
+        here = w.section[section]
+        if here.via[ACTUAL] != here.via[GOAL] or here.supply[ACTUAL] != here.supply[GOAL]:
+            return False
+        if here.via[GOAL] == NONE:
+            return True
+        for i in range(w.clock[0].tasks):
+            if w.task[i].while_live and w.task[i].action != DISCONNECT and w.task[i].target == here.via[GOAL]:
+                return False
+        section = other_side(w.device[here.via[GOAL]], section)
+
+
+@inner
+def _tie_toward_source(w: World, section: int) -> int:
+    """Return the nearest closed tie on the way to a section's source, or NONE."""
+    while w.section[section].via[GOAL] != NONE:
+        number = w.section[section].via[GOAL]
+        if not w.device[number].normal:
+            return number
+        section = other_side(w.device[number], section)
+    return NONE
+
+
+@merged
+def _is_fed_through(w: World, section: int, device: int) -> bool:
+    while w.section[section].via[GOAL] not in (NONE, device):
+        section = other_side(w.device[w.section[section].via[GOAL]], section)
+    return w.section[section].via[GOAL] == device
+
+
+@inner
+def add_break(w: World, section: int, opening: int, closing: int, ready_h: float) -> bool:
+    """Add, in these stages, the opening and closing of the nearest switch that feeds a section from the grid."""
+    if not is_on_grid(w, w.section[section].supply[GOAL]):
+        return False
+    while section != UPSTREAM:
+        number = w.section[section].via[GOAL]
+        if w.device[number].kind != CUT and w.device[number].operable:
+            task = jobs.add_operation(w, number, 0.0, opening)
+            task.while_live = True
+            task.ready_h = ready_h
+            jobs.add_operation(w, number, 1.0, closing).while_live = True
+            return True
+        section = other_side(w.device[number], section)
+    return False
+
+
+@inner
+def pair_up(w: World) -> float:
+    """Mark what starts the draft's break or parallel, so that it waits for what follows. Return how long that lasts."""
+    clock = w.clock[0]
+    first = clock.tasks
+    while first < clock.drafted and not w.task[first].while_live:
+        first += 1
+    if first >= clock.drafted - 1:
+        return 0.0
+    # Work by other crews follows at once. Only a drive by the same crew makes it longer.
+    hours = 0.0
+    for i in range(first + 1, clock.drafted):
+        is_same_crew = w.task[i].crew != NONE and w.task[i].crew == w.task[i - 1].crew
+        hours += w.task[i].expected_h - w.task[i - 1].expected_h if is_same_crew else w.task[i].hours
+    for i in range(first, clock.drafted):
+        if w.task[i].while_live and w.task[i].stage == w.task[first].stage:
+            w.task[i].span_h = w.task[i].hours + hours + 1e-9
+    return hours
+
+
+@inner
+def _holds_after(w: World, source: int, tasks: int) -> bool:
+    """Test the state after the draft's first so many tasks."""
+    clock = w.clock[0]
+    drafted = clock.drafted
+    clock.drafted = min(clock.tasks + tasks, drafted)
+    jobs.apply_draft(w)
+    is_carried = holds(w, GOAL, source, clock.done_h, w.terms[0].despite, NONE, 0.0)
+    jobs.undo_draft(w)
+    clock.drafted = drafted
+    return is_carried
+
+
+@merged
+def _draft_parallel(w: World, number: int, tie: int, source: int, waiting_mw: float, exact: bool) -> bool:
+    """Draft closing a device and then opening the tie. Tell whether that is brief, and holds meanwhile."""
+    jobs.begin_draft(w)
+    jobs.add_operation(w, number, 1.0, FIRST).while_live = True
+    if tie != NONE:
+        jobs.add_operation(w, tie, 0.0, SECOND).while_live = True
+    if not jobs.assign(w, waiting_mw):
+        return False
+    is_brief = tie == NONE or pair_up(w) < _PARALLEL_MARGIN * w.rules[0].parallel_h
+    return is_brief and (not exact or tie == NONE or _holds_after(w, source, SECOND))
+
+
+@merged
+def _draft_break(w: World, number: int, tie: int, waiting_mw: float) -> bool:
+    """Draft taking the far side off its tie or its MER, and then closing the device."""
+    device, rules = w.device[number], w.rules[0]
+    m = w.section[device.section[1]].supply[GOAL] - rules.grids
+    jobs.begin_draft(w)
+    if m >= 0:
+        jobs.add_task(w, DISCONNECT, m, FIRST, w.mer[m].node[GOAL], rules.remote_h).while_live = True
+    elif tie != NONE:
+        jobs.add_operation(w, tie, 0.0, FIRST).while_live = True
+    elif not (device.kind == CUT and add_break(w, device.section[1], FIRST, THIRD, 0.0)):
+        return False
+    jobs.add_operation(w, number, 1.0, SECOND)
+    if device.kind == CUT and not add_break(w, device.section[0], FIRST, THIRD, 0.0):
+        return False
+    if not jobs.assign(w, waiting_mw):
+        return False
+    pair_up(w)
+    return True
+
+
+@merged
+def draft_normal(w: World, number: int, exact: bool) -> float:
+    """Draft closing a device of normal operation between two live sections. Return the score."""
+    clock, rules, device = w.clock[0], w.rules[0], w.device[number]
+    near, far = device.section[0], device.section[1]
+    source = w.section[near].supply[GOAL] if device.grid == NONE else device.grid
+    if not (is_on_grid(w, source) and is_settled(w, near) and is_settled(w, far)):
+        return 0.0
+    waiting_mw = w.section[far].stuck_mw
+    tie = _tie_toward_source(w, far)
+    if not is_on_grid(w, w.section[far].supply[GOAL]):
+        mer = w.mer[w.section[far].supply[GOAL] - rules.grids]
+        if mer.tasks:
+            return 0.0
+        waiting_mw += _FREED_MER * mer.rated_mw
+        tie = NONE
+    if _tie_toward_source(w, near) != NONE and (waiting_mw == 0 or (tie != NONE and _is_fed_through(w, near, tie))):
+        return 0.0  # it would only move load from one tie to another
+    waiting_mw += 0.01 * rules.trifle_mw
+
+    w.terms[0].despite = clock.pressing if w.section[far].blocker == NONE else PATIENT
+    may_parallel = device.kind != CUT and is_on_grid(w, w.section[far].supply[GOAL])
+    is_drafted = may_parallel and _draft_parallel(w, number, tie, source, waiting_mw, exact)
+    if not (is_drafted or _draft_break(w, number, tie, waiting_mw)):
+        return 0.0
+    if exact and not _holds_after(w, source, clock.drafted):
+        return 0.0
+    return waiting_mw / (clock.done_h - clock.now_h + jobs.LEAST_WORK_H)
+
+
+@merged
+def is_spare_tie(w: World, number: int) -> bool:
+    """Tell whether a closed tie carries nothing: it closes a loop, or feeds only what is dead in normal operation."""
+    if w.device[number].closes_loop:
+        return True
+    first, second = w.section[w.device[number].section[0]], w.section[w.device[number].section[1]]
+    if number not in (first.via[GOAL], second.via[GOAL]):
+        return False
+    group = first.spare_group if first.via[GOAL] == number else second.spare_group
+    for other in range(w.rules[0].switches if group != NONE else 0):
+        tie = w.device[other]
+        touches = group in (w.section[tie.section[0]].spare_group, w.section[tie.section[1]].spare_group)
+        if touches and other != number and not tie.normal and tie.level[GOAL] > 0:
+            return False
+    return group != NONE
+
+
+@merged
+def draft_opening(w: World, number: int) -> float:
+    """Draft opening a spare tie. Return the score, which is high for a loop."""
+    clock, device = w.clock[0], w.device[number]
+    if not (is_settled(w, device.section[0]) and is_settled(w, device.section[1]) and device.level[ACTUAL] > 0):
+        return 0.0
+    waiting_mw = w.rules[0].trifle_mw * (1e12 if device.closes_loop else 0.01)
+    jobs.begin_draft(w)
+    jobs.add_operation(w, number, 0.0, FIRST).while_live = True
+    return waiting_mw / (clock.done_h - clock.now_h + jobs.LEAST_WORK_H) if jobs.assign(w, waiting_mw) else 0.0

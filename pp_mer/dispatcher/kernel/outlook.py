@@ -1,0 +1,157 @@
+"""What planning expects: which load waits for which repair, in what order the repairs go, and when each is done.
+
+The order is by weighted load for each hour of work, where a repair counts together with those behind it that pay
+better than it does (Horn's rule for jobs on a tree, in one pass).
+"""
+
+import numpy as np
+
+from pp_mer.dispatcher.kernel import choices
+from pp_mer.dispatcher.kernel.records import DARK, FAILED, GOAL, SOON_H, TAKEN, World
+from pp_mer.dispatcher.kernel.timing import finish_h
+from pp_mer.operation.records import NONE, inner, merged
+
+AROUND_REPAIR_H = 0.3  # an estimate of the drive to a repair, and again of the switching after it
+_ON_A_MER = 0.2  # load on a MER still counts so much toward a repair, which would free the MER
+_BEHIND = 0.9  # a repair ranks this far below one toward the grid that it needs
+
+
+@merged
+def _note_crews(w: World) -> None:
+    """Find where and when each crew is free."""
+    clock = w.clock[0]
+    clock.idle_crews = 0
+    for crew in w.crew:
+        crew.planned_place = crew.place
+        crew.planned_h = max(crew.free_h, clock.now_h)
+        clock.idle_crews += crew.tasks == 0 and crew.free_h <= clock.now_h + clock.lookahead_h
+    for i in range(clock.tasks):
+        task = w.task[i]
+        if task.crew != NONE:
+            crew = w.crew[task.crew]
+            crew.planned_place = task.node
+            crew.planned_h = task.end_h if task.end_h < np.inf else max(task.expected_h, crew.planned_h + task.hours)
+
+
+@merged
+def _find_blockers(w: World) -> None:
+    """Give each section the damage that it waits for, and each damage the load that waits for it."""
+    section, damage = w.section, w.damage
+    for each in damage:
+        each.waiting_mw = w.rules[0].trifle_mw
+        each.parent = NONE
+    for here in section:
+        here.blocker = NONE
+        here.stuck_mw = 0.0
+    # Load before a damage waits for it too, as long as nothing parts them.
+    for number in range(len(section) - 1, 0, -1):
+        here = section[number]
+        for k in range(here.first_damage, here.stop_damage):
+            if damage[k].is_in_the_way:
+                here.blocker = k
+        if here.blocker != NONE and here.parent != NONE and w.device[here.parent_device].level[GOAL] > 0:
+            section[here.parent].blocker = here.blocker
+
+    for number in range(1, len(section)):
+        here = section[number]
+        here.is_behind = False
+        if here.parent != NONE:
+            parent = section[here.parent]
+            is_joined = w.device[here.parent_device].level[GOAL] > 0
+            if parent.is_behind or (here.blocker == NONE and is_joined):
+                here.blocker = parent.blocker
+                here.is_behind = parent.is_behind
+        for k in range(here.first_damage, here.stop_damage):
+            if damage[k].is_in_the_way:
+                damage[k].parent = here.blocker if here.is_behind else NONE
+                here.blocker = k
+                here.is_behind = True
+
+        supply = here.supply[GOAL]
+        waiting_mw = here.weighted_mw if supply == DARK else here.off_weighted_mw
+        if here.blocker == NONE:
+            here.stuck_mw = waiting_mw
+        else:
+            on_mer_mw = _ON_A_MER * here.weighted_mw if supply >= w.rules[0].grids else 0.0
+            damage[here.blocker].waiting_mw += waiting_mw + on_mer_mw
+    for number in range(len(section) - 1, 0, -1):
+        if section[number].parent != NONE:
+            section[section[number].parent].stuck_mw += section[number].stuck_mw
+    w.clock[0].work += 2 * len(section)
+
+
+@merged
+def _rank(w: World) -> None:
+    """Give each repair that is not yet taken its priority, and sort them by it."""
+    damage, by_priority = w.damage, w.by_priority
+    for each in damage:
+        each.group_mw = each.waiting_mw
+        each.group_h = each.work_h + 2 * w.rules[0].earth_h + AROUND_REPAIR_H
+    for k in range(len(damage) - 1, -1, -1):
+        each = damage[k]
+        if each.stage == FAILED and each.parent != NONE and damage[each.parent].stage == FAILED:
+            parent = damage[each.parent]
+            if each.group_mw * parent.group_h > parent.group_mw * each.group_h:
+                parent.group_mw += each.group_mw
+                parent.group_h += each.group_h
+    for k in range(len(damage)):
+        each = damage[k]
+        each.priority = 0.0
+        if each.stage == FAILED:
+            each.priority = each.group_mw / each.group_h * choices.factor(w, choices.REPAIR_PRIORITY, k)
+            if each.parent != NONE and damage[each.parent].stage == FAILED:
+                each.priority = min(each.priority, _BEHIND * damage[each.parent].priority)
+    for i in range(1, len(by_priority)):  # by insertion, since the order changes little from one time to the next
+        moved = by_priority[i]
+        j = i
+        while j > 0 and damage[by_priority[j - 1]].priority < damage[moved].priority:
+            by_priority[j] = by_priority[j - 1]
+            j -= 1
+        by_priority[j] = moved
+
+
+@merged
+def _estimate_repairs(w: World) -> None:
+    """Let the crews take the repairs in their order, and find the price of a crew's hour."""
+    clock, rules, damage = w.clock[0], w.rules[0], w.damage
+    line_crews = spare_crews = 0
+    for crew in w.crew:
+        crew.trial_h = crew.planned_h if crew.repairs else np.inf
+        line_crews += crew.repairs
+        spare_crews += crew.tasks == 0 and crew.free_h <= clock.now_h + SOON_H
+    open_repairs = 0
+    waiting_mw = 0.0
+    last_h = max(rules.horizon_h, clock.now_h)
+    for k in w.by_priority:
+        each = damage[k]
+        if each.stage == FAILED:
+            first = w.crew[0]
+            for crew in w.crew:
+                if crew.trial_h < first.trial_h:
+                    first = crew
+            hours = each.work_h + 2 * rules.earth_h + AROUND_REPAIR_H
+            first.trial_h = each.done_h = finish_h(w, first, max(first.trial_h, each.found_h), hours)
+            open_repairs += 1
+            waiting_mw += each.waiting_mw
+        if each.stage >= FAILED and each.done_h < np.inf:
+            last_h = max(last_h, each.done_h)
+    for each in damage:
+        each.back_h = min(each.done_h, last_h) + AROUND_REPAIR_H
+        if each.parent != NONE:
+            each.back_h = max(each.back_h, damage[each.parent].back_h)
+            if each.stage == TAKEN and damage[each.parent].stage == FAILED:
+                waiting_mw += each.waiting_mw
+
+    clock.price_mw = 0.0
+    if open_repairs and open_repairs >= spare_crews:
+        clock.price_mw = waiting_mw / min(line_crews, open_repairs) * choices.factor(w, choices.PRICE, np.int64(0))
+    clock.work += len(damage) * (4 + len(w.crew) // 4)
+
+
+@inner
+def look_ahead(w: World) -> None:
+    """Bring all estimates up to date with the goal."""
+    _note_crews(w)
+    _find_blockers(w)
+    _rank(w)
+    _estimate_repairs(w)
