@@ -27,6 +27,7 @@ from .io.opendss.export import export_opendss as export_opendss
 from .io.opendss.importer import net_from_opendss as net_from_opendss
 from .io.opendss.restore import restore_by_phase as restore_by_phase
 from .io.opendss.validate import validate_phases as validate_phases
+from .io.orders import run_switching_order as run_switching_order
 from .io.plans import validate_plan as validate_plan
 from .io.storms import wind_from_forecast as wind_from_forecast
 from .io.storms import wind_from_track as wind_from_track

@@ -18,3 +18,8 @@ def clock(hours: float) -> str:
     """Write a time since the start as hours and minutes."""
     whole, minutes = divmod(round(60 * hours), 60)
     return f"{whole}:{minutes:02d}"
+
+
+def minutes(hours: float) -> str:
+    """Write a short duration."""
+    return f"{60 * hours:.3g} min"

@@ -13,7 +13,6 @@ from pp_mer.case.itinerary import CrewJob, MerTrip, tabulate, whereabouts
 from pp_mer.case.steps import (
     ASSUMED_CREW,
     CONTROL_ROOM,
-    FIELD_ACTIONS,
     SAME_TIME_H,
     UNIT_TYPES,
     Order,
@@ -59,20 +58,22 @@ def _horizon(net: Net, steps: Order, periods: int | None, period_h: float | None
 
 def _before_breakdowns(net: Net, steps: Order) -> Net:
     """Return a view of the net that still has the MERs and crews whose steps all lie before its last replan."""
-    if not has_rows(net, "res_restoration_summary"):
-        return net
-    replanned_h = stored_summary(net, "restoration").get("replanned_from_h")
-    if replanned_h is None:
+    summaries = [stored_summary(net, run) for run in ("restoration", "order") if has_rows(net, f"res_{run}_summary")]
+    replans_h = [each["replanned_from_h"] for each in summaries if each.get("replanned_from_h") is not None]
+    if not replans_h:
         return net
     tables = {}
     for kind in ("mer", "crew"):
-        last_steps = {step.element: step for step in sorted(steps, key=_time) if step.element_type == kind}
+        last_steps = {}
+        for step in sorted(steps, key=_time):
+            labels = crews_of(step) if kind == "crew" else {step.element} if step.element_type == "mer" else set()
+            last_steps |= dict.fromkeys(labels, step)
         has_stopped = [
             label
             for label, step in last_steps.items()
-            if step.time_h <= replanned_h + SAME_TIME_H and step.action in ("disconnect", *FIELD_ACTIONS)
+            if step.time_h <= max(replans_h) + SAME_TIME_H and (kind == "crew" or step.action not in ("connect", "set"))
         ]
-        if has_stopped:
+        if has_stopped and has_rows(net, kind):
             in_service = values(net[kind], "in_service", True) | net[kind].index.isin(has_stopped)
             tables[kind] = net[kind].assign(in_service=in_service)
     return type(net)({**net, **tables})
@@ -88,7 +89,7 @@ def crews_of(step: Step) -> set[int]:
     return {label for label in named if label is not None and label != CONTROL_ROOM}
 
 
-def _check_in_service(case: Case, steps: Order) -> None:
+def check_in_service(case: Case, steps: Order) -> None:
     """Refuse steps on what the net has out of service, or on a switch that stands at no end of its branch."""
     feeder = case.feeder
 
@@ -254,7 +255,7 @@ def check_order(net: Net, steps: Order, periods: int | None, period_h: float | N
     if names_crews(steps):
         notes += case.devices.notes
     damage = read_damage(net, feeder)
-    _check_in_service(case, steps)
+    check_in_service(case, steps)
     order = np.argsort([_time(step) for step in steps], kind="stable")  # each step's position as given
     result = replay_order(net, case, damage, horizon.period_h, [steps[position] for position in order])
     replay = result.replay
