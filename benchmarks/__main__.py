@@ -25,6 +25,9 @@ NAMES = (
     "storms",
     "flood",
     "opendss",
+    "calibration",
+    "counties",
+    "county_hours",
 )
 
 

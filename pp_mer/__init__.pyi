@@ -29,6 +29,7 @@ from .io.opendss.restore import restore_by_phase as restore_by_phase
 from .io.opendss.validate import validate_phases as validate_phases
 from .io.orders import run_switching_order as run_switching_order
 from .io.plans import validate_plan as validate_plan
+from .io.records import calibrate as calibrate
 from .io.storms import wind_from_forecast as wind_from_forecast
 from .io.storms import wind_from_track as wind_from_track
 from .io.tables.read import import_table as import_table

@@ -2,6 +2,7 @@
 
 import typer
 
+from pp_mer.cli.calibrate import calibrate
 from pp_mer.cli.check import check
 from pp_mer.cli.invest import invest
 from pp_mer.cli.recover import recover
@@ -22,4 +23,5 @@ app.command()(recover)
 app.command()(restore)
 app.command()(validate)
 app.command()(invest)
+app.command()(calibrate)
 app.command()(check)

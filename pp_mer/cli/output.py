@@ -87,7 +87,7 @@ def _print_account(net: Net, run: str, out: Path) -> None:
     for title, frame in account.more_tables:
         console.print(f"\n{title}", style="bold")
         _print_table(console, frame)
-    print_section(console, "AC verdict", account.verdict)
+    print_section(console, account.verdict_title, account.verdict)
     print_section(console, "Assumptions", account.assumptions)
     page = out / f"{run}.html"
     # With a soft wrap, a long path stays in one piece that can be copied.

@@ -79,7 +79,7 @@ def _connected(net: Net, feeder: Feeder, outages: ResolvedScenarios, mers: Any, 
     if moved:
         within_limit("MERs", len(sites))
         reachable = _reachable(net, feeder, sites)
-    curtailed = curtail(feeder, *outages, sites, sizes_mw, reachable)
+    curtailed = curtail(feeder, outages.breaks, outages.bits, outages.probability, sites, sizes_mw, reachable)
     return _Losses(outages, curtailed.weighted_mw, _load_table(feeder, *curtailed.loads.T), feeder.notes)
 
 

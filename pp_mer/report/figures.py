@@ -25,6 +25,7 @@ def plot(net: Net, figure: str = "feeder", *, period: int | None = None) -> Figu
         Of a restoration: ``"recovery"``, ``"timeline"``, ``"dispatch"``.
         Of a validated plan: ``"plan_recovery"``, ``"plan_timeline"``, ``"plan_dispatch"``.
         Of a recovery: ``"recovery_curve"``, ``"dark_hours"``.
+        Of a calibration: ``"calibration"``.
         Of an investment: ``"investment"``, ``"energy_in_service"``. Units stand on the axes.
     period : int, optional
         For ``"feeder"``: the period of the restoration to show, counted from 0. Other figures ignore it.

@@ -17,7 +17,7 @@ from pp_mer.report.drawing import Drawing, draw
 from pp_mer.report.runs import RUNS
 from pp_mer.report.runs.base import RunReport
 from pp_mer.report.scene import FLOODED_ROAD, MARK_STYLES, Scene, place_labels, water_shades
-from pp_mer.tables.access import check_format, has_rows, names
+from pp_mer.tables.access import call_of_run, check_format, has_rows, names
 
 # In the SVG's own units.
 _WIDTH = 1000
@@ -128,12 +128,14 @@ def _picture(figure: Figure) -> tuple[str, str]:
 def _only_run(net: Net) -> str:
     """Return the one run whose results the net holds."""
     done = [run for run in RUNS if has_rows(net, f"res_{run}_summary")]
+    if len(done) > 1:  # a calibration only prepares the net for the other run
+        done = [run for run in done if run != "calibration"]
     if len(done) == 1:
         return done[0]
     if done:
         way_out = f"those of {listing(done)}. Say which with `run`"
     else:
-        *others, last = ["validate_plan" if run == "plan" else f"run_{run}" for run in RUNS]
+        *others, last = map(call_of_run, RUNS)
         way_out = f"none. Call {', '.join(others)} or {last}"
     raise InputError(f"A report needs the results of one run, and the net has {way_out}.")
 
@@ -147,7 +149,7 @@ def write_report(net: Net, path: PathLike, run: str | None = None) -> None:
         A net with the results of a run. It is not changed.
     path : str or path
         The file to write. An earlier file is replaced only once the new one is whole.
-    run : {"study", "restoration", "plan", "investment", "recovery"}, optional
+    run : {"study", "restoration", "plan", "investment", "recovery", "calibration"}, optional
         The run to report. It is needed only if the net holds the results of several.
 
     Raises

@@ -30,6 +30,7 @@ class Account(NamedTuple):
     assumptions: list[str]
     more_tables: tuple[tuple[str, pd.DataFrame], ...] = ()  # each under its title, after the first
     page_tables: tuple[tuple[str, pd.DataFrame], ...] = ()  # the same, but not printed in the terminal
+    verdict_title: str = "AC verdict"
 
 
 def plural(noun: str, count: float) -> str:

@@ -103,12 +103,16 @@ def store_results(net: Net, run: str, summary: Summary, main: pd.DataFrame, **de
     store(net, tables)
 
 
+def call_of_run(run: str) -> str:
+    """Name the function that makes a kind of run."""
+    return {"plan": "validate_plan", "calibration": "calibrate"}.get(run, f"run_{run}")
+
+
 def stored_summary(net: Net, run: str) -> Summary:
     """Read back the summary of an earlier run, and put back its empty tables if a file has lost them."""
     check_format(net)
     if not has_rows(net, f"res_{run}_summary"):
-        call = "validate_plan" if run == "plan" else f"run_{run}"
-        raise InputError(f"The net has no {run} results. Call {call} first.")
+        raise InputError(f"The net has no {run} results. Call {call_of_run(run)} first.")
     frame = net[f"res_{run}_summary"]
     figures = {key: json.loads(text, object_hook=_indexed)[0] for key, text in zip(frame["figure"], frame["json"])}
     for key, dtypes in figures.pop(_EMPTY_TABLES, {}).items():

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from pp_mer.io.tables.units import UNITS, spelling, split_currency, stem_and_kind
 from pp_mer.tables.schema import REQUIRED, TABLES, Column
 from pp_mer.tables.schema.plans import STEP_COLUMNS
+from pp_mer.tables.schema.records import WIND_COLUMNS
 
 IMPORTED = (
     "critical_load",
@@ -29,6 +30,7 @@ COLUMNS["damage"] = TABLES["damage"] | LINE_ENDS
 COLUMNS["fault"] = TABLES["fault"] | LINE_ENDS
 COLUMNS["road_edge"] = {key: column for key, column in TABLES["road_edge"].items() if key != "wkt"}
 COLUMNS["plan"] = STEP_COLUMNS
+COLUMNS |= {name: TABLES[name] for name in ("past_storm", "ticket")}
 
 # Other words for a column's name, without its unit. With "", the unit alone is enough.
 _RATING = (
@@ -77,6 +79,15 @@ _SYNONYMS = {
     "failed": ("failedat", "failedafter", "failuretime"),
     "repair": ("duration", "repairduration", "repairtime", "timetorepair"),
     "repaired": ("repairedat", "repairedafter", "restored", "restoredat", "restoredafter", "backafter"),
+    "storm": ("name", "stormname", "event", "hurricane"),
+    "wind": ("windspeed", "peakwind", "maxwind", "sustainedwind"),
+    "gust": ("gusts", "windgust", "peakgust", "maxgust"),
+    "track": ("trackfile",),
+    "damages": ("damage", "breaks", "faults"),
+    "peakshareout": ("peakshare", "shareout", "peakout"),
+    "customers": ("customersserved", "totalcustomers"),
+    "onsite": ("timeonsite", "onsitetime", "work", "worktime", "repair", "repairtime"),
+    "kind": ("type",),
 }
 # What may follow the name of a column that holds elements, and what that says of its cells.
 _NAMED_BY = {"": "", "id": "", "no": "", "nr": "", "number": "", "index": "index", "name": "name"}
@@ -118,13 +129,14 @@ def _unit_endings(kind: str) -> Iterator[tuple[str, str, float]]:
 def _column_spellings(table: str, key: str) -> Iterator[tuple[str, Meaning]]:
     column = COLUMNS[table][key]
     _, kind = stem_and_kind(key, column)
+    own_unit = UNITS["mpers"].factor if key.endswith("_m_per_s") else 1.0  # other speeds are in km/h
     for rank, stem in enumerate(stems(table, key)):
         plain = Meaning(key, is_synonym=rank > 0)
         if column.refers or (table == "plan" and key in ("element", "crew")):
             yield from ((stem + ending, plain._replace(by=by)) for ending, by in _NAMED_BY.items())
             continue
         for ending, symbol, factor in _unit_endings(kind):
-            known = plain._replace(factor=factor, unit=symbol)
+            known = plain._replace(factor=factor / own_unit, unit=symbol)
             yield stem + ending, known
             if len(ending) > 1 and stem:
                 yield ending + stem, known  # "kW rating"
@@ -167,4 +179,6 @@ def lacking(table: str, columns: set[str]) -> list[str]:
         needed = [key for key in needed if key not in ("line", *LINE_ENDS)]
         if not (columns & {"line", "trafo", "ext_grid"} or columns >= set(LINE_ENDS)):
             needed.append("line")
+    if table == "past_storm" and not columns & set(WIND_COLUMNS):
+        needed.append("wind_m_per_s")
     return [key for key in needed if key not in columns]

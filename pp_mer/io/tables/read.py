@@ -28,6 +28,8 @@ _OTHER_TITLES = {
     "candidate_gen": "candidates",
     "power_profile": "profiles",
     "road_edge": "roads",
+    "past_storm": "storms",
+    "ticket": "tickets",
     "plan": "restoration_action",
 }
 

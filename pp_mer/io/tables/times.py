@@ -8,7 +8,8 @@ import pandas as pd
 
 _CLOCK = re.compile(r"(\d{1,5}):([0-5]\d)(?::([0-5]\d))?(?: ?h)?")
 _TIME_OF_DAY = re.compile(r"(\d{1,2})(?::([0-5]\d))?(?::([0-5]\d))?\s*(?:([ap])\.?m\.?|uhr)", re.IGNORECASE)
-_DATE = re.compile(r"\d[-/.]\w+[-/.]\d|\d{1,2}\.? \w{3,} \d{4}|\w{3,} \d{1,2},? \d{4}")
+# A number such as 7.5E-01 has the marks of a date too.
+_DATE = re.compile(r"\d[-/.](?!\d+[eE]-\d)\w+[-/.]\d|\d{1,2}\.? \w{3,} \d{4}|\w{3,} \d{1,2},? \d{4}")
 _END_OF_DAY = re.compile(r"(?<=[ T])24:00")
 
 

@@ -39,6 +39,8 @@ UNITS = {
     **_spelt("time", 24.0, "days", "day"),
     **_spelt("speed", 1.0, "km/h", "kmh", "kph"),
     **_spelt("speed", 1.609344, "mph"),
+    **_spelt("speed", 3.6, "m/s", "mps"),
+    **_spelt("speed", 1.852, "kt", "kts", "knots"),
     **_spelt("cost of energy", 1.0, "/MWh"),
     **_spelt("cost of energy", 1e3, "/kWh"),
     **_spelt("cost of time", 1.0, "/h", "perhour"),
@@ -47,6 +49,7 @@ UNITS = {
 # The ending of a column's name states its kind. Of two endings that fit, the first counts.
 _KIND_OF_ENDING = {
     "_km_per_h": "speed",
+    "_m_per_s": "speed",
     "_per_mwh": "cost of energy",
     "_per_h": "cost of time",
     "_mw": "power",

@@ -151,7 +151,9 @@ def validate_islands(
     if model == "delivered":
         losses_mw = deliver(delivery, outages, fleet).weighted_mw[:, 0]
     else:
-        losses_mw = curtail(feeder, *outages, *read_mers(feeder, mers)).weighted_mw
+        losses_mw = curtail(
+            feeder, outages.breaks, outages.bits, outages.probability, *read_mers(feeder, mers)
+        ).weighted_mw
     with reporting(progress) as report:
         judge = Judge(power_flow, delivery.limits, n_jobs, report)
         promise = Promise(model, fleet, outages, float(outages.probability @ losses_mw))

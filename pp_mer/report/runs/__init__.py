@@ -1,6 +1,6 @@
 """The kinds of run that can be reported. A new kind is a module here with a ``REPORT``, and a line in ``RUNS``."""
 
-from pp_mer.report.runs import investment, plan, recovery, restoration, study
+from pp_mer.report.runs import calibration, investment, plan, recovery, restoration, study
 from pp_mer.report.runs.base import RunReport
 
 # The key is the run's name: ``net.res_<key>_summary`` shows that it was made.
@@ -10,4 +10,5 @@ RUNS: dict[str, RunReport] = {
     "restoration": restoration.REPORT,
     "plan": plan.REPORT,
     "investment": investment.REPORT,
+    "calibration": calibration.REPORT,
 }

@@ -4,7 +4,7 @@ Each subject's module declares its ``TABLES``, their ``ROW_RULES``, and the ``RE
 A new table goes into its subject's module; a new subject also goes into ``_SUBJECTS``.
 """
 
-from pp_mer.tables.schema import hazard, investment, options, planning, restoration, roads
+from pp_mer.tables.schema import hazard, investment, options, planning, records, restoration, roads
 from pp_mer.tables.schema.columns import REQUIRED, RULES, Column, RowRule
 from pp_mer.tables.schema.hazard import WIND_KINDS
 from pp_mer.tables.schema.restoration import MER_TYPES
@@ -25,7 +25,7 @@ __all__ = [
 FORMAT_VERSION = 3  # see migration.py
 VERSION_KEY = "pp_mer_format_version"
 
-_SUBJECTS = (planning, hazard, restoration, investment, roads, options)
+_SUBJECTS = (planning, hazard, records, restoration, investment, roads, options)
 
 TABLES: dict[str, dict[str, Column]] = {}
 ROW_RULES: dict[str, list[RowRule]] = {}

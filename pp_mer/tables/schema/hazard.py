@@ -15,6 +15,7 @@ from pp_mer.tables.schema.columns import (
 )
 
 WIND_KINDS = ("sustained", "gust")
+STRONGEST_M_PER_S = 115.0  # beyond all that was ever observed
 REPAIR_KINDS = ("overhead", "cable", "trafo", "ext_grid")
 
 TABLES: dict[str, dict[str, Column]] = {
