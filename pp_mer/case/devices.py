@@ -25,7 +25,7 @@ from pp_mer.tables.access import values
 NOTHING, CUT, SWITCH, FUSE, RECLOSER, BREAKER = range(6)  # from FUSE on, each kind clears faults
 NOUNS = {CUT: "cut", SWITCH: "switch", FUSE: "fuse", RECLOSER: "recloser", BREAKER: "breaker"}
 _KIND_OF_TYPE = {"cb": BREAKER, "recloser": RECLOSER, "fuse": FUSE}
-_SAME_VOLTAGE = 1.25  # a transformer between buses that differ by less is a regulator, and starts no feeder
+SAME_VOLTAGE = 1.25  # a transformer between buses that differ by less is a regulator, and starts no feeder
 
 
 @dataclass(frozen=True)
@@ -87,7 +87,7 @@ def _feeder_heads(net: Net, feeder: Feeder, gear: Switchgear, upstream_side: Arr
     branches = feeder.branches
     side = upstream_side[: len(branches)]
     kv = np.append(values(net.bus, "vn_kv", 1.0), np.full(len(net.trafo3w), np.inf))[branches.ends]
-    steps_voltage = kv.max(axis=1) > _SAME_VOLTAGE * kv.min(axis=1)
+    steps_voltage = kv.max(axis=1) > SAME_VOLTAGE * kv.min(axis=1)
     feeding = np.flatnonzero(np.isin(branches.table, ("trafo", "trafo3w")) & steps_voltage & (side >= 0))
     supplied = np.append(gear.grid_nodes, branches.ends[feeding, 1 - side[feeding]])
 

@@ -21,6 +21,7 @@ class UnitSetting(NamedTuple):
     p_mw: float = nan
     q_mvar: float = nan
     vm_pu: float = 1.0
+    earthing: bool | None = None  # whether its star point is earthed; None leaves that to the rules
 
 
 @dataclass

@@ -61,6 +61,7 @@ class Step(NamedTuple):
     with_next: bool = False  # it is carried out at the same instant as the next step
     end_h: float = nan  # when it ends, and takes effect; NaN for a step that takes no time
     crew: int | None = None  # its index in net.crew, or CONTROL_ROOM; None if the order does not say
+    earthing: bool | None = None  # whether a unit gives its island the earth reference; None leaves that to the rules
 
     @property
     def is_timed(self) -> bool:
@@ -103,6 +104,8 @@ def step_table(steps: Order, texts: Sequence[str], *, timed: bool = False) -> pd
     frame = pd.DataFrame(steps, columns=list(Step._fields))
     end_h = frame.pop("end_h").astype("float64")
     crew = frame.pop("crew").astype("float64")
+    if frame["earthing"].isna().all():
+        del frame["earthing"]
     if timed:
         frame.insert(1, "end_h", end_h)
         frame.insert(2, "crew", crew if crew.hasnans else crew.astype("int64"))

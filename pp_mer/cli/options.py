@@ -91,6 +91,24 @@ Periods = Annotated[int | None, Option(help="The number of periods.")]
 PeriodHours = Annotated[float | None, Option(help="The hours of a period.")]
 Solver = Annotated[str, Option(help="A Pyomo solver's name.")]
 
+# The rules of the field. Each is the option of the net that has its name.
+Rules = Annotated[
+    str | None, Option(help="'field' for what crews and equipment can do; 'ideal' for the papers' assumptions.")
+]
+PatrolHours = Annotated[float | None, Option(help="The hours until a damage is found. By default 0 for listed damage.")]
+CutHours = Annotated[
+    float | None, Option(help="The hours to cut an overhead line clear, or rejoin it. By default 0.5.")
+]
+EarthHours = Annotated[
+    float | None, Option(help="The hours to earth a work site, or to take the earths off. By default 10 minutes.")
+]
+ColdLoadFactor = Annotated[
+    float | None, Option(help="Demand after a long outage, as a multiple of normal. By default 1.5 is assumed.")
+]
+Start = Annotated[
+    str | None, Option(help="When the damage came, such as '2026-10-10 06:00'. Orders then go by the clock.")
+]
+
 # Output
 Out = Annotated[Path, Option(help="The folder for the report, tables, figures and the net.")]
 AsJson = Annotated[bool, Option("--json", help="Print the summary as one JSON object.")]

@@ -78,6 +78,9 @@ def _print_account(net: Net, run: str, out: Path) -> None:
 
     account = RUNS[run].account(net)
     console = plain_console()
+    if account.caveats:
+        print_section(console, "Before you act", account.caveats)
+        console.print()
     advice, *reasons = account.recommendation
     console.print(advice, style="bold")
     console.print("\n".join(reasons))

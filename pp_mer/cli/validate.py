@@ -1,5 +1,6 @@
 """``pp-mer validate``: the check of an operator's own switching order."""
 
+import logging
 from pathlib import Path
 from typing import Annotated
 
@@ -11,12 +12,28 @@ from pp_mer.cli import options
 from pp_mer.cli.loading import load_flood_damage, load_net, table_files
 from pp_mer.cli.messages import messages
 from pp_mer.cli.output import check_writable, write_and_print
+from pp_mer.common.types import Net
+from pp_mer.io.opendss.origin import is_from_opendss, read_origin
 
+logger = logging.getLogger(__name__)
 PLAN_FAILS = 1  # the exit status
 
 PlanFile = Annotated[
-    Path, Option(help="A table with time_h, action, element_type and element; and bus, share or p_mw where needed.")
+    Path,
+    Option(
+        help="A table with time_h, action, element_type and element; and end_h, crew, bus, share or p_mw where needed."
+    ),
 ]
+
+
+def _has_phases(net: Net) -> bool:
+    """Tell whether the net came from an OpenDSS script that is still there."""
+    if not is_from_opendss(net):
+        return False
+    script = Path(read_origin(net)["path"])
+    if not script.is_file():
+        logger.warning("The order is not checked by phase, since %s is no longer there.", script)
+    return script.is_file()
 
 
 def validate(
@@ -35,6 +52,13 @@ def validate(
     periods: options.Periods = None,
     period_h: options.PeriodHours = None,
     isolation: options.Isolation = None,
+    rules: options.Rules = None,
+    patrol_h: options.PatrolHours = None,
+    cut_h: options.CutHours = None,
+    earth_h: options.EarthHours = None,
+    cold_load_factor: options.ColdLoadFactor = None,
+    start: options.Start = None,
+    balanced: Annotated[bool, Option("--balanced", help="On an OpenDSS feeder, leave out the check by phase.")] = False,
     crs: options.Crs = None,
     encoding: options.Encoding = None,
     out: options.Out = options.DEFAULT_OUT,
@@ -53,9 +77,15 @@ def validate(
             profiles=profiles,
             travel_times=travel_times,
         )
-        net = load_net(source, files, roads, encoding, isolation=isolation, crs=crs)
+        field = {"rules": rules, "patrol_h": patrol_h, "cut_h": cut_h, "earth_h": earth_h}
+        net = load_net(
+            source, files, roads, encoding, isolation=isolation, crs=crs, cold_load_factor=cold_load_factor, **field
+        )
         load_flood_damage(net, flood, flood_unit)
-        summary = pm.validate_plan(net, plan, periods=periods, period_h=period_h, encoding=encoding)
+        by_phase = not balanced and _has_phases(net)
+        summary = pm.validate_plan(
+            net, plan, periods=periods, period_h=period_h, encoding=encoding, start=start, by_phase=by_phase
+        )
         write_and_print(net, "plan", summary, out, as_json)
     if not summary.ok:
         raise typer.Exit(PLAN_FAILS)

@@ -1,5 +1,7 @@
 """Quantities as people read them."""
 
+from datetime import datetime, timedelta
+
 
 def power(mw: float) -> str:
     """Write a power in the unit that suits it."""
@@ -14,8 +16,11 @@ def energy(mwh: float) -> str:
     return power(mwh) + "h"
 
 
-def clock(hours: float) -> str:
-    """Write a time since the start as hours and minutes."""
+def clock(hours: float, start: datetime | None = None) -> str:
+    """Write a time since the start as hours and minutes; given the ``start``, as a time of day, on later days dated."""
+    if start is not None:
+        moment = start + timedelta(minutes=round(60 * hours))
+        return f"{moment:%H:%M}" if moment.date() == start.date() else f"{moment:%H:%M} on {moment:%Y-%m-%d}"
     whole, minutes = divmod(round(60 * hours), 60)
     return f"{whole}:{minutes:02d}"
 

@@ -2,6 +2,7 @@
 
 import logging
 import re
+from datetime import datetime
 from functools import cache, partial
 from math import isfinite, isnan
 from typing import Any
@@ -15,7 +16,8 @@ from pp_mer.common.types import Net, PathLike
 from pp_mer.common.units import clock
 from pp_mer.errors import InputError
 from pp_mer.feeder.branches import ENDS
-from pp_mer.io.tables.cells import CellError, Finder, key, to_keyword
+from pp_mer.io.tables.cells import CellError, Finder, key, to_flag, to_keyword
+from pp_mer.io.tables.clock_times import read_start
 from pp_mer.io.tables.read import read_rows
 from pp_mer.restoration.validation import check_order
 from pp_mer.tables.access import check_format, has_rows
@@ -32,7 +34,7 @@ _NUMBERS = ("time_h", "end_h", "share", "p_mw", "q_mvar", "vm_pu")
 _READ_BY = {
     "bus": tuple(action for action in ACTS_ON if action not in (*LOAD_ACTIONS, *GENERATION_ACTIONS, "idle")),
     "share": (*LOAD_ACTIONS, *GENERATION_ACTIONS),
-    **dict.fromkeys(("p_mw", "q_mvar", "vm_pu", "mode"), ("connect", "set")),
+    **dict.fromkeys(("p_mw", "q_mvar", "vm_pu", "mode", "earthing"), ("connect", "set")),
     "damage": ("repair",),
 }
 logger = logging.getLogger(__name__)
@@ -97,6 +99,7 @@ class _StepReader:
             damage=_label(row["damage"]),
             with_next=bool(row["with_next"]),
             crew=crew,
+            earthing=to_flag(row["earthing"]) if pd.notna(row["earthing"]) else None,
             **{column: _number(column, row[column]) for column in _NUMBERS},
         )
         _check_complete(step)
@@ -147,12 +150,14 @@ def _warn_of_unread_cells(source: str, steps: list[tuple[Any, Step]]) -> None:
 def _is_own_export(rows: pd.DataFrame, columns: set[str]) -> bool:
     """Tell an order that pp_mer wrote, and that so has index labels: an ideal one with periods, or a timed one."""
     marks = [["period"], ["end_h", "crew"]]
-    has_all = columns >= set(STEP_COLUMNS).difference(*marks, ["customers_off", "customers_back"])
+    has_all = columns >= set(STEP_COLUMNS).difference(*marks, ["earthing", "customers_off", "customers_back"])
     return has_all and any(rows[mark].notna().all(axis=None) for mark in marks)
 
 
-def read_steps(net: Net, source: PathLike | pd.DataFrame, encoding: str | None = None) -> list[Step]:
-    """Read a switching order, or raise all that is wrong with its rows."""
+def read_steps(
+    net: Net, source: PathLike | pd.DataFrame, encoding: str | None = None, start: str | datetime | None = None
+) -> list[Step]:
+    """Read a switching order, or raise all that is wrong with its rows. With a ``start``, it may go by the clock."""
     by = ""
     if isinstance(source, pd.DataFrame):
         if source.empty:
@@ -161,7 +166,7 @@ def read_steps(net: Net, source: PathLike | pd.DataFrame, encoding: str | None =
         numeric = set(source.select_dtypes("number").columns)
         by = "index" if "element" in numeric else ""
         source = source.rename(columns={column: f"{column}_index" for column in numeric & {"bus", "damage", "crew"}})
-    name, rows, columns = read_rows(net, "plan", source, encoding)
+    name, rows, columns = read_rows(net, "plan", source, encoding, None if start is None else read_start(start))
     is_own_export = _is_own_export(rows, set(columns))
     own_by = "index" if is_own_export else ""
     crew_by = columns["crew"].by if "crew" in columns else ""
@@ -190,12 +195,17 @@ def validate_plan(
     period_h: float | None = None,
     isolation: str | None = None,
     encoding: str | None = None,
+    start: str | datetime | None = None,
+    by_phase: bool = False,
+    script: PathLike | None = None,
 ) -> Summary:
     """Replay a switching order step by step in pandapower. Fills ``net.res_plan_step``, ``net.res_plan`` and more.
 
     The order starts from the net as it stands, with ``net.damage`` just cleared by protection. Each step is checked for
     voltages, loadings, the units' ratings and energy, a closed loop, two sources joined, a damaged element energised,
-    and a MER or crew that cannot have arrived. So is each change of demand between steps.
+    work that is not isolated or earthed, a MER or crew that cannot be there, and what an island's units and its
+    protection can take. So is each change of demand between steps. An order that names its crews is held to all the
+    net's ``rules``. Any other gets warnings for what it leaves unsaid.
 
     Parameters
     ----------
@@ -204,10 +214,12 @@ def validate_plan(
     steps : DataFrame or path
         A table, or a CSV or Excel file, with the columns ``time_h``, ``action``, ``element_type`` and ``element``; and
         ``bus``, ``share`` and ``p_mw`` where the action needs them. ``net.res_restoration_action`` is such a table.
-        Steps of one time happen in the order of their rows. The main actions:
+        A timed order adds ``end_h`` and ``crew``. A step takes effect at its end, and those of one time in the order
+        of their rows. The main actions:
 
         - ``"isolate"``, ``"return"``: a damaged ``"line"``, ``"trafo"`` or ``"ext_grid"``
         - ``"open"``, ``"close"``: a ``"switch"`` or a ``"line"``
+        - ``"trip"``, ``"cut"``, ``"earth"``, ``"repair"``, ``"unearth"``, ``"rejoin"``: a ``"line"``, at its ``bus``
         - ``"shed"``, ``"pick up"``: a ``"load"``, a ``"bus"``, or the ``"island"`` around a bus; ``share`` stays on
         - ``"drive"``, ``"connect"``, ``"set"``, ``"synchronise"``, ``"disconnect"``: a ``"mer"``. At a dark ``bus`` it
           forms an island; at a live one it follows with ``p_mw``.
@@ -223,6 +235,12 @@ def validate_plan(
         option.
     encoding : str, optional
         The file's code page, if it is neither Unicode nor Windows-1252.
+    start : str or datetime, optional
+        When the damage came, such as ``"2026-10-10 06:00"``. The order may then give times of day and dates.
+    by_phase : bool
+        For a net from :func:`net_from_opendss`: also check each phase in OpenDSS, in the states that last.
+    script : str or Path, optional
+        That feeder's master file, if it has moved since the import.
 
     Returns
     -------
@@ -231,7 +249,11 @@ def validate_plan(
         - ``served_mwh``, ``energy_not_served_mwh`` and ``weighted_energy_not_served_mwh``. Load behind an overloaded
           element counts as served; load on a unit that has run out of energy does not.
         - ``time_to_recover_h``: hours until all demand is served for good; None if that is beyond the horizon.
-        - ``steps``, ``failed_steps``, ``periods``, ``period_h`` and ``notes``.
+        - ``warnings``: how many ``net.res_plan_warning`` lists. ``customer_hours`` without power.
+        - ``manual_operations`` and ``crews_need_h``: for an order that names no crews, an estimate of its work in the
+          field, and of when the net's crews would be done; else None.
+        - ``phases_ok``: None unless it was checked ``by_phase``.
+        - ``steps``, ``failed_steps``, ``start``, ``periods``, ``period_h`` and ``notes``.
 
     Raises
     ------
@@ -239,4 +261,11 @@ def validate_plan(
         If a row cannot be read, or names what the net lacks. The net is left as it was.
     """
     check_format(net)
-    return check_order(net, read_steps(net, steps, encoding), periods, period_h, isolation)
+    moment = None if start is None else read_start(start)
+    order = read_steps(net, steps, encoding, moment)
+    phase_check = None
+    if by_phase:
+        from pp_mer.io.opendss.orders import OrderPhaseCheck  # it needs the extra `opendss`
+
+        phase_check = OrderPhaseCheck(net, script)
+    return check_order(net, order, periods, period_h, isolation, moment, phase_check)

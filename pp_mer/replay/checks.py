@@ -55,6 +55,7 @@ class CheckedSnapshot:
     violations: list[Violation] = field(default_factory=list)  # of the step itself; the check adds those of the state
     warnings: list[Violation] = field(default_factory=list)
     is_judged: bool = True  # False between the trips of one instant
+    is_parallel: bool = False  # it lies within a brief parallel
     flow: Flow | None = None  # None if the power flow has no solution
     flow_excess: Array | None = None  # the cold load that the flow was solved with
 

@@ -27,11 +27,11 @@ class ColdLoad:
 
     def excess_at(self, time_h: float) -> Array:
         """Return the share above normal. For a load that is off, it is what was left when it went off."""
-        excess = self.excess.copy()
+        has_faded = self.is_on & (self.since_h + self.rules.cold_fade_h <= time_h + SAME_TIME_H)
+        excess = np.where(has_faded, 0.0, self.excess)
         fading = self.is_on & (excess > 0)
         for back_h in np.unique(self.since_h[fading]).tolist():
-            left = self.rules.faded(1.0, time_h - back_h)
-            excess[fading & (self.since_h == back_h)] *= left if left > SAME_TIME_H else 0.0
+            excess[fading & (self.since_h == back_h)] *= self.rules.faded(1.0, time_h - back_h)
         return excess
 
     def drawn_at(self, time_h: float) -> Array | None:

@@ -13,7 +13,6 @@ from pp_mer.case.case import Case
 from pp_mer.case.state import normal_state
 from pp_mer.case.steps import FIELD_ACTIONS, SAME_TIME_H, Order, last_effect_h, names_crews
 from pp_mer.common.types import Array
-from pp_mer.common.units import clock
 from pp_mer.feeder.damage import Damage
 from pp_mer.replay.checks import CheckedSnapshot, fingerprint
 from pp_mer.replay.cold_load import ColdLoad
@@ -216,7 +215,7 @@ class History:
             return []
         name = self._names.of(unit.table, unit.element)
         if stopping.is_empty:
-            text = f"{name} runs out of energy at {clock(stopping.time_h)}"
+            text = f"{name} runs out of energy at {self._names.time(stopping.time_h)}"
             return [Violation("out of energy", unit.table, unit.element, text=text)]
-        text = f"{name} is full at {clock(stopping.time_h)}, and cannot go on charging"
+        text = f"{name} is full at {self._names.time(stopping.time_h)}, and cannot go on charging"
         return [Violation("battery full", unit.table, unit.element, text=text)]

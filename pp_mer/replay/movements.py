@@ -11,7 +11,6 @@ from pp_mer.case.itinerary import CrewJob, MerTrip
 from pp_mer.case.rules import IDEAL
 from pp_mer.case.steps import CONTROL_ROOM, SAME_TIME_H, Order, Step, names_crews
 from pp_mer.common.types import Net
-from pp_mer.common.units import clock
 from pp_mer.feeder.damage import Damage
 from pp_mer.replay.findings import Findings
 from pp_mer.replay.tasks import NEEDS_CREW, Task, is_on_generation, task_of, worked_h
@@ -117,7 +116,7 @@ class Movements:
         bus = self._names.node(traveller.node)
         if isfinite(ready_h):
             rounded_up_h = np.ceil(60 * ready_h - 1e-6) / 60
-            reason = f"it is ready at {bus} at {clock(rounded_up_h)} at the earliest"
+            reason = f"it is ready at {bus} at {self._names.time(rounded_up_h)} at the earliest"
         else:
             reason = f"no open road leads to {bus}"
         self._report(who, "not arrived", f"cannot have arrived: {reason}")
@@ -129,7 +128,7 @@ class Movements:
         found_h = self._damage.failed_h[entry] + patrol_h
         if step.time_h < found_h - SAME_TIME_H:
             damaged = self._damage.element_type[entry], int(self._damage.element[entry])
-            self._report(damaged, "not found", f"is found only at {clock(found_h)}", fails=self._is_strict)
+            self._report(damaged, "not found", f"is found only at {self._names.time(found_h)}", fails=self._is_strict)
 
     # Drives
 
@@ -148,10 +147,12 @@ class Movements:
             self._report(who, "still connected", "cannot drive off, since it is still connected")
             self._disconnect(step)
         if step.time_h < traveller.working_until_h - SAME_TIME_H:
-            words = f"cannot drive off, since its {traveller.work} lasts until {clock(traveller.working_until_h)}"
+            words = f"cannot drive off, since its {traveller.work} lasts until {self._names.time(traveller.working_until_h)}"
             self._report(who, "still at work", words)
         elif step.is_timed and step.time_h < traveller.free_h - SAME_TIME_H:
-            self._report(who, "not arrived", f"cannot drive off, since it is not free until {clock(traveller.free_h)}")
+            self._report(
+                who, "not arrived", f"cannot drive off, since it is not free until {self._names.time(traveller.free_h)}"
+            )
         if step.is_timed:
             traveller.free_h = step.time_h
         from_bus = self._bus(traveller.node)
@@ -267,7 +268,9 @@ class Movements:
         if visit is not None and visit == crew.visit:
             return
         if step.crew is not None and step.time_h < crew.working_until_h - SAME_TIME_H:
-            words = f"cannot do two things at once: its {crew.work} lasts until {clock(crew.working_until_h)}"
+            words = (
+                f"cannot do two things at once: its {crew.work} lasts until {self._names.time(crew.working_until_h)}"
+            )
             self._report(who, "still at work", words)
             crew.node = site
         else:

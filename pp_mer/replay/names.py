@@ -1,17 +1,25 @@
 """The user's own names for buses, branches, switches, units and crews."""
 
+from datetime import datetime
+
 from pp_mer.common.types import Net
+from pp_mer.common.units import clock
 from pp_mer.tables.access import has_rows, names
 
 _SWITCHED_TABLES = {"b": "bus", "l": "line", "t": "trafo", "t3": "trafo3w"}
 
 
 class ElementNames:
-    """Names elements by their table and index label."""
+    """Names elements by their table and index label. Times go by the clock if the order's ``start`` is known."""
 
-    def __init__(self, net: Net) -> None:
+    def __init__(self, net: Net, start: datetime | None = None) -> None:
         self._net = net
+        self._start = start
         self._known: dict[str, dict[int, str]] = {}
+
+    def time(self, hours: float) -> str:
+        """Name a time of the order."""
+        return clock(hours, self._start)
 
     def own(self, kind: str, label: int) -> str:
         """Return an element's name as the net has it."""

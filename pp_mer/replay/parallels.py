@@ -79,4 +79,5 @@ def allow_brief_parallels(net: Net, history: Sequence[CheckedSnapshot], names: E
                 continue
             for each in judged[first:ended]:
                 each.violations = [violation for violation in each.violations if violation.subject != subject]
+                each.is_parallel = True
             closing.violations += _out_of_phase(net, judged[first - 1], closing.step, names)

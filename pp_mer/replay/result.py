@@ -1,5 +1,7 @@
 """The way into the replay, and all that it tells."""
 
+from collections.abc import Iterable
+from datetime import datetime
 from functools import cached_property
 from typing import NamedTuple
 
@@ -13,6 +15,8 @@ from pp_mer.common.types import Array, Net
 from pp_mer.feeder.customers import read_customers
 from pp_mer.feeder.damage import Damage
 from pp_mer.feeder.view import Feeder
+from pp_mer.replay.findings import StepViolation
+from pp_mer.replay.protection import Protection
 from pp_mer.replay.run import Replay
 from pp_mer.replay.snapshot import Snapshot
 from pp_mer.replay.travellers import Place
@@ -65,8 +69,8 @@ class ReplayResult:
 
     Attributes
     ----------
-    violations, warnings : list of StepViolation
-        By time. A violation fails the order; a warning rests on an assumption, or on what the order leaves unsaid.
+    violations : list of StepViolation
+        What fails the order, by time.
     replay : Replay
         The states themselves.
     """
@@ -74,9 +78,29 @@ class ReplayResult:
     def __init__(self, replay: Replay) -> None:
         self.replay = replay
         self._case = replay.case
-        self.violations = replay.findings.violations
-        self.warnings = replay.findings.warnings
         self.end_h = replay.history.end_h
+        self._protection = Protection(replay)
+        self.violations: list[StepViolation] = []
+        self.add_violations(self._protection.too_low())
+
+    def add_violations(self, found: Iterable[StepViolation]) -> None:
+        """Count what a further check has found."""
+        for position, time_h, violation in found:
+            self.replay.findings.add(position, time_h, [violation])
+        self.violations = self.replay.findings.violations
+
+    @cached_property
+    def warnings(self) -> list[StepViolation]:
+        """What rests on an assumption, or on what the order leaves unsaid, by time. It does not fail the order."""
+        if not self._case.rules.is_automated:
+            for position, time_h, violation in self._protection.unprotected():
+                self.replay.findings.add(position, time_h, [violation], fails=False)
+        return self.replay.findings.warnings
+
+    @property
+    def islands(self) -> pd.DataFrame:
+        """Each island and back-feed, with its currents, the range for its breaker, and its earth reference."""
+        return self._protection.table
 
     @property
     def ok(self) -> bool:
@@ -169,7 +193,7 @@ class ReplayResult:
     def notes(self) -> list[str]:
         """What the replay assumed, beyond what the case did."""
         replay = self.replay
-        notes = []
+        notes = list(self._protection.notes) if len(self.islands) or self._protection.notes else []
         if not len(replay.damage):
             notes.append("net.damage is empty, so the plan acts on an intact net.")
         if replay.movements.drives or replay.movements.jobs:
@@ -207,9 +231,12 @@ class ReplayResult:
         )
 
 
-def replay_order(net: Net, case: Case, damage: Damage, period_h: float, steps: Order) -> ReplayResult:
+def replay_order(
+    net: Net, case: Case, damage: Damage, period_h: float, steps: Order, *, start: datetime | None = None
+) -> ReplayResult:
     """Carry out steps that are sorted by their start, and judge them. The net is only read.
 
     The rows of the case's timeline last ``period_h`` each. If the order outlasts them, the last one goes on.
+    With the ``start`` of the order, the words give times of day.
     """
-    return ReplayResult(Replay(net, case, damage, period_h, steps))
+    return ReplayResult(Replay(net, case, damage, period_h, steps, start))

@@ -1,16 +1,19 @@
 """The stages of a replay, in a row: movements, states through time, power flows, stored energy, and the rules."""
 
 from dataclasses import replace
+from datetime import datetime
 
 from pp_mer.ac.violation import Violation
 from pp_mer.case.case import Case
 from pp_mer.case.steps import FIELD_ACTIONS, Order, names_crews
 from pp_mer.common.types import Net
-from pp_mer.common.units import clock
 from pp_mer.feeder.damage import Damage
 from pp_mer.replay.checks import CheckedSnapshot, SnapshotCheck, held_against_steps, limit_of
+from pp_mer.replay.earthing import EarthReferences
+from pp_mer.replay.feeding import Feeding, VoltageLevels
 from pp_mer.replay.findings import Findings
 from pp_mer.replay.history import DropOut, History, SteadyInterval, draws_cold_load
+from pp_mer.replay.islands import IslandCheck
 from pp_mer.replay.movements import Movements
 from pp_mer.replay.names import ElementNames
 from pp_mer.replay.parallels import allow_brief_parallels
@@ -23,13 +26,15 @@ from pp_mer.replay.work import WorkSafety
 class Replay:
     """Carries out an order over the case's timeline, whose rows last ``period_h`` each, and judges it."""
 
-    def __init__(self, net: Net, case: Case, damage: Damage, period_h: float, steps: Order) -> None:
+    def __init__(
+        self, net: Net, case: Case, damage: Damage, period_h: float, steps: Order, start: datetime | None
+    ) -> None:
         self.net = net
         self.case = case
         self.steps = steps
         self.period_h = period_h
         self.listed_damage = damage
-        self.names = ElementNames(net)
+        self.names = ElementNames(net, start)
         self.findings = Findings()
         self.wording = StepWording(case, damage, self.names)
         self.movements = Movements(net, case, damage, steps, self.wording, self.findings)
@@ -44,10 +49,29 @@ class Replay:
         self._check_equipment()
         self._check_no_load_fuel()
         WorkSafety(self.history, steps, self.names, self.findings).check(self.movements.repairs)
+        self.levels = VoltageLevels(net, case)
+        self.earth_references = EarthReferences(net, case)
+        self._feedings: dict[int, Feeding] = {}  # by the identity of a topology
+        islands = IslandCheck(
+            self.history, self.names, self.levels, self.earth_references, self.feeding, self._is_strict
+        )
+        islands.check(self.findings)
 
     @property
     def intervals(self) -> list[SteadyInterval]:
         return self.history.intervals
+
+    @property
+    def lasting_intervals(self) -> list[SteadyInterval]:
+        """The intervals that are no part of a brief parallel."""
+        return [interval for interval in self.intervals if not interval.lasting.is_parallel]
+
+    def feeding(self, checked: CheckedSnapshot) -> Feeding:
+        """Return which way power flows in a snapshot."""
+        snapshot = checked.snapshot
+        if id(snapshot.topology) not in self._feedings:
+            self._feedings[id(snapshot.topology)] = Feeding(snapshot, self.levels)
+        return self._feedings[id(snapshot.topology)]
 
     def text(self, position: int) -> str:
         """Word a step."""
@@ -115,6 +139,6 @@ class Replay:
         for each in Stores(self.history, self.steps, self.movements.drives, burns_at_no_load=True).drop_outs:
             unit = self.case.index.units[each.unit]
             name = self.names.of(unit.table, unit.element)
-            text = f"with the fuel that it burns at no load, {name} runs out at {clock(each.time_h)}"
+            text = f"with the fuel that it burns at no load, {name} runs out at {self.names.time(each.time_h)}"
             violation = Violation("out of energy", unit.table, unit.element, text=text)
             self.findings.add(self.history.in_force(each.time_h), each.time_h, [violation], fails=False)

@@ -187,7 +187,8 @@ class Snapshot:
             forms = rated.table == "mer" and isnan(step.p_mw)  # it has nothing to follow with
         else:
             forms = rated.forming
-        return UnitSetting(node, forms, step.p_mw, step.q_mvar, _or(step.vm_pu, before.vm_pu))
+        earthing = before.earthing if step.earthing is None else step.earthing
+        return UnitSetting(node, forms, step.p_mw, step.q_mvar, _or(step.vm_pu, before.vm_pu), earthing)
 
 
 def _or(value: float, default: float) -> float:

@@ -11,7 +11,7 @@ from pp_mer.case.state import LinkEnd, normal_state
 from pp_mer.case.steps import GENERATION_ACTIONS, LOAD_ACTIONS, UNIT_TYPES, Order, Step
 from pp_mer.common.arguments import listing
 from pp_mer.common.types import Array
-from pp_mer.common.units import clock, power
+from pp_mer.common.units import power
 from pp_mer.feeder.damage import Damage
 from pp_mer.replay.names import ElementNames
 from pp_mer.replay.operations import advance, carry_out
@@ -20,6 +20,7 @@ from pp_mer.replay.snapshot import Snapshot
 from pp_mer.replay.topology import isolation_points, operated_end
 
 _MOST_LETTERS = 400  # of a list of buses: five printed lines
+_EARTHING = {None: "", True: "; earth its star point", False: "; leave its star point unearthed"}
 _VERBS = {"synchronise": "Synchronise and close", "trip": "Protection trips"}
 
 
@@ -50,7 +51,7 @@ class StepWording:
         elif step.is_on_batteries:
             text = self._battery_step(before, step)
         elif step.element_type in UNIT_TYPES:
-            text = self._unit_step(before, step)
+            text = self._unit_step(before, step) + _EARTHING[step.earthing]
         elif step.action in ("cut", "rejoin"):
             text = self._cut(step)
         elif step.action == "isolate":
@@ -82,7 +83,7 @@ class StepWording:
         """Word the repair of an entry of the damage."""
         name = self.names.of(self._damage.element_type[entry], self._damage.element[entry])
         work = "Repair" if crew is None else f"{self.names.of('crew', crew)} repairs"
-        return f"{work} {name} until {clock(finish_h)}" if np.isfinite(finish_h) else f"{work} {name}"
+        return f"{work} {name} until {self.names.time(finish_h)}" if np.isfinite(finish_h) else f"{work} {name}"
 
     def _several(self, kind: str, labels: list[int]) -> str:
         """Name some buses or switches, and say their kind once if each name begins with it."""
@@ -131,7 +132,7 @@ class StepWording:
         if before.state.down[link]:
             name = f"{'lost' if step.element_type == 'ext_grid' else 'damaged'} {name}"
         elif len(failed_h) and failed_h[0] > step.time_h:
-            name = f"{name}, which fails at {clock(failed_h[0])}"
+            name = f"{name}, which fails at {self.names.time(failed_h[0])}"
         devices = self._devices(before, frozenset(isolation_points(self._case, link)), "open", "cut it clear")
         return f"Isolate {name}: {devices or 'keep it open'}"
 
@@ -150,7 +151,7 @@ class StepWording:
         bus = self.names.of("bus", step.bus)
         return f"Cut {line} clear at {bus}" if step.action == "cut" else f"Rejoin {line} at {bus}"
 
-    def _device(self, end: LinkEnd) -> str:
+    def device(self, end: LinkEnd) -> str:
         """Name the device at an end of a branch: a switch of the net, or one that the rules assume."""
         devices = self._case.devices
         if (switch := devices.switch[end]) >= 0:
@@ -174,7 +175,7 @@ class StepWording:
         name = self.names.of(step.element_type, step.element)
         link = gear.link_of(step.element_type, step.element)
         if operated := operated_end(self._case, step):
-            return f"{verb} {self._device(operated)}"
+            return f"{verb} {self.device(operated)}"
         if step.element_type != "switch":
             is_tie = link < gear.n_branches and not self._case.feeder.branches.closed[link]
             return f"{verb} tie {name}" if is_tie else f"{verb} {name}"

@@ -31,6 +31,7 @@ class Account(NamedTuple):
     more_tables: tuple[tuple[str, pd.DataFrame], ...] = ()  # each under its title, after the first
     page_tables: tuple[tuple[str, pd.DataFrame], ...] = ()  # the same, but not printed in the terminal
     verdict_title: str = "AC verdict"
+    caveats: tuple[str, ...] = ()  # what decides whether to act at all. They stand above all else
 
 
 def plural(noun: str, count: float) -> str:

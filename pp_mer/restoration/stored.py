@@ -12,14 +12,30 @@ from pp_mer.restoration.plan import BRANCH_FIELDS, BUS_FIELDS, MerStatus, Planne
 from pp_mer.tables.access import stored_summary, values
 
 
+def _changed_since(element_type: str, run: str) -> InputError:
+    call = "validate_plan" if run == "plan" else "run_restoration"
+    return InputError(f"net.{element_type} has changed since the plan was made. Call {call} again.")
+
+
 def element_rows(net: Net, element_type: str, run: str = "restoration") -> pd.DataFrame:
     """Return a result table by period, and within each period in the order that the net's own table has now."""
     frame = net[f"res_{run}_{element_type}"]
     position = net[element_type].index.get_indexer(frame[element_type])
     if (position < 0).any() or len(frame) != len(net[f"res_{run}"]) * len(net[element_type]):
-        call = "validate_plan" if run == "plan" else "run_restoration"
-        raise InputError(f"net.{element_type} has changed since the plan was made. Call {call} again.")
+        raise _changed_since(element_type, run)
     return frame.iloc[np.lexsort((position, frame["period"].to_numpy(int)))]
+
+
+def element_rows_in(net: Net, element_type: str, run: str, period: int) -> pd.DataFrame:
+    """Return each element's last row up to a period, in the same order. So the table may list only the changes."""
+    frame = net[f"res_{run}_{element_type}"]
+    rows = (
+        frame[frame["period"] <= period].sort_values("period", kind="stable").drop_duplicates(element_type, keep="last")
+    )
+    position = net[element_type].index.get_indexer(rows[element_type])
+    if (position < 0).any() or len(rows) != len(net[element_type]):
+        raise _changed_since(element_type, run)
+    return rows.iloc[np.argsort(position)]
 
 
 def _arrays(net: Net, element_type: str, fields: dict[str, Any]) -> dict[str, Array]:

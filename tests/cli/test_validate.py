@@ -34,6 +34,7 @@ def test_the_comparison_is_printed_and_the_exported_order_passes(folder):
     text = run(f"restore {INPUTS} --compare", 0)
     assert "With no action: 2.00 MWh unserved. With switching only: 2.00 MWh unserved." in text
     assert "With switching and fleet: 1.0" in text
+    assert text.index("run `pp-mer order`") < text.index("The plan has")
     planned = pp.from_json("pp_mer_results/restoration_net.json").res_restoration
     checked = run(f"validate {INPUTS} --plan pp_mer_results/restoration_action.csv --json", 0)
     assert checked["ok"] and checked["served_mwh"] == pytest.approx(planned.served_mw.sum(), abs=1e-3)
@@ -61,3 +62,24 @@ def test_a_plan_that_fails_and_one_that_cannot_be_read(folder):
     assert "order.csv row 3: it names a mer, but the net has none. Give the fleet" in run(
         "validate net.json --plan order.csv", 2
     )
+
+
+def test_a_timed_log_by_the_clock_with_its_warnings_above_the_verdict(folder):
+    (folder / "fleet.csv").write_text("bus_index,max_p_kw\n1,2100\n")
+    (folder / "damage.csv").write_text("line,repair_h\n0,2\n")
+    log = [
+        "Start,End,Crew,Action,Element type,Element,Bus index",
+        "23:00,23:00,protection,trip,line,0,0",
+        "23:00,23:02,0,drive,crew,0,1",
+        "23:02,23:12,0,open,line,0,1",
+        "23:00,00:00,-1,connect,mer,0,1",
+        "23:12,23:22,0,earth,line,0,1",
+        "23:22,01:22,0,repair,line,0,1",
+    ]
+    (folder / "log.csv").write_text("\n".join(log))
+    line = f"validate {INPUTS} --plan log.csv --start 2026-10-10T23:00"
+    text = run(line, 0)
+    assert text.index("Warning at step 4 (23:00): the island of MER 0 takes 1.25 MW") < text.index("The plan holds")
+    assert "01:22 on 2026-10-11" in (folder / "pp_mer_results" / "plan.html").read_text(encoding="utf-8")
+    assert not run(f"{line} --cold-load-factor 1.5 --json", 1)["warnings"]
+    assert "needs 15 min for this step" in run(f"{line} --earth-h 0.25", 1)

@@ -73,13 +73,14 @@ class PhaseLimits:
     def __init__(self, net: Net, intact: PhaseFlow) -> None:
         self._net = net
         self.eased = 0  # how many limits the intact feeder breaks
+        self._eased_elements: set[tuple[str, int]] = set()
         low = values(net.bus, "min_vm_pu", 0.0)
         high = values(net.bus, "max_vm_pu", 2.0)
         low = np.where(low > 0, low, 0.9)  # 0 and 2 are pandapower's fillers
         high = np.minimum(np.where(high < 2, high, 1.1), values(net.bus, "max_phase_vm_pu", np.inf))
         normal = _voltages(intact).reindex(net.bus.index)
-        self._min_vm = self._ease(low, normal.lt(low, axis=0), normal - _EASED_VM_PU)
-        self._max_vm = self._ease(high, normal.gt(high, axis=0), normal + _EASED_VM_PU)
+        self._min_vm = self._ease("bus", low, normal.lt(low, axis=0), normal - _EASED_VM_PU)
+        self._max_vm = self._ease("bus", high, normal.gt(high, axis=0), normal + _EASED_VM_PU)
         self._intact = {"bus": normal.fillna(1.0)}  # what is dead there counts as unloaded
         self._max_loading = {}
         for element_type in ("line", "trafo", "trafo3w"):
@@ -89,11 +90,16 @@ class PhaseLimits:
             self._intact[element_type] = normal.fillna(0.0)
             factor = np.where(normal.gt(stated, axis=0), _EASED_LOADING_FACTOR, _REGULATOR_BAND_FACTOR)
             eased = normal * factor
-            self._max_loading[element_type] = self._ease(stated, eased.gt(stated, axis=0), eased)
+            self._max_loading[element_type] = self._ease(element_type, stated, eased.gt(stated, axis=0), eased)
 
-    def _ease(self, stated: np.ndarray, broken: pd.DataFrame, eased: pd.DataFrame) -> pd.DataFrame:
+    def _ease(self, element_type: str, stated: np.ndarray, broken: pd.DataFrame, eased: pd.DataFrame) -> pd.DataFrame:
         self.eased += int(broken.to_numpy().sum())
+        self._eased_elements.update((element_type, label) for label in broken.index[broken.any(axis=1)])
         return pd.DataFrame(np.where(broken, eased, stated[:, None]), broken.index)
+
+    def is_eased(self, violation: Violation) -> bool:
+        """Tell whether the intact feeder already breaks a limit of a violation's element."""
+        return (violation.element_type, violation.element) in self._eased_elements
 
     def intact_value(self, violation: Violation) -> float:
         """Return what the intact feeder has in place of a violation's value. No MER runs there."""

@@ -11,7 +11,7 @@ import pandas as pd
 
 from pp_mer.case.sources import read_mer_types
 from pp_mer.common.arguments import counted
-from pp_mer.common.types import Net, PathLike
+from pp_mer.common.types import Array, Net, PathLike
 from pp_mer.errors import InputError
 from pp_mer.feeder.branches import SWITCHED_AS
 from pp_mer.feeder.injections import Demand
@@ -20,7 +20,7 @@ from pp_mer.feeder.view import read_feeder
 from pp_mer.io.opendss.links import Link
 from pp_mer.io.opendss.model import Model, read_model
 from pp_mer.io.opendss.origin import is_from_opendss, read_origin
-from pp_mer.restoration.plan import PlannedPeriod, RestorationPlan, SourceOutput
+from pp_mer.restoration.plan import RestorationPlan, SourceOutput
 from pp_mer.restoration.snapshot import served_demand, switched_as_planned
 from pp_mer.tables.access import check_format, has_rows, values
 from pp_mer.tables.checks import checked
@@ -149,10 +149,12 @@ def _ways_to_source(
     return fed_through, slack_bus
 
 
-def _planned_loads(net: Net, served: Demand, period: PlannedPeriod) -> list[PlannedLoad]:
-    """List the net's loads, and a new one at each bus that is served more than its elements ask for."""
+def planned_loads(net: Net, served: Demand, served_mva: Array, bus_mva: Array) -> list[PlannedLoad]:
+    """List the net's loads, and a new one at each bus that is served more than its elements ask for.
+
+    ``served_mva`` goes by element of the demand, and ``bus_mva`` by bus.
+    """
     bus_name = net.bus["dss_name"].to_numpy()
-    served_mva = served.p_mw + 1j * served.q_mvar
     is_load = served.table == "load"
     load_mva = np.zeros(len(net.load), complex)
     load_mva[served.row[is_load]] = served_mva[is_load]
@@ -160,7 +162,7 @@ def _planned_loads(net: Net, served: Demand, period: PlannedPeriod) -> list[Plan
     buses = bus_name[net.bus.index.get_indexer(net.load["bus"])]
     loads = list(map(PlannedLoad, net.load.index, dss_names, buses, load_mva))
 
-    beyond_mva = period.served_mw + 1j * period.served_mvar  # that is a critical load larger than its bus's demand
+    beyond_mva = bus_mva.copy()  # that is a critical load larger than its bus's demand
     np.subtract.at(beyond_mva, served.node, served_mva)
     first_label = max(net.load.index, default=-1) + 1
     for label, bus in enumerate(np.flatnonzero(np.abs(beyond_mva) > _ROUNDING_MVA), first_label):
@@ -168,16 +170,30 @@ def _planned_loads(net: Net, served: Demand, period: PlannedPeriod) -> list[Plan
     return loads
 
 
+def dss_period(
+    net: Net,
+    model: Model,
+    number: int,
+    start_h: float,
+    loads: list[PlannedLoad],
+    outputs: list[SourceOutput],
+    open_at: dict[str, list[str]],
+) -> DssPeriod:
+    """Trace which source feeds each bus of a state, and gather that state."""
+    bus_name = net.bus["dss_name"]
+    slack_buses = [bus_name[source.bus] for source in outputs if source.slack]
+    fed_through, slack_bus = _ways_to_source(model, open_at, slack_buses)
+    sources = pd.DataFrame(outputs, columns=list(SourceOutput._fields))
+    sources["slack_bus"] = [slack_bus.get(bus_name[source.bus]) for source in outputs]
+    return DssPeriod(number, start_h, loads, sources, open_at, fed_through)
+
+
 def plan_periods(net: Net, model: Model, plan: RestorationPlan) -> Iterator[DssPeriod]:
     """Put each period of a plan into the script's terms."""
     feeder = read_feeder(net)
     timeline = read_timeline(net, feeder, len(plan.periods), plan.period_h)
-    bus_name = net.bus["dss_name"]
     for number, period in enumerate(plan.periods):
         open_at = _open_ends(switched_as_planned(net, period), model)
-        slack_buses = [bus_name[source.bus] for source in period.sources if source.slack]
-        fed_through, slack_bus = _ways_to_source(model, open_at, slack_buses)
-        sources = pd.DataFrame(period.sources, columns=list(SourceOutput._fields))
-        sources["slack_bus"] = [slack_bus.get(bus_name[source.bus]) for source in period.sources]
-        loads = _planned_loads(net, served_demand(feeder, timeline, number, period), period)
-        yield DssPeriod(number, number * plan.period_h, loads, sources, open_at, fed_through)
+        served = served_demand(feeder, timeline, number, period)
+        loads = planned_loads(net, served, served.p_mw + 1j * served.q_mvar, period.served_mw + 1j * period.served_mvar)
+        yield dss_period(net, model, number, number * plan.period_h, loads, period.sources, open_at)

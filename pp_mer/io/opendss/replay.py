@@ -1,6 +1,6 @@
 """Running a plan in OpenDSS, and reading each phase."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,10 +14,9 @@ from pp_mer.io.opendss.engine import Engine, as_complex, complaint, node_voltage
 from pp_mer.io.opendss.lines import balanced_line
 from pp_mer.io.opendss.links import Link
 from pp_mer.io.opendss.model import Model
-from pp_mer.io.opendss.periods import DssPeriod, labels_by_dss_name, plan_periods
+from pp_mer.io.opendss.periods import DssPeriod, labels_by_dss_name
 from pp_mer.io.opendss.script import run_script
 from pp_mer.io.opendss.voltages import LIVE_ABOVE_PU, NEUTRAL_NODE, SQRT3, phase_pu, sequence_pu
-from pp_mer.restoration.plan import RestorationPlan
 from pp_mer.tables.access import values
 
 VM_COLUMNS = ["vm_a_pu", "vm_b_pu", "vm_c_pu"]
@@ -159,8 +158,8 @@ def _run(engine: Engine, commands: list[str]) -> None:
             raise InputError(f"OpenDSS refuses the plan's command {command!r}: {complaint(error)}") from error
 
 
-def replay(net: Net, model: Model, plan: RestorationPlan) -> Iterator[tuple[DssPeriod | None, PhaseFlow]]:
-    """Yield the flow of the intact feeder, with None for its period, and then that of each period of the plan."""
+def replay(net: Net, model: Model, periods: Iterable[DssPeriod]) -> Iterator[tuple[DssPeriod | None, PhaseFlow]]:
+    """Yield the flow of the intact feeder, with None for its period, and then that of each of these periods."""
     writer = PlanWriter(net, model)
     no_sources = pd.DataFrame()
     with run_script(model.circuit.path) as run:
@@ -171,7 +170,7 @@ def replay(net: Net, model: Model, plan: RestorationPlan) -> Iterator[tuple[DssP
         yield None, meter.read(supplied, [link for link in model.links if link.closed], no_sources)
 
         flow = None
-        for period in plan_periods(net, model, plan):
+        for period in periods:
             commands = writer.changes(period)
             if commands or flow is None:
                 _run(engine, commands)

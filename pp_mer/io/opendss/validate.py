@@ -12,7 +12,7 @@ from pp_mer.common.types import Net, PathLike
 from pp_mer.io.opendss.limits import PhaseLimits
 from pp_mer.io.opendss.model import Model
 from pp_mer.io.opendss.origin import is_from_opendss
-from pp_mer.io.opendss.periods import DssPeriod, model_of, source_ratings
+from pp_mer.io.opendss.periods import DssPeriod, model_of, plan_periods, source_ratings
 from pp_mer.io.opendss.replay import LOADING_COLUMNS, S_COLUMNS, VM_COLUMNS, PhaseFlow, replay
 from pp_mer.restoration.phases.verdict import RUN, MerPhases, PhaseVerdict
 from pp_mer.restoration.plan import RestorationPlan
@@ -100,7 +100,7 @@ def _mer_phases(net: Net, sources: pd.DataFrame) -> list[MerPhases]:
 
 def check_phases(net: Net, model: Model, plan: RestorationPlan) -> PhaseVerdict:
     """Replay a plan on the model that its net came from, and hold each phase to the net's limits."""
-    flows = replay(net, model, plan)
+    flows = replay(net, model, plan_periods(net, model, plan))
     _, intact = next(flows)
     limits = PhaseLimits(net, intact)
     rows = []

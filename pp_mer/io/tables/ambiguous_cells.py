@@ -84,8 +84,9 @@ def _check_clock(sheet: Sheet, position: int, in_order: bool) -> None:
     )
     passes_midnight = in_order and any(before - after > 12 for before, after in zip(hours, hours[1:]))
     if passes_midnight or re.search(r"(?<![a-z])at(?![a-z])", header.casefold()):
+        way_out = ", or give the start" if in_order else ""
         raise InputError(
-            f"{ambiguity} pp_mer does not know when the damage came, so give the hours since then as numbers."
+            f"{ambiguity} pp_mer does not know when the damage came, so give the hours since then as numbers{way_out}."
         )
     logger.warning("%s It is read as the hours since the damage.", ambiguity)
 

@@ -8,6 +8,7 @@ import pandas as pd
 from pp_mer.common.arguments import choice, listing
 from pp_mer.common.types import Net, PathLike
 from pp_mer.errors import InputError
+from pp_mer.io.tables.clock_times import since_start
 from pp_mer.io.tables.headers import IMPORTED, Meaning, lacking, meanings
 from pp_mer.io.tables.magnitudes import warn_of_magnitudes
 from pp_mer.io.tables.matching import with_row_of_units
@@ -50,7 +51,8 @@ def _sheet(net: Net, table: str, source: PathLike | pd.DataFrame, encoding: str 
     """Find a table in a file or a DataFrame, without its comments and totals."""
     if isinstance(source, pd.DataFrame):
         return frame_sheet(source, f"The {table} table")
-    sheet = read_sheet(source, (table, _OTHER_TITLES.get(table, table)), partial(_header_score, table), encoding)
+    titles = (table, _OTHER_TITLES.get(table, table), *(("order",) if table == "plan" else ()))
+    sheet = read_sheet(source, titles, partial(_header_score, table), encoding)
     if sheet is None:
         required = listing(lacking(table, set()))
         raise InputError(f"{source} has no header row that names the columns {required}. Add one above the values.")
@@ -58,10 +60,19 @@ def _sheet(net: Net, table: str, source: PathLike | pd.DataFrame, encoding: str 
 
 
 def read_rows(
-    net: Net, table: str, source: PathLike | pd.DataFrame, encoding: str | None = None
+    net: Net,
+    table: str,
+    source: PathLike | pd.DataFrame,
+    encoding: str | None = None,
+    start: pd.Timestamp | None = None,
 ) -> tuple[str, pd.DataFrame, dict[str, Meaning]]:
-    """Return the source's name, its unchecked rows under their numbers in the file, and its headers by column."""
+    """Return the source's name, its unchecked rows under their numbers in the file, and its headers by column.
+
+    An order with a ``start`` may give times of day and dates.
+    """
     sheet = _sheet(net, table, source, encoding)
+    if start is not None:
+        sheet = since_start(sheet, start)
     headers = {known.column: known for known in meanings(table, sheet.header).values()}
     return sheet.source, table_rows(net, table, sheet), headers
 

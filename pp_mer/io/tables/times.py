@@ -44,16 +44,22 @@ def is_time_of_day(cell: Any) -> bool:
     return is_date(cell) or (isinstance(cell, str) and _TIME_OF_DAY.fullmatch(cell) is not None)
 
 
+def _moment(cell: Any, day_first: bool, utc: bool) -> pd.Timestamp:
+    text = str(cell)
+    # The text is checked for its year, since pandas would read even 2025-01-02 with the day first.
+    swap = day_first and not re.match(r"\d{4}", text)
+    moment = pd.to_datetime(_END_OF_DAY.sub("00:00", text), dayfirst=swap, format="mixed", errors="coerce", utc=utc)
+    return moment + pd.Timedelta(days=1) if _END_OF_DAY.search(text) else moment
+
+
 def _moments(cells: list[Any], day_first: bool) -> pd.DatetimeIndex:
-    moments = []
-    for text in map(str, cells):
-        # The text is checked for its year, since pandas would read even 2025-01-02 with the day first.
-        swap = day_first and not re.match(r"\d{4}", text)
-        moment = pd.to_datetime(
-            _END_OF_DAY.sub("00:00", text), dayfirst=swap, format="mixed", errors="coerce", utc=True
-        )
-        moments.append(moment + pd.Timedelta(days=1) if _END_OF_DAY.search(text) else moment)
-    return pd.DatetimeIndex(moments)
+    return pd.DatetimeIndex([_moment(cell, day_first, utc=True) for cell in cells])
+
+
+def moment_readings(cell: Any) -> set[pd.Timestamp]:
+    """Return each way to read one date, with the day or the month first."""
+    readings = (_moment(cell, day_first, utc=False) for day_first in (False, True))
+    return {moment for moment in readings if moment is not pd.NaT}
 
 
 def date_readings(cells: list[Any]) -> list[list[float]]:

@@ -22,7 +22,10 @@ from pp_mer.tables.access import has_rows, names, stored_summary
 _RUN = "restoration"
 _STEPS_ON_A_PAGE = 30
 _LEAST_AC_COST = 5e-5  # less would print as 0.00 %
-_IDEAL = "It is an ideal, and no order for crews: it takes all switching to be instant, wherever it is."
+_IDEAL = (
+    "This schedule is an ideal, and no order for crews: it takes all switching to be instant, wherever it is, and "
+    "dims any load. For an order that crews can carry out, run `pp-mer order` (pm.run_switching_order)."
+)
 _WHY_THE_SEARCH_ENDED = {
     "feasible": " The search ended before it proved more.",
     "interrupted": " The search was interrupted.",
@@ -83,7 +86,7 @@ def _recommendation(net: Net, summary: Summary) -> list[str]:
         f"The damage cuts off {summary.lambda_percent:.0f} % of the load. "
         f"The plan serves {energy(summary.served_mwh)} and leaves {energy(summary.energy_not_served_mwh)} unserved."
     )
-    return [advice, _IDEAL, served, _proof(summary), *_comparison(net, summary)]
+    return [advice, served, _proof(summary), *_comparison(net, summary)]
 
 
 def _verdict(net: Net, summary: Summary) -> list[str]:
@@ -99,14 +102,17 @@ def _verdict(net: Net, summary: Summary) -> list[str]:
             f"Voltages stay between {periods['min_vm_pu'].min():.3f} and {periods['max_vm_pu'].max():.3f} pu, "
             f"and loading reaches {periods['max_loading_percent'].max():.0f} %."
         )
-    if together := net.res_restoration_action.get("with_next", pd.Series()).sum():
-        verdict.append(
-            f"The limits are so tight that {so_many(together, 'step')} must go together with the next: "
-            "that takes automation."
-        )
     if summary.ac_cost >= _LEAST_AC_COST:
         verdict.append(f"Holding in AC costs {100 * summary.ac_cost:.2f} % of what the linear model promised.")
     return verdict + phase_sentences(net)
+
+
+def _caveats(net: Net) -> tuple[str, ...]:
+    together = net.res_restoration_action.get("with_next", pd.Series()).sum()
+    if not together:
+        return (_IDEAL,)
+    steps = so_many(together, "step")
+    return _IDEAL, f"The limits are so tight that {steps} must go together with the next: that takes automation."
 
 
 def _assumptions(summary: Summary) -> list[str]:
@@ -158,6 +164,7 @@ def account(net: Net) -> Account:
         verdict=_verdict(net, summary),
         assumptions=_assumptions(summary),
         page_tables=(("Step by step", in_full),) if len(brief) < len(every_step) else (),
+        caveats=_caveats(net),
     )
 
 

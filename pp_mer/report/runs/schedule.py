@@ -11,11 +11,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from pp_mer.common.types import Array, Net
+from pp_mer.replay.names import ElementNames
 from pp_mer.report.drawing import Drawing, draw
 from pp_mer.report.maps import paint
 from pp_mer.report.scene import Mark, Scene, bus_marks, fixed_marks
 from pp_mer.report.style import GREY, INK, PURPLE, RED, canvas, legend, literal
-from pp_mer.restoration.stored import element_rows
+from pp_mer.restoration.stored import element_rows_in
 from pp_mer.scheduling.problem import SLACK_H
 from pp_mer.tables.access import has_rows, names, stored_summary
 
@@ -44,8 +45,8 @@ def _in_period(frame: pd.DataFrame, period: int) -> pd.DataFrame:
 
 
 def _line_kinds(net: Net, run: str, period: int) -> list[str]:
-    lines = _in_period(element_rows(net, "line", run), period)
-    buses = _in_period(element_rows(net, "bus", run), period).set_index("bus")
+    lines = element_rows_in(net, "line", run, period)
+    buses = element_rows_in(net, "bus", run, period).set_index("bus")
     # Both ends of a closed line have the same supply, so one end tells.
     supply = buses["supply"][net.line["from_bus"]].to_numpy()
     intact_kinds = np.where(lines["closed"], supply, "open")
@@ -183,7 +184,7 @@ def timeline(net: Net, run: str) -> Figure:
         row = rows.index(("crew", job.crew))
         _activity_bar(axes, horizon_h, row, "Driving", job.depart_h, job.arrive_h)
         _activity_bar(axes, horizon_h, row, "Repairing", job.arrive_h, job.finish_h, _repaired_name(net, job))
-    axes.set_yticks(range(len(rows)), [literal(names(net, table, [label])[0]) for table, label in rows])
+    axes.set_yticks(range(len(rows)), [literal(ElementNames(net).own(table, label)) for table, label in rows])
     first_row_on_top = (max(len(rows), 1) - 0.5, -0.5)
     axes.set(xlabel=_TIME_LABEL, xlim=(0, horizon_h), ylim=first_row_on_top)
     legend(figure)

@@ -22,6 +22,9 @@ STEP_COLUMNS: dict[str, Column] = {
     "buses": text("Further buses of a step on load or generation, with commas between them."),
     "damage": index_of("damage", "The row of net.damage that a crew repairs. Empty: the one at `bus`.", optional=True),
     "with_next": flag("True if the step is carried out together with the next.", False),
+    "earthing": text(
+        "Whether a unit that is connected or set earths its star point. Empty: only if nothing else does."
+    ),
     "period": text("Ignored. pp_mer's own orders have it."),
     "customers_off": text("Ignored, as is the next. The replay counts them itself."),
     "customers_back": text("Ignored."),
