@@ -30,6 +30,7 @@ class FaultSource(NamedTuple):
     unit: Unit
     s_sc_mva: float  # of a three-phase fault at its bus
     rx: float = _RX
+    is_stated: bool = True
 
 
 class FaultStudy(NamedTuple):
@@ -38,6 +39,17 @@ class FaultStudy(NamedTuple):
     closed: Array
     sources: tuple[FaultSource, ...]
     nodes: Array
+
+
+def grid_fault_source(net: Net, grid: Unit) -> FaultSource:
+    """Return a grid connection at its weakest. One with no ``s_sc_min_mva`` is taken as weak for its voltage."""
+    row = net[grid.table].loc[[grid.element]]
+    least_mva, most_mva, rx = (float(values(row, key, np.nan)[0]) for key in ("s_sc_min_mva", "s_sc_max_mva", "rx_min"))
+    is_stated = 0 < least_mva < np.inf
+    if not is_stated:
+        least_mva = next(mva for most_kv, mva in _ASSUMED_GRID_MVA if net.bus["vn_kv"].iloc[grid.node] <= most_kv)
+        least_mva = most_mva if 0 < most_mva < least_mva else least_mva
+    return FaultSource(grid, least_mva, rx if rx >= 0 else _RX, is_stated)
 
 
 def unit_source(unit: Unit, is_machine: bool) -> FaultSource:
@@ -56,18 +68,7 @@ class ShortCircuit:
         self._feeder = feeder
         self._equipment = read_equipment(net)
         self._solved: dict[tuple, Array] = {}
-        self._assumed: dict[str, None] = {}
-        self.grids = [self._grid_source(grid) for grid in feeder.grids]
-
-    def _grid_source(self, grid: Unit) -> FaultSource:
-        row = self._net[grid.table].loc[[grid.element]]
-        s_sc_mva, rx = (values(row, column, np.nan)[0] for column in ("s_sc_min_mva", "rx_min"))
-        if not 0 < s_sc_mva < np.inf:
-            kv = self._equipment.vn_kv[grid.node]
-            s_sc_mva = next(mva for most_kv, mva in _ASSUMED_GRID_MVA if kv <= most_kv)
-            s_sc_mva = min(s_sc_mva, next(iter(row.get("s_sc_max_mva", ())), None) or np.inf)
-            self._assumed[f"{s_sc_mva:g} MVA for a grid at {kv:g} kV with no s_sc_min_mva"] = None
-        return FaultSource(grid, float(s_sc_mva), float(rx) if rx >= 0 else _RX)
+        self.grids = [grid_fault_source(net, grid) for grid in feeder.grids]
 
     @property
     def note(self) -> str:
@@ -75,7 +76,9 @@ class ShortCircuit:
         assumed = [
             f"{100 * GENERATOR_REACTANCE_PU:g} % reactance for a generator",
             f"{INVERTER_CURRENT_PU:g} times its rated current for an inverter",
-            *self._assumed,
+            *dict.fromkeys(
+                f"{each.s_sc_mva:g} MVA for a grid with no s_sc_min_mva" for each in self.grids if not each.is_stated
+            ),
         ]
         if np.isnan(values(self._net.line, "endtemp_degree", np.nan)).any():
             assumed.append(f"{_END_TEMPERATURE_DEGREE:g} °C for a line with no endtemp_degree")

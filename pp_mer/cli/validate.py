@@ -1,6 +1,5 @@
 """``pp-mer validate``: the check of an operator's own switching order."""
 
-import logging
 from pathlib import Path
 from typing import Annotated
 
@@ -12,10 +11,7 @@ from pp_mer.cli import options
 from pp_mer.cli.loading import load_flood_damage, load_net, table_files
 from pp_mer.cli.messages import messages
 from pp_mer.cli.output import check_writable, write_and_print
-from pp_mer.common.types import Net
-from pp_mer.io.opendss.origin import is_from_opendss, read_origin
 
-logger = logging.getLogger(__name__)
 PLAN_FAILS = 1  # the exit status
 
 PlanFile = Annotated[
@@ -24,16 +20,6 @@ PlanFile = Annotated[
         help="A table with time_h, action, element_type and element; and end_h, crew, bus, share or p_mw where needed."
     ),
 ]
-
-
-def _has_phases(net: Net) -> bool:
-    """Tell whether the net came from an OpenDSS script that is still there."""
-    if not is_from_opendss(net):
-        return False
-    script = Path(read_origin(net)["path"])
-    if not script.is_file():
-        logger.warning("The order is not checked by phase, since %s is no longer there.", script)
-    return script.is_file()
 
 
 def validate(
@@ -82,7 +68,7 @@ def validate(
             source, files, roads, encoding, isolation=isolation, crs=crs, cold_load_factor=cold_load_factor, **field
         )
         load_flood_damage(net, flood, flood_unit)
-        by_phase = not balanced and _has_phases(net)
+        by_phase = False if balanced else None
         summary = pm.validate_plan(
             net, plan, periods=periods, period_h=period_h, encoding=encoding, start=start, by_phase=by_phase
         )

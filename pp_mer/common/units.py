@@ -27,4 +27,4 @@ def clock(hours: float, start: datetime | None = None) -> str:
 
 def minutes(hours: float) -> str:
     """Write a short duration."""
-    return f"{60 * hours:.3g} min"
+    return f"{round(60 * hours, 1):,g} min"

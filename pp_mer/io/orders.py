@@ -9,9 +9,11 @@ from pp_mer.common.progress import reporting
 from pp_mer.common.summary import Summary
 from pp_mer.common.types import Net, PathLike, Progress
 from pp_mer.errors import InputError
+from pp_mer.io.opendss.orders import phase_check_if_possible
 from pp_mer.io.plans import read_steps
+from pp_mer.io.tables.clock_times import read_start
 from pp_mer.restoration.field.run import EFFORT_PER_SECOND, OrderRequest, write_order
-from pp_mer.tables.access import check_format, has_rows
+from pp_mer.tables.access import check_format, has_rows, stored_summary
 
 TIME_LIMIT_S = 60.0  # the default
 
@@ -83,15 +85,17 @@ def run_switching_order(
     limit_s = number("time_limit_s", time_limit_s)
     if done is None and now_h is not None:
         raise InputError("now_h says from when to go on after the steps in done. Give done too; it may be empty.")
+    if start is None and done is not None and has_rows(net, "res_order_summary"):
+        start = stored_summary(net, "order").get("start")  # the log goes by the clock of the order in hand
     request = OrderRequest(
         time_limit_s=limit_s,
         effort=EFFORT_PER_SECOND * limit_s if effort is None else number("effort", effort),
-        done=None if done is None else read_steps(net, done, encoding),
+        done=None if done is None else read_steps(net, done, encoding, start),
         now_h=now_h,
         in_hand=read_steps(net, net.res_order) if done is not None and has_rows(net, "res_order") else [],
-        start=None if start is None else pd.Timestamp(start).isoformat(sep=" ", timespec="minutes"),
+        start=None if start is None else read_start(start).isoformat(sep=" ", timespec="minutes"),
         with_ideal=ideal,
-        phase_check=None,
+        phase_check=phase_check_if_possible(net),
     )
     with reporting(progress) as report:
         return write_order(net, request, report)

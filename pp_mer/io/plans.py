@@ -16,6 +16,7 @@ from pp_mer.common.types import Net, PathLike
 from pp_mer.common.units import clock
 from pp_mer.errors import InputError
 from pp_mer.feeder.branches import ENDS
+from pp_mer.io.opendss.orders import OrderPhaseCheck, phase_check_if_possible
 from pp_mer.io.tables.cells import CellError, Finder, key, to_flag, to_keyword
 from pp_mer.io.tables.clock_times import read_start
 from pp_mer.io.tables.read import read_rows
@@ -196,7 +197,7 @@ def validate_plan(
     isolation: str | None = None,
     encoding: str | None = None,
     start: str | datetime | None = None,
-    by_phase: bool = False,
+    by_phase: bool | None = False,
     script: PathLike | None = None,
 ) -> Summary:
     """Replay a switching order step by step in pandapower. Fills ``net.res_plan_step``, ``net.res_plan`` and more.
@@ -237,8 +238,9 @@ def validate_plan(
         The file's code page, if it is neither Unicode nor Windows-1252.
     start : str or datetime, optional
         When the damage came, such as ``"2026-10-10 06:00"``. The order may then give times of day and dates.
-    by_phase : bool
-        For a net from :func:`net_from_opendss`: also check each phase in OpenDSS, in the states that last.
+    by_phase : bool or None
+        For a net from :func:`net_from_opendss`: also check each phase in OpenDSS, in the states that last. None
+        does so wherever the net and its script allow.
     script : str or Path, optional
         That feeder's master file, if it has moved since the import.
 
@@ -263,9 +265,7 @@ def validate_plan(
     check_format(net)
     moment = None if start is None else read_start(start)
     order = read_steps(net, steps, encoding, moment)
-    phase_check = None
-    if by_phase:
-        from pp_mer.io.opendss.orders import OrderPhaseCheck  # it needs the extra `opendss`
-
-        phase_check = OrderPhaseCheck(net, script)
+    phase_check = OrderPhaseCheck(net, script) if by_phase else None
+    if by_phase is None:
+        phase_check = phase_check_if_possible(net, script)
     return check_order(net, order, periods, period_h, isolation, moment, phase_check)

@@ -11,6 +11,7 @@ from pp_mer.case.itinerary import CrewJob, MerTrip
 from pp_mer.case.rules import IDEAL
 from pp_mer.case.steps import CONTROL_ROOM, SAME_TIME_H, Order, Step, names_crews
 from pp_mer.common.types import Net
+from pp_mer.common.units import minutes
 from pp_mer.feeder.damage import Damage
 from pp_mer.replay.findings import Findings
 from pp_mer.replay.tasks import NEEDS_CREW, Task, is_on_generation, task_of, worked_h
@@ -19,10 +20,6 @@ from pp_mer.replay.wording import StepWording
 from pp_mer.replay.work import Repair
 
 _Who = tuple[str, int]  # a table, and a label in it
-
-
-def _minutes(hours: float) -> str:
-    return f"{round(60 * hours, 1):g} min"
 
 
 class Movements:
@@ -102,7 +99,7 @@ class Movements:
         start_h = step.time_h if start_h is None else start_h
         rules = self._case.rules
         if step.end_h - start_h < hours - SAME_TIME_H:
-            words = f"needs {_minutes(hours)} for this step, and is given {_minutes(max(step.end_h - start_h, 0.0))}"
+            words = f"needs {minutes(hours)} for this step, and is given {minutes(max(step.end_h - start_h, 0.0))}"
             self._report(who, "too quick", words, fails=step.crew is not None or step.action in ("drive", "repair"))
         elif who[0] == "crew" and worked_h(rules, self._crews[who[1]], start_h, step.end_h) < hours - SAME_TIME_H:
             words = f"works in its rest, with shifts of {rules.shift_h:g} h on and {rules.rest_h:g} h off"
@@ -210,7 +207,7 @@ class Movements:
             self._check_duration(step, who, connect_h)
             return
         if mer.free_h + needed_h <= step.time_h + SAME_TIME_H < mer.free_h + connect_h:
-            words = f"has less than the assumed {_minutes(connect_h)} to connect; state its connect_h"
+            words = f"has less than the assumed {minutes(connect_h)} to connect; state its connect_h"
             self._report(who, "too quick", words, fails=False)
         self._check_arrived(who, mer.free_h + needed_h, step.time_h)
 

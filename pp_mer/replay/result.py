@@ -80,6 +80,7 @@ class ReplayResult:
         self._case = replay.case
         self.end_h = replay.history.end_h
         self._protection = Protection(replay)
+        self.further_notes: list[str] = []  # of further checks
         self.violations: list[StepViolation] = []
         self.add_violations(self._protection.too_low())
 
@@ -189,7 +190,7 @@ class ReplayResult:
         columns = buses[np.concatenate(nodes)], np.concatenate(times_h), SUPPLIES[np.concatenate(codes)]
         return pd.DataFrame(dict(zip(("bus", "time_h", "supply"), columns)))
 
-    @cached_property
+    @property
     def notes(self) -> list[str]:
         """What the replay assumed, beyond what the case did."""
         replay = self.replay
@@ -202,7 +203,7 @@ class ReplayResult:
             notes.append(
                 f"Steps that go together with the next ({together}) are held to the limits only after that one."
             )
-        return notes
+        return notes + self.further_notes
 
     def situation_at(self, time_h: float) -> Situation:
         """Return how things stand once all steps have taken effect that do so by this time."""

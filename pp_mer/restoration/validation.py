@@ -1,9 +1,9 @@
 """The check of a switching order: from a net and its steps to a summary."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from datetime import datetime
-from typing import Protocol
 
 import numpy as np
 
@@ -34,14 +34,6 @@ from pp_mer.tables.access import has_rows, store_results, stored_summary, values
 
 _MOST_BUS_ROWS = 500_000  # in a table by step or period and bus
 _ASSUMED_CREW_NOTE = f"The net has no crews, so crew {ASSUMED_CREW} is taken to wait at the first grid connection."
-
-
-class FurtherCheck(Protocol):
-    """A check of the states that a replay went through."""
-
-    note: str  # on the last order
-
-    def __call__(self, result: ReplayResult) -> list[StepViolation]: ...
 
 
 def _horizon(net: Net, steps: Order, periods: int | None, period_h: float | None) -> Horizon:
@@ -85,7 +77,7 @@ def _time(step: Step) -> float:
     return round(step.time_h, 9)  # rounding noise must not reorder the steps of one time
 
 
-def _crews_of(step: Step) -> set[int]:
+def crews_of(step: Step) -> set[int]:
     """Return the crews that a step names."""
     named = {step.crew, step.element if step.element_type == "crew" else None}
     return {label for label in named if label is not None and label != CONTROL_ROOM}
@@ -104,7 +96,7 @@ def check_in_service(case: Case, steps: Order) -> None:
 
     absent = [f"{step.element_type} {step.element}" for step in steps if not is_there(step)]
     crews = {crew.element for crew in case.crews}
-    absent += [f"crew {label}" for step in steps for label in _crews_of(step) - crews]
+    absent += [f"crew {label}" for step in steps for label in crews_of(step) - crews]
     buses = [step.bus for step in steps if step.bus is not None]
     absent += [f"bus {bus}" for bus in buses if not feeder.active[feeder.bus.get_loc(bus)]]
     if absent:
@@ -127,7 +119,7 @@ def _case(net: Net, feeder: Feeder, horizon: Horizon, steps: Order) -> tuple[Cas
     """Read the case that an order acts on, with notes on what that assumes."""
     case = case_over(_before_breakdowns(net, steps), feeder, horizon)
     notes = [*feeder.notes, *case.notes, *case.devices.notes]
-    if not has_rows(net, "crew") and any(ASSUMED_CREW in _crews_of(step) for step in steps):
+    if not has_rows(net, "crew") and any(ASSUMED_CREW in crews_of(step) for step in steps):
         case = replace(case, crews=[Crew(ASSUMED_CREW, feeder.grids[0].node)])
         notes.append(_ASSUMED_CREW_NOTE)
     check_in_service(case, steps)
@@ -141,7 +133,7 @@ def check_order(
     period_h: float | None,
     isolation: str | None,
     start: datetime | None = None,
-    phase_check: FurtherCheck | None = None,
+    phase_check: Callable[[ReplayResult], list[StepViolation]] | None = None,
 ) -> Summary:
     """Replay steps in the order of their times, and put the results on the net."""
     feeder = read_feeder(net, isolation=isolation)
@@ -154,7 +146,6 @@ def check_order(
     if phase_check is not None:
         by_phase = phase_check(result)
         result.add_violations(by_phase)
-        notes.append(phase_check.note)
     work, work_notes = _workload_figures(result.replay)
     changes_only = max(len(steps), len(result.replay.intervals)) * len(feeder.bus) > _MOST_BUS_ROWS
     if changes_only:

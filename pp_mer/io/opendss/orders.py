@@ -1,5 +1,6 @@
 """The check by phase of any switching order: the states that its replay went through, run in OpenDSS."""
 
+import logging
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -8,7 +9,9 @@ import numpy as np
 from pp_mer.ac.operating_point import SLACK
 from pp_mer.ac.violation import Violation
 from pp_mer.common.types import Array, Net, PathLike
+from pp_mer.errors import MerError
 from pp_mer.io.opendss.limits import PhaseLimits
+from pp_mer.io.opendss.origin import is_from_opendss
 from pp_mer.io.opendss.periods import DssPeriod, dss_period, labels_by_dss_name, model_of, planned_loads
 from pp_mer.io.opendss.replay import replay
 from pp_mer.replay.checks import CheckedSnapshot, fingerprint, limit_of
@@ -17,6 +20,7 @@ from pp_mer.replay.result import ReplayResult
 from pp_mer.replay.snapshot import Snapshot
 from pp_mer.restoration.plan import SourceOutput
 
+logger = logging.getLogger(__name__)
 _MOST_BUS_STATES = 200_000  # buses times states. One state of 5,000 buses takes about a second
 
 
@@ -66,7 +70,7 @@ def _sources(checked: CheckedSnapshot) -> Iterator[SourceOutput]:
 class OrderPhaseCheck:
     """Checks orders on a net from ``net_from_opendss``. It keeps its verdicts, so a like order costs little.
 
-    On a large feeder only ``most_states`` new states of an order are run, and ``note`` says so.
+    On a large feeder only ``most_states`` new states of an order are run, and the result's notes say so.
     """
 
     def __init__(self, net: Net, script: PathLike | None = None, most_states: int | None = None) -> None:
@@ -75,7 +79,6 @@ class OrderPhaseCheck:
         self._most_states = most_states or max(_MOST_BUS_STATES // len(net.bus), 1)
         self._labels = {table: labels_by_dss_name(net, table) for table in {link.table for link in self._model.links}}
         self._broken: dict[tuple, list[Violation]] = {}
-        self.note = ""  # on the last order
 
     def __call__(self, result: ReplayResult) -> list[StepViolation]:
         """Return the limits that single phases break, each against the step with which that begins."""
@@ -87,12 +90,13 @@ class OrderPhaseCheck:
         if chosen:
             self._run({key: state for key, state in states.items() if key in chosen})
         checked = [key for key in states if key in self._broken]
-        self.note = f"Each phase is checked in OpenDSS, in all {len(states)} states that last."
+        note = f"Each phase is checked in OpenDSS, in all {len(states)} states that last."
         if len(checked) < len(states):
-            self.note = (
+            note = (
                 f"Each phase is checked in OpenDSS, but only in {len(checked)} of the {len(states)} states that last: "
                 "those with islands first, then those with back-feeds, and of each the longest."
             )
+        result.further_notes.append(note)
 
         found = []
         known: set[tuple] = set()
@@ -143,3 +147,14 @@ class OrderPhaseCheck:
         loads = planned_loads(self._net, case.feeder.demand, served_mva, (p_mw + 1j * q_mvar) * factor)
         sources = list(_sources(state.checked))
         return dss_period(self._net, self._model, period, state.start_h, loads, sources, self._open_at(snapshot))
+
+
+def phase_check_if_possible(net: Net, script: PathLike | None = None) -> OrderPhaseCheck | None:
+    """Return the check for a net from OpenDSS. If its script cannot be run, or no longer fits, warn and return None."""
+    if not is_from_opendss(net):
+        return None
+    try:
+        return OrderPhaseCheck(net, script)
+    except MerError as error:
+        logger.warning("The order is not checked by phase. %s", error)
+        return None

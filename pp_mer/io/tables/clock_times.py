@@ -87,7 +87,8 @@ class _Clock:
             raise CellError(f"{cell} is no time of day. Give its date, or the hours since the start as a number")
         elif is_end:
             wall = self._last.normalize() + pd.Timedelta(seconds=round(3600 * hours))
-            wall += _DAY * (wall < self._last - _MOST_BACK)
+            if wall < self._last - _MOST_BACK:
+                wall += _DAY
         elif is_empty(date):
             wall = self._following(cell, pd.Timedelta(seconds=round(3600 * hours)))
         else:

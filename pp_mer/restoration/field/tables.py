@@ -58,7 +58,7 @@ def detail_tables(incident: FieldIncident, order: JudgedOrder) -> dict[str, pd.D
         "service": result.service,
         "supply": result.supply,
         "bus": _bus_table(incident, result.supply, result.end_h),
-        "island": getattr(result, "islands", pd.DataFrame()),
+        "island": result.islands,
         "problem": _finding_table([*order.past_violations, *order.violations]),
         "warning": _finding_table(result.warnings),
     }
