@@ -42,6 +42,8 @@ class Rules:
     reserve_percent: float = 10.0
     no_load_fuel_share: float = NO_LOAD_L_PER_KWH / (NO_LOAD_L_PER_KWH + OUTPUT_L_PER_KWH)  # of the fuel at full load
     refuel_h: float = 15 * MINUTE_H
+    # REopt.jl's defaults: 99.5 % of generators are available, and 0.94 % of those fail to start.
+    start_failure_percent: float = 100 * (1 - 0.995 * (1 - 0.0094))
     replenishes: bool = True  # tanks are refilled, and batteries recharged
     stated: frozenset[str] = frozenset()  # the options that the user has set. The other numbers are assumptions
 
@@ -80,12 +82,13 @@ IDEAL = Rules(
     reserve_percent=0.0,
     no_load_fuel_share=0.0,
     refuel_h=0.0,
+    start_failure_percent=0.0,
     replenishes=False,
 )
 # The numbers that an option of the net replaces.
 OPTIONS = (
     *("patrol_h", "patrol_km_per_h", "cut_h", "earth_h", "load_switch_h", "shift_h", "rest_h", "parallel_h"),
-    *("cold_load_factor", "cold_after_h", "cold_fade_h", "reserve_percent", "refuel_h"),
+    *("cold_load_factor", "cold_after_h", "cold_fade_h", "reserve_percent", "refuel_h", "start_failure_percent"),
 )
 
 

@@ -17,6 +17,7 @@ LIMITS = {
     "profile values": (5_000_000, "Pass only the time steps of the study: see `start` and `steps`."),
     "periods": (672, "Use longer periods."),
     "MERs": (60, "Count units that travel together as one."),
+    "crews": (2_000, "Play one part of the territory at a time."),
     "fault scenarios": (2_000, "Use reduce_scenarios first."),
     "model variables": (2_000_000, "Use fewer periods, stations or MERs."),
     "rows in a sheet": (1_048_575, "Export to a folder of CSV files instead."),

@@ -11,6 +11,7 @@ from pp_mer.errors import InputError, SolverError
 T = TypeVar("T")
 R = TypeVar("R")
 _ATTEMPTS = 3  # more would outlast more lost workers, and take longer to report a task that always kills its own
+_PROCESS_BACKENDS = ("LokyBackend", "MultiprocessingBackend")
 logger = logging.getLogger(__name__)
 
 
@@ -24,7 +25,7 @@ def workers(n_jobs: int | None, large: bool = True) -> int:
 
     if n_jobs is None:
         backend, configured = joblib.parallel.get_active_backend()
-        starts_processes = type(backend).__name__ in ("LokyBackend", "MultiprocessingBackend")
+        starts_processes = type(backend).__name__ in _PROCESS_BACKENDS
         if starts_processes and not large:
             return 1
         n_jobs = -1 if configured is None else configured
@@ -45,6 +46,10 @@ def threaded(work: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:
     _, configured = joblib.parallel.get_active_backend()
     if configured is not None:
         threads = min(threads, workers(configured))
+    yield from _in_threads(work, items, threads)
+
+
+def _in_threads(work: Callable[[T], R], items: Sequence[T], threads: int) -> Iterator[R]:
     if threads <= 1:
         yield from map(work, items)
         return
@@ -101,6 +106,29 @@ def fan_out(
                 raise
             logger.warning("A worker died. Running its %d unfinished tasks again.", len(pending))
     raise SolverError(f"Workers died {_ATTEMPTS} times in a row, perhaps for lack of memory. Lower n_jobs.")
+
+
+def _each_with(work: Callable[..., R], shared: Any, tasks: Sequence[tuple[Any, ...]]) -> list[R]:
+    return [work(shared, *arguments) for arguments in tasks]
+
+
+def fan_out_sharing(
+    work: Callable[..., R], shared: Any, tasks: Sequence[tuple[Any, ...]], n_jobs: int | None, large: bool = True
+) -> Iterator[tuple[int, R]]:
+    """As ``fan_out``, for work that releases the GIL, and whose first argument is too large to copy for each task.
+
+    On this machine, threads share it. A cluster gets it once for each worker, with that worker's part of the tasks.
+    """
+    import joblib
+
+    jobs = min(workers(n_jobs, large), len(tasks))
+    backend, _ = joblib.parallel.get_active_backend()
+    if type(backend).__name__ not in (*_PROCESS_BACKENDS, "ThreadingBackend", "SequentialBackend"):
+        parts = [(work, shared, tasks[first::jobs]) for first in range(jobs)]
+        for first, results in fan_out(_each_with, parts, jobs):
+            yield from zip(range(first, len(tasks), jobs), results)
+        return
+    yield from enumerate(_in_threads(lambda arguments: work(shared, *arguments), tasks, jobs))
 
 
 @contextmanager

@@ -28,6 +28,10 @@ class Timeline:
         """Mark the nodes that draw power in some step."""
         return np.asarray(self.p_mw.any(axis=0) | self.q_mvar.any(axis=0))
 
+    def rows(self, steps: Array) -> "Timeline":
+        """Return these steps, in this order."""
+        return Timeline(**{name: by_step[steps] for name, by_step in vars(self).items()})
+
     def units(self, feeder: Feeder, step: int) -> list[Unit]:
         """Return the units at their set points of one step. Each keeps its power factor."""
         units = []

@@ -20,6 +20,7 @@ class Stream(IntEnum):
     BREAKS = 1
     THINNING = 2
     REPAIR = 3
+    START = 4
 
 
 def _scrambled(state: Array) -> Array:

@@ -1,7 +1,7 @@
 """Many storms, each played to its last repair.
 
-``case`` reads the net, through ``demand``, ``resources`` and ``travel``; ``storms`` gives each damage its repair times.
-For one storm, ``order`` ranks the repairs, ``crews`` times them, ``itinerary`` routes the MERs, and ``play`` steps
-through the events, asking ``states`` for each. ``reorder`` fits the order to the fleet.
-``batch`` plays many, and ``results`` sums them up for ``run``.
+``storms`` gives each damage its repair times, and ``case`` reads what all storms share. ``batch`` is the way in: it
+prepares a case, and plays storms with each ``variant`` of the crews and MERs. Under field rules the dispatcher plays
+them (``field``), and under ideal rules the delivered model (``ideal``). Both give an ``outcome``, which ``results``
+sums up for ``run``.
 """

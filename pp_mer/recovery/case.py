@@ -1,7 +1,10 @@
 """All that the storms of one run share, read off the net once."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from itertools import cycle
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,55 +12,68 @@ import pandas as pd
 from pp_mer.case.case import Case, Crew, read_case, read_crews
 from pp_mer.case.sources import Source, capacity_notes, is_passive, storage_notes
 from pp_mer.case.travel import Travel
-from pp_mer.common.arguments import listing, number
+from pp_mer.common.arguments import listing, number, whole, within_limit
 from pp_mer.common.types import Array, Net
 from pp_mer.feeder.customers import read_customers
 from pp_mer.feeder.view import Feeder
 from pp_mer.hazard.flood import flood_notes
-from pp_mer.operation.model import DeliveryModel, peak_model
+from pp_mer.operation.loads import LoadBlocks, split_demand
 from pp_mer.recovery.demand import Calendar, read_profiles, rest_priority
+from pp_mer.recovery.storms import default_crews
 from pp_mer.roads.routing import high_ground
 from pp_mer.tables.access import names
+from pp_mer.tables.checks import option
 
 FLOOD_H = 24.0  # an assumption: how long the water stands
-_ASSUMED_CREW = -1  # its index in the results
+_UNLISTED_CREW = -1  # its label in the events under ideal rules
 
 
 @dataclass(frozen=True)
 class RecoveryCase(Case):
-    """A case that is ready for storms."""
+    """What storms share under either rules. A *load* is a critical load, or the rest of a node's demand."""
 
-    model: DeliveryModel
     breaks: Array  # by bit of the scenarios: what it breaks
     calendar: Calendar
-    load_mva: Array  # (levels, loads of the model), complex
-    customers: Array  # by load of the model
+    loads: LoadBlocks
+    customers: Array  # by load
 
     @cached_property
-    def priority(self) -> Array:
-        """By load: the weight by which crews and MERs rank it."""
-        return self.model.loads.priority
-
-    @property
     def weight(self) -> Array:
         """By load: its weight in the results, where the demand that is not critical counts once."""
-        loads = self.model.loads
-        return np.where(loads.critical, loads.weight, 1.0)
+        return np.where(self.loads.critical, self.loads.weight, 1.0)
 
-    @cached_property
-    def mer_connect_h(self) -> list[Array]:
-        """By MER and bus: the time to connect there; inf where it may not."""
-        return [self.connect_h(mer) for mer in self.mers]
+    def fields(self) -> dict[str, Any]:
+        """Return its parts by name, for a subclass to start from."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
 
 
-def crews_or_one(net: Net, feeder: Feeder) -> tuple[list[Crew], list[str]]:
-    """Read ``net.crew``. With none, one crew is taken to wait at the substation."""
-    if crews := read_crews(net, feeder):
-        return crews, []
-    depot = feeder.grids[0].node
-    where = names(net, "bus", [feeder.bus[depot]])[0]
-    note = f"No crews are given, so one is taken to wait at {where}. Give yours with --crews or create_crew."
-    return [Crew(_ASSUMED_CREW, depot)], [note]
+def crews_in_turn(crews: Sequence[Crew], count: int) -> list[Crew]:
+    """Return so many crews: the first of these, and then twins of them in turn, under new labels."""
+    twins = zip(range(count - len(crews)), cycle(crews))
+    first_free = max(crew.element for crew in crews) + 1
+    return [*crews[:count], *(crew._replace(element=first_free + k) for k, crew in twins)]
+
+
+def choose_crews(net: Net, feeder: Feeder, count: int | None = None) -> tuple[list[Crew], list[str]]:
+    """Read ``net.crew``, or make ``count`` crews of it. With no rows, crews wait at the substations in turn."""
+    count = None if count is None else whole("crews", count, low=1)
+    within_limit("crews", count or 0)
+    if listed := read_crews(net, feeder):
+        if count is None or count == len(listed):
+            return listed, []
+        which = "the first" if count < len(listed) else "those, and twins of them in turn,"
+        return crews_in_turn(listed, count), [f"net.crew has {len(listed):,} crews; {which} make the {count:,} here."]
+
+    notes = []
+    if count is None:
+        count, note = default_crews(net)
+        notes.append(note)
+    depots = list(dict.fromkeys(grid.node for grid in feeder.grids))[:count]
+    notes.append(f"The crews are taken to wait at {listing(names(net, 'bus', feeder.bus[depots]))}.")
+    crews = crews_in_turn([Crew(label, depot) for label, depot in enumerate(depots)], count)
+    if option(net, "rules") == "ideal":  # no order names them
+        crews = [crew._replace(element=_UNLISTED_CREW) for crew in crews]
+    return crews, notes
 
 
 def _withdrawn(net: Net, crews: list[Crew], mers: list[Source]) -> tuple[list[Crew], list[Source]]:
@@ -97,10 +113,14 @@ def fleet_notes(net: Net, case: Case, rows: pd.DataFrame) -> list[str]:
     if not case.stations.is_stated:
         notes.append("No stations are given, so MERs can connect at any bus up to medium voltage.")
     is_battery = rows["type"] != "generator"
+    is_ideal = case.rules.is_automated
+    lacks_time = ~(rows["connect_h"] > 0) if is_ideal else rows["connect_h"].isna()
+    connected = "on arrival" if is_ideal else f"in {case.rules.connect_h:g} h"
     assumptions = {
         "no fuel_mwh, so refuelled without a break": ~is_battery & rows["fuel_mwh"].isna(),
-        "not recharged during a storm": is_battery,
-        "no connect_h, so connected on arrival": ~(rows["connect_h"] > 0) & ~case.stations.connect_h.any(),
+        "not recharged during a storm": is_battery & is_ideal,
+        f"no connect_h, so connected {connected}": lacks_time & ~case.stations.connect_h.any(),
+        "not used, since a unit that forms an island must give its earth reference": ~rows["earthing"] & (not is_ideal),
     }
     for words, marked in assumptions.items():
         if marked.any():
@@ -109,12 +129,12 @@ def fleet_notes(net: Net, case: Case, rows: pd.DataFrame) -> list[str]:
 
 
 def read_recovery_case(
-    net: Net, feeder: Feeder, breaks: Array, mers: list[Source], flood_h: float
+    net: Net, feeder: Feeder, breaks: Array, mers: list[Source], flood_h: float, n_crews: int | None
 ) -> tuple[RecoveryCase, list[str]]:
     """Read a net with its crews, for these MERs. Return with it notes."""
     flood_h = number("flood_h", flood_h)
     timeline, calendar, profile_notes = read_profiles(net, feeder)
-    crews, crew_notes = crews_or_one(net, feeder)
+    crews, crew_notes = choose_crews(net, feeder, n_crews)
     if flood_h:
         crews, mers = _withdrawn(net, crews, mers)
     travel = Travel(net, flood_h, crews_off_road=True)
@@ -122,15 +142,9 @@ def read_recovery_case(
     # A flooded station is of use once the water has gone, and ``travel`` keeps everyone away until then.
     case = replace(case, crews=crews, stations=case.stations.dry())
 
-    model = peak_model(case, rest_priority(feeder))
-    customers, customer_notes = read_customers(net, feeder, timeline.has_demand)
-    node_mva = timeline.p_mw + 1j * timeline.q_mvar
-    ready = RecoveryCase(
-        **vars(case),
-        model=model,
-        breaks=breaks,
-        calendar=calendar,
-        load_mva=node_mva[:, model.loads.node] * model.loads.node_share,
-        customers=customers[model.loads.node] * model.loads.node_share,
-    )
+    peak_mvar = timeline.q_mvar[np.abs(timeline.q_mvar).argmax(axis=0), np.arange(feeder.n_nodes)]
+    loads = split_demand(feeder, timeline.p_mw.max(axis=0), peak_mvar, rest_priority(feeder))
+    by_node, customer_notes = read_customers(net, feeder, timeline.has_demand)
+    customers = by_node[loads.node] * loads.node_share
+    ready = RecoveryCase(**vars(case), breaks=breaks, calendar=calendar, loads=loads, customers=customers)
     return ready, [*crew_notes, *customer_notes, *feeder.notes, *case.notes, *profile_notes, *_notes(net, case)]

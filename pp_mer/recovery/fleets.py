@@ -9,9 +9,10 @@ from pp_mer.common.progress import silent
 from pp_mer.common.types import Array, Net, Progress
 from pp_mer.feeder.view import Feeder
 from pp_mer.hazard.scenarios import ResolvedScenarios
-from pp_mer.recovery.batch import Means, play_storms
-from pp_mer.recovery.case import FLOOD_H, read_recovery_case
+from pp_mer.recovery.batch import play_storms, prepare
+from pp_mer.recovery.case import FLOOD_H
 from pp_mer.recovery.storms import draw_storms
+from pp_mer.recovery.variant import Variant
 
 
 class PlayedFleets(NamedTuple):
@@ -47,9 +48,10 @@ def play_fleets(
     breaks, _, chance = outages
     owned = np.ones((1, len(mers)), bool) if owned is None else owned
     storms, repair_notes = draw_storms(net, feeder, outages, repair_h, seed)
-    case, notes = read_recovery_case(net, feeder, breaks, mers, flood_h)
+    case, notes = prepare(net, feeder, breaks, mers, flood_h=flood_h)
     fleets = [(), *(tuple(np.flatnonzero(marked).tolist()) for marked in owned)]
-    tallies = play_storms(case, storms, chance, [Means(tuple(case.crews), fleet) for fleet in fleets], n_jobs, report)
+    variants = [Variant(tuple(case.crews), fleet) for fleet in fleets]
+    tallies = play_storms(case, storms, chance, variants, detailed=True, n_jobs=n_jobs, report=report)
 
     def by_fleet(name: str) -> Array:
         return np.column_stack([tally.figure(name) for tally in tallies])
@@ -61,6 +63,6 @@ def play_fleets(
         customer_hours=by_fleet("customer_hours"),
         time_to_recover_h=by_fleet("time_to_recover_h"),
         mer_mwh=np.stack([tally.mer_mwh for tally in tallies], axis=1),
-        dark_h=np.array([tally.dark.mean[case.model.loads.of_critical] for tally in tallies]),
+        dark_h=np.array([tally.dark.mean[case.loads.of_critical] for tally in tallies]),
         notes=[*repair_notes, *notes],
     )

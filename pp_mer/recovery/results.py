@@ -8,14 +8,11 @@ import pandas as pd
 from pp_mer.common.statistics import half_width
 from pp_mer.common.types import Array, Net
 from pp_mer.hazard.scenarios import ResolvedScenarios
-from pp_mer.recovery.batch import Played
 from pp_mer.recovery.case import RecoveryCase
-from pp_mer.recovery.outcome import Curve, Figures, StormTally
-from pp_mer.recovery.storms import Storm, elements
+from pp_mer.recovery.outcome import FIGURES, Curve, StormTally
+from pp_mer.recovery.storms import Storm
 from pp_mer.tables.access import names
 
-LITRES_PER_MWH = 280.0  # an assumption: a diesel set that turns 36 % of the fuel's 10 kWh a litre into power
-_AS_GOOD_AS_EMPTY = 0.99  # of a unit's energy
 _CURVE_POINTS = 201
 _BAND = (0.05, 0.95)  # of the storms
 _WITHOUT = "without_mers"
@@ -39,15 +36,18 @@ def error(by_storm: Array, outages: ResolvedScenarios) -> float:
 
 
 def figure_table(bare: StormTally, helped: StormTally, outages: ResolvedScenarios) -> pd.DataFrame:
-    """Tabulate each figure's mean, with half its 95 % interval. What is saved is measured storm by storm."""
+    """Tabulate each figure's mean with half its 95 % interval, and its range. What is saved goes storm by storm."""
     rows = []
-    for name in Figures._fields:
+    for name in FIGURES:
         row: dict[str, object] = {"figure": name}
         by_storm = {"with_mers": helped.figure(name), _WITHOUT: bare.figure(name)}
         by_storm["saved"] = by_storm[_WITHOUT] - by_storm["with_mers"]
         for column, values in by_storm.items():
             row[column] = mean(values, outages.probability)
             row[f"{column}_error"] = error(values, outages)
+        for column, values in by_storm.items():
+            low, median, high = quantiles(values, outages.probability, (_BAND[0], 0.5, _BAND[1]))
+            row |= {f"{column}_low": low, f"{column}_median": median, f"{column}_high": high}
         rows.append(row)
     return pd.DataFrame(rows)
 
@@ -60,7 +60,7 @@ def storm_table(bare: StormTally, helped: StormTally, storms: Sequence[Storm], c
         "repairs": [storm.n_breaks.sum() for storm in storms],
         "work_h": [storm.work_h.sum() for storm in storms],
     }
-    for name in Figures._fields:
+    for name in FIGURES:
         columns[name] = helped.figure(name)
         if name != "last_repair_h":  # all but the same either way
             columns[without_mers(name)] = bare.figure(name)
@@ -93,7 +93,7 @@ def curve_table(case: RecoveryCase, bare: StormTally, helped: StormTally, outage
     times_h = np.linspace(0, 1.02 * end_h, _CURVE_POINTS)
     rows = []
     for with_mers, played in ((False, bare), (True, helped)):
-        out, lost_mw = _on_grid(played.curves, times_h)
+        out, lost_mw = _on_grid([course.curve for course in played.courses], times_h)
         percent = 100 * (1 - out / case.customers.sum())
         for k, time_h in enumerate(times_h):
             low, high = quantiles(percent[:, k], chance, _BAND)
@@ -115,7 +115,7 @@ def facility_table(
 ) -> pd.DataFrame:
     """Tabulate each critical load's hours without power. It is empty if the net names none."""
     critical = case.feeder.critical
-    load = case.model.loads.of_critical
+    load = case.loads.of_critical
     columns = {
         "critical_load": critical.element,
         "name": names(net, "critical_load", critical.element) if critical.given else "",
@@ -134,7 +134,7 @@ def facility_table(
 
 def bus_table(case: RecoveryCase, bare: StormTally, helped: StormTally) -> pd.DataFrame:
     """Tabulate the expected hours without power of each bus that has demand."""
-    loads = case.model.loads
+    loads = case.loads
     nodes, of_load = np.unique(loads.node, return_inverse=True)
     columns = {
         "bus": case.feeder.bus[nodes],
@@ -153,8 +153,7 @@ def mer_table(
     labels = np.array([mer.unit.element for mer in mers], np.int64)
     running_h = helped.mer_running_h.T[list(fleet)]
     energy_mwh = helped.mer_mwh.T[list(fleet)]
-    litres_per_mwh = np.array([LITRES_PER_MWH * mer.burns_fuel for mer in mers])
-    held_mwh = np.array([mer.deliverable_mwh for mer in mers])
+    fuel_l = helped.mer_fuel_l.T[list(fleet)]
 
     def means(by_mer: Array) -> Array:
         return np.array([mean(by_storm, outages.probability) for by_storm in by_mer])
@@ -167,13 +166,13 @@ def mer_table(
         "name": np.array(names(net, "mer", labels) if mers else [], object),
         "bus": case.feeder.bus[[mer.unit.node for mer in mers]],
         "used_probability": means(running_h > 0),
-        "empty_probability": means(energy_mwh >= _AS_GOOD_AS_EMPTY * held_mwh[:, None]),
+        "empty_probability": means(np.array([course.mer_ran_out for course in helped.courses]).T[list(fleet)]),
         "running_h": means(running_h),
         "running_error_h": errors(running_h),
         "energy_mwh": means(energy_mwh),
         "energy_error_mwh": errors(energy_mwh),
-        "fuel_l": litres_per_mwh * means(energy_mwh),
-        "fuel_error_l": litres_per_mwh * errors(energy_mwh),
+        "fuel_l": means(fuel_l),
+        "fuel_error_l": errors(fuel_l),
     }
     return pd.DataFrame(columns)
 
@@ -182,7 +181,7 @@ def option_table(helped: StormTally, options: dict[str, StormTally], outages: Re
     """Tabulate what each addition would save, on the storms that were played with it."""
     rows = []
     for option, played in options.items():
-        count = len(played.figures)
+        count = len(played.mer_mwh)
         theirs = outages.take(slice(count))
         row: list[object] = [option, count]
         for name in ("customer_hours", "weighted_energy_not_served_mwh", "time_to_recover_h"):
@@ -194,30 +193,10 @@ def option_table(helped: StormTally, options: dict[str, StormTally], outages: Re
     return pd.DataFrame(rows, columns=columns)
 
 
-def event_table(case: RecoveryCase, storm: Storm, played: Played) -> pd.DataFrame:
-    """List one storm's repairs, and where each MER starts and stops feeding."""
-    bus = case.feeder.bus
-    broken = elements(case.feeder, case.breaks).iloc[storm.column]
-    rows = []
-    for kind, element, crew, site, done_h in zip(broken["element_type"], broken["element"], *played.repairs):
-        rows.append((done_h, "repaired", kind, element, bus[site], case.crews[crew].element))
-
-    first_mer = -len(case.mers)
-    before: set[tuple[int, int]] = set()
-    for interval in played.intervals:
-        runs = interval.served.operated.unit_runs
-        feeding = {(mer, node) for mer, node, _ in interval.situation.mers if runs[first_mer + mer]}
-        for action, changed in (("stops", before - feeding), ("feeds", feeding - before)):
-            for mer, node in sorted(changed):
-                rows.append((interval.start_h, action, "mer", case.mers[mer].unit.element, bus[node], -1))
-        before = feeding
-    for mer, node in sorted(before):
-        rows.append((played.intervals[-1].end_h, "stops", "mer", case.mers[mer].unit.element, bus[node], -1))
-
+def event_frame(rows: list[tuple], end_h: Array, customers_out: Array) -> pd.DataFrame:
+    """Tabulate one storm's events by time, each with the customers out after it, by a curve's intervals."""
     frame = pd.DataFrame(rows, columns=["time_h", "action", "element_type", "element", "bus", "crew"])
     frame = frame.astype({"time_h": float, "element": np.int64, "bus": np.int64, "crew": np.int64})
     frame = frame.sort_values("time_h", kind="stable", ignore_index=True)
-    end_h = [interval.end_h for interval in played.intervals]
-    out = [((1 - interval.served.operated.share) * case.customers).sum() for interval in played.intervals]
-    frame["customers_out"] = np.append(out, 0.0)[np.searchsorted(end_h, frame["time_h"] + 1e-9)]
+    frame["customers_out"] = np.append(customers_out, 0.0)[np.searchsorted(end_h, frame["time_h"] + 1e-9)]
     return frame

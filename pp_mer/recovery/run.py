@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pp_mer.ac.limits import violations
 from pp_mer.case.sources import read_mers
 from pp_mer.common.arguments import within_limit
 from pp_mer.common.progress import reporting
@@ -17,11 +16,12 @@ from pp_mer.feeder.view import Feeder, read_feeder
 from pp_mer.hazard.sampling import sample_outages
 from pp_mer.hazard.scenarios import ResolvedScenarios, Scenarios, resolve
 from pp_mer.recovery import results
-from pp_mer.recovery.batch import Means, Player, play_storms
-from pp_mer.recovery.case import FLOOD_H, RecoveryCase, crews_or_one, fleet_notes, read_recovery_case
-from pp_mer.recovery.outcome import Figures, StormTally
-from pp_mer.recovery.states import Situation
+from pp_mer.recovery.batch import play_storms, prepare
+from pp_mer.recovery.case import FLOOD_H, RecoveryCase, choose_crews, crews_in_turn, fleet_notes
+from pp_mer.recovery.details import look_closer
+from pp_mer.recovery.outcome import FIGURES, StormTally
 from pp_mer.recovery.storms import draw_storms
+from pp_mer.recovery.variant import Variant
 from pp_mer.tables.access import completed, store_results
 from pp_mer.tables.checks import table
 
@@ -30,14 +30,12 @@ logger = logging.getLogger(__name__)
 DEFAULT_STORMS = 1000
 _STORMS_FOR_OPTIONS = 200  # each is compared with itself, so a few hundred rank the additions
 _FIRST_MER_MW = 0.5  # the generator that is tried where there is no fleet yet
-_AC_STATES = 30
-_AC_BUSES = 30_000  # in all the states that are checked; a large net gets fewer
 
 
 def _with_one_more(fleet: pd.DataFrame, net: Net, feeder: Feeder) -> tuple[pd.DataFrame, str]:
     """Add a twin of the largest MER, or else a first generator. Return the table, and words for the addition."""
     if fleet.empty:
-        crews, _ = crews_or_one(net, feeder)
+        crews, _ = choose_crews(net, feeder)
         first = pd.DataFrame({"bus": [feeder.bus[crews[0].depot]], "max_p_mw": _FIRST_MER_MW})
         return completed("mer", first), f"A first MER ({power(_FIRST_MER_MW)} generator)"
     twin = fleet.loc[[fleet["max_p_mw"].idxmax()]].set_axis([fleet.index.max() + 1])
@@ -45,21 +43,10 @@ def _with_one_more(fleet: pd.DataFrame, net: Net, feeder: Feeder) -> tuple[pd.Da
     return pd.concat([fleet, twin]), f"One more MER ({power(twin['max_p_mw'].iloc[0])} {noun})"
 
 
-def _check_in_ac(player: Player, samples: list[Situation]) -> dict[str, Any]:
-    """Put states from all over the run to pandapower."""
-    case = player.states.case
-    distinct = list(dict.fromkeys(samples))
-    count = min(len(distinct), _AC_STATES, max(_AC_BUSES // case.feeder.n_nodes, 1))
-    states = [player.states.ac_state(distinct[i]) for i in np.linspace(0, len(distinct) - 1, count).astype(int)]
-    found = [violations(case.feeder, case.model.limits, *pair) for pair in zip(states, case.power_flow.solve(states))]
-    problems = [str(broken[0]) for broken in found if broken]
-    return {"ac_ok": not problems, "ac_states": count, "ac_problems": problems}
-
-
 def _headline(case: RecoveryCase, bare: StormTally, helped: StormTally, outages: ResolvedScenarios) -> dict[str, float]:
     chance = outages.probability
     figures = {}
-    for name in Figures._fields:
+    for name in FIGURES:
         figures[name] = results.mean(helped.figure(name), chance)
         if name != "last_repair_h":
             figures[results.without_mers(name)] = results.mean(bare.figure(name), chance)
@@ -143,28 +130,27 @@ def run_recovery(
     own = table(net, "mer")
     within_limit("MERs", len(own))
     mers, one_more_mer = _with_one_more(own, net, feeder)
-    case, notes = read_recovery_case(net, feeder, breaks, read_mers(feeder, mers), flood_h)
+    case, notes = prepare(net, feeder, breaks, read_mers(feeder, mers), flood_h=flood_h)
 
     crews = tuple(case.crews)
     fleet = tuple(range(len(own)))
     some = _STORMS_FOR_OPTIONS if outages.is_sample else None
     options = {
-        "One more crew": Means((*crews, crews[0]), fleet, some),
-        one_more_mer: Means(crews, (*fleet, len(fleet)), some),
+        "One more crew": Variant((*crews, crews_in_turn(crews, len(crews) + 1)[-1]), fleet, some),
+        one_more_mer: Variant(crews, (*fleet, len(fleet)), some),
     }
-    variants = [Means(crews, ()), Means(crews, fleet), *options.values()]
+    variants = [Variant(crews, ()), Variant(crews, fleet), *options.values()]
     logger.info("Playing %d storms with %d crews and %d MERs", len(storms), len(crews), len(fleet))
     with reporting(progress) as report:
-        bare, helped, *added = play_storms(case, storms, chance, variants, n_jobs, report)
+        bare, helped, *added = play_storms(case, storms, chance, variants, detailed=True, n_jobs=n_jobs, report=report)
         report("Checking states in AC", 1.0)
-        player = Player(case)
-        verdict = _check_in_ac(player, helped.samples)
+        typical = _typical(bare, chance)
+        verdict, events = look_closer(net, case, storms, variants[1], helped, typical)
 
-    typical = _typical(bare, chance)
-    (played,) = player.play(storms[typical], [Means(crews, fleet)])
     summary = Summary(
         **_headline(case, bare, helped, outages),
         **verdict,
+        rules=case.rules.name,
         storms=len(storms),
         crews=len(crews),
         mers=len(fleet),
@@ -182,6 +168,6 @@ def run_recovery(
         bus=results.bus_table(case, bare, helped),
         mer=results.mer_table(net, case, fleet, helped, outages),
         option=results.option_table(helped, dict(zip(options, added)), outages),
-        event=results.event_table(case, storms[typical], played),
+        event=events,
     )
     return summary

@@ -36,6 +36,7 @@ class Storm(NamedTuple):
     column: Array  # by job: its bit in the scenarios
     work_h: Array  # by job: of all its breaks together
     n_breaks: Array  # by job
+    key: int  # its further random draws follow from this
 
 
 def elements(feeder: Feeder, breaks: Array) -> pd.DataFrame:
@@ -187,7 +188,8 @@ def draw_storms(
     work_h = np.bincount(job, break_h, len(column)).astype(float)  # with no job at all, it would hold integers
     first_jobs = np.searchsorted(storm, np.arange(1, len(outages.bits)))
     by_storm = (np.split(by_job, first_jobs) for by_job in (column, work_h, n_breaks))
-    return [Storm(*jobs) for jobs in zip(*by_storm)], _notes(net, words, given)
+    keys = key(seed, outages.origin.key).tolist()
+    return [Storm(*parts) for parts in zip(*by_storm, keys)], _notes(net, words, given)
 
 
 def default_crews(net: Net) -> tuple[int, str]:

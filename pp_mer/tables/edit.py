@@ -144,6 +144,8 @@ def set_options(net: Net, **options: Any) -> None:
         Of the rating of an island's units, what stays unused. By default 10.
     refuel_h : float
         To refill a generator's tank while it runs. By default 0.25.
+    start_failure_percent : float
+        The share of the played storms in which a generator fails to start. By default 1.4.
     """
     check_format(net)
     current = net["mer_option"].iloc[0].to_dict() if has_rows(net, "mer_option") else {}

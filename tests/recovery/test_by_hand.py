@@ -1,11 +1,18 @@
-"""Small storms whose figures are worked out by hand. The lines are short, so losses stay below the tolerance."""
+"""Small storms under ideal rules, worked out by hand. The lines are short, so losses stay below the tolerance."""
 
 import pandapower as pp
 import pandas as pd
 import pytest
 
 import pp_mer as pm
-from tests.nets import add_line, chain
+from tests import nets
+from tests.nets import add_line
+
+
+def chain(loads_mw):
+    net = nets.chain(loads_mw)
+    pm.set_options(net, rules="ideal")
+    return net
 
 
 def close(value):

@@ -20,10 +20,11 @@ from pp_mer.case.sources import read_mers
 from pp_mer.cli.app import app
 from pp_mer.feeder.view import read_feeder
 from pp_mer.hazard.scenarios import resolve
-from pp_mer.recovery.batch import Means, Player
-from pp_mer.recovery.case import read_recovery_case
+from pp_mer.recovery.batch import prepare
 from pp_mer.recovery.fleets import play_fleets
+from pp_mer.recovery.ideal.player import IdealPlayer
 from pp_mer.recovery.storms import draw_storms
+from pp_mer.recovery.variant import Variant
 from pp_mer.tables.access import result_tables
 from pp_mer.tables.checks import table
 from tests.conftest import fresh
@@ -42,12 +43,14 @@ def equipped(seed):
 
 
 def played(net, scenarios, repair_h):
-    """Return the player, and each storm's play with the net's crews and MERs."""
+    """Return the player, and each storm's play under ideal rules with the net's crews and MERs."""
+    net = copy.deepcopy(net)
+    pm.set_options(net, rules="ideal")
     feeder = read_feeder(net)
     outages = resolve(net, feeder, scenarios)
-    case, _ = read_recovery_case(net, feeder, outages.breaks, read_mers(feeder, table(net, "mer")), 24.0)
-    player = Player(case)
-    means = Means(tuple(case.crews), tuple(range(len(case.mers))))
+    case, _ = prepare(net, feeder, outages.breaks, read_mers(feeder, table(net, "mer")))
+    player = IdealPlayer(case)
+    means = Variant(tuple(case.crews), tuple(range(len(case.mers))))
     storms, _ = draw_storms(net, feeder, outages, repair_h, 0)
     return player, [player.play(storm, [means])[0] for storm in storms]
 

@@ -13,7 +13,7 @@ from pp_mer.common.summary import Summary
 from pp_mer.common.types import Array, Net
 from pp_mer.common.units import energy, power
 from pp_mer.feeder.view import read_topology
-from pp_mer.recovery.results import LITRES_PER_MWH
+from pp_mer.recovery.ideal.measure import LITRES_PER_MWH
 from pp_mer.report.drawing import Drawing, draw
 from pp_mer.report.maps import paint
 from pp_mer.report.runs.base import RunReport

@@ -56,6 +56,7 @@ TABLES: dict[str, dict[str, Column]] = {
         "cold_fade_h": real("How long cold load takes to fade. Empty: 0.5.", nan, "positive"),
         "reserve_percent": real("Of the rating of an island's units, what stays unused. Empty: 10.", nan, "percent"),
         "refuel_h": real("To refill a generator's tank while it runs. Empty: 0.25.", nan),
+        "start_failure_percent": real("The storms in which a generator fails to start. Empty: 1.4.", nan, "percent"),
     },
     "mer_anchor": {
         "element_type": text("The table of an element that pp_mer's tables name.", REQUIRED, ("bus", "line")),

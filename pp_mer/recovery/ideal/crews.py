@@ -8,7 +8,7 @@ import numpy as np
 from pp_mer.case.case import Crew
 from pp_mer.case.travel import CREW, Travel
 from pp_mer.common.types import Array
-from pp_mer.recovery.case import RecoveryCase
+from pp_mer.recovery.ideal.case import IdealCase
 from pp_mer.recovery.storms import Storm
 
 
@@ -20,7 +20,7 @@ class Repairs(NamedTuple):
     done_h: Array
 
 
-def work_sites(case: RecoveryCase) -> list[list[int]]:
+def work_sites(case: IdealCase) -> list[list[int]]:
     """List, for each column of the scenarios, the nodes from which its damage can be repaired: a branch's two ends."""
     feeder = case.feeder
     ends = [*feeder.branches.ends.tolist(), *([grid.node] for grid in feeder.grids), []]

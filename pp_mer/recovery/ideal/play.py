@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pp_mer.common.types import Array
-from pp_mer.recovery.states import Connection, Served, Situation, States
+from pp_mer.recovery.ideal.states import Connection, Served, Situation, States
 from pp_mer.recovery.storms import Storm
 
 INSTANT_H = 1e-9  # events that are closer than this are one

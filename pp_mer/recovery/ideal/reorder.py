@@ -3,9 +3,9 @@
 import itertools
 from collections.abc import Sequence
 
-from pp_mer.recovery.itinerary import estimate_relief
-from pp_mer.recovery.play import PlayedInterval
-from pp_mer.recovery.states import Situation, States
+from pp_mer.recovery.ideal.itinerary import estimate_relief
+from pp_mer.recovery.ideal.play import PlayedInterval
+from pp_mer.recovery.ideal.states import Situation, States
 from pp_mer.recovery.storms import Storm
 
 _MOST_REPAIRS = 10  # moving single ones among so many takes up to 90 more states

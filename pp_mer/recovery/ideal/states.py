@@ -9,7 +9,7 @@ from pp_mer.common.types import Array
 from pp_mer.operation.model import Fleet
 from pp_mer.operation.operator import Operated, Operator
 from pp_mer.operation.records import NONE
-from pp_mer.recovery.case import RecoveryCase
+from pp_mer.recovery.ideal.case import IdealCase
 
 _MOST_KEPT_CELLS = 1_000_000  # states times nodes; about 60 MB
 
@@ -43,7 +43,7 @@ class Served(NamedTuple):
 class States:
     """Operates situations, and remembers the results. Each worker needs its own."""
 
-    def __init__(self, case: RecoveryCase) -> None:
+    def __init__(self, case: IdealCase) -> None:
         self.case = case
         self._operator = Operator(case.model, Fleet([mer.unit for mer in case.mers]), all_load=True)
         self.first_mer = self._operator.first_mer

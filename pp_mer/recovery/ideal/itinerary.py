@@ -13,9 +13,9 @@ import numpy as np
 from pp_mer.case.sources import Source
 from pp_mer.common.types import Array
 from pp_mer.operation.records import NONE
-from pp_mer.recovery.play import Duty, PlayedInterval
-from pp_mer.recovery.routes import Roadmap, Route
-from pp_mer.recovery.states import Connection, States
+from pp_mer.recovery.ideal.play import Duty, PlayedInterval
+from pp_mer.recovery.ideal.routes import Roadmap, Route
+from pp_mer.recovery.ideal.states import Connection, States
 
 _MOST_PLACES = 10  # that one unit chooses among in one storm
 _ROUNDS = 3  # of routing a unit again, where the delivered model finds a stop to serve less than estimated

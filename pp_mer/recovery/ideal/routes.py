@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pp_mer.common.types import Array
-from pp_mer.recovery.case import RecoveryCase
+from pp_mer.recovery.ideal.case import IdealCase
 
 _LEAST_GAIN_H = 0.05  # a move must gain this many hours of the unit's best work, so that none is made for a trifle
 
@@ -26,7 +26,7 @@ class Roadmap:
     """
 
     def __init__(
-        self, case: RecoveryCase, number: int, places: Array, first_h: Array, start_h: Array, end_h: Array
+        self, case: IdealCase, number: int, places: Array, first_h: Array, start_h: Array, end_h: Array
     ) -> None:
         mer = case.mers[number]
         self._start_h = start_h

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pp_mer.feeder.graph import components
-from pp_mer.recovery.case import RecoveryCase
-from pp_mer.recovery.states import Situation, States
+from pp_mer.recovery.ideal.case import IdealCase
+from pp_mer.recovery.ideal.states import Situation, States
 from pp_mer.recovery.storms import Storm
 
 _GRID = 0  # the vertex, and the block, of the upstream grid
@@ -38,7 +38,7 @@ class Bundle(NamedTuple):
 class SupplyGraph:
     """The net with all its ties closed. Its vertices are the grid, the nodes, the branches and the grid connections."""
 
-    def __init__(self, case: RecoveryCase) -> None:
+    def __init__(self, case: IdealCase) -> None:
         feeder = case.feeder
         branches = feeder.branches
         first_branch = 1 + feeder.n_nodes
@@ -198,7 +198,7 @@ def _next_bundle(states: States, blocks: _Blocks, level: int) -> Bundle | None:
     return best
 
 
-def ranking_levels(case: RecoveryCase) -> list[int]:
+def ranking_levels(case: IdealCase) -> list[int]:
     """Return the levels of demand by which repairs are ranked: a usual one, then the peak for what is left."""
     weighted_mw = case.load_mva.real @ case.priority
     usual = np.abs(weighted_mw - weighted_mw[case.calendar.level].mean()).argmin()
