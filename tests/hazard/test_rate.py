@@ -26,7 +26,7 @@ def route(segments, km=6.0, **curve):
 def work_by_break(net, outages, repair_h=None):
     """Map each storm and column to its breaks and their work."""
     storms, _ = draw_storms(net, read_feeder(net), outages, repair_h, 0)
-    return {(k, column): (n, h) for k, storm in enumerate(storms) for column, h, n in zip(*storm)}
+    return {(k, column): (n, h) for k, storm in enumerate(storms) for column, h, n in zip(*storm[:3])}
 
 
 def sampled(net, wind=35.0, n=300):

@@ -147,6 +147,7 @@ def test_a_failed_study_names_the_cause_and_leaves_the_net(options, cause):
 @pytest.mark.parametrize(("repair_h", "bought"), [(2.0, 0), (20.0, 1)])
 def test_with_crews_the_repair_time_takes_the_place_of_the_outages_length(repair_h, bought):
     net = chain([0.5], ohm=0.001)
+    pm.set_options(net, rules="ideal")
     pm.create_mer_type(net, "unit", 0.6, 10_000)
     pm.create_crew(net, 0)
     pm.create_fragility(net, curve="gautam_line")  # one break, for certain
@@ -165,6 +166,7 @@ def test_with_crews_the_repair_time_takes_the_place_of_the_outages_length(repair
 )
 def test_with_crews_an_owned_unit_keeps_its_late_start_and_its_energy_for_driving(columns, served_mwh):
     net = chain([0.5], ohm=0.001)
+    pm.set_options(net, rules="ideal")
     pm.create_crew(net, 0, travels=False)
     pm.create_mer(net, 0, 0.6, **columns)
     waits_at = 1

@@ -31,14 +31,16 @@ from tests.conftest import fresh
 from tests.nets import chain, random_net, relabelled, same
 
 
-def equipped(seed):
+def equipped(seed, rules="ideal"):
     """A random net with weak lines, two crews, a generator and a battery."""
     net = random_net(seed)
     net.line["max_i_ka"] = 0.03
     net.line.loc[0, "max_i_ka"] = 0.1
     pm.create_crew(net, 0)
     pm.create_crew(net, 5)
-    pm.create_mers(net, [0, 3], [0.4, 0.3], ["generator", "storage"], connect_h=0.25)
+    pm.set_options(net, rules=rules)
+    ratings_mw = [0.4, 0.3] if rules == "ideal" else [1.6, 1.2]  # in the field a unit must take a bus's whole load
+    pm.create_mers(net, [0, 3], ratings_mw, ["generator", "storage"], connect_h=0.25)
     return net
 
 
@@ -126,16 +128,16 @@ def test_sampled_states_pass_runpp():
         assert 0 <= fed_mw + 1e-6 <= sum(mer.max_p_mw for mer in situation.mers) + 1e-5
 
 
-@pytest.fixture(scope="module")
-def result():
-    net = equipped(4)
+@pytest.fixture(scope="module", params=["ideal", "field"])
+def result(request):
+    net = equipped(4, request.param)
     scenarios = pm.sample_outages(net, 40.0, 30)
     return net, scenarios, pm.run_recovery(net, scenarios, n_jobs=1)
 
 
 def test_workers_change_nothing_and_progress_is_reported(result):
-    net, scenarios, _ = result
-    again = equipped(4)
+    net, scenarios, summary = result
+    again = equipped(4, summary.rules)
     shares = []
     with joblib.parallel_config(backend="threading"):
         pm.run_recovery(again, scenarios, n_jobs=3, progress=lambda stage, done: shares.append(done))
@@ -153,7 +155,7 @@ def test_a_storm_does_not_depend_on_those_before_it(result):
 
 def test_labels_change_nothing(result):
     net, scenarios, summary = result
-    other, _, lines = relabelled(equipped(4), 1)
+    other, _, lines = relabelled(equipped(4, summary.rules), 1)
     renamed = pm.run_recovery(other, pm.Scenarios(line=scenarios.line.rename(columns=lines)))
     # All lines are alike, so the switching has equal choices, which it settles by position.
     weighted = "weighted_energy_not_served_without_mers_mwh"
@@ -178,8 +180,8 @@ def test_the_tables_agree_and_survive_a_file(result):
 
 
 def test_proposed_fleets_are_valued_as_run_recovery_does_and_the_net_stays(result):
-    net, scenarios, _ = result
-    bare = equipped(4)
+    net, scenarios, summary = result
+    bare = equipped(4, summary.rules)
     mers = bare.pop("mer")
     before = copy.deepcopy(bare)
     feeder = read_feeder(bare)
@@ -224,6 +226,7 @@ def test_bad_input_is_named_and_loses_nothing(result, arguments, words):
 
 def test_customers_are_checked_and_gaps_are_noted():
     net = chain([1.0, 1.0])
+    pm.set_options(net, rules="ideal")
     scenarios = pm.Scenarios(line=[[True, False]])
     net.load["customers"] = [5, "many"]
     with pytest.raises(pm.InputError, match="load row 1: customers"):
@@ -235,8 +238,9 @@ def test_customers_are_checked_and_gaps_are_noted():
     assert any("No crews are given" in note for note in summary.notes)
 
 
-def test_a_storm_that_breaks_nothing_is_reported(tmp_path):
-    net = equipped(1)
+@pytest.mark.parametrize("rules", ["ideal", "field"])
+def test_a_storm_that_breaks_nothing_is_reported(rules, tmp_path):
+    net = equipped(1, rules)
     summary = pm.run_recovery(net, pm.Scenarios(line=np.zeros((2, len(net.line)), bool)))
     assert summary.customer_hours == summary.time_to_recover_h == 0
     pm.write_report(net, tmp_path / "calm.html")
@@ -244,7 +248,7 @@ def test_a_storm_that_breaks_nothing_is_reported(tmp_path):
 
 
 def test_the_command_equals_the_call(tmp_path):
-    net = equipped(4)
+    net = equipped(4, "field")
     pp.to_json(net, str(tmp_path / "net.json"))
     arguments = [
         "recover",
