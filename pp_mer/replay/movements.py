@@ -165,6 +165,9 @@ class Movements:
     # MERs
 
     def _operate_mer(self, step: Step, who: _Who) -> None:
+        mer = self._travellers[who]
+        if step.action != "refuel" and step.effect_h < mer.working_until_h - SAME_TIME_H:
+            self._report(who, "still at work", f"is being connected until {self._names.time(mer.working_until_h)}")
         if step.action == "connect":
             self._connect(step, who)
         elif step.action in ("disconnect", "trip"):

@@ -5,7 +5,7 @@ from datetime import datetime
 
 from pp_mer.ac.violation import Violation
 from pp_mer.case.case import Case
-from pp_mer.case.steps import FIELD_ACTIONS, Order, names_crews
+from pp_mer.case.steps import FIELD_ACTIONS, SAME_TIME_H, Order, names_crews
 from pp_mer.common.types import Net
 from pp_mer.feeder.damage import Damage
 from pp_mer.replay.checks import CheckedSnapshot, SnapshotCheck, held_against_steps, limit_of
@@ -47,6 +47,7 @@ class Replay:
         allow_brief_parallels(net, self.history.snapshots, self.names)
         self._count_states()
         self._check_equipment()
+        self._check_trips_written()
         self._check_no_load_fuel()
         WorkSafety(self.history, steps, self.names, self.findings).check(self.movements.repairs)
         self.levels = VoltageLevels(net, case)
@@ -130,6 +131,21 @@ class Replay:
             unfit = unfit_equipment(self.net, before, step, self.names)
             self.findings.add(position, step.time_h, unfit, fails=self._is_strict)
             self.findings.add(position, step.time_h, unprotective_trip(self.case, step, self.names), fails=False)
+
+    def _check_trips_written(self) -> None:
+        """Warn an order that names its crews of each fault that is taken to clear where no device would trip."""
+        if not self._is_strict or self.case.rules.is_automated:
+            return
+        for link, failed_h in zip(self.damage.broken.tolist(), self.damage.failed_h.tolist()):
+            interval = next((each for each in self.intervals if abs(each.start_h - failed_h) <= SAME_TIME_H), None)
+            cleared = () if interval is None else interval.before.snapshot.state.cuts.get(link, ())
+            if not all(self.case.devices.protective[end] for end in cleared):
+                subject = self.case.switchgear.link_keys[link]
+                text = (
+                    f"no trip is written for {self.names.of(*subject)}, so less is taken to go dark than really would"
+                )
+                position = self.history.in_force(failed_h - 2 * SAME_TIME_H) if failed_h > 0 else None
+                self.findings.add(position, failed_h, [Violation("no trip", *subject, text=text)], fails=False)
 
     def _check_no_load_fuel(self) -> None:
         """Warn an order with no crews of each generator that lasts only if it burns no fuel at no load."""

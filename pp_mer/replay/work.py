@@ -37,15 +37,20 @@ class _Exposure(NamedTuple):
 
 
 def earths_after(history: History, steps: Order) -> list[frozenset[int]]:
-    """List the links that are earthed after each event."""
+    """List the links that are earthed after each event. One with an earth at each end needs two steps to be clear."""
     gear = history.case.switchgear
-    earthed: frozenset[int] = frozenset()
+    buses_of: dict[int, set[int | None]] = {}  # by link: where its earths are
     found = []
     for event in history.events:
         if event.position is not None and (step := steps[event.position]).action in ("earth", "unearth"):
-            link = gear.link_of(step.element_type, step.element)
-            earthed = earthed | {link} if step.action == "earth" else earthed - {link}
-        found.append(earthed)
+            buses = buses_of.setdefault(gear.link_of(step.element_type, step.element), set())
+            if step.action == "earth":
+                buses.add(step.bus)
+            elif step.bus is not None and step.bus in buses:
+                buses.remove(step.bus)
+            else:
+                buses.clear()
+        found.append(frozenset(link for link, buses in buses_of.items() if buses))
     return found
 
 

@@ -13,6 +13,7 @@ from pp_mer.feeder.view import read_feeder
 from pp_mer.io.plans import read_steps
 from pp_mer.replay.result import replay_order
 from pp_mer.restoration.inputs import case_over, read_horizon
+from pp_mer.restoration.stored import element_rows_in
 from tests.nets import add_line, chain
 
 COLUMNS = ["time_h", "end_h", "crew", "action", "element_type", "element", "bus", "p_mw", "mode", "share"]
@@ -119,6 +120,18 @@ def test_a_crew_does_only_its_kind_of_work(net):
     assert found(net, GOOD) == [("open near", "wrong crew"), ("parallel", "wrong crew")]
     net.crew[["switches", "repairs"]] = True, False
     assert [step for step, _ in found(net, GOOD)] == ["cut", "earth", "repair", "unearth", "rejoin"]
+
+
+def test_each_earth_comes_off_by_a_step_of_its_own(net):
+    pm.create_crew(net, 1)
+    both = GOOD | {"second": (42, 52, 1, "earth", "line", 1, 1)}
+    assert found(net, both)[0] == ("tie again", "closed onto an earth")
+    assert found(net, both | {"second off": (172, 182, 1, "unearth", "line", 1, 1)}) == []
+
+
+def test_an_order_with_crews_and_no_trip_is_warned(net):
+    assert pm.validate_plan(net, order({"open": GOOD["open near"]})).ok
+    assert net.res_plan_warning.cause.tolist() == ["no trip"]
 
 
 def test_a_cable_is_not_cut(net):
@@ -231,6 +244,8 @@ def test_a_generator_burns_fuel_at_no_load_and_with_the_cold_load_until_it_is_re
 def test_a_mer_takes_an_hour_to_cable_and_a_minute_to_reconnect(net):
     pm.create_mer(net, 3, 2.0)
     assert found(net, ISLAND | {"connect": (0, 59, -1, "connect", "mer", 0, 3)}) == [("connect", "too quick")]
+    early = {"off": (60, 61, -1, "disconnect", "mer", 0, 3)}
+    assert found(net, ISLAND | early) == [("off", "still at work")]
     again = {"off": (130, 131, -1, "disconnect", "mer", 0, 3), "on": (131, 132, -1, "connect", "mer", 0, 3)}
     assert found(net, ISLAND | again) == []
     assert pm.validate_plan(net, order(ISLAND | again)).energy_not_served_mwh == pytest.approx((1.1 + 0.5 * 121) / 60)
@@ -260,3 +275,16 @@ def test_a_net_with_no_crews_is_taken_to_have_one_at_the_grid(net, tmp_path):
     summary = pm.validate_plan(net, tmp_path / "o.csv")
     assert summary.ok and any("crew 0" in note for note in summary.notes)
     assert found(net, GOOD)[0] == ("open near", "not arrived")
+
+
+def test_tables_of_changes_tell_the_same_as_whole_ones(net, monkeypatch, tmp_path):
+    def supplies():
+        return [element_rows_in(net, "bus", "plan", period).supply.tolist() for period in net.res_plan.index]
+
+    pm.validate_plan(net, order(GOOD))
+    whole = supplies()
+    monkeypatch.setattr("pp_mer.restoration.validation._MOST_BUS_ROWS", 10)
+    assert pm.validate_plan(net, order(GOOD)).changes_only
+    assert supplies() == whole and len(net.res_plan_bus) == 4 + 1 + 2 + 2 + 2
+    pm.write_report(net, tmp_path / "plan.html")
+    assert "Islands and back-feeds" in (tmp_path / "plan.html").read_text(encoding="utf-8")

@@ -3,6 +3,7 @@
 from datetime import datetime
 from functools import partial
 
+import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
@@ -10,12 +11,15 @@ from pp_mer.common.summary import Summary
 from pp_mer.common.types import Net
 from pp_mer.common.units import clock, energy, power
 from pp_mer.replay.names import ElementNames
+from pp_mer.report.drawing import Drawing
 from pp_mer.report.runs import schedule
 from pp_mer.report.runs.base import RunReport
+from pp_mer.report.scene import Scene
 from pp_mer.report.words import GENERAL_ASSUMPTIONS, MOST_AC_PROBLEMS, Account, so_many
 from pp_mer.tables.access import has_rows, stored_summary, values
 
 _RUN = "plan"
+_MOST_SCENES = 60  # of a long order on a large net
 
 
 def _time(summary: Summary, hours: float) -> str:
@@ -165,6 +169,15 @@ def _map(net: Net) -> Figure:
     return schedule.draw_period(net, failing[0], _RUN) if len(failing) else schedule.peak_output_map(net, _RUN)
 
 
+def _scenes(net: Net, drawing: Drawing) -> list[tuple[str, Scene]]:
+    """Show each period. Of a long order on a large net, show some at even intervals, and the first that fails."""
+    if not stored_summary(net, _RUN).get("changes_only"):
+        return schedule.captioned_scenes(net, drawing, _RUN)
+    evenly = np.linspace(0, len(net.res_plan) - 1, _MOST_SCENES).round().astype(int)
+    failing = np.flatnonzero(~net.res_plan["ac_ok"].astype(bool))
+    return schedule.captioned_scenes(net, drawing, _RUN, np.union1d(evenly, failing[:1]))
+
+
 def _chart_names(net: Net) -> list[str]:
     return [f"plan_{name}" for name in schedule.chart_names(net, _RUN)]
 
@@ -173,7 +186,7 @@ REPORT = RunReport(
     account=account,
     figures={f"plan_{name}": partial(draw, run=_RUN) for name, draw in schedule.CHARTS.items()},
     chart_names=_chart_names,
-    captioned_scenes=partial(schedule.captioned_scenes, run=_RUN),
+    captioned_scenes=_scenes,
     draw_map=_map,
     map_file="plan_feeder",
     table_prefixes=("res_plan",),

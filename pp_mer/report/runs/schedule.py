@@ -94,9 +94,11 @@ def _period_title(net: Net, run: str, period: int) -> str:
     return f"Period {period}, from {round(row['start_h'], 2):g} h: {row['served_percent']:.0f} % served"
 
 
-def captioned_scenes(net: Net, drawing: Drawing, run: str) -> list[tuple[str, Scene]]:
-    """Return the state of the net in each period."""
-    periods = net[f"res_{run}"]
+def captioned_scenes(
+    net: Net, drawing: Drawing, run: str, shown: Array | slice = slice(None)
+) -> list[tuple[str, Scene]]:
+    """Return the state of the net in each period, or in those at the positions ``shown``."""
+    periods = net[f"res_{run}"].iloc[shown]
     captions = []
     for period, ac_ok in periods["ac_ok"].items():
         captions.append(f"{_period_title(net, run, period)}, {'holds in AC' if ac_ok else _FAILS[run]}")
