@@ -5,6 +5,7 @@ from .errors import LimitError as LimitError
 from .errors import MerError as MerError
 from .errors import SolverError as SolverError
 from .feeder.outages import reconfigure as reconfigure
+from .hazard.climate import sample_climate as sample_climate
 from .hazard.fragility import create_fragility as create_fragility
 from .hazard.reduction import compare_reductions as compare_reductions
 from .hazard.reduction import reduce_scenarios as reduce_scenarios
@@ -15,6 +16,9 @@ from .hazard.wind import Wind as Wind
 from .investment.run import compare_investment as compare_investment
 from .investment.run import run_investment as run_investment
 from .io.check import check_net as check_net
+from .io.climate import create_storm_class as create_storm_class
+from .io.climate import create_storm_classes as create_storm_classes
+from .io.climate import import_climate as import_climate
 from .io.floods import attach_flood as attach_flood
 from .io.floods import flood_from_raster as flood_from_raster
 from .io.gis.download import download_roads as download_roads

@@ -76,6 +76,16 @@ def ensure_fragility(net: Net, fragile: FragileLines | None, curve: str | None, 
         replace(net, {"fragility": rows.assign(factor=rows["factor"] * number("--damage-factor", damage_factor))})
 
 
+def load_climate(net: Net, file: Path | None, wind: float | None, track: Path | None, encoding: str | None) -> bool:
+    """Put the user's climate on the net. Tell whether the storms come from a climate, and not from one wind."""
+    is_one_storm = wind is not None or track is not None
+    if file is not None:
+        if is_one_storm:
+            raise InputError("--climate gives all storms, and --wind or --track a single one. Keep one.")
+        pm.import_climate(net, file, encoding=encoding)
+    return has_rows(net, "storm_class") and not is_one_storm
+
+
 def load_flood(net: Net, file: Path | None, unit: str | None) -> None:
     """Put the user's flood on a net that already has its roads."""
     if file is None:

@@ -71,6 +71,13 @@ WindSpeed = Annotated[float | None, Option("--wind", help="Wind speed in m/s. By
 Track = Annotated[
     Path | None, Option(help="One storm, in place of --wind: HURDAT2, ATCF, IBTrACS, or an NHC advisory's zip.")
 ]
+Climate = Annotated[
+    Path | None,
+    Option(
+        help="In place of one storm: a table of classes (wind_m_per_s, track or flood; per_year or "
+        "return_period_years), or an archive of past tracks."
+    ),
+]
 TrackError = Annotated[float, Option(help="The uncertainty of the track's position.")]
 WindSigma = Annotated[float, Option(help="The relative uncertainty of the wind speed.")]
 FloodFile = Annotated[Path | None, Option(help="The depth of water above the ground: a raster, or polygons.")]

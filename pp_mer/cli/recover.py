@@ -10,7 +10,7 @@ from typer import Option
 
 import pp_mer as pm
 from pp_mer.cli import options
-from pp_mer.cli.loading import ensure_fragility, load_flood, load_net, parse_repair_h, table_files
+from pp_mer.cli.loading import ensure_fragility, load_climate, load_flood, load_net, parse_repair_h, table_files
 from pp_mer.cli.messages import messages
 from pp_mer.cli.output import check_writable, write_and_print
 from pp_mer.common.arguments import number
@@ -55,6 +55,7 @@ def recover(
     curve: options.Curve = None,
     damage_factor: options.DamageFactor = None,
     track: options.Track = None,
+    climate: options.Climate = None,
     track_error_km: options.TrackError = 0.0,
     wind_sigma: options.WindSigma = 0.0,
     flood: options.FloodFile = None,
@@ -98,7 +99,10 @@ def recover(
         if track is not None:
             storm = pm.wind_from_track(net, track, track_error_km=track_error_km, seed=seed)
 
-        outages = pm.sample_outages(net, storm, scenarios, seed, wind_sigma=wind_sigma)
+        if load_climate(net, climate, wind, track, encoding):
+            outages = pm.sample_climate(net, scenarios, seed, wind_sigma=wind_sigma)
+        else:
+            outages = pm.sample_outages(net, storm, scenarios, seed, wind_sigma=wind_sigma)
         with nullcontext() if scheduler is None else on_cluster(scheduler):
             summary = pm.run_recovery(
                 net, outages, repair_times, flood_h=flood_h, seed=seed, n_jobs=jobs, progress=True

@@ -107,6 +107,9 @@ def _reduce(
         weights = weights[used]
         reduced = with_same_elements(scenarios, centres[used], weights)
     reduced.probability = weights / weights.sum()
+    reduced.storms_per_year = scenarios.storms_per_year
+    # One that is kept stands for others of any class.
+    reduced._draws = reduced._draws._replace(stratum=np.zeros(len(reduced), np.int64))
 
     full_mw = _elc_mw(feeder, outages, probability)
     reduced_mw = _elc_mw(feeder, resolve(net, feeder, reduced), reduced.probability)

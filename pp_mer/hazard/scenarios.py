@@ -31,6 +31,7 @@ class ResolvedScenarios:
     probability: Array
     further_breaks: csr_array | None = None  # by scenario and bit: a failed line's breaks beyond its first
     draws: Draws | None = None
+    storms_per_year: float | None = None  # of a climate, whose classes are the strata of the draws
     thinned: int = 0  # how often hazard.thinning has been applied
 
     def __iter__(self) -> Iterator[Array]:
@@ -50,23 +51,42 @@ class ResolvedScenarios:
 
     @property
     def is_sample(self) -> bool:
-        """Tell whether all are equally likely, so that any part of them stands for the whole."""
-        return bool(np.ptp(self.probability) == 0)
+        """Tell whether all of a stratum are equally likely, so that a part with some of each stands for the whole."""
+        stratum = self.origin.stratum
+        return all(np.ptp(self.probability[stratum == each]) == 0 for each in np.unique(stratum))
 
     def first(self, count: float) -> "ResolvedScenarios":
-        """Return at most so many of a sample. Scenarios that each have their own probability are all kept."""
-        return self.take(slice(int(count))) if self.is_sample and count < len(self.bits) else self
+        """Return so many of a sample, or more if it takes more to have two of each stratum.
+
+        Scenarios that each have their own probability are all kept.
+        """
+        if not self.is_sample or count >= len(self.bits):
+            return self
+        stratum = self.origin.stratum
+        seconds = [np.flatnonzero(stratum == each)[:2][-1] for each in np.unique(stratum)]
+        return self.take(slice(max(int(count), max(seconds) + 1 if len(seconds) > 1 else 0)))
 
     def take(self, rows: Any) -> "ResolvedScenarios":
-        """Select scenarios, and scale their probabilities to add up to 1."""
-        probability = self.probability[rows]
+        """Select scenarios, and scale their probabilities to add up to 1. The strata keep their proportions."""
+        probability = _selected_probability(self.probability, self.origin.stratum, rows)
         return replace(
             self,
             bits=self.bits[rows],
             probability=probability / probability.sum(),
             further_breaks=_rows_of(self.further_breaks, rows),
             draws=self.origin.take(rows),
+            storms_per_year=self.storms_per_year and self.storms_per_year * float(probability.sum()),
         )
+
+
+def _selected_probability(probability: Array, stratum: Array, rows: Any) -> Array:
+    """Give the selected scenarios of each stratum the probability of the whole stratum."""
+    strata, of_scenario = np.unique(stratum, return_inverse=True)
+    if len(strata) == 1:
+        return probability[rows] / (probability[rows].sum() or 1.0)
+    selected = np.bincount(of_scenario[rows], probability[rows], len(strata))
+    scale = np.bincount(of_scenario, probability) / np.where(selected > 0, selected, 1.0)
+    return probability[rows] * scale[of_scenario[rows]]
 
 
 def _rows_of(further_breaks: csr_array | None, rows: Any) -> csr_array | None:
@@ -139,6 +159,8 @@ class Scenarios:
         Set by :func:`reduce_scenarios`: the method, and the ELC in MW before and after.
     notes : list of str
         Set by :func:`sample_outages`: the first names the storm, and the others say what it can break.
+    storms_per_year : float or None
+        Set by :func:`sample_climate`: how many storms a year all scenarios stand for together.
     """
 
     def __init__(self, line: Any = None, *, trafo: Any = None, ext_grid: Any = None, probability: Any = None) -> None:
@@ -160,6 +182,7 @@ class Scenarios:
         self.probability = _normalised(probability, len(self._bits))
         self.reduction: Summary | None = None
         self.notes: list[str] = []
+        self.storms_per_year: float | None = None
         self._further_breaks: csr_array | None = None  # see ResolvedScenarios
         self._draws = Draws.independent(len(self._bits))
 
@@ -171,18 +194,30 @@ class Scenarios:
         return f"<Scenarios: {len(self)} of {columns}>"
 
     def __getitem__(self, rows: Any) -> "Scenarios":
-        """Select scenarios by position; their probabilities are scaled to sum to 1."""
+        """Select scenarios by position; their probabilities are scaled to sum to 1. Classes keep their proportions."""
         rows = np.atleast_1d(np.arange(len(self))[rows])
+        probability = _selected_probability(np.asarray(self.probability), self._draws.stratum, rows)
         selected = packed(
             self._labels,
             self._bits[rows],
-            self.probability[rows],
+            probability,
             self._by_position,
             further_breaks=_rows_of(self._further_breaks, rows),
             draws=self._draws.take(rows),
         )
         selected.notes = list(self.notes)
+        selected.storms_per_year = self.storms_per_year and self.storms_per_year * float(probability.sum())
         return selected
+
+    @property
+    def storm_class(self) -> Array | None:
+        """Each scenario's index in ``net.storm_class``; None unless they are a sample of a climate."""
+        return None if self.storms_per_year is None or self.reduction else self._draws.stratum
+
+    @property
+    def per_year(self) -> Array | None:
+        """How many storms a year each scenario stands for; None unless they are from a climate."""
+        return None if self.storms_per_year is None else self.storms_per_year * self.probability
 
     def _frame(self, name: str) -> pd.DataFrame:
         table_of_column = np.repeat(list(self._labels), [len(labels) for labels in self._labels.values()])
@@ -223,6 +258,8 @@ class Scenarios:
         arrays |= {"format_version": FORMAT_VERSION, "by_position": np.array(self._by_position, str)}
         arrays |= {f"reduction_{key}": value for key, value in (self.reduction or {}).items()}
         arrays |= {f"draw_{name}": column for name, column in self._draws._asdict().items()}
+        if self.storms_per_year is not None:
+            arrays["storms_per_year"] = self.storms_per_year
         arrays["notes"] = np.array(self.notes, str)
         if self._further_breaks is not None:
             further = self._further_breaks.tocoo()
@@ -268,6 +305,8 @@ def _read_origin(scenarios: Scenarios, file: Any) -> None:
     if any(column.shape != (len(scenarios),) for column in scenarios._draws):
         raise ValueError("its draws do not match its scenarios")
     scenarios.notes = file["notes"].tolist()
+    if "storms_per_year" in file:
+        scenarios.storms_per_year = float(file["storms_per_year"])
     if "further_breaks" in file:
         scenario, column, count = file["further_breaks"]
         shape = (len(scenarios), sum(map(len, scenarios._labels.values())))
@@ -291,6 +330,7 @@ def packed(
     scenarios.probability = _normalised(probability, len(bits))
     scenarios.reduction = None
     scenarios.notes = []
+    scenarios.storms_per_year = None
     scenarios._further_breaks = further_breaks
     scenarios._draws = Draws.independent(len(bits)) if draws is None else draws
     return scenarios
@@ -330,4 +370,6 @@ def resolve(net: Net, feeder: Feeder, scenarios: Scenarios) -> ResolvedScenarios
         )
     breaks = failing(feeder, labels, "The scenarios")
     probability = _normalised(scenarios.probability, len(scenarios))  # the user may have set it anew
-    return ResolvedScenarios(breaks, scenarios._bits, probability, scenarios._further_breaks, scenarios._draws)
+    return ResolvedScenarios(
+        breaks, scenarios._bits, probability, scenarios._further_breaks, scenarios._draws, scenarios.storms_per_year
+    )

@@ -50,7 +50,7 @@ class Wind:
     name: str = ""
 
 
-def _element_speeds(net: Net, element_type: str, labels: Array, given: Any) -> Array | float:
+def element_speeds(net: Net, element_type: str, labels: Array, given: Any) -> Array | float:
     """Read the m/s at these elements from a number, a mapping by label, or a list in the order of the net's table."""
     if given is not None and not pd.api.types.is_list_like(given):
         return number("wind_m_per_s", given)
@@ -77,7 +77,7 @@ def speeds_at(net: Net, curves: Curves, wind: Wind) -> Array:
     speeds = np.empty(len(curves.rows))
     for element_type, positions in curves.rows.groupby("element_type").indices.items():
         labels = curves.rows["element"].to_numpy()[positions]
-        speeds[positions] = _element_speeds(net, element_type, labels, getattr(wind, element_type))
+        speeds[positions] = element_speeds(net, element_type, labels, getattr(wind, element_type))
     return speeds
 
 

@@ -196,7 +196,7 @@ def flood_from_raster(
         return _flood_on(net, lonlat, depths)
 
 
-def _read_flood(net: Net, source: Any, unit: str | None, crs: Any, column: str | None) -> Flood | None:
+def read_flood(net: Net, source: Any, unit: str | None, crs: Any, column: str | None) -> Flood | None:
     """Read a flood in any of the forms that :func:`attach_flood` takes."""
     if source is None:
         return None
@@ -256,7 +256,7 @@ def attach_flood(
     """
     check_format(net)
     max_depth_m = number("max_depth_m", max_depth_m)
-    water = _read_flood(net, flood, unit, crs, column)
+    water = read_flood(net, flood, unit, crs, column)
     tables = {"flood_bus": empty("flood_bus"), "flood_area": empty("flood_area")}
     if water is not None:
         depth_m = water.bus.to_numpy()

@@ -31,6 +31,9 @@ COLUMNS["fault"] = TABLES["fault"] | LINE_ENDS
 COLUMNS["road_edge"] = {key: column for key, column in TABLES["road_edge"].items() if key != "wkt"}
 COLUMNS["plan"] = STEP_COLUMNS
 COLUMNS |= {name: TABLES[name] for name in ("past_storm", "ticket")}
+COLUMNS["storm_class"] = TABLES["storm_class"] | {
+    key: Column("object", "", None) for key in ("track", "track_id", "flood", "flood_unit")
+}
 
 # Other words for a column's name, without its unit. With "", the unit alone is enough.
 _RATING = (
@@ -88,6 +91,8 @@ _SYNONYMS = {
     "customers": ("customersserved", "totalcustomers"),
     "onsite": ("timeonsite", "onsitetime", "work", "worktime", "repair", "repairtime"),
     "kind": ("type",),
+    "peryear": ("stormsperyear", "rateperyear", "rate", "yearlyrate", "annualrate", "frequency"),
+    "returnperiodyears": ("returnperiod", "returnperiodyr"),
 }
 # What may follow the name of a column that holds elements, and what that says of its cells.
 _NAMED_BY = {"": "", "id": "", "no": "", "nr": "", "number": "", "index": "index", "name": "name"}
@@ -180,5 +185,9 @@ def lacking(table: str, columns: set[str]) -> list[str]:
         if not (columns & {"line", "trafo", "ext_grid"} or columns >= set(LINE_ENDS)):
             needed.append("line")
     if table == "past_storm" and not columns & set(WIND_COLUMNS):
+        needed.append("wind_m_per_s")
+    if table == "storm_class" and not columns & {"per_year", "return_period_years"}:
+        needed.append("per_year")
+    if table == "storm_class" and not columns & {"wind_m_per_s", "track", "flood"}:
         needed.append("wind_m_per_s")
     return [key for key in needed if key not in columns]

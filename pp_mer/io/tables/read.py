@@ -29,6 +29,7 @@ _OTHER_TITLES = {
     "candidate_gen": "candidates",
     "power_profile": "profiles",
     "road_edge": "roads",
+    "storm_class": "climate",
     "past_storm": "storms",
     "ticket": "tickets",
     "plan": "restoration_action",

@@ -15,6 +15,7 @@ from pp_mer.io.tables.sheets import decode
 from pp_mer.io.tracks.advisory import GIS_ENDINGS, advisory_fixes, advisory_layer
 from pp_mer.io.tracks.decks import deck_fixes, deck_storms
 from pp_mer.io.tracks.ibtracs import ibtracs_fixes, ibtracs_header, ibtracs_storms
+from pp_mer.io.tracks.storm import Line, StormLines
 
 logger = logging.getLogger(__name__)
 
@@ -61,10 +62,7 @@ def read_hurdat2(path: PathLike, storm: str | None = None) -> pd.DataFrame:
         ATCF marks no landfall. If the file gives wind radii, ``r34_ne_km`` to ``r64_nw_km`` say how far winds of 34,
         50 and 64 kt reach in each quadrant.
     """
-    file = readable(path, "MB in a table file")
-    lines = decode(file.read_bytes(), str(file)).splitlines()
-    header = ibtracs_header(lines)
-    storms = deck_storms(lines, file) if header is None else ibtracs_storms(lines, header, file)
+    file, header, storms = _storms_in(path)
     if not storms:
         raise InputError(
             f"{file} holds no track. Give a HURDAT2 file, an ATCF deck or a CSV file of IBTrACS, unpacked; "
@@ -76,11 +74,29 @@ def read_hurdat2(path: PathLike, storm: str | None = None) -> pd.DataFrame:
         raise InputError(
             f"{file} must give exactly one storm; it has {known}. Choose by ID with read_hurdat2's `storm`."
         )
-    fixes = deck_fixes(chosen[0], file) if header is None else ibtracs_fixes(chosen[0], header, file)
+    return _fixes(file, header, chosen[0])
+
+
+def all_tracks(path: PathLike) -> dict[str, pd.DataFrame]:
+    """Read every storm of an archive, under its ID and name. A file in which no storm has an ID gives none."""
+    file, header, storms = _storms_in(path)
+    return {f"{storm.id} {storm.name}".strip(): _fixes(file, header, storm) for storm in storms if storm.id}
+
+
+def _storms_in(path: PathLike) -> tuple[Path, Line | None, list[StormLines]]:
+    """Return the file, its header if it is from IBTrACS, and each storm's lines."""
+    file = readable(path, "MB in a table file")
+    lines = decode(file.read_bytes(), str(file)).splitlines()
+    header = ibtracs_header(lines)
+    return file, header, deck_storms(lines, file) if header is None else ibtracs_storms(lines, header, file)
+
+
+def _fixes(file: Path, header: Line | None, storm: StormLines) -> pd.DataFrame:
+    fixes = deck_fixes(storm, file) if header is None else ibtracs_fixes(storm, header, file)
     _check_ranges(fixes, str(file), "line")
-    if len(fixes) < chosen[0].announced:
-        logger.warning("%s announces %d fixes and holds %d. It may be cut off.", file, chosen[0].announced, len(fixes))
-    if chosen[0].is_atcf:  # it repeats a fix for each wind radius, and not every repeat has every value
+    if len(fixes) < storm.announced:
+        logger.warning("%s announces %d fixes and holds %d. It may be cut off.", file, storm.announced, len(fixes))
+    if storm.is_atcf:  # it repeats a fix for each wind radius, and not every repeat has every value
         fixes = fixes.groupby("time", as_index=False).first()
     radii = fixes.reindex(columns=RADIUS_COLUMNS)
     fixes = fixes.drop(columns=RADIUS_COLUMNS, errors="ignore")

@@ -1,9 +1,11 @@
-"""Tables: how likely each element is to fail, how long its repair takes, and where the water stands."""
+"""Tables: how likely each element is to fail, how long its repair takes, which storms come, and where the water stands."""
 
 from math import nan
 
 from pp_mer.tables.schema.columns import (
     ELEMENT,
+    IN_SERVICE,
+    NAME,
     REQUIRED,
     Column,
     RowRule,
@@ -71,6 +73,27 @@ TABLES: dict[str, dict[str, Column]] = {
         "depth_m": real("The peak depth of water above the ground there."),
         "flooded": flag("Whether that is too deep for a MER.", False),
     },
+    "storm_class": {
+        "name": NAME,
+        "wind_m_per_s": real("The peak wind at all elements. Empty: that in storm_class_wind, or else calm.", nan),
+        "wind_kind": text("What the speeds are. Empty: whichever each curve expects.", None, WIND_KINDS),
+        "per_year": real("How many storms of this class come in a year.", nan, "positive"),
+        "return_period_years": real(
+            "In place of that: the mean years between storms at least this severe.", nan, "positive"
+        ),
+        "in_service": IN_SERVICE,
+    },
+    "storm_class_wind": {
+        "storm_class": count("The class's index.", rule="any"),
+        "element_type": text("The table of the element.", REQUIRED, ("line", "trafo", "ext_grid")),
+        "element": ELEMENT,
+        "wind_m_per_s": real("The class's peak wind there."),
+    },
+    "storm_class_flood": {
+        "storm_class": count("The class's index.", rule="any"),
+        "bus": index_of("bus", "A bus."),
+        "depth_m": real("The class's peak depth of water there."),
+    },
     "flood_area": {
         "min_depth_m": real("The water in this area is deeper than that."),
         "wkt": text("Its outline for maps, as WKT in WGS 84."),
@@ -115,6 +138,21 @@ ROW_RULES: dict[str, list[RowRule]] = {
     ],
     "flood_fragility_point": [
         RowRule("a curve has two points at one depth", lambda rows: rows.duplicated(["curve_id", "depth_m"])),
+    ],
+    "storm_class": [
+        RowRule(
+            "per_year and return_period_years each say how often it comes. Give exactly one",
+            lambda rows: rows.per_year.isna() == rows.return_period_years.isna(),
+        ),
+        RowRule(
+            f"no storm has a wind above {STRONGEST_M_PER_S:g} m/s. If it is in mph, kt or km/h, convert it",
+            lambda rows: rows.wind_m_per_s > STRONGEST_M_PER_S,
+        ),
+    ],
+    "storm_class_wind": [
+        RowRule(
+            "the element is listed twice", lambda rows: rows.duplicated(["storm_class", "element_type", "element"])
+        ),
     ],
     "flood_bus": [
         RowRule("the bus is listed twice. Keep one row", lambda rows: rows.duplicated("bus")),
