@@ -28,7 +28,7 @@ HoursModel = Callable[[Array, Array], Array]
 
 
 class RepairQueue(NamedTuple):
-    """A ``HoursModel`` that plays no storm: customers come back evenly between the first repair and the last.
+    """An estimate that plays no storm: customers come back evenly between the first repair and the last.
 
     It knows no switching, patrol or travel, and no order of repairs.
     """
@@ -36,7 +36,8 @@ class RepairQueue(NamedTuple):
     crews: int
     repair_h: float  # the mean for one break, with the crew's rests
 
-    def __call__(self, share: Array, breaks: Array) -> Array:
+    def hours(self, share: Array, breaks: Array) -> Array:
+        """Return the hours for each customer; see ``HoursModel``."""
         last_h = self.repair_h * np.maximum(breaks / self.crews, 1.0)
         return share * (self.repair_h + last_h) / 2
 

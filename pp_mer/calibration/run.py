@@ -173,7 +173,7 @@ def _fit_storms(
         )
     if hours is None:
         queue, note = _repair_queue(net)
-        hours = queue
+        hours = queue.hours
         notes += [note] * any("customer_hours" in storm.recorded for storm in storms)
 
     likelihood = np.array([log_likelihood(storm, hours) for storm in storms])

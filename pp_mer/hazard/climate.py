@@ -144,7 +144,7 @@ def _climate_note(net: Net, rates: pd.Series, hazards: list[tuple[Wind, Flood | 
             parts.append(f"{flood.bus.max():.2g} m of water")
         what = " with ".join(parts) or "calm"
         words.append(f"{name} ({what}, {rate:.2g} a year)" if is_named else f"{what} ({rate:.2g} a year)")
-    return f"The storms are those of a climate of {rates.sum():.3g} a year: {listing(words, _MOST_NAMED)}."
+    return f"The climate has {rates.sum():.3g} storms a year: {listing(words, _MOST_NAMED)}."
 
 
 def sample_climate(net: Net, n: int = 10_000, seed: int = 0, *, wind_sigma: float = 0.0) -> Scenarios:

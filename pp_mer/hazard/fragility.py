@@ -260,7 +260,13 @@ class Curves:
         return sum(terms) / _SEVERITY_WEIGHTS.sum()
 
     def probability(self, wind: Array) -> Array:
-        """Return each element's failure probability; the last axis of ``wind`` (m/s) runs over the elements."""
+        """Return each element's failure probability in the median storm; the last axis of ``wind`` (m/s) runs over them."""
+        probability = self.stated_probability(wind)
+        probability[..., self.by_rate] = -np.expm1(-self.mean_breaks(wind[..., self.by_rate], 0.0))
+        return probability
+
+    def mean_probability(self, wind: Array) -> Array:
+        """Return the share of all storms of this wind in which each element fails."""
         probability = self.stated_probability(wind)
         probability[..., self.by_rate] = self._over_storms(wind, lambda mean: -np.expm1(-mean))
         return probability

@@ -36,7 +36,9 @@ def _trial_curtailments(feeder: Feeder, outages: ResolvedScenarios, seed: int) -
             n_units = rng.integers(1, _MOST_TRIAL_UNITS + 1)
             sites = rng.choice(feeder.critical.node, n_units, p=expected_mw / expected_mw.sum())
             sizes_mw = np.full(n_units, rng.uniform(0.5, 1.5) * expected_mw.sum() / n_units)
-            columns.append(curtail(feeder, *outages, sites, sizes_mw).weighted_mw)
+            columns.append(
+                curtail(feeder, outages.breaks, outages.bits, outages.probability, sites, sizes_mw).weighted_mw
+            )
     return np.column_stack(columns)
 
 

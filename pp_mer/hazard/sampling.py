@@ -57,10 +57,10 @@ def failure_probabilities(net: Net, wind_m_per_s: Any = None, *, flood: Any = No
     Returns
     -------
     DataFrame
-        ``element_type``, ``element``, ``wind_m_per_s``, ``probability`` and ``expected_breaks`` on the index of
-        ``net.fragility``. The last two are means over the spread between storms. With a flood, it has a row for each
-        element with a curve of either kind, a plain index, and ``depth_m``. An element's wind or depth is NaN if it
-        has no curve for that hazard.
+        ``element_type``, ``element``, ``wind_m_per_s`` and ``probability`` on the index of ``net.fragility``. For a
+        rate, that is the probability in the median storm; ``mean_probability`` and ``expected_breaks`` are means over
+        all storms, as a sample has them. With a flood, it has a row for each element with a curve of either kind, a
+        plain index, and ``depth_m``. An element's wind or depth is NaN if it has no curve for that hazard.
     """
     flood = as_flood(net, flood)
     curves = Curves(net, may_be_empty=flood is not None)
@@ -69,12 +69,15 @@ def failure_probabilities(net: Net, wind_m_per_s: Any = None, *, flood: Any = No
     wind_curve = elements.pop("wind_curve").to_numpy()
     by_flood = elements.pop("by_flood").to_numpy()
     # The appended value serves the elements with no wind curve, whose position is -1.
-    by_wind = np.append(curves.probability(speeds), 0.0)[wind_curve]
-    only_by_flood = (1 - by_wind) * by_flood
+    in_median, in_mean, breaks = (
+        np.append(read(speeds), 0.0)[wind_curve]
+        for read in (curves.probability, curves.mean_probability, curves.expected_breaks)
+    )
     return elements.assign(
         wind_m_per_s=np.append(speeds, np.nan)[wind_curve],
-        probability=by_wind + only_by_flood,
-        expected_breaks=np.append(curves.expected_breaks(speeds), 0.0)[wind_curve] + only_by_flood,
+        probability=in_median + (1 - in_median) * by_flood,
+        mean_probability=in_mean + (1 - in_mean) * by_flood,
+        expected_breaks=breaks + (1 - in_mean) * by_flood,
     )
 
 

@@ -130,7 +130,9 @@ def test_the_command_plays_a_table_of_classes(tmp_path, monkeypatch):
     )
     (tmp_path / "climate.csv").write_text(rows)
     result = CliRunner().invoke(app, "recover net.json --climate climate.csv --scenarios 12 --jobs 1 --json --out out")
-    assert result.exit_code == 0 and "climate of 1.51 a year: Gale (22.4 m/s, 1.5 a year) and Big" in result.stdout
+    assert (
+        result.exit_code == 0 and "climate has 1.51 storms a year: Gale (22.4 m/s, 1.5 a year) and Big" in result.stdout
+    )
     assert CliRunner().invoke(app, "recover net.json --climate climate.csv --wind 30").exit_code == 2
 
 

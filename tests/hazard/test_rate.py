@@ -55,11 +55,12 @@ def test_one_draw_sets_the_severity_of_a_whole_storm():
     assert logs[0].median() == pytest.approx(np.log(2000 * 0.2 * (28 / 30) ** 5.5), abs=0.05)
 
 
-def test_the_stated_means_are_over_the_spread():
+def test_the_probability_is_the_median_storms_and_the_means_are_over_the_spread():
     found = pm.failure_probabilities(route(1, factor=0.5), 25).iloc[0]
     median = 6 * 0.5 * 0.2 * (25 / 30) ** 5.5
     fails = integrate.quad(lambda z: stats.norm.pdf(z) * -np.expm1(-median * np.exp(1.2 * z)), -9, 9)[0]
-    assert (found.probability, found.expected_breaks) == pytest.approx((fails, median * np.exp(0.72)), rel=1e-3)
+    assert found.probability == pytest.approx(1 - np.exp(-median))
+    assert (found.mean_probability, found.expected_breaks) == pytest.approx((fails, median * np.exp(0.72)), rel=1e-3)
 
 
 def test_calm_breaks_nothing_and_no_wind_breaks_more_than_every_span():
