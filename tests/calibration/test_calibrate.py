@@ -10,7 +10,8 @@ from scipy import stats
 from typer.testing import CliRunner
 
 import pp_mer as pm
-from benchmarks.calibration import TRUE, customers_cut_off, fits, fused_feeders, simulated_records
+from benchmarks.calibration import TRUE, customers_cut_off, fused_feeders, simulated_records
+from pp_mer.calibration.fit import fit_curve
 from pp_mer.calibration.outcomes import LOG_RATES, Exposure
 from pp_mer.calibration.protection import read_protection_zones
 from pp_mer.cli.app import app
@@ -61,10 +62,18 @@ def test_a_known_curve_is_recovered(figure):
     assert 0.85 < fit.share_in_band < 0.98
 
 
-@pytest.mark.slow
 def test_the_intervals_cover_as_often_as_they_claim():
-    _, held = fits("damages", 12, 80)
-    assert held.between(0.82, 0.99).all()
+    # Each trial has another true curve. One that lay near the default would be covered by the prior alone.
+    rng = np.random.default_rng(0)
+    held = []
+    for _ in range(400):
+        rate, exponent, sigma = rng.lognormal(np.log(0.05), 0.7), rng.normal(5.5, 1.5), rng.lognormal(np.log(1.2), 0.5)
+        winds = rng.uniform(20, 40, 12)
+        damages = rng.poisson(100 * np.minimum(rng.lognormal(np.log(rate * (winds / 30) ** exponent), sigma), 20))
+        likelihood = stats.poisson.logpmf(damages[:, None], 100 * np.exp(LOG_RATES))
+        low, high = fit_curve(winds, likelihood - likelihood.max(axis=1, keepdims=True)).interval
+        held.append([low[name] <= truth <= high[name] for name, truth in zip(TRUE, (rate, exponent, sigma))])
+    assert np.mean(held, axis=0) == pytest.approx([0.9] * 3, abs=0.045)
 
 
 def test_a_storm_is_predicted_without_itself():
