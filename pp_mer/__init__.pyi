@@ -53,6 +53,7 @@ from .planning.study import run_study as run_study
 from .planning.validation.run import validate_islands as validate_islands
 from .recovery.run import run_recovery as run_recovery
 from .report.figures import plot as plot
+from .report.html import write_order_sheet as write_order_sheet
 from .report.html import write_report as write_report
 from .restoration.compare import compare_repair_plans as compare_repair_plans
 from .restoration.compare import compare_restoration as compare_restoration

@@ -5,6 +5,7 @@ import typer
 from pp_mer.cli.calibrate import calibrate
 from pp_mer.cli.check import check
 from pp_mer.cli.invest import invest
+from pp_mer.cli.order import order
 from pp_mer.cli.recover import recover
 from pp_mer.cli.restore import restore
 from pp_mer.cli.study import study
@@ -20,6 +21,7 @@ app = typer.Typer(
 # --help lists the commands in this order.
 app.command()(study)
 app.command()(recover)
+app.command()(order)
 app.command()(restore)
 app.command()(validate)
 app.command()(invest)

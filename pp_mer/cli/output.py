@@ -25,6 +25,7 @@ from pp_mer.errors import InputError
 logger = logging.getLogger(__name__)
 _MOST_PRINTED_ROWS = 40  # about one screen; the report has them all
 _FIGURE_DPI = 130
+_ORDER_SHEET = "order_sheet.html"
 
 
 def plain_console() -> Console:
@@ -95,6 +96,8 @@ def _print_account(net: Net, run: str, out: Path) -> None:
     page = out / f"{run}.html"
     # With a soft wrap, a long path stays in one piece that can be copied.
     console.print(f"\nThe report is {page}. Tables, figures and the net stand beside it.", soft_wrap=True)
+    if run == "order":
+        console.print(f"The order to print and sign is {out / _ORDER_SHEET}.", soft_wrap=True)
 
 
 def _write_opendss_commands(net: Net, file: Path) -> None:
@@ -128,6 +131,8 @@ def _write_results(net: Net, run: str, out: Path) -> None:
         pm.write_report(net, scratch / f"{run}.html", run)
         if not why_unplaced(net):
             pm.to_geopackage(net, scratch / f"{run}.gpkg")
+        if run == "order":
+            pm.write_order_sheet(net, scratch / _ORDER_SHEET)
         if run == "restoration":
             _write_opendss_commands(net, scratch / "restoration.dss")
         pp.to_json(net, str(scratch / f"{run}_net.json"))

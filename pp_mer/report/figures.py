@@ -22,6 +22,7 @@ def plot(net: Net, figure: str = "feeder", *, period: int | None = None) -> Figu
     figure : str, default "feeder"
         Of a study: ``"feeder"``, ``"fragility"``, ``"elc_matrix"``, ``"cost_curve"``, ``"sensitivities"``,
         ``"frontier"``, ``"methods"``.
+        Of a switching order: ``"order_customers"``, ``"order_crews"``, ``"order_switches"``, ``"order_restored"``.
         Of a restoration: ``"recovery"``, ``"timeline"``, ``"dispatch"``.
         Of a validated plan: ``"plan_recovery"``, ``"plan_timeline"``, ``"plan_dispatch"``.
         Of a recovery: ``"recovery_curve"``, ``"dark_hours"``.

@@ -1,4 +1,4 @@
-"""One self-contained HTML page for a run."""
+"""Self-contained HTML pages: the report of a run, and a switching order for the printer."""
 
 import base64
 import io
@@ -16,7 +16,8 @@ from pp_mer.errors import InputError
 from pp_mer.report.drawing import Drawing, draw
 from pp_mer.report.runs import RUNS
 from pp_mer.report.runs.base import RunReport
-from pp_mer.report.scene import FLOODED_ROAD, MARK_STYLES, Scene, place_labels, water_shades
+from pp_mer.report.runs.order.sheet import sheet_contents
+from pp_mer.report.scene import FLOODED_ROAD, MARK_STYLES, Mark, Scene, place_labels, water_shades
 from pp_mer.tables.access import call_of_run, check_format, has_rows, names
 
 # In the SVG's own units.
@@ -59,25 +60,37 @@ class _Viewport:
         return length_km, round(length_km * self.scale)
 
 
-def _frame(caption: str, scene: Scene, drawing: Drawing, viewport: _Viewport, line_kinds: list[str]) -> dict[str, Any]:
-    """Pack a scene for the page's script."""
+def _line_digits(scenes: list[Scene], line_kinds: list[str]) -> tuple[list[int], list[str]]:
+    """Group the lines that look alike in every scene. Return each line's group, and by scene a digit for each group.
+
+    A net switches by sections, so hundreds of scenes of thousands of lines stay small.
+    """
     digit_of_kind = {kind: np.base_repr(number, 36) for number, kind in enumerate(line_kinds)}
-    marks = []
-    for mark in scene.marks:
-        x, y = viewport.project(np.array([mark.x, mark.y])).tolist()
+    groups: dict[tuple[str, ...], int] = {}
+    group_of_line = [groups.setdefault(kinds, len(groups)) for kinds in zip(*(scene.line_kinds for scene in scenes))]
+    return group_of_line, ["".join(digit_of_kind[kinds[number]] for kinds in groups) for number in range(len(scenes))]
+
+
+def _script_data(
+    captioned: list[tuple[str, Scene]], drawing: Drawing, viewport: _Viewport, line_kinds: list[str]
+) -> dict[str, Any]:
+    """Pack the scenes for the page's script. Each mark is written once, and a frame lists its own by number."""
+    group_of_line, digits = _line_digits([scene for _, scene in captioned], line_kinds)
+    number_of_mark: dict[Mark, int] = {}
+    frames = []
+    for (caption, scene), lines in zip(captioned, digits):
+        labels = [
+            (*viewport.project(np.array([label.x, label.y])).tolist(), label.text, label.above)
+            for label in place_labels(scene.marks, drawing)
+        ]
+        marks = [number_of_mark.setdefault(mark, len(number_of_mark)) for mark in scene.marks]
+        routes = viewport.path(scene.routes)
+        frames.append({"caption": caption, "lines": lines, "routes": routes, "marks": marks, "labels": labels})
+    points = []
+    for mark in number_of_mark:
         tip = mark.tip if mark.label in ("", mark.tip) else f"{mark.tip} ({mark.label})"
-        marks.append((mark.kind, x, y, tip))
-    labels = []
-    for label in place_labels(scene.marks, drawing):
-        x, y = viewport.project(np.array([label.x, label.y])).tolist()
-        labels.append((x, y, label.text, label.above))
-    return {
-        "caption": caption,
-        "lines": "".join(digit_of_kind[kind] for kind in scene.line_kinds),  # one digit a line keeps large nets small
-        "routes": viewport.path(scene.routes),
-        "marks": marks,
-        "labels": labels,
-    }
+        points.append((mark.kind, *viewport.project(np.array([mark.x, mark.y])).tolist(), tip))
+    return {"frames": frames, "groups": group_of_line, "points": points, "kinds": line_kinds, "marks": MARK_STYLES}
 
 
 def _kinds_shown(scenes: list[Scene]) -> set[str]:
@@ -98,7 +111,6 @@ def _map(net: Net, report: RunReport) -> dict[str, Any]:
     scenes = [scene for _, scene in captioned]
     viewport = _Viewport(drawing, scenes)
     line_styles = {kind: style for scene in scenes for kind, style in scene.line_styles.items()}
-    frames = [_frame(caption, scene, drawing, viewport, list(line_styles)) for caption, scene in captioned]
     line_paths = [viewport.path([line]) for line in drawing.lines]
     line_width = np.clip(22 / max(len(drawing.lines), 1) ** 0.4, 0.7, 3.5)  # the more lines, the thinner
     shown = _kinds_shown(scenes)
@@ -114,7 +126,7 @@ def _map(net: Net, report: RunReport) -> dict[str, Any]:
         "line_kinds": {kind: style for kind, style in line_styles.items() if kind in shown},
         "mark_kinds": {kind: style for kind, style in MARK_STYLES.items() if kind in shown},
         "scale_bar": viewport.scale_bar() if drawing.placed else None,
-        "data": {"frames": frames, "kinds": list(line_styles), "marks": MARK_STYLES},
+        "data": _script_data(captioned, drawing, viewport, list(line_styles)),
     }
 
 
@@ -140,6 +152,14 @@ def _only_run(net: Net) -> str:
     raise InputError(f"A report needs the results of one run, and the net has {way_out}.")
 
 
+def _write_page(template: str, path: PathLike, **contents: Any) -> None:
+    # Names come from the user's files, so all that enters the page is escaped.
+    templates = jinja2.Environment(loader=jinja2.PackageLoader("pp_mer.report"), autoescape=True)
+    page = templates.get_template(template).render(**contents, version=pp_mer.__version__)
+    with atomic(path) as scratch:
+        scratch.write_text(page, encoding="utf-8")
+
+
 def write_report(net: Net, path: PathLike, run: str | None = None) -> None:
     """Write one HTML page that opens with no network: the recommendation, a map, the AC verdict and the assumptions.
 
@@ -149,7 +169,7 @@ def write_report(net: Net, path: PathLike, run: str | None = None) -> None:
         A net with the results of a run. It is not changed.
     path : str or path
         The file to write. An earlier file is replaced only once the new one is whole.
-    run : {"study", "restoration", "plan", "investment", "recovery", "calibration"}, optional
+    run : {"study", "order", "restoration", "plan", "investment", "recovery", "calibration"}, optional
         The run to report. It is needed only if the net holds the results of several.
 
     Raises
@@ -161,14 +181,33 @@ def write_report(net: Net, path: PathLike, run: str | None = None) -> None:
     if not run:
         run = _only_run(net)
     report = RUNS[choice("run", run, RUNS)]
-    # Names come from the user's files, so all that enters the page is escaped.
-    templates = jinja2.Environment(loader=jinja2.PackageLoader("pp_mer.report"), autoescape=True)
-    page = templates.get_template("report.html").render(
+    _write_page(
+        "report.html",
+        path,
         account=report.account(net),
         name=net.name,
         pictures=[_picture(figure) for figure in report.draw_charts(net).values()],
         map=_map(net, report),
-        version=pp_mer.__version__,
     )
-    with atomic(path) as scratch:
-        scratch.write_text(page, encoding="utf-8")
+
+
+def write_order_sheet(net: Net, path: PathLike) -> None:
+    """Write the net's switching order as an HTML page to print, sign and tick off.
+
+    It has all steps for the control room, the islands' breaker ranges and earthing, and pages of their own for each
+    crew and each MER. Times go by the clock if :func:`run_switching_order` was given a ``start``.
+
+    Parameters
+    ----------
+    net : pandapowerNet
+        A net with the results of :func:`run_switching_order`. It is not changed.
+    path : str or path
+        The file to write. An earlier file is replaced only once the new one is whole.
+
+    Raises
+    ------
+    InputError
+        If the net has no switching order.
+    """
+    check_format(net)
+    _write_page("order_sheet.html", path, name=net.name, **sheet_contents(net))

@@ -73,7 +73,12 @@ def _paint_lines(axes: Axes, drawing: Drawing, scene: Scene) -> None:
 
 
 def _paint_marks(axes: Axes, drawing: Drawing, scene: Scene) -> None:
-    small_sizes = {"critical": 10 * _line_width(drawing), "station": 30}  # of these there can be many
+    small_sizes = {
+        "critical": 10 * _line_width(drawing),
+        "station": 30,
+        "opened": 30,
+        "closed": 30,
+    }  # of these there can be many
     for kind, style in MARK_STYLES.items():
         marks = [mark for mark in scene.marks if mark.kind == kind]
         if marks:

@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import connected_components
 
 from pp_mer.common.types import Array, Net
 from pp_mer.report.drawing import Drawing
-from pp_mer.report.style import BLUE, GREEN, GREY, INK, ORANGE, PURPLE, RED
+from pp_mer.report.style import BLUE, GREEN, GREY, INK, ORANGE, PURPLE, RED, SKY
 from pp_mer.tables.access import has_rows, names
 
 _MOST_CRITICAL_SHARE = 0.8  # where nearly every load is critical, their marks would only hide the lines
@@ -33,7 +33,7 @@ class MarkStyle(NamedTuple):
 
     legend: str
     colour: str
-    marker: str  # Matplotlib's code; the page knows s, o, D and ^
+    marker: str  # Matplotlib's code; the page knows s, o, D, v and ^, and has O for a ring
 
 
 LINE_STYLES = {
@@ -43,6 +43,7 @@ LINE_STYLES = {
     "normal": LineStyle("Line", BLUE),
     "open": LineStyle("Open", GREY, dashed=True),
     "damaged": LineStyle("Damaged", RED, dashed=True),
+    "earthed": LineStyle("Earthed for work", INK),
     "route": LineStyle("Route", PURPLE),
 }
 MARK_STYLES = {
@@ -53,6 +54,11 @@ MARK_STYLES = {
     "driving": MarkStyle("MER on its way", PURPLE, "^"),
     "generator": MarkStyle("Generator bought", GREEN, "^"),
     "depot": MarkStyle("Depot", ORANGE, "D"),
+    "shed": MarkStyle("Load or generation off", GREY, "v"),
+    "crew": MarkStyle("Crew", PURPLE, "o"),
+    "opened": MarkStyle("Opened or cut", SKY, "D"),
+    "closed": MarkStyle("Tie closed", GREEN, "D"),
+    "step": MarkStyle("This step", INK, "O"),
 }
 FLOODED_ROAD = LineStyle("Flooded road", "#8C6D46")
 _WATER_COLOURS = ("#E1F1FA", "#C2E2F4", "#9CCDEA")  # pale, so that blue lines stand out on them

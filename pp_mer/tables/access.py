@@ -105,7 +105,7 @@ def store_results(net: Net, run: str, summary: Summary, main: pd.DataFrame, **de
 
 def call_of_run(run: str) -> str:
     """Name the function that makes a kind of run."""
-    return {"plan": "validate_plan", "calibration": "calibrate"}.get(run, f"run_{run}")
+    return {"plan": "validate_plan", "calibration": "calibrate", "order": "run_switching_order"}.get(run, f"run_{run}")
 
 
 def stored_summary(net: Net, run: str) -> Summary:

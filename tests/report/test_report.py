@@ -29,6 +29,7 @@ def net():
     pm.validate_plan(net, net.res_restoration_action)
     if "crew" not in net or net.crew.empty:
         pm.create_crew(net, net.ext_grid.bus.iloc[0])
+    pm.run_switching_order(net, time_limit_s=0)
     net.run_recovery(pm.sample_outages(net, n=4), n_jobs=1)
     return net
 

@@ -14,7 +14,7 @@ from pp_mer.common.files import atomic
 from pp_mer.common.types import Net, PathLike
 from pp_mer.errors import InputError
 from pp_mer.feeder.geo import WGS84, places
-from pp_mer.io.tables.write import readable_results, with_names
+from pp_mer.io.tables.write import readable_results, with_clock_times, with_names
 from pp_mer.planning.sites import staged_sites
 from pp_mer.roads.geometry import roads_are_placed, route_shape, stored_shapes
 from pp_mer.roads.routing import Router
@@ -87,6 +87,10 @@ def _tables(net: Net) -> dict[str, pd.DataFrame]:
             tables[name] = _with_own_labels(net[name])
     if result_tables(net):
         tables |= readable_results(net)
+    if "order" in tables:
+        steps = with_clock_times(tables["order"], ("time_h", "end_h"), stored_summary(net, "order").start)
+        tables["order"] = steps.rename_axis("step").reset_index()
+        del tables["order_line_state"], tables["order_supply"]  # each would draw the net many times over
     return tables
 
 

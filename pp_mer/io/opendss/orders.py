@@ -41,6 +41,9 @@ class _LastingState:
         return bool(snapshot.state.formers), has_tie, self.hours
 
 
+PARTLY_CHECKED = "Each phase is checked in OpenDSS, but only"  # how that note begins
+
+
 def _lasting_states(result: ReplayResult) -> dict[tuple, _LastingState]:
     """List each state at its normal demand, and with its cold load if the user has stated that."""
     is_cold_stated = "cold_load_factor" in result.replay.case.rules.stated
@@ -93,7 +96,7 @@ class OrderPhaseCheck:
         note = f"Each phase is checked in OpenDSS, in all {len(states)} states that last."
         if len(checked) < len(states):
             note = (
-                f"Each phase is checked in OpenDSS, but only in {len(checked)} of the {len(states)} states that last: "
+                f"{PARTLY_CHECKED} in {len(checked)} of the {len(states)} states that last: "
                 "those with islands first, then those with back-feeds, and of each the longest."
             )
         result.further_notes.append(note)

@@ -82,7 +82,7 @@ def _known_columns(table: str, sheet: Sheet) -> dict[int, Meaning]:
     return found
 
 
-def _without_doubles(sheet: Sheet, found: dict[int, Meaning]) -> dict[int, Meaning]:
+def without_doubles(sheet: Sheet, found: dict[int, Meaning]) -> dict[int, Meaning]:
     """Keep one position for each column. Of ``bus`` and ``bus_name``, as an export has them, the index counts."""
     kept = {}
     for column in {known.column for known in found.values()}:
@@ -227,7 +227,7 @@ def _review_spare_columns(table: str, sheet: Sheet, used: set[int], present: set
 def match_header(table: str, sheet: Sheet) -> dict[int, Meaning]:
     """Return the meaning of each column that is used, by position; or say what is missing, doubled or misspelt."""
     known = _known_columns(table, sheet)
-    found = _without_doubles(sheet, known)
+    found = without_doubles(sheet, known)
     present = {each.column for each in found.values()}
     names_beside_indices = {position for position, each in known.items() if each.by == "name"}
     spare = _review_spare_columns(table, sheet, set(found) | names_beside_indices, present)

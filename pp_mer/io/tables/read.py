@@ -11,7 +11,7 @@ from pp_mer.errors import InputError
 from pp_mer.io.tables.clock_times import since_start
 from pp_mer.io.tables.headers import IMPORTED, Meaning, lacking, meanings
 from pp_mer.io.tables.magnitudes import warn_of_magnitudes
-from pp_mer.io.tables.matching import with_row_of_units
+from pp_mer.io.tables.matching import with_row_of_units, without_doubles
 from pp_mer.io.tables.profiles import is_time_header, read_profile
 from pp_mer.io.tables.rows import table_rows
 from pp_mer.io.tables.sheets import COMPLETE, Sheet, frame_sheet, read_sheet
@@ -74,8 +74,9 @@ def read_rows(
     sheet = _sheet(net, table, source, encoding)
     if start is not None:
         sheet = since_start(sheet, start)
-    headers = {known.column: known for known in meanings(table, sheet.header).values()}
-    return sheet.source, table_rows(net, table, sheet), headers
+    rows = table_rows(net, table, sheet)
+    headers = {known.column: known for known in without_doubles(sheet, meanings(table, sheet.header)).values()}
+    return sheet.source, rows, headers
 
 
 def read_table(net: Net, table: str, source: PathLike | pd.DataFrame, encoding: str | None = None) -> pd.DataFrame:

@@ -32,6 +32,23 @@ _INDEX_NAMES = {
     "res_plan": "period",
     "res_plan_step": "step",
 }
+# The hours that an export also gives by the clock, if the order has a start. res_order itself must read back as a log.
+_CLOCK_COLUMNS = {
+    "res_order_bus": ("first_restored_h", "restored_h", "on_grid_h"),
+    "res_order_line": ("first_restored_h", "restored_h", "on_grid_h"),
+    "res_order_damage": ("failed_h", "repaired_h"),
+    "res_order_island": ("start_h", "end_h"),
+}
+
+
+def with_clock_times(frame: pd.DataFrame, columns: tuple[str, ...], start: str | None) -> pd.DataFrame:
+    """Put the date and time beside columns of hours since a start: ``restored_at`` beside ``restored_h``."""
+    frame = frame.copy()
+    for column in columns if start else ():
+        moments = pd.Timestamp(start) + pd.to_timedelta((60 * frame[column]).round(), "min")
+        texts = moments.dt.strftime("%Y-%m-%d %H:%M").astype(object)
+        frame.insert(frame.columns.get_loc(column) + 1, f"{column.removesuffix('_h')}_at", texts)
+    return frame
 
 
 def with_names(net: Net, frame: pd.DataFrame) -> pd.DataFrame:
@@ -64,6 +81,8 @@ def readable_results(net: Net, prefix: str | tuple[str, ...] = RESULT_PREFIXES) 
         frame = net[key]
         if key in _INDEX_NAMES:
             frame = frame.rename_axis(_INDEX_NAMES[key]).reset_index()
+        if key in _CLOCK_COLUMNS:
+            frame = with_clock_times(frame, _CLOCK_COLUMNS[key], summaries["res_order_summary"].start)
         if key.endswith("_summary"):
             figures = summaries[key]
             frame = pd.DataFrame({"figure": list(figures), "value": [_summary_cell(each) for each in figures.values()]})
@@ -80,7 +99,8 @@ def write_csvs(frames: dict[str, pd.DataFrame], folder: Path) -> None:
     """Write a file for each table."""
     for name, frame in frames.items():
         texts = {key: frame[key].map(_escape_formula) for key in frame.columns[frame.dtypes == "object"]}
-        frame.assign(**texts).to_csv(folder / f"{name}.csv", index=False, float_format="%.9g")
+        digits = 12 if name == "order" else 9  # its steps must still meet to a millionth of an hour, weeks later
+        frame.assign(**texts).to_csv(folder / f"{name}.csv", index=False, float_format=f"%.{digits}g")
 
 
 def _write_as_text(sheet: Any, row: int, column: int, text: str, *style: Any) -> int | None:

@@ -9,12 +9,16 @@ from pp_mer.common.arguments import listing
 from pp_mer.common.units import minutes
 from pp_mer.hazard.flood import flood_notes
 from pp_mer.replay.findings import StepViolation
+from pp_mer.replay.run import Replay
+from pp_mer.replay.work import earths_after
 from pp_mer.restoration.field.correction import JudgedOrder
 from pp_mer.restoration.field.incident import FieldIncident
+from pp_mer.restoration.field.waits import wait_table
 from pp_mer.tables.access import names
 from pp_mer.tables.checks import table
 
 _OPERATIONS = ("open", "close", "cut", "rejoin", "shed", "pick up", "curtail", "release", "earth", "unearth")
+_LINE_STATES = np.array(["earthed", "damaged", "open", "grid", "microgrid", "dead"], object)
 
 
 def order_table(order: JudgedOrder) -> pd.DataFrame:
@@ -30,7 +34,7 @@ def _finding_table(found: list[StepViolation]) -> pd.DataFrame:
 
 
 def _bus_table(incident: FieldIncident, supply: pd.DataFrame, end_h: float) -> pd.DataFrame:
-    """Tabulate when each bus that goes dark has power for good, and when it is back on the grid for good."""
+    """Tabulate when each bus that goes dark first has power again, when for good, and when from the grid for good."""
     feeder, graph = incident.case.feeder, incident.dispatcher.graph
     until_h = supply.groupby("bus")["time_h"].shift(-1).fillna(np.inf)
     is_out = supply["supply"].isin(["dead", "shed"])
@@ -39,14 +43,67 @@ def _bus_table(incident: FieldIncident, supply: pd.DataFrame, end_h: float) -> p
         return until_h[marked].groupby(supply["bus"]).max().replace(np.inf, np.nan)
 
     restored_h = end_of_last(is_out)
+    was_out = is_out.groupby(supply["bus"]).shift(fill_value=False)
+    first_restored_h = supply["time_h"][was_out & ~is_out].groupby(supply["bus"]).min()
     nodes = feeder.bus.get_indexer(restored_h.index)
     columns = {
         "bus": restored_h.index.to_numpy(),
         "section": graph.section_of_node[nodes],
         "customers": incident.dispatcher.customers[nodes],
         "dark_h": (until_h.clip(upper=end_h) - supply["time_h"])[is_out].groupby(supply["bus"]).sum().to_numpy(),
+        "outages": (is_out & ~was_out).groupby(supply["bus"]).sum()[restored_h.index].to_numpy(),
+        "first_restored_h": first_restored_h.reindex(restored_h.index).to_numpy(),
         "restored_h": restored_h.to_numpy(),
         "on_grid_h": end_of_last(supply["supply"] != "grid")[restored_h.index].to_numpy(),
+    }
+    return pd.DataFrame(columns)
+
+
+def _line_table(incident: FieldIncident, buses: pd.DataFrame) -> pd.DataFrame:
+    """Give each line that is normally closed the times of the later of its two buses, so that a map shows sections."""
+    feeder = incident.case.feeder
+    branches = feeder.branches
+    lines = np.flatnonzero((branches.table == "line") & branches.closed)
+    ends = pd.DataFrame({"line": branches.element[lines].repeat(2), "bus": feeder.bus[branches.ends[lines].ravel()]})
+    times = ["first_restored_h", "restored_h", "on_grid_h"]
+    rows = ends.merge(buses, on="bus").sort_values(times).drop_duplicates("line", keep="last")
+    return rows.sort_values("line", ignore_index=True)[["line", "section", *times]]
+
+
+def _line_state_table(replay: Replay) -> pd.DataFrame:
+    """Tabulate each line's state before the first step, and each change by the step after which it is found."""
+    history, branches = replay.history, replay.case.feeder.branches
+    lines = branches.of("line")
+    node = branches.ends[lines, 0]
+    earths = earths_after(history, replay.steps)
+    before = np.full(len(lines), -1)
+    parts = []
+    for number, event in enumerate(history.events):
+        if event.position is None and number:
+            continue
+        state, topology = event.checked.snapshot.state, event.checked.snapshot.topology
+        is_earthed = np.isin(lines, list(earths[number]))
+        conditions = [is_earthed, state.down[lines], ~topology.closed[lines], topology.fed[node], topology.live[node]]
+        now = np.select(conditions, range(len(conditions)), len(conditions))
+        changed = np.flatnonzero(now != before)
+        step = np.nan if event.position is None else float(event.position)
+        parts.append((np.full(len(changed), step), branches.element[lines[changed]], _LINE_STATES[now[changed]]))
+        before = now
+    return pd.DataFrame({name: np.concatenate(cells) for name, cells in zip(("step", "line", "state"), zip(*parts))})
+
+
+def _damage_table(incident: FieldIncident, order: JudgedOrder) -> pd.DataFrame:
+    """Tabulate when each damage is repaired, and by which crew."""
+    damage = incident.damage
+    crew_of = {(step.element_type, step.element): step.crew for step in order.steps if step.action == "repair"}
+    repaired_h = order.result.situation_at(order.result.end_h).repaired_h
+    columns = {
+        "damage": damage.row,
+        "element_type": damage.element_type.astype(object),
+        "element": damage.element,
+        "failed_h": damage.failed_h,
+        "crew": np.array([crew_of.get(key) for key in zip(damage.element_type, damage.element)], float),
+        "repaired_h": np.where(np.isinf(repaired_h), np.nan, repaired_h),
     }
     return pd.DataFrame(columns)
 
@@ -54,10 +111,15 @@ def _bus_table(incident: FieldIncident, supply: pd.DataFrame, end_h: float) -> p
 def detail_tables(incident: FieldIncident, order: JudgedOrder) -> dict[str, pd.DataFrame]:
     """Return the tables ``res_order_*``."""
     result = order.result
+    buses = _bus_table(incident, result.supply, result.end_h)
     return {
         "service": result.service,
         "supply": result.supply,
-        "bus": _bus_table(incident, result.supply, result.end_h),
+        "bus": buses,
+        "line": _line_table(incident, buses),
+        "line_state": _line_state_table(result.replay),
+        "damage": _damage_table(incident, order),
+        "wait": wait_table(result.replay),
         "island": result.islands,
         "problem": _finding_table([*order.past_violations, *order.violations]),
         "warning": _finding_table(result.warnings),
