@@ -67,6 +67,7 @@ class Network:
         self.parted = set()  # (table, element, bus, whether by a cut), where no switch is drawn
         self.out = {(table, each) for table in ENDS for each in net[table].index[~net[table].in_service]}
         self.running = {}  # the step that last set each unit, with its bus and mode
+        self.disconnected = set()
         self.load_share, self.generation_share = defaultdict(lambda: 1.0), defaultdict(lambda: 1.0)
         self.switches_at = defaultdict(list)
         for switch in net.switch[net.switch.et != "b"].itertuples():
@@ -95,7 +96,11 @@ class Network:
 
     def operate(self, step):
         element = step.element_type, step.element
-        if step.action in ("trip", "open", "close", "cut", "rejoin") or step.action == "synchronise" and self.is_device(step):
+        if (
+            step.action in ("trip", "open", "close", "cut", "rejoin")
+            or step.action == "synchronise"
+            and self.is_device(step)
+        ):
             closes = step.action in ("close", "rejoin", "synchronise")
             if step.element_type == "switch":
                 assert self.closed[step.element] != closes, f"row {step.Index} changes nothing"
@@ -115,6 +120,7 @@ class Network:
         elif step.action == "connect":
             bus = int(step.bus) if element[0] == "mer" else self.net[element[0]].bus[step.element]
             self.running[element] = step._replace(bus=bus)
+            self.disconnected.discard(element)
         elif step.action in ("set", "synchronise"):
             if element in self.running:
                 before = self.running[element]
@@ -122,6 +128,7 @@ class Network:
                 self.running[element] = step._replace(bus=before.bus, mode=mode)
         elif step.action == "disconnect":
             self.running.pop(element, None)
+            self.disconnected.add(element)
         else:
             assert step.action in ("drive", "earth", "unearth", "repair", "refuel"), step.action
 
@@ -141,12 +148,14 @@ class Network:
         """List all that could feed a work site: grids, units that are connected, and generation that is not off."""
         found = [each for each in zone if isinstance(each, tuple) and each[0] == "ext_grid"]
         found += [unit for unit, step in self.running.items() if step.bus in zone]
-        return found + [unit for unit, bus in self.units.items() if bus in zone and self.generation_share[bus] > 0]
+        found += [unit for unit, bus in self.units.items() if bus in zone and self.generation_share[bus] > 0]
+        return set(found) - self.disconnected
 
     def is_normal(self):
         normal = Network(self.net)
         is_all_on = all(share == 1 for shares in (self.load_share, self.generation_share) for share in shares.values())
         has_mers = any(table == "mer" for table, _ in self.running)
+        is_all_on &= all(table == "mer" for table, _ in self.disconnected)
         return (self.closed, self.out) == (normal.closed, normal.out) and is_all_on and not (self.parted or has_mers)
 
 
@@ -159,11 +168,12 @@ class PowerFlow:
         vm_pu, stated = self.net.res_bus.vm_pu, net.bus.reindex(columns=["min_vm_pu", "max_vm_pu"]).astype(float)
         self.min_vm_pu = np.fmin(stated.min_vm_pu.fillna(0.9), vm_pu) - 0.002
         self.max_vm_pu = np.fmax(stated.max_vm_pu.fillna(1.1), vm_pu) + 0.002
-        self.max_percent = {}
+        self.max_percent, self.is_eased = {}, {}
         for table in ("line", "trafo"):
             limit = net[table].reindex(columns=["max_loading_percent"]).iloc[:, 0].astype(float).fillna(100.0)
             intact = self.net[f"res_{table}"].loading_percent
             self.max_percent[table] = limit.mask(intact > limit, 1.02 * intact / 0.9) * 1.002
+            self.is_eased[table] = intact > limit
 
     def problems(self, network, down, factor):
         """Solve a state in which each bus's demand has this factor."""
@@ -194,7 +204,8 @@ class PowerFlow:
             yield f"bus {bus} is at {vm_pu[bus]:.4f} pu"
         for table, limit in self.max_percent.items():
             percent = net[f"res_{table}"].loading_percent
-            for each in percent.index[percent > limit][:1]:
+            # A branch that is overloaded anyway has no rating that cold load could be held to.
+            for each in percent.index[percent > limit.mask(self.is_eased[table], limit * max(factor.max(), 1))][:1]:
                 yield f"{table} {each} carries {percent[each]:.1f}%"
         for (table, each), slack in slacks.items():
             p_mw = net.res_ext_grid.p_mw[slack]
@@ -209,7 +220,10 @@ def travel_problems(net):
     graph, vertex = road_graph(net)
     order = net.res_order
     crews = net.crew.bus if len(net.get("crew", ())) else {0: net.ext_grid.bus.iloc[0]}
-    travellers = [(f"crew {each}", bus, order[order.crew == each]) for each, bus in crews.items()]
+    # One visit takes all the generation of a bus off, or puts it back, though each unit has a row.
+    is_on_units = order.action.isin(["curtail", "release"]) | order.element_type.isin(["gen", "sgen", "storage"])
+    visits = order.drop(order.index[is_on_units][order[is_on_units].duplicated(["time_h", "end_h", "crew", "bus"])])
+    travellers = [(f"crew {each}", bus, visits[visits.crew == each]) for each, bus in crews.items()]
     for each, bus in rows(net, "mer").get("bus", {}).items():
         is_own = (order.element_type == "mer") & (order.element == each) & ~order.action.isin(["refuel", "set"])
         travellers.append((f"MER {each}", bus, order[is_own]))
@@ -307,7 +321,7 @@ class Referee:
         yield from (f"damaged {element} is live" for element in down & live)
         for element, on, off in self._earths:
             if on.time_h < now_h < off.end_h:
-                sources = set(self.network.sources_in(self.network.zone[element])) - {element}
+                sources = self.network.sources_in(self.network.zone[element]) - {element}
                 yield from (f"{source} can feed the work on {element}" for source in sources)
         for step in self._steps:
             if step.action in ("cut", "rejoin") and step.time_h < now_h < step.end_h:
