@@ -324,9 +324,9 @@ class Referee:
                 sources = self.network.sources_in(self.network.zone[element]) - {element}
                 yield from (f"{source} can feed the work on {element}" for source in sources)
         for step in self._steps:
-            if step.action in ("cut", "rejoin") and step.time_h < now_h < step.end_h:
-                if ("line", step.element) in live or step.bus in live:
-                    yield f"row {step.Index} works on a live line"
+            is_cutting = step.action in ("cut", "rejoin") and step.time_h < now_h < step.end_h
+            if is_cutting and live & {("line", step.element), step.bus}:
+                yield f"row {step.Index} works on a live line"
 
     def _limits(self, down, live, factor):
         """Solve a state unless it has been solved with as much load."""
