@@ -171,7 +171,8 @@ class IslandCheck:
             text = (
                 f"{self._names.of(*island.subject)} energises {self._names.of(*gear.link_keys[link])} toward the grid"
             )
-            yield Violation("transformer back-fed", *gear.link_keys[link], text=text), self._is_strict
+            table, label = gear.link_keys[link]
+            yield Violation("transformer back-fed", table, label, text=text), self._is_strict
 
     def _earth_reference(self, island: _FormedIsland) -> Iterator[_Finding]:
         running = island.checked.snapshot.state.running

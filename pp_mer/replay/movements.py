@@ -79,7 +79,7 @@ class Movements:
             self._assign(step, task_of(self._net, self._case, step))
         if step.action in ("isolate", "cut", "earth") and step.element_type != "ext_grid":
             self._check_found(step, self._entry(step))
-        for moved in {who, ("crew", step.crew)} & self._travellers.keys():
+        for moved in {who, ("crew", CONTROL_ROOM if step.crew is None else step.crew)} & self._travellers.keys():
             self.places[moved].append((step.time_h, self._travellers[moved].place))
 
     def _report(self, who: _Who, cause: str, words: str, *, fails: bool = True) -> None:

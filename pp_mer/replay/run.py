@@ -140,12 +140,10 @@ class Replay:
             interval = next((each for each in self.intervals if abs(each.start_h - failed_h) <= SAME_TIME_H), None)
             cleared = () if interval is None else interval.before.snapshot.state.cuts.get(link, ())
             if not all(self.case.devices.protective[end] for end in cleared):
-                subject = self.case.switchgear.link_keys[link]
-                text = (
-                    f"no trip is written for {self.names.of(*subject)}, so less is taken to go dark than really would"
-                )
+                table, label = self.case.switchgear.link_keys[link]
+                text = f"no trip is written for {self.names.of(table, label)}, so less is taken to go dark than really would"
                 position = self.history.in_force(failed_h - 2 * SAME_TIME_H) if failed_h > 0 else None
-                self.findings.add(position, failed_h, [Violation("no trip", *subject, text=text)], fails=False)
+                self.findings.add(position, failed_h, [Violation("no trip", table, label, text=text)], fails=False)
 
     def _check_no_load_fuel(self) -> None:
         """Warn an order with no crews of each generator that lasts only if it burns no fuel at no load."""

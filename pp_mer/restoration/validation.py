@@ -58,7 +58,7 @@ def _before_breakdowns(net: Net, steps: Order) -> Net:
         return net
     tables = {}
     for kind in ("mer", "crew"):
-        last_steps = {}
+        last_steps: dict[int, Step] = {}
         for step in sorted(steps, key=_time):
             labels = crews_of(step) if kind == "crew" else {step.element} if step.element_type == "mer" else set()
             last_steps |= dict.fromkeys(labels, step)

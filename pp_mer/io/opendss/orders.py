@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pp_mer.ac.operating_point import SLACK
+from pp_mer.ac.operating_point import SLACK, OperatingPoint
 from pp_mer.ac.violation import Violation
 from pp_mer.common.types import Array, Net, PathLike
 from pp_mer.errors import MerError
@@ -52,7 +52,7 @@ def _lasting_states(result: ReplayResult) -> dict[tuple, _LastingState]:
         checked = interval.lasting
         if checked.flow is None:  # it has failed already
             continue
-        points = [(checked.snapshot.point, None)]
+        points: list[tuple[OperatingPoint, Array | None]] = [(checked.snapshot.point, None)]
         if is_cold_stated and checked.flow_excess is not None:
             points.append((checked.snapshot.cold_point(checked.flow_excess), checked.flow_excess))
         for point, excess in points:

@@ -26,6 +26,7 @@ _CLOCK_HEADERS = {
 _DATE_HEADERS = ("date", "day", "startdate")
 _DAY = pd.Timedelta(days=1)
 _MOST_BACK = pd.Timedelta(hours=2)  # a log is out of order by no more than this
+_SPREADSHEET_EPOCH = pd.Timestamp("1899-12-30")
 _HALF_DAY = pd.Timedelta(hours=12)
 
 
@@ -65,6 +66,13 @@ class _Clock:
             raise CellError(f"{cell} is no date. Write it as 2026-10-10 06:00")
         return next((each for each in readings if each + slack >= self._wall_start), readings[-1])
 
+    def _from_serial(self, cell: Any) -> Any:
+        """Undo a spreadsheet's count of days, if that lies in the year from the start. No order lasts so many hours."""
+        if not re.fullmatch(r"\d{5}([.,]\d+)?", str(cell)):
+            return cell
+        moment = (_SPREADSHEET_EPOCH + float(str(cell).replace(",", ".")) * _DAY).round("min")
+        return moment if -_DAY <= moment - self._wall_start <= 366 * _DAY else cell
+
     def _following(self, cell: Any, since_midnight: pd.Timedelta) -> pd.Timestamp:
         wall = self._last.normalize() + since_midnight
         if wall - _DAY >= max(self._last - _MOST_BACK, self._wall_start):
@@ -78,6 +86,7 @@ class _Clock:
 
     def read(self, cell: Any, date: Any, *, is_end: bool) -> Any:
         """Return a cell as hours since the start. What is no moment stays as it is."""
+        cell, date = self._from_serial(cell), self._from_serial(date)
         hours = None if isinstance(cell, dt.timedelta) else clock_hours(cell)
         if is_date(cell):
             wall = self._dated(cell, pd.Timedelta(seconds=1))
