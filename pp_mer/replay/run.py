@@ -18,7 +18,7 @@ from pp_mer.replay.movements import Movements
 from pp_mer.replay.names import ElementNames
 from pp_mer.replay.parallels import allow_brief_parallels
 from pp_mer.replay.stores import Stores
-from pp_mer.replay.tasks import unfit_equipment, unprotective_trip
+from pp_mer.replay.tasks import unfit_equipment, unprotective_trip, without_effect
 from pp_mer.replay.wording import StepWording
 from pp_mer.replay.work import WorkSafety
 
@@ -131,6 +131,9 @@ class Replay:
             unfit = unfit_equipment(self.net, before, step, self.names)
             self.findings.add(position, step.time_h, unfit, fails=self._is_strict)
             self.findings.add(position, step.time_h, unprotective_trip(self.case, step, self.names), fails=False)
+            if step.crew is not None:
+                needless = without_effect(before.state, self.history.after(position).snapshot.state, step, self.names)
+                self.findings.add(position, step.time_h, needless, fails=False)
 
     def _check_trips_written(self) -> None:
         """Warn an order that names its crews of each fault that is taken to clear where no device would trip."""

@@ -10,6 +10,7 @@ from pp_mer.ac.violation import Violation
 from pp_mer.case.case import Case, Crew
 from pp_mer.case.devices import CUT, SWITCH
 from pp_mer.case.rules import Rules
+from pp_mer.case.state import State
 from pp_mer.case.steps import CONTROL_ROOM, GENERATION_ACTIONS, LOAD_ACTIONS, UNIT_TYPES, Step
 from pp_mer.common.types import Net
 from pp_mer.replay.checks import misstep
@@ -171,3 +172,13 @@ def unprotective_trip(case: Case, step: Step, names: ElementNames) -> Iterator[V
         protects = case.devices.protective[operated_end(case, step) or link].any()
     if not protects:
         yield misstep(step, "cannot trip", "is not known to have a breaker, a recloser or a fuse that trips", names)
+
+
+def without_effect(before: State, after: State, step: Step, names: ElementNames) -> Iterator[Violation]:
+    """Find an operation that changes nothing. Its writer takes the net to stand otherwise than it does."""
+    if step.action not in ("open", "close", "cut", "rejoin"):
+        return
+    same_ends = (before.open_ends, before.cut_ends, before.cuts) == (after.open_ends, after.cut_ends, after.cuts)
+    same_switches = np.array_equal(before.switch_closed, after.switch_closed)
+    if same_ends and same_switches and np.array_equal(before.in_service, after.in_service):
+        yield misstep(step, "no effect", "already stands as this step would leave it", names)

@@ -48,7 +48,8 @@ def test_the_reports_in_chromium(net, tmp_path):
             for event, seen in (("console", errors), ("pageerror", errors), ("request", requests)):
                 page.on(event, lambda item, seen=seen: seen.append(item))
             page.goto(file.as_uri())
-            assert page.locator("h2").all_inner_texts()[:2] == ["Recommendation", "Map"]
+            headings = ["Before you act"] * (run == "restoration") + ["Recommendation", "Map"]
+            assert page.locator("h2").all_inner_texts()[: len(headings)] == headings
             assert page.locator("script").count() == 1 and page.title() != "hacked"
             assert SCRIPT in page.inner_text("table") and SCRIPT in page.text_content("#marks")
             assert page.get_attribute("#roads", "d") and page.locator("#lines path").count() == len(net.line)

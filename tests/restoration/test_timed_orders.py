@@ -134,6 +134,10 @@ def test_an_order_with_crews_and_no_trip_is_warned(net):
     assert net.res_plan_warning.cause.tolist() == ["no trip"]
 
 
+def test_a_step_that_changes_nothing_is_warned_of(net):
+    assert found(net, GOOD | {"again": (230, 231, -1, "open", "switch", 1)}, "warning") == [("again", "no effect")]
+
+
 def test_a_cable_is_not_cut(net):
     net.line["type"] = "cs"
     assert found(net, GOOD) == [("cut", "cannot cut")]
