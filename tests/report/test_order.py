@@ -86,6 +86,18 @@ def test_crews_that_isolate_and_drive_wait_for_nobody(net):
     assert len(early) and not free & set(net.res_order_wait.step)
 
 
+def test_nobody_goes_off_for_a_rejoin_before_its_repair_is_done():
+    net = chain([0.2, 0.2, 0.2], switches=True)
+    net.switch.loc[1, "bus"] = 2  # so line 1 must be cut at bus 1, and rejoined with that bus dead
+    pm.create_damage(net, 1, repair_h=8)
+    pm.create_crews(net, [0, 0])
+    pm.run_switching_order(net, time_limit_s=0)
+    for seed in range(6):
+        late = late_order(net, seed, net.res_order_wait)
+        second_outage = late.query("customers_off > 0 and action != 'trip'").iloc[0]
+        assert second_outage.end_h > late.query("action == 'repair'").end_h.max()
+
+
 def test_the_times_of_restoration_of_a_chain():
     net = chain([0.2, 0.2, 0.2])
     pm.create_damage(net, 1, repair_h=4)

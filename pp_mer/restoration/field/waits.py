@@ -110,6 +110,9 @@ class _Footprints:
         site = self._site(step, before)
         (part_before, live_before), (part_after, live_after) = self._parts(before), self._parts(after)
         reach = np.isin(part_before, part_before[site]) | np.isin(part_after, part_after[site])
+        # Nobody should go off for a rejoin whose repair is late, so an outage also reaches the links that it borders.
+        going_dark = live_before & ~live_after
+        reach[self._feeder.n_nodes :] |= going_dark[self._gear.ends].any(axis=1)
         changed = live_before != live_after
         changed[site] = True
         if kind != _WORK and (live_before | live_after)[site].any():

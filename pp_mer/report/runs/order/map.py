@@ -12,12 +12,13 @@ from pp_mer.common.types import Net
 from pp_mer.report.drawing import Drawing, draw
 from pp_mer.report.maps import paint
 from pp_mer.report.runs.order.stored import CLOSING, OPENING, StoredOrder
-from pp_mer.report.scene import LINE_STYLES, LineStyle, Mark, Scene, fixed_marks
+from pp_mer.report.scene import LINE_STYLES, LineStyle, Mark, Scene, fixed_marks, place_labels
 from pp_mer.report.style import GREY, INK
 from pp_mer.restoration.field.waits import actor_of
 
 _MOST_NAMED = 6  # devices in one scene of the slider: those moved last. Each other has its name on hovering
 _MOST_NAMED_IN_FIGURE = 40
+_MOST_LETTERS = 60  # in a label that neighbours share
 _ALONG_LINE = 0.25  # how far from its bus a device is drawn, so that those of one bus stand apart
 _BAND_COLOURS = ("#7AD151", "#22A884", "#2A788E", "#414487", "#B5179E")  # from early to late
 
@@ -124,11 +125,13 @@ def captioned_scenes(net: Net, drawing: Drawing) -> list[tuple[str, Scene]]:
     return scenes
 
 
-def _normal_kinds(net: Net, drawing: Drawing, kinds: Any) -> list[str]:
-    """Draw the ties and the damage over other kinds of line."""
-    damage = net.res_order_damage
-    is_damaged = net.line.index.isin(damage["element"][damage["element_type"] == "line"])
-    return np.select([is_damaged, drawing.tie], ["damaged", "open"], kinds).tolist()
+def _named_where_room(marks: list[Mark], drawing: Drawing) -> list[Mark]:
+    """Keep each label, the first ones first, unless it would make a crowd's shared label too long."""
+    named: list[Mark] = []
+    for mark in marks[:_MOST_NAMED_IN_FIGURE]:
+        if all(len(label.text) <= _MOST_LETTERS for label in place_labels([*named, mark], drawing)):
+            named.append(mark)
+    return [mark if mark in named else mark._replace(label="") for mark in marks]
 
 
 def switches(net: Net) -> Figure:
@@ -139,11 +142,13 @@ def switches(net: Net) -> Figure:
     for step in order.steps:
         if step.action in (*OPENING, *CLOSING) and order.device_of(step):
             first_moves.setdefault(order.device_of(step), step)
-    devices = [marker.of_device(step) for step in reversed(first_moves.values())]
-    named = f", the first {_MOST_NAMED_IN_FIGURE} by name" if len(devices) > _MOST_NAMED_IN_FIGURE else ""
-    marks = fixed_marks(net, drawing) + _named_last(devices, _MOST_NAMED_IN_FIGURE)
+    devices = _named_where_room([marker.of_device(step) for step in first_moves.values()], drawing)
+    damage = net.res_order_damage
+    is_damaged = net.line.index.isin(damage["element"][damage["element_type"] == "line"])
+    kinds = np.select([is_damaged, drawing.tie], ["damaged", "open"], "normal").tolist()
+    named = "" if all(mark.label for mark in devices) else ", named where there is room"
     return paint(
-        f"The order's switches and cuts{named}", drawing, Scene(_normal_kinds(net, drawing, "normal"), [], marks)
+        f"The order's switches and cuts{named}", drawing, Scene(kinds, [], fixed_marks(net, drawing) + devices)
     )
 
 
@@ -157,8 +162,8 @@ def restoration_times(net: Net) -> Figure:
     styles = {"normal": LineStyle("Never out", GREY)}
     for band, (end_h, colour) in enumerate(zip(band_ends_h, _BAND_COLOURS)):
         styles[f"band{band}"] = LineStyle(f"By {order.short_time(end_h)}", colour)
-    styles |= {"never": LineStyle("Not restored", INK), "open": LINE_STYLES["open"], "damaged": LINE_STYLES["damaged"]}
+    styles |= {"never": LineStyle("Not restored", INK), "open": LINE_STYLES["open"]}
     bands = np.array([f"band{band}" for band in np.searchsorted(band_ends_h, restored_h)], str)
-    kinds = np.select([np.isnan(restored_h), np.isinf(restored_h)], ["normal", "never"], bands)
-    scene = Scene(_normal_kinds(net, drawing, kinds), [], fixed_marks(net, drawing), styles)
+    kinds = np.select([drawing.tie, np.isnan(restored_h), np.isinf(restored_h)], ["open", "normal", "never"], bands)
+    scene = Scene(kinds.tolist(), [], fixed_marks(net, drawing), styles)
     return paint("When each section first has power again", drawing, scene)

@@ -16,6 +16,7 @@ from pp_mer.restoration.field.waits import actor_of
 from pp_mer.tables.access import has_rows
 
 _MILESTONES = (0.25, 0.5, 0.75, 0.9, 1.0)  # shares of the customers who were out at the worst
+_MOST_REPAIRS = 4  # named for one crew; the sheet has them all
 _NO_CUSTOMERS = 1e-6
 _NO_ENERGY_MWH = 5e-5  # less would print as 0.0 kWh
 _HOW_IT_WAS_FOUND = {
@@ -61,7 +62,7 @@ def _finding_caveats(order: StoredOrder) -> list[str]:
     caveats += [f"What the field has done fails {_at(order, each)}: {each.text}." for each in past[:1].itertuples()]
     for _, rows in order.net.res_order_warning.groupby("cause", sort=False):
         first = next(rows.itertuples())
-        more = f" The same at {so_many(len(rows) - 1, 'more step')}." if len(rows) > 1 else ""
+        more = f" The sheet marks {len(rows) - 1} more like it." if len(rows) > 1 else ""
         caveats.append(f"Warning {_at(order, first)}: {first.text}.{more}")
     return caveats
 
@@ -261,7 +262,7 @@ def _crew_rows(order: StoredOrder) -> pd.DataFrame:
             driving_h = sum(step.end_h - step.time_h for step in drives)
             driving_h -= sum(end_h - start_h for step in drives for start_h, end_h in order.rests_within(step))
             done = order.short_time(steps[-1].end_h) if steps else "no work"
-            rows.append((order.actor_name(actor), operations, clock(driving_h), ", ".join(repairs), done))
+            rows.append((order.actor_name(actor), operations, clock(driving_h), listing(repairs, _MOST_REPAIRS), done))
     return pd.DataFrame(rows, columns=["Crew", "Operations", "Driving", "Repairs", "Done"])
 
 
