@@ -52,6 +52,7 @@ from .planning.sizing import run_sizing as run_sizing
 from .planning.study import run_study as run_study
 from .planning.validation.run import validate_islands as validate_islands
 from .recovery.run import run_recovery as run_recovery
+from .recovery.storm_net import storm_net as storm_net
 from .report.figures import plot as plot
 from .report.html import write_order_sheet as write_order_sheet
 from .report.html import write_report as write_report

@@ -15,7 +15,7 @@ from pp_mer.case.equipment import SourceIndex, Switchgear
 from pp_mer.case.rules import IDEAL, Rules, read_rules
 from pp_mer.case.sources import Source, read_local_sources, read_mers
 from pp_mer.case.stations import Stations, read_stations
-from pp_mer.case.travel import Travel
+from pp_mer.case.travel import Travel, read_travel
 from pp_mer.common.types import Array, Net
 from pp_mer.feeder.timeline import Timeline
 from pp_mer.feeder.view import Feeder
@@ -141,7 +141,7 @@ def read_case(
 ) -> Case:
     """Read a net, and solve it intact.
 
-    ``mers`` stand in for ``net.mer``, and ``travel`` for the net's own, in which a flood never goes.
+    ``mers`` stand in for ``net.mer``, and ``travel`` for that of the net's options.
     ``constant_limits`` is for a study that holds one set of limits however the demand changes.
     """
     power_flow = PowerFlow(net, feeder)
@@ -161,6 +161,6 @@ def read_case(
         devices=read_devices(net, feeder, switchgear, rules),
         stations=read_stations(net, feeder),
         crews=read_crews(net, feeder),
-        travel=travel or Travel(net),
+        travel=travel or read_travel(net),
         notes=notes,
     )

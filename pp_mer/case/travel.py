@@ -132,3 +132,9 @@ class Travel:
         wet_drive_h = np.array([self.hours_from(kind, start)[ends] for start in starts.tolist()])
         arrival_h = np.minimum(leaving_h + wet_drive_h, np.maximum(leaving_h, self.dry_h) + dry_drive_h)
         return np.maximum(arrival_h, np.where(self.flooded[ends], self.dry_h, 0.0))
+
+
+def read_travel(net: Net) -> Travel:
+    """Read a net's travel under its options. Unless they say when its flood goes, it never does."""
+    flood_h = option(net, "flood_h")
+    return Travel(net, np.inf if np.isnan(flood_h) else flood_h, crews_off_road=option(net, "crews_off_road"))

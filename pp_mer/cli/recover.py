@@ -1,19 +1,23 @@
 """``pp-mer recover``: how long the lights stay out, with and without the fleet."""
 
 import logging
+import re
 from contextlib import nullcontext
-from typing import Annotated
+from functools import partial
+from pathlib import Path
+from typing import Annotated, Any
 
 import numpy as np
+import pandapower as pp
 import pandas as pd
 from typer import Option
 
 import pp_mer as pm
 from pp_mer.cli import options
-from pp_mer.cli.loading import ensure_fragility, load_climate, load_flood, load_net, parse_repair_h, table_files
+from pp_mer.cli.loading import ensure_fragility, load_flood, load_net, parse_repair_h, table_files
 from pp_mer.cli.messages import messages
 from pp_mer.cli.output import check_writable, write_and_print
-from pp_mer.common.arguments import number
+from pp_mer.common.arguments import listing, number
 from pp_mer.common.parallel import on_cluster
 from pp_mer.common.types import Net
 from pp_mer.errors import InputError
@@ -36,12 +40,54 @@ def _estimate_customers(net: Net, kw_per_customer: float) -> None:
     net.load["customers"] = stated.where(stated.notna(), estimate)
 
 
+def _count_or_file(crews: str | None) -> tuple[int | None, Path | None]:
+    """Read ``--crews``. The user's own file wins over a number of the same name."""
+    if crews is None:
+        return None, None
+    if Path(crews).is_file() or not re.fullmatch(r"[-+]?[\d.]+", crews):
+        return None, Path(crews)
+    if not crews.isdecimal() or int(crews) < 1:
+        raise InputError(f"--crews is {crews}, but must be a whole number of 1 or more, or a table.")
+    return int(crews), None
+
+
+def _sample(net: Net, wind: Any, count: int | None, seed: int, sigma: float, *, searches: bool) -> "pm.Scenarios":
+    """Draw the storms. With no wind, its speed comes from the net's options."""
+    from pp_mer.recovery.inputs import DEFAULT_STORMS, default_sample  # slow to load, so not for --help
+
+    sample = pm.sample_outages(net, wind, DEFAULT_STORMS if count is None else count, seed, wind_sigma=sigma)
+    return default_sample(net, sample, searches=searches) if count is None else sample
+
+
+def _write_storm(stormy: Net, folder: Path) -> None:
+    from pp_mer.io.tables.write import readable_results, write_csvs
+
+    write_csvs({f"storm_{name}": frame for name, frame in readable_results(stormy, ("res_order",)).items()}, folder)
+    pp.to_json(stormy, str(folder / "storm_net.json"))
+
+
 def recover(
     source: options.NetName,
     wind: options.WindSpeed = None,
     fleet: options.Fleet = None,
-    crews: options.Crews = None,
+    crews: Annotated[str | None, Option(help="How many crews there are, or a table of them: bus.")] = None,
     repair_h: options.RepairHours = None,
+    damage: options.Damage = None,
+    observed: Annotated[
+        Path | None, Option(help="A table with time_h and customers_out, to set beside the played storms.")
+    ] = None,
+    start: Annotated[
+        str | None, Option(help="When the storm struck, such as '2026-10-10 06:00', if --observed goes by the clock.")
+    ] = None,
+    restore_within_h: Annotated[
+        float | None, Option(help="Find the crews that bring 90 % back in this time, the diesel, and where MERs wait.")
+    ] = None,
+    storm: Annotated[int | None, Option(help="Also write this storm's order, and the net with its damage.")] = None,
+    rules: options.Rules = None,
+    patrol_h: options.PatrolHours = None,
+    cut_h: options.CutHours = None,
+    earth_h: options.EarthHours = None,
+    cold_load_factor: options.ColdLoadFactor = None,
     kw_per_customer: Annotated[
         float | None, Option(help="Estimate the customers of loads that state none, from their demand.")
     ] = None,
@@ -55,15 +101,16 @@ def recover(
     curve: options.Curve = None,
     damage_factor: options.DamageFactor = None,
     track: options.Track = None,
-    climate: options.Climate = None,
     track_error_km: options.TrackError = 0.0,
     wind_sigma: options.WindSigma = 0.0,
     flood: options.FloodFile = None,
     flood_unit: options.FloodUnit = None,
-    flood_h: Annotated[float, Option(help="The hours until the water has gone.")] = 24.0,
-    scenarios: Annotated[int, Option(help="How many storms to play.")] = 1000,
+    flood_h: Annotated[float | None, Option(help="The hours until the water has gone. By default 24.")] = None,
+    scenarios: Annotated[
+        int | None, Option(help="How many storms to play. By default 1,000, or fewer large ones.")
+    ] = None,
     seed: options.Seed = 0,
-    jobs: Annotated[int | None, Option(help="Worker processes. By default all cores, unless the run is short.")] = None,
+    jobs: Annotated[int | None, Option(help="Workers. By default all cores.")] = None,
     scheduler: Annotated[str | None, Option(help="The address of a Dask scheduler to send the storms to.")] = None,
     isolation: options.Isolation = None,
     ties: options.Ties = None,
@@ -77,34 +124,54 @@ def recover(
     with messages(verbose):
         if wind is not None and track is not None:
             raise InputError("--wind and --track both give the wind. Keep one.")
+        hazard = {"--wind": wind, "--track": track, "--scenarios": scenarios, "--fragile": fragile, "--curve": curve}
+        sampling = [flag for flag, value in {**hazard, "--damage-factor": damage_factor}.items() if value is not None]
+        if damage is not None and sampling:
+            raise InputError(f"--damage lists the damage, so none is sampled. Leave out {listing(sampling)}.")
+        if start is not None and observed is None:
+            raise InputError("--start is the hour 0 of --observed. Give that too.")
         repair_times = parse_repair_h(repair_h)
+        n_crews, crew_file = _count_or_file(crews)
         check_writable(out, "recovery")
 
         files = table_files(
             critical_loads=critical_loads,
+            damage=damage,
             fleet=fleet,
-            crews=crews,
+            crews=crew_file,
             stations=stations,
             profiles=profiles,
             travel_times=travel_times,
         )
-        net = load_net(source, files, roads, encoding, isolation=isolation, ties=ties, crs=crs, wind_m_per_s=wind)
+        reading = {"isolation": isolation, "ties": ties, "crs": crs, "wind_m_per_s": wind, "rules": rules}
+        numbers = {"patrol_h": patrol_h, "cut_h": cut_h, "earth_h": earth_h, "cold_load_factor": cold_load_factor}
+        net = load_net(source, files, roads, encoding, **reading, **numbers)
+        if observed is not None:
+            pm.import_table(net, "observed_outage", observed, encoding=encoding, start=start)
         if kw_per_customer is not None:
             _estimate_customers(net, kw_per_customer)
         load_flood(net, flood, flood_unit)
         if facilities is not None:
             pm.create_critical_facilities(net, facilities)
-        ensure_fragility(net, fragile, curve, damage_factor)
-        storm = None  # the wind speed then comes from the net's options
-        if track is not None:
-            storm = pm.wind_from_track(net, track, track_error_km=track_error_km, seed=seed)
 
-        if load_climate(net, climate, wind, track, encoding):
-            outages = pm.sample_climate(net, scenarios, seed, wind_sigma=wind_sigma)
-        else:
-            outages = pm.sample_outages(net, storm, scenarios, seed, wind_sigma=wind_sigma)
+        outages = None
+        forecast = None if track is None else pm.wind_from_track(net, track, track_error_km=track_error_km, seed=seed)
+        if damage is None:
+            ensure_fragility(net, fragile, curve, damage_factor)
+            outages = _sample(net, forecast, scenarios, seed, wind_sigma, searches=restore_within_h is not None)
+        which: dict[str, Any] = {"damage": damage is not None, "crews": n_crews, "flood_h": flood_h, "seed": seed}
+        stormy = None if storm is None else pm.storm_net(net, outages, storm, repair_times, **which)
         with nullcontext() if scheduler is None else on_cluster(scheduler):
             summary = pm.run_recovery(
-                net, outages, repair_times, flood_h=flood_h, seed=seed, n_jobs=jobs, progress=True
+                net,
+                outages,
+                repair_times,
+                **which,
+                wind_m_per_s=forecast,
+                restore_within_h=restore_within_h,
+                n_jobs=jobs,
+                progress=True,
             )
-        write_and_print(net, "recovery", summary, out, as_json)
+        write_and_print(
+            net, "recovery", summary, out, as_json, None if stormy is None else partial(_write_storm, stormy)
+        )

@@ -83,6 +83,12 @@ def _withdrawn(net: Net, crews: list[Crew], mers: list[Source]) -> tuple[list[Cr
     return [crew._replace(depot=refuge[crew.depot]) for crew in crews], [mer.at(refuge[mer.unit.node]) for mer in mers]
 
 
+def waiting_crews(net: Net, case: Case, count: int) -> list[Crew]:
+    """Return so many crews, where they wait for the storm of a case that has been read."""
+    crews, _ = choose_crews(net, case.feeder, count)
+    return _withdrawn(net, crews, [])[0] if case.travel.dry_h else crews
+
+
 def _notes(net: Net, case: Case) -> list[str]:
     """Say where the play is simpler than a reader would assume."""
     units = case.feeder.units
@@ -129,10 +135,11 @@ def fleet_notes(net: Net, case: Case, rows: pd.DataFrame) -> list[str]:
 
 
 def read_recovery_case(
-    net: Net, feeder: Feeder, breaks: Array, mers: list[Source], flood_h: float, n_crews: int | None
+    net: Net, feeder: Feeder, breaks: Array, mers: list[Source], flood_h: float | None, n_crews: int | None
 ) -> tuple[RecoveryCase, list[str]]:
     """Read a net with its crews, for these MERs. Return with it notes."""
-    flood_h = number("flood_h", flood_h)
+    stated_h = option(net, "flood_h") if flood_h is None else number("flood_h", flood_h)
+    flood_h = FLOOD_H if np.isnan(stated_h) else stated_h
     timeline, calendar, profile_notes = read_profiles(net, feeder)
     crews, crew_notes = choose_crews(net, feeder, n_crews)
     if flood_h:

@@ -16,37 +16,35 @@ from pp_mer.recovery.outcome import StormTally
 from pp_mer.recovery.storms import Storm
 from pp_mer.recovery.variant import Variant
 
-_MOST_ORDERS = 3
-_STEP_BUSES = 100_000  # steps times buses, in all the orders that are replayed; about 5 s
+# A replay takes some 3 ms for each step, and as long again for each 500 buses. A damage takes about 15 steps.
+_BUSES_AS_SLOW_AS_A_STEP = 500
+_MOST_DAMAGES = 100  # of one replayed storm on a small net: about 5 s
+
+
+def _storms_to_replay(case: FieldCase, storms: Sequence[Storm], played: StormTally, typical: int) -> list[int]:
+    """Choose, of the storms that are quick to replay, the typical one, the worst, and the median."""
+    most = _MOST_DAMAGES / (1 + len(case.feeder.bus) / _BUSES_AS_SLOW_AS_A_STEP)
+    by_loss = np.argsort(played.figure("customer_hours"), kind="stable").tolist()
+    quick = [k for k in by_loss if 0 < len(storms[k].column) <= most]
+    if len(storms) == 1 and len(storms[0].column):  # one known storm is worth the wait
+        return [0]
+    chosen = [typical, quick[-1], quick[len(quick) // 2]] if quick else []
+    return [k for k in dict.fromkeys(chosen) if k in quick]
 
 
 def _replay_some(
     net: Net, case: FieldCase, storms: Sequence[Storm], variant: Variant, played: StormTally, typical: int
 ) -> dict[str, Any]:
-    """Replay the typical storm's order, and then those of ever smaller storms, as far as that is quick."""
-    loss = played.figure("customer_hours")
-    smaller = [k for k in np.argsort(-loss, kind="stable").tolist() if loss[k] <= loss[typical] and k != typical]
-    damaged = [k for k in (typical, *smaller) if len(storms[k].column)]
-    budget = _STEP_BUSES
-    states = count = 0
+    chosen = _storms_to_replay(case, storms, played, typical)
+    states = 0
     problems = []
-    for rank in np.unique(np.linspace(0, len(damaged) - 1, min(len(damaged), _MOST_ORDERS)).astype(int)):
-        order = orders.storm_order(case, storms[damaged[rank]], variant)
-        work = len(order.steps) * len(case.feeder.bus)
-        if work > budget:
-            continue
-        budget -= work
-        result = orders.replay(net, case, order)
-        count += 1
+    for number in chosen:
+        result = orders.replay(net, case, orders.storm_order(case, storms[number], variant))
         states += len(result.replay.history.snapshots)
-        problems += [f"storm {damaged[rank]}: {each.violation}" for each in result.violations[:1]]
-    is_known = count or not damaged
-    return {
-        "ac_ok": not problems if is_known else None,
-        "ac_states": states,
-        "ac_orders": count,
-        "ac_problems": problems,
-    }
+        problems += [f"in storm {number}, {each.violation}" for each in result.violations[:1]]
+    is_unknown = not chosen and any(len(storm.column) for storm in storms)
+    ac_ok = None if is_unknown else not problems
+    return {"ac_ok": ac_ok, "ac_states": states, "ac_storms": chosen, "ac_problems": problems}
 
 
 def look_closer(
@@ -59,4 +57,4 @@ def look_closer(
     player = IdealPlayer(case)
     verdict = ideal.check_in_ac(player, [course.sample for course in played.courses if course.sample is not None])
     (play,) = player.play(storms[typical], [variant])
-    return {**verdict, "ac_orders": 0}, ideal.event_table(case, storms[typical], play)
+    return {**verdict, "ac_storms": []}, ideal.event_table(case, storms[typical], play)

@@ -43,6 +43,7 @@ class Course(NamedTuple):
     last_repair_h: float
     beyond_limits_h: float
     mer_ran_out: Array  # by MER of the case
+    mer_first_node: Array  # where it first feeds; -1 if it never does
     sample: Any = None  # under ideal rules: a state to check in AC
 
 
@@ -61,7 +62,8 @@ class StormOutcome(NamedTuple):
 def unharmed(case: RecoveryCase, *, detailed: bool) -> StormOutcome:
     """Return the outcome of a storm that breaks nothing."""
     by_load, by_mer = np.zeros(len(case.customers)), np.zeros(len(case.mers))
-    course = Course(Curve(*np.zeros((4, 0))), 0.0, 0.0, 0.0, 0.0, 0.0, by_mer > 0) if detailed else None
+    nowhere = np.full(len(case.mers), -1)
+    course = Course(Curve(*np.zeros((4, 0))), 0.0, 0.0, 0.0, 0.0, 0.0, by_mer > 0, nowhere) if detailed else None
     return StormOutcome(by_load, by_load, 0.0, by_mer, by_mer, by_mer, course)
 
 

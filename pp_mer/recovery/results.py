@@ -14,7 +14,7 @@ from pp_mer.recovery.storms import Storm
 from pp_mer.tables.access import names
 
 _CURVE_POINTS = 201
-_BAND = (0.05, 0.95)  # of the storms
+BAND = (0.05, 0.95)  # of the storms
 _WITHOUT = "without_mers"
 _UNITS = ("_mwh", "_mw", "_h", "_percent")
 
@@ -46,7 +46,7 @@ def figure_table(bare: StormTally, helped: StormTally, outages: ResolvedScenario
             row[column] = mean(values, outages.probability)
             row[f"{column}_error"] = error(values, outages)
         for column, values in by_storm.items():
-            low, median, high = quantiles(values, outages.probability, (_BAND[0], 0.5, _BAND[1]))
+            low, median, high = quantiles(values, outages.probability, (BAND[0], 0.5, BAND[1]))
             row |= {f"{column}_low": low, f"{column}_median": median, f"{column}_high": high}
         rows.append(row)
     return pd.DataFrame(rows)
@@ -67,7 +67,7 @@ def storm_table(bare: StormTally, helped: StormTally, storms: Sequence[Storm], c
     return pd.DataFrame(columns)
 
 
-def _on_grid(curves: Sequence[Curve], times_h: Array) -> Array:
+def on_grid(curves: Sequence[Curve], times_h: Array) -> Array:
     """Return the customers out and the MW lost, by storm and time."""
     found = np.zeros((2, len(curves), len(times_h)))
     for storm, curve in enumerate(curves):
@@ -93,10 +93,10 @@ def curve_table(case: RecoveryCase, bare: StormTally, helped: StormTally, outage
     times_h = np.linspace(0, 1.02 * end_h, _CURVE_POINTS)
     rows = []
     for with_mers, played in ((False, bare), (True, helped)):
-        out, lost_mw = _on_grid([course.curve for course in played.courses], times_h)
+        out, lost_mw = on_grid([course.curve for course in played.courses], times_h)
         percent = 100 * (1 - out / case.customers.sum())
         for k, time_h in enumerate(times_h):
-            low, high = quantiles(percent[:, k], chance, _BAND)
+            low, high = quantiles(percent[:, k], chance, BAND)
             supplied = mean(percent[:, k], chance), error(percent[:, k], outages)
             rows.append((with_mers, time_h, *supplied, low, high, mean(lost_mw[:, k], chance)))
     columns = ["with_mers", "time_h", "supplied_percent", "error_percent", "low_percent", "high_percent", "unserved_mw"]

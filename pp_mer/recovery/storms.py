@@ -30,6 +30,13 @@ _STREAM = 100  # keeps the repair times apart from the draws that made the outag
 _ROWS_AT_ONCE = 4096  # of unpacked bits
 
 
+class ListedTimes(NamedTuple):
+    """What a known storm's damage states beside its work, by job."""
+
+    failed_h: Array
+    mended_h: Array  # when others have repaired it; inf where they have not
+
+
 class Storm(NamedTuple):
     """One scenario's damage, in jobs. A job is an element that has failed."""
 
@@ -37,6 +44,7 @@ class Storm(NamedTuple):
     work_h: Array  # by job: of all its breaks together
     n_breaks: Array  # by job
     key: int  # its further random draws follow from this
+    listed: ListedTimes | None = None  # None for a sampled storm
 
 
 def elements(feeder: Feeder, breaks: Array) -> pd.DataFrame:
@@ -189,7 +197,7 @@ def draw_storms(
     first_jobs = np.searchsorted(storm, np.arange(1, len(outages.bits)))
     by_storm = (np.split(by_job, first_jobs) for by_job in (column, work_h, n_breaks))
     keys = key(seed, outages.origin.key).tolist()
-    return [Storm(*parts) for parts in zip(*by_storm, keys)], _notes(net, words, given)
+    return list(map(Storm, *by_storm, keys)), _notes(net, words, given)
 
 
 def default_crews(net: Net) -> tuple[int, str]:

@@ -191,7 +191,8 @@ class Movements:
         self._check_cabled(step, who)
         others = sum(each.connected and each.node == node for each in self._travellers.values())
         assert mer.kind is not None
-        if refusal := case.stations.refusal(node, mer.kind, others):
+        stations = case.stations.dry() if step.time_h + SAME_TIME_H >= case.travel.dry_h else case.stations
+        if refusal := stations.refusal(node, mer.kind, others):
             self._report(who, "no station", f"cannot connect at {self._names.node(node)}, {refusal}")
         self._begin_connection(step, mer)
 

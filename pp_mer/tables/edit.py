@@ -146,6 +146,10 @@ def set_options(net: Net, **options: Any) -> None:
         To refill a generator's tank while it runs. By default 0.25.
     start_failure_percent : float
         The share of the played storms in which a generator fails to start. By default 1.4.
+    flood_h : float
+        When the net's flood has gone. By default never in a plan, and after 24 h in a played storm.
+    crews_off_road : bool
+        True lets crews follow the lines to where no road leads, as they always do in a played storm.
     """
     check_format(net)
     current = net["mer_option"].iloc[0].to_dict() if has_rows(net, "mer_option") else {}

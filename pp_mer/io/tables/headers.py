@@ -23,6 +23,7 @@ IMPORTED = (
     "power_profile",
     "operating_state",
     "fault",
+    "observed_outage",
 )
 LINE_ENDS = {"from_bus": Column("int64", "", refers="bus"), "to_bus": Column("int64", "", refers="bus")}
 COLUMNS = {name: TABLES[name] for name in IMPORTED}
@@ -89,6 +90,7 @@ _SYNONYMS = {
     "damages": ("damage", "breaks", "faults"),
     "peakshareout": ("peakshare", "shareout", "peakout"),
     "customers": ("customersserved", "totalcustomers"),
+    "customersout": ("out", "customers", "customersaffected", "customerswithoutpower", "customersinterrupted"),
     "onsite": ("timeonsite", "onsitetime", "work", "worktime", "repair", "repairtime"),
     "kind": ("type",),
     "peryear": ("stormsperyear", "rateperyear", "rate", "yearlyrate", "annualrate", "frequency"),

@@ -86,6 +86,16 @@ def _ran_out(case: FieldCase, team: StormTeam, played: Played) -> Array:
     return by_mer
 
 
+def _first_nodes(case: FieldCase, team: StormTeam, log: Array) -> Array:
+    """Return by MER where it first forms an island."""
+    connections = log[log["action"] == records.CONNECT][::-1]  # of several, the last that is written prevails
+    by_unit = np.full(len(team.team.units), -1)
+    by_unit[connections["target"]] = connections["node"]
+    by_mer = np.full(len(case.mers), -1)
+    by_mer[team.mers] = by_unit[: len(team.mers)]
+    return by_mer
+
+
 def follow(case: FieldCase, team: StormTeam, played: Played, outcome: StormOutcome, parked: Course | None) -> Course:
     """Trace the team's last play in time. The same storm with the MERs ``parked`` says how many it cut off."""
     curve = curve_of(case, team, played, outcome)
@@ -98,4 +108,5 @@ def follow(case: FieldCase, team: StormTeam, played: Played, outcome: StormOutco
         last_repair_h=float(np.minimum(played.done_h, played.end_h).max(initial=0.0)),
         beyond_limits_h=0.0,
         mer_ran_out=_ran_out(case, team, played),
+        mer_first_node=_first_nodes(case, team, played.log),
     )

@@ -35,7 +35,7 @@ class StormOrder(NamedTuple):
     @property
     def patrol_h(self) -> float:
         """When the damage is found."""
-        return float(np.max(self.faults.found_h, initial=0.0))
+        return float(np.max(self.faults.found_h - self.damage.failed_h, initial=0.0))
 
 
 def storm_order(case: FieldCase, storm: Storm, variant: Variant) -> StormOrder:

@@ -41,7 +41,8 @@ def start_failures(case: FieldCase, storms: Sequence[Storm]) -> Array:
     is_engine = np.array([source.kind in ("generator", "gen") for source in case.sources], bool)
     storm_keys = np.array([storm.key for storm in storms], np.uint64)
     luck = uniform(key(Stream.START, storm_keys[:, None], unit))
-    return is_engine & (100 * luck < case.rules.start_failure_percent)
+    is_sampled = np.array([storm.listed is None for storm in storms], bool)
+    return is_sampled[:, None] & is_engine & (100 * luck < case.rules.start_failure_percent)
 
 
 class StormTeam:
@@ -63,17 +64,20 @@ class StormTeam:
     def faults(self, storm: Storm) -> Faults:
         """Turn a storm into faults. One crew repairs all breaks of a line, and earths at each.
 
-        A lost grid connection is known at once, and mended by others.
+        A lost grid connection needs no patrol, and is mended by others. Listed damage is known at once, as for an order.
         """
         case = self._case
         link = case.breaks[storm.column]
         is_grid = link >= case.switchgear.n_branches
         work_h = storm.work_h + 2 * case.rules.earth_h * (storm.n_breaks - 1)
-        found_h = self._patrol.end_h(link[~is_grid])
-        if not is_grid.any():
-            return Faults(link, work_h, found_h=found_h)
-        mended_h = np.where(is_grid, storm.work_h, np.inf)
-        return Faults(link, np.where(is_grid, np.inf, work_h), 0.0, found_h * ~is_grid, mended_h)
+        if storm.listed is None:
+            failed_h, mended_h = np.zeros(len(link)), np.full(len(link), np.inf)
+            patrol_h = self._patrol.end_h(link[~is_grid])
+        else:
+            failed_h, mended_h = storm.listed
+            patrol_h = np.nan_to_num(case.rules.patrol_h)
+        mended_h = np.where(is_grid & np.isinf(mended_h), failed_h + storm.work_h, mended_h)
+        return Faults(link, np.where(np.isinf(mended_h), work_h, np.inf), failed_h, failed_h + patrol_h, mended_h)
 
     def play(self, storm: Storm, fails: Array) -> Played:
         """Play a storm. The sources that ``fails`` marks form no island in it."""

@@ -21,6 +21,15 @@ def _most_telling(intervals: list[PlayedInterval]) -> Situation:
     return max(intervals, key=rank).situation
 
 
+def _first_nodes(case: IdealCase, intervals: list[PlayedInterval]) -> Array:
+    """Return by MER where it first connects."""
+    nodes = np.full(len(case.mers), -1)
+    for interval in reversed(intervals):
+        for mer, node, _ in interval.situation.mers:
+            nodes[mer] = node
+    return nodes
+
+
 def measure(
     case: IdealCase, intervals: list[PlayedInterval], without_mers: list[PlayedInterval], *, detailed: bool
 ) -> StormOutcome:
@@ -67,6 +76,7 @@ def measure(
         last_repair_h=end_h[-1],
         beyond_limits_h=hours[[not state.holds for state in states]].sum(),
         mer_ran_out=mer_mwh >= _AS_GOOD_AS_EMPTY * np.array([mer.deliverable_mwh for mer in case.mers]),
+        mer_first_node=_first_nodes(case, intervals),
         sample=_most_telling(intervals),
     )
     return outcome._replace(course=course)

@@ -83,6 +83,10 @@ TABLES: dict[str, dict[str, Column]] = {
         "repairs": flag("False if it does no line work: cuts, earths and repairs.", True),
         "in_service": IN_SERVICE,
     },
+    "observed_outage": {
+        "time_h": real("Of the reading, since the storm struck."),
+        "customers_out": real("The customers without power then."),
+    },
     "power_profile": {
         "element_type": text("The element's table.", REQUIRED, ("load", "sgen", "gen")),
         "element": ELEMENT,
@@ -111,6 +115,9 @@ ROW_RULES: dict[str, list[RowRule]] = {
     ],
     "travel_time": [
         RowRule("the trip is listed twice. Keep one row", lambda rows: rows.duplicated(["from_bus", "to_bus", "type"])),
+    ],
+    "observed_outage": [
+        RowRule("the time is listed twice. Keep one row", lambda rows: rows.duplicated(["time_h"])),
     ],
     "damage": [
         RowRule(

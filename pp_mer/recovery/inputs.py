@@ -1,0 +1,91 @@
+"""The storms of one run: given, sampled, or listed in ``net.damage``."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pp_mer.common.types import Net
+from pp_mer.errors import InputError
+from pp_mer.feeder.damage import read_damage
+from pp_mer.feeder.view import Feeder
+from pp_mer.hazard.sampling import sample_outages
+from pp_mer.hazard.scenarios import ResolvedScenarios, Scenarios, resolve, unpacked
+from pp_mer.recovery import listed
+from pp_mer.recovery.storms import Storm, draw_storms
+from pp_mer.tables.checks import option
+
+DEFAULT_STORMS = 1000
+_FEWEST_STORMS = 50
+_DRAWS_OF_REPAIR_TIMES = 200
+# The effort of a play grows with its damages times the net's buses. This much takes about half a minute on one core.
+_DEFAULT_EFFORT = 25_000_000
+_EFFORT_OF_A_PLAY = 15  # on top of its damages, in damages
+_LEAST_BUSES = 100
+_SEARCH_FACTOR = 4  # a search for the number of crews plays each storm several times more
+
+
+class StormSet(NamedTuple):
+    """Storms with their repair times."""
+
+    outages: ResolvedScenarios
+    storms: list[Storm]
+    title: str  # names them, in a sentence
+    notes: list[str]
+
+
+def _affordable(net: Net, damages: float, most: int, *, searches: bool) -> int:
+    """Count the storms of this size that a run plays by default, in steps of the fewest."""
+    if option(net, "rules") == "ideal":
+        return most
+    effort = (damages + _EFFORT_OF_A_PLAY) * max(len(net.bus), _LEAST_BUSES) * (_SEARCH_FACTOR if searches else 1)
+    return min(max(int(_DEFAULT_EFFORT / effort / _FEWEST_STORMS), 1) * _FEWEST_STORMS, most)
+
+
+def default_sample(net: Net, sample: Scenarios, *, searches: bool) -> Scenarios:
+    """Return as many of these equally likely storms as keep a run short."""
+    count = _affordable(net, unpacked(sample).sum() / len(sample), len(sample), searches=searches)
+    if count == len(sample):
+        return sample
+    fewer = sample[:count]
+    fewer.notes.append(f"Only {count:,} storms are played, to keep the run short. More narrow the errors: --scenarios.")
+    return fewer
+
+
+def _listed_storms(net: Net, feeder: Feeder, repair_h: Any, seed: int, *, searches: bool) -> StormSet:
+    damage = read_damage(net, feeder)
+    n_drawn = int(listed.lacks_time(damage).sum())
+    count = _affordable(net, len(damage), _DRAWS_OF_REPAIR_TIMES, searches=searches) if n_drawn else 1
+    outages = listed.as_outages(damage, count)
+    storms, repair_notes = draw_storms(net, feeder, outages, repair_h, seed)
+    times = (
+        f"{n_drawn:,} of them state no repair time, which is drawn {count:,} times" if n_drawn else "with their times"
+    )
+    title = f"The storm is the {len(damage):,} listed damages{';' if n_drawn else ','} {times}."
+    notes = [title, *(repair_notes if n_drawn else [])]
+    return StormSet(outages, listed.with_listed_times(net, damage, storms), title, notes)
+
+
+def read_storms(
+    net: Net,
+    feeder: Feeder,
+    scenarios: Scenarios | None,
+    repair_h: Any,
+    seed: int,
+    *,
+    damage: bool = False,
+    wind: Any = None,
+    searches: bool = False,
+) -> StormSet:
+    """Read the arguments of ``run_recovery`` that say which storms it plays."""
+    if not isinstance(damage, bool | np.bool_):
+        raise InputError("damage must be True or False. Put the damage on the net with import_table or create_damage.")
+    if damage and scenarios is not None:
+        raise InputError("scenarios and damage=True both give the damage. Keep one.")
+    if damage:
+        return _listed_storms(net, feeder, repair_h, seed, searches=searches)
+    if scenarios is None:
+        scenarios = default_sample(net, sample_outages(net, wind, DEFAULT_STORMS, seed), searches=searches)
+    outages = resolve(net, feeder, scenarios)
+    storms, repair_notes = draw_storms(net, feeder, outages, repair_h, seed)
+    title = scenarios.notes[0] if scenarios.notes else "The storms are the given scenarios."
+    return StormSet(outages, storms, title, [*scenarios.notes, *repair_notes])
