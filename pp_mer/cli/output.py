@@ -7,7 +7,7 @@ import json
 import logging
 import math
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -115,7 +115,7 @@ def _write_opendss_commands(net: Net, file: Path) -> None:
         file.write_text(commands, encoding="utf-8")
 
 
-def _write_results(net: Net, run: str, out: Path) -> None:
+def _write_results(net: Net, run: str, out: Path, write_more: Callable[[Path], None] | None) -> None:
     """Write the tables, the figures, the page, the GIS layers and the net: all of them, or none."""
     from pp_mer.feeder.geo import why_unplaced
     from pp_mer.io.tables.write import readable_results, write_csvs
@@ -135,12 +135,21 @@ def _write_results(net: Net, run: str, out: Path) -> None:
             pm.write_order_sheet(net, scratch / _ORDER_SHEET)
         if run == "restoration":
             _write_opendss_commands(net, scratch / "restoration.dss")
+        if write_more is not None:
+            write_more(scratch)
         pp.to_json(net, str(scratch / f"{run}_net.json"))
 
 
-def write_and_print(net: Net, run: str, summary: Mapping[str, Any], out: Path, as_json: bool) -> None:
-    """Write the results of a run (a key of ``report.runs.RUNS``), then print them."""
-    _write_results(net, run, out)
+def write_and_print(
+    net: Net,
+    run: str,
+    summary: Mapping[str, Any],
+    out: Path,
+    as_json: bool,
+    write_more: Callable[[Path], None] | None = None,
+) -> None:
+    """Write the results of a run (a key of ``report.runs.RUNS``), then print them. ``write_more`` adds files."""
+    _write_results(net, run, out, write_more)
     if as_json:
         print_json(summary)
     else:

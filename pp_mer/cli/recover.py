@@ -14,7 +14,7 @@ from typer import Option
 
 import pp_mer as pm
 from pp_mer.cli import options
-from pp_mer.cli.loading import ensure_fragility, load_flood, load_net, parse_repair_h, table_files
+from pp_mer.cli.loading import ensure_fragility, load_climate, load_flood, load_net, parse_repair_h, table_files
 from pp_mer.cli.messages import messages
 from pp_mer.cli.output import check_writable, write_and_print
 from pp_mer.common.arguments import listing, number
@@ -51,18 +51,10 @@ def _count_or_file(crews: str | None) -> tuple[int | None, Path | None]:
     return int(crews), None
 
 
-def _sample(net: Net, wind: Any, count: int | None, seed: int, sigma: float, *, searches: bool) -> "pm.Scenarios":
-    """Draw the storms. With no wind, its speed comes from the net's options."""
-    from pp_mer.recovery.inputs import DEFAULT_STORMS, default_sample  # slow to load, so not for --help
-
-    sample = pm.sample_outages(net, wind, DEFAULT_STORMS if count is None else count, seed, wind_sigma=sigma)
-    return default_sample(net, sample, searches=searches) if count is None else sample
-
-
 def _write_storm(stormy: Net, folder: Path) -> None:
-    from pp_mer.io.tables.write import readable_results, write_csvs
+    from pp_mer.io.tables.write import with_names, write_csvs
 
-    write_csvs({f"storm_{name}": frame for name, frame in readable_results(stormy, ("res_order",)).items()}, folder)
+    write_csvs({"storm_order": with_names(stormy, stormy.res_order)}, folder)
     pp.to_json(stormy, str(folder / "storm_net.json"))
 
 
@@ -101,6 +93,7 @@ def recover(
     curve: options.Curve = None,
     damage_factor: options.DamageFactor = None,
     track: options.Track = None,
+    climate: options.Climate = None,
     track_error_km: options.TrackError = 0.0,
     wind_sigma: options.WindSigma = 0.0,
     flood: options.FloodFile = None,
@@ -121,11 +114,14 @@ def recover(
     verbose: options.Verbose = False,
 ) -> None:
     """Play storms to the last repair: customer-hours and time to recover, with and without the fleet."""
+    from pp_mer.recovery.inputs import sample_storms  # here, so that --help does not wait for it
+
     with messages(verbose):
         if wind is not None and track is not None:
             raise InputError("--wind and --track both give the wind. Keep one.")
-        hazard = {"--wind": wind, "--track": track, "--scenarios": scenarios, "--fragile": fragile, "--curve": curve}
-        sampling = [flag for flag, value in {**hazard, "--damage-factor": damage_factor}.items() if value is not None]
+        hazard = {"--wind": wind, "--track": track, "--climate": climate, "--scenarios": scenarios}
+        curves = {"--fragile": fragile, "--curve": curve, "--damage-factor": damage_factor}
+        sampling = [flag for flag, value in (hazard | curves).items() if value is not None]
         if damage is not None and sampling:
             raise InputError(f"--damage lists the damage, so none is sampled. Leave out {listing(sampling)}.")
         if start is not None and observed is None:
@@ -155,10 +151,12 @@ def recover(
             pm.create_critical_facilities(net, facilities)
 
         outages = None
-        forecast = None if track is None else pm.wind_from_track(net, track, track_error_km=track_error_km, seed=seed)
+        forecast = wind if track is None else pm.wind_from_track(net, track, track_error_km=track_error_km, seed=seed)
         if damage is None:
             ensure_fragility(net, fragile, curve, damage_factor)
-            outages = _sample(net, forecast, scenarios, seed, wind_sigma, searches=restore_within_h is not None)
+            load_climate(net, climate, wind, track, encoding)
+            searches = restore_within_h is not None
+            outages = sample_storms(net, forecast, scenarios, seed, wind_sigma=wind_sigma, searches=searches)
         which: dict[str, Any] = {"damage": damage is not None, "crews": n_crews, "flood_h": flood_h, "seed": seed}
         stormy = None if storm is None else pm.storm_net(net, outages, storm, repair_times, **which)
         with nullcontext() if scheduler is None else on_cluster(scheduler):

@@ -21,6 +21,7 @@ _CREWS_PER_DAMAGE = 2  # one repairs while another switches; more find nothing t
 _CREW_TOLERANCE = 0.05  # no forecast tells 100 crews from 104
 _DAY_H = 24.0
 _MOST_DAYS = 366
+_WORTH_A_MOVE_H = 0.25  # that it must save on the first drive
 _AS_CALM = 1.1  # a site with up to so many times the least wind is as sheltered
 
 
@@ -145,7 +146,8 @@ def staging_table(
             hours = case.travel.arrival_h(mer.kind, yards, targets, np.zeros(1))[0]
             drive_h = np.average(hours, axis=1, weights=np.bincount(of_storm, weight[weight > 0]))
         here = int(np.searchsorted(yards, mer.unit.node))
-        best = np.lexsort((yards != yards[here], np.nan_to_num(drive_h).round(2), ~is_sheltered))[0]
+        cost_h = np.nan_to_num(drive_h) + _WORTH_A_MOVE_H * (yards != yards[here])
+        best = np.lexsort((cost_h, ~is_sheltered))[0]
         label = mer.unit.element
         buses = case.feeder.bus[yards[[best, here]]]
         rows.append(

@@ -8,17 +8,18 @@ from pp_mer.common.types import Net
 from pp_mer.errors import InputError
 from pp_mer.feeder.damage import read_damage
 from pp_mer.feeder.view import Feeder
+from pp_mer.hazard.climate import FEWEST_OF_A_CLASS, sample_climate
 from pp_mer.hazard.sampling import sample_outages
 from pp_mer.hazard.scenarios import ResolvedScenarios, Scenarios, resolve, unpacked
 from pp_mer.recovery import listed
 from pp_mer.recovery.storms import Storm, draw_storms
-from pp_mer.tables.checks import option
+from pp_mer.tables.checks import option, table
 
 DEFAULT_STORMS = 1000
 _FEWEST_STORMS = 50
 _DRAWS_OF_REPAIR_TIMES = 200
 # The effort of a play grows with its damages times the net's buses. This much takes about half a minute on one core.
-_DEFAULT_EFFORT = 25_000_000
+_DEFAULT_EFFORT = 10_000_000
 _EFFORT_OF_A_PLAY = 15  # on top of its damages, in damages
 _LEAST_BUSES = 100
 _SEARCH_FACTOR = 4  # a search for the number of crews plays each storm several times more
@@ -41,10 +42,21 @@ def _affordable(net: Net, damages: float, most: int, *, searches: bool) -> int:
     return min(max(int(_DEFAULT_EFFORT / effort / _FEWEST_STORMS), 1) * _FEWEST_STORMS, most)
 
 
-def default_sample(net: Net, sample: Scenarios, *, searches: bool) -> Scenarios:
-    """Return as many of these equally likely storms as keep a run short."""
-    count = _affordable(net, unpacked(sample).sum() / len(sample), len(sample), searches=searches)
-    if count == len(sample):
+def sample_storms(
+    net: Net, wind: Any, count: int | None, seed: int, *, wind_sigma: float = 0.0, searches: bool = False
+) -> Scenarios:
+    """Draw storms in this wind; else in the net's climate, or its wind. By default as many as keep a run short."""
+    n_classes = len(table(net, "storm_class")) if wind is None else 0
+    fewest = 2 * FEWEST_OF_A_CLASS * n_classes  # each class has at least half an even share of the first so many
+    drawn = max(DEFAULT_STORMS, fewest) if count is None else count
+    if n_classes:
+        sample = sample_climate(net, drawn, seed, wind_sigma=wind_sigma)
+    else:
+        sample = sample_outages(net, wind, drawn, seed, wind_sigma=wind_sigma)
+    if count is not None:
+        return sample
+    count = max(_affordable(net, unpacked(sample).sum() / drawn, drawn, searches=searches), fewest)
+    if count == drawn:
         return sample
     fewer = sample[:count]
     fewer.notes.append(f"Only {count:,} storms are played, to keep the run short. More narrow the errors: --scenarios.")
@@ -84,7 +96,7 @@ def read_storms(
     if damage:
         return _listed_storms(net, feeder, repair_h, seed, searches=searches)
     if scenarios is None:
-        scenarios = default_sample(net, sample_outages(net, wind, DEFAULT_STORMS, seed), searches=searches)
+        scenarios = sample_storms(net, wind, None, seed, searches=searches)
     outages = resolve(net, feeder, scenarios)
     storms, repair_notes = draw_storms(net, feeder, outages, repair_h, seed)
     title = scenarios.notes[0] if scenarios.notes else "The storms are the given scenarios."

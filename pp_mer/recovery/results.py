@@ -52,11 +52,13 @@ def figure_table(bare: StormTally, helped: StormTally, outages: ResolvedScenario
     return pd.DataFrame(rows)
 
 
-def storm_table(bare: StormTally, helped: StormTally, storms: Sequence[Storm], chance: Array) -> pd.DataFrame:
+def storm_table(
+    bare: StormTally, helped: StormTally, storms: Sequence[Storm], outages: ResolvedScenarios
+) -> pd.DataFrame:
     """Tabulate each storm's figures."""
     columns = {
         "storm": np.arange(len(storms)),
-        "probability": chance,
+        "probability": outages.probability,
         "repairs": [storm.n_breaks.sum() for storm in storms],
         "work_h": [storm.work_h.sum() for storm in storms],
     }
@@ -64,6 +66,8 @@ def storm_table(bare: StormTally, helped: StormTally, storms: Sequence[Storm], c
         columns[name] = helped.figure(name)
         if name != "last_repair_h":  # all but the same either way
             columns[without_mers(name)] = bare.figure(name)
+    if outages.storms_per_year:
+        columns["storm_class"] = outages.origin.stratum
     return pd.DataFrame(columns)
 
 

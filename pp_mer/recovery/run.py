@@ -126,7 +126,8 @@ def run_recovery(
         each 20 km of overhead line waits at the substations; under ideal rules, one in all. Without that column, each
         load is one customer. If it has an ``observed_outage``, the storms are set beside that.
     scenarios : Scenarios, optional
-        The storms' damage. By default 1,000 are drawn, in the net's flood; under field rules fewer if they are large.
+        The storms' damage. By default 1,000 are drawn from the net's climate, or else at its wind speed, and in its
+        flood. Under field rules they are fewer if they are large.
     repair_h : float, pair, distribution, Series or dict, optional
         The hours that one crew works on one damage: a number; the mean and standard deviation of a lognormal time;
         a frozen distribution of ``scipy.stats``; or a Series by line. A dict gives any of these by kind: ``"line"``,
@@ -166,7 +167,8 @@ def run_recovery(
         With no twin: ``last_repair_h``; ``customer_hours_saved`` with ``customer_hours_saved_error`` (95 %);
         ``ac_ok`` and ``ac_problems`` of the ``ac_states`` that pandapower checked, under field rules in the orders of
         ``ac_storms`` (``ac_ok`` is None if all storms are too large for that); ``hazard``, which names the storm;
-        ``rules``, ``storms``, ``crews``, ``mers``, ``customers``, ``typical_storm`` and ``notes``.
+        ``rules``, ``storms``, ``crews``, ``mers``, ``customers``, ``typical_storm`` and ``notes``. In a climate, a
+        mean times ``storms_per_year`` is that of a year; otherwise that is None.
 
         With ``restore_within_h``: that, and the ``crews_in_median`` and ``crews_in_bad_case``, which are enough in half
         of the storms and in 9 of 10. Each is None if no number is.
@@ -217,6 +219,7 @@ def run_recovery(
         hazard=given.title,
         rules=case.rules.name,
         storms=len(storms),
+        storms_per_year=outages.storms_per_year,
         crews=len(own.crews),
         mers=len(fleet),
         typical_storm=typical,
@@ -227,7 +230,7 @@ def run_recovery(
         "recovery",
         summary,
         results.figure_table(bare, helped, outages),
-        storm=results.storm_table(bare, helped, storms, chance),
+        storm=results.storm_table(bare, helped, storms, outages),
         curve=results.curve_table(case, bare, helped, outages),
         facility=results.facility_table(net, case, bare, helped, outages),
         bus=results.bus_table(case, bare, helped),

@@ -66,6 +66,7 @@ def storm_net(
     storm: int,
     repair_h: Any = None,
     *,
+    wind_m_per_s: Any = None,
     damage: bool = False,
     crews: int | None = None,
     flood_h: float | None = None,
@@ -84,7 +85,7 @@ def storm_net(
         As given to :func:`run_recovery`.
     storm : int
         Its number in ``net.res_recovery_storm``.
-    repair_h, damage, crews, flood_h, seed
+    repair_h, wind_m_per_s, damage, crews, flood_h, seed
         As given to :func:`run_recovery`.
 
     Returns
@@ -98,7 +99,7 @@ def storm_net(
         If there is no such storm, or the rules are ideal.
     """
     feeder = read_feeder(net)
-    outages, storms, _, _ = read_storms(net, feeder, scenarios, repair_h, seed, damage=damage)
+    outages, storms, _, _ = read_storms(net, feeder, scenarios, repair_h, seed, damage=damage, wind=wind_m_per_s)
     if whole("storm", storm, low=0) >= len(storms):
         raise InputError(f"storm is {storm}, but the storms are numbered from 0 to {len(storms) - 1}.")
     chosen = storms[int(storm)]

@@ -25,7 +25,7 @@ def plot(net: Net, figure: str = "feeder", *, period: int | None = None) -> Figu
         Of a switching order: ``"order_customers"``, ``"order_crews"``, ``"order_switches"``, ``"order_restored"``.
         Of a restoration: ``"recovery"``, ``"timeline"``, ``"dispatch"``.
         Of a validated plan: ``"plan_recovery"``, ``"plan_timeline"``, ``"plan_dispatch"``.
-        Of a recovery: ``"recovery_curve"``, ``"dark_hours"``.
+        Of a recovery: ``"recovery_curve"``, ``"dark_hours"``, ``"observed_curve"``, ``"crews_needed"``.
         Of a calibration: ``"calibration"``.
         Of an investment: ``"investment"``, ``"energy_in_service"``. Units stand on the axes.
     period : int, optional

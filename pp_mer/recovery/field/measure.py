@@ -66,10 +66,10 @@ def peak_out(curve: Curve) -> float:
     return float(curve.customers_out[curve.end_h > MOMENTARY_H].max(initial=0.0))
 
 
-def time_until_back_h(curve: Curve, still_out: float) -> float:
-    """Return when at most so many customers are out for good. A later break of under an hour does not count."""
-    is_above = np.concatenate([[False], curve.customers_out > still_out * (1 + _ROUNDING), [False]])
-    edges_h = np.append(0.0, curve.end_h)[np.flatnonzero(is_above[1:] != is_above[:-1])]
+def time_until_back_h(curve: Curve, is_out: Array) -> float:
+    """Return the end of the intervals that ``is_out`` marks. A later break of under an hour does not count."""
+    marks = np.concatenate([[False], is_out, [False]])
+    edges_h = np.append(0.0, curve.end_h)[np.flatnonzero(marks[1:] != marks[:-1])]
     start_h, end_h = edges_h[::2], edges_h[1::2]
     counts = end_h - start_h >= _SHORT_BREAK_H
     counts[:1] = True
@@ -99,12 +99,12 @@ def _first_nodes(case: FieldCase, team: StormTeam, log: Array) -> Array:
 def follow(case: FieldCase, team: StormTeam, played: Played, outcome: StormOutcome, parked: Course | None) -> Course:
     """Trace the team's last play in time. The same storm with the MERs ``parked`` says how many it cut off."""
     curve = curve_of(case, team, played, outcome)
-    cut_off = peak_out(curve if parked is None else parked.curve)
+    cut_off = (1 + _ROUNDING) * peak_out(curve if parked is None else parked.curve)
     return Course(
         curve=curve,
-        time_to_50_percent_h=time_until_back_h(curve, 0.5 * cut_off),
-        time_to_90_percent_h=time_until_back_h(curve, 0.1 * cut_off),
-        time_to_recover_h=float(curve.end_h[curve.lost_mw > 0].max(initial=0.0)),
+        time_to_50_percent_h=time_until_back_h(curve, curve.customers_out > 0.5 * cut_off),
+        time_to_90_percent_h=time_until_back_h(curve, curve.customers_out > 0.1 * cut_off),
+        time_to_recover_h=time_until_back_h(curve, curve.lost_mw > 0),
         last_repair_h=float(np.minimum(played.done_h, played.end_h).max(initial=0.0)),
         beyond_limits_h=0.0,
         mer_ran_out=_ran_out(case, team, played),
