@@ -25,7 +25,7 @@ def _storms_to_replay(case: FieldCase, storms: Sequence[Storm], played: StormTal
     """Choose, of the storms that are quick to replay, the typical one, the worst, and the median."""
     most = _MOST_DAMAGES / (1 + len(case.feeder.bus) / _BUSES_AS_SLOW_AS_A_STEP)
     by_loss = np.argsort(played.figure("customer_hours"), kind="stable").tolist()
-    quick = [k for k in by_loss if 0 < len(storms[k].column) <= most]
+    quick = [k for k in by_loss if 0 < storms[k].n_breaks.sum() <= most]
     if len(storms) == 1 and len(storms[0].column):  # one known storm is worth the wait
         return [0]
     chosen = [typical, quick[-1], quick[len(quick) // 2]] if quick else []

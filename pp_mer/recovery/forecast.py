@@ -43,7 +43,7 @@ class CrewSearch:
     def __init__(self, play: Callable[[int], StormTally], storms: Sequence[Storm], chance: Array) -> None:
         self._play = play
         self._chance = chance
-        self._damages = np.array([len(storm.column) for storm in storms])
+        self._damages = np.array([storm.n_breaks.sum() for storm in storms])
         self._trials: dict[int, CrewTrial] = {}
 
     def add(self, crews: int, played: StormTally) -> None:

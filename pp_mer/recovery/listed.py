@@ -40,5 +40,6 @@ def with_listed_times(net: Net, damage: Damage, storms: list[Storm]) -> list[Sto
     for storm in storms:
         entry = storm.column
         hours = np.where(np.isnan(work_h[entry]), storm.work_h, work_h[entry])
-        listed.append(storm._replace(work_h=hours, listed=ListedTimes(damage.failed_h[entry], mended_h[entry])))
+        times = ListedTimes(damage.failed_h[entry], mended_h[entry])
+        listed.append(storm._replace(work_h=hours, break_h=hours, listed=times))
     return listed

@@ -16,7 +16,7 @@ from pp_mer.feeder.view import read_feeder
 from pp_mer.hazard.scenarios import Scenarios
 from pp_mer.recovery.batch import prepare
 from pp_mer.recovery.field.case import FieldCase
-from pp_mer.recovery.field.orders import StormOrder, replay, storm_order
+from pp_mer.recovery.field.orders import StormOrder, crew_table, replay, storm_order
 from pp_mer.recovery.field.teams import start_failures
 from pp_mer.recovery.inputs import read_storms
 from pp_mer.recovery.variant import Variant
@@ -33,12 +33,6 @@ def _damage_table(order: StormOrder) -> pd.DataFrame:
     columns = {kind: np.where(damage.element_type == kind, damage.element, np.nan) for kind in DAMAGED_TYPES}
     repaired_h = np.where(np.isinf(damage.repaired_h), np.nan, damage.repaired_h)
     return pd.DataFrame({**columns, "failed_h": damage.failed_h, "repaired_h": repaired_h, "repair_h": damage.repair_h})
-
-
-def _crew_table(net: Net, case: FieldCase) -> pd.DataFrame:
-    crews = pd.DataFrame(case.crews).set_index("element").rename_axis(None)
-    crews["bus"] = case.feeder.bus[crews.pop("depot")]
-    return crews.assign(name=table(net, "crew")["name"].reindex(crews.index))
 
 
 def _mer_table(net: Net, case: FieldCase, failed: np.ndarray) -> pd.DataFrame:
@@ -109,7 +103,7 @@ def storm_net(
     order = storm_order(case, chosen, Variant(tuple(case.crews), tuple(range(len(case.mers)))))
     end_h = last_effect_h(order.steps)
 
-    tables = {"damage": _damage_table(order), "crew": _crew_table(net, case)}
+    tables = {"damage": _damage_table(order), "crew": crew_table(net, case)}
     if case.mers:
         tables["mer"] = _mer_table(net, case, start_failures(case, [chosen])[0])
     if case.calendar.repeats:

@@ -43,6 +43,7 @@ class Storm(NamedTuple):
     column: Array  # by job: its bit in the scenarios
     work_h: Array  # by job: of all its breaks together
     n_breaks: Array  # by job
+    break_h: Array  # by break, job after job
     key: int  # its further random draws follow from this
     listed: ListedTimes | None = None  # None for a sampled storm
 
@@ -196,8 +197,9 @@ def draw_storms(
     work_h = np.bincount(job, break_h, len(column)).astype(float)  # with no job at all, it would hold integers
     first_jobs = np.searchsorted(storm, np.arange(1, len(outages.bits)))
     by_storm = (np.split(by_job, first_jobs) for by_job in (column, work_h, n_breaks))
+    by_break = np.split(break_h, np.searchsorted(job, first_jobs))
     keys = key(seed, outages.origin.key).tolist()
-    return list(map(Storm, *by_storm, keys)), _notes(net, words, given)
+    return list(map(Storm, *by_storm, by_break, keys)), _notes(net, words, given)
 
 
 def default_crews(net: Net) -> tuple[int, str]:

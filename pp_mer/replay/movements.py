@@ -1,6 +1,6 @@
 """Where an order sends its MERs and crews, and whether they can be there, and be done, in time."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from math import inf, isfinite, isnan, nan
 
 import numpy as np
@@ -20,6 +20,12 @@ from pp_mer.replay.wording import StepWording
 from pp_mer.replay.work import Repair
 
 _Who = tuple[str, int]  # a table, and a label in it
+
+
+def _is_share(step: Step) -> bool:
+    """Tell whether a step may be one of several that repair a damage together, as at the breaks of a long line."""
+    names_crew = step.crew not in (None, CONTROL_ROOM)
+    return step.action == "repair" and step.is_timed and names_crew and step.element_type != "crew"
 
 
 class Movements:
@@ -58,6 +64,8 @@ class Movements:
         self.connected_at: dict[int, int] = {}
         self.repaired_h = damage.repaired_h.copy()
         self.repairs: list[Repair] = []
+        self._shares_to_come = Counter(self._entry(step) for step in steps if _is_share(step))  # by entry
+        self._work_done_h: dict[int, float] = {}
         self.drives: list[tuple[float, int, float]] = []
         self.trips: list[MerTrip] = []
         self.jobs: list[CrewJob] = []
@@ -300,6 +308,19 @@ class Movements:
             meant = (damage.ends == node).any(axis=1) & ~np.isin(damage.row, [job.damage for job in self.jobs])
         return int(np.argmax(meant)) if meant.any() else None
 
+    def _share_h(self, step: Step, entry: int, start_h: float) -> float:
+        """Return the hours of a repair that fall to this step. The last to start has to do what the others leave."""
+        rules, done_h = self._case.rules, self._work_done_h.setdefault(entry, 0.0)
+        left_h = float(np.maximum(self._damage.repair_h[entry] - done_h, 0.0))
+        self._shares_to_come[entry] -= 1
+        if not self._shares_to_come[entry] or isnan(left_h):
+            return left_h
+        assert step.crew is not None
+        within_shifts_h = worked_h(rules, self._crews[step.crew], start_h, step.end_h)
+        # Shifts that are only assumed fail no order.
+        self._work_done_h[entry] += within_shifts_h if {"shift_h", "rest_h"} & rules.stated else step.end_h - start_h
+        return min(within_shifts_h, left_h)
+
     def _repair(self, step: Step) -> None:
         damage = self._damage
         who = step.element_type, step.element
@@ -311,12 +332,13 @@ class Movements:
             return
         self._check_found(step, entry)
         start_h = max(step.time_h, damage.failed_h[entry])
-        repair_h = damage.repair_h[entry]
+        earlier_end_h = self.repaired_h[entry] if entry in self._work_done_h else -inf
+        repair_h = self._share_h(step, entry, start_h) if _is_share(step) else damage.repair_h[entry]
         if step.is_timed and not (isnan(repair_h) and isfinite(damage.repaired_h[entry])):  # unless others mend it
-            self.repaired_h[entry] = step.end_h
+            self.repaired_h[entry] = max(step.end_h, earlier_end_h)
         elif isfinite(repair_h):
             self.repaired_h[entry] = start_h + repair_h
-        end_h = self.repaired_h[entry]
+        end_h = step.end_h if _is_share(step) and isfinite(repair_h) else self.repaired_h[entry]
         self.texts[self._position] = self._wording.repair(
             step.element if who[0] == "crew" else None, entry, nan if step.is_timed else end_h
         )

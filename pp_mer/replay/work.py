@@ -37,20 +37,19 @@ class _Exposure(NamedTuple):
 
 
 def earths_after(history: History, steps: Order) -> list[frozenset[int]]:
-    """List the links that are earthed after each event. One with an earth at each end needs two steps to be clear."""
+    """List the links that are earthed after each event. The earths at each end, and of each crew, come off apart."""
     gear = history.case.switchgear
-    buses_of: dict[int, set[int | None]] = {}  # by link: where its earths are
+    earths_of: dict[int, set[tuple[int | None, int | None]]] = {}  # by link: the bus and the crew of each
     found = []
     for event in history.events:
         if event.position is not None and (step := steps[event.position]).action in ("earth", "unearth"):
-            buses = buses_of.setdefault(gear.link_of(step.element_type, step.element), set())
+            earths = earths_of.setdefault(gear.link_of(step.element_type, step.element), set())
+            at_bus = {earth for earth in earths if step.bus is not None and earth[0] == step.bus}
             if step.action == "earth":
-                buses.add(step.bus)
-            elif step.bus is not None and step.bus in buses:
-                buses.remove(step.bus)
+                earths.add((step.bus, step.crew))
             else:
-                buses.clear()
-        found.append(frozenset(link for link, buses in buses_of.items() if buses))
+                earths -= (at_bus & {(step.bus, step.crew)}) or at_bus or set(earths)
+        found.append(frozenset(link for link, earths in earths_of.items() if earths))
     return found
 
 

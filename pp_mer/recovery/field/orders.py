@@ -9,7 +9,7 @@ import pandas as pd
 
 from pp_mer.case.steps import SAME_TIME_H, Step, last_effect_h
 from pp_mer.common.types import Net
-from pp_mer.dispatcher.dispatcher import Faults, Played
+from pp_mer.dispatcher.dispatcher import Played
 from pp_mer.dispatcher.kernel import records
 from pp_mer.dispatcher.steps import write_steps
 from pp_mer.feeder.damage import Damage
@@ -21,6 +21,7 @@ from pp_mer.recovery.results import event_frame
 from pp_mer.recovery.storms import Storm, elements
 from pp_mer.recovery.variant import Variant
 from pp_mer.replay.result import ReplayResult, replay_order
+from pp_mer.tables.checks import table
 
 
 class StormOrder(NamedTuple):
@@ -28,41 +29,48 @@ class StormOrder(NamedTuple):
 
     team: StormTeam
     played: Played
-    faults: Faults
-    damage: Damage  # along the faults
+    damage: Damage  # an entry for each damaged element, with the work of all its breaks
+    by_fault: Damage  # the same entries, once for each break
+    patrol_h: float  # until the damage is found
     steps: list[Step]
-
-    @property
-    def patrol_h(self) -> float:
-        """When the damage is found."""
-        return float(np.max(self.faults.found_h - self.damage.failed_h, initial=0.0))
 
 
 def storm_order(case: FieldCase, storm: Storm, variant: Variant) -> StormOrder:
     """Play one storm, and write its order."""
     team, played = FieldPlayer(case).play(storm, variant)
     faults = team.faults(storm)
-    broken = elements(case.feeder, faults.link)
-    shape = faults.link.shape
+    first_fault = np.cumsum(storm.n_breaks) - storm.n_breaks
+    link = faults.link[first_fault]
+    broken = elements(case.feeder, link)
     damage = Damage(
         row=np.arange(len(broken)),
         element_type=broken["element_type"].to_numpy(object),
         element=broken["element"].to_numpy(np.int64),
-        broken=faults.link,
-        ends=case.switchgear.ends[faults.link],
-        failed_h=np.full(shape, faults.failed_h),
-        repaired_h=np.full(shape, faults.mended_h),
-        repair_h=np.where(np.isinf(faults.work_h), np.nan, faults.work_h),
+        broken=link,
+        ends=case.switchgear.ends[link],
+        failed_h=np.asarray(faults.failed_h)[first_fault],
+        repaired_h=np.asarray(faults.mended_h)[first_fault],
+        repair_h=np.where(np.isinf(faults.work_h[first_fault]), np.nan, storm.work_h),
     )
-    return StormOrder(team, played, faults, damage, write_steps(team.team, damage, played))
+    by_fault = Damage(**{name: cells.repeat(storm.n_breaks, axis=0) for name, cells in vars(damage).items()})
+    patrol_h = float(np.max(faults.found_h - by_fault.failed_h, initial=0.0))
+    return StormOrder(team, played, damage, by_fault, patrol_h, write_steps(team.team, by_fault, played))
+
+
+def crew_table(net: Net, case: FieldCase) -> pd.DataFrame:
+    """Write a case's crews as rows of ``net.crew``, which may lack some or all of them."""
+    crews = pd.DataFrame(case.crews).set_index("element").rename_axis(None)
+    crews["bus"] = case.feeder.bus[crews.pop("depot")]
+    return crews.assign(name=table(net, "crew")["name"].reindex(crews.index))
 
 
 def replay(net: Net, case: FieldCase, order: StormOrder) -> ReplayResult:
-    """Judge a storm's order in pandapower."""
+    """Judge the order of a storm that the case's own crews have played, in pandapower."""
+    net = type(net)({**net, "crew": crew_table(net, case)})
     calendar = case.calendar
     periods = max(math.ceil((last_effect_h(order.steps) - SAME_TIME_H) / calendar.period_h), 1)
     rules = replace(case.rules, patrol_h=order.patrol_h)
-    judged = replace(case.dispatcher.case, crews=order.team.team.crews, rules=rules)
+    judged = replace(case.dispatcher.case, rules=rules)
     if len(calendar.level) == 1:  # one long period spares the replay all the others
         return replay_order(net, judged, order.damage, periods * calendar.period_h, order.steps)
     rows = calendar.level_at(calendar.period_h * np.arange(periods))
@@ -73,7 +81,7 @@ def replay(net: Net, case: FieldCase, order: StormOrder) -> ReplayResult:
 
 def event_table(case: FieldCase, order: StormOrder) -> pd.DataFrame:
     """List one storm's repairs, and where each MER starts and stops feeding."""
-    bus, damage, team = case.feeder.bus, order.damage, order.team
+    bus, damage, team = case.feeder.bus, order.by_fault, order.team
     crews = [*(crew.element for crew in team.team.crews), -1]
     feeding = set()
     rows = []

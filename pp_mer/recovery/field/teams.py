@@ -62,22 +62,22 @@ class StormTeam:
         self._step_mw = self.team.start.mer["step_mw"].copy()
 
     def faults(self, storm: Storm) -> Faults:
-        """Turn a storm into faults. One crew repairs all breaks of a line, and earths at each.
+        """Turn a storm into faults. Each break is one, so that several crews can work on a long line.
 
         A lost grid connection needs no patrol, and is mended by others. Listed damage is known at once, as for an order.
         """
         case = self._case
-        link = case.breaks[storm.column]
+        link = case.breaks[storm.column].repeat(storm.n_breaks)
         is_grid = link >= case.switchgear.n_branches
-        work_h = storm.work_h + 2 * case.rules.earth_h * (storm.n_breaks - 1)
         if storm.listed is None:
             failed_h, mended_h = np.zeros(len(link)), np.full(len(link), np.inf)
             patrol_h = self._patrol.end_h(link[~is_grid])
         else:
             failed_h, mended_h = storm.listed
             patrol_h = np.nan_to_num(case.rules.patrol_h)
-        mended_h = np.where(is_grid & np.isinf(mended_h), failed_h + storm.work_h, mended_h)
-        return Faults(link, np.where(np.isinf(mended_h), work_h, np.inf), failed_h, failed_h + patrol_h, mended_h)
+        mended_h = np.where(is_grid & np.isinf(mended_h), failed_h + storm.break_h, mended_h)
+        work_h = np.where(np.isinf(mended_h), storm.break_h, np.inf)
+        return Faults(link, work_h, failed_h, failed_h + patrol_h, mended_h)
 
     def play(self, storm: Storm, fails: Array) -> Played:
         """Play a storm. The sources that ``fails`` marks form no island in it."""

@@ -17,7 +17,7 @@ def _crew_sentences(net: Net, summary: Summary) -> list[str]:
     aim = f"90 % of the customers back within {summary.restore_within_h:g} h"
     median, bad = summary.crews_in_median, summary.crews_in_bad_case
     most = net.res_recovery_crew.iloc[-1]
-    why = "Single long repairs then decide, and one crew works on each."
+    why = "Single long repairs then decide, since one crew works on each break."
     if median is None:
         return [
             f"No number of crews brings {aim}: with {most['crews']:,.0f}, the median storm takes "
