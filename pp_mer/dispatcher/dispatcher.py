@@ -29,7 +29,7 @@ _LOG_PER_DAMAGE = 40
 class Faults(NamedTuple):
     """One damage to play, in arrays by damaged element."""
 
-    link: Array  # a branch or, past those, a grid connection. A line stands once for each break
+    link: Array  # a branch or, past those, a grid connection. Each may stand once
     work_h: Array  # of one crew; inf where no crew repairs it
     failed_h: Array | float = 0.0
     found_h: Array | float = 0.0

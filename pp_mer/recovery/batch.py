@@ -57,7 +57,7 @@ def _check_ideal(case: IdealCase, storms: Sequence[Storm], variants: Sequence[Va
     work = storm_work(case, storms)
     if work.max() > _LARGEST_IDEAL_STORM:
         raise LimitError(
-            f"A storm with {len(storms[work.argmax()].column):,} repairs is too large to play on "
+            f"A storm with {len(storms[int(work.argmax())].column):,} repairs is too large to play on "
             f"{len(case.feeder.bus):,} buses. Check the wind and the fragility curves, or play one feeder at a time."
         )
     if any(variant.absent_units for variant in variants):

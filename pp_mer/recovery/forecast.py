@@ -48,8 +48,10 @@ class CrewSearch:
 
     def add(self, crews: int, played: StormTally) -> None:
         """Note the storms as played with so many crews."""
-        times_h = quantiles(played.figure("time_to_90_percent_h"), self._chance, (0.5, BAD_CASE))
-        self._trials[crews] = CrewTrial(crews, *times_h.tolist(), mean(played.figure("customer_hours"), self._chance))
+        median_h, bad_case_h = quantiles(played.figure("time_to_90_percent_h"), self._chance, (0.5, BAD_CASE)).tolist()
+        self._trials[crews] = CrewTrial(
+            crews, median_h, bad_case_h, mean(played.figure("customer_hours"), self._chance)
+        )
 
     def _is_enough(self, crews: int, case: str, within_h: float) -> bool:
         if crews not in self._trials:

@@ -83,7 +83,7 @@ def event_table(case: FieldCase, order: StormOrder) -> pd.DataFrame:
     """List one storm's repairs, and where each MER starts and stops feeding."""
     bus, damage, team = case.feeder.bus, order.by_fault, order.team
     crews = [*(crew.element for crew in team.team.crews), -1]
-    feeding = set()
+    feeding: set[int] = set()
     rows = []
     for action, target, crew, node, end_h in order.played.log[["action", "target", "crew", "node", "end_h"]].tolist():
         if action in (records.UNEARTH, records.MENDED):
