@@ -20,7 +20,7 @@ _MOST_REPAIRS = 4  # named for one crew; the sheet has them all
 _NO_CUSTOMERS = 1e-6
 _NO_ENERGY_MWH = 5e-5  # less would print as 0.0 kWh
 _HOW_IT_WAS_FOUND = {
-    "quick rule": "It is the quick rule's order, with no search. A search may find a better one.",
+    "quick rule": "No search was made. One may find a better order.",
     "searched": "It is the best of {trials:,} orders tried. A better one may exist.",
     "time limit": "It is the best of {trials:,} orders tried before the time limit. A better one may exist.",
     "interrupted": "It is the best of {trials:,} orders tried before the search was interrupted.",
@@ -96,7 +96,7 @@ def caveats(order: StoredOrder) -> list[str]:
     }:
         found.append(
             f"The order relies on {so_many(len(assumed), 'switching device')} that net.switch does not list. "
-            "Its steps name each by a line or a transformer, and a bus. Check that they are there."
+            "A step names such a device by its line or transformer, and its bus. Check that each is there."
         )
     if not has_rows(net, "crew") and any(actor[0] == "crew" for actor in order.steps_by_actor):
         found.append("No crews are given, so all times are those of one assumed crew.")
