@@ -20,6 +20,7 @@ NAMES = (
     "published_plans",
     "restoration",
     "damages",
+    "orders",
     "investment",
     "recovery",
     "storms",
