@@ -96,6 +96,8 @@ class Network:
 
     def operate(self, step):
         element = step.element_type, step.element
+        if step.action == "trip" and not self.is_device(step):
+            step = step._replace(action="disconnect")
         if (
             step.action in ("trip", "open", "close", "cut", "rejoin")
             or step.action == "synchronise"
