@@ -26,7 +26,10 @@ def _read(name):
         net = pytest.importorskip("simbench").get_simbench_net(name)
         del net["profiles"]
         return net
-    return fresh(name)
+    net = fresh(name)
+    for table in ("damage", "mer"):  # the town comes with its own
+        net.pop(table, None)
+    return net
 
 
 def damage(net, seed, count):
