@@ -82,7 +82,7 @@ class Dispatcher:
         found = np.zeros(1, records.RULES)
         for name in ("remote_h", "earth_h", "shift_h", "rest_h", "parallel_h", "cold_after_h", "cold_fade_h"):
             found[name] = getattr(rules, name)
-        for name in ("no_load_fuel_share", "refuel_h", "replenishes"):
+        for name in ("manual_h", "no_load_fuel_share", "refuel_h", "replenishes"):
             found[name] = getattr(rules, name)
         found["cold_excess"] = rules.cold_load_factor - 1
         found["cold_is_stated"] = "cold_load_factor" in rules.stated
@@ -165,7 +165,9 @@ class Team:
             fault_path=np.zeros((len(dispatcher.node) + 1, 3), complex),
         )
         changing = {name: getattr(self.start, name).copy() for name in _CHANGING}
-        self.world = self.start._replace(**changing, flow_state=copy.deepcopy(circuits.state))
+        self.world = self.start._replace(
+            **changing, task=np.empty_like(self.start.task), flow_state=copy.deepcopy(circuits.state)
+        )
         self._fault_of_damage = np.zeros(0, np.int64)
 
     @property
@@ -188,7 +190,7 @@ class Team:
         self._fault_of_damage = np.argsort(sections, kind="stable")
         position = np.argsort(self._fault_of_damage)
         damage["section"][position] = sections
-        damage["device"][position] = dispatcher._device_of_link[faults.link]
+        damage["keeps_open"][position] = dispatcher._device_of_link[faults.link]
         damage["site"][position] = dispatcher.case.switchgear.ends[faults.link]
         for name in ("work_h", "failed_h", "found_h", "mended_h"):
             damage[name][position] = getattr(faults, name)
@@ -218,6 +220,8 @@ class Team:
             _bytes(getattr(world, name))[:] = _bytes(getattr(start, name))
         world.flow_state.closed[:] = start.flow_state.closed
         _bytes(world.flow_state.source)[:] = _bytes(start.flow_state.source)
+        handed_out = start.clock[0]["tasks"]
+        _bytes(world.task[:handed_out])[:] = _bytes(start.task[:handed_out])
         world.choice_use[:] = 0
         world.tree.count["work"] = 0
         return bool(call(play, world))

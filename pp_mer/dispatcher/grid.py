@@ -8,6 +8,7 @@ import numpy as np
 from pp_mer.ac.limits import Limits, eased, read_limits
 from pp_mer.ac.no_load import no_load_voltages
 from pp_mer.ac.operating_point import OperatingPoint, intact
+from pp_mer.ac.short_circuit import grid_fault_source
 from pp_mer.case.case import Case
 from pp_mer.case.rules import LEAST_FAULT_TO_PICKUP
 from pp_mer.common.types import Array, Net
@@ -24,7 +25,6 @@ from pp_mer.tables.access import values
 
 _NO_LOADS = LoadBlocks(np.zeros(0, np.int64), np.zeros(0, complex), np.zeros(0), np.zeros(0, bool))
 _NEAR_LIMIT_PU = 0.02  # with less between the voltage at no load and its limit, light load may break it
-_LEAST_SHORT_CIRCUIT_MVA = 100.0  # of a grid that states none
 
 
 class Circuits(NamedTuple):
@@ -68,6 +68,19 @@ def _phase_shares(net: Net, feeder: Feeder) -> Array:
     return by_phase / by_phase.sum(axis=1, keepdims=True)
 
 
+def _set_breaks(section: Array, device: Array) -> None:
+    """Give each switch the load behind it, and each cut that of the switch before it, which opens for its rejoin."""
+    parents, feeding = section["parent"].tolist(), section["parent_device"].tolist()
+    behind_mw = section["weighted_mw"].tolist()
+    for number in range(len(section) - 1, 0, -1):
+        if parents[number] != NONE:
+            behind_mw[parents[number]] += behind_mw[number]
+    is_cut = device["kind"] == records.CUT
+    for number in np.flatnonzero((section["parent"] != NONE) & is_cut[feeding]).tolist():
+        behind_mw[number] = behind_mw[parents[number]]
+    device["break_mw"] = np.array(behind_mw)[np.where(is_cut, device["section"][:, 0], device["section"][:, 1])]
+
+
 def read_nodes(net: Net, case: Case, graph: SectionGraph, customers: Array) -> Array:
     """Describe each node's demand and generation, and add them up by section."""
     feeder, timeline = case.feeder, case.timeline
@@ -98,6 +111,7 @@ def read_nodes(net: Net, case: Case, graph: SectionGraph, customers: Array) -> A
     section["mw"] = np.bincount(node["section"], node["most"].real, len(section))
     section["weighted_mw"] = np.bincount(node["section"], node["weighted_mw"], len(section))
     section["changed_h"] = -np.inf
+    _set_breaks(section, graph.device)
     return node
 
 
@@ -171,14 +185,6 @@ def _read_ends(net: Net, case: Case, graph: SectionGraph, network: NetArrays, no
     return end
 
 
-def _grid_impedances(net: Net, case: Case) -> Array:
-    stated_mva = dict(zip(net.ext_grid.index, values(net.ext_grid, "s_sc_min_mva", _LEAST_SHORT_CIRCUIT_MVA)))
-    mva = [
-        stated_mva[each.element] if each.table == "ext_grid" else _LEAST_SHORT_CIRCUIT_MVA for each in case.feeder.grids
-    ]
-    return 1j / np.maximum(mva, 1e-9)
-
-
 def read_circuits(net: Net, case: Case, graph: SectionGraph, node: Array) -> Circuits:
     """Set up the delivered model's power flow for the net as it normally stands."""
     feeder, electrical = case.feeder, case.power_flow.electrical
@@ -203,7 +209,7 @@ def read_circuits(net: Net, case: Case, graph: SectionGraph, node: Array) -> Cir
         state=state,
         tree=allocate_island(network, len(sources), most_loops, len(sources)),
         end=end,
-        grid_z=_grid_impedances(net, case),
+        grid_z=np.array([1j / grid_fault_source(net, grid).s_sc_mva for grid in feeder.grids]),
         has_eased_limits=bool(
             (cold_limits.min_vm != limits.min_vm).any() or (cold_limits.branch != limits.branch).any()
         ),

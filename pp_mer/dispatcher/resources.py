@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from pp_mer.ac.short_circuit import unit_source
 from pp_mer.case.case import Case, Crew
 from pp_mer.case.sources import Source
 from pp_mer.common.types import Array
@@ -13,8 +14,6 @@ from pp_mer.dispatcher.sections import SectionGraph
 from pp_mer.operation.records import NONE
 
 _ROWS_AT_ONCE = 500  # of the driving times
-_GENERATOR_Z = 0.21  # with its transformer, on its own rating
-_INVERTER_FAULT_PU = 1.2
 _PHASE_MARGIN = 0.95  # losses and the voltage's effect on the load come on top
 
 
@@ -67,8 +66,7 @@ def _describe_ratings(record: np.void, case: Case, source: Source, rated_mw: flo
     record["phase_mva"] = _PHASE_MARGIN * rated_mva / 3
     record["min_q"], record["max_q"], record["max_s"] = unit.min_q_mvar, unit.max_q_mvar, unit.sn_mva
     is_machine = source.kind in ("generator", "gen")
-    record["source_z"] = _GENERATOR_Z / max(rated_mw, 1e-9) * is_machine
-    record["fault_current"] = np.inf if is_machine else _INVERTER_FAULT_PU * rated_mw
+    record["source_z"] = 1 / unit_source(unit, is_machine).s_sc_mva
 
 
 def _describe_store(record: np.void, source: Source) -> None:

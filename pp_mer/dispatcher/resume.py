@@ -66,7 +66,7 @@ def _add_task(team: Team, action: int, target: int, node: int, end_h: float, **f
     position = world.clock["tasks"][0]
     world.clock["tasks"] += 1
     cells = {"action": action, "target": target, "node": node, "end_h": end_h, "expected_h": end_h}
-    for name, value in (cells | {"job": -1 - position, "crew": NONE, "while_live": True} | fields).items():
+    for name, value in (cells | {"job": -2 - position, "crew": NONE, "while_live": True} | fields).items():
         world.task[name][position] = value
     if action in (records.CONNECT, records.DISCONNECT):
         world.mer["tasks"][target] += 1

@@ -70,6 +70,7 @@ def run_switching_order(
         - ``time_to_recover_h``: until all load is served for good; None if some never is. ``end_h``: the last step.
         - ``ac_ok``: whether all that is still to do passes the replay. ``phases_ok``: the same in OpenDSS; None if that
           was not checked. ``warnings``: how many there are in ``net.res_order_warning``.
+        - ``ends_normal``: whether the net ends whole, and switched as in normal operation.
         - ``field_operations`` by crews, ``remote_operations``, ``repairs``, ``islands`` and ``steps``.
         - ``ideal_weighted_mwh``: what the ideal schedule, with perfect automation and the same repairs, leaves unserved
           in periods of ``ideal_period_h``. ``ideal_bound_mwh``: no such schedule leaves less. None where unknown.

@@ -16,6 +16,7 @@ READ, USED = np.arange(1, 3, dtype=np.uint8)  # the second marks what went into 
     LOOKAHEAD,
     REPAIR_PRIORITY,
     REPAIR_SITE,
+    REPAIR_ISOLATION,  # whether its crew opens the nearest switches, for a pickup that is still to come
     PICKUP_PRIORITY,
     PICKUP_WORTH,
     OPENING,  # how readily a device is opened
@@ -25,7 +26,7 @@ READ, USED = np.arange(1, 3, dtype=np.uint8)  # the second marks what went into 
     ISLAND_WORTH,
     ISLAND_SITE,
     NORMAL_PRIORITY,
-) = np.arange(13)
+) = np.arange(14)
 
 
 @inner

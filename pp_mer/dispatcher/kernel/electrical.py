@@ -17,9 +17,9 @@ from pp_mer.operation.records import LOCAL, NONE, inner, merged
 
 _COLD_PEAK, _PEAK, _TROUGH = np.arange(3)
 _LEAST_V_SQUARED = 0.5  # keeps the sweeps finite where the voltage collapses
-_CONVERGED = 3e-5**2  # a third of what the replay tolerates
+_CONVERGED = 4e-4**2  # the error that is left is a small part of the last change, and within what the replay tolerates
 _MOST_SWEEPS = 40
-_LATE_H = 0.3  # a planned pickup may come so much later than estimated, with a colder load
+_LATE_H = 0.1  # a planned pickup may come so much later than estimated, with a colder load
 # The least fault current is estimated with IEC 60909's factors, and a tenth below them, so that the replay agrees.
 _HOT_RESISTANCE = 1.3
 _TWO_PHASE_FAULT = 0.9 * 0.95 * np.sqrt(3) / 2
@@ -95,9 +95,16 @@ def _demand(w: World, view: int, node: Any, corner: int, time_h: float) -> compl
     """Return what a node's load would draw if all of it were on."""
     if corner != _COLD_PEAK:
         return node.most if corner == _PEAK else node.least
-    if node.served >= w.device[node.load].level[view]:
+    if node.served > 0:
         return node.most * (1 + excess_left(w, node, time_h))
-    return node.most * (1 + excess_on_return(w, node, time_h if view == ACTUAL else time_h + _LATE_H))
+    if view == ACTUAL:
+        return node.most * (1 + excess_on_return(w, node, time_h))
+    section = w.section[node.section]
+    is_earlier = section.supply[ACTUAL] == DARK and section.supply[view] != DARK
+    if not is_earlier or section.ready_h >= time_h:
+        return node.most * (1 + excess_on_return(w, node, time_h + _LATE_H))
+    left = max(1 - (time_h - section.ready_h) / w.rules[0].cold_fade_h, 0.0)  # an earlier job brings it back
+    return node.most * (1 + left * excess_on_return(w, node, section.ready_h))
 
 
 @inner
@@ -185,40 +192,33 @@ def _holds_at(w: World, view: int, source: int, corner: int, time_h: float) -> b
     return converged and tree.count[0].holds
 
 
-@merged
-def _new_mw(w: World, view: int, node: Any, tap: int, before: float, time_h: float) -> float:
-    """Return what a step adds at a node: its load if its section is dark, or the rise of the ``tap`` that is raised."""
-    level = w.device[node.load].level[view]
-    if w.section[node.section].supply[view] != DARK:
-        level = level - before if node.load == tap else 0.0
-    return level * _demand(w, view, node, _COLD_PEAK, time_h).real
+@inner
+def _unit_load(w: World, view: int, node: Any, phase: int, tap: int, time_h: float) -> float:
+    """Return what all of a node's load puts on one phase of a unit or, for phase NONE, adds in this step."""
+    demand = _demand(w, view, node, _COLD_PEAK, time_h)
+    if phase != NONE:
+        return node.phase_share[phase] * abs(demand)
+    return demand.real if node.load == tap or w.section[node.section].supply[view] == DARK else 0.0
 
 
 @merged
 def _unit_takes_it(w: World, view: int, mer: Any, tap: int, before: float, time_h: float) -> bool:
     """Test the load step, and each phase's load, against an island's unit."""
     tree = w.tree
-    for phase in range(-1, 3):  # -1 stands for the step
-        excess = -mer.step_mw if phase < 0 else -mer.phase_mva
-        for has_failed in (NO, YES):
+    for phase in range(NONE, 3):
+        excess = -mer.step_mw if phase == NONE else -mer.phase_mva
+        for i in range(1, tree.count[0].buses):
+            node = w.node[tree.bus[i].node]
+            if node.load != NONE:
+                already_on = before if phase == NONE and node.load == tap else 0.0
+                excess += (w.device[node.load].level[view] - already_on) * _unit_load(w, view, node, phase, tap, time_h)
+        if excess > 1e-12:
+            _clear_relief(w)
             for i in range(1, tree.count[0].buses):
                 node = w.node[tree.bus[i].node]
-                if node.load == NONE:
-                    continue
-                load = w.device[node.load]
-                if phase < 0:
-                    part = _new_mw(w, view, node, tap, before, time_h)
-                else:
-                    part = load.level[view] * node.phase_share[phase] * abs(_demand(w, view, node, _COLD_PEAK, time_h))
-                if has_failed:
-                    load.relief = part / max(load.level[view], 1e-9) / excess
-                else:
-                    excess += part
-            if has_failed:
-                return False
-            if excess <= 1e-12:
-                break
-            _clear_relief(w)
+                if node.load != NONE:
+                    w.device[node.load].relief = _unit_load(w, view, node, phase, tap, time_h) / excess
+            return False
     return True
 
 
@@ -226,12 +226,10 @@ def _unit_takes_it(w: World, view: int, mer: Any, tap: int, before: float, time_
 def _protection_sees_faults(w: World, source: int) -> bool:
     """Test that a fault behind each device with a stated setting draws enough current to trip it."""
     tree, path, grids = w.tree, w.fault_path, w.rules[0].grids
-    most_current = np.inf
     if source < grids:
         path[1, 0] = w.grid_z[source]
     else:
         path[1, 0] = 1j * w.mer[source - grids].source_z
-        most_current = w.mer[source - grids].fault_current
     path[1, 1] = 0j
     path[1, 2] = source >= grids  # whether the supply is other than normal
     blind = 0
@@ -240,7 +238,7 @@ def _protection_sees_faults(w: World, source: int) -> bool:
         path[i, 0] = path[edge.up, 0] * tracing.squared(edge.gain) + complex(_HOT_RESISTANCE * edge.z.real, edge.z.imag)
         path[i, 1] = path[edge.up, 1]
         path[i, 2] = path[edge.up, 2] + (not w.network.branch[edge.branch].normal)
-        current = min(_TWO_PHASE_FAULT / max(abs(path[i, 0]), 1e-12), most_current)
+        current = _TWO_PHASE_FAULT / max(abs(path[i, 0]), 1e-12)
         is_blind = NO
         for side in (edge.side, 1 - edge.side):
             end = w.end[edge.branch, side]
@@ -267,9 +265,9 @@ def holds(w: World, view: int, source: int, time_h: float, despite: int, tap: in
     if despite >= DESPITE_LIMITS:
         return True
     _lay_out(w, view, source)
-    clock.found_cold_load = False
-    clock.most_mw = 0.0
     is_island = source >= rules.grids
+    clock.found_cold_load = is_island and clock.cold_until_h > clock.now_h
+    clock.most_mw = 0.0
     if is_island and not _unit_takes_it(w, view, w.mer[source - rules.grids], tap, before, time_h):
         return False
     if rules.has_settings and clock.found_transfer and not _protection_sees_faults(w, source):

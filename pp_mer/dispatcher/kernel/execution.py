@@ -106,6 +106,15 @@ def _take_effect(w: World, task: Any) -> bool:
 
 
 @merged
+def _follows_relief(w: World, position: int) -> bool:
+    """Tell whether an earlier job is still to move load, which may make room."""
+    is_to_come = False
+    for i in range(position):
+        is_to_come |= w.task[i].while_live
+    return is_to_come
+
+
+@merged
 def _finish(w: World, position: int) -> None:
     """End a task. One that may not take effect is not logged: its crew has only stood by."""
     clock, task = w.clock[0], w.task[position]
@@ -113,12 +122,12 @@ def _finish(w: World, position: int) -> None:
         w.crew[task.crew].free_h = clock.now_h
     if is_safe(w, position, task.start_h) and _take_effect(w, task):
         is_last = position + 1 == clock.tasks or w.task[position + 1].job != task.job
-        clock.should_plan |= is_last and (clock.idle_crews > 0 or task.while_live)
+        clock.should_plan |= is_last and (clock.idle_crews > 0 or task.while_live or task.level < 1)
         clock.manual_operations += task.is_manual
         clock.despite_cold_load += task.action == CLOSE and task.despite == DESPITE_COLD_LOAD
         clock.despite_limits += task.action == CLOSE and task.despite == DESPITE_LIMITS
         jobs.remove_task(w, position)
-    elif task.retries < _MOST_RETRIES and (position > 0 or clock.cold_until_h > clock.now_h):
+    elif task.retries < _MOST_RETRIES and (clock.found_cold_load or _follows_relief(w, position)):
         task.retries += 1
         task.end_h = np.inf
         task.not_before_h = clock.now_h + _RETRY_H
@@ -156,6 +165,8 @@ def _earliest_start_h(w: World, position: int) -> float:
     following = position + 1
     while task.span_h > 0 and following < w.clock[0].tasks and w.task[following].job == task.job:
         other = w.task[following]
+        if other.stage > task.stage + 1:
+            break
         if other.stage > task.stage:
             is_first_of_its_crew = other.crew != NONE
             for i in range(position, following):
@@ -164,7 +175,6 @@ def _earliest_start_h(w: World, position: int) -> float:
                 start_h = max(start_h, other.arrive_h - task.hours)
             if other.crew != NONE and start_h < np.inf:
                 start_h = unbroken_start_h(w, w.crew[other.crew], start_h, min(task.span_h, w.rules[0].shift_h))
-            break
         following += 1
     if task.crew == NONE or start_h == np.inf:
         return start_h

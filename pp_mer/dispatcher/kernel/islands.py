@@ -12,7 +12,6 @@ from pp_mer.operation.records import NONE, inner, merged
 
 _SITES_TRIED = 3
 _PARTED = 0.6  # of the value is left where more must be switched off to fit the load to the unit
-_GROWTH = 1.3  # an island that stands can take more in further steps
 
 
 @merged
@@ -49,7 +48,7 @@ def _set_island_terms(w: World, m: int, section: int) -> None:
     node = w.station[m, section].node
     set_terms(w, NONE, m, w.rules[0].grids + m, node, mer_arrival_h(w, mer, node) + cabling_h(w, m, node))
     terms.most_h = usable_mwh(w, mer) / (mer.step_mw / (1 + w.rules[0].cold_excess))
-    terms.worth = _GROWTH * choices.factor(w, choices.ISLAND_WORTH, choices.pair(m, mer.trips))
+    terms.worth = choices.factor(w, choices.ISLAND_WORTH, choices.pair(m, mer.trips))
 
 
 @merged

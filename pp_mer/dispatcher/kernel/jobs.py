@@ -22,6 +22,7 @@ from pp_mer.dispatcher.kernel.records import (
     OPEN,
     REPAIR,
     SECOND,
+    SOON_H,
     THIRD,
     World,
 )
@@ -29,6 +30,7 @@ from pp_mer.dispatcher.kernel.supply import set_level, trace
 from pp_mer.dispatcher.kernel.timing import arrival_h, finish_h, unbroken_start_h
 from pp_mer.operation.records import NONE, inner, merged
 
+_LEAST_PRICE = 0.05  # of a job's own load: a crew's time is never quite free
 LEAST_WORK_H = 0.02  # keeps the score of a remote operation finite
 
 
@@ -133,7 +135,7 @@ def undo_draft(w: World) -> None:
 @inner
 def is_at_hand(w: World, crew: Any) -> bool:
     """Tell whether a crew is free soon enough to be given more."""
-    return crew.planned_h <= w.clock[0].now_h + w.clock[0].lookahead_h
+    return crew.planned_h <= w.clock[0].now_h + w.clock[0].lookahead_h + SOON_H
 
 
 @merged
@@ -156,7 +158,7 @@ def _best_crew(w: World, task: Any, earliest_h: float, waiting_mw: float) -> tup
         if task.crew != number and not (task.crew == NONE and may and is_at_hand(w, crew)):
             continue
         end_h = _end_by(w, task, crew, earliest_h)
-        price_mw = (clock.price_mw if crew.repairs else 0.0) + 0.01 * waiting_mw  # a drive is never quite free
+        price_mw = clock.price_mw * crew.repairs + _LEAST_PRICE * waiting_mw
         cost = (end_h - clock.now_h) * waiting_mw + (end_h - crew.trial_h) * price_mw
         if task.crew == NONE:
             subject = choices.pair(task.target + task.action * len(w.device), number)

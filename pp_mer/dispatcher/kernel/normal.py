@@ -4,11 +4,16 @@ A transfer is undone by a brief parallel if that holds, and otherwise by a break
 pole switch cannot synchronise. So does a cut, which is rejoined only while it is dead.
 """
 
-from pp_mer.dispatcher.kernel import jobs
+from typing import Any
+
+import numpy as np
+
+from pp_mer.dispatcher.kernel import choices, jobs
 from pp_mer.dispatcher.kernel.electrical import holds
 from pp_mer.dispatcher.kernel.records import (
     ACTUAL,
     CUT,
+    DARK,
     DISCONNECT,
     FIRST,
     GOAL,
@@ -18,11 +23,13 @@ from pp_mer.dispatcher.kernel.records import (
     UPSTREAM,
     World,
 )
-from pp_mer.dispatcher.kernel.supply import is_on_grid, other_side
+from pp_mer.dispatcher.kernel.regions import is_off_limits
+from pp_mer.dispatcher.kernel.supply import is_on_grid, new_stamp, other_side
+from pp_mer.dispatcher.kernel.timing import drive_h
 from pp_mer.operation.records import NONE, inner, merged
 
 _FREED_MER = 0.1  # of a MER's rating counts as load that waits for it
-_PARALLEL_MARGIN = 0.9  # of the longest parallel
+_PARALLEL_MARGIN = 0.99  # of the longest parallel
 
 
 @inner
@@ -51,28 +58,76 @@ def _tie_toward_source(w: World, section: int) -> int:
     return NONE
 
 
-@merged
+@inner
 def _is_fed_through(w: World, section: int, device: int) -> bool:
     while w.section[section].via[GOAL] not in (NONE, device):
         section = other_side(w.device[w.section[section].via[GOAL]], section)
     return w.section[section].via[GOAL] == device
 
 
+@merged
+def _break_cost(w: World, number: int, cut: Any) -> float:
+    """Estimate the weighted MWh that a break at a switch loses. A crew on its own drives to the cut and back."""
+    clock, switch = w.clock[0], w.device[number]
+    hours = cut.operate_h + switch.operate_h
+    if not switch.remote and clock.crews_at_hand < 2:
+        hours += 2 * drive_h(w, w.rules[0].crew_roads, switch.node, cut.node, clock.now_h)
+    return (switch.break_mw + w.rules[0].trifle_mw) * hours * choices.factor(w, choices.OPENING, number)
+
+
 @inner
-def add_break(w: World, section: int, opening: int, closing: int, ready_h: float) -> bool:
-    """Add, in these stages, the opening and closing of the nearest switch that feeds a section from the grid."""
-    if not is_on_grid(w, w.section[section].supply[GOAL]):
-        return False
-    while section != UPSTREAM:
+def add_break(w: World, cut: int, section: int, opening: int, closing: int, ready_h: float) -> int:
+    """Add, in these stages, the opening and closing of a switch that makes a cut's section dead. Return it, or NONE.
+
+    It is the nearest toward the grid, unless a remote one further on loses less.
+    """
+    best, least = NONE, np.inf
+    while is_on_grid(w, w.section[section].supply[GOAL]) and section != UPSTREAM:
         number = w.section[section].via[GOAL]
-        if w.device[number].kind != CUT and w.device[number].operable:
-            task = jobs.add_operation(w, number, 0.0, opening)
-            task.while_live = True
-            task.ready_h = ready_h
-            jobs.add_operation(w, number, 1.0, closing).while_live = True
-            return True
-        section = other_side(w.device[number], section)
-    return False
+        switch = w.device[number]
+        if switch.kind != CUT and switch.operable and (best == NONE or switch.remote):
+            cost = _break_cost(w, number, w.device[cut])
+            if cost < least:
+                best, least = number, cost
+            if switch.remote:
+                break
+        if not switch.normal:  # beyond a tie, the load of normal operation says nothing
+            break
+        section = other_side(switch, section)
+    if best != NONE:
+        task = jobs.add_operation(w, best, 0.0, opening)
+        task.while_live = True
+        task.ready_h = ready_h
+        jobs.add_operation(w, best, 1.0, closing).while_live = True
+    return best
+
+
+@merged
+def _is_drafted(w: World, number: int) -> bool:
+    is_drafted = False
+    for i in range(w.clock[0].tasks, w.clock[0].drafted):
+        is_drafted |= w.task[i].action != DISCONNECT and w.task[i].target == number
+    return is_drafted
+
+
+@inner
+def share_break(w: World, switch: int, stage: int) -> None:
+    """Let further crews rejoin, in the same break, the other cuts behind a switch whose far sides are sound."""
+    clock = w.clock[0]
+    spare_crews = clock.crews_at_hand - 1
+    for number in range(w.rules[0].switches if spare_crews > 0 and switch != NONE else 0):
+        other = w.device[number]
+        if other.level[GOAL] > 0 or other.kind != CUT:
+            continue
+        near, far = w.section[other.section[0]], w.section[other.section[1]]
+        is_beside = (
+            near.supply[GOAL] != DARK and far.supply[GOAL] == DARK and _is_fed_through(w, other.section[0], switch)
+        )
+        if not is_beside or _is_drafted(w, number) or (far.stamp == clock.stamp and far.included):
+            continue
+        if far.blocker == NONE and not is_off_limits(w, far) and spare_crews > 0:
+            jobs.add_operation(w, number, 1.0, stage).ready_h = far.ready_h
+            spare_crews -= 1
 
 
 @inner
@@ -87,8 +142,10 @@ def pair_up(w: World) -> float:
     # Work by other crews follows at once. Only a drive by the same crew makes it longer.
     hours = 0.0
     for i in range(first + 1, clock.drafted):
-        is_same_crew = w.task[i].crew != NONE and w.task[i].crew == w.task[i - 1].crew
-        hours += w.task[i].expected_h - w.task[i - 1].expected_h if is_same_crew else w.task[i].hours
+        if w.task[i].crew != NONE and w.task[i].crew == w.task[i - 1].crew:
+            hours += w.task[i].expected_h - w.task[i - 1].expected_h
+        elif w.task[i].stage > w.task[i - 1].stage:
+            hours += w.task[i].hours
     for i in range(first, clock.drafted):
         if w.task[i].while_live and w.task[i].stage == w.task[first].stage:
             w.task[i].span_h = w.task[i].hours + hours + 1e-9
@@ -131,11 +188,15 @@ def _draft_break(w: World, number: int, tie: int, waiting_mw: float) -> bool:
         jobs.add_task(w, DISCONNECT, m, FIRST, w.mer[m].node[GOAL], rules.remote_h).while_live = True
     elif tie != NONE:
         jobs.add_operation(w, tie, 0.0, FIRST).while_live = True
-    elif not (device.kind == CUT and add_break(w, device.section[1], FIRST, THIRD, 0.0)):
+    elif not (device.kind == CUT and add_break(w, number, device.section[1], FIRST, THIRD, 0.0) != NONE):
         return False
     jobs.add_operation(w, number, 1.0, SECOND)
-    if device.kind == CUT and not add_break(w, device.section[0], FIRST, THIRD, 0.0):
-        return False
+    if device.kind == CUT:
+        switch = add_break(w, number, device.section[0], FIRST, THIRD, 0.0)
+        new_stamp(w)  # no region is at hand
+        if switch == NONE:
+            return False
+        share_break(w, switch, SECOND)
     if not jobs.assign(w, waiting_mw):
         return False
     pair_up(w)
@@ -165,7 +226,9 @@ def draft_normal(w: World, number: int, exact: bool) -> float:
     w.terms[0].despite = clock.pressing if w.section[far].blocker == NONE else PATIENT
     may_parallel = device.kind != CUT and is_on_grid(w, w.section[far].supply[GOAL])
     is_drafted = may_parallel and _draft_parallel(w, number, tie, source, waiting_mw, exact)
-    if not (is_drafted or _draft_break(w, number, tie, waiting_mw)):
+    # A parallel that cannot be made now may be possible later. Until then, a break is worth it only for dark load.
+    may_break = not may_parallel or w.section[far].stuck_mw > 0 or clock.pressing > PATIENT
+    if not (is_drafted or (may_break and _draft_break(w, number, tie, waiting_mw))):
         return 0.0
     if exact and not _holds_after(w, source, clock.drafted):
         return 0.0

@@ -7,30 +7,44 @@ better than it does (Horn's rule for jobs on a tree, in one pass).
 import numpy as np
 
 from pp_mer.dispatcher.kernel import choices
+from pp_mer.dispatcher.kernel.jobs import is_at_hand
 from pp_mer.dispatcher.kernel.records import DARK, FAILED, GOAL, SOON_H, TAKEN, World
 from pp_mer.dispatcher.kernel.timing import finish_h
 from pp_mer.operation.records import NONE, inner, merged
 
 AROUND_REPAIR_H = 0.3  # an estimate of the drive to a repair, and again of the switching after it
-_ON_A_MER = 0.2  # load on a MER still counts so much toward a repair, which would free the MER
+_CREW_PRICE = 0.6  # of the load that waits for a crew's next repair: other jobs, too, will bring some of it back
+_LOOKAHEAD_H = 0.5
 _BEHIND = 0.9  # a repair ranks this far below one toward the grid that it needs
+
+
+@merged
+def _set_lookahead(w: World) -> None:
+    """Let crews stand by for what is about to end, but only once no repair waits for them."""
+    has_open_repairs = False
+    for damage in w.damage:
+        has_open_repairs |= damage.stage == FAILED
+    sway = choices.choice(w, choices.LOOKAHEAD, np.int64(has_open_repairs))
+    w.clock[0].lookahead_h = _LOOKAHEAD_H * max(sway + (not has_open_repairs), 0.0)
 
 
 @merged
 def _note_crews(w: World) -> None:
     """Find where and when each crew is free."""
     clock = w.clock[0]
-    clock.idle_crews = 0
+    clock.idle_crews = clock.crews_at_hand = 0
     for crew in w.crew:
         crew.planned_place = crew.place
         crew.planned_h = max(crew.free_h, clock.now_h)
-        clock.idle_crews += crew.tasks == 0 and crew.free_h <= clock.now_h + clock.lookahead_h
+        clock.idle_crews += crew.tasks == 0 and crew.free_h <= clock.now_h + clock.lookahead_h + SOON_H
     for i in range(clock.tasks):
         task = w.task[i]
         if task.crew != NONE:
             crew = w.crew[task.crew]
             crew.planned_place = task.node
             crew.planned_h = task.end_h if task.end_h < np.inf else max(task.expected_h, crew.planned_h + task.hours)
+    for crew in w.crew:
+        clock.crews_at_hand += is_at_hand(w, crew)
 
 
 @merged
@@ -67,13 +81,11 @@ def _find_blockers(w: World) -> None:
                 here.blocker = k
                 here.is_behind = True
 
-        supply = here.supply[GOAL]
-        waiting_mw = here.weighted_mw if supply == DARK else here.off_weighted_mw
+        waiting_mw = here.weighted_mw if here.supply[GOAL] == DARK else here.off_weighted_mw
         if here.blocker == NONE:
             here.stuck_mw = waiting_mw
         else:
-            on_mer_mw = _ON_A_MER * here.weighted_mw if supply >= w.rules[0].grids else 0.0
-            damage[here.blocker].waiting_mw += waiting_mw + on_mer_mw
+            damage[here.blocker].waiting_mw += waiting_mw
     for number in range(len(section) - 1, 0, -1):
         if section[number].parent != NONE:
             section[section[number].parent].stuck_mw += section[number].stuck_mw
@@ -144,13 +156,16 @@ def _estimate_repairs(w: World) -> None:
 
     clock.price_mw = 0.0
     if open_repairs and open_repairs >= spare_crews:
-        clock.price_mw = waiting_mw / min(line_crews, open_repairs) * choices.factor(w, choices.PRICE, np.int64(0))
+        clock.price_mw = (
+            _CREW_PRICE * waiting_mw / min(line_crews, open_repairs) * choices.factor(w, choices.PRICE, np.int64(0))
+        )
     clock.work += len(damage) * (4 + len(w.crew) // 4)
 
 
 @inner
 def look_ahead(w: World) -> None:
     """Bring all estimates up to date with the goal."""
+    _set_lookahead(w)
     _note_crews(w)
     _find_blockers(w)
     _rank(w)

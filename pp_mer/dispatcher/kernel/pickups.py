@@ -7,8 +7,9 @@ import numpy as np
 from pp_mer.dispatcher.kernel import choices, jobs, regions
 from pp_mer.dispatcher.kernel.electrical import holds
 from pp_mer.dispatcher.kernel.energy import cabling_h, lasting_h, mer_arrival_h
-from pp_mer.dispatcher.kernel.normal import add_break, is_settled, pair_up
+from pp_mer.dispatcher.kernel.normal import add_break, is_settled, pair_up, share_break
 from pp_mer.dispatcher.kernel.records import (
+    ACTUAL,
     AT_ANY_COST,
     CLOSE,
     CONNECT,
@@ -44,6 +45,8 @@ def set_terms(w: World, entry: int, mer: int, source: int, anchor: int, time_h: 
     terms.anchor = anchor
     terms.time_h = time_h
     terms.unblocked_h = _STAGING_GAIN_H
+    # An island ends with a break, and as much again stands for the drive to it.
+    terms.undoing_h = 0.0 if is_on_grid(w, source) else 2 * w.rules[0].manual_h
     terms.most_h = np.inf
     terms.worth = 1.0
     terms.despite = PATIENT
@@ -65,7 +68,9 @@ def _add_entry(w: World, ready_h: float) -> bool:
     ready_h = max(ready_h, w.section[live].ready_h)
     if device.kind == CUT:
         jobs.add_operation(w, terms.entry, 1.0, FOURTH).ready_h = ready_h
-        return is_settled(w, live) and add_break(w, live, THIRD, FOURTH + 1, ready_h)
+        switch = add_break(w, terms.entry, live, THIRD, FOURTH + 1, ready_h) if is_settled(w, live) else NONE
+        share_break(w, switch, FOURTH)
+        return switch != NONE
     task = jobs.add_operation(w, terms.entry, 1.0, THIRD)
     task.ready_h = ready_h
     task.waits_for_supply = True
@@ -101,14 +106,14 @@ def _draft_region(w: World) -> tuple[float, float]:
         task = w.task[i]
         is_away = task.action == CONNECT or w.device[task.target].normal == (task.action == OPEN)
         if is_away and not task.while_live:
-            cost += task.hours * task.is_manual * clock.price_mw + rules.operation_mwh
+            cost += rules.operation_mwh
     gain = 0.0
     for i in range(clock.region):
         here = section[order[i]]
         if here.included:
             gain += here.healthy_mw * regions.hours_gained(w, here, clock.done_h)
         elif section[here.up].included:
-            cost += regions.break_mwh(w.device[here.up_device], section[here.up])
+            cost += regions.break_mwh(w.device[here.up_device])
     if cost > 0 and gain <= cost + clock.crew_h * max(clock.price_mw - load_mw / len(w.crew), 0.0):
         return 0.0, load_mw
     work_h = clock.crew_h / len(w.crew) + clock.done_h - max(ready_h, clock.now_h)
@@ -198,6 +203,8 @@ def draft_tap(w: World, number: int, exact: bool) -> float:
     section = w.section[tap.section[0]]
     before = tap.level[GOAL]
     if tap.kind != LOAD and not is_on_grid(w, section.supply[GOAL]):
+        return 0.0
+    if before > w.device[number].level[ACTUAL]:  # one rise at a time, so that each is a step of its own
         return 0.0
     _set_pickup_terms(w, number, section.supply[GOAL], section)
     weighted_mw = w.node[tap.node].weighted_mw if tap.kind == LOAD else 0.0

@@ -37,7 +37,9 @@ def _cap(w: World, number: int) -> float:
     prospect, clock = w.prospect[number], w.clock[0]
     if prospect.failures >= MOST_FAILURES:
         return 0.0
-    return prospect.cap if prospect.cap_epoch == clock.epoch and clock.price_mw >= prospect.cap_price_mw / 2 else np.inf
+    is_same_net = prospect.cap_epoch == clock.epoch and prospect.cap_fades in (NONE, clock.fades)
+    is_same_work = clock.price_mw >= prospect.cap_price_mw / 2 and (prospect.cap_had_crews or not clock.idle_crews)
+    return prospect.cap if is_same_net and is_same_work else np.inf
 
 
 @inner
@@ -126,6 +128,7 @@ def _hand_out(w: World, number: int) -> None:
         w.damage[k].done_h = clock.done_h
         choices.mark_used(w, choices.REPAIR_PRIORITY, k)
         choices.mark_used(w, choices.REPAIR_SITE, k)
+        choices.mark_used(w, choices.REPAIR_ISOLATION, k)
         for crew in range(len(w.crew)):
             choices.mark_used(w, choices.CREW_FOR_REPAIR, choices.pair(k, crew))
 
@@ -145,13 +148,16 @@ def _hand_out_best(w: World) -> bool:
                 next_score = max(next_score, prospect[number].score)
         if best == NONE:
             return False
+        clock.found_cold_load = False
         score = _draft(w, best)
         if score > 0 and score >= _NEAR_ENOUGH * next_score:
             _hand_out(w, best)
             return True
         prospect[best].score = prospect[best].cap = score
         prospect[best].cap_epoch = clock.epoch
-        prospect[best].cap_price_mw = clock.price_mw if clock.idle_crews else np.inf
+        prospect[best].cap_fades = clock.fades if clock.found_cold_load else NONE
+        prospect[best].cap_price_mw = clock.price_mw
+        prospect[best].cap_had_crews = clock.idle_crews > 0
 
 
 @inner

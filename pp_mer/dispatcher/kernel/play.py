@@ -3,16 +3,15 @@
 import numpy as np
 from numba import njit
 
-from pp_mer.dispatcher.kernel import choices, energy, execution, jobs
+from pp_mer.dispatcher.kernel import energy, execution, jobs
 from pp_mer.dispatcher.kernel.electrical import holds
 from pp_mer.dispatcher.kernel.planning import plan
 from pp_mer.dispatcher.kernel.protection import follow_damage
 from pp_mer.dispatcher.kernel.records import ACTUAL, AT_ANY_COST, DESPITE_LIMITS, DONE, PATIENT, SOON_H, World
 from pp_mer.dispatcher.kernel.reference import by_reference
 from pp_mer.dispatcher.kernel.supply import settle_account, update_supply
-from pp_mer.operation.records import NONE, merged
+from pp_mer.operation.records import NONE, inner, merged
 
-_LOOKAHEAD_H = 0.75  # so long before a repair ends, or a crew is free, planning counts on it
 _MOST_EVENTS = 2_000  # for each damage, and as many again for each 10 sections: a stop for a play that goes in circles
 
 
@@ -21,7 +20,7 @@ def _let_cold_load_fade(w: World) -> None:
     """Once cold load has faded, more may fit, and the islands draw less."""
     clock = w.clock[0]
     clock.next_fade_h = clock.cold_until_h if clock.cold_until_h > clock.now_h + SOON_H else np.inf
-    clock.epoch += 1
+    clock.fades += 1
     clock.should_plan = True
     for m in range(len(w.mer)):
         mer = w.mer[m]
@@ -30,13 +29,27 @@ def _let_cold_load_fade(w: World) -> None:
             energy.note_output(w, mer)
 
 
+@inner
+def _count_abnormal(w: World) -> int:
+    count = 0
+    for device in w.device:
+        count += (device.level[ACTUAL] == 1) != device.normal
+    return count
+
+
+@merged
+def _count_undone(w: World) -> int:
+    undone = for_good = 0
+    for damage in w.damage:
+        undone += damage.stage != DONE and damage.work_h < np.inf
+        for_good += damage.stage != DONE
+    return undone if for_good else _count_abnormal(w)
+
+
 @merged
 def _most_pressing(w: World) -> int:
     """Return how hard a halted play may press on. Only a net that is whole again is sure to hold once it is normal."""
-    is_normal = True
-    for device in w.device:
-        is_normal &= (device.level[ACTUAL] == 1) == device.normal
-    if is_normal:
+    if not _count_abnormal(w):
         return PATIENT
     for damage in w.damage:
         if damage.stage != DONE:
@@ -69,7 +82,6 @@ def _end_h(w: World) -> float:
 @merged
 def _run(w: World) -> bool:
     clock = w.clock[0]
-    clock.lookahead_h = _LOOKAHEAD_H * choices.factor(w, choices.LOOKAHEAD, np.int64(0))
     update_supply(w)
     jobs.give_up(w, np.int64(0))  # nothing is given up yet, but this finds the goal
     damage_h = clock.now_h
@@ -83,7 +95,10 @@ def _run(w: World) -> bool:
         if clock.next_fade_h <= clock.now_h + SOON_H:
             _let_cold_load_fade(w)
         if clock.should_plan:
+            lookahead_h = clock.lookahead_h
             plan(w)
+            if clock.lookahead_h > lookahead_h:
+                damage_h = clock.now_h
             energy.send_low_batteries(w)
         task_h = execution.start_due(w)
         if task_h <= clock.now_h:  # a repair may have begun, whose end is then to be watched
@@ -112,6 +127,7 @@ def play(world: World) -> bool:
     has_ended = _run(w)
     clock = w.clock[0]
     clock.now_h = max(_end_h(w), clock.now_h) if has_ended else clock.now_h
+    clock.left_undone = _count_undone(w)
     for number in range(len(w.node)):
         if w.node[number].load != NONE:
             settle_account(w, number, clock.now_h)

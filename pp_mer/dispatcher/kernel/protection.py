@@ -35,7 +35,7 @@ _MOST_OVERLOAD_TRIPS = 50
 def count_fault(w: World, damage: Any, view: int, change: int) -> None:
     """Let a damage begin or cease to keep its section dark, or its device open, in one view."""
     if damage.is_detached:
-        w.device[damage.device].blocked[view] += change
+        w.device[damage.keeps_open].blocked[view] += change
     else:
         w.section[damage.section].faults[view] += change
 
@@ -134,12 +134,12 @@ def _fail(w: World, damage: Any) -> None:
     damage.stage = FAILED if damage.work_h < np.inf and not damage.is_taken else TAKEN
     if not damage.is_taken:
         damage.done_h = damage.mended_h
-    if damage.device != NONE:
-        device = w.device[damage.device]
+    if damage.keeps_open != NONE:
+        device = w.device[damage.keeps_open]
         damage.is_detached = device.grid != NONE or device.level[ACTUAL] == 0
         if device.grid != NONE:
-            _trip(w, damage.device)
-    damage.is_in_the_way = not damage.is_detached or w.device[damage.device].grid != NONE
+            _trip(w, damage.keeps_open)
+    damage.is_in_the_way = not damage.is_detached or w.device[damage.keeps_open].grid != NONE
     count_fault(w, damage, ACTUAL, np.int64(1))
     count_fault(w, damage, GOAL, np.int64(1))
 
@@ -178,7 +178,8 @@ def expect_repair(w: World, damage: Any) -> None:
         count_fault(w, damage, GOAL, NONE)
         section = w.section[damage.section]
         section.ready_h = max(section.ready_h, damage.done_h)
-        w.clock[0].epoch += 1
+        for m in range(len(w.mer)):  # it may make room for an island, but it frees no capacity
+            w.prospect[len(w.device) + m].cap_epoch = NONE
         w.clock[0].should_plan = True
 
 

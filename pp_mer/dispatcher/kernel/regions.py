@@ -16,7 +16,7 @@ from pp_mer.dispatcher.kernel.timing import drive_h
 from pp_mer.operation.records import NONE, inner, merged
 
 _SHARED_DRIVE = 0.5  # a device lies partly on the way to the others
-_DELAYED_SHARE = 0.5  # of a region's load waits for any one operation, since crews work side by side
+_SIDE_BY_SIDE = 2  # so many crews share the operations of a region, if they are at hand
 _BREAK_SWITCHING_H = 0.2  # a break for rejoining a cut lasts so much longer than the work itself
 
 
@@ -37,13 +37,13 @@ def hours_gained(w: World, section: Any, time_h: float) -> float:
     """Return how much sooner a section is back at this time than if it waited for the repairs."""
     terms = w.terms[0]
     hours = terms.unblocked_h if section.blocker == NONE else max(w.damage[section.blocker].back_h - time_h, 0.0)
-    return min(hours, terms.most_h) * terms.worth
+    return max(min(hours, terms.most_h) - terms.undoing_h, 0.0) * terms.worth
 
 
 @inner
-def break_mwh(device: Any, before: Any) -> float:
-    """Return what is lost when the section before a cut goes dark again, for the cut to be rejoined."""
-    return before.break_mw * (device.operate_h + _BREAK_SWITCHING_H) if device.kind == CUT else 0.0
+def break_mwh(device: Any) -> float:
+    """Return what is lost when the sections around a cut go dark again, for it to be rejoined. 0 for a switch."""
+    return device.break_mw * (device.operate_h + _BREAK_SWITCHING_H) if device.kind == CUT else 0.0
 
 
 @inner
@@ -64,7 +64,7 @@ def _opening_cost(w: World, number: int) -> float:
         return np.inf
     cost = hours * w.terms[0].delay_mw
     if device.normal:  # it must be closed again
-        cost += device.operate_h * w.clock[0].price_mw + w.rules[0].operation_mwh
+        cost += w.rules[0].operation_mwh
     return cost * choices.factor(w, choices.OPENING, number)
 
 
@@ -74,7 +74,7 @@ def _closing_cost(w: World, device: Any) -> float:
     hours = _work_h(w, device)
     if hours == np.inf:
         return np.inf
-    return hours * (w.terms[0].delay_mw if device.kind == CUT else _DELAYED_SHARE * w.clock[0].price_mw)
+    return hours * w.terms[0].delay_mw if device.kind == CUT else 0.0
 
 
 @merged
@@ -84,18 +84,29 @@ def _price_edges(w: World) -> None:
     for i in range(count - 1, 0, -1):
         section[section[order[i]].up].healthy_mw += section[order[i]].healthy_mw
     root = section[order[0]]
-    root.break_mw = root.healthy_mw
-    terms.delay_mw = w.clock[0].price_mw + _DELAYED_SHARE * root.healthy_mw + w.rules[0].trifle_mw
+    terms.delay_mw = (
+        w.clock[0].price_mw
+        + root.healthy_mw / min(max(w.clock[0].crews_at_hand, 1), _SIDE_BY_SIDE)
+        + w.rules[0].trifle_mw
+    )
     for i in range(1, count):
         here = section[order[i]]
         device = w.device[here.up_device]
-        here.break_mw = section[here.up].break_mw if device.kind == CUT else here.healthy_mw
         here.enter_cost = 0.0
-        here.leave_cost = break_mwh(device, section[here.up])
+        here.leave_cost = break_mwh(device)
         if device.level[GOAL] > 0:
             here.leave_cost += _opening_cost(w, here.up_device)
         elif not here.barred:
             here.enter_cost = _closing_cost(w, device)
+
+
+@merged
+def _is_beyond_switch(w: World, number: int) -> bool:
+    """Tell whether a section lies past one of the switches at which a work zone is to end."""
+    here = w.section[number]
+    if here.up == NONE or w.device[here.up_device].kind == CUT or not w.device[here.up_device].operable:
+        return False
+    return w.terms[0].opens_behind if here.up_device == here.parent_device else w.terms[0].opens_before
 
 
 @inner
@@ -118,8 +129,10 @@ def lay_out(w: World, root: int, most_mw: float, transformers: int) -> None:
         number = order[done]
         here = section[number]
         done += 1
-        here.barred = not for_work and (
-            is_off_limits(w, here) or reached_mw > most_mw or here.transformers < transformers
+        here.barred = (
+            _is_beyond_switch(w, number)
+            if for_work
+            else (is_off_limits(w, here) or reached_mw > most_mw or here.transformers < transformers)
         )
         here.own_relief = 0.0
         here.healthy_mw = 0.0 if here.barred else here.weighted_mw - here.off_weighted_mw

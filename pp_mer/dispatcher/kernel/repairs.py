@@ -57,7 +57,10 @@ def draft_repair(w: World, number: int) -> bool:
     set_terms(w, NONE, NONE, NONE, site, w.clock[0].now_h)
     jobs.begin_draft(w)
     # Protection has already parted it from the grid and the MERs. What is left is local generation.
-    if rules.has_units and not damage.is_detached:
+    sway = choices.choice(w, choices.REPAIR_ISOLATION, number)
+    w.terms[0].opens_before = sway > 0 or sway < -2
+    w.terms[0].opens_behind = sway < 0 or sway > 2
+    if (rules.has_units or sway != 0) and not damage.is_detached:
         regions.lay_out(w, damage.section, np.inf, np.int64(0))
         if not w.section[damage.section].included:
             return False

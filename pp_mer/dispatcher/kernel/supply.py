@@ -117,7 +117,7 @@ def settle_account(w: World, number: int, time_h: float) -> None:
     demand_mwh = _demand_until_mwh(w, number, time_h) - _demand_until_mwh(w, number, node.since_h)
     node.lost_mwh += (1 - node.served) * demand_mwh
     node.dark_h += (1 - node.served) * (time_h - node.since_h)
-    if node.served < 1 and time_h - node.off_h > _MOMENTARY_H and time_h > node.since_h:
+    if time_h - (node.off_h if node.served == 0 else node.since_h) > _MOMENTARY_H:
         node.interrupted = max(node.interrupted, 1 - node.served)
     if node.supply >= w.rules[0].grids:
         w.mer[node.supply - w.rules[0].grids].fed_mwh += node.served * demand_mwh
@@ -129,13 +129,13 @@ def _serve(w: World, number: int, share: float, supply: int) -> None:
     clock, node = w.clock[0], w.node[number]
     now_h = clock.now_h
     settle_account(w, number, now_h)
-    if share > node.served:
+    if node.served == 0 and share > 0:
         node.excess = excess_on_return(w, node, now_h)
         node.on_h = now_h
         if node.excess > 0:
             clock.cold_until_h = now_h + w.rules[0].cold_fade_h
             clock.next_fade_h = min(clock.next_fade_h, clock.cold_until_h)
-    elif share < node.served and (node.served == 1 or node.on_h > node.off_h):
+    elif node.served > 0 and share == 0:
         node.excess = excess_left(w, node, now_h)
         node.off_h = now_h
     clock.customers_out += (node.served - share) * node.customers

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Callable
 from typing import NamedTuple
 
+from pp_mer.case.state import normal_state
 from pp_mer.case.steps import SAME_TIME_H, Order, Step
 from pp_mer.dispatcher import caution, search
 from pp_mer.dispatcher.dispatcher import Team
@@ -19,6 +20,7 @@ logger = logging.getLogger(__name__)
 PhaseCheck = Callable[[ReplayResult], list[StepViolation]]
 
 _MOST_ROUNDS = 8
+_LEAST_ROUNDS = 3  # of correction, even past the time limit: an order that fails is of no use
 _CORRECTION_EFFORT = 0.08  # of the search's, for each round
 
 
@@ -34,9 +36,20 @@ class JudgedOrder(NamedTuple):
     promised_mwh: float | None  # the dispatcher's own count of the energy not served, if it wrote the whole order
 
     @property
-    def rank(self) -> tuple[int, float]:
+    def ends_normal(self) -> bool:
+        """Whether it leaves the net whole, free of earths, and switched as in normal operation."""
+        end = self.result.situation_at(self.result.end_h)
+        state, normal = end.state, normal_state(self.result.replay.case)
+        is_switched_back = (state.switch_closed == normal.switch_closed).all() and (
+            state.in_service == normal.in_service
+        ).all()
+        is_left = state.down.any() or (state.bus_share < 1).any() or state.open_ends or state.cut_ends or end.earths
+        return bool(is_switched_back and not is_left)
+
+    @property
+    def rank(self) -> tuple[int, bool, float]:
         """The better of two orders has the lower."""
-        return len({each.violation.subject for each in self.violations}), self.weighted_mwh
+        return len({each.violation.subject for each in self.violations}), not self.ends_normal, self.weighted_mwh
 
     @property
     def weighted_mwh(self) -> float:
@@ -91,7 +104,7 @@ def write_judged_order(
     """Write the order that the team's choices lead to, and correct it until it holds. Else return the one that fails least."""
     best = order = _write(incident, team, log, phase_check)
     for urgency in range(1, _MOST_ROUNDS):
-        if not order.violations or not _take_care(team, order, urgency):
+        if not order.violations or (urgency > _LEAST_ROUNDS and clock.is_up()) or not _take_care(team, order, urgency):
             break
         logger.info("The order fails, and is written anew: %s", order.violations[0].violation)
         search.improve(team, _CORRECTION_EFFORT * effort, clock, seed=urgency)

@@ -97,6 +97,7 @@ def _store(
         **figures,
         ac_ok=not order.violations,
         phases_ok=not order.violations if order.checked_by_phase else None,
+        ends_normal=order.ends_normal,
         warnings=len(order.result.warnings),
         **tables.count_work(order.steps),
         steps=len(order.steps),

@@ -199,6 +199,8 @@ def assumptions(incident: FieldIncident, order: JudgedOrder) -> list[str]:
     """Say all that an order rests on and the net does not state."""
     net, case = incident.net, incident.case
     notes = [*incident.notes, *case.devices.notes, *_assumed_numbers(incident, order.steps), *_fleet_notes(incident)]
+    if case.notes and case.rules.cold_load_factor > 1:
+        notes.append("Cold load is not held against a limit that the intact net already breaks.")
     notes += [*order.result.notes, *incident.dispatcher.notes, *case.feeder.notes, *case.notes, *flood_notes(net)]
     if any(unit.table == "storage" and unit.forming for unit in case.feeder.units):
         notes += storage_notes(net)
