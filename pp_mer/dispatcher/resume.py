@@ -80,11 +80,11 @@ def _set_devices(team: Team, midway: Midway) -> None:
     world.mer["node"][:, ACTUAL] = world.mer["node"][:, GOAL] = nodes
     for end_h, state in midway.to_come:
         levels_after, nodes_after = _levels(team, state), _island_nodes(team, state)
-        for number in np.flatnonzero(levels_after != levels):
+        for number in np.flatnonzero(levels_after != levels).tolist():
             action = records.CLOSE if levels_after[number] > levels[number] else records.OPEN
             node = world.device["node"][number]
             _add_task(team, action, number, node, end_h, level=levels_after[number], start_h=midway.now_h)
-        for m in np.flatnonzero(nodes_after != nodes):
+        for m in np.flatnonzero(nodes_after != nodes).tolist():
             action = records.DISCONNECT if nodes_after[m] == NONE else records.CONNECT
             _add_task(team, action, m, max(nodes[m], nodes_after[m]), end_h, start_h=midway.now_h)
         levels, nodes = levels_after, nodes_after

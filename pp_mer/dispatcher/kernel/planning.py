@@ -1,5 +1,7 @@
 """The quick rule: of all jobs that are worth their work, hand out the one that brings back the most for each hour."""
 
+from typing import Any
+
 import numpy as np
 
 from pp_mer.dispatcher.kernel import choices, jobs
@@ -53,7 +55,7 @@ def _list(w: World, count: int, number: int, score: float) -> int:
 def _list_candidates(w: World) -> int:
     """Score each job that might be done, as if no limit stood in its way. Return how many there are."""
     clock, section = w.clock[0], w.section
-    count = np.int64(0)
+    count: Any = np.int64(0)
     for number in range(len(w.device)):
         device = w.device[number]
         if (device.level[GOAL] == 1 and device.normal) or device.blocked[GOAL] or not device.operable:

@@ -7,22 +7,27 @@ import numpy as np
 from pp_mer.common.types import Array
 from pp_mer.operation.records import IslandTree, NetArrays, StateArrays, record
 
-# All constants are numpy scalars. To numba each plain one is a type of its own, for which it compiles a function anew.
+
+def _numbered(count: int) -> Any:
+    """Number constants. To numba each plain one is a type of its own, for which it compiles a function anew."""
+    return np.arange(count)
+
+
 YES: Any = np.bool_(True)
 NO: Any = np.bool_(False)
-ACTUAL, GOAL = np.arange(2)  # the views of the net
+ACTUAL, GOAL = _numbered(2)  # the views of the net
 UPSTREAM: Any = np.int64(0)  # the section that stands for the grid behind all connections
 DARK: Any = np.int64(-1)  # any other supply is a source's number: the grids, and then the MERs
 SOON_H = 1e-9  # what lies no further ahead happens now
 
-SWITCH, CUT, LOAD, GENERATION = np.arange(4)  # the kinds of device. The last two are taps: they take one bus off
+SWITCH, CUT, LOAD, GENERATION = _numbered(4)  # the kinds of device. The last two are taps: they take one bus off
 OPEN, CLOSE, EARTH, REPAIR, UNEARTH, CONNECT, CHARGE, DISCONNECT, TRIP, TRIP_MER, REFUEL, DRIVE, DRIVE_MER, MENDED = (
-    np.arange(14)
+    _numbered(14)
 )
-TO_COME, FAILED, TAKEN, AS_GOOD_AS_DONE, DONE = np.arange(5)  # the stages of a damage
-FIRST, SECOND, THIRD, FOURTH = np.arange(4)  # the stages of a job
+TO_COME, FAILED, TAKEN, AS_GOOD_AS_DONE, DONE = _numbered(5)  # the stages of a damage
+FIRST, SECOND, THIRD, FOURTH = _numbered(4)  # the stages of a job
 # How hard a play that has come to a halt presses on toward normal. Each level includes those before it.
-PATIENT, AT_ANY_COST, DESPITE_COLD_LOAD, DESPITE_LIMITS = np.arange(4)
+PATIENT, AT_ANY_COST, DESPITE_COLD_LOAD, DESPITE_LIMITS = _numbered(4)
 
 SECTION = record(  # numbered outward from the grid, so that a parent comes before its children
     first_end=int,  # its devices are those of incident[first_end:stop_end]
