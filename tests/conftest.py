@@ -30,9 +30,9 @@ needs_public = pytest.mark.skipif(not PUBLIC.is_dir(), reason="the public sample
 def pytest_configure(config):
     """numba notices an edit only in the file of a cached function, not in those of the functions that it calls."""
     for index in ROOT.glob("pp_mer/**/__pycache__/*.nbi"):
-        sources = [
-            file for file in index.parents[1].glob("*.py") if re.search("^@(inner|merged)", file.read_text(), re.M)
-        ]
+        folders = [index.parents[1], *[ROOT / "pp_mer" / "operation"] * (index.parents[1].name == "kernel")]
+        files = [file for folder in folders for file in folder.glob("*.py")]
+        sources = [file for file in files if re.search("^@(inner|merged)", file.read_text(), re.M)]
         if any(file.stat().st_mtime > index.stat().st_mtime for file in sources):
             index.unlink()
 
