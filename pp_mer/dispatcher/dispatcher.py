@@ -29,7 +29,7 @@ _LOG_PER_DAMAGE = 40
 class Faults(NamedTuple):
     """One damage to play, in arrays by damaged element."""
 
-    link: Array  # a branch or, past those, a grid connection. Each may stand once
+    link: Array  # a branch or, past those, a grid connection. A line that is broken in several places stands as often
     work_h: Array  # of one crew; inf where no crew repairs it
     failed_h: Array | float = 0.0
     found_h: Array | float = 0.0
@@ -153,6 +153,7 @@ class Team:
             task=np.zeros(rules["most_tasks"][0] + len(device) + 10, records.TASK),
             log=np.zeros(0, records.ENTRY),
             order=np.zeros(len(graph.section), np.int64),
+            queue=np.zeros(len(graph.section), np.int64),
             drive_h=dispatcher.drives.hours,
             demand_mwh=dispatcher._demand_mwh,
             choice=np.zeros(choices.PLACES),

@@ -24,6 +24,8 @@ from pp_mer.operation.workspace import allocate_island, allocate_state
 from pp_mer.tables.access import values
 
 _NO_LOADS = LoadBlocks(np.zeros(0, np.int64), np.zeros(0, complex), np.zeros(0), np.zeros(0, bool))
+_LOW_VOLTAGE_KV = 1.0
+_SERVICE_SHARE = 0.1  # of the net's demand
 _NEAR_LIMIT_PU = 0.02  # with less between the voltage at no load and its limit, light load may break it
 
 
@@ -134,14 +136,27 @@ def _limits_at_corners(case: Case, node: Array, corners: list[OperatingPoint]) -
     return limits
 
 
-def _without_eased(limits: Limits, stated: Limits) -> Limits:
-    """Lift the limits that the intact net breaks. Cold load is not held against them."""
-    is_eased = (limits.branch != stated.branch).any(axis=1, keepdims=True)
-    min_vm = np.where(limits.min_vm < stated.min_vm, 0.0, limits.min_vm)
-    return replace(limits, min_vm=min_vm, branch=np.where(is_eased, np.inf, limits.branch))
+def _service_nodes(net: Net, case: Case, node: Array) -> Array:
+    """Mark the low-voltage nodes behind each transformer that serves a small part of the net."""
+    feeder = case.feeder
+    is_low = np.append(values(net.bus, "vn_kv", np.inf), np.full(len(net.trafo3w), np.inf)) < _LOW_VOLTAGE_KV
+    secondary = feeder.islands(feeder.branches.closed & is_low[feeder.branches.ends].all(axis=1))
+    demand_mw = node["most"].real
+    return is_low & (np.bincount(secondary, demand_mw, len(node))[secondary] < _SERVICE_SHARE * demand_mw.sum())
 
 
-def limited(case: Case, network: NetArrays, limits: Limits) -> NetArrays:
+def _limits_at_cold_load(case: Case, limits: Limits, stated: Limits, is_service: Array) -> Limits:
+    """Lift the limits that cold load is not held against.
+
+    Those are the ones that the intact net breaks, and those of a service transformer and what it feeds. No crew brings
+    its houses back one by one, so the replay can only warn of it.
+    """
+    is_lifted = (limits.branch != stated.branch).any(axis=1) | is_service[case.feeder.branches.ends].any(axis=1)
+    min_vm = np.where((limits.min_vm < stated.min_vm) | is_service, 0.0, limits.min_vm)
+    return replace(limits, min_vm=min_vm, branch=np.where(is_lifted[:, None], np.inf, limits.branch))
+
+
+def _limited(case: Case, network: NetArrays, limits: Limits) -> NetArrays:
     """Return a copy of a network, with these limits."""
     network = network._replace(node=network.node.copy(), branch=network.branch.copy())
     network.node["min_vm"] = limits.min_vm
@@ -190,7 +205,7 @@ def read_circuits(net: Net, case: Case, graph: SectionGraph, node: Array) -> Cir
     feeder, electrical = case.feeder, case.power_flow.electrical
     corners = _corners(case, node)
     limits = _limits_at_corners(case, node, corners)
-    cold_limits = _without_eased(limits, read_limits(net, feeder))
+    cold_limits = _limits_at_cold_load(case, limits, read_limits(net, feeder), _service_nodes(net, case, node))
     sources = _read_sources(case, limits)
     network = read_network(feeder, electrical, _NO_LOADS, sources["home"][:-1])
 
@@ -204,8 +219,8 @@ def read_circuits(net: Net, case: Case, graph: SectionGraph, node: Array) -> Cir
     grid_islands = feeder.islands(state.closed)[case.switchgear.grid_nodes]
     has_capacitors = (electrical.node_shunt.imag < 0).any()
     return Circuits(
-        network=limited(case, network, limits),
-        cold_network=limited(case, network, cold_limits),
+        network=_limited(case, network, limits),
+        cold_network=_limited(case, network, cold_limits),
         state=state,
         tree=allocate_island(network, len(sources), most_loops, len(sources)),
         end=end,

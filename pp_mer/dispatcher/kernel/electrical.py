@@ -37,19 +37,47 @@ def _attach(w: World, device: Any, closed: bool) -> None:
     w.flow_state.closed[device.branch] = ends[0].attached and ends[1].attached
 
 
+@inner
+def _take_over(w: World, device: Any, view: int) -> None:
+    """Let the power flow have a device as a view has it."""
+    closed = device.level[view] > 0
+    if closed != device.in_flow:
+        device.in_flow = closed
+        if device.grid == NONE:
+            _attach(w, device, closed)
+        else:
+            w.flow_state.source[device.grid].node = device.node if closed else NONE
+
+
+@merged
+def _take_over_island(w: World, view: int, root: int) -> None:
+    """Do so only for the devices in and around an island, which is far smaller than the net."""
+    clock = w.clock[0]
+    clock.flow_stamp += 1
+    w.section[root].flow_stamp = clock.flow_stamp
+    w.queue[0] = root
+    count = 1
+    while count:
+        count -= 1
+        here = w.section[w.queue[count]]
+        for k in range(here.first_end, here.stop_end):
+            device = w.device[w.incident[k] >> 1]
+            beyond = device.section[1 - (w.incident[k] & 1)]
+            _take_over(w, device, view)
+            if device.in_flow and w.section[beyond].flow_stamp != clock.flow_stamp:
+                w.section[beyond].flow_stamp = clock.flow_stamp
+                w.queue[count] = beyond
+                count += 1
+
+
 @merged
 def _lay_out(w: World, view: int, source: int) -> None:
     """Trace a source's part of the net for the power flow."""
     state, tree, grids = w.flow_state, w.tree, w.rules[0].grids
-    for number in range(w.rules[0].switches):
-        device = w.device[number]
-        closed = device.level[view] > 0
-        if closed != device.in_flow:
-            device.in_flow = closed
-            if device.grid == NONE:
-                _attach(w, device, closed)
-            else:
-                state.source[device.grid].node = device.node if closed else NONE
+    if source >= grids:
+        _take_over_island(w, view, w.node[w.mer[source - grids].node[view]].section)
+    for number in range(w.rules[0].switches if source < grids else 0):
+        _take_over(w, w.device[number], view)
 
     former = state.source[-1]
     former.node = NONE
@@ -78,6 +106,7 @@ def _lay_out(w: World, view: int, source: int) -> None:
     clock.found_transfer = source >= grids
     for i in range(1, count.buses):
         tree.bus[i].shunt += w.node[tree.bus[i].node].hanging
+        clock.found_transfer |= w.node[tree.bus[i].node].charging_mw > 0
     for i in range(2, count.edges):
         branch = tree.edge[i].branch
         clock.found_transfer |= branch != NONE and not w.network.branch[branch].normal
@@ -119,10 +148,12 @@ def _generation(w: World, node: Any, corner: int, time_h: float) -> complex:
 
 @inner
 def _clear_relief(w: World) -> None:
-    for section in w.section:
-        section.own_relief = 0.0
-    for number in range(w.rules[0].switches, len(w.device)):
-        w.device[number].relief = 0.0
+    for i in range(1, w.tree.count[0].buses):
+        node = w.node[w.tree.bus[i].node]
+        w.section[node.section].own_relief = 0.0
+        for tap in (node.load, node.generation):
+            if tap != NONE:
+                w.device[tap].relief = 0.0
 
 
 @merged

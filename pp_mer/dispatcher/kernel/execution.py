@@ -185,7 +185,11 @@ def _earliest_start_h(w: World, position: int) -> float:
 def _start(w: World, task: Any) -> None:
     now_h = w.clock[0].now_h
     task.start_h = now_h
-    task.end_h = now_h + task.hours
+    if jobs.may_overlap(task):  # but never while earths may still be on
+        crew = w.crew[task.crew]
+        since_h = max(now_h - task.hours, crew.free_h, task.not_before_h, w.clock[0].last_repair_h, task.handed_out_h)
+        task.start_h = min(unbroken_start_h(w, crew, since_h, task.hours), now_h)
+    task.end_h = task.start_h + task.hours
     if task.action == REPAIR:
         crew, damage, earth_h = w.crew[task.crew], w.damage[task.target], w.rules[0].earth_h
         task.end_h = finish_h(w, crew, now_h, task.hours)

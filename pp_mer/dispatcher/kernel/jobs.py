@@ -147,6 +147,12 @@ def _end_by(w: World, task: Any, crew: Any, earliest_h: float) -> float:
     return unbroken_start_h(w, crew, start_h, task.hours) + task.hours
 
 
+@inner
+def may_overlap(task: Any) -> bool:
+    """Tell whether a crew can set a switch up while others still open theirs, and close it on their word."""
+    return task.is_manual and task.waits_for_supply
+
+
 @merged
 def _best_crew(w: World, task: Any, earliest_h: float, waiting_mw: float) -> tuple[float, int, float]:
     """Return the cost, the crew and the end of the best way to have a task done."""
@@ -200,7 +206,7 @@ def assign(w: World, waiting_mw: float) -> bool:
         least, best, best_crew, best_end_h = np.inf, NONE, NONE, np.inf
         for j in range(i, clock.drafted):
             task = w.task[j]
-            earliest_h = max(stage_start_h, task.ready_h)
+            earliest_h = max(stage_start_h - task.hours * may_overlap(task), task.ready_h)
             if task.stage != stage or task.hours == np.inf:
                 continue
             if not task.is_manual:
@@ -236,6 +242,7 @@ def hand_out(w: World, prospect: int) -> None:
         task = w.task[i]
         task.job = clock.jobs
         task.prospect = prospect
+        task.handed_out_h = clock.now_h
         if task.action == OPEN:
             choices.mark_used(w, choices.OPENING, task.target)
         if task.crew != NONE:

@@ -48,7 +48,7 @@ def is_settled(w: World, section: int) -> bool:
 
 
 @inner
-def _tie_toward_source(w: World, section: int) -> int:
+def tie_toward_source(w: World, section: int) -> int:
     """Return the nearest closed tie on the way to a section's source, or NONE."""
     while w.section[section].via[GOAL] != NONE:
         number = w.section[section].via[GOAL]
@@ -212,14 +212,14 @@ def draft_normal(w: World, number: int, exact: bool) -> float:
     if not (is_on_grid(w, source) and is_settled(w, near) and is_settled(w, far)):
         return 0.0
     waiting_mw = w.section[far].stuck_mw
-    tie = _tie_toward_source(w, far)
+    tie = tie_toward_source(w, far)
     if not is_on_grid(w, w.section[far].supply[GOAL]):
         mer = w.mer[w.section[far].supply[GOAL] - rules.grids]
         if mer.tasks:
             return 0.0
         waiting_mw += _FREED_MER * mer.rated_mw
         tie = NONE
-    if _tie_toward_source(w, near) != NONE and (waiting_mw == 0 or (tie != NONE and _is_fed_through(w, near, tie))):
+    if tie_toward_source(w, near) != NONE and (waiting_mw == 0 or (tie != NONE and _is_fed_through(w, near, tie))):
         return 0.0  # it would only move load from one tie to another
     waiting_mw += 0.01 * rules.trifle_mw
 

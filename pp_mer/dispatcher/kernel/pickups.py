@@ -7,7 +7,7 @@ import numpy as np
 from pp_mer.dispatcher.kernel import choices, jobs, regions
 from pp_mer.dispatcher.kernel.electrical import holds
 from pp_mer.dispatcher.kernel.energy import cabling_h, lasting_h, mer_arrival_h
-from pp_mer.dispatcher.kernel.normal import add_break, is_settled, pair_up, share_break
+from pp_mer.dispatcher.kernel.normal import add_break, is_settled, pair_up, share_break, tie_toward_source
 from pp_mer.dispatcher.kernel.records import (
     ACTUAL,
     AT_ANY_COST,
@@ -100,7 +100,8 @@ def _draft_region(w: World) -> tuple[float, float]:
         return 0.0, load_mw
     pair_up(w)
 
-    # What only brings the net nearer to normal must be done anyway. Anything else must pay for itself and its undoing.
+    # What only brings the net nearer to normal must be done anyway. Anything else must pay for itself and its undoing,
+    # unless it is a stage of a pickup that no repair would ever make needless.
     cost = 0.0
     for i in range(clock.tasks, clock.drafted):
         task = w.task[i]
@@ -114,7 +115,8 @@ def _draft_region(w: World) -> tuple[float, float]:
             gain += here.healthy_mw * regions.hours_gained(w, here, clock.done_h)
         elif section[here.up].included:
             cost += regions.break_mwh(w.device[here.up_device])
-    if cost > 0 and gain <= cost + clock.crew_h * max(clock.price_mw - load_mw / len(w.crew), 0.0):
+    is_due = load_mw > 0 and section[order[0]].blocker == NONE and w.terms[0].unblocked_h >= _NORMAL_GAIN_H
+    if cost > 0 and not is_due and gain <= cost + clock.crew_h * max(clock.price_mw - load_mw / len(w.crew), 0.0):
         return 0.0, load_mw
     work_h = clock.crew_h / len(w.crew) + clock.done_h - max(ready_h, clock.now_h)
     return (load_mw + rules.trifle_mw) / (work_h / 2 + jobs.LEAST_WORK_H), load_mw
@@ -140,17 +142,20 @@ def fit_region(w: World, exact: bool) -> float:
             return score
         if not regions.prune(w):
             return -1.0
-    return 0.0
+    return -1.0
 
 
 @inner
-def _only_cold_load_is_in_the_way(w: World) -> bool:
+def _only_cold_load_is_in_the_way(w: World, device: Any) -> bool:
     """Tell whether the last test failed on normal supply, with no earlier cold load that waiting would end.
 
     A feeder that is full in normal operation could then never take its last load. An assumed factor gives way.
     """
     clock, rules = w.clock[0], w.rules[0]
-    return rules.cold_excess > 0 and not (rules.cold_is_stated or clock.found_cold_load or clock.found_transfer)
+    is_normal_supply = device.normal and is_on_grid(w, w.terms[0].source)
+    for side in range(2):
+        is_normal_supply &= tie_toward_source(w, device.section[side]) == NONE
+    return rules.cold_excess > 0 and is_normal_supply and not (rules.cold_is_stated or clock.found_cold_load)
 
 
 @inner
@@ -191,7 +196,7 @@ def draft_pickup(w: World, number: int, exact: bool) -> float:
     while True:
         regions.lay_out(w, root, most_mw, transformers)
         score = fit_region(w, exact)
-        if score >= 0 or terms.despite >= DESPITE_COLD_LOAD or not _only_cold_load_is_in_the_way(w):
+        if score >= 0 or terms.despite >= DESPITE_COLD_LOAD or not _only_cold_load_is_in_the_way(w, device):
             return max(score, 0.0)
         terms.despite = DESPITE_COLD_LOAD
 
@@ -230,7 +235,7 @@ def draft_tap(w: World, number: int, exact: bool) -> float:
             return score
         if tap.kind == LOAD and tap.remote and tap.relief > 0 and level - 1.001 / tap.relief > before + _LEAST_RISE:
             level -= 1.001 / tap.relief
-        elif terms.despite < DESPITE_COLD_LOAD and _only_cold_load_is_in_the_way(w):
+        elif terms.despite < DESPITE_COLD_LOAD and _only_cold_load_is_in_the_way(w, tap):
             terms.despite = DESPITE_COLD_LOAD
             level = 1.0
         else:

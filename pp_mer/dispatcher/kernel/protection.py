@@ -83,16 +83,17 @@ def _suspect_zone(w: World, damage: Any) -> None:
 
 
 @merged
-def _best_to_trip(w: World) -> int:
+def _best_to_trip(w: World, source: int) -> int:
     """Return the breaker that loses least for its part in relieving what the last test found, or NONE."""
     count = connected(w, UPSTREAM)
     for i in range(count):
         here = w.section[w.order[i]]
-        here.relief = here.own_relief
+        is_tested = here.supply[ACTUAL] == source
+        here.relief = here.own_relief * is_tested
         here.healthy_mw = w.rules[0].trifle_mw
         for number in range(here.first_tap, here.stop_tap):
             tap = w.device[number]
-            here.relief += tap.relief * tap.level[ACTUAL]
+            here.relief += tap.relief * tap.level[ACTUAL] * is_tested
             here.healthy_mw += w.node[tap.node].weighted_mw * (tap.kind == LOAD)
     least, best = np.inf, NONE
     for i in range(count - 1, 0, -1):
@@ -120,7 +121,7 @@ def _clear_overloads(w: World) -> None:
                 if is_running and source >= grids:
                     note_output(w, w.mer[source - grids])
                 break
-            number = _best_to_trip(w) if source < grids else NONE
+            number = _best_to_trip(w, source) if source < grids else NONE
             if source >= grids:
                 stop(w, source - grids, TRIP_MER, now_h)
             if number == NONE:
@@ -185,7 +186,7 @@ def expect_repair(w: World, damage: Any) -> None:
 
 @inner
 def end_repair(w: World, damage: Any) -> None:
-    damage.done_h = w.clock[0].now_h
+    damage.done_h = w.clock[0].last_repair_h = w.clock[0].now_h
     expect_repair(w, damage)
     damage.stage = DONE
     count_fault(w, damage, ACTUAL, NONE)
@@ -212,6 +213,7 @@ def follow_damage(w: World) -> float:
         if damage.found_h > due_h:
             next_h = min(next_h, damage.found_h)
         elif damage.found_h > clock.now_h - SOON_H:
+            clock.last_repair_h = clock.now_h
             clock.epoch += 1
             clock.should_plan = True
         if damage.mended_h <= due_h and not has_failed:

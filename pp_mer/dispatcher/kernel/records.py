@@ -50,6 +50,7 @@ SECTION = record(  # numbered outward from the grid, so that a parent comes befo
     ready_h=float,  # when its repairs, or the job that is to energise it, should be done
     changed_h=float,  # when it last went dark, or came back
     off_weighted_mw=float,  # what the goal has taken off at its taps
+    flow_stamp=int,
     # The outlook
     blocker=int,  # the damage that it waits for, or NONE
     is_behind=bool,  # that damage lies toward the grid
@@ -247,6 +248,7 @@ TASK = record(
     span_h=float,  # above 0 where it starts a break or a parallel: it then waits until the next stage can follow at once
     despite=int,  # the level of pressing on under which it was planned
     crew=int,
+    handed_out_h=float,
     expected_h=float,  # its end, as estimated
     ready_h=float,  # when what it waits for is expected
     not_before_h=float,
@@ -303,6 +305,7 @@ RULES = record(
 CLOCK = record(
     now_h=float,
     last_step_h=float,
+    last_repair_h=float,  # when a damage was last handed back, or found
     epoch=int,  # rises whenever a job that the limits refused may have become possible
     fades=int,  # the same for cold load that has faded
     pressing=int,
@@ -310,6 +313,7 @@ CLOCK = record(
     next_fade_h=float,
     cold_until_h=float,
     stamp=int,
+    flow_stamp=int,
     turn=int,
     jobs=int,
     tasks=int,  # that are handed out; a draft follows them
@@ -333,7 +337,7 @@ CLOCK = record(
     crew_h=float,
     # Of the last test of a state
     found_cold_load=bool,  # from earlier pickups
-    found_transfer=bool,
+    found_transfer=bool,  # or anything else that the source does not carry in normal operation
     most_mw=float,
     least_mw=float,
     work=int,  # sections visited: with the power flow's count, a measure of effort that is the same on every machine
@@ -361,6 +365,7 @@ class World(NamedTuple):
     task: Array
     log: Array
     order: Array  # sections, as a trace or a region meets them
+    queue: Array  # the same for the power flow, which must leave a region as it is
     drive_h: Array  # (layers, buses, buses)
     demand_mwh: Array  # (periods + 1, nodes): since the start
     choice: Array  # see choices.py
