@@ -16,18 +16,18 @@ from pp_mer.recovery.outcome import StormTally
 from pp_mer.recovery.storms import Storm
 from pp_mer.recovery.variant import Variant
 
-# A replay takes some 3 ms for each step, and as long again for each 500 buses. A damage takes about 15 steps.
-_BUSES_AS_SLOW_AS_A_STEP = 500
-_MOST_DAMAGES = 100  # of one replayed storm on a small net: about 5 s
+_BUSES_AS_SLOW_AS_A_STEP = 250  # a replay takes some 3 ms for each step, and as long again for so many buses
+_MOST_BREAKS = 100  # of a replayed storm on a small net: about 5 s
+_PATIENCE_FOR_ONE = 10  # a run of one storm may take so many times as long
 
 
 def _storms_to_replay(case: FieldCase, storms: Sequence[Storm], played: StormTally, typical: int) -> list[int]:
     """Choose, of the storms that are quick to replay, the typical one, the worst, and the median."""
-    most = _MOST_DAMAGES / (1 + len(case.feeder.bus) / _BUSES_AS_SLOW_AS_A_STEP)
+    most = _MOST_BREAKS / (1 + len(case.feeder.bus) / _BUSES_AS_SLOW_AS_A_STEP)
+    if len(storms) == 1:
+        most *= _PATIENCE_FOR_ONE
     by_loss = np.argsort(played.figure("customer_hours"), kind="stable").tolist()
     quick = [k for k in by_loss if 0 < storms[k].n_breaks.sum() <= most]
-    if len(storms) == 1 and len(storms[0].column):  # one known storm is worth the wait
-        return [0]
     chosen = [typical, quick[-1], quick[len(quick) // 2]] if quick else []
     return [k for k in dict.fromkeys(chosen) if k in quick]
 

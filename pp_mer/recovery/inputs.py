@@ -16,10 +16,11 @@ from pp_mer.recovery.storms import Storm, draw_storms
 from pp_mer.tables.checks import option, table
 
 DEFAULT_STORMS = 1000
-_FEWEST_STORMS = 50
+_FEWEST_STORMS = 20
 _DRAWS_OF_REPAIR_TIMES = 200
-# The effort of a play grows with its damages times the net's buses. This much takes about half a minute on one core.
-_DEFAULT_EFFORT = 10_000_000
+_STORMS_FOR_ADDITIONS = 200  # each is compared with itself, so a few hundred rank one more crew against one more MER
+# Under field rules, the effort of a storm grows with its damages times the net's buses.
+_DEFAULT_EFFORT = 10_000_000  # about half a minute on one core
 _EFFORT_OF_A_PLAY = 15  # on top of its damages, in damages
 _LEAST_BUSES = 100
 _SEARCH_FACTOR = 4  # a search for the number of crews plays each storm several times more
@@ -35,11 +36,17 @@ class StormSet(NamedTuple):
 
 
 def _affordable(net: Net, damages: float, most: int, *, searches: bool) -> int:
-    """Count the storms of this size that a run plays by default, in steps of the fewest."""
+    """Count the storms of this size that keep a run short, in round tens."""
     if option(net, "rules") == "ideal":
         return most
     effort = (damages + _EFFORT_OF_A_PLAY) * max(len(net.bus), _LEAST_BUSES) * (_SEARCH_FACTOR if searches else 1)
-    return min(max(int(_DEFAULT_EFFORT / effort / _FEWEST_STORMS), 1) * _FEWEST_STORMS, most)
+    return min(max(10 * int(_DEFAULT_EFFORT / effort / 10), _FEWEST_STORMS), most)
+
+
+def storms_for_additions(net: Net, given: StormSet) -> int:
+    """Count the first storms in which one more crew and one more MER are tried. Weighted scenarios all are."""
+    damages = float(np.mean([len(storm.column) for storm in given.storms]))
+    return len(given.outages.first(_affordable(net, damages, _STORMS_FOR_ADDITIONS, searches=False)).bits)
 
 
 def sample_storms(

@@ -19,7 +19,7 @@ from pp_mer.recovery import forecast, observed, results
 from pp_mer.recovery.batch import PreparedCase, play_storms, prepare
 from pp_mer.recovery.case import RecoveryCase, choose_crews, crews_in_turn, fleet_notes, waiting_crews
 from pp_mer.recovery.details import look_closer
-from pp_mer.recovery.inputs import StormSet, read_storms
+from pp_mer.recovery.inputs import StormSet, read_storms, storms_for_additions
 from pp_mer.recovery.outcome import FIGURES, StormTally
 from pp_mer.recovery.variant import Variant
 from pp_mer.tables.access import completed, store_results
@@ -27,7 +27,6 @@ from pp_mer.tables.checks import table
 
 logger = logging.getLogger(__name__)
 
-_STORMS_FOR_OPTIONS = 200  # each is compared with itself, so a few hundred rank the additions
 _FIRST_MERS_MW = (0.5, 1.0, 2.0)  # the generators that are tried where there is no fleet yet
 
 
@@ -53,9 +52,8 @@ def _with_one_more(fleet: pd.DataFrame, net: Net, feeder: Feeder) -> tuple[pd.Da
     return pd.concat([fleet, twin]), f"One more MER ({power(twin['max_p_mw'].iloc[0])} {noun})"
 
 
-def _additions(own: Variant, one_more_mer: str, outages: ResolvedScenarios) -> dict[str, Variant]:
+def _additions(own: Variant, one_more_mer: str) -> dict[str, Variant]:
     """Return the variants with one more crew and one more MER, under their words."""
-    own = own._replace(first=_STORMS_FOR_OPTIONS if outages.is_sample else None)
     return {
         "One more crew": own._replace(crews=tuple(crews_in_turn(own.crews, len(own.crews) + 1))),
         one_more_mer: own._replace(mers=(*own.mers, len(own.mers))),
@@ -191,7 +189,7 @@ def run_recovery(
     case, notes = prepare(net, feeder, outages.breaks, read_mers(feeder, mers), flood_h=flood_h, n_crews=crews)
 
     own = Variant(tuple(case.crews), tuple(range(len(fleet))))
-    additions = _additions(own, one_more_mer, outages)
+    additions = _additions(own._replace(first=storms_for_additions(net, given)), one_more_mer)
     variants = [own._replace(mers=()), own, *additions.values()]
     logger.info("Playing %d storms with %d crews and %d MERs", len(storms), len(own.crews), len(fleet))
     needs: dict[str, Any] = {}

@@ -10,6 +10,9 @@ from pp_mer.errors import InputError
 from pp_mer.report.style import BLUE, INK, ORANGE, canvas, legend
 from pp_mer.tables.access import has_rows, stored_summary
 
+_ALL_BUT_A_FEW = 99.9  # percent of the customers
+_NEARLY_ALL = 98.0
+
 
 def recovery_curve(net: Net) -> Figure:
     """Draw the share of the customers who have power, with the band in which nine storms in ten lie."""
@@ -32,6 +35,11 @@ def recovery_curve(net: Net) -> Figure:
         axes.fill_between(*band, label=f"{label}: 9 storms in 10", **look)
     axes.set(xlabel="Hours after the storm", ylabel="Customers with power (%)")
     axes.margins(x=0, y=0.02)
+    # The table goes on until the rarest storms are over, which would squeeze all others against the axis.
+    rows = net.res_recovery_curve
+    unfinished_h = rows["time_h"][(rows["low_percent"] < _ALL_BUT_A_FEW) | (rows["supplied_percent"] < _NEARLY_ALL)]
+    if unfinished_h.any():
+        axes.set_xlim(0, min(1.2 * unfinished_h.max(), rows["time_h"].max()))
     legend(figure, columns=2)
     return figure
 
