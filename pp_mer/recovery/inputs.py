@@ -76,10 +76,8 @@ def _listed_storms(net: Net, feeder: Feeder, repair_h: Any, seed: int, *, search
     count = _affordable(net, len(damage), _DRAWS_OF_REPAIR_TIMES, searches=searches) if n_drawn else 1
     outages = listed.as_outages(damage, count)
     storms, repair_notes = draw_storms(net, feeder, outages, repair_h, seed)
-    times = (
-        f"{n_drawn:,} of them state no repair time, which is drawn {count:,} times" if n_drawn else "with their times"
-    )
-    title = f"The storm is the {len(damage):,} listed damages{';' if n_drawn else ','} {times}."
+    times = f"The repair time of {n_drawn:,} is unknown, and is drawn {count:,} times." if n_drawn else ""
+    title = f"The storm is the listed damage to {len(damage):,} of the net's elements. {times}".strip()
     notes = [title, *(repair_notes if n_drawn else [])]
     return StormSet(outages, listed.with_listed_times(net, damage, storms), title, notes)
 

@@ -18,6 +18,7 @@ import pp_mer as pm
 from pp_mer.ac.snapshot import plain_net
 from pp_mer.case.sources import read_mers
 from pp_mer.cli.app import app
+from pp_mer.common.parallel import on_cluster
 from pp_mer.feeder.view import read_feeder
 from pp_mer.hazard.scenarios import resolve
 from pp_mer.recovery.batch import prepare
@@ -143,6 +144,17 @@ def test_workers_change_nothing_and_progress_is_reported(result):
         pm.run_recovery(again, scenarios, n_jobs=3, progress=lambda stage, done: shares.append(done))
     assert same(net, again)
     assert shares == sorted(shares) and len(set(shares)) > 3
+
+
+@pytest.mark.slow
+def test_a_cluster_gives_the_result_of_one_process(result):
+    distributed = pytest.importorskip("distributed")
+    net, scenarios, summary = result
+    again = equipped(4, summary.rules)
+    cluster = distributed.LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
+    with cluster, on_cluster(cluster.scheduler_address):
+        pm.run_recovery(again, scenarios)
+    assert same(net, again)
 
 
 def test_a_storm_does_not_depend_on_those_before_it(result):

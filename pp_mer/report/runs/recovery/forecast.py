@@ -29,7 +29,10 @@ def _crew_sentences(net: Net, summary: Summary) -> list[str]:
             f"It takes {so_many(median, 'crew')} to bring {aim} in the median storm. In a bad case, no number does.",
             f"With {most['crews']:,.0f} crews, 1 storm in 10 still takes over {figure(most['bad_case_h'])} h. {why}",
         ]
-    return [f"It takes {so_many(median, 'crew')} to bring {aim} in the median storm, and {bad} in 9 storms of 10."]
+    return [
+        f"It takes {so_many(median, 'crew')} to bring {aim} in the median storm, and {so_many(bad, 'crew')} in a bad "
+        "case, which 1 storm in 10 exceeds."
+    ]
 
 
 def sentences(net: Net, summary: Summary) -> list[str]:

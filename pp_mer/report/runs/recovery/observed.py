@@ -25,7 +25,7 @@ def sentences(net: Net, summary: Summary) -> list[str]:
     percent = f": {100 * abs(played / seen - 1):.0f} % {'more' if played > seen else 'fewer'}" if seen else ""
     apart = (curves["played"] - curves["observed"]).abs()
     found = [
-        f"Over the observed hours, the play gives {figure(played)} customer-hours, against {figure(seen)}{percent}.",
+        f"Read at the observed times, the play gives {figure(played)} customer-hours, against {figure(seen)}{percent}.",
         f"The curves lie {figure(apart.mean())} customers apart on average, and at most {figure(apart.max())}, "
         f"at hour {curves['time_h'][apart.idxmax()]:.3g}.",
     ]
