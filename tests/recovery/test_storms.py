@@ -24,6 +24,7 @@ from pp_mer.hazard.scenarios import resolve
 from pp_mer.recovery.batch import prepare
 from pp_mer.recovery.fleets import play_fleets
 from pp_mer.recovery.ideal.player import IdealPlayer
+from pp_mer.recovery.ideal.states import Situation
 from pp_mer.recovery.storms import draw_storms
 from pp_mer.recovery.variant import Variant
 from pp_mer.tables.access import result_tables
@@ -89,6 +90,24 @@ def test_on_a_tree_one_crews_order_is_the_best_of_all(seed):
 
     _, (storm,) = played(net, pm.Scenarios(line=[[True] * 6]), pd.Series(work_h))
     assert loss(np.argsort(storm.repairs.done_h)) == pytest.approx(min(map(loss, itertools.permutations(range(6)))))
+
+
+def test_where_voltages_bind_the_order_is_near_the_best_of_all():
+    net = fresh("restoration33")
+    net.crew["travels"] = False
+    del net["power_profile"], net["mer"]
+    work_h = pd.Series({3: 5.0, 4: 3.0, 12: 4.0, 16: 5.0, 21: 3.5})
+    scenarios = pm.Scenarios(line=pd.DataFrame(True, [0], work_h.index))
+    player, (storm,) = played(net, scenarios, work_h)
+
+    def loss(order):
+        failed = [sum(1 << job for job in order[k:]) for k in range(len(order))]
+        return sum(
+            work_h.iloc[job] * player.states.served(Situation(bits, 0)).priority_mw for job, bits in zip(order, failed)
+        )
+
+    least = min(map(loss, itertools.permutations(range(len(work_h)))))
+    assert loss(np.argsort(storm.repairs.done_h).tolist()) == pytest.approx(least, rel=0.01)
 
 
 def test_no_mer_is_faster_than_the_roads():

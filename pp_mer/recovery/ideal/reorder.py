@@ -4,11 +4,11 @@ import itertools
 from collections.abc import Sequence
 
 from pp_mer.recovery.ideal.itinerary import estimate_relief
+from pp_mer.recovery.ideal.order import MOST_TO_MOVE
 from pp_mer.recovery.ideal.play import PlayedInterval
 from pp_mer.recovery.ideal.states import Situation, States
 from pp_mer.recovery.storms import Storm
 
-_MOST_REPAIRS = 10  # moving single ones among so many takes up to 90 more states
 _PROPOSALS = 2  # each is then played in full
 _LEAST_GAIN = 0.02  # of the weighted energy not served: the least gain, by the estimate
 
@@ -28,7 +28,7 @@ def propose_orders(
 ) -> list[list[int]]:
     """Propose orders that promise to lose less with this fleet. ``played`` is the storm with it, in ``order``."""
     first_at_work_h = next((interval.start_h for interval in played if interval.situation.mers), None)
-    if first_at_work_h is None or not 1 < len(order) <= _MOST_REPAIRS:
+    if first_at_work_h is None or not 1 < len(order) <= MOST_TO_MOVE:
         return []
     orders = _single_moves(order)
     bits = [1 << column for column in storm.column.tolist()]
