@@ -111,13 +111,13 @@ def on_whole_lines(storm, column_of):
     return storm._replace(column=column, work_h=np.bincount(job, storm.break_h), n_breaks=n_breaks, break_h=break_h)
 
 
-def in_pieces(net, wind, count, crew_counts):
+def in_pieces(net, wind, count, crew_counts, **curve):
     """Return for each number of crews the mean customer-hours with whole lines, and with split ones.
 
-    Both meet the same breaks with the same repair times, so that little sampling error is left in the difference.
+    Both meet the same breaks with the same repair times, so that less sampling error is left in the difference.
     """
     fine, line_of = split(net)
-    pm.create_fragility(fine)
+    pm.create_fragility(fine, **curve)
     fine_case, fine_storms, outages = prepared(fine, pm.sample_outages(fine, wind, count))
     case, _, _ = prepared(net, pm.Scenarios(line=np.zeros((1, len(net.line)), bool)))
     column_of = net.line.index.get_indexer(elements(fine_case.feeder, outages.breaks)["element"].map(line_of))
@@ -171,7 +171,7 @@ def ideal_runs(storms):
 
 def measure(storms=1000, n_hurricanes=100):
     yield "storms", speed(storms)
-    yield "split_lines", splitting(max(storms // 5, 2))
+    yield "split_lines", splitting(storms)
     if n_hurricanes and LARGE_FEEDER.exists():
         yield "hurricanes", hurricanes(n_hurricanes)
     yield "ideal_storms", ideal_runs(storms)

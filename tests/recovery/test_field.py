@@ -105,9 +105,9 @@ def test_several_crews_work_on_the_breaks_of_one_line():
     assert not pm.validate_plan(stormy, left_on).ok and "closed onto an earth" in stormy.res_plan_problem.cause.tolist()
 
 
-@pytest.mark.parametrize("crews", [1, 10])
-def test_splitting_the_lines_in_ten_changes_customer_hours_little(crews):
-    whole_h, pieces_h = in_pieces(pn.mv_oberrhein(), 38.0, 30, [crews])[0]
+def test_splitting_the_lines_in_ten_changes_customer_hours_little():
+    # With the spread between storms, one or two of them would decide the mean.
+    whole_h, pieces_h = np.transpose(in_pieces(pn.mv_oberrhein(), 40.0, 60, [1, 3, 10], storm_sigma=0.0))
     assert pieces_h == pytest.approx(whole_h, rel=0.1)
 
 
