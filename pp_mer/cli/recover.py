@@ -98,7 +98,7 @@ def recover(
     wind_sigma: options.WindSigma = 0.0,
     flood: options.FloodFile = None,
     flood_unit: options.FloodUnit = None,
-    flood_h: Annotated[float | None, Option(help="The hours until the water has gone. By default 24.")] = None,
+    flood_h: Annotated[float, Option(help="The hours until the water has gone.")] = 24.0,
     scenarios: Annotated[
         int | None, Option(help="How many storms to play. By default 1,000, or fewer large ones.")
     ] = None,

@@ -10,7 +10,7 @@ from pp_mer.common.progress import silent
 from pp_mer.common.types import Array, Net, Progress
 from pp_mer.errors import InputError, LimitError
 from pp_mer.feeder.view import Feeder
-from pp_mer.recovery.case import RecoveryCase, read_recovery_case
+from pp_mer.recovery.case import FLOOD_H, RecoveryCase, read_recovery_case
 from pp_mer.recovery.field.case import FieldCase, field_notes, with_dispatcher
 from pp_mer.recovery.field.player import FieldPlayer
 from pp_mer.recovery.ideal.case import IdealCase, with_model
@@ -38,7 +38,7 @@ def prepare(
     breaks: Array,
     mers: list[Source],
     *,
-    flood_h: float | None = None,
+    flood_h: float = FLOOD_H,
     n_crews: int | None = None,
 ) -> tuple[PreparedCase, list[str]]:
     """Read a net once, for any of these MERs, and for scenarios whose bits break these links. Return with it notes."""

@@ -135,11 +135,10 @@ def fleet_notes(net: Net, case: Case, rows: pd.DataFrame) -> list[str]:
 
 
 def read_recovery_case(
-    net: Net, feeder: Feeder, breaks: Array, mers: list[Source], flood_h: float | None, n_crews: int | None
+    net: Net, feeder: Feeder, breaks: Array, mers: list[Source], flood_h: float, n_crews: int | None
 ) -> tuple[RecoveryCase, list[str]]:
     """Read a net with its crews, for these MERs. Return with it notes."""
-    stated_h = option(net, "flood_h") if flood_h is None else number("flood_h", flood_h)
-    flood_h = FLOOD_H if np.isnan(stated_h) else stated_h
+    flood_h = number("flood_h", flood_h)
     timeline, calendar, profile_notes = read_profiles(net, feeder)
     crews, crew_notes = choose_crews(net, feeder, n_crews)
     if flood_h:

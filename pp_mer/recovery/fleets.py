@@ -10,6 +10,7 @@ from pp_mer.common.types import Array, Net, Progress
 from pp_mer.feeder.view import Feeder
 from pp_mer.hazard.scenarios import ResolvedScenarios
 from pp_mer.recovery.batch import play_storms, prepare
+from pp_mer.recovery.case import FLOOD_H
 from pp_mer.recovery.storms import draw_storms
 from pp_mer.recovery.variant import Variant
 
@@ -35,7 +36,7 @@ def play_fleets(
     owned: Array | None = None,
     *,
     repair_h: Any = None,
-    flood_h: float | None = None,
+    flood_h: float = FLOOD_H,
     seed: int = 0,
     n_jobs: int | None = None,
     report: Progress = silent,

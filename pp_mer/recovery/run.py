@@ -17,7 +17,7 @@ from pp_mer.feeder.view import Feeder, read_feeder
 from pp_mer.hazard.scenarios import ResolvedScenarios, Scenarios
 from pp_mer.recovery import forecast, observed, results
 from pp_mer.recovery.batch import PreparedCase, play_storms, prepare
-from pp_mer.recovery.case import RecoveryCase, choose_crews, crews_in_turn, fleet_notes, waiting_crews
+from pp_mer.recovery.case import FLOOD_H, RecoveryCase, choose_crews, crews_in_turn, fleet_notes, waiting_crews
 from pp_mer.recovery.details import look_closer
 from pp_mer.recovery.inputs import StormSet, read_storms, storms_for_additions
 from pp_mer.recovery.outcome import FIGURES, StormTally
@@ -102,7 +102,7 @@ def run_recovery(
     scenarios: Scenarios | None = None,
     repair_h: Any = None,
     *,
-    flood_h: float | None = None,
+    flood_h: float = FLOOD_H,
     seed: int = 0,
     n_jobs: int | None = None,
     progress: bool | Progress = False,
@@ -131,8 +131,8 @@ def run_recovery(
         a frozen distribution of ``scipy.stats``; or a Series by line. A dict gives any of these by kind: ``"line"``,
         or ``"overhead"`` and ``"cable"``; ``"trafo"``; ``"ext_grid"``. What is left out takes
         those of ``net.repair_time``, or else assumed times. Each break of a line counts.
-    flood_h : float, optional
-        The hours until the net's flood has gone, if it has one. By default the net's option, or else an assumed 24.
+    flood_h : float
+        The hours until the net's flood has gone, if it has one. The default is an assumption.
     seed : int
         Of the repair times, of the generators that fail to start, and of the default scenarios.
     n_jobs : int, optional
@@ -140,7 +140,7 @@ def run_recovery(
     progress : bool or function
         True shows a bar. A function is called with the stage and the share done.
     wind_m_per_s : float, Series by line, or Wind, optional
-        The wind of the default scenarios; by default the net's. With ``restore_within_h``, the MERs keep out of it.
+        The wind of the default scenarios, in m/s; by default the net's. With ``restore_within_h``, MERs keep out of it.
     damage : bool
         True plays the one storm of ``net.damage``, with its own times. Those that it lacks are drawn many times.
     crews : int, optional

@@ -15,6 +15,7 @@ from pp_mer.errors import InputError
 from pp_mer.feeder.view import read_feeder
 from pp_mer.hazard.scenarios import Scenarios
 from pp_mer.recovery.batch import prepare
+from pp_mer.recovery.case import FLOOD_H
 from pp_mer.recovery.field.case import FieldCase
 from pp_mer.recovery.field.orders import StormOrder, crew_table, replay, storm_order
 from pp_mer.recovery.field.teams import start_failures
@@ -63,7 +64,7 @@ def storm_net(
     wind_m_per_s: Any = None,
     damage: bool = False,
     crews: int | None = None,
-    flood_h: float | None = None,
+    flood_h: float = FLOOD_H,
     seed: int = 0,
 ) -> Net:
     """Return a copy of the net in one of the storms that :func:`run_recovery` plays, with the order that was played.
@@ -80,7 +81,7 @@ def storm_net(
     storm : int
         Its number in ``net.res_recovery_storm``.
     repair_h, wind_m_per_s, damage, crews, flood_h, seed
-        As given to :func:`run_recovery`.
+        As given to :func:`run_recovery`, in hours and m/s.
 
     Returns
     -------

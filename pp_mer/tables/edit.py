@@ -147,7 +147,7 @@ def set_options(net: Net, **options: Any) -> None:
     start_failure_percent : float
         The share of the played storms in which a generator fails to start. By default 1.4.
     flood_h : float
-        When the net's flood has gone. By default never in a plan, and after 24 h in a played storm.
+        For plans and orders: when the net's flood has gone. By default never.
     crews_off_road : bool
         True lets crews follow the lines to where no road leads, as they always do in a played storm.
     """

@@ -58,9 +58,7 @@ TABLES: dict[str, dict[str, Column]] = {
         "reserve_percent": real("Of the rating of an island's units, what stays unused. Empty: 10.", nan, "percent"),
         "refuel_h": real("To refill a generator's tank while it runs. Empty: 0.25.", nan),
         "start_failure_percent": real("The storms in which a generator fails to start. Empty: 1.4.", nan, "percent"),
-        "flood_h": real(
-            "When the net's flood has gone. Empty: never in a plan, and after 24 h in a played storm.", nan
-        ),
+        "flood_h": real("Plans and orders: when the net's flood has gone. Empty: never.", nan),
         "crews_off_road": flag("Crews follow the lines to where no road leads, as they do in a played storm.", False),
     },
     "mer_anchor": {
