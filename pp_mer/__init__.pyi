@@ -27,6 +27,7 @@ from .io.gis.feeder import net_from_gis as net_from_gis
 from .io.gis.roads import attach_roads as attach_roads
 from .io.gis.write import to_geodataframes as to_geodataframes
 from .io.gis.write import to_geopackage as to_geopackage
+from .io.measures import import_measures as import_measures
 from .io.opendss.export import export_opendss as export_opendss
 from .io.opendss.importer import net_from_opendss as net_from_opendss
 from .io.opendss.restore import restore_by_phase as restore_by_phase
@@ -46,6 +47,8 @@ from .planning.economics import choose_size as choose_size
 from .planning.economics import levelized_cost as levelized_cost
 from .planning.fleet.run import run_fleet_sizing as run_fleet_sizing
 from .planning.placement import place_mers as place_mers
+from .planning.portfolio.build import apply_study as apply_study
+from .planning.portfolio.propose import propose_measures as propose_measures
 from .planning.prepositioning import run_prepositioning as run_prepositioning
 from .planning.shapley import shapley_values as shapley_values
 from .planning.sizing import run_sizing as run_sizing
@@ -75,6 +78,8 @@ from .tables.create import create_critical_load as create_critical_load
 from .tables.create import create_critical_loads as create_critical_loads
 from .tables.create import create_damage as create_damage
 from .tables.create import create_damages as create_damages
+from .tables.create import create_measure as create_measure
+from .tables.create import create_measures as create_measures
 from .tables.create import create_mer as create_mer
 from .tables.create import create_mer_depot as create_mer_depot
 from .tables.create import create_mer_depots as create_mer_depots

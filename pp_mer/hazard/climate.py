@@ -104,7 +104,7 @@ def yearly_rates(net: Net) -> pd.Series:
     return rates
 
 
-def _hazards(net: Net) -> list[tuple[Wind, Flood | None]]:
+def class_hazards(net: Net) -> list[tuple[Wind, Flood | None]]:
     """Return each class's wind and flood. If any has a flood, all have one, so that their scenarios have the same columns."""
     speeds = dict(iter(table(net, "storm_class_wind").groupby("storm_class")))
     depths = dict(iter(table(net, "storm_class_flood").groupby("storm_class")))
@@ -173,7 +173,7 @@ def sample_climate(net: Net, n: int = 10_000, seed: int = 0, *, wind_sigma: floa
     rates = yearly_rates(net)
     if rates.empty:
         raise InputError("The net has no climate: no row of net.storm_class is in service. Call create_storm_class.")
-    hazards = _hazards(net)
+    hazards = class_hazards(net)
     exposed = [failure_probabilities(net, wind, flood=flood) for wind, flood in hazards]
     within_limit("scenario cells", n * len(exposed[0]))
     counts = _allocation(n, rates.to_numpy(), np.array([each["expected_breaks"].sum() for each in exposed]))

@@ -13,8 +13,14 @@ from pp_mer.errors import InputError
 
 ValueOfLostLoad: TypeAlias = float | Mapping[float, float] | Callable[[float], float]
 
+DISCOUNT_RATE = 0.05  # an assumption
 _HOURS_IN_LEAP_YEAR = 8784
 _FLAT_SLOPE = 1e-9  # of the largest ELC, per MER; a fall below it is rounding
+
+
+def annuity(rate: float, years: float) -> float:
+    """Return the present value of 1 at the end of each of so many years."""
+    return float(-np.expm1(-years * np.log1p(rate)) / rate) if rate else years
 
 
 def levelized_cost(

@@ -1,156 +1,60 @@
-"""The whole planning study: from a net and a wind to a fleet, its sites and its AC verdict."""
+"""The whole planning study: from a net and its storms to what to buy, and what that is worth."""
 
-from collections.abc import Iterable
-from typing import Any, NamedTuple
-
-import numpy as np
-import pandas as pd
+from collections.abc import Iterable, Mapping
+from typing import Any
 
 from pp_mer.common.arguments import choice, number, whole
+from pp_mer.common.parallel import workers
 from pp_mer.common.progress import reporting
 from pp_mer.common.summary import Summary
 from pp_mer.common.types import Net, Progress
 from pp_mer.errors import InputError
 from pp_mer.feeder.view import read_feeder
 from pp_mer.hazard.fragility import create_fragility
-from pp_mer.hazard.sampling import failure_probabilities, sample_outages
-from pp_mer.hazard.scenarios import Scenarios, resolve
-from pp_mer.operation.arguments import read_fleet
-from pp_mer.planning.curtailment import curtailment_risk
-from pp_mer.planning.economics import Prices, ValueOfLostLoad
-from pp_mer.planning.fleet.appraisal import Appraisal, headline
-from pp_mer.planning.fleet.catalogue import read_catalogue, read_owned
-from pp_mer.planning.fleet.recommend import Proposal, as_units, from_catalogue
-from pp_mer.planning.fleet.run import MOST_FOR_CHOICE, FleetStudy, prepare
-from pp_mer.planning.fleet.search import FleetChoice
-from pp_mer.planning.fleet.staging import FleetSites
-from pp_mer.planning.placement import read_siting
-from pp_mer.planning.prepositioning import PUBLISHED_ELC_WEIGHT, stage_fleet
-from pp_mer.planning.sizing import size_fleet
-from pp_mer.planning.validation.judge import Judge
-from pp_mer.planning.validation.run import Promise, check_sample
+from pp_mer.planning import methods
+from pp_mer.planning.economics import DISCOUNT_RATE, Prices, ValueOfLostLoad
+from pp_mer.planning.fleet import snapshot
+from pp_mer.planning.fleet.run import prepare
+from pp_mer.planning.portfolio.lost_load import OTHER, OTHER_COST_PER_MWH, is_by_class
+from pp_mer.planning.portfolio.run import Request
+from pp_mer.planning.portfolio.sensitivity import read_ranges
+from pp_mer.planning.portfolio.valuation import PlaySettings
+from pp_mer.planning.storms import StudyStorms
+from pp_mer.recovery.case import FLOOD_H
 from pp_mer.tables.access import has_rows, result_tables, store_results
+from pp_mer.tables.checks import option
 
 METHODS = ("catalogue", "published", "owned")
 _RESULTS = ("res_study", "res_fleet_sizing", "res_sizing", "res_prepositioning")
+_SNAPSHOTS_BESIDE_PLAYS = 1000  # scenarios for the figures that decide nothing
 
 
-class _Published(NamedTuple):
-    """The summaries of the papers' two steps."""
-
-    sized: Summary
-    staged: Summary
-    total_p_mw: float
+class _LeftOut(float):
+    """A default that can be told from the same number given by the caller."""
 
 
-def _run_published(
-    study: FleetStudy,
-    scenarios: Scenarios,
-    candidates: Iterable[int] | None,
-    depot: int | None,
-    fixed: tuple[int | None, float | None],
-    prices: Prices,
-    seed: int,
-    report: Progress,
-) -> _Published:
-    """Size and stage by the connectivity model. ``fixed`` holds the number and the total MW, where given."""
-    n_mers, total_p_mw = fixed
-    report("Finding the islands", 0.0)
-    siting = read_siting(study.net, scenarios, candidates, depot, travel=study.travel)
-    # All sizes are tried even where one is given, so that the cost curve shows where it lies.
-    numbers = None if n_mers is None else [n_mers]
-    sized = size_fleet(study.net, siting, report, numbers, None, *prices)
-    total_p_mw = total_p_mw or sized.total_p_mw
-    staged = stage_fleet(study.net, siting, report, sized.n_mers, total_p_mw, PUBLISHED_ELC_WEIGHT, seed)
-    return _Published(sized, staged, total_p_mw)
+_STORMS_PER_YEAR = _LeftOut(0.2)
+_VOLL_PER_MWH = _LeftOut(OTHER_COST_PER_MWH)
+_OUTAGE_H = _LeftOut(72.0)
 
 
-def _published_staging(study: FleetStudy, staged: Summary) -> FleetSites:
-    buses = sorted(staged.mers, key=staged.mers.get, reverse=True)  # in the order of ``as_units``
-    return FleetSites(study.valuation.model.feeder.nodes(buses, "mers"), staged.response_h, staged.depot_response_h)
+def _fixed_fleet(method: str, n_mers: Any, total_p_mw: Any) -> tuple[int | None, float | None]:
+    """Check the number and the total MW of the units, where they are given."""
+    choice("method", method, METHODS)
+    n_mers = None if n_mers is None else whole("n_mers", n_mers)
+    total_p_mw = None if total_p_mw is None else number("total_p_mw", total_p_mw, strict=True)
+    if method == "owned" and (n_mers or total_p_mw):
+        raise InputError("The fleet that you own has its number and sizes. Leave out n_mers and total_p_mw.")
+    return n_mers, total_p_mw
 
 
-def _comparison(study: FleetStudy, proposals: dict[str, Proposal], method: str, appraisal: Appraisal) -> pd.DataFrame:
-    """Value each method's fleet as delivered, on the outages that the recommended one is valued on."""
-    rows = []
-    for name, (units, _) in proposals.items():
-        figures = appraisal.figures if name == method else headline(study.valuation, units, appraisal.outages)[0]
-        row = {"method": name, "n_mers": len(units), "total_p_mw": float(sum(offer.p_mw for offer in units))}
-        keys = ("curtailed_mw", "delivered_elc_mw", "annual_benefit", "annual_cost", "annual_net_benefit")
-        rows.append(row | {key: figures[key] for key in keys})
-    return pd.DataFrame(rows)
-
-
-def _ratings_by_bus(fleet: list[dict[str, Any]]) -> dict[int, float]:
-    mers: dict[int, float] = {}
-    for unit in sorted(fleet, key=lambda unit: unit["bus"]):
-        mers[unit["bus"]] = mers.get(unit["bus"], 0.0) + unit["p_mw"]
-    return mers
-
-
-def _proof(found: FleetChoice | None) -> dict[str, Any]:
-    """Say how near the best a fleet is. The gap is unknown if the fleet was given, or the search had no bound."""
-    if found is None or found.bound is None:
-        return {"status": "feasible", "gap": np.nan}
-    gap = (found.bound - found.net_benefit) / max(abs(found.bound), abs(found.net_benefit), 1e-300)
-    return {"status": "optimal" if found.exhaustive else "feasible", "gap": gap}
-
-
-def _connectivity_risks(net: Net, scenarios: Scenarios, fleet: list[dict[str, Any]]) -> dict[str, Summary]:
-    mers = pd.DataFrame(fleet, columns=["bus", "p_mw"])
-    return {
-        "none": curtailment_risk(net, scenarios),
-        "fixed": curtailment_risk(net, scenarios, mers),
-        "moved": curtailment_risk(net, scenarios, mers, moved=True),
-    }
-
-
-def _risk_table(risks: dict[str, Summary]) -> pd.DataFrame:
-    """Tabulate the ELC, its interval and its tail for each use of the MERs."""
-    rows = []
-    for use, risk in risks.items():
-        figures = {key: risk[key] for key in ("elc_mw", "ci_low_mw", "ci_high_mw", "var_mw", "cvar_mw")}
-        rows.append({"mers": use, **figures})
-    return pd.DataFrame(rows)
-
-
-def _fleet_in_short(valued: Summary, total_p_mw: float | None) -> dict[str, Any]:
-    """Sum a valued fleet up. A ``total_p_mw`` that was given is returned as it is, free of rounding."""
-    return {
-        "n_mers": len(valued.fleet),
-        "total_p_mw": total_p_mw or float(np.round(sum(unit["p_mw"] for unit in valued.fleet), 12)),
-        "mers": _ratings_by_bus(valued.fleet),
-        "worthwhile": valued.annual_net_benefit > 0,
-    }
-
-
-def _connectivity_figures(risks: dict[str, Summary], published: _Published) -> dict[str, Any]:
-    return {
-        "elc_without_mers_mw": risks["none"].elc_mw,
-        "elc_mw": risks["fixed"].elc_mw,
-        "moved_elc_mw": risks["moved"].elc_mw,
-        "published_elc_mw": published.staged.published_elc_mw,
-    }
-
-
-def _ac_figures(checked: Summary) -> dict[str, Any]:
-    return {
-        "ac_elc_mw": checked.ac_elc_mw,
-        "ac_ok_probability": checked.ok_probability,
-        "ac_scenarios": checked.scenarios_checked,
-        "ac_causes": checked.causes,
-    }
-
-
-def _published_verdict(published: _Published, notes: list[str]) -> dict[str, Any]:
-    """Return the figures that the papers' steps decide where theirs is the method."""
-    return {
-        "status": published.staged.status,
-        "gap": published.staged.gap,
-        "total_p_mw": published.total_p_mw,
-        "worthwhile": published.sized.worthwhile,
-        "notes": list(dict.fromkeys([*published.sized.notes, *published.staged.notes, *notes])),
-    }
+def _one_value(voll: Any, is_played: bool) -> ValueOfLostLoad:
+    """Return the value of lost load for the models that know no classes."""
+    if not is_by_class(voll):
+        return float(voll) if isinstance(voll, _LeftOut) else voll
+    if not is_played:
+        raise InputError("voll_per_mwh goes by class only under field rules, with no outage_h. Give one value.")
+    return voll.get(OTHER, OTHER_COST_PER_MWH)
 
 
 def run_study(
@@ -158,7 +62,7 @@ def run_study(
     wind_m_per_s: Any = None,
     *,
     method: str = "catalogue",
-    storms_per_year: float = 0.2,
+    storms_per_year: float = _STORMS_PER_YEAR,
     budget: float | None = None,
     n_scenarios: int = 10_000,
     seed: int = 0,
@@ -167,35 +71,44 @@ def run_study(
     total_p_mw: float | None = None,
     candidates: Iterable[int] | None = None,
     depot: int | None = None,
-    voll_per_mwh: ValueOfLostLoad = 10_000.0,
+    voll_per_mwh: ValueOfLostLoad | Mapping[str, ValueOfLostLoad] = _VOLL_PER_MWH,
     lcoe_per_mwh: float = 600.0,
-    outage_h: float = 72.0,
+    outage_h: float = _OUTAGE_H,
     repair_h: Any = None,
+    flood_h: float = FLOOD_H,
+    discount_rate: float = DISCOUNT_RATE,
+    currency: str = "USD",
+    ranges: Mapping[str, tuple[float, float] | None] | None = None,
+    n_jobs: int | None = None,
     progress: bool | Progress = False,
 ) -> Summary:
-    """Sample outages, choose a fleet, stage it, and check what it delivers in AC.
+    """Choose the units and measures with the greatest yearly net benefit, and say what they are worth.
 
-    Fills the tables of :func:`run_fleet_sizing` for the recommended fleet, and those of :func:`run_sizing` and
-    :func:`run_prepositioning` for the published method. ``net.res_study_comparison`` sets the two side by side.
-    ``net.res_study`` and ``_load`` hold the fleet's risk by the connectivity model, ``_island`` the AC check, and
-    ``_hazard`` the failure probabilities. A net with no fragility gets the default curve on its overhead lines.
+    Under field rules, each purchase is valued by storms that are played as in :func:`run_recovery`, and all customers
+    count. It comes on top of the net's own MERs and crews. :func:`apply_study` returns the net with the purchases.
+    With ``outage_h``, ideal rules or the published method, only units are chosen, and only critical load counts.
+
+    Fills the tables of :func:`run_fleet_sizing` for the units, those of :func:`run_sizing` and
+    :func:`run_prepositioning` for the published method, and ``net.res_study`` with its details. Played storms add
+    ``_item``, ``_unit``, ``_budget``, ``_alternative``, ``_sensitivity``, ``_class`` and ``_line``. A net with no
+    fragility gets the default curve on its overhead lines.
 
     Parameters
     ----------
     net : pandapowerNet
-        The net, with its critical loads, and its catalogue ``mer_type`` if it has one.
+        The net, with any of: critical loads, ``mer_type``, ``measure``, ``storm_class``, crews and MERs.
     wind_m_per_s : float, Series by line, or Wind
-        The peak wind in m/s: one speed for all, or one per element. The default is the net's option.
+        The peak wind in m/s: one speed for all, or one per element. By default the net's climate, or else its option.
     method : {"catalogue", "published", "owned"}
-        ``"catalogue"`` buys the units with the greatest yearly net benefit, as :func:`run_fleet_sizing` does.
+        ``"catalogue"`` buys what has the greatest yearly net benefit.
         ``"published"`` recommends the fleet of the papers' connectivity model. ``"owned"`` stages and values
         ``net.mer``.
     storms_per_year : float
-        How often such a storm comes.
+        How often such a storm comes. A climate has its own rates.
     budget : float, optional
-        The most that units from the catalogue may cost a year.
+        The most that the purchases may cost a year.
     n_scenarios : int
-        The number of outage scenarios to draw. Units from the catalogue are chosen on a draw of their own.
+        The number of outage scenarios to draw. Only some are played. The choice has a draw of its own.
     seed : int
         The same seed gives the same study.
     wind_sigma : float
@@ -208,15 +121,27 @@ def run_study(
         The buses at which MERs may wait; see :func:`place_mers`.
     depot : int, optional
         The bus that they come from; by default the substation.
-    voll_per_mwh : float, {hours: value} or function of hours
-        The value of lost load per weighted MWh.
+    voll_per_mwh : float, {hours: value} or function of hours, or {class: any of these}
+        The value of lost load per weighted MWh. If it is left out, played storms go by ``net.load["customer_class"]``:
+        ``"residential"``, ``"small_business"`` and ``"large_business"`` have cited costs, and ``"other"`` this default.
     lcoe_per_mwh : float
         The published method's cost of MER energy per MWh; see :func:`levelized_cost`.
     outage_h : float
-        The hours that the outage lasts.
-        With crews in ``net.crew``, each storm is played to its last repair instead, as in :func:`run_recovery`.
+        The hours that every outage lasts. If it is left out under field rules, storms are played to their last repair.
+        Under ideal rules they are, if ``net.crew`` has rows.
     repair_h : float, pair, distribution, Series or dict, optional
-        The hours that a repair takes, where there are crews; see :func:`run_recovery`.
+        The hours that a repair takes; see :func:`run_recovery`.
+    flood_h : float
+        The hours until a flood has gone, in played storms.
+    discount_rate : float
+        Per year; 0.05 is 5 %. It spreads each price over its life.
+    currency : str
+        The name of the money that all prices are in. Nothing is converted, and assumed prices are in US dollars.
+    ranges : dict, optional
+        The low and the high factor on ``"damage_rate"``, ``"storm_rate"``, ``"repair_time"`` and ``"lost_load_cost"``
+        at which the choice is valued again. By default 0.5 and 2 for each; None leaves one out.
+    n_jobs : int, optional
+        The number of workers that play storms, or -1 for all. The result does not depend on it.
     progress : bool or function
         True shows a bar. A function is called with the stage and the share done.
 
@@ -230,81 +155,71 @@ def run_study(
         The ELC by the connectivity model, in weighted MW: ``elc_without_mers_mw``, ``elc_mw`` with the fleet in place,
         ``moved_elc_mw``, and ``published_elc_mw`` for the papers' own fleet and sites. The wind and prices that were
         used; and ``notes``.
+        If the storms were ``played``: the names of the chosen ``measures``; ``capital_cost``, ``benefit_cost_ratio``,
+        and ``net_present_value`` over ``horizon_years``; ``annual_loss``, ``annual_customer_minutes``,
+        ``annual_saidi_minutes``, ``loss_1_in_10`` and ``loss_1_in_100``, each with a twin that ends in ``_before``;
+        and ``order_problems`` among the ``orders_replayed``. Keys with ``without_mers`` are then without the purchases.
     """
-    choice("method", method, METHODS)
-    if n_mers is not None:
-        n_mers = whole("n_mers", n_mers)
-    if total_p_mw is not None:
-        total_p_mw = number("total_p_mw", total_p_mw, strict=True)
-    if method == "owned" and (n_mers or total_p_mw):
-        raise InputError("The fleet that you own has its number and sizes. Leave out n_mers and total_p_mw.")
+    fixed = _fixed_fleet(method, n_mers, total_p_mw)
+    discount_rate = number("discount_rate", discount_rate, high=1.0)
+    factors = read_ranges(ranges)
+    workers(n_jobs)  # checks it
+    if not isinstance(currency, str) or not currency.strip():
+        raise InputError(f"currency is {currency!r}, but must be a name, such as 'EUR'.")
     if isinstance(candidates, Iterable):
         candidates = list(candidates)  # they are read twice
     feeder = read_feeder(net)
     work = type(net)(dict(net))  # results go to the net only once all of them stand
     if not has_rows(work, "fragility"):
         create_fragility(work)
-    study = prepare(work, feeder, candidates, depot, storms_per_year, budget, voll_per_mwh, outage_h)
+    in_the_field = option(work, "rules") == "field" and method != "published"
+    is_played = in_the_field and isinstance(outage_h, _LeftOut)
+    rate = None if isinstance(storms_per_year, _LeftOut) else storms_per_year
+    storms = StudyStorms(work, feeder, wind_m_per_s, wind_sigma, rate, n_scenarios, seed, repair_h)
+    voll = _one_value(voll_per_mwh, is_played)
+    study = prepare(work, feeder, candidates, depot, storms.per_year, budget, voll, outage_h)
 
     with reporting(progress) as report:
         report("Sampling outages", 0.0)
-        scenarios = sample_outages(work, wind_m_per_s, n_scenarios, seed, wind_sigma=wind_sigma)
-        unseen = resolve(work, feeder, scenarios)
-        # The choice gets a draw of its own, so that the figures cannot flatter it.
-        drawn = sample_outages(work, wind_m_per_s, min(n_scenarios, MOST_FOR_CHOICE), seed + 1, wind_sigma=wind_sigma)
-        seen = resolve(work, feeder, drawn)
-        study = study.with_crews(seen, repair_h, seed)
-        seen = study.for_choice(seen)
-        outage_h = study.valuation.outage_h
-        offers, notes = read_catalogue(work, outage_h)
-        proposals = {"owned": Proposal(read_owned(work, outage_h))} if method == "owned" else {}
-
-        prices = Prices(voll_per_mwh, lcoe_per_mwh, outage_h, None)
-        published = _run_published(study, scenarios, candidates, depot, (n_mers, total_p_mw), prices, seed, report)
-        published_mw = list(published.staged.mers.values())
-        if method != "owned":
-            report("Choosing the fleet", 0.0)
-            proposals["catalogue"] = from_catalogue(study, seen, offers, n_mers, total_p_mw, published_mw)
-        proposals["published"] = Proposal(as_units(offers, published_mw))
-
-        report("Valuing the fleet", 0.0)
-        units, found = proposals[method]
-        staging = _published_staging(study, published.staged) if method == "published" else None
-        appraisal = study.appraise(units, seen, unseen, staging)
-        comparison = _comparison(study, proposals, method, appraisal)
-        valued = study.store(work, appraisal, found, [] if method == "owned" else notes)
-        risks = _connectivity_risks(work, scenarios, valued.fleet)
-
-        delivery = study.valuation.model
-        if method == "published":  # its promise is that of the connectivity model, with the units in place
-            fleet = read_fleet(work, feeder, published.staged.mers, moved=False)
-            promise = Promise("connectivity", fleet, unseen, risks["fixed"].elc_mw)
+        scenarios = storms.sample(most=_SNAPSHOTS_BESIDE_PLAYS if is_played else None)
+        if not in_the_field:
+            study = study.with_crews(storms.for_choice(), repair_h, seed)
+        prices = Prices(voll, lcoe_per_mwh, study.valuation.outage_h, None)
+        published = snapshot.run_published(study, scenarios, candidates, depot, fixed, prices, seed, report)
+        if is_played:
+            settings = PlaySettings(None if isinstance(voll_per_mwh, _LeftOut) else voll_per_mwh, flood_h, n_jobs)
+            request = Request(method == "owned", *fixed, study.budget, discount_rate, factors, settings)
+            chosen = methods.by_played_storms(study, storms, scenarios, published, request, report)
         else:
-            promise = Promise("delivered", study.valuation.fleet(units), appraisal.outages, valued.delivered_elc_mw)
-        checked = check_sample(Judge(study.power_flow, delivery.limits, None, report), delivery, promise, seed=seed)
+            chosen = methods.by_fixed_duration(
+                study, storms, scenarios, published, method, fixed, discount_rate, report
+            )
+        valued = chosen.valued
+        checks, risk, details = snapshot.snapshot_results(
+            study, scenarios, published, method, chosen.units, chosen.appraisal, valued, seed, report
+        )
 
-    hazard = failure_probabilities(work, wind_m_per_s).reset_index(drop=True)
+    hazard, wind_kind = storms.hazard()
+    notes = [*valued.notes, *checks.pop("notes")]
     figures = {
-        **_proof(found),
-        "scenarios": len(scenarios),
+        **snapshot.search_status(chosen.choice),
+        "scenarios": whole("n_scenarios", n_scenarios) if is_played else len(scenarios),
         "wind_m_per_s": hazard["wind_m_per_s"].fillna(0.0).max(),
-        "wind_kind": getattr(wind_m_per_s, "kind", None),
-        **_fleet_in_short(valued, total_p_mw),
-        **_connectivity_figures(risks, published),
-        **_ac_figures(checked),
-        "voll_per_mwh": voll_per_mwh if isinstance(voll_per_mwh, int | float) else None,
+        "wind_kind": wind_kind,
+        **snapshot.fleet_in_short(valued, fixed[1]),
+        **checks,
+        "voll_per_mwh": voll if isinstance(voll_per_mwh, int | float) else None,
         "lcoe_per_mwh": lcoe_per_mwh,
-        "outage_h": outage_h,
-        "notes": [*valued.notes, *checked.notes],
+        "outage_h": study.valuation.outage_h,
+        "notes": notes,
         "method": method,
     }
     figures |= {key: value for key, value in valued.items() if key not in figures}
+    figures |= {"played": is_played, "currency": currency, "measures": [], **chosen.figures}
     if method == "published":
-        figures |= _published_verdict(published, figures["notes"])
+        figures |= snapshot.published_verdict(published, notes)
     summary = Summary(**figures | {"notes": [*scenarios.notes, *figures["notes"]]})
-    loads = risks["fixed"].loads.rename_axis("element").reset_index()
-    details = {"load": loads, "island": checked.islands, "hazard": hazard, "comparison": comparison}
-    store_results(work, "study", summary, _risk_table(risks), **details)
+    store_results(work, "study", summary, risk, **details, hazard=hazard, **chosen.tables)
     for key in result_tables(net, _RESULTS):
         del net[key]
     net.update(work)

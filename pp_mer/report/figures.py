@@ -21,7 +21,8 @@ def plot(net: Net, figure: str = "feeder", *, period: int | None = None) -> Figu
         ``net.fragility``.
     figure : str, default "feeder"
         Of a study: ``"feeder"``, ``"fragility"``, ``"elc_matrix"``, ``"cost_curve"``, ``"sensitivities"``,
-        ``"frontier"``, ``"methods"``.
+        ``"frontier"``, ``"methods"``; and if its storms were played, ``"budget"``, ``"benefit_cost"``, ``"ranges"``,
+        ``"storm_classes"``, ``"risk_map"``.
         Of a switching order: ``"order_customers"``, ``"order_crews"``, ``"order_switches"``, ``"order_restored"``.
         Of a restoration: ``"recovery"``, ``"timeline"``, ``"dispatch"``.
         Of a validated plan: ``"plan_recovery"``, ``"plan_timeline"``, ``"plan_dispatch"``.

@@ -53,6 +53,7 @@ MARK_STYLES = {
     "mer": MarkStyle("MER", ORANGE, "^"),
     "driving": MarkStyle("MER on its way", PURPLE, "^"),
     "generator": MarkStyle("Generator bought", GREEN, "^"),
+    "remote": MarkStyle("Switch made remote", PURPLE, "D"),
     "depot": MarkStyle("Depot", ORANGE, "D"),
     "shed": MarkStyle("Load or generation off", GREY, "v"),
     "crew": MarkStyle("Crew", PURPLE, "o"),

@@ -56,7 +56,7 @@ def extended(net: Net, name: str, rows: pd.DataFrame, keep: Any = None, index: A
     return pd.concat([completed(name, old), rows]) if len(rows) else old
 
 
-def _by_index(net: Net, name: str, rows: pd.DataFrame) -> pd.DataFrame:
+def by_index(net: Net, name: str, rows: pd.DataFrame) -> pd.DataFrame:
     """Put indices in place of the names of elements. A name that is unknown or shared is left for the check."""
     for key in rows.columns:
         target = TABLES[name][key].refers
@@ -69,7 +69,7 @@ def _by_index(net: Net, name: str, rows: pd.DataFrame) -> pd.DataFrame:
 
 def append(net: Net, name: str, columns: Mapping[str, Any], index: Any = None) -> Array:
     """Add rows to a table and return their indices."""
-    rows = _by_index(net, name, new_rows(name, columns))
+    rows = by_index(net, name, new_rows(name, columns))
     frame = extended(net, name, rows, index=index)
     replace(net, {name: frame})
     return frame.index[len(frame) - len(rows) :].to_numpy()

@@ -121,7 +121,7 @@ def test_number_and_total_fix_equal_units(fixed):
 def test_a_fleet_that_is_owned_is_staged_and_valued():
     net = random_net(1)
     pm.create_mers(net, [0, 0], [0.5, 0.2], name=["Old diesel", "Van"])
-    study = pm.run_study(net, n_scenarios=50, method="owned")
+    study = pm.run_study(net, n_scenarios=50, method="owned", outage_h=72.0)
     assert {unit["name"]: unit["p_mw"] for unit in study.fleet} == {"Old diesel": 0.5, "Van": 0.2}
     scenarios = pm.sample_outages(net, n=50)
     assert study.annual_benefit == pytest.approx(net_benefit(net, scenarios, [0.5, 0.2], 0)) and study.annual_cost == 0

@@ -68,7 +68,7 @@ def test_the_first_screen_says_what_to_buy_where_to_park_it_and_what_it_gains():
     net.bus["name"] = ["Substation", "Mill Lane", "High Street"]
     pm.create_critical_loads(net, [1, 2], [0.09, 0.9], name=["Clinic", "Hospital"])
     pm.create_mer_types(net, ["Van", "Trailer"], [0.1, 1.0], [20_000, 50_000])
-    pm.run_study(net, 80.0, n_scenarios=10)  # both lines fail for sure
+    pm.run_study(net, 80.0, n_scenarios=10, outage_h=72.0)  # both lines fail for sure
     account = RUNS["study"].account(net)
     assert account.recommendation[:5] == [
         "Buy 1 × Trailer, and park it as listed below.",
@@ -86,7 +86,7 @@ def test_the_first_screen_says_what_to_buy_where_to_park_it_and_what_it_gains():
 def test_a_last_unit_that_does_not_pay_is_pointed_out():
     net = chain([0.09, 0.9], ohm=0.001)
     pm.create_mer_type(net, "Trailer", 0.5, 70_000)
-    pm.run_study(net, 80.0, n_scenarios=10, n_mers=2)
+    pm.run_study(net, 80.0, n_scenarios=10, n_mers=2, outage_h=72.0)
     # The second trailer feeds the other 400 kW of the larger load: 0.4 MW × 72 h × 10,000 × 0.2 = 57,600 a year.
     assert net.res_fleet_sizing.annual_benefit.diff().iloc[-1] == pytest.approx(57_600, rel=1e-3)
     assert "in doubt" not in told(net, "study", worthwhile=False)  # the advice has said more already

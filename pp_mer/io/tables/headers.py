@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from functools import cache
 from typing import NamedTuple
 
-from pp_mer.io.tables.units import UNITS, spelling, split_currency, stem_and_kind
+from pp_mer.io.tables.units import UNITS, is_money, spelling, split_currency, stem_and_kind
 from pp_mer.tables.schema import REQUIRED, TABLES, Column
 from pp_mer.tables.schema.plans import STEP_COLUMNS
 from pp_mer.tables.schema.records import WIND_COLUMNS
@@ -35,6 +35,7 @@ COLUMNS |= {name: TABLES[name] for name in ("past_storm", "ticket")}
 COLUMNS["storm_class"] = TABLES["storm_class"] | {
     key: Column("object", "", None) for key in ("track", "track_id", "flood", "flood_unit")
 }
+COLUMNS["measure"] = TABLES["measure"] | {key: Column("object", "", None) for key in ("lines", "switches")}
 
 # Other words for a column's name, without its unit. With "", the unit alone is enough.
 _RATING = (
@@ -93,6 +94,12 @@ _SYNONYMS = {
     "customersout": ("out", "customers", "customersaffected", "customerswithoutpower", "customersinterrupted"),
     "onsite": ("timeonsite", "onsitetime", "work", "worktime", "repair", "repairtime"),
     "kind": ("type",),
+    "lines": ("line", "branches"),
+    "switches": ("switch",),
+    "lifeyears": ("life", "lifetime", "lifetimeyears", "lifeyr", "servicelife", "servicelifeyears"),
+    "capitalcost": ("purchaseprice",),
+    "rentperday": ("dailyrent", "dayrate"),
+    "lead": ("leadtime",),
     "peryear": ("stormsperyear", "rateperyear", "rate", "yearlyrate", "annualrate", "frequency"),
     "returnperiodyears": ("returnperiod", "returnperiodyr"),
 }
@@ -167,7 +174,7 @@ def meaning(table: str, header: str) -> Meaning | None:
     known = spellings(table).get(text)
     if known is None or scale is None:
         return known
-    in_money = "cost" in known.column and table != "mer"  # a MER's costs are in weighted MWh
+    in_money = is_money(known.column) and table != "mer"  # a MER's costs are in weighted MWh
     return known._replace(factor=known.factor * scale) if in_money else None
 
 
@@ -192,4 +199,6 @@ def lacking(table: str, columns: set[str]) -> list[str]:
         needed.append("per_year")
     if table == "storm_class" and not columns & {"wind_m_per_s", "track", "flood"}:
         needed.append("wind_m_per_s")
+    if table == "measure" and not columns & {"cost", "cost_per_year"}:
+        needed.append("cost")
     return [key for key in needed if key not in columns]

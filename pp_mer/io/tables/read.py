@@ -34,6 +34,7 @@ _OTHER_TITLES = {
     "past_storm": "storms",
     "ticket": "tickets",
     "observed_outage": "observed",
+    "measure": "measures",
     "plan": "restoration_action",
 }
 

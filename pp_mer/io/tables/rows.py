@@ -24,6 +24,12 @@ _MER_TYPE_SYNONYMS = {
     **dict.fromkeys(("battery", "batterystorage", "mobilestorage", "bess", "mess", "mes"), "storage"),
     **dict.fromkeys(("evfleet", "evs", "electricvehicle"), "ev"),
 }
+_MEASURE_SYNONYMS = {
+    **dict.fromkeys(("undergrounding", "bury", "burying"), "underground"),
+    **dict.fromkeys(("trimming", "treetrimming"), "trim"),
+    **{"hardening": "harden", "remoteswitches": "remoteswitch", "crews": "crew"},
+}
+_KEYWORD_SYNONYMS = {"type": _MER_TYPE_SYNONYMS, "kind": _MEASURE_SYNONYMS}
 # In these columns, an empty cell stands for no bound.
 _WORDS_FOR_EMPTY = {
     "repaired_h": ("never",),
@@ -80,8 +86,7 @@ class _CellReader:
         if column.dtype != "object":
             return in_own_unit(known, cell, self.decimal_marks)
         if column.choices:
-            synonyms = _MER_TYPE_SYNONYMS if known.column == "type" else {}
-            return parse.to_keyword(cell, column.choices, synonyms)
+            return parse.to_keyword(cell, column.choices, _KEYWORD_SYNONYMS.get(known.column, {}))
         is_whole = isinstance(cell, float) and cell.is_integer()  # a spreadsheet stores the name 7 as 7.0
         return str(int(cell) if is_whole else cell)
 

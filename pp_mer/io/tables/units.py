@@ -73,6 +73,11 @@ def spelling(text: str) -> str:
     return re.sub(r"[\W_]", "", text)
 
 
+def is_money(key: str) -> bool:
+    """Tell by its name whether a column holds money."""
+    return "cost" in key or key.startswith("rent_")
+
+
 def stem_and_kind(key: str, column: Column) -> tuple[str, str]:
     """Split a column's name into what it measures and the kind of quantity. What is no quantity has the kind ''."""
     for ending, kind in _KIND_OF_ENDING.items():
@@ -80,7 +85,7 @@ def stem_and_kind(key: str, column: Column) -> tuple[str, str]:
             return spelling(key.removesuffix(ending)), kind
     if column.dtype != "float64" or key == "max_units":
         return spelling(key), ""
-    return spelling(key), "money" if "cost" in key else "ratio"
+    return spelling(key), "money" if is_money(key) else "ratio"
 
 
 def split_unit(header: str) -> tuple[str, UnitOfMeasure | None]:

@@ -8,10 +8,12 @@ import numpy as np
 import pandas as pd
 
 from pp_mer.case.sources import Source, generator, read_mer_types
+from pp_mer.common.arguments import counted
 from pp_mer.common.types import Net
 from pp_mer.common.units import power
 from pp_mer.errors import InputError
 from pp_mer.feeder.injections import Unit
+from pp_mer.planning.economics import DISCOUNT_RATE, annuity
 from pp_mer.tables.access import completed, has_rows, names
 from pp_mer.tables.checks import table
 
@@ -63,17 +65,29 @@ class Offer:
         return self.source.sustained(self.outage_h)._replace(element=number, node=node)
 
 
-def read_catalogue(net: Net, outage_h: float) -> tuple[list[Offer], list[str]]:
-    """Return the offers of ``net.mer_type`` or else the default ones, with notes."""
-    given = has_rows(net, "mer_type")
-    rows = table(net, "mer_type") if given else completed("mer_type", DEFAULT_CATALOGUE)
+def catalogue_rows(net: Net) -> pd.DataFrame:
+    """Return the rows of ``net.mer_type`` that are in service."""
+    rows = table(net, "mer_type")
     if rows.empty:
         raise InputError("No row of net.mer_type is in service. Put one in service, or empty the table.")
+    return rows
+
+
+def read_catalogue(net: Net, outage_h: float, discount_rate: float = DISCOUNT_RATE) -> tuple[list[Offer], list[str]]:
+    """Return the offers of ``net.mer_type`` or else the default ones, with notes."""
+    given = has_rows(net, "mer_type")
+    rows = catalogue_rows(net) if given else completed("mer_type", DEFAULT_CATALOGUE)
+    if (is_rented := (rows["rent_per_day"] > 0) | (rows["lead_h"] > 0)).any():
+        raise InputError(
+            f"mer_type {counted('row', rows.index[is_rented])}: rent_per_day and lead_h count only in run_study under "
+            "field rules, with no outage_h. Run that, or take the rows out of service."
+        )
     offers = []
     for row, source in zip(rows.itertuples(), read_mer_types(rows)):
+        cost = row.cost_per_year + row.capital_cost / annuity(discount_rate, row.life_years)
         name = f"{power(row.max_p_mw)} {row.type}" if pd.isna(row.name) else str(row.name)
         most = np.inf if np.isnan(row.max_units) else np.floor(row.max_units)
-        offers.append(Offer(name, source, outage_h, row.cost_per_year, row.running_cost_per_mwh, most))
+        offers.append(Offer(name, source, outage_h, cost, row.running_cost_per_mwh, most))
     return offers, [] if given else [ASSUMED_PRICES]
 
 

@@ -32,6 +32,7 @@ from pp_mer.planning.sites import read_depot, read_sites
 from pp_mer.roads.routing import NO_ROADS
 from pp_mer.tables.access import store_results
 from pp_mer.tables.checks import table
+from pp_mer.tables.edit import set_options
 from pp_mer.tables.schema import MER_TYPES
 
 # The outages that a choice sees: more would sharpen it little, and fewer are used if the effort (in buses visited)
@@ -61,7 +62,9 @@ class FleetStudy:
             if repair_h is not None:
                 raise InputError("repair_h needs crews to do the repairs. Add them (--crews, create_crew).")
             return self
-        played, notes = with_repairs(self.valuation, RepairSettings(self.net, repair_h, seed), outages)
+        ideal = type(self.net)(dict(self.net))
+        set_options(ideal, rules="ideal")  # as this whole valuation is, by definition
+        played, notes = with_repairs(self.valuation, RepairSettings(ideal, repair_h, seed), outages)
         played = replace(played, voll_per_mwh=voll_at(self.voll_per_mwh, played.outage_h))
         return replace(self, valuation=played, notes=[*self.notes, *notes])
 
@@ -211,7 +214,7 @@ def run_fleet_sizing(
         The value of a weighted MWh of critical load, in the catalogue's currency.
     outage_h : float
         The hours that an outage lasts. A battery or a tank counts for the MW that it can sustain that long.
-        With crews in ``net.crew``, each storm is played to its last repair instead, as in :func:`run_recovery`.
+        With crews in ``net.crew``, each storm is played to its last repair instead, under ideal rules.
     repair_h : float, pair, distribution, Series or dict, optional
         The hours that a repair takes, where there are crews; see :func:`run_recovery`.
     candidates : iterable of int, optional

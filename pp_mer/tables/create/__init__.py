@@ -6,6 +6,7 @@ from pp_mer.tables.create.investment import (
     create_mer_depot,
     create_mer_depots,
 )
+from pp_mer.tables.create.measures import create_measure, create_measures
 from pp_mer.tables.create.planning import create_critical_load, create_critical_loads, create_mer_type, create_mer_types
 from pp_mer.tables.create.restoration import (
     create_crew,
@@ -29,6 +30,8 @@ __all__ = [
     "create_critical_loads",
     "create_damage",
     "create_damages",
+    "create_measure",
+    "create_measures",
     "create_mer",
     "create_mer_depot",
     "create_mer_depots",

@@ -105,6 +105,11 @@ def create_mer_type(
         - ``fuel_mwh``: Generators: the energy that their fuel yields. Empty: they are refuelled.
         - ``running_cost_per_mwh``: The cost of fuel or battery wear, in money. Default: 0.
         - ``max_units``: How many can be had. Empty: any number.
+        - ``capital_cost``: Its purchase price, unless cost_per_year covers that. Default: 0.
+        - ``life_years``: How long it lasts. Default: 15.
+        - ``rent_per_day``: What it costs for each day that it is called out. Default: 0.
+        - ``lead_h``: From the storm until it can leave its site. Default: 0.
+        - ``connect_h``: The time that it takes to connect. Empty: as for a MER.
         - ``in_service``: False leaves it out of every study. Default: True.
 
     Returns

@@ -18,6 +18,7 @@ _STRONGEST_M_PER_S = 90.0  # a stronger wind is more likely a speed in km/h
 _AC_WARNING_SHARE = 0.03  # of the curtailment with no MERs: if AC adds more, the recommendation warns
 _AT_RISK = 0.01  # a load that lacks less than this share of its power, on average, is not named
 _MOST_NAMED = 5
+_CONTRADICTING_FACTOR = 2.0  # between the fixed duration and the time that the repairs take
 _WIND_KINDS = {"sustained": "sustained", "gust": "as a gust", None: "as the fragility curves define it"}
 
 
@@ -180,12 +181,28 @@ def _published_promise(summary: Summary) -> str:
     )
 
 
+def wind_warning(summary: Summary) -> list[str]:
+    """Ask about a wind that is too strong to be meant."""
+    if summary.wind_m_per_s <= _STRONGEST_M_PER_S:
+        return []
+    return [f"A wind of {summary.wind_m_per_s:g} m/s is {3.6 * summary.wind_m_per_s:.0f} km/h. Check its unit."]
+
+
+def _duration_caveats(summary: Summary) -> tuple[str, ...]:
+    """Say so if the fixed duration contradicts the repair times."""
+    repairs_h = summary.get("repairs_take_h", math.nan)
+    if summary.get("customer_hours") is not None or math.isnan(repairs_h):
+        return ()
+    if repairs_h / _CONTRADICTING_FACTOR <= summary.outage_h <= repairs_h * _CONTRADICTING_FACTOR:
+        return ()
+    return (
+        f"Every outage is taken to last {summary.outage_h:g} h, but the crews would need about {repairs_h:,.0f} h for "
+        "the average storm's repairs. To play them instead, use field rules and the catalogue, with no --outage-h.",
+    )
+
+
 def _recommendation(net: Net, summary: Summary) -> list[str]:
-    sentences = [_advice(net, summary)]
-    if summary.wind_m_per_s > _STRONGEST_M_PER_S:
-        sentences.append(
-            f"A wind of {summary.wind_m_per_s:g} m/s is {3.6 * summary.wind_m_per_s:.0f} km/h. Check its unit."
-        )
+    sentences = [_advice(net, summary), *wind_warning(summary)]
     if method_of(net) == "published":
         sentences.append(_published_promise(summary))
     if "fleet" not in summary:
@@ -231,7 +248,8 @@ def _duration(summary: Summary) -> str:
     return f"Each storm is played to the last repair: a cut-off critical load waits {summary.outage_h:.1f} h on average"
 
 
-def _frequency(per_year: float) -> str:
+def frequency(per_year: float) -> str:
+    """Write a yearly rate in words."""
     if per_year < 1:
         return f"once in {round(1 / per_year, 2):,g} years"
     return "once a year" if per_year == 1 else f"{per_year:g} times a year"
@@ -248,7 +266,7 @@ def _assumptions(net: Net, summary: Summary) -> list[str]:
     if method_of(net) == "published":
         sentences.append(f"The published method prices MER energy at {summary.lcoe_per_mwh:,.0f} per MWh.")
     if "fleet" in summary:
-        sentences.append(f"Such a storm comes {_frequency(summary.storms_per_year)} (--storms-per-year).")
+        sentences.append(f"Such a storm comes {frequency(summary.storms_per_year)} (--storms-per-year).")
     if summary.get("fleet") and method_of(net) != "published":
         sentences.append(
             f"After the storm each unit drives to where it serves most: {60 * summary.drive_h:.1f} min on average from "
@@ -259,7 +277,7 @@ def _assumptions(net: Net, summary: Summary) -> list[str]:
 
 
 def account(net: Net) -> Account:
-    """Tell of a planning study."""
+    """Tell of a planning study over a fixed duration."""
     summary = stored_summary(net, "study")
     return Account(
         title="Planning study",
@@ -269,4 +287,5 @@ def account(net: Net) -> Account:
         ac_ok=not summary.ac_causes,
         verdict=_verdict(summary),
         assumptions=_assumptions(net, summary),
+        caveats=_duration_caveats(summary),
     )

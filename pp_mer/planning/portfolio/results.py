@@ -1,0 +1,122 @@
+"""The tables on a choice: each item, the curve of benefit against budget, and the alternatives."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from pp_mer.common.types import Array
+from pp_mer.planning.economics import annuity
+from pp_mer.planning.portfolio.items import UNIT, Item, Portfolio, annual_cost, bought, with_count
+from pp_mer.planning.portfolio.sample import StormSample
+from pp_mer.planning.portfolio.valuation import PortfolioPlayer
+
+_STEPS_BEYOND = 2  # the curve goes on past the choice, to show what more money would buy
+_ITEM_COLUMNS = (
+    *("name", "kind", "measure", "count", "capital_cost", "life_years", "annual_cost", "annual_benefit"),
+    *("annual_benefit_error", "benefit_cost_ratio", "net_present_value", "break_even_cost", "played", "assumed_price"),
+)
+
+
+def item_table(
+    player: PortfolioPlayer, sample: StormSample, chosen: Portfolio, played: Sequence[int], rough: Mapping[int, float]
+) -> pd.DataFrame:
+    """Value each item beside the choice: a chosen one by leaving all of it out, and another by adding one.
+
+    Those that are not ``played`` have only their ``rough`` benefit.
+    """
+    others = [with_count(chosen, position, 0 if chosen[position] else 1) for position in played]
+    with_choice, *with_others = player.benefits(sample, [chosen, *others])
+    change = {position: other - with_choice for position, other in zip(played, with_others)}
+    rows = {}
+    for position in sorted({*played, *rough}):
+        item, count = player.items[position], chosen[position]
+        benefit, error = rough.get(position, np.nan), np.nan
+        if position in change:
+            benefit = sample.yearly(change[position]) * (-1 if count else 1)
+            error = sample.error(change[position])
+        n = max(count, 1)
+        years = annuity(item.discount_rate, item.life_years)
+        rows[position] = {
+            "name": item.name,
+            "kind": item.kind,
+            "measure": item.measure,
+            "count": count,
+            "capital_cost": n * item.capital_cost,
+            "life_years": item.life_years,
+            "annual_cost": n * item.annual_cost,
+            "annual_benefit": benefit,
+            "annual_benefit_error": error,
+            "benefit_cost_ratio": benefit / (n * item.annual_cost) if item.annual_cost else np.nan,
+            "net_present_value": (benefit - n * item.annual_cost) * years,
+            "break_even_cost": max(benefit - n * item.cost_per_year, 0.0) * years if item.capital_cost else np.nan,
+            "played": position in change,
+            "assumed_price": item.is_assumed,
+        }
+    return pd.DataFrame(rows.values(), index=list(rows), columns=_ITEM_COLUMNS)
+
+
+def order_of_purchase(items: pd.DataFrame, chosen: Portfolio) -> list[int]:
+    """List the position of each thing bought, the highest benefit-cost ratio first."""
+    ratio = items["benefit_cost_ratio"].fillna(np.inf)
+    return [at for at in sorted(bought(chosen), key=lambda at: -ratio[at]) for _ in range(chosen[at])]
+
+
+def budget_curve(
+    player: PortfolioPlayer, sample: StormSample, items: pd.DataFrame, order: list[int], most_plays: int
+) -> pd.DataFrame:
+    """Buy one thing after another in this order, and then the best of the rest. Return a row for each step.
+
+    Steps that are not played lie on a line between those that are.
+    """
+    rest = items[(items["count"] == 0) & items["played"] & (items["annual_benefit"] > 0)]
+    steps = [*order, *rest.nlargest(_STEPS_BEYOND, "benefit_cost_ratio").index] if len(rest) else order
+    portfolios = [player.nothing]
+    for position in steps:
+        portfolios.append(with_count(portfolios[-1], position, portfolios[-1][position] + 1))
+    number = np.arange(len(portfolios))
+    played = np.union1d(np.linspace(0, len(order), most_plays).round().astype(int), number[len(order) :])
+    benefits = np.array([sample.yearly(each) for each in player.benefits(sample, [portfolios[k] for k in played])])
+    benefits = np.interp(number, played, benefits)
+    costs = np.array([annual_cost(player.items, each) for each in portfolios])
+    return pd.DataFrame(
+        {
+            "name": ["nothing", *(player.items[position].name for position in steps)],
+            "kind": ["", *(player.items[position].kind for position in steps)],
+            "chosen": number <= len(order),
+            "played": np.isin(number, played),
+            "capital_cost": np.cumsum([0.0, *(player.items[position].capital_cost for position in steps)]),
+            "annual_cost": costs,
+            "annual_benefit": benefits,
+        }
+    )
+
+
+def scaled_to(curve: pd.DataFrame, benefit: float) -> pd.DataFrame:
+    """Let the curve pass through the whole choice's benefit, which rests on more storms."""
+    benefits = curve["annual_benefit"].to_numpy().copy()
+    whole_choice = curve["chosen"].sum() - 1
+    if benefits[whole_choice] * benefit > 0:
+        benefits *= benefit / benefits[whole_choice]
+    benefits[whole_choice] = benefit
+    return curve.assign(annual_benefit=benefits, annual_net_benefit=benefits - curve["annual_cost"])
+
+
+def benefit_by_units(curve: pd.DataFrame) -> Array:
+    """Return what none, the first, the first two and so on of the chosen units add along the curve."""
+    steps = curve["annual_benefit"].diff()[curve["chosen"] & (curve["kind"] == UNIT)]
+    return np.cumsum([0.0, *steps])
+
+
+def alternative_table(
+    player: PortfolioPlayer, sample: StormSample, chosen: Portfolio, rivals: Mapping[str, Portfolio]
+) -> pd.DataFrame:
+    """Set other ways of choosing beside the choice. ``lead`` is how much more the choice nets, on the same storms."""
+    items: Sequence[Item] = player.items
+    with_choice, *with_rivals = player.benefits(sample, [chosen, *rivals.values()])
+    rows = []
+    for (name, rival), benefit in zip(rivals.items(), with_rivals):
+        cost = annual_cost(items, rival)
+        lead = sample.yearly(with_choice - benefit) - annual_cost(items, chosen) + cost
+        rows.append((name, sum(rival), cost, sample.yearly(benefit), lead, sample.error(with_choice - benefit)))
+    return pd.DataFrame(rows, columns=["alternative", "items", "annual_cost", "annual_benefit", "lead", "lead_error"])

@@ -1,0 +1,254 @@
+"""The steps of a study by played storms, in a row."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pp_mer.common.types import Net, Progress
+from pp_mer.errors import InputError
+from pp_mer.feeder.view import Feeder
+from pp_mer.planning.economics import annuity
+from pp_mer.planning.portfolio import outcome, results
+from pp_mer.planning.portfolio.build import built, unit_table
+from pp_mer.planning.portfolio.items import (
+    MOST_OF_A_UNIT,
+    UNIT,
+    Item,
+    Portfolio,
+    annual_cost,
+    bought,
+    generator_of_size,
+    read_measures,
+    read_owned_units,
+    read_units,
+    with_count,
+)
+from pp_mer.planning.portfolio.sample import StormPool, StormSample
+from pp_mer.planning.portfolio.screening import rough_benefits
+from pp_mer.planning.portfolio.search import PortfolioChoice, PortfolioSearch
+from pp_mer.planning.portfolio.sensitivity import sensitivity_table
+from pp_mer.planning.portfolio.valuation import PlaySettings, PortfolioPlayer, running_cost
+from pp_mer.recovery.case import choose_crews
+from pp_mer.tables.checks import table
+
+# Effort is counted, not timed, so that the answer does not depend on the machine. A storm counts its damaged elements
+# times the net's nodes, to which what is not compiled adds about 100.
+_EXTRA_NODES = 100
+_EFFORT_OF_A_SAMPLE = 3e5
+_EFFORT_OF_A_SEARCH = 1e8
+_FEWEST_STORMS, _MOST_STORMS = 8, 64
+_HEADLINE_TIMES = 6  # the headline compares only two nets, so it can play so many times the storms
+_FEWEST_PLAYS = 12
+_PLAYS, _PLAYS_PER_ITEM = 40, 3
+_PLAYS_OF_A_SMALL_NET = 300
+_EFFORT_OF_A_SMALL_NET = 3e6  # and of the search that tries all of its portfolios
+_CURVE_POINTS = 12
+_MOST_PARTS = 10  # into which a given total is divided
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the caller asks of a study."""
+
+    is_owned: bool  # the fleet of net.mer is valued, and nothing is bought
+    n_mers: int | None
+    total_p_mw: float | None
+    budget: float
+    discount_rate: float
+    ranges: dict[str, tuple[float, ...]]
+    settings: PlaySettings
+
+
+class Effort(NamedTuple):
+    """How much is played."""
+
+    storms: int  # for the choice, and again for each item's figures
+    plays: int  # portfolios in the search
+    is_ample: bool  # every item can be played
+
+    @classmethod
+    def for_study(cls, pool: StormPool, n_items: int) -> "Effort":
+        """Fit the effort to the net and its storms."""
+        of_storm = max(pool.jobs_of_a_played_storm, 1.0) * (pool.feeder.n_nodes + _EXTRA_NODES)
+        storms = int(np.clip(_EFFORT_OF_A_SAMPLE / of_storm, _FEWEST_STORMS, _MOST_STORMS))
+        of_play = of_storm * max(min(storms, len(pool.damaged)), 1)
+        wanted = _PLAYS + _PLAYS_PER_ITEM * n_items
+        plays = int(np.clip(_EFFORT_OF_A_SEARCH / of_play, _FEWEST_PLAYS, wanted))
+        if_small = int(min(_EFFORT_OF_A_SMALL_NET / of_play, _PLAYS_OF_A_SMALL_NET))
+        return cls(storms, max(plays, if_small), plays == wanted)
+
+
+class Offers(NamedTuple):
+    """The items, and what the search may do with them."""
+
+    items: list[Item]
+    free: list[int]  # the positions that the search may add
+    starts: list[Portfolio]  # one of which is bought in any case
+    published: Portfolio
+
+
+class Advice(NamedTuple):
+    """What a study by played storms hands on."""
+
+    units: list[Item]  # in the order in which to buy them
+    figures: dict[str, Any]
+    tables: dict[str, pd.DataFrame]
+    exhaustive: bool
+    notes: list[str]
+
+
+def _fixed_fleets(catalogue: list[Item], request: Request) -> list[Item]:
+    """Return the kinds of equal units that the caller's number and total allow. ``most`` is how many are bought."""
+    if request.total_p_mw is None:
+        n = request.n_mers or 0
+        return [replace(unit, most=n) for unit in catalogue if unit.most >= min(n, MOST_OF_A_UNIT)]
+    numbers = [request.n_mers] if request.n_mers else range(1, _MOST_PARTS + 1)
+    return [generator_of_size(catalogue, request.total_p_mw / n, n) for n in numbers]
+
+
+def _read_offers(net: Net, feeder: Feeder, request: Request, published_mw: Sequence[float]) -> Offers:
+    catalogue = read_units(net, feeder, request.discount_rate)
+    is_fixed = bool(request.n_mers or request.total_p_mw)
+    if request.is_owned:
+        units, measures = read_owned_units(net), []
+    else:
+        units = _fixed_fleets(catalogue, request) if is_fixed else catalogue
+        measures = read_measures(net, request.discount_rate)
+    items = [*units, *measures, *(generator_of_size(catalogue, p_mw, 1) for p_mw in published_mw)]
+    offered = len(units) + len(measures)
+    nothing = (0,) * len(items)
+    published = nothing[:offered] + (1,) * len(published_mw)
+    if request.is_owned:
+        return Offers(items, [], [(1,) * offered + nothing[offered:]], published)
+    if not is_fixed:
+        return Offers(items, [position for position in range(offered) if items[position].most], [nothing], published)
+    fleets = [with_count(nothing, position, unit.most) for position, unit in enumerate(units)]
+    starts = [fleet for fleet in fleets if annual_cost(items, fleet) <= request.budget]
+    if not starts and request.total_p_mw:
+        raise InputError(
+            f"{request.total_p_mw:g} MW cost more than the budget of {request.budget:,.0f} a year. Change one of them."
+        )
+    if not starts:
+        raise InputError(
+            f"The budget and max_units allow no {request.n_mers} equal units. Raise them, or lower n_mers."
+        )
+    return Offers(items, list(range(len(units), offered)), starts, published)
+
+
+def _choose(
+    player: PortfolioPlayer, offers: Offers, seen: StormSample, budget: float, effort: Effort, report: Progress
+) -> tuple[PortfolioChoice, list[int], dict[int, float]]:
+    """Return the choice, the items that took part in it, and the rough benefits of those that screening left out."""
+    shortlist, rough = offers.free, {}
+    if len(shortlist) > effort.plays // 3:
+        benefit = rough_benefits(player, seen)
+        cost = np.array([item.annual_cost for item in offers.items])
+        promise = benefit - cost if np.isinf(budget) else np.where(cost <= budget, benefit / (cost + 1e-9), -np.inf)
+        shortlist = sorted(sorted(offers.free, key=lambda position: -promise[position])[: effort.plays // 3])
+        rough = {position: float(benefit[position]) for position in offers.free if position not in shortlist}
+    search = PortfolioSearch(player, seen, shortlist, budget, effort.plays, report)
+    choice = search.run(max(offers.starts, key=search.net_benefit))
+    # The best start need not be the best with measures on top.
+    is_proven = choice.exhaustive and not rough and (len(offers.starts) == 1 or not offers.free)
+    return choice._replace(exhaustive=is_proven), shortlist, rough
+
+
+def _money(items: Sequence[Item], chosen: Portfolio, benefit: float, discount_rate: float) -> dict[str, float]:
+    """Over the longest life among the purchases, each shorter-lived one is renewed at the same yearly cost."""
+    cost = annual_cost(items, chosen)
+    years = max((items[position].life_years for position in bought(chosen)), default=0.0)
+    return {
+        "annual_cost": cost,
+        "annual_net_benefit": benefit - cost,
+        "capital_cost": float(sum(count * item.capital_cost for item, count in zip(items, chosen))),
+        "net_present_value": (benefit - cost) * annuity(discount_rate, years) if cost else np.nan if years else 0.0,
+        "horizon_years": float(years),
+        "benefit_cost_ratio": benefit / cost if cost else np.nan,
+    }
+
+
+def advise(
+    net: Net,
+    request: Request,
+    depot: int,
+    published_mw: Sequence[float],
+    unseen: StormPool,
+    draw: Callable[[int, float], StormPool],
+    stage: Callable[[list[Item]], list[int]],
+    report: Progress,
+) -> Advice:
+    """Choose on storms of their own, and value the choice on those ``unseen``.
+
+    ``draw`` gives further storms, by an offset to the seed and a factor on the damage. ``stage`` gives units their buses.
+    Until then they start from the node ``depot``. The papers' fleet, ``published_mw``, is valued beside the choice.
+    """
+    feeder, settings = unseen.feeder, request.settings
+    offers = _read_offers(net, feeder, request, published_mw)
+    without_purchases = type(net)({key: part for key, part in net.items() if not (request.is_owned and key == "mer")})
+    player = PortfolioPlayer(without_purchases, offers.items, unseen.outages.breaks, depot, settings)
+    pool = draw(1, 1.0)
+    effort = Effort.for_study(pool, len(offers.free))
+    seen = pool.sample(effort.storms)
+    choice, shortlist, rough = _choose(player, offers, seen, request.budget, effort, report)
+    chosen = choice.portfolio
+
+    report("Valuing each item", 0.0)
+    sample = unseen.sample(effort.storms)
+    items = results.item_table(player, sample, chosen, sorted({*shortlist, *bought(chosen)}), rough)
+    order = results.order_of_purchase(items, chosen)
+    units = [offers.items[position] for position in order if offers.items[position].kind == UNIT]
+    measures = [offers.items[position] for position in bought(chosen) if offers.items[position].kind != UNIT]
+    rivals = {} if request.is_owned else choice.rivals
+    alternatives = results.alternative_table(player, sample, chosen, rivals | {"published": offers.published})
+
+    report("Varying the assumptions", 0.3)
+    fewer = max(effort.storms // 2, _FEWEST_STORMS)
+
+    def varied(assumption: str, factor: float) -> StormSample:
+        if assumption == "damage_rate":
+            return draw(0, factor).sample(fewer)
+        return unseen.sample(fewer).with_repairs_times(factor)
+
+    sensitivity = sensitivity_table(player, chosen, request.ranges, sample, varied, by_item=effort.is_ample)
+    curve = results.budget_curve(player, sample, items, order, _CURVE_POINTS if effort.is_ample else 3)
+    del player  # on a large net, each case holds hundreds of MB of driving times
+
+    report("Playing the net with its purchases", 0.7)
+    own = table(net, "mer").index
+    fleet = unit_table(units, stage(units), [own[position] for position in order] if request.is_owned else None)
+    headline = unseen.sample(_HEADLINE_TIMES * effort.storms, by_class=True)
+    before = outcome.play_net(without_purchases, headline, [], settings, replay=not order)
+    after = (
+        outcome.play_net(built(net, fleet, measures), headline, measures, settings, replay=True) if order else before
+    )
+    running = running_cost(after.tally, 0 if request.is_owned else len(own), units, range(len(units)))
+    yearly = outcome.yearly_figures(headline, before.tally, after.tally, running)
+
+    figures = {
+        **outcome.storm_figures(headline, before.tally, after.tally),
+        "scenarios_valued": len(headline),
+        "measures": [measure.name for measure in measures],
+        **yearly,
+        **_money(offers.items, chosen, yearly["annual_benefit"], request.discount_rate),
+        "discount_rate": request.discount_rate,
+        "storms_for_choice": len(seen),
+        "storms_for_items": len(sample),
+        "lost_load_is_assumed": before.cost_is_assumed,
+        "assumed_crews": len(choose_crews(net, feeder)[0]) if table(net, "crew").empty else 0,
+        "own_mers": len(own),
+        "orders_replayed": after.verdict["ac_orders"],
+        "order_problems": after.verdict["ac_problems"],
+    }
+    tables = {
+        "item": items,
+        "unit": fleet,
+        "budget": results.scaled_to(curve, yearly["annual_benefit"]),
+        "alternative": alternatives,
+        "sensitivity": sensitivity,
+        "class": outcome.class_table(net, headline, before.tally, after.tally, running),
+        "line": outcome.line_table(net, feeder, before, after, measures),
+    }
+    return Advice(units, figures, tables, choice.exhaustive, [*unseen.notes, *before.notes])

@@ -1,0 +1,193 @@
+"""The portfolio with the greatest yearly net benefit on one sample of storms.
+
+Where there are few portfolios, each is played. Otherwise this is a heuristic: greedy searches over all items, over the
+units alone and over the measures alone, and a ranking of the items one at a time. The best of those is then improved
+by drops, additions and swaps.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pp_mer.common.arguments import LIMITS
+from pp_mer.common.types import Array, Progress
+from pp_mer.planning.portfolio.items import UNIT, Portfolio, annual_cost, bought, with_count
+from pp_mer.planning.portfolio.sample import StormSample
+from pp_mer.planning.portfolio.valuation import PortfolioPlayer
+
+_STANDARD_ERRORS = 1.96  # in the half-width of a 95 % interval
+_MOST_MERS, _ = LIMITS["MERs"]
+
+
+class PortfolioChoice(NamedTuple):
+    """What a search found."""
+
+    portfolio: Portfolio
+    exhaustive: bool  # no admissible portfolio nets more on these storms
+    rivals: dict[str, Portfolio]  # the best that simpler ways of choosing found
+
+
+class PortfolioSearch:
+    """Adds the items at the positions ``free`` to a start. It plays about ``most_plays`` portfolios."""
+
+    def __init__(
+        self,
+        player: PortfolioPlayer,
+        sample: StormSample,
+        free: Sequence[int],
+        budget: float,
+        most_plays: int,
+        report: Progress,
+    ) -> None:
+        self._player, self._sample, self._budget, self._most_plays = player, sample, budget, most_plays
+        self._items = player.items
+        self._free = list(free)
+        self._report = report
+        self._benefit: dict[Portfolio, Array] = {}
+        self._loss = sample.yearly(player.costs(sample, [player.nothing])[0, 0])
+
+    def _play(self, portfolios: Sequence[Portfolio]) -> None:
+        if new := [each for each in portfolios if each not in self._benefit]:
+            self._benefit.update(zip(new, self._player.benefits(self._sample, new)))
+            self._report("Choosing what to buy", min(len(self._benefit) / self._most_plays, 1.0))
+
+    def _can_play(self, portfolio: Portfolio) -> bool:
+        return portfolio in self._benefit or len(self._benefit) < self._most_plays
+
+    def _yearly_benefit(self, portfolio: Portfolio) -> float:
+        self._play([portfolio])
+        return self._sample.yearly(self._benefit[portfolio])
+
+    def net_benefit(self, portfolio: Portfolio) -> float:
+        """Return a portfolio's yearly benefit less its yearly cost."""
+        return self._yearly_benefit(portfolio) - annual_cost(self._items, portfolio)
+
+    def _is_admissible(self, portfolio: Portfolio) -> bool:
+        n_units = sum(count for item, count in zip(self._items, portfolio) if item.kind == UNIT)
+        is_on_offer = all(count <= item.most for item, count in zip(self._items, portfolio))
+        return is_on_offer and n_units <= _MOST_MERS and annual_cost(self._items, portfolio) <= self._budget
+
+    def _is_clearly_better(self, portfolio: Portfolio, than: Portfolio) -> bool:
+        """Ask for a gain of one standard error, or else a cheap item would be bought for the dispatcher's noise."""
+        gain = self.net_benefit(portfolio) - self.net_benefit(than)
+        return gain > 0 and gain > self._sample.error(self._benefit[portfolio] - self._benefit[than]) / _STANDARD_ERRORS
+
+    def _priority(self, position: int, benefit: float) -> float:
+        """Rank by the net benefit or, within a budget, by that for each unit of money."""
+        cost = self._items[position].annual_cost
+        return benefit - cost if np.isinf(self._budget) else (benefit - cost) / max(cost, 1e-9)
+
+    def _added(self, portfolio: Portfolio, position: int) -> Portfolio:
+        return with_count(portfolio, position, portfolio[position] + 1)
+
+    def _all_that_may_pay(self, start: Portfolio) -> list[Portfolio] | None:
+        """List the admissible portfolios that add less cost than there is loss, or None if they are too many to play."""
+        dearest = annual_cost(self._items, start) + self._loss
+        found = [start]
+        for position in self._free:
+            counts = range(1, self._items[position].most + 1)
+            more = (with_count(portfolio, position, count) for portfolio in found for count in counts)
+            found += [each for each in more if self._is_admissible(each) and annual_cost(self._items, each) <= dearest]
+            if len(found) > self._most_plays:
+                return None
+        return found
+
+    def _alone(self, start: Portfolio) -> dict[int, float]:
+        """Return the benefit of one of each item, added to the start."""
+        singles = {position: self._added(start, position) for position in self._free}
+        singles = {position: each for position, each in singles.items() if self._is_admissible(each)}
+        self._play([start, *singles.values()])
+        return {key: self._yearly_benefit(each) - self._yearly_benefit(start) for key, each in singles.items()}
+
+    def _ranked(self, start: Portfolio, alone: dict[int, float]) -> Portfolio:
+        """Buy one of each item that pays on its own, the best first, as far as the budget goes."""
+        portfolio = start
+        for position in sorted(alone, key=lambda position: -self._priority(position, alone[position])):
+            more = self._added(portfolio, position)
+            if alone[position] > self._items[position].annual_cost and self._is_admissible(more):
+                portfolio = more
+        return portfolio
+
+    def _greedy(self, start: Portfolio, alone: dict[int, float]) -> Portfolio:
+        """Add the best item, again and again. Only the most promising is played anew (lazy evaluation).
+
+        An item is expected to save the same share of the loss that is left as it did when it was last played.
+        """
+        portfolio = start
+        left = max(self._loss - self._yearly_benefit(start), 1e-300)
+        share = {position: benefit / left for position, benefit in alone.items()}
+        is_fresh = set(alone)
+        while share:
+            position = max(share, key=lambda position: self._priority(position, share[position] * left))
+            more = self._added(portfolio, position)
+            if share[position] * left <= self._items[position].annual_cost:
+                break
+            if not (self._is_admissible(more) and self._can_play(more)):
+                del share[position]
+            elif position not in is_fresh:
+                share[position] = (self._yearly_benefit(more) - self._yearly_benefit(portfolio)) / left
+                is_fresh.add(position)
+            elif self._is_clearly_better(more, portfolio):
+                portfolio = more
+                left = max(self._loss - self._yearly_benefit(portfolio), 1e-300)
+                is_fresh = set()
+            else:
+                del share[position]
+        return portfolio
+
+    def _are_substitutes(self, first: int, second: int) -> bool:
+        one, other = self._items[first], self._items[second]
+        if one.lines or other.lines:
+            return not set(one.lines).isdisjoint(other.lines)
+        return one.kind == other.kind and one.kind in (UNIT, "crew")
+
+    def _neighbours(self, portfolio: Portfolio) -> Iterator[Portfolio]:
+        """Yield the drops, the additions, and the swaps: for a substitute, or for what the budget has no room for."""
+        held = [position for position in bought(portfolio) if position in self._free]
+        fewer = {position: with_count(portfolio, position, portfolio[position] - 1) for position in held}
+        yield from fewer.values()
+        left = self._loss - self._yearly_benefit(portfolio)
+        yield from (self._added(portfolio, new) for new in self._free if self._items[new].annual_cost < left)
+        for old, new in itertools.product(held, self._free):
+            is_too_dear = annual_cost(self._items, self._added(portfolio, new)) > self._budget
+            if old != new and (is_too_dear or self._are_substitutes(old, new)):
+                yield self._added(fewer[old], new)
+
+    def _improved(self, portfolio: Portfolio) -> Portfolio:
+        """Take the first better neighbour, until there is none. One that costs less need not be clearly better."""
+        for other in self._neighbours(portfolio):
+            if self._is_admissible(other) and self._can_play(other):
+                is_cheaper = annual_cost(self._items, other) < annual_cost(self._items, portfolio)
+                is_better = self.net_benefit(other) > self.net_benefit(portfolio)
+                if is_better and (is_cheaper or self._is_clearly_better(other, portfolio)):
+                    return self._improved(other)
+        return portfolio
+
+    def _has_only(self, portfolio: Portfolio, start: Portfolio, *, units: bool) -> bool:
+        added = [item for item, count, before in zip(self._items, portfolio, start) if count > before]
+        return all((item.kind == UNIT) == units for item in added)
+
+    def run(self, start: Portfolio) -> PortfolioChoice:
+        """Search from a portfolio that is bought in any case."""
+        alone = self._alone(start)
+        rivals = {"ranked": self._ranked(start, alone)}
+        everything = self._all_that_may_pay(start)
+        if everything is not None:
+            self._play(everything)
+            for name, units in (("units", True), ("measures", False)):
+                pure = [each for each in everything if self._has_only(each, start, units=units)]
+                rivals[name] = max(pure, key=self.net_benefit)
+            return PortfolioChoice(max(everything, key=self.net_benefit), True, rivals)
+
+        together = self._greedy(start, alone)
+        for name, units in (("units", True), ("measures", False)):
+            of_kind = {key: value for key, value in alone.items() if (self._items[key].kind == UNIT) == units}
+            rivals[name] = self._greedy(start, of_kind)
+        # Within a budget, one large item may beat all the small ones that rank before it.
+        singles = [self._added(start, key) for key in alone if self._is_clearly_better(self._added(start, key), start)]
+        best = max([together, *rivals.values(), *singles], key=self.net_benefit)
+        self._most_plays = max(self._most_plays, len(self._benefit) + math.ceil(self._most_plays / 4))
+        return PortfolioChoice(self._improved(best), False, rivals)

@@ -1,0 +1,64 @@
+"""How sure the choice is: its net benefit, and each chosen item's, with one assumption changed at a time."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pp_mer.common.arguments import choice, number
+from pp_mer.errors import InputError
+from pp_mer.planning.portfolio.items import Portfolio, annual_cost, bought, with_count
+from pp_mer.planning.portfolio.sample import StormSample
+from pp_mer.planning.portfolio.valuation import PortfolioPlayer
+
+# The factors on each assumption, at the low and the high end. They are assumptions themselves.
+RANGES = dict.fromkeys(("damage_rate", "storm_rate", "repair_time", "lost_load_cost"), (0.5, 2.0))
+ALL_ITEMS = -1  # in place of an item: the whole portfolio
+COLUMNS = ["assumption", "factor", "item", "name", "annual_net_benefit", "error"]
+
+
+def read_ranges(given: Any) -> dict[str, tuple[float, ...]]:
+    """Check the caller's ranges. They replace the default ones by name, and None leaves an assumption out."""
+    if not isinstance(given, Mapping | None):
+        raise InputError('ranges must map assumptions to their two factors, as {"damage_rate": (0.5, 2)}.')
+    ranges = {}
+    for name, ends in (RANGES | dict(given or {})).items():
+        choice("A key of ranges", name, RANGES)
+        if ends is not None:
+            if not isinstance(ends, tuple | list) or len(ends) != 2:
+                raise InputError(f"The range of {name} is {ends}, but must be two factors, such as (0.5, 2).")
+            ranges[name] = tuple(sorted(number(f"A factor of {name}", end, strict=True) for end in ends))
+    return ranges
+
+
+def sensitivity_table(
+    player: PortfolioPlayer,
+    chosen: Portfolio,
+    ranges: Mapping[str, tuple[float, ...]],
+    sample: StormSample,
+    varied: Callable[[str, float], StormSample],
+    *,
+    by_item: bool,
+) -> pd.DataFrame:
+    """Value the choice at both ends of each range. An item's figure is what is lost if it alone is left out.
+
+    The storms' rates and the cost of lost load only scale what ``sample`` gives. The damage and the repair times need
+    ``varied`` storms, in which the items are played only if ``by_item``.
+    """
+    without = {ALL_ITEMS: player.nothing} | {position: with_count(chosen, position, 0) for position in bought(chosen)}
+    rows = []
+    for assumption, ends in ranges.items() if any(chosen) else ():
+        for factor in ends:
+            is_played = assumption in ("damage_rate", "repair_time")
+            storms = varied(assumption, factor) if is_played else sample
+            scale = {"storm_rate": (factor, factor), "lost_load_cost": (factor, 1.0)}.get(assumption, (1.0, 1.0))
+            compared = list(without) if by_item or not is_played else [ALL_ITEMS]
+            costs = player.costs(storms, [chosen, *(without[item] for item in compared)])
+            with_all, *others = (costs * np.array(scale)[:, None]).sum(axis=1)
+            for item, other in zip(compared, others):
+                cost = annual_cost(player.items, chosen) - annual_cost(player.items, without[item])
+                name = "all" if item == ALL_ITEMS else player.items[item].name
+                benefit = other - with_all
+                rows.append((assumption, factor, item, name, storms.yearly(benefit) - cost, storms.error(benefit)))
+    return pd.DataFrame(rows, columns=COLUMNS)

@@ -1,0 +1,118 @@
+"""What portfolios save, by playing the same storms with each."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pp_mer.case.case import Crew
+from pp_mer.case.sources import read_mers
+from pp_mer.common.types import Array, Net
+from pp_mer.feeder.view import read_feeder
+from pp_mer.planning.portfolio.build import with_generators
+from pp_mer.planning.portfolio.items import UNIT, Item, Portfolio, bought, damage_factors
+from pp_mer.planning.portfolio.lost_load import read_cost
+from pp_mer.planning.portfolio.sample import StormSample
+from pp_mer.recovery.batch import play_storms, prepare
+from pp_mer.recovery.outcome import StormTally
+from pp_mer.recovery.variant import Variant
+from pp_mer.roads.routing import high_ground
+from pp_mer.tables.checks import table
+
+_DAY_H = 24.0
+
+
+class PlaySettings(NamedTuple):
+    """What all plays of one study share."""
+
+    voll: Any  # see ``read_cost``
+    flood_h: float
+    n_jobs: int | None
+
+
+def running_cost(tally: StormTally, first_mer: int, units: Sequence[Item], positions: Sequence[int]) -> Array:
+    """Return by storm the fuel and the rent of these units, whose ``positions`` among the MERs count from the first.
+
+    A rented unit is called after each storm that cuts load off, for a day at least. One that runs is paid for its
+    lead time and its running hours, in whole days.
+    """
+    cost = np.zeros(len(tally.mer_mwh))
+    is_called = tally.figure("energy_not_served_mwh") > 0
+    for unit, position in zip(units, positions):
+        running_h = tally.mer_running_h[:, first_mer + position]
+        days = np.where(running_h > 0, np.ceil((unit.mer["available_h"] + running_h) / _DAY_H), is_called)
+        cost += unit.running_cost_per_mwh * tally.mer_mwh[:, first_mer + position] + unit.rent_per_day * days
+    return cost
+
+
+class PortfolioPlayer:
+    """One case that holds every item, so that any portfolio is a variant of it. The net's own MERs always take part."""
+
+    def __init__(self, net: Net, items: Sequence[Item], breaks: Array, depot: int, settings: PlaySettings) -> None:
+        self.items = items
+        self.nothing: Portfolio = (0,) * len(items)
+        self._n_jobs = settings.n_jobs
+        view, sgens = with_generators(net, items)
+        feeder = read_feeder(view)
+        own = read_mers(feeder, table(net, "mer"))
+        copies = [item.most * (item.kind == UNIT) for item in items]
+        offered = [mer for item, count in zip(items, copies) if count for mer in [item.source.at(depot)] * count]
+        self.case, _ = prepare(view, feeder, breaks, [*own, *offered], flood_h=settings.flood_h)
+        self.cost, _ = read_cost(view, self.case, settings.voll)
+        self._n_own = len(own)
+        self._first_copy = np.cumsum([0, *copies]).tolist()
+
+        local = [(source.unit.table, source.unit.element) for source in self.case.local_sources]
+        generators = [position for position, item in enumerate(items) if item.kind == "generator"]
+        self._local_unit = {position: local.index(("sgen", sgen)) for position, sgen in zip(generators, sgens)}
+        self._switches = [net.switch.index.get_indexer(list(item.switches)).tolist() for item in items]
+        self._depots = [self._depot(net, item, settings.flood_h) for item in items]
+        self._known: dict[tuple[StormSample, Portfolio], Array] = {}
+
+    def _depot(self, net: Net, item: Item, flood_h: float) -> int:
+        if not item.crews or item.bus is None:
+            return self.case.crews[0].depot
+        node = int(self.case.feeder.bus.get_loc(item.bus))
+        return high_ground(net, node) if flood_h else node
+
+    def _copies(self, portfolio: Portfolio) -> tuple[list[Item], list[int]]:
+        """List each bought unit, and its position among the MERs on offer."""
+        kinds = [position for position in bought(portfolio) if self.items[position].kind == UNIT]
+        pairs = [(position, copy) for position in kinds for copy in range(portfolio[position])]
+        return [self.items[kind] for kind, _ in pairs], [self._first_copy[kind] + copy for kind, copy in pairs]
+
+    def _variant(self, portfolio: Portfolio) -> Variant:
+        chosen = bought(portfolio)
+        first_label = max(crew.element for crew in self.case.crews) + 1
+        depots = [self._depots[position] for position in chosen for _ in range(self.items[position].crews)]
+        return Variant(
+            crews=(*self.case.crews, *(Crew(first_label + k, depot) for k, depot in enumerate(depots))),
+            mers=(*range(self._n_own), *(self._n_own + copy for copy in self._copies(portfolio)[1])),
+            remote_switches=tuple(sorted({switch for position in chosen for switch in self._switches[position]})),
+            absent_units=tuple(unit for position, unit in self._local_unit.items() if not portfolio[position]),
+        )
+
+    def tallies(self, sample: StormSample, portfolios: Sequence[Portfolio]) -> list[StormTally]:
+        """Play the storms with each portfolio, and remember their cost."""
+        variants = []
+        for portfolio in portfolios:
+            factors = damage_factors([self.items[position] for position in bought(portfolio)])
+            variants.append(self._variant(portfolio)._replace(storms=sample.storms(factors) if factors else None))
+        tallies = play_storms(
+            self.case, sample.storms(), sample.per_year, variants, cost=self.cost, n_jobs=self._n_jobs
+        )
+        for portfolio, tally in zip(portfolios, tallies):
+            running = running_cost(tally, self._n_own, *self._copies(portfolio))
+            self._known[sample, portfolio] = np.array([tally.figure("cost"), running])
+        return tallies
+
+    def costs(self, sample: StormSample, portfolios: Sequence[Portfolio]) -> Array:
+        """Return by portfolio the cost of the lost load and that of running the units, each by storm."""
+        if new := [each for each in dict.fromkeys(portfolios) if (sample, each) not in self._known]:
+            self.tallies(sample, new)
+        return np.array([self._known[sample, portfolio] for portfolio in portfolios])
+
+    def benefits(self, sample: StormSample, portfolios: Sequence[Portfolio]) -> Array:
+        """Return by portfolio and storm the lost load avoided, less fuel and rent."""
+        without, *others = self.costs(sample, [self.nothing, *portfolios]).sum(axis=1)
+        return without - np.reshape(others, (len(portfolios), len(sample)))
