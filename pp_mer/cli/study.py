@@ -51,7 +51,7 @@ def study(
     wind_sigma: options.WindSigma = 0.0,
     flood: options.FloodFile = None,
     flood_unit: options.FloodUnit = None,
-    flood_h: Annotated[float, Option(help="The hours until the water has gone.")] = 24.0,
+    flood_h: Annotated[float | None, Option(help="The hours until the water has gone. By default 24.")] = None,
     facilities: options.Facilities = None,
     scenarios: Annotated[int, Option(help="How many outage scenarios to draw.")] = 10_000,
     seed: options.Seed = 0,
@@ -87,9 +87,8 @@ def study(
         check_writable(out, "study")
 
         files = table_files(critical_loads=critical_loads, units=units, fleet=fleet, stations=stations, crews=crews)
-        net = load_net(
-            source, files, roads, encoding, isolation=isolation, ties=ties, crs=crs, wind_m_per_s=wind, rules=rules
-        )
+        stated = {"isolation": isolation, "ties": ties, "crs": crs, "rules": rules, "flood_h": flood_h}
+        net = load_net(source, files, roads, encoding, wind_m_per_s=wind, **stated)
         load_flood(net, flood, flood_unit)
         if facilities is not None:
             pm.create_critical_facilities(net, facilities)
@@ -118,7 +117,6 @@ def study(
                 total_p_mw=total_mw,
                 lcoe_per_mwh=lcoe,
                 repair_h=parse_repair_h(repair_h),
-                flood_h=flood_h,
                 discount_rate=discount_rate,
                 currency=currency,
                 n_jobs=jobs,

@@ -77,7 +77,7 @@ class StudyStorms:
             return np.nan
         crews, _ = choose_crews(self._net, self._feeder)
         repairing = max(sum(crew.repairs for crew in crews), 1)
-        hours = [max(pool.work_h[row] / repairing, pool.storms[row].work_h.max()) for row in pool.damaged]
+        hours = [max(pool.work_h[row] / repairing, pool.storms[row].break_h.max()) for row in pool.damaged]
         return float(np.average(hours, weights=pool.per_year[pool.damaged]))
 
     def hazard(self) -> tuple[pd.DataFrame, str | None]:

@@ -20,7 +20,6 @@ from pp_mer.planning.portfolio.run import Request
 from pp_mer.planning.portfolio.sensitivity import read_ranges
 from pp_mer.planning.portfolio.valuation import PlaySettings
 from pp_mer.planning.storms import StudyStorms
-from pp_mer.recovery.case import FLOOD_H
 from pp_mer.tables.access import has_rows, result_tables, store_results
 from pp_mer.tables.checks import option
 
@@ -75,7 +74,6 @@ def run_study(
     lcoe_per_mwh: float = 600.0,
     outage_h: float = _OUTAGE_H,
     repair_h: Any = None,
-    flood_h: float = FLOOD_H,
     discount_rate: float = DISCOUNT_RATE,
     currency: str = "USD",
     ranges: Mapping[str, tuple[float, float] | None] | None = None,
@@ -131,8 +129,6 @@ def run_study(
         Under ideal rules they are, if ``net.crew`` has rows.
     repair_h : float, pair, distribution, Series or dict, optional
         The hours that a repair takes; see :func:`run_recovery`.
-    flood_h : float
-        The hours until a flood has gone, in played storms.
     discount_rate : float
         Per year; 0.05 is 5 %. It spreads each price over its life.
     currency : str
@@ -187,7 +183,7 @@ def run_study(
         prices = Prices(voll, lcoe_per_mwh, study.valuation.outage_h, None)
         published = snapshot.run_published(study, scenarios, candidates, depot, fixed, prices, seed, report)
         if is_played:
-            settings = PlaySettings(None if isinstance(voll_per_mwh, _LeftOut) else voll_per_mwh, flood_h, n_jobs)
+            settings = PlaySettings(None if isinstance(voll_per_mwh, _LeftOut) else voll_per_mwh, n_jobs)
             request = Request(method == "owned", *fixed, study.budget, discount_rate, factors, settings)
             chosen = methods.by_played_storms(study, storms, scenarios, published, request, report)
         else:

@@ -45,7 +45,7 @@ def play_net(
 ) -> PlayedNet:
     """Play the storms on a net that has these measures built, with all of its MERs."""
     feeder, fleet = read_feeder(net), table(net, "mer")
-    case, notes = prepare(net, feeder, sample.pool.outages.breaks, read_mers(feeder, fleet), flood_h=settings.flood_h)
+    case, notes = prepare(net, feeder, sample.pool.outages.breaks, read_mers(feeder, fleet))
     cost, cost_notes = read_cost(net, case, settings.voll)
     storms = sample.storms(damage_factors(measures))
     variant = Variant(tuple(case.crews), tuple(range(len(fleet))))

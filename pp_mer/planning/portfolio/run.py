@@ -34,7 +34,7 @@ from pp_mer.planning.portfolio.valuation import PlaySettings, PortfolioPlayer, r
 from pp_mer.recovery.case import choose_crews
 from pp_mer.tables.checks import table
 
-# Effort is counted, not timed, so that the answer does not depend on the machine. A storm counts its damaged elements
+# Effort is counted, not timed, so that the answer does not depend on the machine. A storm counts its breaks
 # times the net's nodes, to which what is not compiled adds about 100.
 _EXTRA_NODES = 100
 _EFFORT_OF_A_SAMPLE = 3e5
@@ -72,7 +72,7 @@ class Effort(NamedTuple):
     @classmethod
     def for_study(cls, pool: StormPool, n_items: int) -> "Effort":
         """Fit the effort to the net and its storms."""
-        of_storm = max(pool.jobs_of_a_played_storm, 1.0) * (pool.feeder.n_nodes + _EXTRA_NODES)
+        of_storm = max(pool.breaks_of_a_played_storm, 1.0) * (pool.feeder.n_nodes + _EXTRA_NODES)
         storms = int(np.clip(_EFFORT_OF_A_SAMPLE / of_storm, _FEWEST_STORMS, _MOST_STORMS))
         of_play = of_storm * max(min(storms, len(pool.damaged)), 1)
         wanted = _PLAYS + _PLAYS_PER_ITEM * n_items
@@ -239,7 +239,7 @@ def advise(
         "lost_load_is_assumed": before.cost_is_assumed,
         "assumed_crews": len(choose_crews(net, feeder)[0]) if table(net, "crew").empty else 0,
         "own_mers": len(own),
-        "orders_replayed": after.verdict["ac_orders"],
+        "orders_replayed": len(after.verdict["ac_storms"]),
         "order_problems": after.verdict["ac_problems"],
     }
     tables = {

@@ -36,10 +36,10 @@ class StormPool:
         self.importance = outages.probability * (_EVEN_SHARE + (1 - _EVEN_SHARE) * self.work_h / mean_h)
 
     @property
-    def jobs_of_a_played_storm(self) -> float:
-        """How many elements are damaged in the storms that a sample plays, on average."""
-        jobs = [len(self.storms[row].column) for row in self.damaged]
-        return float(np.average(jobs, weights=self.importance[self.damaged])) if jobs else 0.0
+    def breaks_of_a_played_storm(self) -> float:
+        """How many breaks the storms that a sample plays have, on average."""
+        breaks = [len(self.storms[row].break_h) for row in self.damaged]
+        return float(np.average(breaks, weights=self.importance[self.damaged])) if breaks else 0.0
 
     def _strata(self, rows: Array, count: int) -> list[Array]:
         """Cut storms, in the order of their size, into so many strata of equal importance."""
@@ -102,7 +102,8 @@ class StormSample:
             storms, _ = draw_storms(pool.net, pool.feeder, thinned, pool.repair_h, pool.seed)
         else:
             storms = [pool.storms[row] for row in self.rows]
-        return [storm._replace(work_h=self.repair_factor * storm.work_h) for storm in storms]
+        factor = self.repair_factor
+        return [storm._replace(work_h=factor * storm.work_h, break_h=factor * storm.break_h) for storm in storms]
 
     def yearly(self, by_storm: Array) -> float:
         """Return the expected sum over a year."""

@@ -26,7 +26,6 @@ class PlaySettings(NamedTuple):
     """What all plays of one study share."""
 
     voll: Any  # see ``read_cost``
-    flood_h: float
     n_jobs: int | None
 
 
@@ -57,7 +56,7 @@ class PortfolioPlayer:
         own = read_mers(feeder, table(net, "mer"))
         copies = [item.most * (item.kind == UNIT) for item in items]
         offered = [mer for item, count in zip(items, copies) if count for mer in [item.source.at(depot)] * count]
-        self.case, _ = prepare(view, feeder, breaks, [*own, *offered], flood_h=settings.flood_h)
+        self.case, _ = prepare(view, feeder, breaks, [*own, *offered])
         self.cost, _ = read_cost(view, self.case, settings.voll)
         self._n_own = len(own)
         self._first_copy = np.cumsum([0, *copies]).tolist()
@@ -66,14 +65,14 @@ class PortfolioPlayer:
         generators = [position for position, item in enumerate(items) if item.kind == "generator"]
         self._local_unit = {position: local.index(("sgen", sgen)) for position, sgen in zip(generators, sgens)}
         self._switches = [net.switch.index.get_indexer(list(item.switches)).tolist() for item in items]
-        self._depots = [self._depot(net, item, settings.flood_h) for item in items]
+        self._depots = [self._depot(net, item) for item in items]
         self._known: dict[tuple[StormSample, Portfolio], Array] = {}
 
-    def _depot(self, net: Net, item: Item, flood_h: float) -> int:
+    def _depot(self, net: Net, item: Item) -> int:
         if not item.crews or item.bus is None:
             return self.case.crews[0].depot
         node = int(self.case.feeder.bus.get_loc(item.bus))
-        return high_ground(net, node) if flood_h else node
+        return high_ground(net, node) if self.case.travel.dry_h else node
 
     def _copies(self, portfolio: Portfolio) -> tuple[list[Item], list[int]]:
         """List each bought unit, and its position among the MERs on offer."""
