@@ -133,6 +133,5 @@ def by_played_storms(
     is_exhaustive = advice.exhaustive and not request.is_owned
     figures = advice.figures | {"exhaustive": is_exhaustive, "applied": False}
     figures |= {"is_climate": storms.is_climate, "storm_rate_is_assumed": storms.rate_is_assumed}
-    figures["annual_net_benefit_gap"] = 0.0 if is_exhaustive else None
-    # The status stays "feasible": a heuristic plays the storms, so not even an exhaustive search proves an optimum.
+    # No gap is given: a heuristic plays the storms, so not even an exhaustive search proves an optimum.
     return ChosenFleet(units, appraisal, valued, None, figures, advice.tables | {"comparison": comparison})

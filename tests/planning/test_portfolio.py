@@ -80,6 +80,7 @@ def test_a_rented_unit_comes_after_its_lead_time_and_is_paid_by_the_day():
     pp.create_switch(net, 1, 0, "l")
     pm.create_mer_type(net, "hire", 1.0, 100.0, rent_per_day=700.0, lead_h=24.0, connect_h=2.0, max_units=1)
     pm.set_options(net, rest_h=0.0)
+    pm.create_crew(net, 0)  # to switch for it, while the other repairs
     found = certain(net, repair_h=60.0, candidates=[1])
     assert [unit["name"] for unit in found.fleet] == ["hire"]
     assert found.annual_running_cost == pytest.approx(2 * 3 * 700)
@@ -232,6 +233,7 @@ def test_an_owned_fleet_is_moved_and_valued_as_recover_values_it():
     assert found.annual_benefit == pytest.approx(0.2 * 10_000 * saved_mwh) and found.annual_cost == 0
 
 
+@pytest.mark.slow
 def test_a_few_played_storms_stand_for_all_and_their_interval_covers_the_truth():
     net = feeder()
     pm.create_storm_classes(net, wind_m_per_s=[25, 35, 50], per_year=[2, 0.2, 0.01])
