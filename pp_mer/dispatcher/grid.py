@@ -24,6 +24,7 @@ from pp_mer.operation.workspace import allocate_island, allocate_state
 from pp_mer.tables.access import values
 
 _NO_LOADS = LoadBlocks(np.zeros(0, np.int64), np.zeros(0, complex), np.zeros(0), np.zeros(0, bool))
+_COLD_SHARE = 0.995  # of a rating: how fast cold load fades is known only roughly
 _LOW_VOLTAGE_KV = 1.0
 _SERVICE_SHARE = 0.1  # of the net's demand
 _NEAR_LIMIT_PU = 0.02  # with less between the voltage at no load and its limit, light load may break it
@@ -153,7 +154,7 @@ def _limits_at_cold_load(case: Case, limits: Limits, stated: Limits, is_service:
     """
     is_lifted = (limits.branch != stated.branch).any(axis=1) | is_service[case.feeder.branches.ends].any(axis=1)
     min_vm = np.where((limits.min_vm < stated.min_vm) | is_service, 0.0, limits.min_vm)
-    return replace(limits, min_vm=min_vm, branch=np.where(is_lifted[:, None], np.inf, limits.branch))
+    return replace(limits, min_vm=min_vm, branch=np.where(is_lifted[:, None], np.inf, _COLD_SHARE * limits.branch))
 
 
 def _limited(case: Case, network: NetArrays, limits: Limits) -> NetArrays:
@@ -226,7 +227,7 @@ def read_circuits(net: Net, case: Case, graph: SectionGraph, node: Array) -> Cir
         end=end,
         grid_z=np.array([1j / grid_fault_source(net, grid).s_sc_mva for grid in feeder.grids]),
         has_eased_limits=bool(
-            (cold_limits.min_vm != limits.min_vm).any() or (cold_limits.branch != limits.branch).any()
+            (cold_limits.min_vm != limits.min_vm).any() or (cold_limits.branch > limits.branch).any()
         ),
         has_loops=count_loops(feeder, state.closed) > 0 or len(set(grid_islands)) < len(grid_islands),
         may_rise_too_high=bool(has_capacitors or (no_load_vm > limits.max_vm[corners[0].nodes] - _NEAR_LIMIT_PU).any()),

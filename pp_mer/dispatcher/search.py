@@ -13,9 +13,10 @@ from pp_mer.dispatcher.dispatcher import Team
 from pp_mer.dispatcher.kernel import choices
 from pp_mer.optimization.clock import Clock
 
-WORK_PER_EFFORT = 3e7  # about a second
+WORK_PER_EFFORT = 6e7  # about a second
 _WORK_OF_A_CALL = 3000
 _TRIALS_PER_CHOICE = 60  # a small damage has few choices, and is done after so many trials for each
+_MOST_CHANGES = 6  # in one trial. Most single ones change no decision
 _FIRST_TEMPERATURE = 0.01  # as a share of the cost
 _LAST_TEMPERATURE = 0.0005
 _COLD_LOAD_PENALTY = 0.02  # of the cost, for each pickup that breaks a limit at the assumed cold load
@@ -53,7 +54,7 @@ class _Neighbours:
         if kind < 0.1 and len(self.swayed):
             return self.swayed[rng.integers(len(self.swayed), size=1)], np.zeros(1)
         pool = self.used if kind < 0.75 and len(self.used) else self.read
-        count = 1 + int(4 * size**2)
+        count = 1 + int(_MOST_CHANGES * size**2)
         return pool[rng.integers(len(pool), size=count)], rng.normal(0.0, 1.0 if spread < 0.5 else 3.0, count)
 
 
@@ -70,7 +71,7 @@ def improve(team: Team, effort: float, clock: Clock, seed: int = 0) -> tuple[flo
         if done >= 1:
             break
         if trials % _TRIALS_PER_REPORT == 0:
-            clock.report("Searching for a better order", done)
+            clock.tell_share("Searching for a better order", done)
         places, numbers = neighbours.change(rng)
         before = team.choice[places]
         team.choice[places] = numbers

@@ -66,6 +66,15 @@ class Clock:
         """Report the stage, and the share of the time that is used."""
         self.report(self.stage, min(self.elapsed_s / max(self.limit_s, 1e-9), 1.0))
 
+    def tell_share(self, stage: str, done: float) -> None:
+        """Report progress that is not measured in time. A KeyboardInterrupt from the listener counts as Ctrl-C."""
+        try:
+            self.report(stage, done)
+        except KeyboardInterrupt:
+            if self.interrupted:
+                raise
+            self._pressed.set()
+
     def relay(self, stage: str, _: float) -> None:
         """Take the progress report of a part of the search, and pass it on as one of the whole."""
         self.stage = stage

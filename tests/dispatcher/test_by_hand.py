@@ -294,6 +294,14 @@ def test_pv_that_would_drive_the_generator_in_reverse_is_taken_off():
     assert steps(net, "curtail").end_h.item() <= steps(net, "connect").end_h.item()
 
 
+@pytest.mark.parametrize(("controllable", "expected"), [(False, 720), (True, 60 + 0.55 * 660)])
+def test_only_a_controllable_load_is_served_in_part(controllable, expected):
+    net = cut_off([1])
+    net.load["controllable"] = controllable
+    pm.create_mer(net, 1, 0.5)
+    assert 0.9999 * expected <= lost(net) <= 1.02 * expected
+
+
 def test_a_generator_is_refuelled_before_its_tank_is_empty():
     """At 40% it burns (0.08145 + 0.4 × 0.246) / (0.08145 + 0.246) of its fuel at full load. It runs for 9 h."""
     net = cut_off([0.4], repaired_h=10)

@@ -75,13 +75,17 @@ def best_sequence(tiny):
     roads = nx.Graph(tiny.lines)
 
     @cache
-    def dark(parted, kept_dead):
+    def zones(parted):
         graph = nx.Graph()
         graph.add_nodes_from([*roads, *(("line", line) for line in range(len(tiny.lines)))])
         ends = [(line, bus) for line, buses in enumerate(tiny.lines) for bus in buses]
         graph.add_edges_from((("line", line), bus) for line, bus in ends if bus and (line, bus) not in parted)
-        heads = {("line", line) for line, bus in ends if bus == 0}
-        live = [zone for zone in nx.connected_components(graph) if zone & heads and not zone & kept_dead]
+        return list(nx.connected_components(graph))
+
+    @cache
+    def dark(parted, kept_dead):
+        heads = {("line", line) for line, buses in enumerate(tiny.lines) if 0 in buses}
+        live = [zone for zone in zones(parted) if zone & heads and not zone & kept_dead]
         return frozenset(roads).difference({0}, *live)
 
     def choices(crew, stages):
@@ -120,9 +124,11 @@ def best_sequence(tiny):
                 tuple(stage + (("work", each) in ended) for each, stage in enumerate(stages)),
                 tuple(sorted((bus, task if left > slots else (), left - slots) for bus, task, left in chosen)),
             )
-            # Nobody starts to close onto a damage or an earth unless both sides are dead.
-            closing = {end for kind, end in tasks if kind == "switch"} & parted
-            off = dark(parted, blocked | at_cuts) | dark(parted - closing, blocked | at_cuts)
+            # Nobody closes toward a damage or an earth, not even between dead parts.
+            closed = {("line", line) for line, _ in parted - after[0]}
+            if any(zone & closed and zone & blocked for zone in zones(after[0])):
+                continue
+            off = dark(parted, blocked | at_cuts)
             total = cost + slots * sum(tiny.loads_mw[bus - 1] for bus in off)
             if total < least.get(after, np.inf) - 1e-9:
                 least[after] = total
@@ -135,7 +141,7 @@ def test_the_search_of_all_sequences_finds_a_case_worked_out_by_hand():
     assert best_sequence(tiny)[0] == pytest.approx((1.0 * 2 + 0.3 * 17) * SLOT_H)
 
 
-@pytest.mark.parametrize(("crews", "damages"), [(1, 1)])
+@pytest.mark.parametrize(("crews", "damages"), [(1, 1), (1, 2), (2, 1), (2, 2)])
 @settings(max_examples=4, phases=[Phase.generate])  # a seed does not shrink
 @given(seed=st.integers(0, 10_000))
 def test_the_order_is_within_2_percent_of_the_best(crews, damages, seed):

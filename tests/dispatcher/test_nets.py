@@ -55,7 +55,7 @@ def cases(names, seeds, quick):
             yield pytest.param(name, seed, marks=marks)
 
 
-@pytest.mark.parametrize(("name", "seed"), list(cases(MER_MW, range(1), quick=[("town", 0), ("mv_oberrhein", 0)])))
+@pytest.mark.parametrize(("name", "seed"), list(cases(MER_MW, range(20), quick=[("town", 0), ("mv_oberrhein", 0)])))
 def test_an_order_keeps_its_promise_in_both_replays(name, seed):
     net = damaged(name, seed)
     summary = searched_order(net) if seed % 2 else quick_order(net)
@@ -110,9 +110,18 @@ STRANGERS = (
     "case33bw",  # with no switch, and ties that are out of service
     "13Bus/IEEE13Nodeckt.dss",
 )
+LARGER = (
+    "1-MV-comm--0-no_sw",
+    "1-LV-rural1--2-sw",
+    "1-MV-semiurb--2-sw",
+    "34Bus/ieee34Mod1.dss",
+    "iowa240/iowa240.dss",
+)
 
 
-@pytest.mark.parametrize(("name", "seed"), list(cases(STRANGERS, (1, 2), quick=[(name, 1) for name in STRANGERS])))
+@pytest.mark.parametrize(
+    ("name", "seed"), list(cases(STRANGERS + LARGER, (1, 2), quick=[(name, 1) for name in STRANGERS]))
+)
 def test_a_net_with_none_of_the_new_columns_gets_a_sound_order(name, seed):
     net = stranger(name, seed)
     summary = quick_order(net)

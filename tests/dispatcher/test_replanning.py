@@ -6,8 +6,8 @@ import pandas as pd
 import pytest
 
 import pp_mer as pm
-from tests.dispatcher.referee import assert_sound, quick_order, searched_order
-from tests.dispatcher.test_by_hand import HEAD, feeder
+from tests.dispatcher.referee import Referee, assert_sound, quick_order, searched_order
+from tests.dispatcher.test_by_hand import HEAD, exactly, feeder
 from tests.dispatcher.test_nets import damaged
 from tests.nets import relabelled, same
 
@@ -61,11 +61,42 @@ def test_an_empty_log_at_the_start_is_no_worse(town, first):
     assert summary.weighted_energy_not_served_mwh <= first.weighted_energy_not_served_mwh + 1e-6
 
 
+def test_a_log_needs_no_trips(town, first):
+    done = begun(town, 2.0)
+    summary = go_on(town, done[done.action != "trip"], 2.0)
+    assert_sound(town, summary, solves=False)
+    assert summary.weighted_energy_not_served_mwh <= first.weighted_energy_not_served_mwh + 1e-6
+
+
 def test_a_log_can_be_a_file(town, first, tmp_path):
     begun(town, 2.0).to_csv(tmp_path / "log.csv", index=False)
     summary = quick_order(town, done=tmp_path / "log.csv", now_h=2.0)
     assert summary.ac_ok
     assert summary.weighted_energy_not_served_mwh <= first.weighted_energy_not_served_mwh + 1e-6
+
+
+@pytest.mark.parametrize("line", [0, 30])
+def test_new_damage_is_repaired_too(town, line):
+    pm.create_damage(town, line, repair_h=2.0, failed_h=3.0)
+    assert_sound(town, go_on(town, begun(town, 3.0), 3.0), solves=False)
+
+
+def test_a_mer_that_has_failed_gets_no_further_work(town):
+    done = begun(town, 2.0)
+    mer = done.element[done.action == "connect"].iloc[0]
+    town.mer.loc[mer, "in_service"] = False
+    summary = go_on(town, done, 2.0)
+    rest = town.res_order[town.res_order.time_h >= 2.0]
+    assert set(rest.action[(rest.element_type == "mer") & (rest.element == mer)]) <= {"trip", "disconnect"}
+    assert Referee(town, summary.horizon_h, solves=False).network.is_normal()
+
+
+def test_the_others_do_the_work_of_a_crew_that_has_left(town):
+    order = town.res_order
+    now_h = order.end_h[(order.crew == 0) & (order.action != "drive")].min()
+    town.crew.loc[0, "in_service"] = False
+    assert_sound(town, go_on(town, begun(town, now_h - 1e-9), now_h), solves=False)
+    assert 0 not in set(town.res_order.crew[town.res_order.time_h >= now_h - 1e-9])
 
 
 @pytest.fixture
@@ -75,6 +106,21 @@ def one_repair():
     pm.create_damage(net, 0, repair_h=2)
     quick_order(net)
     return net
+
+
+def test_a_longer_repair_delays_the_rest(one_repair):
+    one_repair.damage["repair_h"] = 5.0
+    summary = quick_order(one_repair, done=begun(one_repair, 1.0), now_h=1.0)
+    assert summary.ac_ok
+    assert 60 * summary.energy_not_served_mwh == exactly(10 + 300 + 10 + 1)
+
+
+def test_a_step_done_late_delays_the_rest(one_repair):
+    done = begun(one_repair, 0.1).copy()
+    done.loc[done.action == "earth", ["time_h", "end_h"]] += 0.5
+    summary = quick_order(one_repair, done=done)
+    assert summary.ac_ok
+    assert 60 * summary.energy_not_served_mwh == exactly(30 + 140 + 1)
 
 
 @pytest.mark.parametrize(

@@ -64,15 +64,14 @@ def _status(clock: Clock, search_clock: Clock, request: OrderRequest) -> str:
 
 def write_order(net: Net, request: OrderRequest, report: Progress) -> Summary:
     """Write the order, have it judged, and put it on the net."""
-    report("Reading the net", 0.0)
-    incident = read_field_incident(net, request.done or ())
-    log = None if request.done is None else read_field_log(incident, request.done, request.now_h, request.in_hand)
-    team = _team(incident, log)
-    report("Preparing the dispatcher, which is compiled on its first use", 0.0)
-    team.run()
+    with Clock().interruptible():
+        report("Reading the net, and compiling the dispatcher if this is its first use", 0.0)
+        incident = read_field_incident(net, request.done or ())
+        log = None if request.done is None else read_field_log(incident, request.done, request.now_h, request.in_hand)
+        team = _team(incident, log)
+        team.run()
 
-    clock = Clock(request.time_limit_s, report)
-    with clock.interruptible():
+        clock = Clock(request.time_limit_s, report)
         search_clock = clock.part(_SEARCH_SHARE)
         search_clock.report = report
         _, trials = search.improve(team, request.effort, search_clock)
