@@ -49,7 +49,6 @@ class Played(NamedTuple):
     fed_mwh: Array  # by forming unit of the play: the demand that its islands served
     running_h: Array
     despite_cold_load: int  # pickups that break a limit at the assumed cold load, since there was no other way
-    despite_limits: int  # operations that were not tested, since there was no other way back to normal
     is_normal: bool  # all devices end as in normal operation
 
 
@@ -252,7 +251,6 @@ class Team:
             fed_mwh=world.mer["fed_mwh"].copy(),
             running_h=world.mer["running_h"].copy(),
             despite_cold_load=int(clock["despite_cold_load"]),
-            despite_limits=int(clock["despite_limits"]),
             is_normal=bool((world.device["level"][:, records.ACTUAL] == world.device["normal"]).all()),
         )
 

@@ -31,7 +31,7 @@ def cost(team: Team) -> float:
     clock, rules = team.world.clock[0], team.world.rules[0]
     work = clock["manual_operations"] + _LAST_STEP_SHARE * clock["last_step_h"]
     mwh = clock["weighted_lost_mwh"] + rules["operation_mwh"] * work
-    flaws = _COLD_LOAD_PENALTY * clock["despite_cold_load"] + clock["despite_limits"] + clock["left_undone"]
+    flaws = _COLD_LOAD_PENALTY * clock["despite_cold_load"] + clock["left_undone"]
     return float(mwh * (1 + flaws))
 
 

@@ -3,6 +3,8 @@
 from dataclasses import replace
 from datetime import datetime
 
+import numpy as np
+
 from pp_mer.ac.violation import Violation
 from pp_mer.case.case import Case
 from pp_mer.case.steps import FIELD_ACTIONS, SAME_TIME_H, Order, names_crews
@@ -93,7 +95,12 @@ class Replay:
             stores = Stores(history, self.steps, self.movements.drives, burns_at_no_load=self._is_strict)
             if not stores.drop_outs:
                 return history, stores
-            drop_outs.append(min(stores.drop_outs))
+            # A battery of the net's own that is never in an island changes nothing for the others, nor they for it.
+            topologies = {id(each.snapshot.topology): each.snapshot.topology for each in history.snapshots}.values()
+            in_island = np.any([each.live & ~each.fed for each in topologies], axis=0)[self.case.index.node]
+            is_apart = self.case.index.stationary_battery & ~in_island
+            drop_outs += {min(stores.drop_outs), *(each for each in stores.drop_outs if is_apart[each.unit])}
+            drop_outs.sort()
 
     def _count_steps(self, interval: SteadyInterval) -> None:
         """Count what is wrong after each step of one time. The trips among them leave the net as the later ones find it."""

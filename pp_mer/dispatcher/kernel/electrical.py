@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from pp_mer.dispatcher.kernel.records import ACTUAL, DARK, DESPITE_COLD_LOAD, DESPITE_LIMITS, NO, YES, World
+from pp_mer.dispatcher.kernel.records import ACTUAL, DARK, DESPITE_COLD_LOAD, NO, YES, World
 from pp_mer.dispatcher.kernel.timing import excess_left, excess_on_return
 from pp_mer.operation import flow, limits, tracing
 from pp_mer.operation.records import LOCAL, NONE, inner, merged
@@ -293,8 +293,6 @@ def holds(w: World, view: int, source: int, time_h: float, despite: int, tap: in
     The clock gets the most and the least that the source feeds.
     """
     rules, clock, tree = w.rules[0], w.clock[0], w.tree
-    if despite >= DESPITE_LIMITS:
-        return True
     _lay_out(w, view, source)
     is_island = source >= rules.grids
     clock.found_cold_load = is_island and clock.cold_until_h > clock.now_h

@@ -15,7 +15,6 @@ from pp_mer.dispatcher.kernel.records import (
     CONNECT,
     DARK,
     DESPITE_COLD_LOAD,
-    DESPITE_LIMITS,
     DISCONNECT,
     DRIVE,
     OPEN,
@@ -125,7 +124,6 @@ def _finish(w: World, position: int) -> None:
         clock.should_plan |= is_last and (clock.idle_crews > 0 or task.while_live or task.level < 1)
         clock.manual_operations += task.is_manual
         clock.despite_cold_load += task.action == CLOSE and task.despite == DESPITE_COLD_LOAD
-        clock.despite_limits += task.action == CLOSE and task.despite == DESPITE_LIMITS
         jobs.remove_task(w, position)
     elif task.retries < _MOST_RETRIES and (clock.found_cold_load or _follows_relief(w, position)):
         task.retries += 1

@@ -14,6 +14,7 @@ from pp_mer.dispatcher.kernel.records import (
     ACTUAL,
     CUT,
     DARK,
+    DESPITE_COLD_LOAD,
     DISCONNECT,
     FIRST,
     GOAL,
@@ -21,6 +22,7 @@ from pp_mer.dispatcher.kernel.records import (
     SECOND,
     THIRD,
     UPSTREAM,
+    WITHOUT_TIES,
     World,
 )
 from pp_mer.dispatcher.kernel.regions import is_off_limits
@@ -48,7 +50,7 @@ def is_settled(w: World, section: int) -> bool:
 
 
 @inner
-def tie_toward_source(w: World, section: int) -> int:
+def _tie_toward_source(w: World, section: int) -> int:
     """Return the nearest closed tie on the way to a section's source, or NONE."""
     while w.section[section].via[GOAL] != NONE:
         number = w.section[section].via[GOAL]
@@ -66,13 +68,13 @@ def _is_fed_through(w: World, section: int, device: int) -> bool:
 
 
 @merged
-def _break_cost(w: World, number: int, cut: Any) -> float:
+def _break_cost(w: World, number: int, cut: Any, load_mw: float) -> float:
     """Estimate the weighted MWh that a break at a switch loses. A crew on its own drives to the cut and back."""
     clock, switch = w.clock[0], w.device[number]
     hours = cut.operate_h + switch.operate_h
     if not switch.remote and clock.crews_at_hand < 2:
         hours += 2 * drive_h(w, w.rules[0].crew_roads, switch.node, cut.node, clock.now_h)
-    return (switch.break_mw + w.rules[0].trifle_mw) * hours * choices.factor(w, choices.OPENING, number)
+    return (load_mw + w.rules[0].trifle_mw) * hours * choices.factor(w, choices.OPENING, number)
 
 
 @inner
@@ -82,17 +84,18 @@ def add_break(w: World, cut: int, section: int, opening: int, closing: int, read
     It is the nearest toward the grid, unless a remote one further on loses less.
     """
     best, least = NONE, np.inf
+    nearest_mw = transferred_mw = 0.0  # beyond a tie, what it feeds comes on top of the load of normal operation
     while is_on_grid(w, w.section[section].supply[GOAL]) and section != UPSTREAM:
         number = w.section[section].via[GOAL]
         switch = w.device[number]
         if switch.kind != CUT and switch.operable and (best == NONE or switch.remote):
-            cost = _break_cost(w, number, w.device[cut])
+            nearest_mw = nearest_mw or switch.break_mw
+            cost = _break_cost(w, number, w.device[cut], switch.break_mw + transferred_mw)
             if cost < least:
                 best, least = number, cost
             if switch.remote:
                 break
-        if not switch.normal:  # beyond a tie, the load of normal operation says nothing
-            break
+        transferred_mw = transferred_mw if switch.normal else nearest_mw
         section = other_side(switch, section)
     if best != NONE:
         task = jobs.add_operation(w, best, 0.0, opening)
@@ -212,18 +215,19 @@ def draft_normal(w: World, number: int, exact: bool) -> float:
     if not (is_on_grid(w, source) and is_settled(w, near) and is_settled(w, far)):
         return 0.0
     waiting_mw = w.section[far].stuck_mw
-    tie = tie_toward_source(w, far)
+    tie = _tie_toward_source(w, far)
     if not is_on_grid(w, w.section[far].supply[GOAL]):
         mer = w.mer[w.section[far].supply[GOAL] - rules.grids]
         if mer.tasks:
             return 0.0
         waiting_mw += _FREED_MER * mer.rated_mw
         tie = NONE
-    if tie_toward_source(w, near) != NONE and (waiting_mw == 0 or (tie != NONE and _is_fed_through(w, near, tie))):
+    is_idle_move = waiting_mw == 0 and clock.pressing == PATIENT
+    if _tie_toward_source(w, near) != NONE and (is_idle_move or (tie != NONE and _is_fed_through(w, near, tie))):
         return 0.0  # it would only move load from one tie to another
     waiting_mw += 0.01 * rules.trifle_mw
 
-    w.terms[0].despite = clock.pressing if w.section[far].blocker == NONE else PATIENT
+    w.terms[0].despite = min(clock.pressing, DESPITE_COLD_LOAD) if w.section[far].blocker == NONE else PATIENT
     may_parallel = device.kind != CUT and is_on_grid(w, w.section[far].supply[GOAL])
     is_drafted = may_parallel and _draft_parallel(w, number, tie, source, waiting_mw, exact)
     # A parallel that cannot be made now may be possible later. Until then, a break is worth it only for dark load.
@@ -237,8 +241,11 @@ def draft_normal(w: World, number: int, exact: bool) -> float:
 
 @merged
 def is_spare_tie(w: World, number: int) -> bool:
-    """Tell whether a closed tie carries nothing: it closes a loop, or feeds only what is dead in normal operation."""
-    if w.device[number].closes_loop:
+    """Tell whether a closed tie carries nothing: it closes a loop, or feeds only what is dead in normal operation.
+
+    Transfers can also block each other's way back. One is then given up, and its load comes back in stages.
+    """
+    if w.device[number].closes_loop or w.clock[0].pressing == WITHOUT_TIES:
         return True
     first, second = w.section[w.device[number].section[0]], w.section[w.device[number].section[1]]
     if number not in (first.via[GOAL], second.via[GOAL]):
@@ -258,7 +265,7 @@ def draft_opening(w: World, number: int) -> float:
     clock, device = w.clock[0], w.device[number]
     if not (is_settled(w, device.section[0]) and is_settled(w, device.section[1]) and device.level[ACTUAL] > 0):
         return 0.0
-    waiting_mw = w.rules[0].trifle_mw * (1e12 if device.closes_loop else 0.01)
+    waiting_mw = w.rules[0].trifle_mw * (1e12 if device.closes_loop else 1e-4)
     jobs.begin_draft(w)
     jobs.add_operation(w, number, 0.0, FIRST).while_live = True
     return waiting_mw / (clock.done_h - clock.now_h + jobs.LEAST_WORK_H) if jobs.assign(w, waiting_mw) else 0.0

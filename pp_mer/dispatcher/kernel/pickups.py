@@ -7,7 +7,7 @@ import numpy as np
 from pp_mer.dispatcher.kernel import choices, jobs, regions
 from pp_mer.dispatcher.kernel.electrical import holds
 from pp_mer.dispatcher.kernel.energy import cabling_h, lasting_h, mer_arrival_h
-from pp_mer.dispatcher.kernel.normal import add_break, is_settled, pair_up, share_break, tie_toward_source
+from pp_mer.dispatcher.kernel.normal import add_break, is_settled, pair_up, share_break
 from pp_mer.dispatcher.kernel.records import (
     ACTUAL,
     AT_ANY_COST,
@@ -146,16 +146,13 @@ def fit_region(w: World, exact: bool) -> float:
 
 
 @inner
-def _only_cold_load_is_in_the_way(w: World, device: Any) -> bool:
+def _only_cold_load_is_in_the_way(w: World) -> bool:
     """Tell whether the last test failed on normal supply, with no earlier cold load that waiting would end.
 
     A feeder that is full in normal operation could then never take its last load. An assumed factor gives way.
     """
     clock, rules = w.clock[0], w.rules[0]
-    is_normal_supply = device.normal and is_on_grid(w, w.terms[0].source)
-    for side in range(2):
-        is_normal_supply &= tie_toward_source(w, device.section[side]) == NONE
-    return rules.cold_excess > 0 and is_normal_supply and not (rules.cold_is_stated or clock.found_cold_load)
+    return rules.cold_excess > 0 and not (rules.cold_is_stated or clock.found_cold_load or clock.found_transfer)
 
 
 @inner
@@ -172,7 +169,7 @@ def _set_pickup_terms(w: World, number: int, source: int, dark: Any) -> None:
         terms.most_h = lasting_h(w, w.mer[source - w.rules[0].grids], regions.hours_gained(w, dark, clock.now_h))
     elif device.normal:
         terms.unblocked_h = _ANY_GAIN_H if clock.pressing >= AT_ANY_COST else _NORMAL_GAIN_H
-        terms.despite = clock.pressing if dark.blocker == NONE else PATIENT
+        terms.despite = min(clock.pressing, DESPITE_COLD_LOAD) if dark.blocker == NONE else PATIENT
 
 
 @merged
@@ -196,7 +193,7 @@ def draft_pickup(w: World, number: int, exact: bool) -> float:
     while True:
         regions.lay_out(w, root, most_mw, transformers)
         score = fit_region(w, exact)
-        if score >= 0 or terms.despite >= DESPITE_COLD_LOAD or not _only_cold_load_is_in_the_way(w, device):
+        if score >= 0 or terms.despite >= DESPITE_COLD_LOAD or not _only_cold_load_is_in_the_way(w):
             return max(score, 0.0)
         terms.despite = DESPITE_COLD_LOAD
 
@@ -235,7 +232,7 @@ def draft_tap(w: World, number: int, exact: bool) -> float:
             return score
         if tap.kind == LOAD and tap.remote and tap.relief > 0 and level - 1.001 / tap.relief > before + _LEAST_RISE:
             level -= 1.001 / tap.relief
-        elif terms.despite < DESPITE_COLD_LOAD and _only_cold_load_is_in_the_way(w, tap):
+        elif terms.despite < DESPITE_COLD_LOAD and _only_cold_load_is_in_the_way(w):
             terms.despite = DESPITE_COLD_LOAD
             level = 1.0
         else:

@@ -10,7 +10,7 @@ from pp_mer.dispatcher.kernel.islands import draft_island
 from pp_mer.dispatcher.kernel.normal import draft_normal, draft_opening, is_spare_tie
 from pp_mer.dispatcher.kernel.outlook import look_ahead
 from pp_mer.dispatcher.kernel.pickups import draft_pickup, draft_tap
-from pp_mer.dispatcher.kernel.records import DARK, FAILED, GOAL, NO, PATIENT, SOON_H, TAKEN, YES, World
+from pp_mer.dispatcher.kernel.records import DARK, FAILED, GOAL, NO, PATIENT, SOON_H, TAKEN, WITHOUT_TIES, YES, World
 from pp_mer.dispatcher.kernel.repairs import draft_repair, repair_score
 from pp_mer.operation.records import NONE, inner, merged
 
@@ -114,6 +114,8 @@ def _hand_out(w: World, number: int) -> None:
     for section in w.section:
         if section.included and section.supply[GOAL] != DARK:
             section.ready_h = clock.done_h
+    if clock.pressing == WITHOUT_TIES and m < 0 and not w.device[number].normal:
+        w.prospect[number].failures = MOST_FAILURES  # so that it is not closed again
     clock.pressing = PATIENT
     w.prospect[number].cap_epoch = NONE
     if m < 0:

@@ -7,7 +7,7 @@ from pp_mer.dispatcher.kernel import energy, execution, jobs
 from pp_mer.dispatcher.kernel.electrical import holds
 from pp_mer.dispatcher.kernel.planning import plan
 from pp_mer.dispatcher.kernel.protection import follow_damage
-from pp_mer.dispatcher.kernel.records import ACTUAL, AT_ANY_COST, DESPITE_LIMITS, DONE, PATIENT, SOON_H, World
+from pp_mer.dispatcher.kernel.records import ACTUAL, AT_ANY_COST, DONE, PATIENT, SOON_H, WITHOUT_TIES, World
 from pp_mer.dispatcher.kernel.reference import by_reference
 from pp_mer.dispatcher.kernel.supply import settle_account, update_supply
 from pp_mer.operation.records import NONE, inner, merged
@@ -48,13 +48,13 @@ def _count_undone(w: World) -> int:
 
 @merged
 def _most_pressing(w: World) -> int:
-    """Return how hard a halted play may press on. Only a net that is whole again is sure to hold once it is normal."""
+    """Return how hard a halted play may press on. Only a net that is whole again can do without its ties."""
     if not _count_abnormal(w):
         return PATIENT
     for damage in w.damage:
         if damage.stage != DONE:
             return AT_ANY_COST
-    return DESPITE_LIMITS
+    return WITHOUT_TIES
 
 
 @merged

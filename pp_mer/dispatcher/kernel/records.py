@@ -27,7 +27,7 @@ OPEN, CLOSE, EARTH, REPAIR, UNEARTH, CONNECT, CHARGE, DISCONNECT, TRIP, TRIP_MER
 TO_COME, FAILED, TAKEN, AS_GOOD_AS_DONE, DONE = _numbered(5)  # the stages of a damage
 FIRST, SECOND, THIRD, FOURTH = _numbered(4)  # the stages of a job
 # How hard a play that has come to a halt presses on toward normal. Each level includes those before it.
-PATIENT, AT_ANY_COST, DESPITE_COLD_LOAD, DESPITE_LIMITS = _numbered(4)
+PATIENT, AT_ANY_COST, DESPITE_COLD_LOAD, WITHOUT_TIES = _numbered(4)
 
 SECTION = record(  # numbered outward from the grid, so that a parent comes before its children
     first_end=int,  # its devices are those of incident[first_end:stop_end]
@@ -324,7 +324,6 @@ CLOCK = record(
     lost_mw=float,
     manual_operations=int,
     despite_cold_load=int,  # pickups that break a limit at the assumed cold load
-    despite_limits=int,  # operations toward normal that were not tested
     weighted_lost_mwh=float,  # at the end
     left_undone=int,  # at the end: repairs, and if all is repaired, devices that are not as in normal operation
     # The outlook

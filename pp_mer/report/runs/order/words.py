@@ -85,6 +85,8 @@ def caveats(order: StoredOrder) -> list[str]:
     """List what decides whether to act on the order."""
     net, summary = order.net, order.summary
     found = _finding_caveats(order) + _damage_caveats(order)
+    if not summary.ends_normal and net.res_order_damage["repaired_h"].notna().all():
+        found.append("The order does not bring the net back to normal: no way was found that keeps its limits.")
     if summary.rules == "ideal":
         found.append(
             'The rules are "ideal", so switching takes no time and needs no crew. This is no order for the field.'
