@@ -1,6 +1,11 @@
-"""``pp-mer study`` on five nets: its time, its promise beside the AC check, and its fleet beside others."""
+"""The study by played storms: its time, its promise beside ``recover``, and its choice beside simpler ones.
 
-import tempfile
+The two OpenDSS feeders need PP_MER_OPENDSS. PP_MER_STUDY_NETS, such as "town,rural", limits the run to those rows.
+"""
+
+import copy
+import os
+import time
 from pathlib import Path
 
 import numpy as np
@@ -8,66 +13,122 @@ import pandapower as pp
 import simbench
 
 import pp_mer as pm
-from benchmarks.tools import met, table, watched
-from pp_mer.common.arguments import LIMITS
+from benchmarks.opendss import FEEDERS
+from benchmarks.tools import met, table
+from pp_mer.common.parallel import on_cluster
 from pp_mer.common.statistics import half_width
 from pp_mer.feeder.view import read_feeder
 from pp_mer.hazard.scenarios import resolve
-from pp_mer.planning.fleet.catalogue import read_catalogue
-from pp_mer.planning.fleet.run import prepare
+from pp_mer.recovery.inputs import sample_storms
 
-LINES = ("case33", "case123", "mv_oberrhein", "town", "rural.json --critical-loads rural.csv --fragile all")
-FRESH_SCENARIOS = 600
-
-
-def lead_over_equal_fleets(net, summary):
-    """Return what the fleet nets beyond the best fleet of equal units, on new scenarios, with its 95 % error."""
-    feeder = read_feeder(net)
-    valuation = prepare(net, feeder, None, None, 0.2, None, 10_000.0, 72.0).valuation
-    outages = resolve(net, feeder, pm.sample_outages(net, n=FRESH_SCENARIOS, seed=7))
-    offers = {offer.name: offer for offer in read_catalogue(net, 72.0)[0]}
-    units = [offers[unit["name"]] for unit in summary["fleet"]]
-    chosen = valuation.value(outages, units, np.ones((1, len(units)), bool)).benefit[:, 0] - summary["annual_cost"]
-    all_loss = 0.2 * 72.0 * 10_000.0 * summary["delivered_elc_without_mers_mw"]
-    rivals = []
-    for offer in offers.values():
-        # A dearer fleet could not catch up even if it left nothing cut off.
-        most = min(int((all_loss - summary["annual_net_benefit"]) / offer.cost_per_year) + 1, LIMITS["MERs"][0])
-        benefit = valuation.value(outages, [offer] * most, np.tri(most, dtype=bool)).benefit
-        rivals += list((benefit - offer.cost_per_year * np.arange(1, most + 1)).T)
-    lead = chosen - max(rivals, key=np.mean)
-    return lead.mean(), half_width(lead, outages.probability)
+CLIMATE = {"wind_m_per_s": [20, 25, 30, 36, 44], "per_year": [2, 0.7, 0.2, 0.05, 0.01]}
+MEASURES = 50
+VOLL_PER_MWH = 10_000.0
+STORMS_OF_RECOVER = 500  # on the small nets; on the feeders, its default
+NO_RANGES = dict.fromkeys(("damage_rate", "storm_rate", "repair_time", "lost_load_cost"))
+SMALL_NETS = {
+    "mv_oberrhein": lambda: pp.networks.mv_oberrhein(),
+    "town": lambda: pm.networks.town(),
+    "rural": lambda: simbench.get_simbench_net("1-MV-rural--0-sw"),
+}
 
 
-def row(line, folder):
-    seconds, _, summary = watched(f"study {line}", folder)
-    net = pp.from_json(str(folder / "pp_mer_results" / "study_net.json"))
-    published = net.res_study_comparison.set_index("method").annual_net_benefit["published"]
-    broken_promise = (summary["ac_elc_mw"] - summary["delivered_elc_mw"]) / summary["delivered_elc_without_mers_mw"]
-    lead, error = lead_over_equal_fleets(net, summary)
-    holds = summary["ac_ok_probability"] >= 0.99 and broken_promise <= 0.03
-    best = summary["annual_net_benefit"] >= published and lead + error >= 0
+def nets():
+    builders = dict(SMALL_NETS)
+    if "PP_MER_OPENDSS" in os.environ:
+        for name in ("EPRI ckt5", "IEEE 8500"):
+            builders[name] = lambda name=name: pm.net_from_opendss(Path(os.environ["PP_MER_OPENDSS"]) / FEEDERS[name])
+    wanted = os.environ.get("PP_MER_STUDY_NETS", ",".join(builders)).split(",")
+    return {name: build() for name, build in builders.items() if name in wanted}
+
+
+def with_climate_and_measures(net):
+    """Add five classes of wind, and proposed measures: ever more areas until there are fifty."""
+    for areas in range(8, 40, 2):
+        offered = copy.deepcopy(net)
+        if len(pm.propose_measures(offered, areas)) >= MEASURES:
+            break
+    pm.create_storm_classes(offered, **CLIMATE)
+    return offered
+
+
+def timed_study(net, **options):
+    """Return the CPU seconds of a study in one thread, and its summary."""
+    start = time.process_time()
+    summary = pm.run_study(net, n_jobs=1, **options)
+    return time.process_time() - start, summary
+
+
+def yearly_loss(net, count):
+    """Return the yearly cost of lost load by ``recover``, on storms of its own, with its 95 % error."""
+    net = copy.deepcopy(net)
+    storms = sample_storms(net, None, count, seed=77)
+    pm.run_recovery(net, storms, seed=77, n_jobs=1)
+    cost = storms.storms_per_year * VOLL_PER_MWH * net.res_recovery_storm.weighted_energy_not_served_mwh.to_numpy()
+    outages = resolve(net, read_feeder(net), storms)
+    return outages.probability @ cost, half_width(cost, outages.probability, draws=outages.draws)
+
+
+def thousands(amount, error):
+    return f"{amount / 1000:,.0f} ± {error / 1000:,.0f}"
+
+
+def choice_row(name, net):
+    seconds, found = timed_study(net)
+    rivals = net.res_study_alternative.set_index("alternative").loc[["units", "measures", "ranked"]]
+    count = STORMS_OF_RECOVER if name in SMALL_NETS else None
+    (before, before_error), (after, after_error) = (yearly_loss(each, count) for each in (net, pm.apply_study(net)))
+    avoided, error = before - after, np.hypot(before_error, after_error)
+    promised = found.annual_loss_before - found.annual_loss
+    other = pm.run_study(copy.deepcopy(net), seed=10, ranges=NO_RANGES, n_jobs=1)
+    targets = {
+        "time": seconds < 180 or name not in SMALL_NETS,
+        "recover": abs(avoided - promised) <= error + found.annual_benefit_error,
+        "seed": abs(other.annual_net_benefit - found.annual_net_benefit) <= found.annual_benefit_error,
+        "lead": (rivals.lead + rivals.lead_error >= 0).all(),
+        "replay": found.orders_replayed and not found.order_problems,
+    }
+    missed = [target for target, holds in targets.items() if not holds]
     return (
-        line.split()[0].removesuffix(".json"),
+        name,
         f"{seconds:.0f}",
-        f"{summary['n_mers']}, {summary['total_p_mw']:g} MW",
-        f"{summary['ac_ok_probability']:.1%} of {summary['ac_scenarios']:,}",
-        f"{broken_promise:.1%}",
-        f"{summary['annual_net_benefit']:,.0f}",
-        f"{published:,.0f}",
-        f"{lead:,.0f} ± {error:,.0f}",
-        met(seconds < 60 and holds and best),
+        f"{found.n_mers}; {len(found.measures)} of {len(net.measure)}",
+        thousands(promised, found.annual_benefit_error),
+        thousands(avoided, error),
+        f"{found.annual_net_benefit / 1000:,.0f}; {other.annual_net_benefit / 1000:,.0f}",
+        *(thousands(rival.lead, rival.lead_error) for rival in rivals.itertuples()),
+        f"{found.orders_replayed - len(found.order_problems)} of {found.orders_replayed}",
+        f"{met(False)}: {', '.join(missed)}" if missed else met(True),
     )
+
+
+def default_row(name, net):
+    seconds, found = timed_study(net)
+    gain = thousands(found.annual_net_benefit, found.annual_benefit_error)
+    return name, f"{seconds:.0f}", f"{found.n_mers}, {found.total_p_mw:g} MW", gain, met(seconds < 60)
+
+
+def cluster_agrees():
+    """Run a short study of the town in one thread, and on a Dask cluster of two workers on this machine."""
+    from distributed import LocalCluster
+
+    alone, spread = pm.networks.town(), pm.networks.town()
+    options = {"n_scenarios": 16, "ranges": NO_RANGES}
+    pm.run_study(alone, n_jobs=1, **options)
+    cluster = LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
+    with cluster, on_cluster(cluster.scheduler_address):
+        pm.run_study(spread, **options)
+    return all(alone[key].equals(spread[key]) for key in alone if key.startswith("res_study"))
 
 
 def measure():
-    rural = simbench.get_simbench_net("1-MV-rural--0-sw")
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        pp.to_json(rural, str(folder / "rural.json"))
-        rural.load.sample(20, random_state=0)[["bus", "p_mw"]].to_csv(folder / "rural.csv", index=False)
-        rows = [row(line, folder) for line in LINES]
+    found = nets()
+    rows = [default_row(name, copy.deepcopy(net)) for name, net in found.items() if name in SMALL_NETS]
+    yield "studies", table("Net | CPU seconds | Units | Gain a year | Under 60 s", rows)
+    rows = [choice_row(name, with_climate_and_measures(net)) for name, net in found.items()]
     header = (
-        "Net | Seconds | Units | Hold in AC | AC − promise | Gain a year | Published fleet's | Lead over equal units"
+        "Net | CPU seconds | Units; measures | Loss avoided, as promised | By `recover` | Gain; with another seed | "
+        "Lead over MERs alone | Measures alone | Ranked | Orders that pass | Targets"
     )
-    yield "studies", table(f"{header} | Targets", rows)
+    yield "study_choices", table(header, rows)
+    yield "study_cluster", f"A Dask cluster of two workers gives the tables of one process: {met(cluster_agrees())}."

@@ -186,6 +186,17 @@ def test_the_heuristic_comes_near_to_trying_everything(monkeypatch, budget):
     assert is_exhaustive and not is_also_exhaustive and 0.95 * best <= found <= best
 
 
+def test_on_a_large_net_screening_finds_the_line_work_that_pays(monkeypatch):
+    monkeypatch.setattr(run.Effort, "for_study", lambda *_: run.Effort(16, 12, False))
+    net = chain([0.1] * 10, ohm=0.01)
+    pm.create_mer_type(net, "gold", 2.0, 1e9)
+    prices = [10.0, 1e7] * 5
+    pm.create_measures(net, "underground", range(10), cost_per_year=prices, name=[f"cable {k}" for k in range(10)])
+    found = study(net, 45.0, n_scenarios=100)
+    assert found.measures == [f"cable {k}" for k in range(0, 10, 2)] and not found.exhaustive
+    assert not net.res_study_item.played.all() and "went unplayed" in " ".join(RUNS["study"].account(net).assumptions)
+
+
 def test_recover_on_the_saved_net_confirms_the_benefit(tmp_path, monkeypatch):
     monkeypatch.setattr(run, "_EFFORT_OF_A_SMALL_NET", 0)
     monkeypatch.setattr(run, "_MOST_STORMS", 24)
@@ -318,6 +329,17 @@ def test_the_default_catalogue_has_a_generator_that_can_pick_up_a_bus(load_mw):
     found = certain(net, voll_per_mwh=1e6)
     assert found.curtailed_mwh < 0.3 * found.curtailed_without_mers_mwh
     assert net.res_study_item.assumed_price.all() and "prices marked *" in RUNS["study"].account(net).caveats[0]
+
+
+def test_a_service_drop_is_no_area_of_its_own():
+    net = chain([0.0] * 6)
+    for bus in range(1, 7):
+        low, house = pp.create_buses(net, 2, 0.4)
+        pp.create_transformer(net, bus, low, "0.25 MVA 20/0.4 kV")
+        pp.create_line(net, low, house, 0.02, "48-AL1/8-ST1A 0.4")
+        pp.create_load(net, house, 0.01)
+    pm.propose_measures(net, areas=2)
+    assert 1 <= (net.measure.kind == "trim").sum() <= 3
 
 
 def test_proposed_measures_cover_each_overhead_line_once():

@@ -27,6 +27,7 @@ from pp_mer.tables.checks import table
 
 _SIMULATED_STORMS = 500_000
 _MOST_YEARS = 200_000
+_SMALL_STORMS = 10
 RETURN_PERIODS = (10, 100)
 
 
@@ -47,14 +48,18 @@ def play_net(
     feeder, fleet = read_feeder(net), table(net, "mer")
     case, notes = prepare(net, feeder, sample.pool.outages.breaks, read_mers(feeder, fleet))
     cost, cost_notes = read_cost(net, case, settings.voll)
-    storms = sample.storms(damage_factors(measures))
     variant = Variant(tuple(case.crews), tuple(range(len(fleet))))
-    (tally,) = play_storms(case, storms, sample.per_year, [variant], cost=cost, n_jobs=settings.n_jobs)
-    verdict: dict[str, Any] = {}
-    if replay:
+
+    def play(sample: StormSample) -> tuple[StormTally, dict[str, Any]]:
+        storms = sample.storms(damage_factors(measures))
+        (tally,) = play_storms(case, storms, sample.per_year, [variant], cost=cost, n_jobs=settings.n_jobs)
         hours = tally.figure("customer_hours")
         typical = int(np.abs(hours - np.average(hours, weights=sample.per_year)).argmin())
-        verdict, _ = look_closer(net, case, storms, variant, tally, typical)
+        return tally, look_closer(net, case, storms, variant, tally, typical)[0] if replay else {}
+
+    tally, verdict = play(sample)
+    if replay and verdict["ac_ok"] is None:  # all those orders are too long to replay
+        _, verdict = play(sample.pool.smallest(_SMALL_STORMS))
     return PlayedNet(
         tally, case.loads, verdict, bool(cost_notes), [*cost_notes, *notes, *fleet_notes(net, case, fleet)]
     )

@@ -36,14 +36,15 @@ def _area_heads(graph: SectionGraph, km: Array, count: int) -> Array:
     """Return for each section the first one of its area. ``km`` is each section's overhead line.
 
     From the ends of the feeders inward, an area closes at a switch once it has its share of the km, and anywhere once
-    it has twice that. It also closes at a breaker or recloser, so that no area spans two feeders.
+    it has twice that. At a breaker or recloser a tenth of a share is enough, so that an area seldom spans two feeders.
     """
     parent, device = graph.section["parent"], graph.device[graph.section["parent_device"]]
     share_km, gathered_km = km.sum() / count, km.copy()
-    is_head = (parent == NONE) | (device["protective"] & device["remote"])
+    shares = np.where(device["kind"] == records.SWITCH, 1.0, 2.0)
+    shares[device["protective"] & device["remote"]] = 0.1  # not 0: each service transformer has an assumed breaker
+    is_head = parent == NONE
     for section in reversed(range(len(parent))):  # sections are numbered outward
-        is_switch = device["kind"][section] == records.SWITCH
-        is_head[section] |= gathered_km[section] >= share_km * (1 if is_switch else 2)
+        is_head[section] |= gathered_km[section] >= share_km * shares[section]
         if not is_head[section]:
             gathered_km[parent[section]] += gathered_km[section]
     head = np.arange(len(parent))
@@ -124,7 +125,7 @@ def propose_measures(net: Net, areas: int = 8) -> Array:
     net : pandapowerNet
         The net to add to. A call that fails leaves it as it was.
     areas : int, default 8
-        Into about how many areas the overhead lines are divided. No area spans two feeders, so there may be more.
+        Into about how many areas the overhead lines are divided. Each feeder gets its own, so there may be more.
 
     Returns
     -------

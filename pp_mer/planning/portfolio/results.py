@@ -1,6 +1,7 @@
 """The tables on a choice: each item, the curve of benefit against budget, and the alternatives."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,10 +13,28 @@ from pp_mer.planning.portfolio.sample import StormSample
 from pp_mer.planning.portfolio.valuation import PortfolioPlayer
 
 _STEPS_BEYOND = 2  # the curve goes on past the choice, to show what more money would buy
-_ITEM_COLUMNS = (
-    *("name", "kind", "measure", "count", "capital_cost", "life_years", "annual_cost", "annual_benefit"),
-    *("annual_benefit_error", "benefit_cost_ratio", "net_present_value", "break_even_cost", "played", "assumed_price"),
-)
+
+
+def item_row(item: Item, count: int, benefit: float, error: float, *, is_played: bool = True) -> dict[str, Any]:
+    """Set an item's yearly benefit against its prices: of all that are bought, or else of one."""
+    n = max(count, 1)
+    years = annuity(item.discount_rate, item.life_years)
+    return {
+        "name": item.name,
+        "kind": item.kind,
+        "measure": item.measure,
+        "count": count,
+        "capital_cost": n * item.capital_cost,
+        "life_years": item.life_years,
+        "annual_cost": n * item.annual_cost,
+        "annual_benefit": benefit,
+        "annual_benefit_error": error,
+        "benefit_cost_ratio": benefit / (n * item.annual_cost) if item.annual_cost else np.nan,
+        "net_present_value": (benefit - n * item.annual_cost) * years,
+        "break_even_cost": max(benefit - n * item.cost_per_year, 0.0) * years if item.capital_cost else np.nan,
+        "played": is_played,
+        "assumed_price": item.is_assumed,
+    }
 
 
 def item_table(
@@ -27,33 +46,12 @@ def item_table(
     """
     others = [with_count(chosen, position, 0 if chosen[position] else 1) for position in played]
     with_choice, *with_others = player.benefits(sample, [chosen, *others])
-    change = {position: other - with_choice for position, other in zip(played, with_others)}
-    rows = {}
-    for position in sorted({*played, *rough}):
-        item, count = player.items[position], chosen[position]
-        benefit, error = rough.get(position, np.nan), np.nan
-        if position in change:
-            benefit = sample.yearly(change[position]) * (-1 if count else 1)
-            error = sample.error(change[position])
-        n = max(count, 1)
-        years = annuity(item.discount_rate, item.life_years)
-        rows[position] = {
-            "name": item.name,
-            "kind": item.kind,
-            "measure": item.measure,
-            "count": count,
-            "capital_cost": n * item.capital_cost,
-            "life_years": item.life_years,
-            "annual_cost": n * item.annual_cost,
-            "annual_benefit": benefit,
-            "annual_benefit_error": error,
-            "benefit_cost_ratio": benefit / (n * item.annual_cost) if item.annual_cost else np.nan,
-            "net_present_value": (benefit - n * item.annual_cost) * years,
-            "break_even_cost": max(benefit - n * item.cost_per_year, 0.0) * years if item.capital_cost else np.nan,
-            "played": position in change,
-            "assumed_price": item.is_assumed,
-        }
-    return pd.DataFrame(rows.values(), index=list(rows), columns=_ITEM_COLUMNS)
+    rows = {at: item_row(player.items[at], 0, benefit, np.nan, is_played=False) for at, benefit in rough.items()}
+    for at, other in zip(played, with_others):
+        benefit = with_choice - other if chosen[at] else other - with_choice
+        rows[at] = item_row(player.items[at], chosen[at], sample.yearly(benefit), sample.error(benefit))
+    columns = list(item_row(Item("", UNIT), 0, 0.0, 0.0))
+    return pd.DataFrame(rows.values(), index=list(rows), columns=columns).sort_index()
 
 
 def order_of_purchase(items: pd.DataFrame, chosen: Portfolio) -> list[int]:

@@ -11,7 +11,7 @@ from pp_mer.common.types import Net, Progress
 from pp_mer.errors import InputError
 from pp_mer.feeder.view import Feeder
 from pp_mer.planning.economics import annuity
-from pp_mer.planning.portfolio import outcome, results
+from pp_mer.planning.portfolio import outcome, results, screening
 from pp_mer.planning.portfolio.build import built, unit_table
 from pp_mer.planning.portfolio.items import (
     MOST_OF_A_UNIT,
@@ -27,9 +27,8 @@ from pp_mer.planning.portfolio.items import (
     with_count,
 )
 from pp_mer.planning.portfolio.sample import StormPool, StormSample
-from pp_mer.planning.portfolio.screening import rough_benefits
 from pp_mer.planning.portfolio.search import PortfolioChoice, PortfolioSearch
-from pp_mer.planning.portfolio.sensitivity import sensitivity_table
+from pp_mer.planning.portfolio.sensitivity import sensitivity_table, with_headline
 from pp_mer.planning.portfolio.valuation import PlaySettings, PortfolioPlayer, running_cost
 from pp_mer.recovery.case import choose_crews
 from pp_mer.tables.checks import table
@@ -38,8 +37,9 @@ from pp_mer.tables.checks import table
 # times the net's nodes, to which what is not compiled adds about 100.
 _EXTRA_NODES = 100
 _EFFORT_OF_A_SAMPLE = 3e5
-_EFFORT_OF_A_SEARCH = 1e8
-_FEWEST_STORMS, _MOST_STORMS = 8, 64
+_MOST_EFFORT_OF_A_SAMPLE = 1.6e7  # spent only to have enough storms
+_EFFORT_OF_A_SEARCH = 3e8
+_FEWEST_STORMS, _ENOUGH_STORMS, _MOST_STORMS = 8, 24, 64
 _HEADLINE_TIMES = 6  # the headline compares only two nets, so it can play so many times the storms
 _FEWEST_PLAYS = 12
 _PLAYS, _PLAYS_PER_ITEM = 40, 3
@@ -73,7 +73,8 @@ class Effort(NamedTuple):
     def for_study(cls, pool: StormPool, n_items: int) -> "Effort":
         """Fit the effort to the net and its storms."""
         of_storm = max(pool.breaks_of_a_played_storm, 1.0) * (pool.feeder.n_nodes + _EXTRA_NODES)
-        storms = int(np.clip(_EFFORT_OF_A_SAMPLE / of_storm, _FEWEST_STORMS, _MOST_STORMS))
+        fewest = np.clip(_MOST_EFFORT_OF_A_SAMPLE / of_storm, _FEWEST_STORMS, _ENOUGH_STORMS)
+        storms = int(np.clip(_EFFORT_OF_A_SAMPLE / of_storm, fewest, _MOST_STORMS))
         of_play = of_storm * max(min(storms, len(pool.damaged)), 1)
         wanted = _PLAYS + _PLAYS_PER_ITEM * n_items
         plays = int(np.clip(_EFFORT_OF_A_SEARCH / of_play, _FEWEST_PLAYS, wanted))
@@ -142,15 +143,17 @@ def _choose(
     player: PortfolioPlayer, offers: Offers, seen: StormSample, budget: float, effort: Effort, report: Progress
 ) -> tuple[PortfolioChoice, list[int], dict[int, float]]:
     """Return the choice, the items that took part in it, and the rough benefits of those that screening left out."""
-    shortlist, rough = offers.free, {}
+    starts = player.benefits(seen, offers.starts)
+    gains = [seen.yearly(benefit) - annual_cost(offers.items, each) for benefit, each in zip(starts, offers.starts)]
+    start = offers.starts[int(np.argmax(gains))]
+    shortlist, rough, proposals = offers.free, {}, []
     if len(shortlist) > effort.plays // 3:
-        benefit = rough_benefits(player, seen)
-        cost = np.array([item.annual_cost for item in offers.items])
-        promise = benefit - cost if np.isinf(budget) else np.where(cost <= budget, benefit / (cost + 1e-9), -np.inf)
-        shortlist = sorted(sorted(offers.free, key=lambda position: -promise[position])[: effort.plays // 3])
+        benefit = screening.rough_benefits(player, seen)
+        ranked = screening.by_promise(offers.items, offers.free, benefit, budget)
+        shortlist = screening.shortlist(offers.items, ranked, benefit, effort.plays // 3)
         rough = {position: float(benefit[position]) for position in offers.free if position not in shortlist}
-    search = PortfolioSearch(player, seen, shortlist, budget, effort.plays, report)
-    choice = search.run(max(offers.starts, key=search.net_benefit))
+        proposals = [screening.line_programme(offers.items, ranked, benefit, start, budget)]
+    choice = PortfolioSearch(player, seen, shortlist, budget, effort.plays, report).run(start, proposals)
     # The best start need not be the best with measures on top.
     is_proven = choice.exhaustive and not rough and (len(offers.starts) == 1 or not offers.free)
     return choice._replace(exhaustive=is_proven), shortlist, rough
@@ -226,6 +229,10 @@ def advise(
     )
     running = running_cost(after.tally, 0 if request.is_owned else len(own), units, range(len(units)))
     yearly = outcome.yearly_figures(headline, before.tally, after.tally, running)
+    savings = np.array([before.tally.figure("cost") - after.tally.figure("cost"), -running])
+    if len(bought(chosen)) == 1:  # a lone item is the whole choice, and has its figures
+        benefit = yearly["annual_benefit"], yearly["annual_benefit_error"]
+        items.loc[order[0]] = pd.Series(results.item_row(offers.items[order[0]], len(order), *benefit))
 
     figures = {
         **outcome.storm_figures(headline, before.tally, after.tally),
@@ -247,7 +254,7 @@ def advise(
         "unit": fleet,
         "budget": results.scaled_to(curve, yearly["annual_benefit"]),
         "alternative": alternatives,
-        "sensitivity": sensitivity,
+        "sensitivity": with_headline(sensitivity, headline, savings, figures["annual_cost"]),
         "class": outcome.class_table(net, headline, before.tally, after.tally, running),
         "line": outcome.line_table(net, feeder, before, after, measures),
     }

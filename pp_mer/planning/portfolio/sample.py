@@ -18,6 +18,7 @@ from pp_mer.recovery.storms import Storm, draw_storms
 
 _PER_STRATUM = 2  # the fewest that show its spread
 _EVEN_SHARE = 0.3  # of the strata go by frequency alone, so that the common storms are resolved too
+_SMALL_ONE_IN = 20
 _UNHARMED = -1  # the stratum of storms that break nothing
 
 
@@ -40,6 +41,13 @@ class StormPool:
         """How many breaks the storms that a sample plays have, on average."""
         breaks = [len(self.storms[row].break_h) for row in self.damaged]
         return float(np.average(breaks, weights=self.importance[self.damaged])) if breaks else 0.0
+
+    def smallest(self, count: int) -> "StormSample":
+        """Pick some of the storms that do the least damage. They stand for no others."""
+        rows = self.damaged[np.argsort(self.work_h[self.damaged], kind="stable")]
+        rows = rows[: max(len(rows) // _SMALL_ONE_IN, count)]
+        rows = rows[:: max(len(rows) // count, 1)]
+        return StormSample(self, rows, self.per_year[rows], np.full(len(self.storms), _UNHARMED))
 
     def _strata(self, rows: Array, count: int) -> list[Array]:
         """Cut storms, in the order of their size, into so many strata of equal importance."""

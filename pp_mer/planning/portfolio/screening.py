@@ -1,13 +1,17 @@
 """A rough yearly benefit for each item, from one play with nothing bought. It says which are worth playing."""
 
+from collections import Counter
+from collections.abc import Sequence
+
 import numpy as np
 
 from pp_mer.common.types import Array
-from pp_mer.planning.portfolio.items import RATING_PER_LOAD, UNIT
+from pp_mer.planning.portfolio.items import RATING_PER_LOAD, UNIT, Item, Portfolio, annual_cost, with_count
 from pp_mer.planning.portfolio.sample import StormSample
 from pp_mer.planning.portfolio.valuation import PortfolioPlayer
 from pp_mer.recovery.storms import elements
 
+_LOSS_PER_WORK = 1.5  # between 1, where crews are ample, and 2, where each repair also delays the others
 _SWITCHING_H = 0.5  # that a remote switch saves: the drive, and the operation
 
 
@@ -18,7 +22,7 @@ def rough_benefits(player: PortfolioPlayer, sample: StormSample) -> Array:
     that it can pick up. A remote switch saves half an hour for the load between two switches.
     """
     case = player.case
-    (tally,) = player.tallies(sample, [player.nothing])
+    tally = player.tally_of_nothing(sample)
     loss = sample.per_year * tally.figure("cost")
     by_column = np.zeros(len(case.breaks))
     for storm, its_loss in zip(sample.storms(), loss):
@@ -47,6 +51,38 @@ def rough_benefits(player: PortfolioPlayer, sample: StormSample) -> Array:
         elif item.kind == "remote_switch":
             benefit = loss.sum() * _SWITCHING_H / mean_dark_h * len(item.switches) / n_switches
         else:
-            benefit = (1 - item.factor) * sum(by_line.get(line, 0.0) for line in item.lines)
+            benefit = _LOSS_PER_WORK * (1 - item.factor) * sum(by_line.get(line, 0.0) for line in item.lines)
         benefits.append(benefit)
     return np.array(benefits)
+
+
+def by_promise(items: Sequence[Item], positions: Sequence[int], benefit: Array, budget: float) -> list[int]:
+    """Rank items by their rough net benefit or, within a budget, by their rough benefit-cost ratio."""
+    cost = np.array([item.annual_cost for item in items])
+    promise = benefit - cost if np.isinf(budget) else np.where(cost <= budget, benefit / (cost + 1e-9), -np.inf)
+    return sorted(positions, key=lambda position: -promise[position])
+
+
+def shortlist(items: Sequence[Item], ranked: Sequence[int], benefit: Array, count: int) -> list[int]:
+    """Pick so many items, first those that seem to pay. The kinds take turns, since their estimates err differently."""
+    seen: Counter[str] = Counter()
+    turn = {}
+    for position in ranked:
+        item = items[position]
+        turn[position] = (bool(benefit[position] <= item.annual_cost), seen[item.kind])
+        seen[item.kind] += 1
+    return sorted(sorted(ranked, key=lambda position: turn[position])[:count])
+
+
+def line_programme(
+    items: Sequence[Item], ranked: Sequence[int], benefit: Array, start: Portfolio, budget: float
+) -> Portfolio:
+    """Add to the start all line work that seems to pay, one measure to a line. Its parts are too small to play alone."""
+    portfolio, treated = start, set[int]()
+    for position in ranked:
+        item, more = items[position], with_count(portfolio, position, 1)
+        is_open = item.lines and treated.isdisjoint(item.lines) and annual_cost(items, more) <= budget
+        if is_open and benefit[position] > item.annual_cost:
+            portfolio = more
+            treated.update(item.lines)
+    return portfolio

@@ -61,8 +61,7 @@ class PortfolioSearch:
         self._play([portfolio])
         return self._sample.yearly(self._benefit[portfolio])
 
-    def net_benefit(self, portfolio: Portfolio) -> float:
-        """Return a portfolio's yearly benefit less its yearly cost."""
+    def _net_benefit(self, portfolio: Portfolio) -> float:
         return self._yearly_benefit(portfolio) - annual_cost(self._items, portfolio)
 
     def _is_admissible(self, portfolio: Portfolio) -> bool:
@@ -72,7 +71,7 @@ class PortfolioSearch:
 
     def _is_clearly_better(self, portfolio: Portfolio, than: Portfolio) -> bool:
         """Ask for a gain of one standard error, or else a cheap item would be bought for the dispatcher's noise."""
-        gain = self.net_benefit(portfolio) - self.net_benefit(than)
+        gain = self._net_benefit(portfolio) - self._net_benefit(than)
         return gain > 0 and gain > self._sample.error(self._benefit[portfolio] - self._benefit[than]) / _STANDARD_ERRORS
 
     def _priority(self, position: int, benefit: float) -> float:
@@ -161,7 +160,7 @@ class PortfolioSearch:
         for other in self._neighbours(portfolio):
             if self._is_admissible(other) and self._can_play(other):
                 is_cheaper = annual_cost(self._items, other) < annual_cost(self._items, portfolio)
-                is_better = self.net_benefit(other) > self.net_benefit(portfolio)
+                is_better = self._net_benefit(other) > self._net_benefit(portfolio)
                 if is_better and (is_cheaper or self._is_clearly_better(other, portfolio)):
                     return self._improved(other)
         return portfolio
@@ -170,24 +169,27 @@ class PortfolioSearch:
         added = [item for item, count, before in zip(self._items, portfolio, start) if count > before]
         return all((item.kind == UNIT) == units for item in added)
 
-    def run(self, start: Portfolio) -> PortfolioChoice:
-        """Search from a portfolio that is bought in any case."""
+    def run(self, start: Portfolio, proposals: Sequence[Portfolio] = ()) -> PortfolioChoice:
+        """Search from a portfolio that is bought in any case. ``proposals`` compete, and may hold any items."""
         alone = self._alone(start)
         rivals = {"ranked": self._ranked(start, alone)}
         everything = self._all_that_may_pay(start)
-        if everything is not None:
+        if everything is not None and not proposals:
             self._play(everything)
             for name, units in (("units", True), ("measures", False)):
                 pure = [each for each in everything if self._has_only(each, start, units=units)]
-                rivals[name] = max(pure, key=self.net_benefit)
-            return PortfolioChoice(max(everything, key=self.net_benefit), True, rivals)
+                rivals[name] = max(pure, key=self._net_benefit)
+            return PortfolioChoice(max(everything, key=self._net_benefit), True, rivals)
 
         together = self._greedy(start, alone)
         for name, units in (("units", True), ("measures", False)):
             of_kind = {key: value for key, value in alone.items() if (self._items[key].kind == UNIT) == units}
             rivals[name] = self._greedy(start, of_kind)
         # Within a budget, one large item may beat all the small ones that rank before it.
-        singles = [self._added(start, key) for key in alone if self._is_clearly_better(self._added(start, key), start)]
-        best = max([together, *rivals.values(), *singles], key=self.net_benefit)
+        others = [*rivals.values(), *proposals, *(self._added(start, position) for position in alone)]
+        self._play(others)
+        best = max(
+            [together, *(each for each in others if self._is_clearly_better(each, start))], key=self._net_benefit
+        )
         self._most_plays = max(self._most_plays, len(self._benefit) + math.ceil(self._most_plays / 4))
         return PortfolioChoice(self._improved(best), False, rivals)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pp_mer.common.arguments import choice, number
+from pp_mer.common.types import Array
 from pp_mer.errors import InputError
 from pp_mer.planning.portfolio.items import Portfolio, annual_cost, bought, with_count
 from pp_mer.planning.portfolio.sample import StormSample
@@ -15,6 +16,7 @@ from pp_mer.planning.portfolio.valuation import PortfolioPlayer
 # The factors on each assumption, at the low and the high end. They are assumptions themselves.
 RANGES = dict.fromkeys(("damage_rate", "storm_rate", "repair_time", "lost_load_cost"), (0.5, 2.0))
 ALL_ITEMS = -1  # in place of an item: the whole portfolio
+_PLAYED = ("damage_rate", "repair_time")
 COLUMNS = ["assumption", "factor", "item", "name", "annual_net_benefit", "error"]
 
 
@@ -30,6 +32,13 @@ def read_ranges(given: Any) -> dict[str, tuple[float, ...]]:
                 raise InputError(f"The range of {name} is {ends}, but must be two factors, such as (0.5, 2).")
             ranges[name] = tuple(sorted(number(f"A factor of {name}", end, strict=True) for end in ends))
     return ranges
+
+
+def _scales(assumption: str, factor: float) -> Array:
+    """Return the factors on the cost of the lost load, and on that of running the units."""
+    return np.array({"storm_rate": (factor, factor), "lost_load_cost": (factor, 1.0)}.get(assumption, (1.0, 1.0)))[
+        :, None
+    ]
 
 
 def sensitivity_table(
@@ -50,15 +59,27 @@ def sensitivity_table(
     rows = []
     for assumption, ends in ranges.items() if any(chosen) else ():
         for factor in ends:
-            is_played = assumption in ("damage_rate", "repair_time")
+            is_played = assumption in _PLAYED
             storms = varied(assumption, factor) if is_played else sample
-            scale = {"storm_rate": (factor, factor), "lost_load_cost": (factor, 1.0)}.get(assumption, (1.0, 1.0))
             compared = list(without) if by_item or not is_played else [ALL_ITEMS]
             costs = player.costs(storms, [chosen, *(without[item] for item in compared)])
-            with_all, *others = (costs * np.array(scale)[:, None]).sum(axis=1)
+            with_all, *others = (costs * _scales(assumption, factor)).sum(axis=1)
             for item, other in zip(compared, others):
                 cost = annual_cost(player.items, chosen) - annual_cost(player.items, without[item])
                 name = "all" if item == ALL_ITEMS else player.items[item].name
                 benefit = other - with_all
                 rows.append((assumption, factor, item, name, storms.yearly(benefit) - cost, storms.error(benefit)))
     return pd.DataFrame(rows, columns=COLUMNS)
+
+
+def with_headline(varied: pd.DataFrame, sample: StormSample, savings: Array, cost: float) -> pd.DataFrame:
+    """Let the whole choice's rows that only scale follow from the headline, so that a reader can check them.
+
+    ``savings`` holds by storm the lost load avoided, and minus the running cost. A lone item is the whole choice.
+    """
+    varied = varied.copy()
+    is_whole = (varied["item"] == ALL_ITEMS) | (varied["item"].nunique() == 2)
+    for row in varied.index[is_whole & ~varied["assumption"].isin(_PLAYED)]:
+        benefit = (savings * _scales(*varied.loc[row, ["assumption", "factor"]])).sum(axis=0)
+        varied.loc[row, ["annual_net_benefit", "error"]] = sample.yearly(benefit) - cost, sample.error(benefit)
+    return varied

@@ -67,6 +67,7 @@ class PortfolioPlayer:
         self._switches = [net.switch.index.get_indexer(list(item.switches)).tolist() for item in items]
         self._depots = [self._depot(net, item) for item in items]
         self._known: dict[tuple[StormSample, Portfolio], Array] = {}
+        self._of_nothing: dict[StormSample, StormTally] = {}
 
     def _depot(self, net: Net, item: Item) -> int:
         if not item.crews or item.bus is None:
@@ -91,7 +92,7 @@ class PortfolioPlayer:
             absent_units=tuple(unit for position, unit in self._local_unit.items() if not portfolio[position]),
         )
 
-    def tallies(self, sample: StormSample, portfolios: Sequence[Portfolio]) -> list[StormTally]:
+    def _play(self, sample: StormSample, portfolios: Sequence[Portfolio]) -> None:
         """Play the storms with each portfolio, and remember their cost."""
         variants = []
         for portfolio in portfolios:
@@ -103,12 +104,18 @@ class PortfolioPlayer:
         for portfolio, tally in zip(portfolios, tallies):
             running = running_cost(tally, self._n_own, *self._copies(portfolio))
             self._known[sample, portfolio] = np.array([tally.figure("cost"), running])
-        return tallies
+            if portfolio == self.nothing:
+                self._of_nothing[sample] = tally
+
+    def tally_of_nothing(self, sample: StormSample) -> StormTally:
+        """Return all figures of the storms with nothing bought."""
+        self.costs(sample, [self.nothing])
+        return self._of_nothing[sample]
 
     def costs(self, sample: StormSample, portfolios: Sequence[Portfolio]) -> Array:
         """Return by portfolio the cost of the lost load and that of running the units, each by storm."""
         if new := [each for each in dict.fromkeys(portfolios) if (sample, each) not in self._known]:
-            self.tallies(sample, new)
+            self._play(sample, new)
         return np.array([self._known[sample, portfolio] for portfolio in portfolios])
 
     def benefits(self, sample: StormSample, portfolios: Sequence[Portfolio]) -> Array:

@@ -101,6 +101,8 @@ def _how_sure(net: Net, summary: Summary) -> list[str]:
     failing = _failing_ends(whole)
     low, high = money(whole["annual_net_benefit"].min()), money(whole["annual_net_benefit"].max())
     verdict = f"It does not pay with {listing(failing)}." if failing else "It pays throughout."
+    if not failing and (whole["annual_net_benefit"] < whole["error"]).any():
+        verdict = "It pays throughout, though not everywhere by more than the sampling error."
     sentences = [f"With one assumption changed at a time, the yearly gain is from {low} to {high}. {verdict}"]
     by_item = varied[varied["item"] != ALL_ITEMS].groupby("item")["annual_net_benefit"]
     if len(by_item) > 1 and (by_item.size() == len(whole)).all():
