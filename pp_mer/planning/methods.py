@@ -1,13 +1,17 @@
 """The two ways in which a study values a purchase: by played storms, or over a fixed duration."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import pandas as pd
 
 from pp_mer.common.summary import Summary
 from pp_mer.common.types import Progress
-from pp_mer.hazard.scenarios import Scenarios, resolve
+from pp_mer.feeder.view import read_feeder
+from pp_mer.hazard.scenarios import ResolvedScenarios, Scenarios, resolve
+from pp_mer.hazard.thinning import thin
+from pp_mer.operation.model import read_model
 from pp_mer.planning.fleet import snapshot
 from pp_mer.planning.fleet.appraisal import Appraisal, find_sites
 from pp_mer.planning.fleet.catalogue import ASSUMED_PRICES, Offer, read_catalogue, read_owned
@@ -15,7 +19,8 @@ from pp_mer.planning.fleet.recommend import Proposal, as_units, from_catalogue
 from pp_mer.planning.fleet.run import FleetStudy
 from pp_mer.planning.fleet.search import FleetChoice
 from pp_mer.planning.fleet.staging import FleetSites
-from pp_mer.planning.portfolio.items import Item, generator_of_size, read_units
+from pp_mer.planning.portfolio.build import with_generators
+from pp_mer.planning.portfolio.items import Item, damage_factors, generator_of_size, read_units
 from pp_mer.planning.portfolio.results import benefit_by_units
 from pp_mer.planning.portfolio.run import Advice, Request, advise
 from pp_mer.planning.storms import StudyStorms
@@ -73,6 +78,18 @@ def _offers(units: Sequence[Item], outage_h: float) -> list[Offer]:
     return [Offer(unit.name, unit.source, outage_h, unit.annual_cost, unit.running_cost_per_mwh) for unit in units]
 
 
+def _find_sites(study: FleetStudy, units: list[Offer], measures: list[Item], outages: ResolvedScenarios) -> FleetSites:
+    """Stage units for what the measures leave to do: none need wait at a hospital that gets its own generator."""
+    valuation = study.valuation
+    if units and measures:
+        outages = thin(valuation.model.feeder, outages, damage_factors(measures))
+        view, sgens = with_generators(study.net, measures)
+        if sgens:
+            valuation = replace(valuation, model=read_model(view, read_feeder(view), outage_h=valuation.outage_h)[0])
+    work = valuation.work_per_outage(outages, units)
+    return find_sites(study.travel, valuation, units, outages, study.sites, work)
+
+
 def _with_played_figures(appraisal: Appraisal, advice: Advice) -> Appraisal:
     """Put the money and the energy of played storms in place of those of a fixed duration."""
     figures = {key: advice.figures.get(key, value) for key, value in appraisal.figures.items()}
@@ -109,10 +126,8 @@ def by_played_storms(
     seen = storms.for_choice().first(_SNAPSHOTS)
     staged: list[FleetSites] = []
 
-    def stage(units: list[Item]) -> list[int]:
-        offers = _offers(units, outage_h)
-        work = valuation.work_per_outage(seen, offers)
-        staged.append(find_sites(study.travel, valuation, offers, seen, study.sites, work))
+    def stage(units: list[Item], measures: list[Item]) -> list[int]:
+        staged.append(_find_sites(study, _offers(units, outage_h), measures, seen))
         return feeder.bus[staged[-1].nodes].tolist()
 
     published_mw = sorted((p_mw for p_mw in published.staged.mers.values() if p_mw > 0), reverse=True)

@@ -307,6 +307,19 @@ def test_one_fleet_serves_two_substations():
     assert (lines.dark_h_per_year < 0.8 * lines.dark_h_per_year_before).all()
 
 
+def test_no_unit_waits_where_a_chosen_generator_does_the_work():
+    net = chain([0.3, 0.2], ohm=0.001)
+    net.line["from_bus"] = np.zeros(2, np.uint32)
+    pp.create_switches(net, [1, 2], [0, 1], "l")
+    pm.create_crews(net, [0, 0])
+    pm.create_fragility(net, curve="gautam_line")
+    pm.create_mer_type(net, "unit", 1.0, 1000.0, max_units=1)
+    assert list(certain(net).mers) == [1]
+    pm.create_measure(net, "generator", bus=1, p_mw=1.0, cost_per_year=1.0, name="standby")
+    found = certain(net)
+    assert found.measures == ["standby"] and list(found.mers) == [2]
+
+
 def test_the_number_of_workers_changes_nothing():
     one, two = (study(feeder(), 38.0, n_scenarios=30, n_jobs=jobs) for jobs in (1, 2))
     assert one.fleet == two.fleet and one.annual_benefit == two.annual_benefit > 0

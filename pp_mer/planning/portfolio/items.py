@@ -1,7 +1,7 @@
 """What money can buy: units and measures, each with its yearly cost."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -155,7 +155,7 @@ def generator_of_size(catalogue: Sequence[Item], p_mw: float, most: int) -> Item
     name = f"{power(p_mw)} generator"
     prices = {key: count * getattr(unit, key) for key in ("capital_cost", "cost_per_year", "rent_per_day")}
     mer = {"name": name, "type": "generator", "max_p_mw": p_mw, "available_h": unit.mer["available_h"]}
-    return Item(**vars(unit) | prices | {"name": name, "mer": mer, "p_mw": p_mw, "most": most})
+    return replace(unit, name=name, mer=mer, p_mw=p_mw, most=most, **prices)
 
 
 def read_measures(net: Net, discount_rate: float) -> list[Item]:

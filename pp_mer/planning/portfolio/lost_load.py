@@ -1,7 +1,8 @@
 """What lost load costs, by class of customer and by the length of the outage."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,7 +24,8 @@ OTHER_COST_PER_MWH = 10_000.0  # an assumption
 _FUNCTION_HOURS = np.geomspace(0.05, 8760.0, 400)  # at which a caller's function is tabulated
 
 
-class CostByClass(NamedTuple):
+@dataclass(frozen=True)
+class CostByClass:
     """Turns each load's lost MWh and hours without power, by storm, into the storm's cost."""
 
     shares: list[Array]  # by class and load: its weight times the class's share of its demand

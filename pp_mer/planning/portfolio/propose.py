@@ -48,7 +48,7 @@ def _area_heads(graph: SectionGraph, km: Array, count: int) -> Array:
         if not is_head[section]:
             gathered_km[parent[section]] += gathered_km[section]
     head = np.arange(len(parent))
-    for section in np.flatnonzero(~is_head):
+    for section in np.flatnonzero(~is_head).tolist():
         head[section] = head[parent[section]]
     return head
 
@@ -81,8 +81,8 @@ def _area_measures(net: Net, case: RecoveryCase, count: int) -> list[dict[str, A
         is_own = parts_areas & (areas_beside.max(axis=1) == area)
         if switches := net.switch.index[drawn[is_own]].tolist():
             name = f"Remote control of {len(switches)} {'switch' if len(switches) == 1 else 'switches'} near {first}"
-            price = {"cost": _SWITCH_PRICE * len(switches), "life_years": _SWITCH_LIFE_YEARS}
-            measures.append({"name": name, "kind": "remote_switch", "switches": switches, **price})
+            prices = {"cost": _SWITCH_PRICE * len(switches), "life_years": _SWITCH_LIFE_YEARS}
+            measures.append({"name": name, "kind": "remote_switch", "switches": switches, **prices})
     return measures
 
 

@@ -45,6 +45,7 @@ _FEWEST_PLAYS = 12
 _PLAYS, _PLAYS_PER_ITEM = 40, 3
 _PLAYS_OF_A_SMALL_NET = 300
 _EFFORT_OF_A_SMALL_NET = 3e6  # and of the search that tries all of its portfolios
+_FEW_ITEMS = 3  # with more, each end of a range is played on half the storms
 _CURVE_POINTS = 12
 _MOST_PARTS = 10  # into which a given total is divided
 
@@ -180,13 +181,14 @@ def advise(
     published_mw: Sequence[float],
     unseen: StormPool,
     draw: Callable[[int, float], StormPool],
-    stage: Callable[[list[Item]], list[int]],
+    stage: Callable[[list[Item], list[Item]], list[int]],
     report: Progress,
 ) -> Advice:
     """Choose on storms of their own, and value the choice on those ``unseen``.
 
-    ``draw`` gives further storms, by an offset to the seed and a factor on the damage. ``stage`` gives units their buses.
-    Until then they start from the node ``depot``. The papers' fleet, ``published_mw``, is valued beside the choice.
+    ``draw`` gives further storms, by an offset to the seed and a factor on the damage. ``stage`` gives units their
+    buses, beside the chosen measures; until then they start from the node ``depot``. The papers' fleet,
+    ``published_mw``, is valued beside the choice.
     """
     feeder, settings = unseen.feeder, request.settings
     offers = _read_offers(net, feeder, request, published_mw)
@@ -208,7 +210,8 @@ def advise(
     alternatives = results.alternative_table(player, sample, chosen, rivals | {"published": offers.published})
 
     report("Varying the assumptions", 0.3)
-    fewer = max(effort.storms // 2, _FEWEST_STORMS)
+    is_quick = effort.is_ample and len(bought(chosen)) <= _FEW_ITEMS
+    fewer = effort.storms if is_quick else max(effort.storms // 2, _FEWEST_STORMS)
 
     def varied(assumption: str, factor: float) -> StormSample:
         if assumption == "damage_rate":
@@ -221,7 +224,9 @@ def advise(
 
     report("Playing the net with its purchases", 0.7)
     own = table(net, "mer").index
-    fleet = unit_table(units, stage(units), [own[position] for position in order] if request.is_owned else None)
+    fleet = unit_table(
+        units, stage(units, measures), [own[position] for position in order] if request.is_owned else None
+    )
     headline = unseen.sample(_HEADLINE_TIMES * effort.storms, by_class=True)
     before = outcome.play_net(without_purchases, headline, [], settings, replay=not order)
     after = (

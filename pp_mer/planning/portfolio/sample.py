@@ -1,7 +1,8 @@
 """Many storms are drawn, which is cheap, and a few are played, which is not.
 
 Most of the loss comes from a few large storms. So the drawn storms are sorted into strata by their hours of repair,
-narrow ones for the large storms, and two of each stratum are played (two-phase sampling).
+narrow ones for the large storms, and two of each stratum are played (two-phase sampling). Within a stratum too, a storm
+is picked in proportion to its size, and weighed inversely (Hansen and Hurwitz).
 """
 
 from dataclasses import dataclass, replace
@@ -34,7 +35,8 @@ class StormPool:
         self.work_h = np.array([storm.work_h.sum() for storm in self.storms])
         self.damaged = np.flatnonzero(self.work_h * self.per_year > 0)
         mean_h = max(float((outages.probability * self.work_h).sum()), 1e-300)
-        self.importance = outages.probability * (_EVEN_SHARE + (1 - _EVEN_SHARE) * self.work_h / mean_h)
+        self.size = _EVEN_SHARE + (1 - _EVEN_SHARE) * self.work_h / mean_h
+        self.importance = self.per_year * self.size
 
     @property
     def breaks_of_a_played_storm(self) -> float:
@@ -74,9 +76,10 @@ class StormPool:
         picked = []
         for number, rows in enumerate(strata):
             stratum[rows] = number
-            picked.append(random.choice(rows, _PER_STRATUM, p=self.per_year[rows] / self.per_year[rows].sum()))
-        per_year = np.repeat([self.per_year[rows].sum() / _PER_STRATUM for rows in strata], _PER_STRATUM)
-        return StormSample(self, np.concatenate(picked), per_year, stratum)
+            picked.append(random.choice(rows, _PER_STRATUM, p=self.importance[rows] / self.importance[rows].sum()))
+        played = np.concatenate(picked)
+        stands_for = np.repeat([self.importance[rows].sum() / _PER_STRATUM for rows in strata], _PER_STRATUM)
+        return StormSample(self, played, stands_for / self.size[played], stratum)
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,9 +125,11 @@ class StormSample:
         pool, stratum = self.pool, self.stratum[self.rows]
         if np.count_nonzero(pool.per_year) == 1:  # a single storm is taken as known
             return 0.0
-        means = np.append(np.bincount(stratum, by_storm) / np.bincount(stratum), 0.0)
-        of_drawing = half_width(means[self.stratum], pool.per_year, draws=pool.outages.draws)
+        size = pool.size[self.rows]
+        means = np.append(np.bincount(stratum, by_storm / size) / np.bincount(stratum), 0.0)
+        of_drawing = half_width(means[self.stratum] * pool.size, pool.per_year, draws=pool.outages.draws)
         if self.is_whole:
             return of_drawing
         number = np.arange(len(self))
-        return float(np.hypot(of_drawing, half_width(by_storm, self.per_year, draws=Draws(number, number, stratum))))
+        of_playing = half_width(by_storm / size, self.per_year * size, draws=Draws(number, number, stratum))
+        return float(np.hypot(of_drawing, of_playing))
