@@ -96,7 +96,31 @@ def _by_start(log: Array) -> Array:
     return np.argsort(start_h.round(9), kind="stable")
 
 
+def _without_idle_closings(team: Team, log: Array) -> Array:
+    """Leave out closing a switch onto a bare line, and opening it again for a rejoin at that line's other end."""
+    graph = team.dispatcher.graph
+    closed = team.start.device["level"][:, records.ACTUAL] > 0
+    is_needed = np.ones(len(log), bool)
+    idle_closing: dict[int, int] = {}  # by section: the entry that joined it, with nothing else closed onto it since
+    for position, (action, number) in enumerate(zip(log["action"].tolist(), log["target"].tolist())):
+        if action not in _SWITCHING or number >= graph.switches:
+            continue
+        closed[number] = action == records.CLOSE
+        for side in graph.device["section"][number].tolist():
+            earlier = idle_closing.pop(side, None)
+            if earlier is not None and action == records.OPEN and log["target"][earlier] == number:
+                is_needed[[earlier, position]] = False
+        far = int(graph.device["section"][number, 1])
+        section = graph.section[far]
+        devices = graph.incident[section["first_end"] : section["stop_end"]] // 2
+        is_bare = far not in graph.section_of_node and closed[devices].sum() == 1
+        if action == records.CLOSE and is_bare and graph.device["kind"][number] == records.SWITCH:
+            idle_closing[far] = position
+    return log[is_needed]
+
+
 def write_steps(team: Team, damage: Damage, played: Played) -> list[Step]:
     """Write the order of a play, whose faults were the entries of ``damage``."""
     writer = _Writer(team, damage)
-    return [step for entry in played.log[_by_start(played.log)] for step in writer.steps(entry)]
+    log = _without_idle_closings(team, played.log)
+    return [step for entry in log[_by_start(log)] for step in writer.steps(entry)]
