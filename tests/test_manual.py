@@ -28,9 +28,7 @@ def test_a_tutorial_runs_and_draws(file, tmp_path, monkeypatch):
 
 def test_the_readmes_example_runs(capsys):
     exec(re.search(r"```python\n(.*?)```", text("README.md"), re.DOTALL)[1], names := {})
-    assert (
-        names["study"].fleet and names["net"].res_restoration.ac_ok.all() and "connect MER" in capsys.readouterr().out
-    )
+    assert names["study"].fleet and names["order"].ac_ok and "Protection trips" in capsys.readouterr().out
 
 
 def test_every_column_and_limit_is_in_the_manual():
