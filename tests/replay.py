@@ -88,7 +88,7 @@ def check_schedule(net, energy=True):
                 continue
             if row.bus != bus or free_h != row.period * period_h or row.period == 0:
                 hours = drive_h(net, mer.type, bus, row.bus)
-                hooking = mer.connect_h + (0 if stations is None else stations.connect_h[row.bus])
+                hooking = np.nansum([mer.connect_h, 0 if stations is None else stations.connect_h[row.bus]])
                 assert free_h + hours + hooking <= row.period * period_h + 1e-9
                 stored -= battery * mer.travel_p_mw * hours
             stored -= period_h * (row.p_mw / efficiency if row.p_mw > 0 else row.p_mw * efficiency)

@@ -1,4 +1,4 @@
-"""All studies read one case, so they give one answer where their questions are the same."""
+"""All studies read one case, so they give one answer where their questions are the same: under ideal rules."""
 
 import copy
 
@@ -28,6 +28,7 @@ def unserved_mwh(net, line):
     study = pm.run_study(studied, 80.0, method="owned", n_scenarios=4, outage_h=OUTAGE_H)
 
     played = copy.deepcopy(net)
+    pm.set_options(played, rules="ideal")
     pm.create_crew(played, 0, travels=False)
     recovery = pm.run_recovery(played, storm(line), OUTAGE_H, n_jobs=1)
 
@@ -116,6 +117,7 @@ def test_no_study_connects_a_trailer_at_high_voltage():
     high = pp.create_bus(net, 110.0)
     net.ext_grid["bus"] = high
     pp.create_transformer(net, high, 0, "25 MVA 110/20 kV")
+    pm.set_options(net, rules="ideal")
     pm.create_mer(net, high, 1.0)
     pm.create_crew(net, 0, travels=False)
     pm.create_travel_times(net, [high, high], [0, 1], [2.0, 2.0])
@@ -148,6 +150,7 @@ def two_substations(placed):
 @pytest.mark.parametrize(("placed", "km"), [(True, 3.72), (False, 2.0)])
 def test_without_roads_a_mer_crosses_to_another_substation_in_every_study(placed, km):
     net = two_substations(placed)
+    pm.set_options(net, rules="ideal")
     drive_h = km / 30
     assert pm.expected_load_curtailment(net, storm(2), {2: 1.2}, model="delivered", moved=True) == pytest.approx(0)
 
