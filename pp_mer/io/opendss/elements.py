@@ -166,6 +166,7 @@ class Circuit:
     controls_act: bool
     volts: dict[str, dict[int, complex]]  # to ground, by bus and node
     voltage_bases: list[float]  # in kV, as the script lists them
+    bars_to_compile: list[str]  # why OpenDSS is not to read the script itself
     base_kv: dict[str, float] = field(default_factory=dict)  # line to line; 0 where the script sets none
     xy: dict[str, tuple[float, float]] = field(default_factory=dict)
     series: list[Series] = field(default_factory=list)
@@ -372,6 +373,7 @@ def read_circuit(path: PathLike) -> Circuit:
             controls_act=engine.Solution.ControlMode() != _CONTROLS_OFF,
             volts=node_voltages(engine),
             voltage_bases=list(engine.Settings.VoltageBases()),
+            bars_to_compile=run.bars_to_compile,
             complaints=run.complaints,
         )
         if run.skipped:

@@ -1,11 +1,16 @@
 """Finding and reading the files that a script names, wherever it was written."""
 
 import codecs
+import re
 from collections.abc import Iterator
 from pathlib import Path, PureWindowsPath
 
 from pp_mer.common.files import readable
 from pp_mer.errors import InputError
+
+# Where script_lines and OpenDSS could disagree on where a line or a comment begins. A NUL that ends a line is
+# harmless, and so is a Ctrl-Z that ends the file.
+_ODD_LINES = re.compile(r"^[ \t]+/\*|\0[^\0\n]|[\v\f\x1c-\x1e\x85\u2028\u2029]|\x1a\s*[^\s\x1a]", re.MULTILINE)
 
 
 def _entry(folder: Path, name: str) -> Path | None:
@@ -48,6 +53,12 @@ def find_file(folder: Path, written: str) -> Path:
     raise InputError(f"the file {written} is missing. It was looked for from {folder}, in any letter case.")
 
 
+def is_as_written(file: Path, folder: Path, written: str) -> bool:
+    """Tell whether a path leads to this file and to no other, without the search that ``find`` makes."""
+    spellings = (folder / written, folder / written.replace("\\", "/"))
+    return {path.resolve() for path in spellings if path.exists()} == {file.resolve()}
+
+
 def read_text(file: Path) -> str:
     """Decode a file as UTF-16 if it says so, else as UTF-8, else as Windows' Western code page."""
     content = file.read_bytes()
@@ -57,6 +68,11 @@ def read_text(file: Path) -> str:
         return content.decode("utf-8-sig")
     except UnicodeDecodeError:
         return content.decode("cp1252", errors="replace")
+
+
+def has_plain_lines(file: Path) -> bool:
+    """Tell whether OpenDSS, reading the file itself, gets the lines that ``script_lines`` yields."""
+    return not _ODD_LINES.search(read_text(file).replace("\r", "\n"))
 
 
 def script_lines(file: Path) -> Iterator[tuple[int, str]]:

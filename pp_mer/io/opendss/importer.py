@@ -12,6 +12,7 @@ from pp_mer.io.opendss.lengths import length_warnings
 from pp_mer.io.opendss.model import Model, read_model
 from pp_mer.io.opendss.net import build_net
 from pp_mer.io.opendss.origin import note_disagreement, store_origin
+from pp_mer.io.opendss.plain_compile import check_plain_compile
 from pp_mer.io.opendss.unbalance import SHUNT_NAME, add_unbalance_losses
 
 logger = logging.getLogger(__name__)
@@ -38,7 +39,8 @@ def net_from_opendss(path: PathLike) -> Net:
 
     OpenDSS runs the script and solves one snapshot. Commands that show, plot, write files or start programs are
     skipped. The net is then compared with that solution, and a warning is logged if the source's power differs by over
-    2 % of the load, or the voltage of a three-phase primary bus by over 0.015 pu. :func:`check_net` prints the
+    2 % of the load, or the voltage of a three-phase primary bus by over 0.015 pu. If nothing unsafe was skipped,
+    OpenDSS also compiles the script as it stands, and must find the same solution. :func:`check_net` prints the
     differences, and all that was left out.
 
     Parameters
@@ -71,16 +73,19 @@ def net_from_opendss(path: PathLike) -> Net:
     if circuit.complaints:
         complaints = listing(complaint.rstrip(".") for complaint in circuit.complaints)
         warnings.append(f"OpenDSS passes over these properties, and so does pp_mer: {complaints}.")
+    plain = check_plain_compile(circuit)
+    agrees = comparison.agrees and not plain.differs
+    verdict = plain.note if plain.differs else f"{comparison} {plain.note}"
     store_origin(
         net,
         path=str(circuit.path),
         digest=circuit.digest,
-        agrees=comparison.agrees,
+        agrees=agrees,
         **comparison._asdict(),
-        notes=[str(comparison), *warnings, *circuit.notes],
+        notes=[verdict, *warnings, *circuit.notes],
     )
     note_disagreement(net)
-    logger.log(logging.INFO if comparison.agrees else logging.WARNING, "%s: %s", circuit.path.name, comparison)
+    logger.log(logging.INFO if agrees else logging.WARNING, "%s: %s", circuit.path.name, verdict)
     for warning in warnings:
         logger.warning("%s: %s", circuit.path.name, warning)
     for note in circuit.notes:

@@ -18,7 +18,7 @@ from pp_mer.common.files import readable
 from pp_mer.common.types import PathLike
 from pp_mer.errors import InputError
 from pp_mer.io.opendss.engine import Engine, complaint, new_engine, scratch_folder, solve
-from pp_mer.io.opendss.files import find, find_file, read_text, script_lines
+from pp_mer.io.opendss.files import find, find_file, has_plain_lines, is_as_written, read_text, script_lines
 
 # Commands that change the circuit in memory and do nothing else. All that is not named in this module is skipped.
 _PLAIN_COMMANDS = {
@@ -44,6 +44,8 @@ _OPTIONS = {
         "zmag",
     ),
 }
+# Skipped, but harmless in a plain compile: they answer a question, style a plot, or set a clock that no snapshot reads.
+_HARMLESS = re.compile(r"\?|get|summary|totals|losses|\w+busmarkers?|set (\w*mark\w*|hour|sec|time|stepsize|number)")
 # The classes with a property that names a file, writes one, or loads a library.
 _WATCHED_CLASSES = (
     *("generator", "storage", "pvsystem", "indmach012", "capcontrol", "regcontrol", "energymeter", "monitor"),
@@ -91,6 +93,7 @@ class Run:
     digest: str  # of the lines that were read, so that a change to any of the scripts shows
     skipped: list[str]  # commands, options and properties
     complaints: list[str]  # of OpenDSS, about properties that it passed over
+    bars_to_compile: list[str]  # why OpenDSS must not read the files itself, or would not solve the same snapshot
     # OpenDSS forgets a line's unit of length if an impedance follows it, and does not copy it with `like`.
     line_units: dict[str, str]  # as written
     line_templates: dict[str, str]  # the line that each is like
@@ -130,6 +133,7 @@ class _Runner:
         self.engine = engine
         self.folder = folder  # from which relative paths start
         self.skipped: dict[str, None] = {}  # an ordered set
+        self.bars_to_compile: dict[str, None] = {}
         self.files: set[Path] = set()
         self.complaints: list[str] = []
         self.line_units: dict[str, str] = {}
@@ -149,6 +153,8 @@ class _Runner:
         self._open_files.append(file.resolve())
         self.files.add(file.resolve())
         self.folder = file.parent
+        if not has_plain_lines(file):
+            self.bars_to_compile[f"an indented block comment or a control character in {file.name}"] = None
         for number, line in script_lines(file):
             self.digest.update(line.encode())
             try:
@@ -160,6 +166,11 @@ class _Runner:
             except self.engine.DSSException as error:
                 raise _LineError(f"{file}, line {number}: OpenDSS refuses it. {complaint(error)}") from error
         self._open_files.pop()
+
+    def _skip(self, what: str) -> None:
+        self.skipped[what] = None
+        if not _HARMLESS.fullmatch(what):
+            self.bars_to_compile[what] = None
 
     def _split(self, text: str) -> Iterator[Token]:
         parser = self.engine.Parser
@@ -200,7 +211,7 @@ class _Runner:
                 self._edit("more", "", rest)
             case "redirect" | "compile":
                 before = self.folder
-                self.run_file(find_file(self.folder, self._argument(command, rest)))
+                self.run_file(self._script(self._argument(command, rest)))
                 if command == "redirect":  # Compile stays in the script's folder
                     self.folder = before
             case "buscoords" | "latlongcoords":
@@ -212,6 +223,7 @@ class _Runner:
                 self._send(command, *(token for token in rest if token.name))
             case "estimate":  # which is this, and then a report
                 self._send("allocateloads")
+                self.bars_to_compile[command] = None
             case "set":
                 self._set(rest)
             case "solve":
@@ -220,7 +232,7 @@ class _Runner:
             case _ if command in _PLAIN_COMMANDS:
                 self._send(command, *rest)
             case _:
-                self.skipped[command] = None
+                self._skip(command)
 
     @staticmethod
     def _argument(command: str, tokens: list[Token]) -> str:
@@ -228,9 +240,16 @@ class _Runner:
             raise InputError(f"{command} needs a name after it. Correct the line.")
         return tokens[0].value
 
+    def _script(self, written: str) -> Path:
+        file = find_file(self.folder, written)
+        if not is_as_written(file, self.folder, written):  # OpenDSS might run another file, which nobody has looked at
+            self.bars_to_compile[f"the inexact path {written}"] = None
+        return file
+
     def _change_folder(self, written: str) -> None:
         """Go where the script says, unless that is a folder of another computer."""
         self.folder = find(self.folder, written) or self.folder
+        self.bars_to_compile["a change of folder"] = None  # OpenDSS creates a data path that is missing
 
     def _set(self, tokens: list[Token]) -> None:
         for token in tokens:
@@ -240,13 +259,14 @@ class _Runner:
             if option == "datapath":
                 self._change_folder(token.value)
             elif option == "controlmode" and not token.value.lower().startswith("o"):
-                self._send(
-                    "set controlmode=static"
-                )  # in a snapshot no time passes, so a delayed control would never act
+                # In a snapshot no time passes, so a delayed control would never act.
+                self._send("set controlmode=static")
+                if not token.value.lower().startswith("s"):
+                    self.bars_to_compile[f"set controlmode={token.value}"] = None
             elif option in _OPTIONS:
                 self._send("set", Token(option, token.value))
             elif not (option == "mode" and token.value.lower().startswith("s")):  # all is solved as a snapshot
-                self.skipped[f"set {option}"] = None
+                self._skip(f"set {option}")
 
     def _edit(self, command: str, target: str, tokens: list[Token]) -> None:
         """Create or change the element ``target``, or the active one."""
@@ -275,6 +295,7 @@ class _Runner:
             if at is None or head[0] == "batchedit" or not all(token.name for token in tokens[at:]):
                 raise
             self.complaints.append(complaint(error))
+            self.bars_to_compile["a property that OpenDSS complains of"] = None
             self._send_properties(["more"], tokens[at + 1 :])
 
     def _note_length_unit(self, command: str, name: str, tokens: list[Token]) -> None:
@@ -300,8 +321,10 @@ class _Runner:
             if name is None:
                 raise InputError(f"a {kind} has no property {token.name or token.value!r}. Correct the line.")
             position = properties.index(name)
-            if name in _SKIPPED_PROPERTIES:
+            if (kind, name, token.value[:1].lower()) == ("loadshape", "action", "n"):  # Normalize writes nothing
                 self.skipped[f"{kind} {name}"] = None
+            elif name in _SKIPPED_PROPERTIES:
+                self._skip(f"{kind} {name}")
             elif name.endswith("file"):
                 yield Token(name, self._copy(token.value, is_text="csv" in name))
             else:
@@ -350,6 +373,7 @@ def run_script(path: PathLike) -> Iterator[Run]:
             runner.digest.hexdigest(),
             list(runner.skipped),
             runner.complaints,
+            list(runner.bars_to_compile),
             runner.line_units,
             runner.line_templates,
         )

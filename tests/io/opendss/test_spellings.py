@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import pp_mer as pm
+from pp_mer.io.opendss.origin import read_origin
 from tests.conftest import PUBLIC, needs_public
 from tests.io.opendss.feeders import HEAD, TAIL, drawn_kw, ring, solved, write
 
@@ -32,9 +33,16 @@ def written_line(rng, name, start, end, km):
     unit = rng.choice(list(PER_KM))
     length = f"{rng.choice(['length', 'len'])}={km * PER_KM[unit]!r} {rng.choice(['units', 'unit', 'u'])}={unit}"
     ohms = " ".join(f"{key}={value / PER_KM[unit]!r}" for key, value in TRUNK_PER_KM.items())
-    impedance = rng.choice(["linecode=trunk", f"{ohms} normamps=300"])
+    impedance = rng.choice(["linecode=trunk", 'linec="trunk"', f"{ohms} normamps=300", f"{ohms} norma=300"])
     head = rng.choice([f"New Line.{name}", f'New "Line.{name}"', f"New object=Line.{name}"])
-    ends = rng.choice([f"bus1={start} bus2={end}", f"{start} {end}", f"bus2={end}.1.2.3, bus1 = {start}"])
+    ends = rng.choice(
+        [
+            f"bus1={start} bus2={end}",
+            f"{start} {end}",
+            f"bus2={end}.1.2.3, bus1 = {start}",
+            f"bus1=\"{start}\" bus2='{end}'",
+        ]
+    )
     forms = [
         f"{head} {ends} {length} {impedance}",
         f"{head} {ends} {impedance} {length}"
@@ -54,6 +62,7 @@ def written_load(rng, bus, kw):
             f"var @half={kw / 2}\n{head} kw=(@half 2 *) pf=1",
             f"{head} kw=1 pf=1\nvar @which={bus}\nEdit Load.@which kw={kw}",
             f"{head} kw=1 pf=1\nLoad.{bus}.kw={kw}",
+            f"{head} kw=1 pf=1\nEd 'Load.{bus}' kw={kw}",
         ]
     )
 
@@ -61,11 +70,14 @@ def written_load(rng, bus, kw):
 def written_feeder(rng):
     blocks = [written_line(rng, *line) for line in LINES]
     if rng.random() < 0.3:  # OpenDSS copies a line's impedance only from a line code, and in that code's unit
-        blocks[1:] = ["New Line.ab a b linecode=trunk length=0.4 units=km", "New Line.ac like=ab bus1=a bus2=c"]
-    for load in LOADS:
-        blocks.insert(rng.randint(0, len(blocks)), written_load(rng, *load))
+        blocks[1:] = ["New Line.ab a b linecode=trunk length=0.4 units=km\nNew Line.ac like=ab bus1=a bus2=c"]
+    loads = [written_load(rng, *load) for load in LOADS]
+    if rng.random() < 0.3:
+        loads = [f"{loads[0]}\nNew Load.c like=b bus1=c kw=250"]
+    blocks += loads
+    rng.shuffle(blocks)
     text = "\n".join([HEAD, *blocks, TAIL])
-    return rng.choice([str.lower, str.upper, str])(text)
+    return rng.choice([str.lower, str.upper, str.swapcase, str])(text)
 
 
 @given(st.randoms(use_true_random=False))
@@ -79,6 +91,11 @@ def test_one_feeder_written_in_many_ways_gives_one_net(tmp_path_factory, rng):
         [0.3, 0.4, 0.3] * 3, rel=1e-3
     )
     assert dict(zip(net.load.name, 1000 * net.load.p_mw)) == pytest.approx(dict(LOADS), rel=1e-3)
+    assert dict(zip(net.load.name, net.bus.name[net.load.bus])) == {"b": "b", "c": "c"}
+    assert dict(zip(net.bus.name, net.bus.vn_kv)) == pytest.approx(dict.fromkeys(("src", "a", "b", "c"), 12.47))
+    assert len(net.line) == len(LINES) and net.switch.empty
+    origin = read_origin(net)
+    assert origin["agrees"] and "gives the same solution" in origin["notes"][0]
 
 
 @pytest.mark.parametrize(
