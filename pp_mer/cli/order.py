@@ -38,9 +38,9 @@ Effort = Annotated[
 
 
 def _logged_until_h(net: Net, done: Path, start: str, encoding: str | None) -> float:
-    from pp_mer.io.plans import read_steps  # it loads the replay, which --help does not need
+    from pp_mer.io.plans import read_done_steps  # it loads the replay, which --help does not need
 
-    return max((step.time_h for step in read_steps(net, done, encoding, start)), default=0.0)
+    return max((step.time_h for step in read_done_steps(net, done, encoding, start)), default=0.0)
 
 
 def _now_h(now: str, net: Net, done: Path, start: str | None, encoding: str | None) -> float:

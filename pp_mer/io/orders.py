@@ -10,7 +10,7 @@ from pp_mer.common.summary import Summary
 from pp_mer.common.types import Net, PathLike, Progress
 from pp_mer.errors import InputError
 from pp_mer.io.opendss.orders import phase_check_if_possible
-from pp_mer.io.plans import read_steps
+from pp_mer.io.plans import read_done_steps, read_steps
 from pp_mer.io.tables.clock_times import read_start
 from pp_mer.restoration.field.run import EFFORT_PER_SECOND, OrderRequest, write_order
 from pp_mer.tables.access import check_format, has_rows, stored_summary
@@ -91,7 +91,7 @@ def run_switching_order(
     request = OrderRequest(
         time_limit_s=limit_s,
         effort=EFFORT_PER_SECOND * limit_s if effort is None else number("effort", effort),
-        done=None if done is None else read_steps(net, done, encoding, start),
+        done=None if done is None else read_done_steps(net, done, encoding, start),
         now_h=now_h,
         in_hand=read_steps(net, net.res_order) if done is not None and has_rows(net, "res_order") else [],
         start=None if start is None else read_start(start).isoformat(sep=" ", timespec="minutes"),

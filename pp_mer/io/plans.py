@@ -20,6 +20,7 @@ from pp_mer.io.opendss.orders import OrderPhaseCheck, phase_check_if_possible
 from pp_mer.io.tables.cells import CellError, Finder, key, to_flag, to_keyword
 from pp_mer.io.tables.clock_times import read_start
 from pp_mer.io.tables.read import read_rows
+from pp_mer.io.tables.rows import NoRowsError
 from pp_mer.restoration.validation import check_order
 from pp_mer.tables.access import check_format, has_rows
 from pp_mer.tables.schema import RULES
@@ -186,6 +187,16 @@ def read_steps(
     if not is_own_export:
         _warn_of_unread_cells(name, steps)
     return [step for _, step in steps]
+
+
+def read_done_steps(
+    net: Net, source: PathLike | pd.DataFrame, encoding: str | None, start: str | datetime | None
+) -> list[Step]:
+    """Read the log of the steps that the field has begun. A header with no rows means that none has."""
+    try:
+        return read_steps(net, source, encoding, start)
+    except NoRowsError:
+        return []
 
 
 def validate_plan(

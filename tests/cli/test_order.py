@@ -76,6 +76,11 @@ def test_its_first_rows_go_back_in_as_the_log(folder, now):
     assert (steps.count('class="step done'), steps.count('class="step begun')) == (begun - 1, 1)  # the repair goes on
 
 
+def test_a_log_with_no_rows_means_that_nothing_is_done(folder):
+    (folder / "log.csv").write_text("time_h,action,element_type,element\n")
+    assert run(f"order {INPUTS} {QUICK} {START} --done log.csv --now 23:00 --json")["replanned_from_h"] == 1
+
+
 def test_the_rules_flags_reach_the_order():
     run(f"order {INPUTS} {QUICK} --patrol-h 2 --earth-h 0.75 --json")
     earth = pd.read_csv("pp_mer_results/order.csv").query("action == 'earth'").iloc[0]

@@ -75,6 +75,18 @@ def test_a_log_can_be_a_file(town, first, tmp_path):
     assert summary.weighted_energy_not_served_mwh <= first.weighted_energy_not_served_mwh + 1e-6
 
 
+@pytest.mark.parametrize("start", [None, "2026-10-10 06:00"])
+def test_a_log_with_only_its_header_means_that_nothing_is_done(one_repair, start, tmp_path):
+    nothing = one_repair.res_order.iloc[:0]
+    nothing.to_csv(tmp_path / "log.csv", index=False)
+    expected = quick_order(one_repair, done=nothing, now_h=1.0)
+    summary = quick_order(one_repair, done=tmp_path / "log.csv", now_h=1.0, start=start)
+    assert summary.done_steps == expected.done_steps
+    assert summary.energy_not_served_mwh == pytest.approx(expected.energy_not_served_mwh)
+    with pytest.raises(pm.InputError, match="a header but no rows"):
+        pm.validate_plan(one_repair, tmp_path / "log.csv", start=start)
+
+
 @pytest.mark.parametrize("line", [0, 30])
 def test_new_damage_is_repaired_too(town, line):
     pm.create_damage(town, line, repair_h=2.0, failed_h=3.0)

@@ -89,6 +89,12 @@ def test_wind_radii_read_the_same_in_all_formats(file_of):
     assert circle.r34_sw_km.tolist() == pytest.approx([166.68] * 3)
 
 
+def test_ibtracs_may_have_its_headers_as_words(file_of):
+    header, body = IBTRACS.split("\n", 1)
+    expected = pm.read_hurdat2(file_of(IBTRACS))
+    pd.testing.assert_frame_equal(pm.read_hurdat2(file_of(f"{header.replace('_', ' ').title()}\n{body}")), expected)
+
+
 def test_ibtracs_with_several_storms_or_only_a_ten_minute_wind(file_of, caplog):
     other = "2031300S15170,SP,OTHER,2031-10-27 00:00:00,-15,170,93,960,main, , , , , , , , , , ,\n"
     file = file_of(IBTRACS + other)

@@ -1,5 +1,7 @@
 """A table with longitude and latitude, as agencies hand out their facilities, read as a layer of points."""
 
+import re
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,11 +12,13 @@ from pp_mer.errors import InputError
 from pp_mer.feeder.geo import WGS84
 from pp_mer.io.tables import cells
 from pp_mer.io.tables.sheets import COMPLETE, Sheet, frame_sheet, read_sheet, squeezed
+from pp_mer.io.tables.skipped_rows import without_rules, without_total
 
 TABLE_ENDINGS = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xls", ".xlsb", ".ods")
 # The headers of x and y, the best first. Plain x and y come last, since they are often projected.
 _IN_DEGREES = [("longitude", "latitude"), ("lon", "lat"), ("long", "lat"), ("lng", "lat")]
 _IN_ANY_SYSTEM = [("x", "y"), ("easting", "northing")]
+_DEGREES = re.compile(r"\W*((decimal.)?deg.*|°.*)", re.IGNORECASE)
 
 
 def _coordinate_columns(header: list[str]) -> tuple[int, int, bool] | None:
@@ -24,6 +28,20 @@ def _coordinate_columns(header: list[str]) -> tuple[int, int, bool] | None:
         if x in words and y in words:
             return words.index(x), words.index(y), (x, y) in _IN_DEGREES
     return None
+
+
+def _point_rows(sheet: Sheet, x_column: int, y_column: int) -> Sheet:
+    """Leave out rules, a row of units and a total. Refuse a row whose coordinates may have slipped a column."""
+    sheet = without_total(without_rules(sheet))
+    if sheet.rows and all(_DEGREES.fullmatch(str(sheet.column(each)[0])) for each in (x_column, y_column)):
+        sheet = replace(sheet, rows=sheet.rows[1:])
+    for row_number, row in sheet.rows:
+        if len(row) > len(sheet.header):
+            raise InputError(
+                f"{sheet.source} row {row_number}: it has more cells than the header. "
+                f"If {sheet.separator!r} is part of a value, quote that."
+            )
+    return sheet
 
 
 def _coordinates(sheet: Sheet, position: int, in_degrees: bool) -> Array:
@@ -56,6 +74,7 @@ def read_point_table(source: PathLike | pd.DataFrame, what: str) -> Any:
     if sheet is None or columns is None:
         return None
     x_column, y_column, in_degrees = columns
+    sheet = _point_rows(sheet, x_column, y_column)
     x, y = (_coordinates(sheet, position, in_degrees) for position in (x_column, y_column))
     points = gpd.points_from_xy(x, y)
     points[np.isnan(x) | np.isnan(y)] = None

@@ -19,6 +19,7 @@ from pp_mer.tables.schema import REQUIRED
 logger = logging.getLogger(__name__)
 _RUN_INTO_THOUSANDS = ("kW", "W", "kvar", "kVA", "kWh", "m", "ft", "sec")
 _EMPTY_IS_NOT_ZERO = ("max_units", "capacity", "fuel_mwh", "soc_percent", "max_charge_mw", "max_q_mvar", "min_q_mvar")
+_HEAD_COUNTS = ("customers", "customers_out")
 _MOMENTS = ("repaired_h", "failed_h", "available_h")  # and a plan's time_h; the other times are durations
 
 
@@ -105,6 +106,18 @@ def with_colons(table: str, sheet: Sheet, found: Mapping[int, Meaning]) -> Sheet
         if is_padded or is_log or "hhmm" in sheet.header[position].casefold():
             for cells, text in zip(filled, texts):
                 cells[position] = f"{text.zfill(4)[:2]}:{text.zfill(4)[2:]}"
+    return replace(sheet, rows=rows)
+
+
+def with_whole_counts(sheet: Sheet, found: Mapping[int, Meaning]) -> Sheet:
+    """Rewrite a column of customers such as 12,500 or 12.500 as 12500. Customers come whole, so that has one reading."""
+    rows = [(row_number, list(cells)) for row_number, cells in sheet.rows]
+    for position in (position for position, known in found.items() if known.column in _HEAD_COUNTS):
+        filled = [cells for _, cells in rows if position < len(cells) and not parse.is_empty(cells[position])]
+        texts = [cells[position] for cells in filled]
+        if all(isinstance(text, str) and re.fullmatch(r"\d+|[1-9]\d{0,2}([.,]\d{3})+", text) for text in texts):
+            for cells, text in zip(filled, texts):
+                cells[position] = re.sub("[.,]", "", text)
     return replace(sheet, rows=rows)
 
 

@@ -41,6 +41,14 @@ def read_start(start: str | dt.datetime) -> pd.Timestamp:
     raise InputError(f"start is {start!r}. Give the date and time of the damage, such as '2026-10-10 06:00'.")
 
 
+def _from_serial(cell: Any, wall_start: pd.Timestamp) -> Any:
+    """Undo a spreadsheet's count of days, if that lies in the year from the start. No order lasts so many hours."""
+    if not re.fullmatch(r"\d{5}([.,]\d+)?", str(cell)):
+        return cell
+    moment = (_SPREADSHEET_EPOCH + float(str(cell).replace(",", ".")) * _DAY).round("min")
+    return moment if -_DAY <= moment - wall_start <= 366 * _DAY else cell
+
+
 class _Clock:
     """Reads the cells of a log, row by row. A time with no date lies on the day that keeps the log in order."""
 
@@ -66,13 +74,6 @@ class _Clock:
             raise CellError(f"{cell} is no date. Write it as 2026-10-10 06:00")
         return next((each for each in readings if each + slack >= self._wall_start), readings[-1])
 
-    def _from_serial(self, cell: Any) -> Any:
-        """Undo a spreadsheet's count of days, if that lies in the year from the start. No order lasts so many hours."""
-        if not re.fullmatch(r"\d{5}([.,]\d+)?", str(cell)):
-            return cell
-        moment = (_SPREADSHEET_EPOCH + float(str(cell).replace(",", ".")) * _DAY).round("min")
-        return moment if -_DAY <= moment - self._wall_start <= 366 * _DAY else cell
-
     def _following(self, cell: Any, since_midnight: pd.Timedelta) -> pd.Timestamp:
         wall = self._last.normalize() + since_midnight
         if wall - _DAY >= max(self._last - _MOST_BACK, self._wall_start):
@@ -86,7 +87,7 @@ class _Clock:
 
     def read(self, cell: Any, date: Any, *, is_end: bool) -> Any:
         """Return a cell as hours since the start. What is no moment stays as it is."""
-        cell, date = self._from_serial(cell), self._from_serial(date)
+        cell, date = _from_serial(cell, self._wall_start), _from_serial(date, self._wall_start)
         hours = None if isinstance(cell, dt.timedelta) else clock_hours(cell)
         if is_date(cell):
             wall = self._dated(cell, pd.Timedelta(seconds=1))
@@ -107,17 +108,19 @@ class _Clock:
         return self._hours(cell, wall)
 
 
-def _with_known_headers(sheet: Sheet) -> Sheet:
+def _with_known_headers(sheet: Sheet, wall_start: pd.Timestamp) -> Sheet:
     """Give a column of moments under a header such as ``Time`` its own name."""
     header = list(sheet.header)
     present = {known.column for known in meanings("plan", header).values()}
     for position, text in enumerate(header):
         column = _CLOCK_HEADERS.get(spelling(text))
-        cells = [cell for cell in sheet.column(position) if not is_empty(cell)]
+        if column is None or column in present:
+            continue
+        cells = [_from_serial(cell, wall_start) for cell in sheet.column(position) if not is_empty(cell)]
         is_moment = (
             is_date(cell) or clock_hours(cell) is not None or re.fullmatch(r"\d{4}", str(cell)) for cell in cells
         )
-        if column and column not in present and all(is_moment):
+        if all(is_moment):
             header[position] = column
             present.add(column)
     return replace(sheet, header=header)
@@ -136,7 +139,7 @@ def _counts_from_zero(sheet: Sheet, position: int, start: pd.Timestamp) -> bool:
 
 def since_start(sheet: Sheet, start: pd.Timestamp) -> Sheet:
     """Rewrite an order's times of day and dates as hours since its start. Plain numbers are such hours already."""
-    sheet = _with_known_headers(sheet)
+    sheet = _with_known_headers(sheet, start.tz_localize(None))
     found = meanings("plan", sheet.header)
     sheet = with_colons("plan", sheet, found)
     columns = {known.column: position for position, known in found.items() if known.unit == "h"}

@@ -11,7 +11,7 @@ from pp_mer.common.arguments import counted, listing
 from pp_mer.common.types import Net
 from pp_mer.errors import InputError
 from pp_mer.io.tables import cells as parse
-from pp_mer.io.tables.ambiguous_cells import check_numbers, file_marks, flags_by_custom, with_colons
+from pp_mer.io.tables.ambiguous_cells import check_numbers, file_marks, flags_by_custom, with_colons, with_whole_counts
 from pp_mer.io.tables.headers import COLUMNS, LINE_ENDS, Meaning, lacking
 from pp_mer.io.tables.matching import match_header
 from pp_mer.io.tables.sheets import Sheet
@@ -91,10 +91,14 @@ class _CellReader:
         return str(int(cell) if is_whole else cell)
 
 
+class NoRowsError(InputError):
+    """A table has only its header."""
+
+
 def each_row(sheet: Sheet, read_row: Callable[[list[Any]], T]) -> list[T]:
     """Read all rows, or raise what is wrong with them, under their numbers in the file."""
     if not sheet.rows:
-        raise InputError(f"{sheet.source} has a header but no rows. Add some, or leave the file out.")
+        raise NoRowsError(f"{sheet.source} has a header but no rows. Add some, or leave the file out.")
     results = []
     problems = []
     for row_number, cells in sheet.rows:
@@ -158,7 +162,7 @@ def table_rows(net: Net, table: str, sheet: Sheet) -> pd.DataFrame:
     """Return a sheet's rows under their numbers in the file. Their ranges are not yet checked."""
     columns = COLUMNS[table]
     found = match_header(table, sheet)
-    sheet = with_colons(table, sheet, found)
+    sheet = with_whole_counts(with_colons(table, sheet, found), found)
     marks = file_marks(sheet, [position for position, known in found.items() if known.unit])
     check_numbers(table, sheet, found, marks)
     custom = flags_by_custom(table, sheet, found)

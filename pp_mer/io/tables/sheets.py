@@ -79,10 +79,11 @@ def decode(data: bytes, source: str, encoding: str | None = None) -> str:
     """Decode by the byte-order mark, else as UTF-16 or UTF-8 if it is that, else as Windows-1252."""
     if encoding is None:
         encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None and b"\0" in data[:2000]:
+    # In UTF-16, each digit and separator has a zero byte. A few are only the padding of a fixed-width export.
+    if encoding is None and data[:2000].count(0) > len(data[:2000]) / 10:
         encoding = "utf-16-le" if data[1:2000:2].count(0) > data[:2000:2].count(0) else "utf-16-be"
     try:
-        return data.decode(encoding or "utf-8")
+        return data.decode(encoding or "utf-8").replace("\0", "")
     except (UnicodeError, LookupError) as error:
         if encoding is not None:
             raise InputError(
@@ -100,7 +101,7 @@ def _western(data: bytes, source: str) -> str:
             "Save it as UTF-8, or name its code page with `encoding` (--encoding)."
         )
     logger.warning("%s is not Unicode, and is read as Windows-1252. If names look wrong, give its encoding.", source)
-    return data.decode("cp1252")
+    return data.decode("cp1252").replace("\0", "")
 
 
 def _filled(rows: Iterable[tuple[int, list[Any]]]) -> Iterator[Row]:

@@ -3,6 +3,7 @@
 import logging
 import math
 import re
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
@@ -64,20 +65,27 @@ def _sums_the_rest(sheet: Sheet, position: int) -> bool:
         return False
 
 
-def _without_total(table: str, sheet: Sheet) -> Sheet:
-    """Leave out a last row of sums. Its label alone is no proof, since a filling station may be called Total."""
+def without_total(sheet: Sheet, elements: Collection[int] = ()) -> Sheet:
+    """Leave out a last row of sums. Its label alone is no proof, since a filling station may be called Total.
+
+    ``elements`` are the columns that name elements, whose numbers may add up by chance.
+    """
     if len(sheet.rows) < 3:
         return sheet
     row_number, cells = sheet.rows[-1]
     has_label = any(squeezed(str(cell)) in _TOTALS for cell in cells)
-    elements = {i for i, known in meanings(table, sheet.header).items() if COLUMNS[table][known.column].refers}
     if not has_label or not any(_sums_the_rest(sheet, i) for i in range(len(cells)) if i not in elements):
         return sheet
     logger.warning("%s row %s: skipped as the total of the rows above.", sheet.source, row_number)
     return replace(sheet, rows=sheet.rows[:-1])
 
 
+def without_rules(sheet: Sheet) -> Sheet:
+    """Leave out the rows of dashes."""
+    return replace(sheet, rows=[row for row in sheet.rows if not all(_RULE.fullmatch(str(cell)) for cell in row[1])])
+
+
 def without_skipped_rows(net: Net, table: str, sheet: Sheet) -> Sheet:
     """Leave out comments, rows of dashes, and a total."""
-    rows = [row for row in sheet.rows if not all(_RULE.fullmatch(str(cell)) for cell in row[1])]
-    return _without_total(table, _without_comments(net, table, replace(sheet, rows=rows)))
+    elements = {i for i, known in meanings(table, sheet.header).items() if COLUMNS[table][known.column].refers}
+    return without_total(_without_comments(net, table, without_rules(sheet)), elements)

@@ -21,7 +21,7 @@ _TEN_TO_ONE_MINUTE = 0.93
 def ibtracs_header(lines: list[str]) -> Line | None:
     """Find the line that names the columns; None if the file is not from IBTrACS."""
     for number, line in enumerate(lines[:_MOST_TITLE_LINES], 1):
-        if "ISO_TIME" in (cells := split(line.upper())):
+        if "ISO_TIME" in (cells := [cell.replace(" ", "_") for cell in split(line.upper())]):
             return number, cells
     return None
 

@@ -19,6 +19,9 @@ def street():
         "Facilities 2024\n\nName;Lon;Lat\nClinic;-89,990;32,000\nStation 4;-89,980;32,000\n",
         "X,Y,name,longitude,latitude\n-10017650,3763363,Clinic,-89.99,32\n-10016530,3763271,Station 4,-89.98,32\n",
         "name\tlng\tlat\tp_kw\nClinic\t-89.99\t32\t\nUnknown\t\t\t\nStation 4\t-89.98\t32\t10\n",
+        "name,lon,lat,beds\nClinic,-89.99,32,40\nStation 4,-89.98,32,2\nTotal,-179.97,64,42\n",
+        "name,lon,lat\n,degrees_east,degrees_north\n---,---,---\nClinic,-89.99,32\nStation 4,-89.98,32\n",
+        "name,lon,lat\nClinic\0\0,-89.99,32\nStation 4,-89.98,32\n",
     ],
 )
 def test_each_row_is_a_facility_at_its_nearest_bus(text, tmp_path):
@@ -40,6 +43,7 @@ def test_a_workbook_and_a_frame_are_read_too(tmp_path):
         ("name,x,y\nClinic,-10017650,3763363\n", "no coordinate system"),
         ("name,lon,lat\nClinic,-10017650,3763363\n", "claims to be in degrees"),
         ("name,lon,lat\nClinic,west,32\n", "row 2, lon"),
+        ("name,beds,lat,lon\nClinic,1,020,32,-89.99\n", "row 2: it has more cells"),
         ("name,address\nClinic,Main Street\n", "longitude and latitude"),
     ],
 )

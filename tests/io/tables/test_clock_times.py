@@ -31,11 +31,29 @@ def read(folder, header, cells, start=START):
         ("Start", ["2026-10-10 23:00", "2026-10-13T06:00", "07:00"], [1, 56, 57]),
         ("time_h", ["10/11/2026 01:00", "11/10/2026 02:00", "12.10.2026 22:00"], [3, 4, 48]),
         ("time_h", ["46305.9167", "46306,25"], [0, 8]),  # a spreadsheet's count of days
+        ("Timestamp", ["46305.9167", "46306.25"], [0, 8]),
         ("Date;Time", ["2026-10-10;23:00", "12.10.2026;06:00", ";06:30"], [1, 32, 32.5]),
     ],
 )
 def test_times_of_day_and_dates(tmp_path, header, cells, hours):
     assert [step.time_h for step in read(tmp_path, header, cells)] == pytest.approx(hours)
+
+
+@pytest.mark.parametrize(
+    ("counts", "customers"),
+    [
+        (['"12,500"', '"4,300"', "0"], [12500, 4300, 0]),
+        (["12.500", "4.300", "950"], [12500, 4300, 950]),
+        (["12.500", "4.25", "0.125"], [12.5, 4.25, 0.125]),  # means, which are not whole
+    ],
+)
+def test_an_outage_curve_may_group_its_thousands(tmp_path, counts, customers):
+    rows = [f"2026-10-11 0{hour}:00,{count}" for hour, count in enumerate(counts)]
+    (tmp_path / "out.csv").write_text("\n".join(["Timestamp,Customers out", *rows]))
+    net = chain([0.1])
+    pm.import_table(net, "observed_outage", tmp_path / "out.csv", start=START)
+    assert net.observed_outage.time_h.tolist() == [2, 3, 4]
+    assert net.observed_outage.customers_out.tolist() == customers
 
 
 def test_a_step_may_end_after_midnight(tmp_path):
