@@ -67,7 +67,7 @@ def _odd_values(net: Net, table: str, rows: pd.DataFrame, units: Mapping[str, st
         yield is_odd, f"{key} lasts {hours[is_odd].max():.3g} h at full power. Check kWh against MWh, and kW against MW"
     for key in rows.columns:
         most, unit = _RARELY_ABOVE.get((table, key), (None, ""))
-        if most is not None and rows[key].median() > most:
+        if most is not None and rows[key].dropna().median() > most:
             yield rows[key] > most, f"{key} is up to {rows[key].max():,g}. If that is {unit}, convert it"
 
 
