@@ -74,6 +74,13 @@ def test_a_measure_is_chosen_just_below_its_break_even_price(share, is_chosen):
     assert bool(certain(net).measures) == is_chosen
 
 
+def test_a_measure_with_no_life_has_that_of_its_kind():
+    net = one_line()
+    pm.create_measures(net, ["trim", "harden"], [0, 0], 1000.0)
+    certain(net, discount_rate=0.0)
+    assert net.res_study_item.annual_cost.tolist()[1:] == [1000 / 4, 1000 / 40]
+
+
 def test_a_rented_unit_comes_after_its_lead_time_and_is_paid_by_the_day():
     net = one_line()
     net.load["p_mw"] = 0.2
@@ -305,6 +312,20 @@ def test_one_fleet_serves_two_substations():
     study(net, 30.0, n_scenarios=60, repair_h=10.0)
     lines = net.res_study_line
     assert (lines.dark_h_per_year < 0.8 * lines.dark_h_per_year_before).all()
+
+
+@pytest.mark.parametrize("case", ["calm", "nothing pays", "owned", "bought"])
+def test_every_outcome_is_drawn_and_survives_a_workbook(case, tmp_path):
+    net = with_all_kinds()
+    pm.create_mer(net, 0, 1.0)
+    options = {"nothing pays": {"voll_per_mwh": 1e-3}, "owned": {"method": "owned"}}.get(case, {})
+    found = study(net, 0.0 if case == "calm" else 45.0, n_scenarios=4, budget=6000, **options)
+    assert bool(found.measures or found.fleet) == (case in ("owned", "bought"))
+    pp.to_excel(net, str(tmp_path / "net.xlsx"))
+    built = pm.apply_study(pp.from_excel(str(tmp_path / "net.xlsx")))
+    assert len(built.mer) == 1 + len(found.fleet) * (case != "owned")
+    assert RUNS["study"].account(built).recommendation == RUNS["study"].account(net).recommendation
+    assert all(draw(built).axes for draw in RUNS["study"].figures.values())
 
 
 def test_no_unit_waits_where_a_chosen_generator_does_the_work():

@@ -18,7 +18,7 @@ from pp_mer.planning.fleet.catalogue import catalogue_rows
 from pp_mer.tables.access import completed, has_rows, names
 from pp_mer.tables.checks import table
 from pp_mer.tables.schema import TABLES
-from pp_mer.tables.schema.planning import DAMAGE_LEFT
+from pp_mer.tables.schema.planning import DAMAGE_LEFT, LIFE_YEARS
 
 Portfolio = tuple[int, ...]  # by item: how many are bought
 
@@ -174,7 +174,7 @@ def read_measures(net: Net, discount_rate: float) -> list[Item]:
                 name,
                 row.kind,
                 row.cost,
-                row.life_years,
+                LIFE_YEARS[row.kind] if np.isnan(row.life_years) else row.life_years,
                 row.cost_per_year,
                 discount_rate,
                 is_assumed=row.assumed,

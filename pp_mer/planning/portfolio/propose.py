@@ -17,17 +17,17 @@ from pp_mer.recovery.case import RecoveryCase, read_recovery_case
 from pp_mer.tables.access import names, values
 from pp_mer.tables.checks import table
 from pp_mer.tables.create.measures import add_measures
+from pp_mer.tables.schema.planning import LIFE_YEARS
 
 # All prices are in US dollars, and assumptions. Burying takes the low end of the CPUC's range for California, 1.85
 # million a mile, as others quote it.
-_LINE_WORK = {  # the verb, the price of a km, and the life in years
-    "underground": ("Bury", 1_150_000.0, 40.0),
-    "harden": ("Harden", 150_000.0, 40.0),
-    "trim": ("Trim", 10_000.0, 4.0),
+_LINE_WORK = {  # the verb, and the price of a km
+    "underground": ("Bury", 1_150_000.0),
+    "harden": ("Harden", 150_000.0),
+    "trim": ("Trim", 10_000.0),
 }
-_SWITCH_PRICE, _SWITCH_LIFE_YEARS = 25_000.0, 15.0
-_GENERATOR_LIFE_YEARS = 20.0
-_CREW_PRICE, _CREW_LIFE_YEARS, _CREW_WAGES = 500_000.0, 10.0, 450_000.0  # its trucks; four people for a year
+_SWITCH_PRICE = 25_000.0
+_CREW_PRICE, _CREW_WAGES = 500_000.0, 450_000.0  # its trucks; four people for a year
 _MOST_GENERATORS = 5
 _GENERATOR_STEP_MW = 0.05
 
@@ -75,13 +75,13 @@ def _area_measures(net: Net, case: RecoveryCase, count: int) -> list[dict[str, A
         lines = branches.element[links[area_of_link == area]].tolist()
         area_km = float(km[area_of_link == area].sum())
         first = names(net, "line", lines[:1])[0]
-        for kind, (verb, price, years) in _LINE_WORK.items() if area_km > 0 else ():
+        for kind, (verb, price) in _LINE_WORK.items() if area_km > 0 else ():
             name = f"{verb} {area_km:.3g} km from {first}"
-            measures.append({"name": name, "kind": kind, "lines": lines, "cost": price * area_km, "life_years": years})
+            measures.append({"name": name, "kind": kind, "lines": lines, "cost": price * area_km})
         is_own = parts_areas & (areas_beside.max(axis=1) == area)
         if switches := net.switch.index[drawn[is_own]].tolist():
             name = f"Remote control of {len(switches)} {'switch' if len(switches) == 1 else 'switches'} near {first}"
-            prices = {"cost": _SWITCH_PRICE * len(switches), "life_years": _SWITCH_LIFE_YEARS}
+            prices = {"cost": _SWITCH_PRICE * len(switches)}
             measures.append({"name": name, "kind": "remote_switch", "switches": switches, **prices})
     return measures
 
@@ -97,7 +97,7 @@ def _generator_measures(net: Net, case: RecoveryCase) -> list[dict[str, Any]]:
         facilities = table(net, "critical_load").query("bus == @bus")["name"].dropna()
         place = facilities.iloc[0] if len(facilities) else names(net, "bus", [bus])[0]
         price = generator_price(p_mw)
-        prices = {"cost": price, "life_years": _GENERATOR_LIFE_YEARS, "cost_per_year": UPKEEP_SHARE * price}
+        prices = {"cost": price, "cost_per_year": UPKEEP_SHARE * price}
         name = f"{power(p_mw)} standby generator at {place}"
         measures.append({"name": name, "kind": "generator", "bus": bus, "p_mw": p_mw, **prices})
     return measures
@@ -108,7 +108,7 @@ def _crew_measures(case: RecoveryCase) -> list[dict[str, Any]]:
     step = max(round(len(case.crews) / 4), 1)
     measures = []
     for crews in (step, 2 * step, 4 * step):
-        prices = {"cost": crews * _CREW_PRICE, "life_years": _CREW_LIFE_YEARS, "cost_per_year": crews * _CREW_WAGES}
+        prices = {"cost": crews * _CREW_PRICE, "cost_per_year": crews * _CREW_WAGES}
         measures.append({"name": f"{crews} more crew{'s' * (crews > 1)}", "kind": "crew", "crews": crews, **prices})
     return measures
 
@@ -136,5 +136,9 @@ def propose_measures(net: Net, areas: int = 8) -> Array:
     case, _ = read_recovery_case(net, read_feeder(net), np.zeros(0, np.int64), [], 0.0, None)
     measures = [*_area_measures(net, case, areas), *_generator_measures(net, case), *_crew_measures(case)]
     taken = set(net["measure"]["name"]) if "name" in net.get("measure", ()) else set()
-    new = [measure | {"assumed": True} for measure in measures if measure["name"] not in taken]
+    new = [
+        each | {"assumed": True, "life_years": LIFE_YEARS[each["kind"]]}
+        for each in measures
+        if each["name"] not in taken
+    ]
     return add_measures(net, new) if new else np.zeros(0, np.int64)

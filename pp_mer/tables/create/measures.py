@@ -95,8 +95,8 @@ def create_measure(
     cost : float
         What it costs at the start of each life, in the currency of the value of lost load. It may be left out if
         ``cost_per_year`` is given.
-    life_years : float, default 30
-        How long it lasts.
+    life_years : float, optional
+        How long it lasts. Empty: 40 buried or hardened, 4 trimmed, 15 a switch, 20 a generator, 10 a crew.
     switches : sequence of int, optional
         Index labels or names in ``net.switch``.
     index : int, optional
@@ -147,7 +147,7 @@ def create_measures(
         For each measure its line, its lines, or None.
     cost : float or sequence of float
         What each costs at the start of each life.
-    life_years : float or sequence of float, default 30
+    life_years : float or sequence of float, optional
         How long each lasts.
     switches : sequence, optional
         For each measure its switch, its switches, or None.

@@ -19,7 +19,8 @@ from pp_mer.tables.schema.restoration import MER_TYPES
 
 # By kind of measure on lines: the share of their breaks that it leaves, unless it states its own. These are assumptions.
 DAMAGE_LEFT = {"underground": 0.0, "harden": 0.5, "trim": 0.75}
-MEASURE_KINDS = (*DAMAGE_LEFT, "remote_switch", "generator", "crew")
+# By kind of measure: its life, unless it states its own. These are assumptions too.
+LIFE_YEARS = {"underground": 40.0, "harden": 40.0, "trim": 4.0, "remote_switch": 15.0, "generator": 20.0, "crew": 10.0}
 
 TABLES: dict[str, dict[str, Column]] = {
     "critical_load": {
@@ -49,9 +50,13 @@ TABLES: dict[str, dict[str, Column]] = {
     },
     "measure": {
         "name": NAME,
-        "kind": text("What is done.", REQUIRED, MEASURE_KINDS),
+        "kind": text("What is done.", REQUIRED, tuple(LIFE_YEARS)),
         "cost": real("What it costs at the start of each life.", 0.0),
-        "life_years": real("How long it lasts.", 30.0, "positive"),
+        "life_years": real(
+            "How long it lasts. Empty: 40 buried or hardened, 4 trimmed, 15 a switch, 20 a generator, 10 a crew.",
+            nan,
+            "positive",
+        ),
         "cost_per_year": real("What it costs each year on top of that: upkeep, or wages.", 0.0),
         "factor": real(
             "Lines: the share of their breaks that is left. Empty: 0 underground, 0.5 hardened, 0.75 trimmed.",
