@@ -10,6 +10,7 @@ import pytest
 import pp_mer as pm
 from pp_mer.report.figures import FIGURES
 from tests.conftest import fresh
+from tests.nets import chain
 from tests.tables.test_storage import version_1
 
 CHROMIUM = os.environ.get("PP_MER_CHROMIUM") or shutil.which("chromium") or shutil.which("chromium-browser")
@@ -72,9 +73,19 @@ def test_a_formula_stays_text_in_csv_and_excel(net, tmp_path):
     assert not any(cell.data_type == "f" for cell in cells)
 
 
+@pytest.fixture(scope="module")
+def played():
+    """A study by played storms, which the ideal rules of ``net`` do not give."""
+    net = chain([0.1, 0.2], switches=True)
+    pm.create_measure(net, "underground", [0], 1000.0, name=FORMULA)
+    net.run_study(45.0, n_scenarios=4, n_jobs=1)
+    return net
+
+
 @pytest.mark.parametrize("name", FIGURES)
-def test_each_figure_draws(net, name, tmp_path):
-    figure = pm.plot(net, name)
+def test_each_figure_draws(name, tmp_path, request):
+    needs_played_storms = name in ("budget", "benefit_cost", "ranges", "storm_classes", "risk_map")
+    figure = pm.plot(request.getfixturevalue("played" if needs_played_storms else "net"), name)
     figure.savefig(tmp_path / "figure.png", dpi=30)
     assert figure.get_suptitle() and figure.axes[0].has_data()
 
