@@ -22,7 +22,7 @@ from pp_mer.planning.fleet.staging import FleetSites
 from pp_mer.planning.portfolio.build import with_generators
 from pp_mer.planning.portfolio.items import Item, damage_factors, generator_of_size, read_units
 from pp_mer.planning.portfolio.results import benefit_by_units
-from pp_mer.planning.portfolio.run import Advice, Request, advise
+from pp_mer.planning.portfolio.run import Advice, StudyTerms, advise
 from pp_mer.planning.storms import StudyStorms
 from pp_mer.tables.access import has_rows
 from pp_mer.tables.checks import table
@@ -115,7 +115,7 @@ def by_played_storms(
     storms: StudyStorms,
     scenarios: Scenarios,
     published: snapshot.Published,
-    request: Request,
+    request: StudyTerms,
     report: Progress,
 ) -> ChosenFleet:
     """Choose units and measures for what they save all customers in played storms."""

@@ -16,7 +16,7 @@ from pp_mer.planning.economics import DISCOUNT_RATE, Prices, ValueOfLostLoad
 from pp_mer.planning.fleet import snapshot
 from pp_mer.planning.fleet.run import prepare
 from pp_mer.planning.portfolio.lost_load import OTHER, OTHER_COST_PER_MWH, is_by_class
-from pp_mer.planning.portfolio.run import Request
+from pp_mer.planning.portfolio.run import StudyTerms
 from pp_mer.planning.portfolio.sensitivity import read_ranges
 from pp_mer.planning.portfolio.valuation import PlaySettings
 from pp_mer.planning.storms import StudyStorms
@@ -184,7 +184,7 @@ def run_study(
         published = snapshot.run_published(study, scenarios, candidates, depot, fixed, prices, seed, report)
         if is_played:
             settings = PlaySettings(None if isinstance(voll_per_mwh, _LeftOut) else voll_per_mwh, n_jobs)
-            request = Request(method == "owned", *fixed, study.budget, discount_rate, factors, settings)
+            request = StudyTerms(method == "owned", *fixed, study.budget, discount_rate, factors, settings)
             chosen = methods.by_played_storms(study, storms, scenarios, published, request, report)
         else:
             chosen = methods.by_fixed_duration(

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pp_mer.case.sources import Source, read_mer_types
-from pp_mer.common.arguments import counted
+from pp_mer.common.arguments import LIMITS, counted
 from pp_mer.common.types import Net
 from pp_mer.common.units import power
 from pp_mer.errors import InputError
@@ -23,7 +23,8 @@ from pp_mer.tables.schema.planning import DAMAGE_LEFT, LIFE_YEARS
 Portfolio = tuple[int, ...]  # by item: how many are bought
 
 UNIT = "unit"  # the kind of a MER; the other kinds are those of net.measure
-MOST_OF_A_UNIT = 20
+MOST_MERS, _ = LIMITS["MERs"]
+MOST_OF_A_UNIT = 20  # that the search buys
 # A generator takes half its rating in one step, and a bus's load comes back at 1.5 times normal.
 RATING_PER_LOAD = 3.0
 _SMALLEST_MW = 0.125  # each size is twice the one before
@@ -131,7 +132,7 @@ def read_units(net: Net, feeder: Feeder, discount_rate: float) -> list[Item]:
                 UNIT,
                 **{key: row[key] for key in prices},
                 discount_rate=discount_rate,
-                most=int(np.fmin(row["max_units"], MOST_OF_A_UNIT)),
+                most=int(np.fmin(row["max_units"], MOST_MERS)),
                 is_assumed=is_assumed,
                 mer=mer | {"name": name, "available_h": row["lead_h"]},
                 p_mw=row["max_p_mw"],

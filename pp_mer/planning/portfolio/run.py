@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from pp_mer.common.arguments import within_limit
 from pp_mer.common.types import Net, Progress
 from pp_mer.errors import InputError
 from pp_mer.feeder.view import Feeder
@@ -36,11 +37,11 @@ from pp_mer.tables.checks import table
 # Effort is counted, not timed, so that the answer does not depend on the machine. A storm counts its breaks
 # times the net's nodes, to which what is not compiled adds about 100.
 _EXTRA_NODES = 100
-_EFFORT_OF_A_SAMPLE = 3e5
+_EFFORT_OF_A_SAMPLE = 7e5
 _MOST_EFFORT_OF_A_SAMPLE = 1.6e7  # spent only to have enough storms
 _EFFORT_OF_A_SEARCH = 3e8
-_FEWEST_STORMS, _ENOUGH_STORMS, _MOST_STORMS = 8, 24, 64
-_HEADLINE_TIMES = 6  # the headline compares only two nets, so it can play so many times the storms
+_FEWEST_STORMS, _ENOUGH_STORMS, _MOST_STORMS = 8, 24, 128
+_HEADLINE_TIMES = 5  # the headline compares only two nets, so it can play so many times the storms
 _FEWEST_PLAYS = 12
 _PLAYS, _PLAYS_PER_ITEM = 40, 3
 _PLAYS_OF_A_SMALL_NET = 300
@@ -51,7 +52,7 @@ _MOST_PARTS = 10  # into which a given total is divided
 
 
 @dataclass(frozen=True)
-class Request:
+class StudyTerms:
     """What the caller asks of a study."""
 
     is_owned: bool  # the fleet of net.mer is valued, and nothing is bought
@@ -102,22 +103,24 @@ class Advice(NamedTuple):
     notes: list[str]
 
 
-def _fixed_fleets(catalogue: list[Item], request: Request) -> list[Item]:
+def _fixed_fleets(catalogue: list[Item], request: StudyTerms) -> list[Item]:
     """Return the kinds of equal units that the caller's number and total allow. ``most`` is how many are bought."""
+    n = request.n_mers or 0
+    within_limit("MERs", n)
     if request.total_p_mw is None:
-        n = request.n_mers or 0
-        return [replace(unit, most=n) for unit in catalogue if unit.most >= min(n, MOST_OF_A_UNIT)]
+        return [replace(unit, most=n) for unit in catalogue if unit.most >= n]
     numbers = [request.n_mers] if request.n_mers else range(1, _MOST_PARTS + 1)
     return [generator_of_size(catalogue, request.total_p_mw / n, n) for n in numbers]
 
 
-def _read_offers(net: Net, feeder: Feeder, request: Request, published_mw: Sequence[float]) -> Offers:
+def _read_offers(net: Net, feeder: Feeder, request: StudyTerms, published_mw: Sequence[float]) -> Offers:
     catalogue = read_units(net, feeder, request.discount_rate)
     is_fixed = bool(request.n_mers or request.total_p_mw)
     if request.is_owned:
         units, measures = read_owned_units(net), []
     else:
-        units = _fixed_fleets(catalogue, request) if is_fixed else catalogue
+        capped = [replace(unit, most=min(unit.most, MOST_OF_A_UNIT)) for unit in catalogue]
+        units = _fixed_fleets(catalogue, request) if is_fixed else capped
         measures = read_measures(net, request.discount_rate)
     items = [*units, *measures, *(generator_of_size(catalogue, p_mw, 1) for p_mw in published_mw)]
     offered = len(units) + len(measures)
@@ -176,7 +179,7 @@ def _money(items: Sequence[Item], chosen: Portfolio, benefit: float, discount_ra
 
 def advise(
     net: Net,
-    request: Request,
+    request: StudyTerms,
     depot: int,
     published_mw: Sequence[float],
     unseen: StormPool,

@@ -120,16 +120,16 @@ class StormSample:
         """Return the expected sum over a year."""
         return float((self.per_year * by_storm).sum())
 
-    def error(self, by_storm: Array) -> float:
-        """Return half the 95 % interval of ``yearly``: from playing only some storms, and from drawing only so many."""
+    def error(self, by_storm: Array, level: float = 0.95) -> float:
+        """Return half the confidence interval of ``yearly``: from playing only some storms, and from drawing only so many."""
         pool, stratum = self.pool, self.stratum[self.rows]
         if np.count_nonzero(pool.per_year) == 1:  # a single storm is taken as known
             return 0.0
         size = pool.size[self.rows]
         means = np.append(np.bincount(stratum, by_storm / size) / np.bincount(stratum), 0.0)
-        of_drawing = half_width(means[self.stratum] * pool.size, pool.per_year, draws=pool.outages.draws)
+        of_drawing = half_width(means[self.stratum] * pool.size, pool.per_year, level, draws=pool.outages.draws)
         if self.is_whole:
             return of_drawing
         number = np.arange(len(self))
-        of_playing = half_width(by_storm / size, self.per_year * size, draws=Draws(number, number, stratum))
+        of_playing = half_width(by_storm / size, self.per_year * size, level, draws=Draws(number, number, stratum))
         return float(np.hypot(of_drawing, of_playing))

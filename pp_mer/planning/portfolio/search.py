@@ -7,19 +7,17 @@ by drops, additions and swaps.
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from pp_mer.common.arguments import LIMITS
 from pp_mer.common.types import Array, Progress
-from pp_mer.planning.portfolio.items import UNIT, Portfolio, annual_cost, bought, with_count
+from pp_mer.planning.portfolio.items import MOST_MERS, UNIT, Portfolio, annual_cost, bought, with_count
 from pp_mer.planning.portfolio.sample import StormSample
 from pp_mer.planning.portfolio.valuation import PortfolioPlayer
 
-_STANDARD_ERRORS = 1.96  # in the half-width of a 95 % interval
-_MOST_MERS, _ = LIMITS["MERs"]
+_SURE_ENOUGH = 0.5  # the level of an interval that lies above 0 if a gain is three times as likely as a loss
 
 
 class PortfolioChoice(NamedTuple):
@@ -67,12 +65,12 @@ class PortfolioSearch:
     def _is_admissible(self, portfolio: Portfolio) -> bool:
         n_units = sum(count for item, count in zip(self._items, portfolio) if item.kind == UNIT)
         is_on_offer = all(count <= item.most for item, count in zip(self._items, portfolio))
-        return is_on_offer and n_units <= _MOST_MERS and annual_cost(self._items, portfolio) <= self._budget
+        return is_on_offer and n_units <= MOST_MERS and annual_cost(self._items, portfolio) <= self._budget
 
     def _is_clearly_better(self, portfolio: Portfolio, than: Portfolio) -> bool:
-        """Ask for a gain of one standard error, or else a cheap item would be bought for the dispatcher's noise."""
+        """Ask for a gain beyond the sampling error, or else a cheap item would be bought for the dispatcher's noise."""
         gain = self._net_benefit(portfolio) - self._net_benefit(than)
-        return gain > 0 and gain > self._sample.error(self._benefit[portfolio] - self._benefit[than]) / _STANDARD_ERRORS
+        return gain > 0 and gain > self._sample.error(self._benefit[portfolio] - self._benefit[than], _SURE_ENOUGH)
 
     def _priority(self, position: int, benefit: float) -> float:
         """Rank by the net benefit or, within a budget, by that for each unit of money."""
@@ -143,27 +141,42 @@ class PortfolioSearch:
             return not set(one.lines).isdisjoint(other.lines)
         return one.kind == other.kind and one.kind in (UNIT, "crew")
 
-    def _neighbours(self, portfolio: Portfolio) -> Iterator[Portfolio]:
-        """Yield the drops, the additions, and the swaps: for a substitute, or for what the budget has no room for."""
-        held = [position for position in bought(portfolio) if position in self._free]
-        fewer = {position: with_count(portfolio, position, portfolio[position] - 1) for position in held}
-        yield from fewer.values()
-        left = self._loss - self._yearly_benefit(portfolio)
-        yield from (self._added(portfolio, new) for new in self._free if self._items[new].annual_cost < left)
-        for old, new in itertools.product(held, self._free):
-            is_too_dear = annual_cost(self._items, self._added(portfolio, new)) > self._budget
-            if old != new and (is_too_dear or self._are_substitutes(old, new)):
-                yield self._added(fewer[old], new)
+    def _moved(self, portfolio: Portfolio, old: int | None, new: int | None) -> Portfolio | None:
+        """Drop one item, add one, or both. None if that is not possible, or cannot be expected to pay."""
+        if old is not None and (not portfolio[old] or old == new):
+            return None
+        moved = portfolio if old is None else with_count(portfolio, old, portfolio[old] - 1)
+        if new is None:
+            return moved
+        moved = self._added(moved, new)
+        extra_cost = annual_cost(self._items, moved) - annual_cost(self._items, portfolio)
+        if extra_cost >= self._loss - self._yearly_benefit(portfolio) or not self._is_admissible(moved):
+            return None
+        has_no_room = annual_cost(self._items, self._added(portfolio, new)) > self._budget
+        return moved if old is None or has_no_room or self._are_substitutes(old, new) else None
 
-    def _improved(self, portfolio: Portfolio) -> Portfolio:
-        """Take the first better neighbour, until there is none. One that costs less need not be clearly better."""
-        for other in self._neighbours(portfolio):
-            if self._is_admissible(other) and self._can_play(other):
-                is_cheaper = annual_cost(self._items, other) < annual_cost(self._items, portfolio)
-                is_better = self._net_benefit(other) > self._net_benefit(portfolio)
-                if is_better and (is_cheaper or self._is_clearly_better(other, portfolio)):
-                    return self._improved(other)
-        return portfolio
+    def _improved(self, portfolio: Portfolio, ranked: Sequence[int]) -> Portfolio:
+        """Go through the additions, drops and swaps, and take each that is better, until a round brings none.
+
+        One that costs less need not be clearly better.
+        """
+        while True:
+            before, held = portfolio, [position for position in bought(portfolio) if position in self._free]
+            moves = itertools.chain(
+                ((None, new) for new in ranked), ((old, None) for old in held), itertools.product(held, ranked)
+            )
+            for old, new in moves:
+                other = self._moved(portfolio, old, new)
+                if (
+                    other is not None
+                    and self._can_play(other)
+                    and self._net_benefit(other) > self._net_benefit(portfolio)
+                ):
+                    is_cheaper = annual_cost(self._items, other) < annual_cost(self._items, portfolio)
+                    if is_cheaper or self._is_clearly_better(other, portfolio):
+                        portfolio = other
+            if portfolio == before:
+                return portfolio
 
     def _has_only(self, portfolio: Portfolio, start: Portfolio, *, units: bool) -> bool:
         added = [item for item, count, before in zip(self._items, portfolio, start) if count > before]
@@ -192,4 +205,5 @@ class PortfolioSearch:
             [together, *(each for each in others if self._is_clearly_better(each, start))], key=self._net_benefit
         )
         self._most_plays = max(self._most_plays, len(self._benefit) + math.ceil(self._most_plays / 4))
-        return PortfolioChoice(self._improved(best), False, rivals)
+        ranked = sorted(alone, key=lambda position: -self._priority(position, alone[position]))
+        return PortfolioChoice(self._improved(best, ranked), False, rivals)

@@ -124,7 +124,7 @@ def _doubts(net: Net, summary: Summary) -> list[str]:
     if len(missed := items["name"][(items["count"] == 0) & (gain > items["annual_benefit_error"])]):
         why = "in these storms" if summary.budget is None else "with a larger budget"
         sentences.append(f"Not chosen, but each would pay {why}: {listing(missed, _MOST_NAMED)}.")
-    if len(capped := items["name"][items["count"] >= MOST_OF_A_UNIT]):
+    if len(capped := items["name"][items["count"] == MOST_OF_A_UNIT]):
         sentences.append(f"The study buys at most {MOST_OF_A_UNIT} of {listing(capped)}. Offer larger units too.")
     if (net.res_study_item["kind"] == UNIT).all() and summary.annual_loss_before > 0:
         sentences.append(
