@@ -72,10 +72,10 @@ class PortfolioSearch:
         gain = self._net_benefit(portfolio) - self._net_benefit(than)
         return gain > 0 and gain > self._sample.error(self._benefit[portfolio] - self._benefit[than], _SURE_ENOUGH)
 
-    def _priority(self, position: int, benefit: float) -> float:
+    def _priority(self, position: int, benefit: float, *, by_ratio: bool = True) -> float:
         """Rank by the net benefit or, within a budget, by that for each unit of money."""
         cost = self._items[position].annual_cost
-        return benefit - cost if np.isinf(self._budget) else (benefit - cost) / max(cost, 1e-9)
+        return (benefit - cost) / max(cost, 1e-9) if by_ratio and np.isfinite(self._budget) else benefit - cost
 
     def _added(self, portfolio: Portfolio, position: int) -> Portfolio:
         return with_count(portfolio, position, portfolio[position] + 1)
@@ -108,7 +108,7 @@ class PortfolioSearch:
                 portfolio = more
         return portfolio
 
-    def _greedy(self, start: Portfolio, alone: dict[int, float]) -> Portfolio:
+    def _greedy(self, start: Portfolio, alone: dict[int, float], *, by_ratio: bool = True) -> Portfolio:
         """Add the best item, again and again. Only the most promising is played anew (lazy evaluation).
 
         An item is expected to save the same share of the loss that is left as it did when it was last played.
@@ -118,7 +118,9 @@ class PortfolioSearch:
         share = {position: benefit / left for position, benefit in alone.items()}
         is_fresh = set(alone)
         while share:
-            position = max(share, key=lambda position: self._priority(position, share[position] * left))
+            position = max(
+                share, key=lambda position: self._priority(position, share[position] * left, by_ratio=by_ratio)
+            )
             more = self._added(portfolio, position)
             if share[position] * left <= self._items[position].annual_cost:
                 break
@@ -198,8 +200,8 @@ class PortfolioSearch:
         for name, units in (("units", True), ("measures", False)):
             of_kind = {key: value for key, value in alone.items() if (self._items[key].kind == UNIT) == units}
             rivals[name] = self._greedy(start, of_kind)
-        # Within a budget, one large item may beat all the small ones that rank before it.
-        others = [*rivals.values(), *proposals, *(self._added(start, position) for position in alone)]
+        # Within a budget, a few large items may beat all the small ones that rank before them.
+        others = [*rivals.values(), *proposals, self._greedy(start, alone, by_ratio=False)]
         self._play(others)
         best = max(
             [together, *(each for each in others if self._is_clearly_better(each, start))], key=self._net_benefit
