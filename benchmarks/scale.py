@@ -24,16 +24,19 @@ def measure():
     with tempfile.TemporaryDirectory() as folder:
         pp.to_json(net, str(Path(folder) / "urban.json"))
         lines = (
-            "study urban.json --wind 0",
-            "study urban.json --wind 0 --scenarios 100000",
+            "study urban.json --wind 0 --outage-h 72",
+            "study urban.json --wind 0 --outage-h 72 --scenarios 100000",
             "restore urban.json --periods 12",
+            "study urban.json --wind 0",
         )
-        (one_s, one_gb, study), (ten_s, ten_gb, _), (plan_s, _, plan) = runs = [watched(line, folder) for line in lines]
+        runs = [watched(line, folder) for line in lines]
+    (one_s, one_gb, study), (ten_s, ten_gb, _), (plan_s, _, plan), (played_s, played_gb, _) = runs
     checked = study["ac_scenarios"] >= 100
     targets = (
         f"120 s, 2 GB and 100 scenarios in AC, {met(one_s < 120 and one_gb < 2 and checked)}",
         f"12 × the time and 2 × the memory, {met(ten_s <= 12 * one_s and ten_gb < 2 * one_gb)}",
         f"300 s and AC-feasible, {met(plan_s < 300 and plan['ac_ok'])}",
+        f"600 s and 2 GB, {met(played_s < 600 and played_gb < 2)}",
     )
     rows = [
         (f"`{line}`", f"{s:.0f}", f"{gb:.2f}", verdict(summary), aim)

@@ -36,7 +36,7 @@ SIMBENCH = [
 
 def study(net):
     pm.create_fragility(net, net.line.index, p_normal=min(0.2, 10 / max(len(net.line), 1)))
-    summary = pm.run_study(net, 0.0, n_scenarios=300)
+    summary = pm.run_study(net, 0.0, n_scenarios=300, outage_h=72.0)
     figures = summary.n_mers, summary.delivered_elc_without_mers_mw, summary.delivered_elc_mw, summary.ac_ok_probability
     return "{} MERs, ELC {:.4g} → {:.4g} MW, {:.1%} hold".format(*figures), [*figures, *net.res_sizing.elc_mw]
 

@@ -1,5 +1,6 @@
 """The steps of a study by played storms, in a row."""
 
+import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -33,6 +34,8 @@ from pp_mer.planning.portfolio.sensitivity import sensitivity_table, with_headli
 from pp_mer.planning.portfolio.valuation import PlaySettings, PortfolioPlayer, running_cost
 from pp_mer.recovery.case import choose_crews
 from pp_mer.tables.checks import table
+
+logger = logging.getLogger(__name__)
 
 # Effort is counted, not timed, so that the answer does not depend on the machine. A storm counts its breaks
 # times the net's nodes, to which what is not compiled adds about 100.
@@ -75,6 +78,13 @@ class Effort(NamedTuple):
     def for_study(cls, pool: StormPool, n_items: int) -> "Effort":
         """Fit the effort to the net and its storms."""
         of_storm = max(pool.breaks_of_a_played_storm, 1.0) * (pool.feeder.n_nodes + _EXTRA_NODES)
+        if of_storm * _FEWEST_STORMS > _MOST_EFFORT_OF_A_SAMPLE:
+            logger.warning(
+                "Storms of about %.0f breaks on %d buses take seconds each to play, so this study may take an hour. "
+                "Study one feeder at a time, or give a fixed duration (--outage-h).",
+                pool.breaks_of_a_played_storm,
+                len(pool.feeder.bus),
+            )
         fewest = np.clip(_MOST_EFFORT_OF_A_SAMPLE / of_storm, _FEWEST_STORMS, _ENOUGH_STORMS)
         storms = int(np.clip(_EFFORT_OF_A_SAMPLE / of_storm, fewest, _MOST_STORMS))
         of_play = of_storm * max(min(storms, len(pool.damaged)), 1)
