@@ -283,6 +283,7 @@ def test_checkpoints_of_another_layout_are_solved_again(tmp_path):
     assert files and net.run_investment(cut, checkpoint=tmp_path, **EXACT).total_cost == pytest.approx(100.0)
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_local_result_even_if_a_worker_dies(case33):
     distributed = pytest.importorskip("distributed")
     net, _ = small_case(0)

@@ -75,17 +75,21 @@ def test_a_formula_stays_text_in_csv_and_excel(net, tmp_path):
 
 @pytest.fixture(scope="module")
 def played():
-    """A study by played storms, which the ideal rules of ``net`` do not give."""
+    """Results under field rules, which ``net`` does not have."""
     net = chain([0.1, 0.2], switches=True)
     pm.create_measure(net, "underground", [0], 1000.0, name=FORMULA)
     net.run_study(45.0, n_scenarios=4, n_jobs=1)
+    pm.import_table(net, "observed_outage", pd.DataFrame({"time_h": [0.0, 8.0], "customers_out": [2, 0]}))
+    net.run_recovery(pm.sample_outages(net, 45.0, n=4), restore_within_h=48.0, n_jobs=1)
+    pm.calibrate(net, pd.DataFrame({"wind_m_per_s": [30.0], "damages": [1]}))
     return net
 
 
 @pytest.mark.parametrize("name", FIGURES)
 def test_each_figure_draws(name, tmp_path, request):
-    needs_played_storms = name in ("budget", "benefit_cost", "ranges", "storm_classes", "risk_map")
-    figure = pm.plot(request.getfixturevalue("played" if needs_played_storms else "net"), name)
+    of_study = ("budget", "benefit_cost", "ranges", "storm_classes", "risk_map")
+    needs_field_rules = name in (*of_study, "observed_curve", "crews_needed", "calibration")
+    figure = pm.plot(request.getfixturevalue("played" if needs_field_rules else "net"), name)
     figure.savefig(tmp_path / "figure.png", dpi=30)
     assert figure.get_suptitle() and figure.axes[0].has_data()
 
