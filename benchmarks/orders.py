@@ -71,16 +71,18 @@ def against_greedy(net, seeds, search_s):
         greedy = pm.validate_plan(damaged, greedy_order(damaged))
         quick, searched = order(damaged, time_limit_s=0), order(damaged, time_limit_s=search_s)
         energies.append([each.energy_not_served_mwh for each in (greedy, quick, searched)])
-        rows.append((seed, *(f"{mwh:.1f}" for mwh in energies[-1]), met(greedy.ok and quick.ac_ok and searched.ac_ok)))
+        verdicts = ("yes" if holds else "**no**" for holds in (greedy.ok, quick.ac_ok and searched.ac_ok))
+        rows.append((seed, *(f"{mwh:.1f}" for mwh in energies[-1]), *verdicts))
     means = np.mean(energies, axis=0)
-    rows.append(("Mean", *(f"{mwh:.1f}" for mwh in means), ""))
+    rows.append(("Mean", *(f"{mwh:.1f}" for mwh in means), "", ""))
     quick_gain, gain = 1 - means[1:] / means[0]
     verdict = (
         f"Against the greedy dispatcher, the quick rule changes the mean by {-quick_gain:+.1%}, and the search by "
         f"{-gain:+.1%}. Target: {LEAST_GAIN:.0%} less, {met(gain >= LEAST_GAIN)}; aim {AIMED_GAIN:.0%}, "
         f"{met(gain >= AIMED_GAIN)}."
     )
-    return f"{table(f'Seed | Greedy | Quick rule | Search, {search_s} s | All pass the replay', rows)}\n\n{verdict}"
+    header = f"Seed | Greedy | Quick rule | Search, {search_s} s | Greedy passes the replay | The other two pass"
+    return f"{table(header, rows)}\n\n{verdict}"
 
 
 def further_resources(net, seeds, search_s):

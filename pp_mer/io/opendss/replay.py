@@ -158,6 +158,14 @@ def _run(engine: Engine, commands: list[str]) -> None:
             raise InputError(f"OpenDSS refuses the plan's command {command!r}: {complaint(error)}") from error
 
 
+def _solve_from_either_start(engine: Engine) -> str | None:
+    """Solve from the last state's voltages, or else afresh: those of a part that was dark can lead OpenDSS astray."""
+    if solve(engine) is None:
+        return None
+    engine.Text.Command("init")
+    return solve(engine)
+
+
 def replay(net: Net, model: Model, periods: Iterable[DssPeriod]) -> Iterator[tuple[DssPeriod | None, PhaseFlow]]:
     """Yield the flow of the intact feeder, with None for its period, and then that of each of these periods."""
     writer = PlanWriter(net, model)
@@ -176,7 +184,7 @@ def replay(net: Net, model: Model, periods: Iterable[DssPeriod]) -> Iterator[tup
                 _run(engine, commands)
                 failure = None
                 if period.fed_through:  # with no source, there is nothing to solve
-                    failure = solve(engine) or meter.difference_from(period)
+                    failure = _solve_from_either_start(engine) or meter.difference_from(period)
                 if failure:
                     flow = meter.read(set(), [], no_sources, failure)
                     engine.Text.Command("init")  # so that the next period does not start from the wreck

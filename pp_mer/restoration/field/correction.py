@@ -5,14 +5,14 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from pp_mer.case.state import normal_state
-from pp_mer.case.steps import SAME_TIME_H, Order, Step
+from pp_mer.case.steps import SAME_TIME_H, Order, Step, last_effect_h
 from pp_mer.dispatcher import caution, search
 from pp_mer.dispatcher.dispatcher import Team
 from pp_mer.dispatcher.steps import write_steps
 from pp_mer.optimization.clock import Clock
 from pp_mer.replay.findings import StepViolation
 from pp_mer.replay.result import ReplayResult
-from pp_mer.restoration.field.done import FieldLog, not_among
+from pp_mer.restoration.field.done import FieldLog, not_among, team_after
 from pp_mer.restoration.field.incident import FieldIncident
 
 logger = logging.getLogger(__name__)
@@ -93,6 +93,22 @@ def _take_care(team: Team, order: JudgedOrder, urgency: int) -> bool:
     return has_changed
 
 
+def _finished(
+    incident: FieldIncident, team: Team, log: FieldLog | None, order: JudgedOrder, phase_check: PhaseCheck | None
+) -> JudgedOrder:
+    """Go on from the end of the team's order with the net's own limits, since tightened ones may bar its normal state."""
+    end_h = last_effect_h(order.steps)
+    untightened = team_after(incident, FieldLog(order.steps, end_h, []))
+    untightened.run()
+    before, after = team.outcome(), untightened.outcome()
+    rest = not_among(write_steps(untightened, incident.damage, after), order.steps)
+    finished = judge(incident, log, [*order.steps, *rest], phase_check)
+    if order.promised_mwh is None:
+        return finished
+    counted_twice_mwh = before.log["lost_mw"][-1] * (before.end_h - end_h)
+    return finished._replace(promised_mwh=float(order.promised_mwh - counted_twice_mwh + after.lost_mwh.sum()))
+
+
 def write_judged_order(
     incident: FieldIncident,
     team: Team,
@@ -109,5 +125,7 @@ def write_judged_order(
         logger.info("The order fails, and is written anew: %s", order.violations[0].violation)
         search.improve(team, _CORRECTION_EFFORT * effort, clock, seed=urgency)
         order = _write(incident, team, log, phase_check)
+        if order.steps and not order.violations and not order.ends_normal:
+            order = min(order, _finished(incident, team, log, order, phase_check), key=lambda each: each.rank)
         best = min(best, order, key=lambda each: each.rank)
     return best
