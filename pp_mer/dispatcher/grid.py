@@ -30,7 +30,7 @@ _SERVICE_SHARE = 0.1  # of the net's demand
 _NEAR_LIMIT_PU = 0.02  # with less between the voltage at no load and its limit, light load may break it
 
 
-class Circuits(NamedTuple):
+class PowerFlowArrays(NamedTuple):
     """What the power flow works on."""
 
     network: NetArrays
@@ -201,7 +201,7 @@ def _read_ends(net: Net, case: Case, graph: SectionGraph, network: NetArrays, no
     return end
 
 
-def read_circuits(net: Net, case: Case, graph: SectionGraph, node: Array) -> Circuits:
+def read_circuits(net: Net, case: Case, graph: SectionGraph, node: Array) -> PowerFlowArrays:
     """Set up the delivered model's power flow for the net as it normally stands."""
     feeder, electrical = case.feeder, case.power_flow.electrical
     corners = _corners(case, node)
@@ -219,7 +219,7 @@ def read_circuits(net: Net, case: Case, graph: SectionGraph, node: Array) -> Cir
     no_load_vm = no_load_voltages(feeder, electrical.ratio, corners[:1])
     grid_islands = feeder.islands(state.closed)[case.switchgear.grid_nodes]
     has_capacitors = (electrical.node_shunt.imag < 0).any()
-    return Circuits(
+    return PowerFlowArrays(
         network=_limited(case, network, limits),
         cold_network=_limited(case, network, cold_limits),
         state=state,

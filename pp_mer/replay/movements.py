@@ -14,7 +14,7 @@ from pp_mer.common.types import Net
 from pp_mer.common.units import minutes
 from pp_mer.feeder.damage import Damage
 from pp_mer.replay.findings import Findings
-from pp_mer.replay.tasks import NEEDS_CREW, Task, is_on_generation, task_of, worked_h
+from pp_mer.replay.tasks import NEEDS_CREW, FieldTask, is_on_generation, task_of, worked_h
 from pp_mer.replay.travellers import Place, Traveller, travellers
 from pp_mer.replay.wording import StepWording
 from pp_mer.replay.work import Repair
@@ -250,7 +250,7 @@ class Movements:
 
     # Crews
 
-    def _assign(self, step: Step, task: Task) -> None:
+    def _assign(self, step: Step, task: FieldTask) -> None:
         """Check a step against whoever the order gives it to."""
         element = "bus" if step.element_type == "island" else step.element_type, step.element
         if step.crew is None:
@@ -264,7 +264,7 @@ class Movements:
         elif not task.is_line_work:
             self._check_duration(step, element, task.hours)
 
-    def _put_to_work(self, step: Step, label: int, task: Task, start_h: float) -> None:
+    def _put_to_work(self, step: Step, label: int, task: FieldTask, start_h: float) -> None:
         """Send a crew to the nearest site of a task, and keep it there until that is done."""
         who = "crew", label
         crew = self._travellers[who]
@@ -354,7 +354,7 @@ class Movements:
             hours = end_h - start_h
         ends = damage.ends[entry].tolist()
         named = [node for node in ends if self._bus(node) == step.bus]
-        self._put_to_work(step, label, Task(named or ends, hours, is_remote=False, is_line_work=True), start_h)
+        self._put_to_work(step, label, FieldTask(named or ends, hours, is_remote=False, is_line_work=True), start_h)
 
     def _note_job(self, label: int, crew: Traveller, start_h: float) -> None:
         """Add the latest repair to the crews' jobs."""

@@ -26,7 +26,7 @@ SUPPLIES = np.array(["dead", "microgrid", "grid", "shed"], object)
 _FULL_SHARE = 0.9999  # what lacks to 1 is a solver's tolerance, not an outage
 
 
-class Situation(NamedTuple):
+class FieldSituation(NamedTuple):
     """All that an order has led to by some time. A new order can go on from here."""
 
     state: State
@@ -205,7 +205,7 @@ class ReplayResult:
             )
         return notes + self.further_notes
 
-    def situation_at(self, time_h: float) -> Situation:
+    def situation_at(self, time_h: float) -> FieldSituation:
         """Return how things stand once all steps have taken effect that do so by this time."""
         replay = self.replay
         event = replay.history.last_until(time_h)
@@ -219,7 +219,7 @@ class ReplayResult:
         for repair in replay.movements.repairs:
             if replay.steps[repair.position].time_h <= now_h:
                 repaired_h[repair.entry] = repair.end_h
-        return Situation(
+        return FieldSituation(
             state=checked.snapshot.state.copy(),
             earths=earths_after(replay.history, replay.steps)[event],
             stored_mwh=replay.stores.at(time_h),

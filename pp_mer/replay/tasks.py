@@ -22,7 +22,7 @@ from pp_mer.tables.access import values
 NEEDS_CREW = "needs a crew"
 
 
-class Task(NamedTuple):
+class FieldTask(NamedTuple):
     """The work in one step."""
 
     sites: list[int]  # a crew does it at any one of these nodes; anywhere, if there are none
@@ -31,13 +31,13 @@ class Task(NamedTuple):
     is_line_work: bool = False  # it takes a crew that repairs, and not one that switches
 
 
-def _device_task(case: Case, link: int, side: int, sites: list[int]) -> Task:
+def _device_task(case: Case, link: int, side: int, sites: list[int]) -> FieldTask:
     devices = case.devices
     hours = float(devices.operate_h[link, side]) if devices.kind[link, side] >= SWITCH else 0.0
-    return Task(sites, hours, bool(devices.remote[link, side]))
+    return FieldTask(sites, hours, bool(devices.remote[link, side]))
 
 
-def _switching_task(case: Case, step: Step) -> Task:
+def _switching_task(case: Case, step: Step) -> FieldTask:
     gear = case.switchgear
     devices = case.devices
     link = gear.link_of(step.element_type, step.element)
@@ -45,13 +45,13 @@ def _switching_task(case: Case, step: Step) -> Task:
     if step.element_type == "switch":
         switch = gear.switches.get_loc(step.element)
         sites = ends if gear.link_keys[link][0] == "switch" else [ends[gear.switch_side[switch]]]
-        return Task(sites, float(devices.switch_operate_h[switch]), bool(devices.switch_remote[switch]))
+        return FieldTask(sites, float(devices.switch_operate_h[switch]), bool(devices.switch_remote[switch]))
     if end := operated_end(case, step):
         return _device_task(case, *end, [ends[end[1]]])
     return _device_task(case, link, int(np.argmax(devices.kind[link] >= SWITCH)), ends)
 
 
-def _line_task(case: Case, step: Step) -> Task:
+def _line_task(case: Case, step: Step) -> FieldTask:
     rules = case.rules
     link = case.switchgear.link_of(step.element_type, step.element)
     ends = case.switchgear.ends[link].tolist()
@@ -61,10 +61,10 @@ def _line_task(case: Case, step: Step) -> Task:
         devices = case.devices
         points = [point for point in isolation_points(case, link) if not devices.remote[point]]
         hours += sum(devices.operate_h[point] if devices.kind[point] >= CUT else rules.cut_h for point in points)
-    return Task([ends[end[1]]] if end else ends, hours, rules.is_automated, is_line_work=True)
+    return FieldTask([ends[end[1]]] if end else ends, hours, rules.is_automated, is_line_work=True)
 
 
-def _local_task(net: Net, case: Case, step: Step) -> Task:
+def _local_task(net: Net, case: Case, step: Step) -> FieldTask:
     """Return the work of a step on the net's own loads or units."""
     feeder = case.feeder
     if step.element_type in ("bus", "island"):
@@ -77,13 +77,13 @@ def _local_task(net: Net, case: Case, step: Step) -> Task:
         unit = case.index.unit_of.get((step.element_type, step.element))
         is_forming = unit is not None and case.index.units[unit].forming  # it has controls of its own
         is_remote = bool(values(row, "controllable", False)[0]) or is_forming or case.rules.is_automated
-    return Task([node], 0.0 if is_remote else case.rules.load_switch_h, is_remote)
+    return FieldTask([node], 0.0 if is_remote else case.rules.load_switch_h, is_remote)
 
 
-def task_of(net: Net, case: Case, step: Step) -> Task:
+def task_of(net: Net, case: Case, step: Step) -> FieldTask:
     """Return the work in any step but a drive, a repair or a trip. A MER's own times are not part of it."""
     if step.element_type == "mer":
-        return Task([] if step.bus is None else [case.feeder.bus.get_loc(step.bus)], 0.0, is_remote=True)
+        return FieldTask([] if step.bus is None else [case.feeder.bus.get_loc(step.bus)], 0.0, is_remote=True)
     if step.element_type in ("bus", "island", "load", *UNIT_TYPES):
         return _local_task(net, case, step)
     if step.action in ("open", "close", "synchronise") or step.element_type == "ext_grid":

@@ -10,7 +10,7 @@ from pp_mer.case.devices import CUT, SWITCH
 from pp_mer.case.steps import ASSUMED_CREW, GENERATION_ACTIONS, LOAD_ACTIONS, SAME_TIME_H
 from pp_mer.case.travel import CREW
 from pp_mer.replay.run import Replay
-from pp_mer.replay.tasks import Task, finish_h, task_of
+from pp_mer.replay.tasks import FieldTask, finish_h, task_of
 from pp_mer.replay.topology import isolation_points
 from pp_mer.replay.travellers import Traveller
 
@@ -23,7 +23,7 @@ class Workload(NamedTuple):
     end_h: float  # when the last step is done; inf if no crew can do one
 
 
-def _visits(replay: Replay, position: int) -> Iterator[Task]:
+def _visits(replay: Replay, position: int) -> Iterator[FieldTask]:
     """Yield a visit for each bus whose load or generation a step changes, and that is not controllable."""
     case = replay.case
     before, after = replay.history.before(position).snapshot, replay.history.after(position).snapshot
@@ -36,21 +36,23 @@ def _visits(replay: Replay, position: int) -> Iterator[Task]:
         nodes = np.union1d(case.index.node[is_changed], case.index.node[units]).astype(int)
         nodes = nodes[~case.devices.remote_generation[nodes]]
     for node in nodes.tolist():
-        yield Task([node], case.rules.load_switch_h, is_remote=False)
+        yield FieldTask([node], case.rules.load_switch_h, is_remote=False)
 
 
-def _isolation(replay: Replay, link: int) -> Iterator[Task]:
+def _isolation(replay: Replay, link: int) -> Iterator[FieldTask]:
     """Yield the operations that the summary steps ``isolate`` and ``return`` stand for."""
     case = replay.case
     devices = case.devices
     for end in isolation_points(case, link):
         hours = devices.operate_h[end] if devices.kind[end] >= CUT else case.rules.cut_h
-        yield Task([case.switchgear.ends[end]], hours, devices.remote[end], is_line_work=devices.kind[end] < SWITCH)
+        yield FieldTask(
+            [case.switchgear.ends[end]], hours, devices.remote[end], is_line_work=devices.kind[end] < SWITCH
+        )
     if link < case.switchgear.n_branches:
-        yield Task(case.switchgear.ends[link].tolist(), case.rules.earth_h, is_remote=False, is_line_work=True)
+        yield FieldTask(case.switchgear.ends[link].tolist(), case.rules.earth_h, is_remote=False, is_line_work=True)
 
 
-def _operations(replay: Replay, position: int) -> list[Task]:
+def _operations(replay: Replay, position: int) -> list[FieldTask]:
     step = replay.steps[position]
     if step.action in ("drive", "repair", "trip") or step.element_type == "mer":
         return []
@@ -71,7 +73,7 @@ class _Crews:
         crews = case.crews or [Crew(ASSUMED_CREW, case.feeder.grids[0].node)]
         self.all = [(crew, Traveller(CREW if crew.travels else None, crew.depot, crew.available_h)) for crew in crews]
 
-    def do(self, task: Task, earliest_h: float) -> float:
+    def do(self, task: FieldTask, earliest_h: float) -> float:
         """Return when a task is done. A crew drives ahead, and waits at the site until it may start."""
         if task.is_remote:
             return earliest_h + task.hours
@@ -105,7 +107,7 @@ def workload(replay: Replay) -> Workload:
         now_h = max(now_h, step.time_h, *awaited_h)
         if repair := repairs.get(position):
             sites = replay.damage.ends[repair.entry].tolist()
-            task = Task(sites, replay.damage.repair_h[repair.entry], is_remote=False, is_line_work=True)
+            task = FieldTask(sites, replay.damage.repair_h[repair.entry], is_remote=False, is_line_work=True)
             under_way.append((repair.end_h, crews.do(task, max(now_h, repair.start_h))))
         operations = _operations(replay, position)
         count += sum(not task.is_remote for task in operations)
