@@ -1,1 +1,1 @@
-"""Long runs and speed ratios. See docs/benchmarks.md."""
+"""Long runs and speed ratios. See docs/reference/benchmarks.md."""

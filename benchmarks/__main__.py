@@ -35,7 +35,7 @@ NAMES = (
 def publish(key, text):
     """Replace what stands between a figure's two marks."""
     marks = re.compile(rf"(<!-- {key} -->\n).*?(<!-- end -->)", re.DOTALL)
-    (page,) = (page for page in DOCS.glob("*.md") if marks.search(page.read_text(encoding="utf-8")))
+    (page,) = (page for page in DOCS.rglob("*.md") if marks.search(page.read_text(encoding="utf-8")))
     content = marks.sub(lambda found: f"{found[1]}{text}\n{found[2]}", page.read_text(encoding="utf-8"))
     page.write_text(content, encoding="utf-8")
 

@@ -33,17 +33,17 @@ def test_the_readmes_example_runs(capsys):
 
 
 def test_every_column_and_limit_is_in_the_manual():
-    page, net = text("docs/tables.md"), version_1()
+    page, net = text("docs/reference/tables.md"), version_1()
     for name, columns in TABLES.items():
         section = page.split(f"## {name}\n")[1].split("\n## ")[0]
         assert all(f"| `{key}` |" in section and column.doc in section for key, column in columns.items()), name
     for name in (name for name in result_tables(net) if not name.endswith("_summary")):
         assert re.search(rf"`{name}` \|.*\| " + ", ".join(f"`{key}`" for key in net[name]), page), name
-    assert all(f"| {limit:,} | {way_out} |" in text("docs/scaling.md") for limit, way_out in LIMITS.values())
+    assert all(f"| {limit:,} | {way_out} |" in text("docs/reference/scaling.md") for limit, way_out in LIMITS.values())
 
 
 def test_links_lead_somewhere():
-    for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")):
+    for page in (ROOT / "README.md", *ROOT.glob("docs/**/*.md")):
         for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text(page)):
             assert (file := page.parent / (target or page.name)).exists(), (page, target)
             if anchor:

@@ -15,7 +15,7 @@ LEAST_FAULT_TO_PICKUP = 1.5  # a relay sees a fault only if its current is so ma
 
 @dataclass(frozen=True)
 class Rules:
-    """What crews and equipment can do. The defaults are those of the field; ``docs/orders.md`` explains each."""
+    """What crews and equipment can do. The defaults are those of the field: see docs/reference/assumptions.md."""
 
     name: str = "field"
     # Devices

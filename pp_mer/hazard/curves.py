@@ -1,10 +1,10 @@
-"""The fragility curves that ship with pp_mer. docs/hazard.md names their sources."""
+"""The fragility curves that ship with pp_mer. docs/prepare/hazard.md names their sources."""
 
 from typing import Any
 
 REFERENCE_M_PER_S = 30.0  # the wind at which a rate is stated
 MOST_BREAKS_PER_KM = 20.0  # every span of 50 m is down
-# Assumptions, in the range that the outage records of counties allow: see docs/hazard.md.
+# Assumptions, in the range that the outage records of counties allow: see docs/prepare/hazard.md.
 DEFAULT_RATE = {"rate_per_km": 0.2, "exponent": 5.5, "storm_sigma": 1.2}
 
 # Points are (m/s, probability), thinned and rounded from the tables in temoatools (Trevisan and Bennett).

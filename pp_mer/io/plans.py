@@ -236,7 +236,7 @@ def validate_plan(
         - ``"drive"``, ``"connect"``, ``"set"``, ``"synchronise"``, ``"disconnect"``: a ``"mer"``. At a dark ``bus`` it
           forms an island; at a live one it follows with ``p_mw``.
 
-        docs/plans.md has all actions and columns.
+        docs/check/checking_an_order.md has all actions and columns.
     periods : int, optional
         The number of periods over which the energy not served is counted. By default that of the net's own restoration
         plan if it has one, else the net's option. It grows to reach the last step.

@@ -1,4 +1,4 @@
-"""The investment cases of Home-Ortiz et al. What the paper leaves out is assumed here, and listed in docs/cases.md."""
+"""The investment cases of Home-Ortiz et al. What the paper leaves out is assumed: see docs/papers/bundled_cases.md."""
 
 import numpy as np
 import pandapower as pp

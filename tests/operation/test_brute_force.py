@@ -105,5 +105,5 @@ def test_the_switching_serves_nearly_what_the_best_tree_does():
         demand.append(weighted_demand(net).sum())
     assert np.count_nonzero(np.array(best) > 0.1) >= 8  # else there would be nothing to choose
     assert (np.array(ours) >= np.array(best) - 1e-4).all()
-    # A local search has no guarantee. This is what docs/delivery.md tells its readers to allow for.
+    # A local search has no guarantee. This is what docs/reference/delivered_model.md tells its readers to allow for.
     assert sum(demand) - sum(ours) >= 0.95 * (sum(demand) - sum(best))

@@ -279,7 +279,7 @@ def test_properties_of_the_expectation(seed, moved):
         return pm.expected_load_curtailment(net, scenarios, mers, moved=moved, model=model)
 
     without, one, two = (elc(net, scenarios, mers) for mers in (None, {4: 0.3}, {4: 0.3, 7: 0.2}))
-    tolerance = 0.01 * without + 1e-9  # as docs/delivery.md states it
+    tolerance = 0.01 * without + 1e-9  # as docs/reference/delivered_model.md states it
     assert elc(net, scenarios, {4: 0.3}, "connectivity") <= one + 1e-9
     assert one <= without + tolerance and two <= one + tolerance
     other, buses, lines = relabelled(net, seed)

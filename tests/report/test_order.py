@@ -198,7 +198,7 @@ def test_a_sheet_with_no_order_says_what_to_run(tmp_path):
 
 
 def test_the_manual_lists_the_columns(net):
-    page = (ROOT / "docs/tables.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs/reference/tables.md").read_text(encoding="utf-8")
     for name in set(result_tables(net, "res_order")) - {"res_order_summary"}:
         assert re.search(rf"`{name}` \|.*\| " + ", ".join(f"`{key}`" for key in net[name]), page), name
 

@@ -161,7 +161,7 @@ def net_from_gis(
         Each a GeoDataFrame, a GeoPackage, Shapefile or GeoJSON file, or ``(file, layer name)``. All but the lines are
         points. With no ``sources``, the grid feeds each transformer whose upper side touches no line.
     columns : {layer: {pandapower's name: field}}
-        In place of a field's name, a constant or a function of the layer will do. docs/gis.md lists the names.
+        In place of a field's name, a constant or a function of the layer will do. docs/data/gis.md lists the names.
     vn_kv : float
         The voltage, in kV, of the lines that state none.
     tolerance_m : float
