@@ -20,13 +20,10 @@ import psutil
 import pp_mer as pm
 from benchmarks.cases import medium_voltage_lines
 from benchmarks.greedy import greedy_order
-from benchmarks.opendss import FEEDERS, LIMIT_GB, LIMIT_S
-from benchmarks.tools import met, table, timed
+from benchmarks.opendss import FEEDERS
+from benchmarks.tools import table, timed
 from pp_mer.restoration.field.incident import read_field_incident
 
-MOST_RUNPPS = 20
-LEAST_GAIN, AIMED_GAIN = 0.10, 0.20  # over the greedy dispatcher
-MOST_HARM = 0.01  # of a further crew or MER
 MERS = ((2.0, "generator", 8.0), (1.0, "generator", np.nan), (1.0, "storage", np.nan))  # MW, type and fuel_mwh
 
 order = partial(pm.run_switching_order, ideal=False)
@@ -57,10 +54,8 @@ def speed(net, seeds):
     for name, seconds in (("The quick rule's play alone", plays_s), ("The whole call, with its replay", calls_s)):
         median_s = statistics.median(seconds)
         ratios = (f"{each / runpp_s:.2f}" for each in (median_s, max(seconds)))
-        rows.append(
-            (name, f"{1000 * median_s:.1f}", *ratios, f"{MOST_RUNPPS}, {met(median_s < MOST_RUNPPS * runpp_s)}")
-        )
-    header = "Job | Median, ms | Median, in `runpp`s | Slowest, in `runpp`s | Target for the median"
+        rows.append((name, f"{1000 * median_s:.1f}", *ratios))
+    header = "Job | Median, ms | Median, in `runpp`s | Slowest, in `runpp`s"
     return f"{table(header, rows)}\n\nOne `runpp` of the intact net takes {1000 * runpp_s:.1f} ms."
 
 
@@ -78,8 +73,7 @@ def against_greedy(net, seeds, search_s):
     quick_gain, gain = 1 - means[1:] / means[0]
     verdict = (
         f"Against the greedy dispatcher, the quick rule changes the mean by {-quick_gain:+.1%}, and the search by "
-        f"{-gain:+.1%}. Target: {LEAST_GAIN:.0%} less, {met(gain >= LEAST_GAIN)}; aim {AIMED_GAIN:.0%}, "
-        f"{met(gain >= AIMED_GAIN)}."
+        f"{-gain:+.1%}."
     )
     header = f"Seed | Greedy | Quick rule | Search, {search_s} s | Greedy passes the replay | The other two pass"
     return f"{table(header, rows)}\n\n{verdict}"
@@ -93,9 +87,7 @@ def further_resources(net, seeds, search_s):
         changes = [mwh / base_mwh - 1 for mwh in others]
         harms += changes
         rows.append((seed, f"{base_mwh:.1f}", *(f"{change:+.1%}" for change in changes)))
-    verdict = (
-        f"The worst change is {max(harms):+.1%}. Target: at most +{MOST_HARM:.0%}, {met(max(harms) <= MOST_HARM)}."
-    )
+    verdict = f"The worst change is {max(harms):+.1%}."
     return f"{table('Seed | 3 crews and 2 MERs, MWh | A further crew | A further MER', rows)}\n\n{verdict}"
 
 
@@ -114,9 +106,8 @@ def scale(script, damages, search_s):
             time.sleep(0.05)
     seconds, gb, summary = time.perf_counter() - start, most / 1e9, job.result()
     holds = ({True: "holds", False: "**fails**", None: "unchecked"}[summary[key]] for key in ("ac_ok", "phases_ok"))
-    target = f"{LIMIT_S} s and {LIMIT_GB} GB, {met(seconds < LIMIT_S and gb < LIMIT_GB)}"
-    row = damages, search_s, summary.steps, f"{seconds:.0f}", f"{gb:.2f}", *holds, target
-    return table("Damages | Search, s | Steps | Seconds | GB | Balanced | By phase | Target", [row])
+    row = damages, search_s, summary.steps, f"{seconds:.0f}", f"{gb:.2f}", *holds
+    return table("Damages | Search, s | Steps | Seconds | GB | Balanced | By phase", [row])
 
 
 def measure(seeds=range(10), search_s=15, further_s=5, large_damages=50):

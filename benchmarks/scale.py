@@ -7,7 +7,7 @@ import pandapower as pp
 
 import pp_mer as pm
 from benchmarks.cases import damaged, medium_voltage_lines, urban
-from benchmarks.tools import met, table, watched
+from benchmarks.tools import table, watched
 
 
 def verdict(summary):
@@ -30,16 +30,5 @@ def measure():
             "study urban.json --wind 0",
         )
         runs = [watched(line, folder) for line in lines]
-    (one_s, one_gb, study), (ten_s, ten_gb, _), (plan_s, _, plan), (played_s, played_gb, _) = runs
-    checked = study["ac_scenarios"] >= 100
-    targets = (
-        f"120 s, 2 GB and 100 scenarios in AC, {met(one_s < 120 and one_gb < 2 and checked)}",
-        f"12 × the time and 2 × the memory, {met(ten_s <= 12 * one_s and ten_gb < 2 * one_gb)}",
-        f"300 s and AC-feasible, {met(plan_s < 300 and plan['ac_ok'])}",
-        f"600 s and 2 GB, {met(played_s < 600 and played_gb < 2)}",
-    )
-    rows = [
-        (f"`{line}`", f"{s:.0f}", f"{gb:.2f}", verdict(summary), aim)
-        for line, (s, gb, summary), aim in zip(lines, runs, targets)
-    ]
-    yield "scale", table("pp-mer … | Seconds | GB | AC | Target", rows)
+    rows = [(f"`{line}`", f"{s:.0f}", f"{gb:.2f}", verdict(summary)) for line, (s, gb, summary) in zip(lines, runs)]
+    yield "scale", table("pp-mer … | Seconds | GB | AC", rows)

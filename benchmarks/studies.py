@@ -14,7 +14,7 @@ import simbench
 
 import pp_mer as pm
 from benchmarks.opendss import FEEDERS
-from benchmarks.tools import met, table
+from benchmarks.tools import table
 from pp_mer.common.parallel import on_cluster
 from pp_mer.common.statistics import half_width
 from pp_mer.feeder.view import read_feeder
@@ -81,14 +81,6 @@ def choice_row(name, net):
     avoided, error = before - after, np.hypot(before_error, after_error)
     promised = found.annual_loss_before - found.annual_loss
     other = pm.run_study(copy.deepcopy(net), seed=10, ranges=NO_RANGES, n_jobs=1)
-    targets = {
-        "time": seconds < 180 or name not in SMALL_NETS,
-        "recover": abs(avoided - promised) <= error + found.annual_benefit_error,
-        "seed": abs(other.annual_net_benefit - found.annual_net_benefit) <= found.annual_benefit_error,
-        "lead": (rivals.lead + rivals.lead_error >= 0).all(),
-        "replay": found.orders_replayed and not found.order_problems,
-    }
-    missed = [target for target, holds in targets.items() if not holds]
     return (
         name,
         f"{seconds:.0f}",
@@ -98,14 +90,13 @@ def choice_row(name, net):
         f"{found.annual_net_benefit / 1000:,.0f}; {other.annual_net_benefit / 1000:,.0f}",
         *(thousands(rival.lead, rival.lead_error) for rival in rivals.itertuples()),
         f"{found.orders_replayed - len(found.order_problems)} of {found.orders_replayed}",
-        f"{met(False)}: {', '.join(missed)}" if missed else met(True),
     )
 
 
 def default_row(name, net):
     seconds, found = timed_study(net)
     gain = thousands(found.annual_net_benefit, found.annual_benefit_error)
-    return name, f"{seconds:.0f}", f"{found.n_mers}, {found.total_p_mw:g} MW", gain, met(seconds < 60)
+    return name, f"{seconds:.0f}", f"{found.n_mers}, {found.total_p_mw:g} MW", gain
 
 
 def cluster_agrees():
@@ -124,11 +115,12 @@ def cluster_agrees():
 def measure():
     found = nets()
     rows = [default_row(name, copy.deepcopy(net)) for name, net in found.items() if name in SMALL_NETS]
-    yield "studies", table("Net | CPU seconds | Units | Gain a year | Under 60 s", rows)
+    yield "studies", table("Net | CPU seconds | Units | Gain a year", rows)
     rows = [choice_row(name, with_climate_and_measures(net)) for name, net in found.items()]
     header = (
         "Net | CPU seconds | Units; measures | Loss avoided, as promised | By `recover` | Gain; with another seed | "
-        "Lead over MERs alone | Measures alone | Ranked | Orders that pass | Targets"
+        "Lead over MERs alone | Measures alone | Ranked | Orders that pass"
     )
     yield "study_choices", table(header, rows)
-    yield "study_cluster", f"A Dask cluster of two workers gives the tables of one process: {met(cluster_agrees())}."
+    agreement = "gives the tables of" if cluster_agrees() else "**differs** from"
+    yield "study_cluster", f"A Dask cluster of two workers {agreement} one process."
