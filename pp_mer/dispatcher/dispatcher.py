@@ -17,7 +17,8 @@ from pp_mer.dispatcher.kernel.records import World
 from pp_mer.dispatcher.sections import read_sections
 from pp_mer.errors import SolverError
 from pp_mer.feeder.customers import read_customers
-from pp_mer.operation.records import NONE, NetArrays, call
+from pp_mer.operation.compiling import call
+from pp_mer.operation.records import NONE, NetArrays
 
 # As shares of the net's weighted demand, the second for an hour. They only break ties.
 _TRIFLE = 1e-8

@@ -8,5 +8,6 @@ for many outages, and ``point_flow`` gives the power flow of one given operating
 - ``dispatch`` serves one island, by turns of ``flow`` (the AC power flow) and ``simplex`` (on the rows of ``limits``);
 - ``deficits`` and ``fleet`` send MERs to where load is still cut off.
 
-``records`` declares their arrays, ``network`` fills them, and ``workspace`` allocates the rest.
+``records`` declares their arrays, ``network`` fills them, and ``workspace`` allocates the rest. ``compiling``
+has the decorators.
 """

@@ -6,10 +6,9 @@ estimated as its unserved load, the heaviest first, MW for MW. The dispatch then
 
 from typing import Any
 
-from numba import njit
-
 from pp_mer.common.types import Array
-from pp_mer.operation.records import DEAD, LOCAL, NONE, Deficits, NetArrays, StateArrays, inner
+from pp_mer.operation.compiling import entry, inner
+from pp_mer.operation.records import DEAD, LOCAL, NONE, Deficits, NetArrays, StateArrays
 
 _GAINS = 1e-12
 
@@ -154,7 +153,7 @@ def assign(deficit: Array, block: Array, units: Array, by_size: Array, target: A
     return total
 
 
-@njit(cache=True, nogil=True)
+@entry
 def sum_gains(
     deficit: Array, block: Array, first_deficit: Array, units: Array, by_size: Array, target: Array, gains: Array
 ) -> None:

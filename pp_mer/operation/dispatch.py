@@ -8,6 +8,7 @@ import numpy as np
 
 from pp_mer.operation import flow, limits
 from pp_mer.operation import simplex as lp
+from pp_mer.operation.compiling import inner
 from pp_mer.operation.records import (
     DEAD,
     FED,
@@ -19,8 +20,6 @@ from pp_mer.operation.records import (
     NetArrays,
     Simplex,
     StateArrays,
-    inner,
-    merged,
 )
 from pp_mer.operation.tracing import squared, trace
 
@@ -32,6 +31,7 @@ _PENALTY = 1e3  # of the island's weighted demand, for a whole limit's overshoot
 _LEAST_V_SQUARED = 0.5  # keeps the sweeps finite until the dispatch has shed what collapses the voltage
 _MOST_SWEEPS = 30  # to find the Mvar with which the gens hold their voltages
 _CONVERGED = 2e-6**2
+_SLACK_CONVERGED = limits.MARGIN / 10  # of its rating: the change of its current in the last sweep
 _MOST_ROUNDS = 40
 _EXACT_ROUNDS = 12  # after these, any state that holds will do, and the margins grow to find one
 _TRIAL_MARGINS = 10.0  # a trial needs only the value, so it stops this many margins short of agreement
@@ -194,7 +194,20 @@ def _bound_rows(network: NetArrays, island: IslandTree, simplex: Simplex, margin
     return disagreement
 
 
-@merged
+@inner
+def _sweep(state: StateArrays, island: IslandTree) -> bool:
+    """Take one step of the power flow, and tell whether it has converged.
+
+    The voltages alone do not tell: a slack that is small beside its island takes up all the error that is left.
+    """
+    before = island.edge[1].current
+    if flow.sweep(island, _LEAST_V_SQUARED) >= _CONVERGED:
+        return False
+    slack = state.source[island.count[0].slack]
+    return slack.kind == GRID or squared(island.edge[1].current - before) < (_SLACK_CONVERGED * slack.max_p) ** 2
+
+
+@inner
 def _optimise(network: NetArrays, state: StateArrays, island: IslandTree, simplex: Simplex, trial: bool) -> bool:
     """Let the power flow and the simplex take turns, and tell whether the island then keeps its limits."""
     count = island.count[0]
@@ -208,7 +221,7 @@ def _optimise(network: NetArrays, state: StateArrays, island: IslandTree, simple
     flow.start(island)
     _apply_controls(network, island, simplex)
     # The first sweep is the lossless linear flow, which cannot collapse however much is asked of the island.
-    change = flow.sweep(island, _LEAST_V_SQUARED)
+    has_converged = _sweep(state, island)
     margin_factor = 1.0
     for round_ in range(_MOST_ROUNDS):
         limits.find_broken(network, state, island)
@@ -220,7 +233,7 @@ def _optimise(network: NetArrays, state: StateArrays, island: IslandTree, simple
         overshoot = 0.0
         for r in range(count.rows):
             overshoot = max(overshoot, lp.overshoot(simplex, r))
-        if change < _CONVERGED:
+        if has_converged:
             if count.holds and (disagreement < 0.7 * limits.MARGIN or round_ >= _EXACT_ROUNDS):
                 return True
             if overshoot > 0 and disagreement < 0.1 * overshoot and count.rows == rows_before:
@@ -233,8 +246,8 @@ def _optimise(network: NetArrays, state: StateArrays, island: IslandTree, simple
             _apply_controls(network, island, simplex)
         # While the controls still move, a finished power flow would be wasted. But an xward needs the sweeps to respond.
         for _ in range(2 if disagreement > 4 * limits.MARGIN and not count.regulators else 8):
-            change = flow.sweep(island, _LEAST_V_SQUARED)
-            if change < _CONVERGED:
+            has_converged = _sweep(state, island)
+            if has_converged:
                 break
     return False
 

@@ -3,8 +3,9 @@
 import numpy as np
 
 from pp_mer.operation import switching
+from pp_mer.operation.compiling import inner
 from pp_mer.operation.deficits import assign, find_deficits
-from pp_mer.operation.records import NONE, Deficits, IslandTree, NetArrays, Simplex, StateArrays, inner, merged
+from pp_mer.operation.records import NONE, Deficits, IslandTree, NetArrays, Simplex, StateArrays
 from pp_mer.operation.tracing import trace
 
 _ROUNDS = 4  # in each, the units that stand idle go on to what is still cut off
@@ -66,7 +67,7 @@ def _release_idle(state: StateArrays, first_mer: int) -> bool:
     return any_spare
 
 
-@merged
+@inner
 def deploy(
     network: NetArrays,
     state: StateArrays,

@@ -6,7 +6,8 @@ the Mvar that the reactances between the PV buses call for.
 
 import numpy as np
 
-from pp_mer.operation.records import GRID, NONE, IslandTree, NetArrays, StateArrays, inner
+from pp_mer.operation.compiling import inner
+from pp_mer.operation.records import GRID, NONE, IslandTree, NetArrays, StateArrays
 from pp_mer.operation.tracing import set_source_edge, squared
 
 _LEAST_LOOP_Z = 1e-9j  # a loop of closed switches has no impedance, and its current would be undefined

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from pp_mer.operation.compiling import inner
 from pp_mer.operation.flow import end_current, end_power
-from pp_mer.operation.records import NONE, IslandTree, NetArrays, StateArrays, inner
+from pp_mer.operation.records import NONE, IslandTree, NetArrays, StateArrays
 from pp_mer.operation.tracing import squared
 
 VOLTAGE, CURRENT, POWER = np.arange(3)

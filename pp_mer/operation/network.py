@@ -46,6 +46,7 @@ def read_branches(feeder: Feeder, electrical: Electrical) -> Array:
     found["tie"] = branches.tie
     found["switchable"] = _switchable(feeder)
     found["line"] = branches.table == "line"
+    found["transformer"] = np.isin(branches.table, ("trafo", "trafo3w"))
 
     # Seen from the first end, an admittance behind the ideal transformer shrinks by the ratio's square.
     through_ratio = np.column_stack([np.abs(found["ratio"]) ** -2, np.ones(len(found))])

@@ -8,6 +8,7 @@ from pp_mer.ac.limits import Limits
 from pp_mer.ac.operating_point import FIXED, SLACK, OperatingPoint, Setpoint, grid_source, live_branches
 from pp_mer.common.types import Array
 from pp_mer.operation import records
+from pp_mer.operation.compiling import call
 from pp_mer.operation.model import DeliveryModel, Fleet
 from pp_mer.operation.network import limit_branches, read_sources
 from pp_mer.operation.outages import BatchTotals, OutageBatch, operate_outages
@@ -255,4 +256,4 @@ class Operator:
         by_zone = self.model.feeder.isolation == "zone"
         batch = OutageBatch(np.array(breaks, np.int64), bits, chance, owned, self._drives, by_zone, least_weight)
         workspace = self._state, self._without_mers, self._island, self._simplex, self._deficits
-        records.call(operate_outages, self._network, *workspace, batch, totals)
+        call(operate_outages, self._network, *workspace, batch, totals)

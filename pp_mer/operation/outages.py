@@ -2,10 +2,11 @@
 
 from typing import NamedTuple
 
-from numba import njit
+import numpy as np
 
 from pp_mer.common.types import Array
 from pp_mer.operation import fleet, switching
+from pp_mer.operation.compiling import by_reference, entry, inner
 from pp_mer.operation.deficits import find_deficits
 from pp_mer.operation.records import (
     DEAD,
@@ -17,7 +18,6 @@ from pp_mer.operation.records import (
     NetArrays,
     Simplex,
     StateArrays,
-    inner,
 )
 
 
@@ -114,7 +114,7 @@ def _list_deficits(found: Deficits, count: int, listed: Deficits, first_deficit:
         listed.deficit[first_deficit + j].stop_block = block
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@entry
 def operate_outages(
     network: NetArrays,
     state: StateArrays,
@@ -126,7 +126,10 @@ def operate_outages(
     totals: BatchTotals,
 ) -> None:
     """Operate the net after each outage, with each fleet. ``state`` is left with the last of them."""
-    listed = 0
+    network, state, without_mers = by_reference(network), by_reference(state), by_reference(without_mers)
+    island, simplex, deficits = by_reference(island), by_reference(simplex), by_reference(deficits)
+    batch, totals = by_reference(batch), by_reference(totals)
+    listed = np.int64(0)
     for outage in range(len(batch.bits)):
         _apply_outage(network, state, island, batch, outage)
         switching.close_ties(network, state, island)

@@ -1,7 +1,6 @@
 """The compiled power flow of one given operating point, for trying out many of them one after the other."""
 
 import numpy as np
-from numba import njit
 
 from pp_mer.ac.newton import COLLAPSED_VM_PU
 from pp_mer.ac.operating_point import FIXED, REGULATING, SLACK, Flow, OperatingPoint, Setpoint
@@ -9,9 +8,10 @@ from pp_mer.common.types import Array
 from pp_mer.feeder.electrical import Electrical
 from pp_mer.feeder.view import Feeder
 from pp_mer.operation import flow, records
+from pp_mer.operation.compiling import by_reference, call, entry, inner
 from pp_mer.operation.loads import LoadBlocks
 from pp_mer.operation.network import count_loops, read_network
-from pp_mer.operation.records import GRID, LOCAL, NONE, IslandTree, NetArrays, StateArrays, inner
+from pp_mer.operation.records import GRID, LOCAL, NONE, IslandTree, NetArrays, StateArrays
 from pp_mer.operation.tracing import squared, trace
 from pp_mer.operation.workspace import allocate_island, allocate_state
 
@@ -64,11 +64,12 @@ def _read_island(network: NetArrays, state: StateArrays, island: IslandTree, vm_
             by_branch[edge.branch, 2] = max(by_branch[edge.branch, 2], abs(power.imag))
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@entry
 def _solve(
     network: NetArrays, state: StateArrays, island: IslandTree, drawn: Array, vm_pu: Array, by_branch: Array
 ) -> bool:
     """Solve each island that has a slack, and tell whether all converged. ``vm_pu`` comes in as 0."""
+    network, state, island = by_reference(network), by_reference(state), by_reference(island)
     for s in range(len(state.source)):
         if state.source[s].kind == GRID and vm_pu[state.source[s].node] == 0:
             if not _solve_island(network, state, island, s, drawn):
@@ -104,7 +105,7 @@ class PointFlow:
         state = self._state_of(point, [sources[i] for i in holders])
         vm_pu = np.zeros(len(drawn))
         by_branch = np.zeros((len(state.closed), 3))
-        converged = records.call(_solve, self._network, state, self._island, drawn, vm_pu, by_branch)
+        converged = call(_solve, self._network, state, self._island, drawn, vm_pu, by_branch)
         if not (converged and (vm_pu[point.nodes] > COLLAPSED_VM_PU).all()):
             return None
         mva[holders] += self._shared(state.source)

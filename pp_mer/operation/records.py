@@ -1,37 +1,17 @@
 """The arrays that the compiled model works on. All is per unit on 1 MVA, so that a power reads as MW and Mvar."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit, typeof
 
 from pp_mer.common.types import Array
+from pp_mer.operation.compiling import inner
 
-# For the functions that only compiled code calls. They allocate nothing, so they need no reference counting, which
-# would cost more than their work. They are cached as part of their caller.
-inner = njit(nogil=True, error_model="numpy", _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
-
-# numba optimises all that a function calls again with that function. So the steps high in the call tree that have one
-# caller are merged into it, which halves the time to compile.
-merged = njit(inline="always", error_model="numpy")
+merged = inner  # LLVM inlines what pays; numba would take longer over that than over all the rest
 
 NONE: Any = np.int64(-1)  # a plain -1 would be a type of its own to numba, and have each function compiled twice
 GRID, LOCAL, MER = np.arange(3)  # the kinds of source
 DEAD, MICROGRID, FED = np.arange(3)  # how a node is supplied
-
-
-_entry_points: dict[Any, Callable[..., Any]] = {}
-
-
-def call(function: Any, *arguments: Any) -> Any:
-    """Call a compiled function, always with arguments of the types that its first call had. Nothing checks that.
-
-    numba would work out these types anew in each call, which takes longer than operating most nets does.
-    """
-    if function not in _entry_points:
-        _entry_points[function] = function.compile(tuple(typeof(argument) for argument in arguments))
-    return _entry_points[function](*arguments)
 
 
 def record(**fields: object) -> np.dtype:
@@ -68,6 +48,7 @@ BRANCH = record(
     tie=bool,
     switchable=bool,
     line=bool,
+    transformer=bool,
 )
 LOAD = record(
     node=int,
@@ -250,6 +231,7 @@ class IslandTree(NamedTuple):
     scratch: Array
     options: Array  # for branch exchange: the switches on one loop
     tried: Array  # by branch
+    opened: Array  # the branches that were opened so that the island keeps its limits
 
 
 class Simplex(NamedTuple):

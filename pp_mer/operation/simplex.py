@@ -8,7 +8,8 @@ last. A solver's library would spend more on the call than this spends on the an
 import numpy as np
 
 from pp_mer.common.types import Array
-from pp_mer.operation.records import NONE, Simplex, inner
+from pp_mer.operation.compiling import inner
+from pp_mer.operation.records import NONE, Simplex
 
 _FEASIBLE = 1e-9
 _LEAST_PIVOT = 1e-9

@@ -3,7 +3,8 @@
 import numpy as np
 
 from pp_mer.operation import dispatch
-from pp_mer.operation.records import DEAD, GRID, NONE, IslandTree, NetArrays, Simplex, StateArrays, inner, merged
+from pp_mer.operation.compiling import inner
+from pp_mer.operation.records import DEAD, GRID, NONE, IslandTree, NetArrays, Simplex, StateArrays
 from pp_mer.operation.tracing import squared, trace
 
 _LEAST_GAIN = 1e-3  # of the weighted load not served: what an exchange must gain
@@ -122,19 +123,80 @@ def _shrink(network: NetArrays, state: StateArrays, island: IslandTree) -> bool:
 
 
 @inner
-def _open_a_tie(network: NetArrays, state: StateArrays, island: IslandTree) -> bool:
-    """Open the closed tie that lies deepest in the island, and tell whether there was one."""
+def _deepest_tie(network: NetArrays, island: IslandTree) -> int:
+    """Return the closed tie that lies deepest in the island, or NONE."""
     for i in range(island.count[0].buses - 1, 1, -1):
         if network.branch[island.edge[i].branch].tie:
-            state.closed[island.edge[i].branch] = False
-            for j in range(1, island.count[0].buses):
-                state.node[island.bus[j].node].solved = False
-                state.node[island.bus[j].node].cut = True
-            return True
-    return False
+            return island.edge[i].branch
+    return NONE
 
 
-@merged
+@inner
+def _switch_before_overvoltage(network: NetArrays, island: IslandTree) -> int:
+    """Return the nearest branch that can switch off the bus with the worst overvoltage, or NONE.
+
+    A transformer is no such branch: where all behind it is too high, its tap is what needs to move.
+    """
+    worst, most = 0, 0.0
+    for i in range(1, island.count[0].buses):
+        beyond = np.sqrt(squared(island.bus[i].v)) - network.node[island.bus[i].node].max_vm
+        if beyond > most:
+            worst, most = i, beyond
+    while worst > 1:
+        edge = island.edge[worst]
+        if network.branch[edge.branch].transformer:
+            break
+        if network.branch[edge.branch].switchable:
+            return edge.branch
+        worst = edge.up
+    return NONE
+
+
+@inner
+def _open(state: StateArrays, island: IslandTree, b: int) -> None:
+    """Open a branch of the island, which leaves both its sides to be served anew."""
+    state.closed[b] = False
+    for i in range(1, island.count[0].buses):
+        state.node[island.bus[i].node].solved = False
+        state.node[island.bus[i].node].cut = True
+
+
+@inner
+def _relieve(network: NetArrays, state: StateArrays, island: IslandTree, simplex: Simplex) -> float:
+    """Open switches in a grid-fed island whose limits no dispatch keeps. Return its weighted MW not served.
+
+    The ties open first. Then buses with an overvoltage are switched off, since shedding would only raise it. If that
+    does not cure it either, as with a fixed tap that is too high for the load that is left, they stay on.
+    """
+    count, root, opened = island.count[0], island.bus[1].node, island.opened
+    shed, ties, switches = 0.0, 0, 0
+    while not count.holds:
+        b = _deepest_tie(network, island)
+        if b != NONE:
+            ties += 1
+        else:
+            b = _switch_before_overvoltage(network, island)
+            if b == NONE:
+                break
+            switches += 1
+        opened[ties + switches - 1] = b
+        _open(state, island, b)
+        shed = dispatch.solve_island(network, state, island, simplex, root, np.bool_(False))
+    if count.holds and not (ties and switches):
+        return shed
+
+    # Close again what was opened in vain: the switches if they cured nothing, and else the ties, as far as they hold.
+    for b in opened[:ties] if count.holds else opened[ties : ties + switches]:
+        state.closed[b] = True
+    while True:
+        shed = dispatch.solve_island(network, state, island, simplex, root, np.bool_(False))
+        b = _deepest_tie(network, island)
+        if count.holds or b == NONE:
+            return shed
+        _open(state, island, b)
+
+
+@inner
 def _serve_island(network: NetArrays, state: StateArrays, island: IslandTree, simplex: Simplex, node: int) -> None:
     """Serve an island. If no dispatch keeps its limits, make it smaller."""
     count = island.count[0]
@@ -144,9 +206,9 @@ def _serve_island(network: NetArrays, state: StateArrays, island: IslandTree, si
             break
         node = island.bus[1].node
         if state.source[count.slack].kind == GRID:
-            if not _open_a_tie(network, state, island):
-                break  # such as a fixed tap that is too high for the load that is left; the state is flagged
-        elif not _shrink(network, state, island):
+            shed = _relieve(network, state, island, simplex)
+            break
+        if not _shrink(network, state, island):
             count.slack = NONE
             count.holds = True
             shed = dispatch.weighted_demand(network, island)
@@ -191,7 +253,7 @@ def _open_points(network: NetArrays, state: StateArrays, near: int, far: int, fo
     return count
 
 
-@merged
+@inner
 def _shed_if_opened(
     network: NetArrays, state: StateArrays, island: IslandTree, simplex: Simplex, b: int, root: int, other_root: int
 ) -> float:
@@ -210,7 +272,7 @@ def _shed_if_opened(
     return shed
 
 
-@merged
+@inner
 def _exchange(
     network: NetArrays, state: StateArrays, island: IslandTree, simplex: Simplex, tie: int, least: float
 ) -> bool:

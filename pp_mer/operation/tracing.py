@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from pp_mer.operation.records import NONE, IslandTree, NetArrays, StateArrays, inner
+from pp_mer.operation.compiling import inner
+from pp_mer.operation.records import NONE, IslandTree, NetArrays, StateArrays
 
 
 @inner

@@ -40,6 +40,7 @@ def allocate_island(network: NetArrays, sources: int, loops: int, gens: int) -> 
         scratch=np.zeros(nodes + branches, np.int64),
         options=np.zeros(nodes, np.int64),
         tried=np.zeros(branches, bool),
+        opened=np.zeros(branches, np.int64),
     )
 
 

@@ -304,3 +304,57 @@ def test_bad_arguments_name_the_cause(case33):
         pm.operate(case33, [1], {99: 0.1})
     with pytest.raises(pm.InputError, match="Did you mean 'delivered'"):
         pm.expected_load_curtailment(case33, pm.sample_outages(case33, n=2), model="deliver")
+
+
+def with_a_sensitive_bus():
+    """Three feeders behind a weak line. Bus 3 keeps its 1.01 pu only while the heavy load at bus 2 draws."""
+    net = chain([0.0, 4.0], ohm=2.0, switches=True)
+    net.ext_grid["vm_pu"] = 1.025
+    net.bus["max_vm_pu"] = 1.1
+    for most_pu in (1.01, 1.1):
+        bus = pp.create_bus(net, 20.0, max_vm_pu=most_pu)
+        pp.create_load(net, bus, 0.1)
+        pp.create_switch(net, 1, add_line(net, 1, bus), "l")
+    return net
+
+
+def test_a_bus_is_switched_off_where_that_alone_cures_its_overvoltage():
+    net = with_a_sensitive_bus()
+    assert pm.operate(net, []).unserved_mw == 0
+    state = pm.operate(net, [1])
+    assert_holds(net, state)
+    assert state.buses.supply.tolist() == ["grid", "grid", "dead", "dead", "grid"]
+
+
+def test_a_tie_that_is_not_to_blame_for_an_overvoltage_stays_closed():
+    net = with_a_sensitive_bus()
+    add_line(net, 1, 4, tie=True)
+    state = pm.operate(net, [1, 3])
+    assert_holds(net, state)
+    assert state.buses.supply.tolist() == ["grid", "grid", "dead", "dead", "grid"]
+
+
+def test_a_mer_serves_a_bus_that_is_switched_off_for_its_overvoltage():
+    net = with_a_sensitive_bus()
+    net.line.loc[2, ["r_ohm_per_km", "x_ohm_per_km"]] = 0.01  # too little for the MER's Mvar to lower the voltage
+    state = pm.operate(net, [1], {3: 0.2})
+    assert_holds(net, state)
+    assert state.buses.supply[3] == "microgrid" and state.unserved_mw == pytest.approx(4.0)
+
+
+def test_nothing_is_switched_off_for_an_overvoltage_that_would_remain():
+    net = with_a_sensitive_bus()
+    net.bus.loc[1, "max_vm_pu"] = 1.02
+    net.switch = net.switch.drop(0)  # the only one before bus 1
+    state = pm.operate(net, [1])
+    assert not state.holds
+    assert state.buses.supply.tolist() == ["grid", "grid", "dead", "grid", "grid"]
+
+
+def test_a_small_mer_that_forms_a_large_island_keeps_its_ratings_in_runpp():
+    """It takes up the error of the whole power flow, here beside a gas turbine of 1,000 times its size."""
+    net = fresh("example_multivoltage")
+    pm.create_fragility(net, net.line.index, p_normal=0.2)
+    scenarios = pm.sample_outages(net, 0.0, 60)
+    checked = pm.validate_islands(net, scenarios, {32: 0.1, 33: 0.1}, model="delivered", n_jobs=1)
+    assert checked.ok_probability == pytest.approx(1.0)
