@@ -11,18 +11,18 @@ import pandapower.networks as pn
 
 import pp_mer as pm
 from benchmarks.cases import fleet, storm_damage
-from benchmarks.tools import met, table, timed
+from benchmarks.tools import table, timed
 
 IMPORTS = (
     "from time import perf_counter as t; a = t(); import pandapower; b = t(); import pp_mer; print((t() - b) / (b - a))"
 )
 RESTORE = "restore {0} --damage {0}_damage.csv --fleet {0}_fleet.csv --periods 12"
-LINES = {  # with the gap and the seconds allowed
-    RESTORE.format("mv_oberrhein"): (0.02, 120),
-    RESTORE.format("case123"): (0.02, 120),
-    "invest investment33": (0.02, None),
-    "invest mv_oberrhein --candidates candidates.csv --depots depots.csv --wind 31 --fragile all": (0.05, None),
-}
+LINES = (
+    RESTORE.format("mv_oberrhein"),
+    RESTORE.format("case123"),
+    "invest investment33",
+    "invest mv_oberrhein --candidates candidates.csv --depots depots.csv --wind 31 --fragile all",
+)
 
 
 def write_inputs(folder):
@@ -39,26 +39,22 @@ def python(*arguments, folder=None):
     return subprocess.run([sys.executable, *arguments], cwd=folder, capture_output=True, text=True, check=True).stdout
 
 
-def row(line, gap, limit_s, folder):
+def row(line, folder):
     seconds, output = timed(lambda: python("-m", "pp_mer", *line.split(), "--json", folder=folder))
     summary = json.loads(output)
     verdict = "holds" if summary["ac_ok"] else "fails in part"
     print(output, flush=True)
-    good = seconds <= (limit_s or seconds) and summary["gap"] <= gap and summary["ac_ok"]
-    target = f"{gap:.0%} in {limit_s} s" if limit_s else f"{gap:.0%}"
-    return (
-        f"`{line}`",
-        f"{seconds:.0f}",
-        f"{summary['gap']:.2%}",
-        verdict,
-        f"{target}, {met(good)}",
-    )
+    if "unserved_gap" in summary:
+        gap = f"{summary['unserved_gap']:.1%} of the energy not served"
+    else:
+        gap = f"{summary['gap']:.1%} of the total cost"
+    return f"`{line}`", f"{seconds:.0f}", gap, verdict
 
 
 def measure():
     with tempfile.TemporaryDirectory() as folder:
         write_inputs(Path(folder))
-        rows = [row(line, *target, folder) for line, target in LINES.items()]
-    yield "commands", table("pp-mer … | Seconds | Gap | AC | Target", rows)
+        rows = [row(line, folder) for line in LINES]
+    yield "commands", table("pp-mer … | Seconds | Gap | AC", rows)
     share = statistics.median(float(python("-c", IMPORTS)) for _ in range(5))
-    yield "import", f"`import pp_mer` adds {share:.2%} to `import pandapower`. Target: 20%, {met(share <= 0.2)}."
+    yield "import", f"`import pp_mer` adds {share:.2%} to `import pandapower`."

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 import pp_mer as pm
-from benchmarks.tools import met, table
+from benchmarks.tools import table
 from pp_mer.calibration.protection import read_protection_zones
 from pp_mer.hazard.curves import DEFAULT_RATE
 
@@ -68,7 +68,7 @@ def measure():
         error = (found["median"] - found.recorded).abs()[strong].mean()
         in_band = found.in_band
         curve = ", ".join(f"{fit[key]:.2g}" for key in DEFAULT_RATE)
-        figures = f"{error:.2f}, {met(error <= 0.25)}", f"{in_band.mean():.0%}, {met(in_band.mean() >= 0.8)}"
+        figures = f"{error:.2f}", f"{in_band.mean():.0%}"
         rows.append((name, f"{pm.check_net(net).overhead_km:.0f}", curve, *figures, f"{in_band[strong].mean():.0%}"))
     header = (
         "Feeder | Overhead km | Rate, exponent, spread | Mean error above 20 m/s | In the band | Of those above 20 m/s"

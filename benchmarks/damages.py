@@ -11,19 +11,12 @@ from joblib import Parallel, delayed
 
 import pp_mer as pm
 from benchmarks.cases import damaged
-from benchmarks.tools import met, table, timed
-
-HEADER = (
-    "Seed | Lines | Switching alone, 60 s | Fleet, 10 s | Returns in, s | Fleet, 60 s | Bound | Gap | Steps | "
-    "Hold in AC | Orders pass"
-)
+from benchmarks.tools import count_of, table, timed
 
 
 class Result(NamedTuple):
     """One damage. Energies are MWh not served."""
 
-    seed: int
-    lines: int
     switching_mwh: float
     quick_mwh: float
     quick_s: float
@@ -33,10 +26,6 @@ class Result(NamedTuple):
     steps: int
     holds: bool
     orders_pass: bool
-
-    def cells(self):
-        figures = (f"{figure:.2f}" for figure in self[2:7])
-        return self.seed, self.lines, *figures, f"{self.gap:.1%}", self.steps, met(self.holds), met(self.orders_pass)
 
 
 def _order_passes(net, plan):
@@ -60,8 +49,6 @@ def restore(seed, quick_s, full_s):
     full = run(time_limit_s=full_s)
     full_passes = _order_passes(net, full)
     return Result(
-        seed,
-        lines,
         switching.energy_not_served_mwh,
         quick.energy_not_served_mwh,
         seconds,
@@ -74,16 +61,30 @@ def restore(seed, quick_s, full_s):
     )
 
 
+FIGURES = {
+    "Switching alone, given 60 s: MWh not served": ("switching_mwh", ".1f"),
+    "With the fleet, given 10 s: MWh not served": ("quick_mwh", ".1f"),
+    "Seconds that this call takes": ("quick_s", ".1f"),
+    "With the fleet, given 60 s: MWh not served": ("full_mwh", ".1f"),
+    "Its lower bound, MWh": ("bound_mwh", ".1f"),
+    "Its gap, of the energy not served": ("gap", ".1%"),
+    "Its steps": ("steps", ".0f"),
+}
+
+
+def summarise(results):
+    rows = []
+    for name, (field, form) in FIGURES.items():
+        values = [getattr(each, field) for each in results]
+        rows.append((name, *(format(of(values), form) for of in (statistics.mean, statistics.median, max))))
+    no_worse = count_of(each.quick_mwh <= each.switching_mwh + 1e-6 for each in results)
+    return (
+        f"{table('Figure | Mean | Median | Largest', rows)}\n\n"
+        f"All three plans hold in AC for {count_of(each.holds for each in results)} damages, and the fleet's orders pass "
+        f"`validate_plan` for {count_of(each.orders_pass for each in results)}. For {no_worse}, the fleet's plan after "
+        "10 s is no worse than switching alone after 60 s."
+    )
+
+
 def measure(seeds=range(20), quick_s=10, full_s=60):
-    results = Parallel(n_jobs=2)(delayed(restore)(seed, quick_s, full_s) for seed in seeds)
-    no_worse = all(each.quick_mwh <= each.switching_mwh + 1e-6 for each in results)
-    slowest_s = max(each.quick_s for each in results)
-    median_gap = statistics.median(each.gap for each in results)
-    verdicts = [
-        f"- Every plan holds in AC: {met(all(each.holds for each in results))}.",
-        f"- Every switching order passes `validate_plan`: {met(all(each.orders_pass for each in results))}.",
-        f"- Given 10 s, the slowest call takes {slowest_s:.1f} s. Target: 12, {met(slowest_s <= 12)}.",
-        f"- Given 10 s, no plan is worse than switching alone given 60 s: {met(no_worse)}.",
-        f"- Given 60 s, the median gap on energy not served is {median_gap:.1%}. Target: 5%, {met(median_gap <= 0.05)}.",
-    ]
-    yield "damages", "\n".join([table(HEADER, [each.cells() for each in results]), "", *verdicts])
+    yield "damages", summarise(Parallel(n_jobs=2)(delayed(restore)(seed, quick_s, full_s) for seed in seeds))

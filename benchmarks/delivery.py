@@ -12,7 +12,7 @@ import simbench
 
 import pp_mer as pm
 from benchmarks.cases import storm_damage, urban
-from benchmarks.tools import DOCS, met, table, timed
+from benchmarks.tools import DOCS, table, timed
 from tests.operation.judge import assert_holds
 
 OUTAGES = 8  # on each net that the model was not tuned on
@@ -22,7 +22,7 @@ def three_mers(net, p_mw, seed=0):
     return dict.fromkeys(net.load.bus.drop_duplicates().sample(3, random_state=seed).tolist(), p_mw)
 
 
-def speed_row(name, storm, net, scenarios, p_mw, target=None):
+def speed_row(name, storm, net, scenarios, p_mw):
     """Time the whole public call on one core. It operates a repeated scenario once, so only distinct ones count."""
     runpp_s, _ = timed(partial(pp.runpp, copy.deepcopy(net)), repeats=10)
     distinct = len(scenarios.line.drop_duplicates())
@@ -33,9 +33,7 @@ def speed_row(name, storm, net, scenarios, p_mw, target=None):
             each_s = timed(partial(call, model="delivered"), repeats=2)[0] / distinct
         cells.append((each_s, runpp_s / each_s))
     times = [text for each_s, ratio in cells for text in (f"{1000 * each_s:.3g}", f"{ratio:.0f}")]
-    worst = min(ratio for _, ratio in cells)
-    verdict = f"10, {met(worst >= 10)}; aim 100, {met(worst >= 100)}" if target else ""
-    return name, storm, f"{1000 * runpp_s:.3g}", *times, verdict
+    return name, storm, f"{1000 * runpp_s:.3g}", *times
 
 
 def drawn(net, n, wind_m_per_s, **fragility):
@@ -55,12 +53,9 @@ def speeds():
             "3% of all lines",
             *drawn(oberrhein, 5000, 0, lines=oberrhein.line.index, p_normal=0.03),
             1.5,
-            True,
         ),
-        speed_row(
-            "mv_oberrhein", "38 m/s, all lines", *drawn(oberrhein, 5000, 38, lines=oberrhein.line.index), 1.5, True
-        ),
-        speed_row("mv_oberrhein", "38 m/s, overhead lines", *drawn(oberrhein, 5000, 38), 1.5, True),
+        speed_row("mv_oberrhein", "38 m/s, all lines", *drawn(oberrhein, 5000, 38, lines=oberrhein.line.index), 1.5),
+        speed_row("mv_oberrhein", "38 m/s, overhead lines", *drawn(oberrhein, 5000, 38), 1.5),
         speed_row("case123", "38 m/s", *drawn(pm.networks.case123(), 10_000, 38), 0.3),
         speed_row(
             "10,458 buses", "2% of all lines", *drawn(large, 1000, 0, lines=large.line.index, p_normal=0.02), 0.25
@@ -86,7 +81,7 @@ def restored_mw(net, lines, mers):
 
 def quality_row(name, pairs):
     ours, theirs = np.mean(pairs, axis=0)
-    return name, len(pairs), f"{ours:.3f}", f"{theirs:.3f}", f"{ours / theirs - 1:+.1%}", met(ours <= 1.02 * theirs)
+    return name, len(pairs), f"{ours:.3f}", f"{theirs:.3f}", f"{ours / theirs - 1:+.1%}"
 
 
 def reference_rows():
@@ -114,7 +109,7 @@ def fresh_rows():
 
 
 def measure():
-    header = "Net | Failures | runpp, ms | In place, ms | Ratio | Driving, ms | Ratio | Target"
+    header = "Net | Failures | runpp, ms | In place, ms | Ratio | Driving, ms | Ratio"
     yield "delivery speed", table(header, speeds())
-    header = "Net | Outages | Delivered, MW unserved | Restoration | Difference | At most +2%"
+    header = "Net | Outages | Delivered, MW unserved | Restoration | Difference"
     yield "delivery quality", table(header, [*reference_rows(), *fresh_rows()])

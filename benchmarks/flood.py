@@ -13,14 +13,13 @@ import rasterio
 import shapely
 
 import pp_mer as pm
-from benchmarks.tools import met, table, timed
+from benchmarks.tools import table, timed
 
 SIDE = 23_296  # cells; in single precision, 2.17 GB
 ROWS_AT_ONCE = 256
 CRS = "EPSG:25832"
 WEST_M, SOUTH_M, WIDTH_M = 400_000, 5_350_000, 30_000  # a square around mv_oberrhein
 STREETS = 60  # each way, so that every tile has one
-TARGET_MB = 500
 LAYOUTS = {"Tiles": {"tiled": True}, "Strips": {"tiled": False}}
 
 
@@ -72,6 +71,5 @@ def measure(side=SIDE):
             with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh_process:
                 before_mb, after_mb, seconds, error_m = fresh_process.submit(attach, file).result()
         assert error_m < 0.05
-        target = f"{TARGET_MB}, {met(after_mb <= TARGET_MB)}"
-        rows.append((name, f"{4 * side**2 / 1e9:.2f}", f"{seconds:.0f}", f"{before_mb:.0f}", f"{after_mb:.0f}", target))
-    yield "flood", table("Stored in | Unpacked, GB | Time, s | Memory before, MB | Peak, MB | Target, MB", rows)
+        rows.append((name, f"{4 * side**2 / 1e9:.2f}", f"{seconds:.0f}", f"{before_mb:.0f}", f"{after_mb:.0f}"))
+    yield "flood", table("Stored in | Unpacked, GB | Time, s | Memory before, MB | Peak, MB", rows)

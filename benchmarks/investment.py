@@ -1,10 +1,10 @@
 """Case IV at the paper's size."""
 
 import pp_mer as pm
-from benchmarks.tools import met, table
+from benchmarks.tools import table
 
 LIMIT_S = {"investment33": 300, "investment53": 1800}
-HEADER = "Case | Seconds | Total cost | Bound | Gap | Widest gap of a fault, MWh | MWh in service | Hold in AC | Target"
+HEADER = "Case | Seconds | Total cost | Bound | Gap | Widest gap of a fault, MWh | MWh in service | Hold in AC"
 
 
 def row(name, limit_s):
@@ -21,7 +21,6 @@ def row(name, limit_s):
         f"{(faults.weighted_shed_mwh - faults.weighted_shed_bound_mwh).max():.2f}",
         f"{summary.in_service_mwh:.2f}",
         f"{faults.ac_ok.sum()} of {len(faults)}",
-        f"2% in {limit_s} s, {met(summary.status == 'optimal' and summary.search_time_s <= limit_s)}",
     )
 
 

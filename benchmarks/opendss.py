@@ -12,7 +12,7 @@ import pandas as pd
 
 import pp_mer as pm
 from benchmarks.cases import fleet
-from benchmarks.tools import met, table, timed, watched
+from benchmarks.tools import table, timed, watched
 
 FEEDERS = {
     "IEEE 13": "13Bus/IEEE13Nodeckt.dss",
@@ -22,8 +22,6 @@ FEEDERS = {
     "IEEE 8500": "8500-Node/Master.dss",
 }
 MER_MW = {"IEEE 123": 0.4, "EPRI ckt5": 0.8, "IEEE 8500": 1.0}  # the feeders on which the commands run
-LIMIT_S = 120
-LIMIT_GB = 2
 
 
 def agreement(name, net, seconds):
@@ -35,7 +33,7 @@ def agreement(name, net, seconds):
         f"{found.opendss_source_error_percent:+.2f}",
         f"{found.opendss_vm_error_pu:+.4f}",
         f"{seconds:.1f}",
-        met(found.opendss_agrees),
+        "yes" if found.opendss_agrees else "**no**",
     )
 
 
@@ -56,8 +54,7 @@ def command_rows(name, net, script):
         (Path(folder) / "feeder.dss").write_text(f'Redirect "{script}"\n', encoding="utf-8")
         for command, options in (("study", ""), ("restore", "--damage damage.csv --fleet fleet.csv")):
             seconds, gb, summary = watched(f"{command} feeder.dss {options}", folder)
-            within = met(seconds <= LIMIT_S and gb <= LIMIT_GB)
-            yield name, f"`{command}`", f"{seconds:.0f}", f"{gb:.2f}", outcome(summary), within
+            yield name, f"`{command}`", f"{seconds:.0f}", f"{gb:.2f}", outcome(summary)
 
 
 def outcome(summary):
@@ -77,7 +74,7 @@ def measure():
     for name, script in scripts.items():
         seconds, nets[name] = timed(partial(pm.net_from_opendss, script))
         rows.append(agreement(name, nets[name], seconds))
-    header = "Feeder | Buses | Source MW in OpenDSS | Difference, % of load | Largest difference, pu | Seconds | Target"
+    header = "Feeder | Buses | Source MW in OpenDSS | Difference, % of load | Largest difference, pu | Seconds | Agrees"
     yield "opendss-agreement", table(header, rows)
     rows = [row for name in MER_MW for row in command_rows(name, nets[name], scripts[name])]
-    yield "opendss-commands", table("Feeder | Command | Seconds | GB | Result | Target", rows)
+    yield "opendss-commands", table("Feeder | Command | Seconds | GB | Result", rows)

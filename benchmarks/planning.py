@@ -8,7 +8,7 @@ import pandapower as pp
 
 import pp_mer as pm
 from benchmarks.cases import reference_outages
-from benchmarks.tools import met, table, timed
+from benchmarks.tools import table, timed
 
 MERS = dict.fromkeys([7, 8, 26, 29], 0.3)
 AC_SCENARIOS = 2000
@@ -63,13 +63,11 @@ def measure():
     ac_s, _ = timed(lambda: pm.validate_islands(net, pm.Scenarios(line=few), MERS, max_scenarios=AC_SCENARIOS), 3)
     matrix_s, _ = timed(lambda: pm.run_sizing(net, scenarios, n_mers=counts, total_p_mw=sizes), 3)
     rows = [
-        ("Outages to ELC, 10,000 scenarios", "networkx Kruskal", loop_s, elc_s, 200),
-        (f"AC validation, {AC_SCENARIOS:,} scenarios", "runpp", runpp_s, ac_s, 10),
-        ("The 15 × 10 matrix, 10,000 scenarios", "networkx Kruskal, for one placement", loop_s, matrix_s, 1),
+        ("Outages to ELC, 10,000 scenarios", "networkx Kruskal", loop_s, elc_s),
+        (f"AC validation, {AC_SCENARIOS:,} scenarios", "runpp", runpp_s, ac_s),
+        ("The 15 × 10 matrix, 10,000 scenarios", "networkx Kruskal, for one placement", loop_s, matrix_s),
     ]
-    rows = [
-        (*names, f"{a:.3g}", f"{b:.3g}", f"{a / b:.3g}", f"{aim}, {met(a / b >= aim)}") for *names, a, b, aim in rows
-    ]
+    rows = [(*names, f"{a:.3g}", f"{b:.3g}", f"{a / b:.3g}") for *names, a, b in rows]
     proofs = [
         pm.place_mers(net, scenarios, c.n_mers, c.total_p_mw, time_limit_s=300) for c in net.res_sizing.itertuples()
     ]
@@ -77,8 +75,8 @@ def measure():
     yield (
         "planning",
         (
-            table("Job | Baseline, once a scenario | Baseline, s | pp_mer, s | Ratio | Target", rows)
+            table("Job | Baseline, once a scenario | Baseline, s | pp_mer, s | Ratio", rows)
             + f"\n\n`place_mers` proves {sum(proof.optimal for proof in proofs)} of the 150 optima. The matrix's worst cell "
-            f"lies {worst:.3%} above its optimum. Target: 0.5%, {met(worst <= 0.005)}."
+            f"lies {worst:.3%} above its optimum."
         ),
     )

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 import pp_mer as pm
-from benchmarks.tools import met, table, timed
+from benchmarks.tools import table, timed
 from pp_mer.case.sources import read_mers
 from pp_mer.feeder.view import read_feeder
 from pp_mer.hazard.scenarios import resolve
@@ -65,13 +65,13 @@ def measure(count=20, time_limit_s=13.0):
     ]
     excess = played_mwh.mean() / planned_mwh.mean() - 1
     speed = np.sum(seconds) / played_s
-    gaps = np.array([plan.gap for plan in plans])
+    gaps = np.array([plan.unserved_gap for plan in plans])
     verdict = (
-        f"The played mean differs from the restorations' by {100 * excess:+.1f}%. Target: at most +10%, {met(excess <= 0.1)}. "
+        f"The played mean differs from the restorations' by {100 * excess:+.1f}%. "
         f"In the worst damage, the play loses {(played_mwh - planned_mwh).max():.2f} weighted MWh more. "
-        f"A played storm is {speed:,.0f} times as fast. Target: 100, {met(speed >= 100)}. "
+        f"A played storm is {speed:,.0f} times as fast. "
         f"{len(summary.ac_problems)} of {summary.ac_states} sampled states break a limit in `runpp`. "
-        f"The restorations had {time_limit_s:g} s each, and ended with a median gap of {100 * np.median(gaps):.2f}% "
-        f"of the load served; the largest is {100 * gaps.max():.2f}%."
+        f"The restorations had {time_limit_s:g} s each, and ended with a median gap of {100 * np.median(gaps):.1f}% "
+        f"of the energy not served; the largest is {100 * gaps.max():.1f}%."
     )
     yield "recovery", f"{table('Method | Mean weighted MWh not served | Seconds a damage', rows)}\n\n{verdict}"

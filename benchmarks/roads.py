@@ -5,7 +5,7 @@ import numpy as np
 import pandapower as pp
 
 import pp_mer as pm
-from benchmarks.tools import met, table, timed
+from benchmarks.tools import table, timed
 
 SIDE, STATIONS = 317, 50
 
@@ -42,8 +42,8 @@ def measure():
     ours_s, hours = timed(lambda: pm.road_matrix(net, net.bus.index, weight="time"), 3)
     assert np.allclose(hours, expected)
     ratio = theirs_s / ours_s
-    row = (f"{len(graph):,}", STATIONS, f"{theirs_s:.3g}", f"{ours_s:.3g}", f"{ratio:.3g}", f"10, {met(ratio >= 10)}")
-    header = "Junctions | Stations | networkx, s | pp_mer, s | Ratio | Target"
+    row = (f"{len(graph):,}", STATIONS, f"{theirs_s:.3g}", f"{ours_s:.3g}", f"{ratio:.3g}")
+    header = "Junctions | Stations | networkx, s | pp_mer, s | Ratio"
     yield (
         "roads",
         f"{table(header, [row])}\n\nAttaching the graph to the net, which is done once, takes {attach_s:.0f} s.",

@@ -13,7 +13,7 @@ from joblib.externals.loky import get_reusable_executor
 import pp_mer as pm
 from benchmarks.cases import fleet
 from benchmarks.sweep import PUBLIC
-from benchmarks.tools import met, table, timed, watched
+from benchmarks.tools import table, timed, watched
 from pp_mer.case.sources import read_mers
 from pp_mer.feeder.view import read_feeder
 from pp_mer.hazard.exposure import overhead_lines
@@ -61,11 +61,7 @@ def speed(storms):
     rows = [
         (damages, f"{1000 * each_s:.2f}", f"{runpp_s / each_s:.1f}") for damages, each_s in ((6, few_s), (60, many_s))
     ]
-    verdict = (
-        f"One `runpp` takes {1000 * runpp_s:.1f} ms. Target at 6 damages: 5 storms in that time, "
-        f"{met(runpp_s / few_s >= 5)}; the aim of 50, {met(runpp_s / few_s >= 50)}. "
-        f"Ten times the damages cost {many_s / few_s:.1f} times as much. Target: 15, {met(many_s / few_s <= 15)}."
-    )
+    verdict = f"One `runpp` takes {1000 * runpp_s:.1f} ms."
     return f"{table('Damages | Milliseconds a storm | Storms in one `runpp`', rows)}\n\n{verdict}"
 
 
@@ -82,7 +78,7 @@ def hurricanes(count):
     return (
         f"`pp-mer recover` plays {count} hurricanes of 38 m/s on the IEEE 8500-node feeder, with {summary['crews']} crews "
         f"and 2 MERs, in {seconds:.0f} s and {gb:.2f} GB. They leave {repairs.mean():.0f} repairs on average, and up to "
-        f"{repairs.max():,}. Target for 100: 120 s and 2 GB, {met(seconds <= 120 and gb <= 2)}."
+        f"{repairs.max():,}."
     )
 
 
@@ -137,8 +133,7 @@ def splitting(count):
     by_wind = {wind: in_pieces(pn.mv_oberrhein(), wind, count, crew_counts) for wind in (30.0, 38.0)}
     changes = {wind: [pieces_h / whole_h - 1 for whole_h, pieces_h in pairs] for wind, pairs in by_wind.items()}
     rows = [(f"{wind:g}", *(f"{100 * change:+.1f}%" for change in row)) for wind, row in changes.items()]
-    holds = np.abs(list(changes.values())).max() < 0.1
-    return f"{table('Wind, m/s | 1 crew | 3 crews | 10 crews', rows)}\n\nOver {count} storms. Target: under 10%, {met(holds)}."
+    return f"{table('Wind, m/s | 1 crew | 3 crews | 10 crews', rows)}\n\nOver {count} storms."
 
 
 def ideal_net(all_lines):
@@ -153,20 +148,13 @@ def ideal_runs(storms):
     net = ideal_net(all_lines=False)
     pm.run_recovery(net, pm.sample_outages(net, n=2))  # compiles
     rows = []
-    seconds = []
-    for all_lines, count in ((False, storms), (False, 10 * storms), (True, storms)):
+    for all_lines, count in ((True, storms), (False, storms), (False, 10 * storms)):
         net = ideal_net(all_lines)
         get_reusable_executor().shutdown()  # each run pays for starting its workers
         took_s, _ = timed(partial(pm.run_recovery, net, pm.sample_outages(net, 38.0, count)))
-        seconds.append(took_s)
-        fragile = "All 181 lines" if all_lines else "The 10 overhead lines"
+        fragile = "All 181 lines" if all_lines else "Only the 10 overhead lines"
         rows.append((fragile, f"{count:,}", f"{net.res_recovery_storm['repairs'].mean():.1f}", f"{took_s:.1f}"))
-    growth = seconds[1] / seconds[0]
-    verdict = (
-        f"Target for {storms:,} storms: 60 s, {met(seconds[0] < 60)}; with all lines fragile, {met(seconds[2] < 60)}. "
-        f"Ten times as many take {growth:.1f} times as long. Target: 12, {met(growth <= 12)}."
-    )
-    return f"{table('Fragile | Storms | Repairs in a storm | Seconds', rows)}\n\n{verdict}"
+    return table("Lines that can fail | Storms | Repairs in a storm | Seconds", rows)
 
 
 def measure(storms=1000, n_hurricanes=100):

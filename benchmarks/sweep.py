@@ -4,6 +4,7 @@ import logging
 import os
 import warnings
 from pathlib import Path
+from typing import NamedTuple
 
 import joblib
 import numpy as np
@@ -12,7 +13,7 @@ import simbench
 
 import pp_mer as pm
 from benchmarks.cases import damaged, medium_voltage_lines
-from benchmarks.tools import DOCS, table
+from benchmarks.tools import DOCS, count_of, table
 from pp_mer.io.nets import read_net
 
 PUBLIC = Path(os.environ.get("PP_MER_PUBLIC_DATA", DOCS.parents[1] / "shared" / "data" / "public"))
@@ -34,41 +35,99 @@ SIMBENCH = [
 ]
 
 
+LEAST_FOR_GAP_MWH = 1e-3  # where less is unserved, a gap is a share of rounding
+HEADER = (
+    "Nets | Number | Buses | Studies that hold in AC in every storm | Schedules that hold in AC | "
+    "Median gap | Widest gap"
+)
+
+
+class Outcome(NamedTuple):
+    """The study and the restoration of one net. A net that is refused has only its message."""
+
+    name: str
+    family: str
+    buses: int
+    share_that_holds: float = np.nan  # of the study's storms
+    plan_holds: bool = False
+    unserved_mwh: float = np.nan
+    unserved_gap: float = np.nan
+    message: str = ""
+
+
+def require_finite(net, figures):
+    if not np.isfinite(figures).all():
+        raise ValueError(f"A result is NaN on {net.name}")
+
+
 def study(net):
     pm.create_fragility(net, net.line.index, p_normal=min(0.2, 10 / max(len(net.line), 1)))
     summary = pm.run_study(net, 0.0, n_scenarios=300, outage_h=72.0)
     figures = summary.n_mers, summary.delivered_elc_without_mers_mw, summary.delivered_elc_mw, summary.ac_ok_probability
-    return "{} MERs, ELC {:.4g} → {:.4g} MW, {:.1%} hold".format(*figures), [*figures, *net.res_sizing.elc_mw]
+    require_finite(net, [*figures, *net.res_sizing.elc_mw])
+    return summary.ac_ok_probability
 
 
 def restore(net):
     lines = medium_voltage_lines(net)
     damaged(net, 3, 2, max(0.1 * net.load.p_mw @ net.load.scaling, 0.01), lines=lines if len(lines) > 3 else None)
     summary = net.run_restoration(periods=6, time_limit_s=20)
-    verdict = "holds in AC" if summary.ac_ok else f"fails in AC: {net.res_restoration.ac_problem.dropna().iloc[0]}"
-    figures = [summary.gap, summary.served_mwh, *net.res_restoration.served_mw]
-    return f"{summary.energy_not_served_mwh:.4g} MWh unserved, gap {summary.gap:.1%}, {verdict}", figures
+    require_finite(net, [summary.gap, summary.unserved_gap, summary.served_mwh, *net.res_restoration.served_mw])
+    return summary.ac_ok, summary.energy_not_served_mwh, summary.unserved_gap
 
 
-def outcome(run, net):
-    try:
-        text, figures = run(net)
-    except pm.MerError as error:
-        return f"Message: {error}".replace("\n", " ")
-    if not np.isfinite(figures).all():
-        raise ValueError(f"{run.__name__} gave a NaN on {net.name}")
-    return text
+def family(name):
+    if name in SIMBENCH:
+        return f"SimBench {name.split('-')[1]}"
+    return "`pandapower.networks`" if name in PANDAPOWER else "Sample files"
 
 
-def row(name):
+def outcome(name):
     warnings.simplefilter("ignore")
     logging.disable(logging.WARNING)
     net = simbench.get_simbench_net(name) if name in SIMBENCH else read_net(name, [])
     net.name = Path(name).name
-    return net.name, len(net.bus), outcome(study, net), outcome(restore, net)
+    label = net.name, family(name), len(net.bus)
+    try:
+        found = Outcome(*label, study(net), *restore(net))
+    except pm.MerError as error:
+        found = Outcome(*label, message=str(error).replace("\n", " "))
+    print(found, flush=True)
+    return found
+
+
+def family_row(name, outcomes):
+    buses = [each.buses for each in outcomes]
+    gaps = {each.name: each.unserved_gap for each in outcomes if each.unserved_mwh > LEAST_FOR_GAP_MWH}
+    widest = max(gaps, key=gaps.get, default=None)
+    return (
+        name,
+        len(outcomes),
+        f"{min(buses):,} to {max(buses):,}",
+        count_of(np.isclose(each.share_that_holds, 1) for each in outcomes),
+        count_of(each.plan_holds for each in outcomes),
+        f"{np.median(list(gaps.values())):.1%}" if gaps else "",
+        f"{gaps[widest]:.1%}, on {widest}" if gaps else "",
+    )
+
+
+def summarise(outcomes):
+    """Give a row to each family of nets, and name each net that is refused or does not hold."""
+    families = {}
+    exceptions = []
+    for each in outcomes:
+        if each.message:
+            exceptions.append(f"- {each.name} is refused: {each.message}")
+            continue
+        families.setdefault(each.family, []).append(each)
+        if not np.isclose(each.share_that_holds, 1):
+            exceptions.append(f"- On {each.name}, {each.share_that_holds:.1%} of the storms hold in AC.")
+        if not each.plan_holds:
+            exceptions.append(f"- On {each.name}, the schedule fails in AC.")
+    rows = [family_row(name, members) for name, members in families.items()]
+    return "\n".join([table(HEADER, rows), "", *exceptions]).strip()
 
 
 def measure():
     names = [*PANDAPOWER, *SIMBENCH, *map(str, sorted(PUBLIC.glob("nets/*.json")))]
-    rows = joblib.Parallel(-1, batch_size=1)(joblib.delayed(row)(name) for name in names)
-    yield "sweep", table("Net | Buses | Study | Restoration", rows)
+    yield "sweep", summarise(joblib.Parallel(-1, batch_size=1)(joblib.delayed(outcome)(name) for name in names))

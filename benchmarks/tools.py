@@ -1,6 +1,7 @@
 """Timing, memory, and tables in Markdown."""
 
 import json
+import re
 import subprocess
 import sys
 import time
@@ -9,6 +10,25 @@ from pathlib import Path
 import psutil
 
 DOCS = Path(__file__).parents[1] / "docs"
+
+
+def _block(key):
+    """Return the one page that has a figure's two marks, and the match of what stands between them."""
+    marks = re.compile(rf"<!-- {key} -->\n(.*?)<!-- end -->", re.DOTALL)
+    pages = [DOCS.parent / "README.md", *DOCS.rglob("*.md")]
+    (found,) = ((page, match) for page in pages if (match := marks.search(page.read_text(encoding="utf-8"))))
+    return found
+
+
+def published(key):
+    """Return a figure as the manual has it."""
+    return _block(key)[1][1].strip()
+
+
+def publish(key, text):
+    """Replace a figure in the manual."""
+    page, match = _block(key)
+    page.write_text(f"{match.string[: match.start(1)]}{text}\n{match.string[match.end(1) :]}", encoding="utf-8")
 
 
 def timed(call, repeats=1):
@@ -26,8 +46,10 @@ def table(header, rows):
     return "\n".join(f"| {line} |" for line in lines)
 
 
-def met(holds):
-    return "met" if holds else "**missed**"
+def count_of(verdicts):
+    """Say how many hold, as in '19 of 20'."""
+    verdicts = list(verdicts)
+    return f"{sum(map(bool, verdicts))} of {len(verdicts)}"
 
 
 def watched(line, folder):

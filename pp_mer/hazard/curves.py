@@ -4,7 +4,7 @@ from typing import Any
 
 REFERENCE_M_PER_S = 30.0  # the wind at which a rate is stated
 MOST_BREAKS_PER_KM = 20.0  # every span of 50 m is down
-# Assumptions, in the range that the outage records of counties allow: see docs/prepare/hazard.md.
+# Assumptions, in the range that the outage records of counties allow: see docs/data/calibration.md.
 DEFAULT_RATE = {"rate_per_km": 0.2, "exponent": 5.5, "storm_sigma": 1.2}
 
 # Points are (m/s, probability), thinned and rounded from the tables in temoatools (Trevisan and Bennett).

@@ -19,8 +19,8 @@ from pp_mer.tables.schema.hazard import REPAIR_KINDS
 
 # The mean and the standard deviation of a lognormal time, in hours of one crew's work on one damage.
 DEFAULT_REPAIR_H = {
-    # The overhead line's is fitted to 4,126 of PG&E's tickets in two storms; see docs/prepare/hazard.md. The other means
-    # are assumptions, and so is that they have the same tail.
+    # The overhead line's is fitted to 4,126 of PG&E's tickets in two storms; see docs/reference/assumptions.md.
+    # The other means are assumptions, and so is that they have the same tail.
     "field": {"overhead": (8.0, 14.7), "cable": (12.0, 22.0), "trafo": (24.0, 44.0), "ext_grid": (12.0, 22.0)},
     "ideal": {"overhead": (5.0, 2.5), "cable": (12.0, 6.0), "trafo": (24.0, 12.0), "ext_grid": (12.0, 6.0)},
 }

@@ -16,7 +16,8 @@ from pp_mer.replay.work import BACK_FEED, ENERGISED, NOT_EARTHED, NOT_ISOLATED
 from pp_mer.report.drawing import draw
 from pp_mer.report.runs import RUNS
 from pp_mer.tables.access import result_tables
-from tests.conftest import ROOT, fresh
+from tests.conftest import fresh
+from tests.manual import assert_columns_listed
 from tests.nets import chain
 from tests.report.test_report import CHROMIUM, PATIENCE_MS, SCRIPT
 
@@ -198,9 +199,7 @@ def test_a_sheet_with_no_order_says_what_to_run(tmp_path):
 
 
 def test_the_manual_lists_the_columns(net):
-    page = (ROOT / "docs/reference/tables.md").read_text(encoding="utf-8")
-    for name in set(result_tables(net, "res_order")) - {"res_order_summary"}:
-        assert re.search(rf"`{name}` \|.*\| " + ", ".join(f"`{key}`" for key in net[name]), page), name
+    assert_columns_listed(net, result_tables(net, "res_order"))
 
 
 @pytest.mark.skipif(not CHROMIUM, reason="needs Chromium on the PATH, or its path in PP_MER_CHROMIUM")
