@@ -15,13 +15,14 @@ def cell(key, row, column):
 
 def measure():
     greedy_mwh, searched_mwh = (float(cell("orders greedy", "Mean", column)) for column in ("Greedy", "Search"))
+    search_time = re.search(r"Search, (\d+ s)", published("orders greedy"))[1]
     count, took = re.search(r"plays (\d+) hurricanes .* in (\d+ s)", published("hurricanes")).groups()
     median_gap, widest_gap = (cell("damages", "Its gap", column) for column in ("Median", "Largest"))
     lines = [
         f"The default study of mv_oberrhein (179 buses) takes {cell('studies', 'mv_oberrhein', 'CPU')} CPU seconds.",
-        f"There, after six damages and with no MERs, a searched order leaves {1 - searched_mwh / greedy_mwh:.0%} less "
-        "energy unserved than a greedy dispatcher's.",
-        f"`recover` plays {count} hurricanes on the IEEE 8500-node feeder in {took}.",
+        f"There, with six damages and no MERs, an order after {search_time} of search leaves "
+        f"{1 - searched_mwh / greedy_mwh:.0%} less energy unserved than a greedy dispatcher's.",
+        f"`recover` simulates {count} hurricanes on the IEEE 8500-node feeder in {took}.",
         f"An ideal schedule for mv_oberrhein, in AC, is proven within {median_gap} of the least energy not served in the "
         f"median, and {widest_gap} at worst.",
     ]

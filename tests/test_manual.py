@@ -165,6 +165,16 @@ def test_each_reason_for_a_difference_from_the_papers_is_both_cited_and_given():
     assert cited and cited == set(re.findall(r"\*\*([A-Z])\.\*\*", text(page)))
 
 
+def test_the_table_of_breaks_by_wind_follows_the_default_curve():
+    winds, breaks = re.search(
+        r"Sustained wind, m/s(.*)\n.*\n.*median storm(.*)", text("docs/prepare/hazard.md")
+    ).groups()
+    winds, breaks = (np.array(re.findall(r"[\d.]+", row), float) for row in (winds, breaks))
+    assert breaks == pytest.approx(
+        100 * DEFAULT_RATE["rate_per_km"] * (winds / 30) ** DEFAULT_RATE["exponent"], rel=0.06
+    )
+
+
 def default(function, argument):
     return inspect.signature(function).parameters[argument].default
 
