@@ -1,6 +1,9 @@
-"""Quantities as people read them."""
+"""Quantities as people read them, and the constants of their units."""
 
 from datetime import datetime, timedelta
+
+DAY_H = 24.0
+LOW_VOLTAGE_KV = 1.0  # where low voltage ends, by IEC 60038
 
 
 def power(mw: float) -> str:

@@ -12,6 +12,7 @@ from pp_mer.ac.short_circuit import grid_fault_source
 from pp_mer.case.case import Case
 from pp_mer.case.rules import LEAST_FAULT_TO_PICKUP
 from pp_mer.common.types import Array, Net
+from pp_mer.common.units import LOW_VOLTAGE_KV
 from pp_mer.dispatcher.kernel import records
 from pp_mer.dispatcher.sections import SectionGraph
 from pp_mer.feeder.phases import phases_used
@@ -25,7 +26,6 @@ from pp_mer.tables.access import values
 
 _NO_LOADS = LoadBlocks(np.zeros(0, np.int64), np.zeros(0, complex), np.zeros(0), np.zeros(0, bool))
 _COLD_SHARE = 0.995  # of a rating: how fast cold load fades is known only roughly
-_LOW_VOLTAGE_KV = 1.0
 _SERVICE_SHARE = 0.1  # of the net's demand
 _NEAR_LIMIT_PU = 0.02  # with less between the voltage at no load and its limit, light load may break it
 
@@ -140,7 +140,7 @@ def _limits_at_corners(case: Case, node: Array, corners: list[OperatingPoint]) -
 def _service_nodes(net: Net, case: Case, node: Array) -> Array:
     """Mark the low-voltage nodes behind each transformer that serves a small part of the net."""
     feeder = case.feeder
-    is_low = np.append(values(net.bus, "vn_kv", np.inf), np.full(len(net.trafo3w), np.inf)) < _LOW_VOLTAGE_KV
+    is_low = np.append(values(net.bus, "vn_kv", np.inf), np.full(len(net.trafo3w), np.inf)) < LOW_VOLTAGE_KV
     secondary = feeder.islands(feeder.branches.closed & is_low[feeder.branches.ends].all(axis=1))
     demand_mw = node["most"].real
     return is_low & (np.bincount(secondary, demand_mw, len(node))[secondary] < _SERVICE_SHARE * demand_mw.sum())

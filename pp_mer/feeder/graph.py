@@ -2,6 +2,8 @@
 
 import numpy as np
 from numba import njit
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import dijkstra
 
 from pp_mer.common.types import Array
 
@@ -43,6 +45,19 @@ def kruskal(n: int, edges: Array) -> tuple[Array, Array]:
 def components(n: int, edges: Array) -> Array:
     """Label each of ``n`` nodes by the lowest node that ``edges`` connect it to."""
     return kruskal(n, edges)[0]
+
+
+def nearest_value_by_edge(n: int, edges: Array, closed: Array, nodes: Array, values: Array) -> Array:
+    """Spread the values of some of ``n`` nodes over the edges, as for a map.
+
+    A node with no value takes that of the nearest along the ``closed`` edges. An edge gets the larger of its ends', or NaN.
+    """
+    by_node = np.full(n + 1, np.nan)  # the last stands for no node at all
+    by_node[nodes] = values
+    first, second = edges[closed].T.astype(np.int32)
+    graph = coo_array((np.ones(len(first)), (first, second)), (n, n)).tocsr()
+    _, _, nearest = dijkstra(graph, False, np.unique(nodes), return_predecessors=True, min_only=True)
+    return np.fmax(*by_node[np.maximum(nearest, -1)][edges.T])
 
 
 def peel(n: int, edges: Array, keep: Array) -> tuple[Array, Array]:

@@ -9,6 +9,7 @@ import pandas as pd
 from pp_mer.common.arguments import number, whole
 from pp_mer.common.summary import Summary
 from pp_mer.common.types import Array
+from pp_mer.common.units import DAY_H
 from pp_mer.errors import InputError
 
 ValueOfLostLoad: TypeAlias = float | Mapping[float, float] | Callable[[float], float]
@@ -210,7 +211,7 @@ def sensitivities(elc_mw: pd.Series, prices: Prices) -> pd.DataFrame:
     stated_voll = voll_at(prices.voll_per_mwh, prices.outage_h)
     rows = []
     for days in range(1, 8):
-        hours = 24.0 * days
+        hours = DAY_H * days
         rows.append(cheapest("outage_h", hours, voll_at(prices.voll_per_mwh, hours)))
     for tenths in range(1, 21):
         rows.append(cheapest("voll_per_mwh", prices.outage_h, stated_voll * tenths / 10))

@@ -6,11 +6,11 @@ import numpy as np
 
 from pp_mer.common.arguments import LIMITS
 from pp_mer.common.types import Array, Net
+from pp_mer.common.units import DAY_H
 from pp_mer.feeder.timeline import Timeline, read_timeline
 from pp_mer.feeder.view import Feeder
 from pp_mer.tables.checks import option, table
 
-_DAY_H = 24.0
 _REST_BELOW_CRITICAL = 0.1  # of the lightest critical weight
 
 
@@ -48,7 +48,7 @@ def read_profiles(net: Net, feeder: Feeder) -> tuple[Timeline, Calendar, list[st
     _, first_of_kind, kind = np.unique(rows, axis=0, return_index=True, return_inverse=True)
 
     covered_h = periods * period_h
-    repeats = bool(np.isclose(covered_h / _DAY_H, round(covered_h / _DAY_H)))
+    repeats = bool(np.isclose(covered_h / DAY_H, round(covered_h / DAY_H)))
     afterwards = "they start again" if repeats else "their last values hold"
     note = f"The storm strikes at hour 0 of the profiles. After {covered_h:g} h {afterwards}."
     return timeline, Calendar(period_h, first_of_kind[kind.ravel()], repeats), [note]

@@ -8,6 +8,7 @@ import pandas as pd
 
 from pp_mer.common.arguments import LIMITS
 from pp_mer.common.types import Array, Net
+from pp_mer.common.units import DAY_H
 from pp_mer.hazard.wind import as_wind
 from pp_mer.recovery.case import RecoveryCase
 from pp_mer.recovery.outcome import StormTally
@@ -19,7 +20,6 @@ from pp_mer.tables.access import names
 BAD_CASE = 0.9  # the share of the storms that are no worse
 _CREWS_PER_DAMAGE = 2  # one repairs while another switches; more find nothing to do
 _CREW_TOLERANCE = 0.05  # no forecast tells 100 crews from 104
-_DAY_H = 24.0
 _MOST_DAYS = 366
 _WORTH_A_MOVE_H = 0.25  # that it must save on the first drive
 _AS_CALM = 1.1  # a site with up to so many times the least wind is as sheltered
@@ -85,11 +85,11 @@ def fuel_table(played: StormTally, chance: Array) -> pd.DataFrame:
     """Tabulate the fleet's diesel by day, until the last on which a bad case's total still grows."""
     curves = [course.curve for course in played.courses]
     last_h = max(curve.end_h[curve.fuel_l_per_h > 0].max(initial=0.0) for curve in curves)
-    days = np.arange(1, min(int(np.ceil(last_h / _DAY_H)), _MOST_DAYS) + 1)
+    days = np.arange(1, min(int(np.ceil(last_h / DAY_H)), _MOST_DAYS) + 1)
     so_far_l = np.zeros((len(curves), len(days)))
     for row, curve in zip(so_far_l, curves):
         times_h = np.append(0.0, curve.end_h)
-        row[:] = np.interp(_DAY_H * days, times_h, np.append(0.0, np.cumsum(np.diff(times_h) * curve.fuel_l_per_h)))
+        row[:] = np.interp(DAY_H * days, times_h, np.append(0.0, np.cumsum(np.diff(times_h) * curve.fuel_l_per_h)))
     by_day_l = np.diff(so_far_l, axis=1, prepend=0.0)
     # A sum of each day's bad case would be far worse than a bad storm. So the order keeps up with the total so far.
     median_l, bad_l = np.reshape([quantiles(litres, chance, (0.5, BAD_CASE)) for litres in so_far_l.T], (-1, 2)).T

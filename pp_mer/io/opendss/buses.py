@@ -14,7 +14,6 @@ from pp_mer.io.opendss.voltages import LIVE_ABOVE_PU, SQRT3, LoadConnection, pha
 # A script's voltage base is taken if it is this near to the rated voltage. Bases that it forgot are further off:
 # the nearest mistake, 240 V for a centre-tapped 120 V, is 15 %.
 _BASE_TOLERANCE = 0.1
-LOW_VOLTAGE_KV = 1.0
 
 
 @dataclass(frozen=True)

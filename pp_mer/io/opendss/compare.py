@@ -8,7 +8,7 @@ import numpy as np
 import pandapower as pp
 
 from pp_mer.common.types import Net
-from pp_mer.io.opendss.buses import LOW_VOLTAGE_KV
+from pp_mer.common.units import LOW_VOLTAGE_KV
 from pp_mer.io.opendss.model import Model
 
 MOST_SOURCE_ERROR_PERCENT = 2.0  # of the load

@@ -6,8 +6,8 @@ import pandas as pd
 
 from pp_mer.common.arguments import counted
 from pp_mer.common.types import Array, Net
+from pp_mer.common.units import LOW_VOLTAGE_KV
 from pp_mer.feeder.geo import bus_xy, distance_km
-from pp_mer.io.opendss.buses import LOW_VOLTAGE_KV
 
 _SHORTEST_KM = 0.005  # shorter lines are jumpers and switches, with a made-up length
 _USUAL_OHM_PER_KM = (0.04, 1.5)  # the reactance of three-phase lines, from a large cable to a thin overhead wire

@@ -5,11 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import dijkstra
 
 from pp_mer.case.sources import read_mers
 from pp_mer.common.types import Array, Net
+from pp_mer.feeder.graph import nearest_value_by_edge
 from pp_mer.feeder.view import Feeder, read_feeder
 from pp_mer.hazard.climate import yearly_rates
 from pp_mer.operation.loads import LoadBlocks
@@ -143,13 +142,10 @@ def class_table(net: Net, sample: StormSample, before: StormTally, after: StormT
 
 def _dark_h_by_line(net: Net, feeder: Feeder, played: PlayedNet) -> Array:
     """Give each line the yearly hours without power of the load that is nearest to it along the closed branches."""
-    by_node = np.full(feeder.n_nodes + 1, np.nan)  # the last stands for no load at all
-    by_node[played.loads.node] = played.tally.dark.mean
-    first, second = feeder.branches.ends[feeder.branches.closed].T.astype(np.int32)
-    graph = coo_array((np.ones(len(first)), (first, second)), (feeder.n_nodes, feeder.n_nodes)).tocsr()
-    _, _, nearest = dijkstra(graph, False, np.unique(played.loads.node), return_predecessors=True, min_only=True)
-    by_node = by_node[np.maximum(nearest, -1)]
-    return np.fmax(*(by_node[feeder.bus.get_indexer(net.line[end])] for end in ("from_bus", "to_bus")))
+    ends, closed = feeder.branches.ends, feeder.branches.closed
+    return nearest_value_by_edge(feeder.n_nodes, ends, closed, played.loads.node, played.tally.dark.mean)[
+        : len(net.line)
+    ]
 
 
 def line_table(net: Net, feeder: Feeder, before: PlayedNet, after: PlayedNet, measures: Sequence[Item]) -> pd.DataFrame:

@@ -8,6 +8,7 @@ import numpy as np
 from pp_mer.case.case import Crew
 from pp_mer.case.sources import read_mers
 from pp_mer.common.types import Array, Net
+from pp_mer.common.units import DAY_H
 from pp_mer.feeder.view import read_feeder
 from pp_mer.planning.portfolio.build import with_generators
 from pp_mer.planning.portfolio.items import UNIT, Item, Portfolio, bought, damage_factors
@@ -18,8 +19,6 @@ from pp_mer.recovery.outcome import StormTally
 from pp_mer.recovery.variant import Variant
 from pp_mer.roads.routing import high_ground
 from pp_mer.tables.checks import table
-
-_DAY_H = 24.0
 
 
 class PlaySettings(NamedTuple):
@@ -39,7 +38,7 @@ def running_cost(tally: StormTally, first_mer: int, units: Sequence[Item], posit
     is_called = tally.figure("energy_not_served_mwh") > 0
     for unit, position in zip(units, positions):
         running_h = tally.mer_running_h[:, first_mer + position]
-        days = np.where(running_h > 0, np.ceil((unit.mer["available_h"] + running_h) / _DAY_H), is_called)
+        days = np.where(running_h > 0, np.ceil((unit.mer["available_h"] + running_h) / DAY_H), is_called)
         cost += unit.running_cost_per_mwh * tally.mer_mwh[:, first_mer + position] + unit.rent_per_day * days
     return cost
 

@@ -2,10 +2,9 @@
 
 import numpy as np
 from matplotlib.figure import Figure
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import dijkstra
 
 from pp_mer.common.types import Array, Net
+from pp_mer.feeder.graph import nearest_value_by_edge
 from pp_mer.feeder.view import read_topology
 from pp_mer.report.drawing import Drawing, draw
 from pp_mer.report.maps import paint
@@ -22,13 +21,8 @@ def _hours_by_line(net: Net, column: str) -> Array:
     active, branches, _ = read_topology(net)
     results = net.res_recovery_bus
     with_demand = net.bus.index.get_indexer(results["bus"])
-    ends = branches.ends[branches.closed].T.astype(np.int32)
-    graph = coo_array((np.ones(ends.shape[1]), ends), (len(active), len(active))).tocsr()
-    _, _, nearest = dijkstra(graph, directed=False, indices=with_demand, min_only=True, return_predecessors=True)
-    hours = np.zeros(len(active))
-    hours[with_demand] = results[column]
-    hours = np.where(nearest >= 0, hours[np.maximum(nearest, 0)], 0.0)
-    return hours[branches.ends[: len(net.line)]].max(axis=1)
+    hours = nearest_value_by_edge(len(active), branches.ends, branches.closed, with_demand, results[column].to_numpy())
+    return np.nan_to_num(hours[: len(net.line)])
 
 
 def _class_width_h(net: Net) -> float:
