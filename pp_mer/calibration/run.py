@@ -22,8 +22,9 @@ from pp_mer.calibration.protection import ProtectionZones, read_protection_zones
 from pp_mer.calibration.tickets import FEWEST_FOR_TAIL, fit_repair_times
 from pp_mer.case.rules import read_rules
 from pp_mer.common.arguments import listing
+from pp_mer.common.progress import silent
 from pp_mer.common.summary import Summary
-from pp_mer.common.types import Array, Net
+from pp_mer.common.types import Array, Net, Progress
 from pp_mer.errors import InputError
 from pp_mer.hazard.curves import DEFAULT_RATE, NAMED_CURVES
 from pp_mer.hazard.exposure import overhead_notes
@@ -155,8 +156,17 @@ def _unsettled(storms: list[PastStorm], fit: CurveFit) -> list[str]:
     return [*found, f"The records have winds of {span} m/s, and cannot show other winds, or which lines are weakest."]
 
 
+def _likelihoods(storms: list[PastStorm], hours: HoursModel, report: Progress) -> Array:
+    """Return each record's log-likelihood by rate."""
+    rows = []
+    for done, storm in enumerate(storms):
+        report("Fitting the past storms", done / len(storms) / 2)
+        rows.append(log_likelihood(storm, hours))
+    return np.array(rows)
+
+
 def _fit_storms(
-    net: Net, records: pd.DataFrame, winds: Sequence[Wind], hours: HoursModel | None
+    net: Net, records: pd.DataFrame, winds: Sequence[Wind], hours: HoursModel | None, report: Progress
 ) -> tuple[dict[str, Any], pd.DataFrame, pd.DataFrame]:
     """Fit the rate and put it on the net. Return the summary's figures, and the tables by storm and by wind."""
     _put_rate_on_lines(net, DEFAULT_RATE)
@@ -176,7 +186,8 @@ def _fit_storms(
         hours = queue.hours
         notes += [note] * any("customer_hours" in storm.recorded for storm in storms)
 
-    likelihood = np.array([log_likelihood(storm, hours) for storm in storms])
+    likelihood = _likelihoods(storms, hours, report)
+    report("Predicting each storm from the others", 1 / 2)
     fit = fit_curve(np.array([storm.wind_m_per_s for storm in storms]), likelihood)
     _put_rate_on_lines(net, fit.curve)
     left_out = _left_out_table(storms, likelihood, fit, hours)
@@ -212,6 +223,7 @@ def calibrate_to(
     winds: Sequence[Wind],
     tickets: pd.DataFrame | None,
     hours: HoursModel | None = None,
+    report: Progress = silent,
 ) -> Summary:
     """Fit the net to checked rows of ``past_storm``, each with its wind, and of ``ticket``; see ``calibrate``.
 
@@ -228,7 +240,7 @@ def calibrate_to(
         details["repair"], unsettled, notes = _fit_tickets(work, tickets)
         figures["tickets"] = details["repair"]["tickets"].sum()
     if records is not None:
-        of_storms, by_storm, details["curve"] = _fit_storms(work, records, winds, hours)
+        of_storms, by_storm, details["curve"] = _fit_storms(work, records, winds, hours, report)
         figures |= of_storms
     summary = Summary(**figures | {"unsettled": figures["unsettled"] + unsettled, "notes": figures["notes"] + notes})
     store_results(work, "calibration", summary, by_storm, **details)

@@ -35,5 +35,5 @@ def calibrate(
         net = load_net(source, table_files(crews=crews), None, encoding, crs=crs)
         if fragile is not None:
             ensure_fragility(net, fragile, None, None)
-        summary = pm.calibrate(net, storms, tickets, encoding=encoding)
+        summary = pm.calibrate(net, storms, tickets, encoding=encoding, progress=True)
         write_and_print(net, "calibration", summary, out, as_json)

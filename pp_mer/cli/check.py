@@ -7,6 +7,7 @@ from pp_mer.cli import options
 from pp_mer.cli.loading import ensure_fragility, load_net, table_files
 from pp_mer.cli.messages import BAD_INPUT, messages
 from pp_mer.cli.output import plain_console, print_json, print_section
+from pp_mer.common.progress import reporting
 from pp_mer.common.summary import Summary
 
 # The summary's keys that hold lists of sentences, with their headings.
@@ -55,7 +56,9 @@ def check(
         net = load_net(source, files, roads, encoding, ties=ties, crs=crs)
         if (fragile, curve, damage_factor) != (None, None, None):
             ensure_fragility(net, fragile, curve, damage_factor)
-        summary = pm.check_net(net)
+        with reporting(True) as report:
+            report("Checking the net", 0.0)
+            summary = pm.check_net(net)
     if as_json:
         print_json(summary)
     else:

@@ -8,6 +8,7 @@ from typing import Any
 import pp_mer as pm
 from pp_mer.cli.options import FragileLines
 from pp_mer.common.arguments import choice, number
+from pp_mer.common.progress import reporting
 from pp_mer.common.types import Net
 from pp_mer.errors import InputError
 from pp_mer.hazard.curves import NAMED_CURVES
@@ -51,17 +52,19 @@ def load_net(source: str, files: Mapping[str, Path], roads: str | None, encoding
 
     ``files`` comes from :func:`table_files`. ``options`` go to ``set_options``; None leaves the net's own value.
     """
-    net = _open_net(source)
-    # The options come first, since they say how the net is read: roads need its coordinate system.
-    given = {name: value for name, value in options.items() if value is not None}
-    if given:
-        pm.set_options(net, **given)
-    for table, file in files.items():
-        pm.import_table(net, table, file, encoding=encoding)
-    if roads == "download":
-        pm.attach_roads(net, pm.download_roads(net))
-    elif roads is not None:
-        pm.attach_roads(net, roads)
+    with reporting(True) as report:
+        report("Reading the net", 0.0)
+        net = _open_net(source)
+        # The options come first, since they say how the net is read: roads need its coordinate system.
+        given = {name: value for name, value in options.items() if value is not None}
+        if given:
+            pm.set_options(net, **given)
+        report("Reading the tables", 1 / 3)
+        for table, file in files.items():
+            pm.import_table(net, table, file, encoding=encoding)
+        if roads is not None:
+            report("Reading the roads", 2 / 3)
+            pm.attach_roads(net, pm.download_roads(net) if roads == "download" else roads)
     return net
 
 

@@ -18,8 +18,9 @@ from rich.console import Console
 from rich.table import Table
 
 import pp_mer as pm
+from pp_mer.common.progress import reporting
 from pp_mer.common.results_folder import check_replaceable, replacing_results
-from pp_mer.common.types import Net
+from pp_mer.common.types import Net, Progress
 from pp_mer.errors import InputError
 
 logger = logging.getLogger(__name__)
@@ -115,20 +116,26 @@ def _write_opendss_commands(net: Net, file: Path) -> None:
         file.write_text(commands, encoding="utf-8")
 
 
-def _write_results(net: Net, run: str, out: Path, write_more: Callable[[Path], None] | None) -> None:
+def _write_results(
+    net: Net, run: str, out: Path, write_more: Callable[[Path], None] | None, progress: Progress
+) -> None:
     """Write the tables, the figures, the page, the GIS layers and the net: all of them, or none."""
     from pp_mer.feeder.geo import why_unplaced
     from pp_mer.io.tables.write import readable_results, write_csvs
     from pp_mer.report.runs import RUNS
 
     report = RUNS[run]
+    progress("Drawing the figures", 0.0)
     figures = report.draw_charts(net)
     figures[report.map_file] = report.draw_map(net)
     with replacing_results(out, run) as scratch:
+        progress("Writing the results", 1 / 4)
         write_csvs(readable_results(net, report.table_prefixes), scratch)
         for name, figure in figures.items():
             figure.savefig(scratch / f"{name}.png", dpi=_FIGURE_DPI)
+        progress("Writing the results", 1 / 2)
         pm.write_report(net, scratch / f"{run}.html", run)
+        progress("Writing the results", 3 / 4)
         if not why_unplaced(net):
             pm.to_geopackage(net, scratch / f"{run}.gpkg")
         if run == "order":
@@ -149,7 +156,8 @@ def write_and_print(
     write_more: Callable[[Path], None] | None = None,
 ) -> None:
     """Write the results of a run (a key of ``report.runs.RUNS``), then print them. ``write_more`` adds files."""
-    _write_results(net, run, out, write_more)
+    with reporting(True) as progress:
+        _write_results(net, run, out, write_more, progress)
     if as_json:
         print_json(summary)
     else:

@@ -19,6 +19,7 @@ from pp_mer.cli.messages import messages
 from pp_mer.cli.output import check_writable, write_and_print
 from pp_mer.common.arguments import listing, number
 from pp_mer.common.parallel import on_cluster
+from pp_mer.common.progress import reporting
 from pp_mer.common.types import Net
 from pp_mer.errors import InputError
 from pp_mer.io.opendss.origin import is_from_opendss
@@ -156,7 +157,9 @@ def recover(
             ensure_fragility(net, fragile, curve, damage_factor)
             load_climate(net, climate, wind, track, encoding)
             searches = restore_within_h is not None
-            outages = sample_storms(net, forecast, scenarios, seed, wind_sigma=wind_sigma, searches=searches)
+            with reporting(True) as report:
+                report("Drawing storms", 0.0)
+                outages = sample_storms(net, forecast, scenarios, seed, wind_sigma=wind_sigma, searches=searches)
         which: dict[str, Any] = {"damage": damage is not None, "crews": n_crews, "flood_h": flood_h, "seed": seed}
         stormy = None if storm is None else pm.storm_net(net, outages, storm, repair_times, **which)
         with nullcontext() if scheduler is None else on_cluster(scheduler):

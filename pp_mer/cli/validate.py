@@ -70,7 +70,14 @@ def validate(
         load_flood_damage(net, flood, flood_unit)
         by_phase = False if balanced else None
         summary = pm.validate_plan(
-            net, plan, periods=periods, period_h=period_h, encoding=encoding, start=start, by_phase=by_phase
+            net,
+            plan,
+            periods=periods,
+            period_h=period_h,
+            encoding=encoding,
+            start=start,
+            by_phase=by_phase,
+            progress=True,
         )
         write_and_print(net, "plan", summary, out, as_json)
     if not summary.ok:

@@ -11,8 +11,9 @@ import pandas as pd
 
 from pp_mer.case.steps import ACTS_ON, ASSUMED_CREW, CONTROL_ROOM, FOLLOW, FORM, GENERATION_ACTIONS, LOAD_ACTIONS, Step
 from pp_mer.common.arguments import counted, listing
+from pp_mer.common.progress import reporting
 from pp_mer.common.summary import Summary
-from pp_mer.common.types import Net, PathLike
+from pp_mer.common.types import Net, PathLike, Progress
 from pp_mer.common.units import clock
 from pp_mer.errors import InputError
 from pp_mer.feeder.branches import ENDS
@@ -210,6 +211,7 @@ def validate_plan(
     start: str | datetime | None = None,
     by_phase: bool | None = False,
     script: PathLike | None = None,
+    progress: bool | Progress = False,
 ) -> Summary:
     """Replay a switching order step by step in pandapower. Fills ``net.res_plan_step``, ``net.res_plan`` and more.
 
@@ -254,6 +256,8 @@ def validate_plan(
         does so wherever the net and its script allow.
     script : str or Path, optional
         That feeder's master file, if it has moved since the import.
+    progress : bool or function
+        True shows a bar. A function is called with the stage and the share done.
 
     Returns
     -------
@@ -275,8 +279,10 @@ def validate_plan(
     """
     check_format(net)
     moment = None if start is None else read_start(start)
-    order = read_steps(net, steps, encoding, moment)
-    phase_check = OrderPhaseCheck(net, script) if by_phase else None
-    if by_phase is None:
-        phase_check = phase_check_if_possible(net, script)
-    return check_order(net, order, periods, period_h, isolation, moment, phase_check)
+    with reporting(progress) as report:
+        report("Reading the order", 0.0)
+        order = read_steps(net, steps, encoding, moment)
+        phase_check = OrderPhaseCheck(net, script) if by_phase else None
+        if by_phase is None:
+            phase_check = phase_check_if_possible(net, script)
+        return check_order(net, order, periods, period_h, isolation, moment, phase_check, report)

@@ -6,8 +6,9 @@ from typing import Any
 import pandas as pd
 
 from pp_mer.calibration.run import calibrate_to
+from pp_mer.common.progress import reporting
 from pp_mer.common.summary import Summary
-from pp_mer.common.types import Net, PathLike
+from pp_mer.common.types import Net, PathLike, Progress
 from pp_mer.errors import InputError
 from pp_mer.hazard.wind import Wind
 from pp_mer.io.tables.read import read_table
@@ -54,6 +55,7 @@ def calibrate(
     tickets: PathLike | pd.DataFrame | None = None,
     *,
     encoding: str | None = None,
+    progress: bool | Progress = False,
 ) -> Summary:
     """Fit the rate of breaks to past storms, and repair times to tickets. Fills ``net.res_calibration`` and its details.
 
@@ -72,6 +74,8 @@ def calibrate(
         A row for each repair: ``on_site_h``, and optionally its ``kind``.
     encoding : str
         Only needed for files in a code page other than Windows-1252.
+    progress : bool or function
+        True shows a bar. A function is called with the stage and the share done.
 
     Returns
     -------
@@ -84,6 +88,8 @@ def calibrate(
     check_format(net)
     if storms is None and tickets is None:
         raise InputError("There is nothing to fit to. Give storms (--storms), tickets (--tickets), or both.")
-    repairs = None if tickets is None else read_table(net, "ticket", _source("tickets", tickets), encoding)
-    records, winds = (None, []) if storms is None else _read_past_storms(net, _source("storms", storms), encoding)
-    return calibrate_to(net, records, winds, repairs)
+    with reporting(progress) as report:
+        report("Reading the records", 0.0)
+        repairs = None if tickets is None else read_table(net, "ticket", _source("tickets", tickets), encoding)
+        records, winds = (None, []) if storms is None else _read_past_storms(net, _source("storms", storms), encoding)
+        return calibrate_to(net, records, winds, repairs, report=report)

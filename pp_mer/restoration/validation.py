@@ -18,8 +18,9 @@ from pp_mer.case.steps import (
     last_effect_h,
     names_crews,
 )
+from pp_mer.common.progress import silent
 from pp_mer.common.summary import Summary
-from pp_mer.common.types import Net
+from pp_mer.common.types import Net, Progress
 from pp_mer.errors import InputError
 from pp_mer.feeder.damage import read_damage
 from pp_mer.feeder.view import Feeder, read_feeder
@@ -134,6 +135,7 @@ def check_order(
     isolation: str | None,
     start: datetime | None = None,
     phase_check: Callable[[ReplayResult], list[StepViolation]] | None = None,
+    report: Progress = silent,
 ) -> Summary:
     """Replay steps in the order of their times, and put the results on the net."""
     feeder = read_feeder(net, isolation=isolation)
@@ -141,11 +143,14 @@ def check_order(
     case, notes = _case(net, feeder, horizon, steps)
     order = np.argsort([_time(step) for step in steps], kind="stable")  # each step's position as given
     in_order = [steps[position] for position in order]
+    report("Replaying the order", 1 / 4)
     result = replay_order(net, case, read_damage(net, feeder), horizon.period_h, in_order, start=start)
     by_phase = []
     if phase_check is not None:
+        report("Checking each phase", 1 / 2)
         by_phase = phase_check(result)
         result.add_violations(by_phase)
+    report("Making the tables", 3 / 4)
     work, work_notes = _workload_figures(result.replay)
     changes_only = max(len(steps), len(result.replay.intervals)) * len(feeder.bus) > _MOST_BUS_ROWS
     if changes_only:
