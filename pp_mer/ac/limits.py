@@ -249,10 +249,10 @@ def eased(feeder: Feeder, limits: Limits, point: OperatingPoint, flow: Flow | No
     return replace(limits, waived=frozenset(waived), eased_ratings=ratings), broken
 
 
-def intact_notes(broken: list[Violation]) -> list[str]:
+def intact_notes(net: Net, broken: list[Violation]) -> list[str]:
     """Report what the intact net already breaks."""
     if not broken:
         return []
-    worst = max(broken, key=lambda violation: violation.excess)
+    worst = max(broken, key=lambda violation: violation.excess).worded(net)
     count = len({each.subject for each in broken})
     return [f"The intact net already breaks {count} of its limits (worst: {worst}). These are eased to what it does."]

@@ -3,6 +3,9 @@
 from math import nan
 from typing import NamedTuple
 
+from pp_mer.common.types import Net
+from pp_mer.tables.access import designated
+
 NO_SOLUTION = "no AC solution"
 VOLTAGE_SCALE_PU = 0.1  # a voltage this far out ranks like a branch at twice its rating
 
@@ -25,11 +28,18 @@ class Violation(NamedTuple):
         """What tells this violation from others, however large it is."""
         return self.cause, self.element_type, self.element
 
+    def worded(self, net: Net) -> str:
+        """Say it with the element's name too, as a command prints it."""
+        return self._sentence(designated(net, self.element_type, [self.element]))
+
     def __str__(self) -> str:
+        return self._sentence(f"{self.element_type} {self.element}")
+
+    def _sentence(self, element: str) -> str:
         if self.text:
             return self.text
         if self.cause == NO_SOLUTION:
             return self.cause
         phase = f", phase {self.phase}" if self.phase else ""
         figures = f"{self.value:.5g} against {self.limit:.5g}{self.remark}"
-        return f"{self.cause} at {self.element_type} {self.element}{phase}: {figures}"
+        return f"{self.cause} at {element}{phase}: {figures}"

@@ -107,19 +107,21 @@ class _IntactNet:
         return limits
 
 
-def _limits_by_row(power_flow: PowerFlow, timeline: Timeline, stated: Limits) -> tuple[list[Limits], Array, list[str]]:
-    """Ease the limits for each distinct row of the timeline. Return with them the intact voltages, and notes."""
+def _limits_by_row(
+    power_flow: PowerFlow, timeline: Timeline, stated: Limits
+) -> tuple[list[Limits], Array, list[Violation]]:
+    """Ease the limits for each distinct row of the timeline. Return with them the intact voltages, and what breaks."""
     injections = [row.tobytes() for row in np.hstack([timeline.p_mw, timeline.q_mvar, timeline.normal_mw])]
     first_alike = [injections.index(each) for each in injections]  # by row: the first row that equals it
     distinct = sorted(set(first_alike))
     normal = _IntactNet(power_flow, timeline, distinct)
     limits = {row: normal.ease(stated, row) for row in distinct}
-    return [limits[row] for row in first_alike], normal.vm_pu[first_alike], intact_notes(normal.broken)
+    return [limits[row] for row in first_alike], normal.vm_pu[first_alike], normal.broken
 
 
 def _limits_throughout(
     power_flow: PowerFlow, timeline: Timeline, stated: Limits
-) -> tuple[list[Limits], Array, list[str]]:
+) -> tuple[list[Limits], Array, list[Violation]]:
     """Ease the limits for the lowest and the highest net load, and let the result hold for every row."""
     net_load_mw = timeline.p_mw.sum(axis=1) - timeline.normal_mw.sum(axis=1)
     extremes = sorted({int(net_load_mw.argmin()), int(net_load_mw.argmax())})
@@ -127,7 +129,7 @@ def _limits_throughout(
     limits = stated
     for row in extremes:
         limits = normal.ease(limits, row)
-    return [limits] * len(net_load_mw), normal.vm_pu, intact_notes(normal.broken)
+    return [limits] * len(net_load_mw), normal.vm_pu, normal.broken
 
 
 def read_case(
@@ -146,7 +148,8 @@ def read_case(
     """
     power_flow = PowerFlow(net, feeder)
     ease = _limits_throughout if constant_limits else _limits_by_row
-    limits, vm_pu, notes = ease(power_flow, timeline, read_limits(net, feeder))
+    limits, vm_pu, broken = ease(power_flow, timeline, read_limits(net, feeder))
+    notes = intact_notes(net, broken)
     switchgear = Switchgear(net, feeder)
     rules = read_rules(net)
     return Case(

@@ -12,7 +12,7 @@ from pp_mer.common.arguments import counted, listing
 from pp_mer.common.types import Net
 from pp_mer.feeder.injections import REACTIVE_SHARE, STATIC_TABLES, Unit
 from pp_mer.feeder.view import Feeder
-from pp_mer.tables.access import completed, names, values
+from pp_mer.tables.access import completed, designations, values
 
 DEFAULT_HOURS = 2.0  # at full power: the capacity of a battery that states none
 _NO_NODE = -1
@@ -158,5 +158,5 @@ def capacity_notes(net: Net, rows: pd.DataFrame) -> list[str]:
     unknown = (rows["type"] != "generator") & rows["max_e_mwh"].isna()
     if not unknown.any():
         return []
-    which = listing(names(net, "mer", rows.index[unknown]))
+    which = listing(designations(net, "mer", rows.index[unknown]))
     return [f"{which}: no max_e_mwh, so taken to hold {DEFAULT_HOURS:g} h at full power."]

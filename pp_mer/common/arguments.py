@@ -44,10 +44,10 @@ def listing(items: Iterable[Any], most: int = 8) -> str:
     return f"{leading} and {last}" if leading and last else leading or last
 
 
-def counted(noun: str, items: Collection[Any]) -> str:
+def counted(noun: str, items: Collection[Any], most: int = 8) -> str:
     """Name items with their noun: 'row 3', 'buses 3 and 7'."""
     plural = noun + ("es" if noun.endswith(("s", "ch")) else "s")
-    return f"{noun if len(items) == 1 else plural} {listing(items)}"
+    return f"{noun if len(items) == 1 else plural} {listing(items, most)}"
 
 
 def choice(name: str, value: Any, allowed: Collection[str]) -> str:

@@ -8,7 +8,7 @@ from pp_mer.common.arguments import counted
 from pp_mer.common.types import Array, Net
 from pp_mer.errors import InputError
 from pp_mer.feeder.standby import barred_transformers
-from pp_mer.tables.access import values
+from pp_mer.tables.access import designated, values
 
 # The columns that name the ends of each kind of branch, in the order in which branches are numbered.
 ENDS = {
@@ -131,7 +131,7 @@ def read_branches(net: Net, active: Array, ties: str) -> tuple[Branches, list[st
     line_tie = idle_line & use_lines
     if idle_line.any():
         meaning = "ties that may close" if use_lines else "absent"
-        lines = counted("line", element[idle_line])
+        lines = designated(net, "line", element[idle_line])
         notes.append(f"Out-of-service lines count as {meaning}: {lines}. See the option `ties`.")
 
     guarded = (operator >= 0) | line_tie[:, None]

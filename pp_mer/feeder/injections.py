@@ -11,7 +11,7 @@ from pp_mer.common.types import Array, Net
 from pp_mer.errors import InputError
 from pp_mer.feeder.branches import bus_positions
 from pp_mer.feeder.pf_options import CLIPS_SET_POINTS, calculates_angles, pf_option
-from pp_mer.tables.access import has_rows, values
+from pp_mer.tables.access import designated, has_rows, values
 from pp_mer.tables.checks import table as checked_table
 
 DEMAND_TABLES = ("load", "motor", "asymmetric_load")
@@ -181,7 +181,7 @@ def read_critical(net: Net, demand: Demand, active: Array) -> tuple[Critical, li
     demand_mw = np.bincount(demand.node, demand.p_mw, len(active))
     over = np.flatnonzero(critical_mw > demand_mw + 1e-9)
     if len(over):
-        buses = counted("bus", net.bus.index[over])
+        buses = designated(net, "bus", net.bus.index[over])
         notes.append(f"Critical load exceeds the demand at {buses}, so the demand is raised to it.")
     table = np.full(used.sum(), "critical_load")
     return Critical(True, table, frame.index.to_numpy()[used], node[used], p[used], weight[used]), notes

@@ -14,7 +14,7 @@ from pp_mer.common.types import Array, Net
 from pp_mer.errors import InputError
 from pp_mer.feeder.branches import Branches
 from pp_mer.feeder.graph import components
-from pp_mer.tables.access import names
+from pp_mer.tables.access import designations
 
 ALL_PHASES = 3
 _LETTERS = re.compile("[abc]{1,3}", re.IGNORECASE)
@@ -57,7 +57,7 @@ def check_three_phase(net: Net, buses: Array | pd.Series, what: str) -> None:
     narrow = net.bus.index[~three_phase_buses(net) & net.bus.index.isin(buses)]
     if len(narrow):
         raise InputError(
-            f"{what}: a three-phase MER cannot connect at {listing(names(net, 'bus', narrow))}, with fewer than three "
+            f"{what}: a three-phase MER cannot connect at {listing(designations(net, 'bus', narrow))}, with fewer than three "
             'phases. Choose a bus whose net.bus.phases is "abc".'
         )
 
@@ -69,7 +69,7 @@ def barred_ties(net: Net, branches: Branches) -> Array:
 
 def barred_tie_notes(net: Net, branches: Branches, barred: Array) -> list[str]:
     """Name the barred ties."""
-    ties = [names(net, str(branches.table[tie]), [branches.element[tie]])[0] for tie in np.flatnonzero(barred)]
+    ties = [designations(net, str(branches.table[tie]), [branches.element[tie]])[0] for tie in np.flatnonzero(barred)]
     if not ties:
         return []
     return [

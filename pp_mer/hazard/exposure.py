@@ -3,9 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from pp_mer.common.arguments import counted
 from pp_mer.common.types import Array, Net
-from pp_mer.tables.access import values
+from pp_mer.tables.access import designated, values
 
 # A cable's surge impedance lies below 100 ohms, and an overhead line's above 250. It needs no unit of length.
 _CABLE_BELOW_OHM = 120.0
@@ -57,6 +56,6 @@ def _untyped_notes(net: Net) -> list[str]:
     if cables.any():
         note += (
             f" Of these, {km[cables].sum():,.1f} km have the impedances of a cable: "
-            f"{counted('line', net.line.index[cables])}. Give them the type 'cs' to spare them the wind."
+            f"{designated(net, 'line', net.line.index[cables])}. Give them the type 'cs' to spare them the wind."
         )
     return [note]

@@ -11,7 +11,7 @@ from scipy.special import ndtr
 from pp_mer.common.arguments import counted
 from pp_mer.common.types import Array, Net
 from pp_mer.errors import InputError
-from pp_mer.tables.access import completed, empty, has_rows, values
+from pp_mer.tables.access import completed, designated, empty, has_rows, values
 from pp_mer.tables.checks import table
 
 BUS_OF_ELEMENT = {"trafo": "lv_bus", "ext_grid": "bus"}  # the column that says where it stands
@@ -63,7 +63,7 @@ def as_flood(net: Net, given: Any) -> Flood | None:
     depth_m = pd.to_numeric(stated, errors="coerce").astype(float)
     wrong = ~np.isfinite(depth_m) | (depth_m < 0)
     if wrong.any():
-        raise InputError(f"The flood at {counted('bus', depth_m.index[wrong])}: a depth must be 0 m or more.")
+        raise InputError(f"The flood at {designated(net, 'bus', depth_m.index[wrong])}: a depth must be 0 m or more.")
     return given if isinstance(given, Flood) else Flood(depth_m.reindex(net.bus.index, fill_value=0.0))
 
 
@@ -141,7 +141,7 @@ def flood_notes(net: Net) -> list[str]:
     wet_stations = np.isin(table(net, "mer_station")["bus"], net.bus.index[flooded])
     if wet_stations.any():
         buses = table(net, "mer_station")["bus"][wet_stations]
-        notes.append(f"Flooded, and out of use: the MER stations at {counted('bus', buses)}.")
+        notes.append(f"Flooded, and out of use: the MER stations at {designated(net, 'bus', buses)}.")
     if has_rows(net, "trafo3w"):
         notes.append("Three-winding transformers are taken to withstand the water.")
     return notes

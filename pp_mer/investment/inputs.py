@@ -7,7 +7,7 @@ import pandas as pd
 
 from pp_mer.case.case import Case, read_case
 from pp_mer.case.sources import storage_notes
-from pp_mer.common.arguments import counted, within_limit
+from pp_mer.common.arguments import within_limit
 from pp_mer.common.types import Array, Net
 from pp_mer.errors import InputError
 from pp_mer.feeder.view import Feeder, read_feeder
@@ -17,6 +17,7 @@ from pp_mer.investment.assets import depot_units, read_assets
 from pp_mer.investment.operating_states import find_pv, read_day, stated_periods, timeline_by_step
 from pp_mer.investment.study import Fault, Study
 from pp_mer.scheduling.stations import choose_stations, reachable_buses
+from pp_mer.tables.access import designated
 from pp_mer.tables.checks import option, table
 
 _COARSE_PERIODS = 4  # more follow the day's load more closely, and make every fault's model larger
@@ -52,7 +53,7 @@ def read_study(
         nodes = _default_stations(case, depots, faults)
         capacity = np.full(len(nodes), depots["max_units"].sum())
         if len(depots):
-            buses = counted("bus", feeder.bus[nodes]) if len(nodes) else "no bus"
+            buses = designated(net, "bus", feeder.bus[nodes]) if len(nodes) else "no bus"
             notes.append(f"No stations are given, so storage connects at {buses}.")
     if len(depots):
         notes += case.travel.notes

@@ -170,7 +170,7 @@ def _scenario_table(net: Net, restored: list[RestoredFault]) -> pd.DataFrame:
                 "in_service_mwh": validated.served_mwh,
                 "shed_mwh": max(validated.demand_mwh - validated.served_mwh, 0.0),
                 "ac_ok": not validated.failed_steps,
-                "ac_problem": validated.first_violation or None,
+                "ac_problem": validated.first_violation and validated.first_violation.worded(net),
                 "weighted_shed_mwh": each.weighted_shed_mwh,
                 "weighted_shed_bound_mwh": each.weighted_shed_bound_mwh,
                 "gap": relative_gap(each.weighted_shed_bound_mwh, each.weighted_shed_mwh, _LEAST_SHED_MWH),

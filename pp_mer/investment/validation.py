@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pp_mer.ac.violation import Violation
 from pp_mer.common.types import Array
 from pp_mer.investment.archive import FaultSchedule
 from pp_mer.investment.recourse import Recourse
@@ -31,7 +32,7 @@ class Validated(NamedTuple):
     served_before_mwh: float  # before any action
     served_mwh: float
     failed_steps: int
-    first_violation: str  # empty if there is none
+    first_violation: Violation | None
     served_mw: Array  # by period, with demand response
     live: Array  # (periods, buses)
     grid_fed: Array  # (periods, buses)
@@ -57,7 +58,7 @@ def validate_schedule(study: Study, task: ValidationTask, solver: str) -> Valida
         served_before_mwh=float(expected_h @ loads.p_mw @ unaffected(problem)[loads.node]),
         served_mwh=float(expected_h @ model.picked_up_mw(x)),
         failed_steps=checked.failures,
-        first_violation=next((str(violations[0]) for violations in checked.broken if violations), ""),
+        first_violation=next((violations[0] for violations in checked.broken if violations), None),
         served_mw=expected_mw.reshape(horizon.periods, -1).sum(axis=1),
         live=live,
         grid_fed=grid_fed,

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from pp_mer.common.arguments import counted, listing, number
+from pp_mer.common.arguments import listing, number
 from pp_mer.common.types import Array, Net, PathLike
 from pp_mer.errors import InputError
 from pp_mer.feeder.geo import distance_km
@@ -18,7 +18,7 @@ from pp_mer.hazard.flood import Flood, as_flood, flood_probabilities, flooded_bu
 from pp_mer.io.gis.depths import METRES_PER_UNIT, RASTER_DRIVERS, DepthPolygons, DepthRaster, opened_raster
 from pp_mer.roads.geometry import roads_are_placed, stored_shapes
 from pp_mer.roads.snapping import located_buses
-from pp_mer.tables.access import check_format, completed, empty, has_rows, names
+from pp_mer.tables.access import check_format, completed, designated, designations, empty, has_rows
 from pp_mer.tables.checks import table
 from pp_mer.tables.edit import append, replace
 
@@ -55,10 +55,10 @@ def _check_coverage(net: Net, depths: DepthMap, lonlat: Array, placed: Array) ->
             "and that this is the right tile."
         )
     if not covered.all():
-        outside = counted("bus", net.bus.index[placed][~covered])
+        outside = designated(net, "bus", net.bus.index[placed][~covered])
         logger.warning("%s does not cover all of the net. Outside it, and taken as dry: %s.", depths.name, outside)
     if not placed.all():
-        logger.warning("Without coordinates, and taken as dry: %s.", counted("bus", net.bus.index[~placed]))
+        logger.warning("Without coordinates, and taken as dry: %s.", designated(net, "bus", net.bus.index[~placed]))
 
 
 def _check_values(depths: DepthMap, at_buses_m: Array, around_m: Array) -> None:
@@ -278,7 +278,7 @@ def _vehicles_in_water(net: Net) -> list[str]:
     for kind in ("mer", "crew"):
         vehicles = table(net, kind)
         if len(vehicles):
-            found += names(net, kind, vehicles.index[vehicles["bus"].isin(flooded)])
+            found += designations(net, kind, vehicles.index[vehicles["bus"].isin(flooded)])
     return found
 
 
@@ -301,8 +301,8 @@ def damage_flooded(net: Net) -> list[str]:
         spared = rows["element"][rows["probability"] < _LIKELY]
         if len(lost):
             append(net, "damage", {element_type: lost, "name": "flooded"})
-        lost_names += names(net, element_type, lost)
-        spared_names += names(net, element_type, spared)
+        lost_names += designations(net, element_type, lost)
+        spared_names += designations(net, element_type, spared)
     notes = []
     if lost_names:
         notes.append(f"Flooded, and taken as out for the whole plan: {listing(lost_names)}.")

@@ -12,7 +12,7 @@ from pp_mer.errors import InputError
 from pp_mer.feeder.phases import check_three_phase
 from pp_mer.feeder.view import Feeder
 from pp_mer.roads.routing import high_ground
-from pp_mer.tables.access import has_rows, names, stored_summary
+from pp_mer.tables.access import designated, designations, has_rows, stored_summary
 
 
 def _default_depot(net: Net, feeder: Feeder) -> int:
@@ -35,13 +35,13 @@ def read_depot(net: Net, feeder: Feeder, depot: int | None) -> tuple[int, list[s
     notes = []
     if depot is None:
         node = _default_depot(net, feeder)
-        notes.append(f"The depot is taken to be at {names(net, 'bus', [feeder.bus[node]])[0]}.")
+        notes.append(f"The depot is taken to be at {designations(net, 'bus', [feeder.bus[node]])[0]}.")
     else:
         node = int(feeder.nodes([depot], "depot")[0])
     refuge = high_ground(net, node)
     if refuge != node:
         notes.append(
-            f"The flood cuts the depot off, so MERs leave it in time for {names(net, 'bus', [feeder.bus[refuge]])[0]}."
+            f"The flood cuts the depot off, so MERs leave it in time for {designations(net, 'bus', [feeder.bus[refuge]])[0]}."
         )
     return refuge, notes
 
@@ -63,7 +63,7 @@ def read_sites(
     unreachable = np.isinf(depot_km[sites])
     if travel.on_roads and unreachable.any():
         notes.append(
-            f"No road leads from the depot at bus {feeder.bus[depot]} to {unreachable.sum()} of the buses, "
+            f"No road leads from the depot at {designated(net, 'bus', [feeder.bus[depot]])} to {unreachable.sum()} of the buses, "
             "so no MER waits there."
         )
         sites = sites[~unreachable]

@@ -21,7 +21,7 @@ from pp_mer.operation.loads import LoadBlocks, split_demand
 from pp_mer.recovery.demand import Calendar, read_profiles, rest_priority
 from pp_mer.recovery.storms import default_crews
 from pp_mer.roads.routing import high_ground
-from pp_mer.tables.access import names
+from pp_mer.tables.access import designations
 from pp_mer.tables.checks import option
 
 FLOOD_H = 24.0  # an assumption: how long the water stands
@@ -69,7 +69,7 @@ def choose_crews(net: Net, feeder: Feeder, count: int | None = None) -> tuple[li
         count, note = default_crews(net)
         notes.append(note)
     depots = list(dict.fromkeys(grid.node for grid in feeder.grids))[:count]
-    notes.append(f"The crews are taken to wait at {listing(names(net, 'bus', feeder.bus[depots]))}.")
+    notes.append(f"The crews are taken to wait at {listing(designations(net, 'bus', feeder.bus[depots]))}.")
     crews = crews_in_turn([Crew(label, depot) for label, depot in enumerate(depots)], count)
     if option(net, "rules") == "ideal":  # no order names them
         crews = [crew._replace(element=_UNLISTED_CREW) for crew in crews]
@@ -130,7 +130,7 @@ def fleet_notes(net: Net, case: Case, rows: pd.DataFrame) -> list[str]:
     }
     for words, marked in assumptions.items():
         if marked.any():
-            notes.append(f"{listing(names(net, 'mer', rows.index[marked]))}: {words}.")
+            notes.append(f"{listing(designations(net, 'mer', rows.index[marked]))}: {words}.")
     return notes + capacity_notes(net, rows)
 
 

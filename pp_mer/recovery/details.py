@@ -55,6 +55,6 @@ def look_closer(
         events = orders.event_table(case, orders.storm_order(case, storms[typical], variant))
         return _replay_some(net, case, storms, variant, played, typical), events
     player = IdealPlayer(case)
-    verdict = ideal.check_in_ac(player, [course.sample for course in played.courses if course.sample is not None])
+    verdict = ideal.check_in_ac(net, player, [course.sample for course in played.courses if course.sample is not None])
     (play,) = player.play(storms[typical], [variant])
     return {**verdict, "ac_storms": []}, ideal.event_table(case, storms[typical], play)

@@ -4,7 +4,7 @@ from datetime import datetime
 
 from pp_mer.common.types import Net
 from pp_mer.common.units import clock
-from pp_mer.tables.access import has_rows, names
+from pp_mer.tables.access import designation, has_rows, names
 
 _SWITCHED_TABLES = {"b": "bus", "l": "line", "t": "trafo", "t3": "trafo3w"}
 
@@ -31,13 +31,8 @@ class ElementNames:
         return self._known[kind][label]
 
     def of(self, kind: str, label: int) -> str:
-        """Name an element, with its kind unless the name already says it."""
-        name = self.own(kind, label)
-        if kind == "ext_grid":
-            return f"grid connection {name.removeprefix('ext_grid ')}"
-        if kind in ("mer", "crew") or kind in name.lower():
-            return name
-        return f"{kind} {name}"
+        """Name an element in a sentence, with its kind and its index."""
+        return designation(kind, self.own(kind, label), label)
 
     def node(self, node: int) -> str:
         """Name the bus of a node."""

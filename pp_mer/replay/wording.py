@@ -89,12 +89,11 @@ class StepWording:
         """Name some buses or switches, and say their kind once if each name begins with it."""
         if len(labels) == 1:
             return self.names.of(kind, labels[0])
-        found = [self.names.own(kind, label) for label in labels]
-        noun = f"{kind}es "
+        found = [self.names.of(kind, label) for label in labels]
         if all(name.lower().startswith(f"{kind} ") for name in found):
             noun = f"{found[0][: len(kind)]}es "  # as the names spell it, since their numbers need not be the indices
             found = [name[len(kind) + 1 :] for name in found]
-        elif all(kind in name.lower() for name in found):
+        else:
             noun = ""
         shown = int(np.searchsorted(np.cumsum([len(name) + 2 for name in found]), _MOST_LETTERS)) + 1
         rest = " that the column `buses` lists" if kind == "bus" and shown < len(found) else ""

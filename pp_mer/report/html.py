@@ -18,7 +18,7 @@ from pp_mer.report.runs import RUNS
 from pp_mer.report.runs.base import RunReport
 from pp_mer.report.runs.order.sheet import sheet_contents
 from pp_mer.report.scene import FLOODED_ROAD, MARK_STYLES, Mark, Scene, place_labels, water_shades
-from pp_mer.tables.access import call_of_run, check_format, has_rows, names
+from pp_mer.tables.access import call_of_run, check_format, designations, has_rows
 
 # In the SVG's own units.
 _WIDTH = 1000
@@ -121,7 +121,7 @@ def _map(net: Net, report: RunReport) -> dict[str, Any]:
         "flooded_roads": viewport.path(drawing.flooded_roads),
         "flooded_road": FLOODED_ROAD,
         "links": viewport.path(drawing.links),
-        "lines": list(zip(line_paths, names(net, "line", net.line.index))),
+        "lines": list(zip(line_paths, designations(net, "line", net.line.index))),
         "weight": round(float(line_width), 1),
         "line_kinds": {kind: style for kind, style in line_styles.items() if kind in shown},
         "mark_kinds": {kind: style for kind, style in MARK_STYLES.items() if kind in shown},

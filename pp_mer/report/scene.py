@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import connected_components
 from pp_mer.common.types import Array, Net
 from pp_mer.report.drawing import Drawing
 from pp_mer.report.style import BLUE, GREEN, GREY, INK, ORANGE, PURPLE, RED, SKY
-from pp_mer.tables.access import has_rows, names
+from pp_mer.tables.access import designations, has_rows
 
 _MOST_CRITICAL_SHARE = 0.8  # where nearly every load is critical, their marks would only hide the lines
 # The room that a label takes, as shares of the map's width. The height includes the label's distance from its mark.
@@ -141,7 +141,7 @@ def bus_marks(net: Net, drawing: Drawing, kind: str, buses: object, labels: list
     given = pd.DataFrame({"bus": pd.Series(buses).to_numpy(), "label": labels or ""})
     label_by_bus = given.groupby("bus")["label"].agg(lambda words: ", ".join(filter(None, words)))
     points = drawing.at(label_by_bus.index).tolist()
-    tips = names(net, "bus", label_by_bus.index)
+    tips = designations(net, "bus", label_by_bus.index)
     return [Mark(kind, x, y, label, tip) for (x, y), label, tip in zip(points, label_by_bus, tips)]
 
 

@@ -5,13 +5,13 @@ from typing import Any
 
 import pandas as pd
 
-from pp_mer.common.arguments import counted, number
+from pp_mer.common.arguments import number
 from pp_mer.common.summary import Summary
 from pp_mer.common.types import Net
 from pp_mer.errors import InputError
 from pp_mer.optimization.clock import Clock
 from pp_mer.restoration.run import TIME_LIMIT_S, run_restoration
-from pp_mer.tables.access import result_tables, store
+from pp_mer.tables.access import designated, result_tables, store
 from pp_mer.tables.checks import table
 from pp_mer.tables.edit import replace
 
@@ -89,7 +89,7 @@ def _with_repair_plan(net: Net, damage: pd.DataFrame, name: str, repaired_h: dic
     unknown = set(repaired_h) - set(damage["line"])
     if unknown:
         raise InputError(
-            f"Plan {name!r} repairs {counted('line', unknown)}, which net.damage does not list. Add or drop it."
+            f"Plan {name!r} repairs {designated(net, 'line', unknown)}, which net.damage does not list. Add or drop it."
         )
     copy = _shallow_copy(net)
     planned_h = damage["line"].map(repaired_h).where(damage["line"].notna(), damage["repaired_h"])

@@ -6,7 +6,7 @@ from pp_mer.common.arguments import listing
 from pp_mer.common.types import Array, Net
 from pp_mer.restoration.inputs import Incident
 from pp_mer.scheduling.plan import Plan
-from pp_mer.tables.access import names, values
+from pp_mer.tables.access import designations, values
 
 _LEAST_MW = 1e-6  # less is rounding
 _MOST_SWITCHES = 20  # that a note names
@@ -20,7 +20,7 @@ def ending_notes(net: Net, incident: Incident, plan: Plan, switch_closed: Array)
     if shed_mw > _LEAST_MW:
         remains.append(f"{shed_mw:.3g} MW not served")
     if not moved.empty:
-        switches = listing(names(net, "switch", moved), _MOST_SWITCHES)
+        switches = listing(designations(net, "switch", moved), _MOST_SWITCHES)
         remains.append(f"these switches out of their normal state: {switches}")
     if not remains:
         return []
@@ -32,11 +32,13 @@ def _cause(net: Net, incident: Incident, plan: Plan) -> str:
     damage = incident.damage
     down = np.flatnonzero(problem.begun[-1] & ~plan.repaired[-1])
     if len(down):
-        elements = listing(names(net, damage.element_type[outage], [damage.element[outage]])[0] for outage in down)
+        elements = listing(
+            designations(net, damage.element_type[outage], [damage.element[outage]])[0] for outage in down
+        )
         return f"Not repaired when the last period starts: {elements}."
     never_fed = np.isnan(incident.case.vm_pu[-1]) & (incident.case.timeline.p_mw[-1] > 0)
     if never_fed.any():
-        buses = listing(names(net, "bus", incident.case.feeder.bus[np.flatnonzero(never_fed)]))
+        buses = listing(designations(net, "bus", incident.case.feeder.bus[np.flatnonzero(never_fed)]))
         return f"All is repaired, but in the normal state no grid feeds {buses}."
     if (cap := problem.settings.max_switch_operations) is not None:
         return f"All is repaired, but max_switch_operations={cap} leaves no operation for the way back."

@@ -23,7 +23,7 @@ from pp_mer.scheduling.reduction import Reduction, reduce_feeder, unreduced
 from pp_mer.scheduling.solve.sequences import in_order
 from pp_mer.scheduling.sources import fleet_sources, in_network, local_sources
 from pp_mer.scheduling.stations import model_stations
-from pp_mer.tables.access import names
+from pp_mer.tables.access import designations
 from pp_mer.tables.checks import option, table
 from pp_mer.tables.schema.restoration import DAMAGED_TYPES
 
@@ -50,7 +50,9 @@ def read_horizon(net: Net, periods: int | None, period_h: float | None) -> Horiz
 def _damage_names(net: Net, rows: Array | pd.Index) -> str:
     """Name the elements of these rows of ``net.damage``."""
     damage = table(net, "damage").loc[rows]
-    return listing(name for kind in DAMAGED_TYPES for name in names(net, kind, damage[kind].dropna().astype(int)))
+    return listing(
+        name for kind in DAMAGED_TYPES for name in designations(net, kind, damage[kind].dropna().astype(int))
+    )
 
 
 def _rows_needing_a_crew(net: Net) -> pd.Index:
@@ -183,12 +185,13 @@ def _fleet_notes(net: Net, case: Case, mers: list[Resource], has_stations: bool)
     """Name the MERs that can connect nowhere, those whose capacity is assumed, and those whose rating looks like kW."""
     stranded = [mer.unit.element for mer in mers if has_stations and not mer.places]
     notes = [
-        f"{name} cannot be used: no road leads to a station that takes it." for name in names(net, "mer", stranded)
+        f"{name} cannot be used: no road leads to a station that takes it."
+        for name in designations(net, "mer", stranded)
     ]
     notes += capacity_notes(net, table(net, "mer"))
     peak_mw = case.timeline.p_mw.sum(axis=1).max()
     if oversized := [mer.unit.element for mer in mers if mer.unit.max_p_mw > 10 * peak_mw]:
-        which = listing(names(net, "mer", oversized))
+        which = listing(designations(net, "mer", oversized))
         notes.append(
             f"{which}: rated at over ten times the net's {peak_mw:.3g} MW of demand; check that max_p_mw is not in kW."
         )

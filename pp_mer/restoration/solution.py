@@ -230,6 +230,6 @@ def _planned_period(
         weighted_demand_mw=part_weighted_mw.sum(),
         weighted_served_mw=(part_weighted_mw * part_served).sum(),
         max_loading_percent=np.nan if flow is None else flow.branch[:, _LOADING].max(initial=0.0),
-        ac_problem="; ".join(map(str, checked.broken[period][:_MOST_VIOLATIONS])) or None,
+        ac_problem="; ".join(each.worded(net) for each in checked.broken[period][:_MOST_VIOLATIONS]) or None,
         critical_share=critical_share,
     )

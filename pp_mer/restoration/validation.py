@@ -31,7 +31,7 @@ from pp_mer.replay.workload import workload
 from pp_mer.restoration.inputs import case_over, read_horizon
 from pp_mer.restoration.validation_tables import detail_tables, period_table
 from pp_mer.scheduling.problem import Horizon
-from pp_mer.tables.access import has_rows, store_results, stored_summary, values
+from pp_mer.tables.access import designated, has_rows, store_results, stored_summary, values
 
 _MOST_BUS_ROWS = 500_000  # in a table by step or period and bus
 _ASSUMED_CREW_NOTE = f"The net has no crews, so crew {ASSUMED_CREW} is taken to wait at the first grid connection."
@@ -84,7 +84,7 @@ def crews_of(step: Step) -> set[int]:
     return {label for label in named if label is not None and label != CONTROL_ROOM}
 
 
-def check_in_service(case: Case, steps: Order) -> None:
+def check_in_service(net: Net, case: Case, steps: Order) -> None:
     """Refuse steps on what the net has out of service, or on a switch that stands at no end of its branch."""
     feeder = case.feeder
 
@@ -95,15 +95,15 @@ def check_in_service(case: Case, steps: Order) -> None:
             return case.switchgear.link_of(step.element_type, step.element) >= 0
         return True
 
-    absent = [f"{step.element_type} {step.element}" for step in steps if not is_there(step)]
+    absent = [(step.element_type, step.element) for step in steps if not is_there(step)]
     crews = {crew.element for crew in case.crews}
-    absent += [f"crew {label}" for step in steps for label in crews_of(step) - crews]
+    absent += [("crew", label) for step in steps for label in crews_of(step) - crews]
     buses = [step.bus for step in steps if step.bus is not None]
-    absent += [f"bus {bus}" for bus in buses if not feeder.active[feeder.bus.get_loc(bus)]]
+    absent += [("bus", bus) for bus in buses if not feeder.active[feeder.bus.get_loc(bus)]]
     if absent:
+        which = ", ".join(designated(net, table, [label]) for table, label in dict.fromkeys(absent))
         raise InputError(
-            f"The plan uses what is out of service in the net: {', '.join(dict.fromkeys(absent))}. "
-            "Put it in service, or remove its steps."
+            f"The plan uses what is out of service in the net: {which}. Put it in service, or remove its steps."
         )
 
 
@@ -123,7 +123,7 @@ def _case(net: Net, feeder: Feeder, horizon: Horizon, steps: Order) -> tuple[Cas
     if not has_rows(net, "crew") and any(ASSUMED_CREW in crews_of(step) for step in steps):
         case = replace(case, crews=[Crew(ASSUMED_CREW, feeder.grids[0].node)])
         notes.append(_ASSUMED_CREW_NOTE)
-    check_in_service(case, steps)
+    check_in_service(net, case, steps)
     return case, notes
 
 

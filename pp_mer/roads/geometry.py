@@ -10,7 +10,7 @@ from pp_mer.common.summary import Summary
 from pp_mer.common.types import Array, Net
 from pp_mer.errors import InputError
 from pp_mer.roads.routing import Router, positions
-from pp_mer.tables.access import has_rows
+from pp_mer.tables.access import designations, has_rows
 
 
 def edge_shapes(nodes: pd.DataFrame, edges: pd.DataFrame, given: Array) -> Array:
@@ -69,8 +69,9 @@ def road_route(net: Net, from_bus: int, to_bus: int, *, weight: str = "time") ->
     start, end = positions(net, [from_bus, to_bus], "road_route")
     found = router.route(start, end, weight)
     if found is None:
+        origin, destination = designations(net, "bus", [from_bus, to_bus])
         raise InputError(
-            f"No open road leads from bus {from_bus} to bus {to_bus}. road_distances shows what can be reached."
+            f"No open road leads from {origin} to {destination}. road_distances shows what can be reached."
         )
     steps, km, hours = found
     edges = net.road_edge.index[[edge for edge, _ in steps]].tolist() if router.on_roads else []

@@ -12,7 +12,7 @@ from pp_mer.common.arguments import listing
 from pp_mer.common.types import Array, Net
 from pp_mer.feeder.damage import broken_masks
 from pp_mer.feeder.view import Feeder
-from pp_mer.tables.access import names
+from pp_mer.tables.access import designations
 
 # More stations reach more load, but the routes grow with their square.
 _MOST_LOAD_CENTRES = 8
@@ -108,7 +108,7 @@ def model_stations(
     starts += [node for node in planned if reachable[node]]
     nodes = list(dict.fromkeys([*choose_stations(case, broken, reachable), *critical[:_MOST_CRITICAL_BUSES], *starts]))
 
-    where = listing(names(net, "bus", feeder.bus[nodes]), len(nodes)) if nodes else "no bus"
+    where = listing(designations(net, "bus", feeder.bus[nodes]), len(nodes)) if nodes else "no bus"
     kinds = "where they stand, at critical loads, or" if critical else "where they stand or"
     notes = [f"No stations are given, so MERs connect {kinds} at the load centres of the cut-off parts: {where}."]
     if left_out := set(critical) - set(nodes):

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pp_mer.common.arguments import counted, listing
 from pp_mer.common.summary import Summary
 from pp_mer.common.types import Array, Net
 from pp_mer.errors import InputError
@@ -64,9 +65,9 @@ def values(frame: pd.DataFrame, column: str, default: Any) -> Array:
 
 
 def names(net: Net, table: str, labels: Any) -> list[str]:
-    """Call elements by the user's names, or by table and index where they have none."""
-    frame = net[table]
-    given = frame["name"].loc[labels] if "name" in frame.columns else [None] * len(labels)
+    """Call elements by the user's names, or by table and index where they have none. This is for cells and labels."""
+    frame = net.get(table, ())
+    given = frame["name"].reindex(labels) if "name" in frame else [None] * len(labels)
     noun = {"mer": "MER"}.get(table, table)
     found = []
     for name, label in zip(given, labels):
@@ -75,6 +76,33 @@ def names(net: Net, table: str, labels: Any) -> list[str]:
             text = f"{noun} {text or label}"
         found.append(text)
     return found
+
+
+def designation(table: str, name: str, label: int) -> str:
+    """Write an element for a reader: its kind, its name from :func:`names`, and its index in brackets.
+
+    What the name says already is not said twice, as in 'bus Mill Road [12]', 'Bus 143 [238]' and 'line 7'.
+    """
+    index = "" if name.lower() == f"{table} {int(label)}" else f" [{int(label)}]"
+    if table == "ext_grid":
+        return f"grid connection {name.removeprefix('ext_grid ')}{index}"
+    says_its_kind = table in ("mer", "crew", "critical_load") or table in name.lower()
+    return f"{name}{index}" if says_its_kind else f"{table} {name}{index}"
+
+
+def designations(net: Net, table: str, labels: Any) -> list[str]:
+    """Write these elements of a net as :func:`designation` does. Every sentence and printed table names them so."""
+    return [designation(table, name, label) for name, label in zip(names(net, table, labels), labels)]
+
+
+def designated(net: Net, table: str, labels: Any, most: int = 8) -> str:
+    """List elements of one table in a sentence: 'buses 3 and 7' if they have no names."""
+    labels = list(labels)
+    found = designations(net, table, labels)
+    prefix = f"{table} "
+    if len(found) > 1 and all(each.startswith(prefix) for each in found):
+        return counted(table, [each.removeprefix(prefix) for each in found], most)
+    return listing(found, most)
 
 
 def store(net: Net, tables: Mapping[str, pd.DataFrame]) -> None:

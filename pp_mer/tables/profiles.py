@@ -11,7 +11,7 @@ from pp_mer.common.arguments import choice, counted, number, whole, within_limit
 from pp_mer.common.types import Array, Net
 from pp_mer.common.units import power
 from pp_mer.errors import InputError
-from pp_mer.tables.access import check_format, has_rows, names, values
+from pp_mer.tables.access import check_format, designations, has_rows, values
 from pp_mer.tables.edit import extended, replace, set_options
 from pp_mer.tables.schema import TABLES
 
@@ -105,7 +105,7 @@ def warn_of_scale(net: Net, rows: pd.DataFrame, source: str, refuse: Collection[
             first = too_high[0]
             more = f", and so do {len(too_high) - 1} more" if len(too_high) > 1 else ""
             problem = (
-                f"{source}: {names(net, table, [first])[0]} has {power(own_mw[first])} in the net but peaks at "
+                f"{source}: {designations(net, table, [first])[0]} has {power(own_mw[first])} in the net but peaks at "
                 f"{power(peak_mw[first])}{more}. The values could be in kW or in MW."
             )
             if too_high.isin(refuse).any():

@@ -7,7 +7,7 @@ from scipy.spatial import KDTree
 
 from pp_mer.common.arguments import listing
 from pp_mer.common.types import Array, Net
-from pp_mer.tables.access import names
+from pp_mer.tables.access import designations
 
 _MUCH_DARK = 0.1  # of the buses; less is usually stray features, which net.gis_unconnected lists
 
@@ -21,7 +21,7 @@ def _open_switches(net: Net, dark: set[int]) -> str:
             sides = net.line.loc[switch.element, ["from_bus", "to_bus"]].tolist()
         if (sides[0] in dark) != (sides[1] in dark):
             bordering.append(switch.Index)
-    which = listing(names(net, "switch", bordering)) or "none that is next to a supplied bus"
+    which = listing(designations(net, "switch", bordering)) or "none that is next to a supplied bus"
     return f"Open switches cut most of them off: {which}. Check their field `closed` or `open`."
 
 
@@ -35,7 +35,7 @@ def _gap(net: Net, graph: nx.Graph, apart: set[int], xy: Array, tolerance_m: flo
         return "No line leads to them."
     apart_m, nearest = KDTree(xy[outside]).query(xy[inside])
     pair = [inside[apart_m.argmin()], outside[nearest[apart_m.argmin()]]]
-    where = f"The largest part ends at {' beside '.join(names(net, 'bus', pair))}"
+    where = f"The largest part ends at {' beside '.join(designations(net, 'bus', pair))}"
     kv = net.bus.loc[pair, "vn_kv"].tolist()
     if apart_m.min() > tolerance_m:
         return f"{where}, {apart_m.min():.1f} m away. If they should meet, raise tolerance_m; or else add its source."
@@ -63,11 +63,11 @@ def joined_circuits(net: Net) -> list[str]:
     twins = net.line.assign(low=ends[:, 0], high=ends[:, 1]).duplicated(["low", "high"], keep=False)
     if twins.any():
         found.append(
-            f"Lines run in parallel between the same two buses: {listing(names(net, 'line', twins.index[twins]))}."
+            f"Lines run in parallel between the same two buses: {listing(designations(net, 'line', twins.index[twins]))}."
         )
     for part in nx.connected_components(graph):
         sources = net.ext_grid[net.ext_grid["bus"].isin(part)]
         if sources["bus"].nunique() > 1:
-            found.append(f"These sources are joined: {listing(names(net, 'ext_grid', sources.index))}.")
+            found.append(f"These sources are joined: {listing(designations(net, 'ext_grid', sources.index))}.")
     advice = "If they are circuits that share poles, give the lines `feeder`, or `from_node` and `to_node`."
     return [" ".join([*found, advice])] if found else []

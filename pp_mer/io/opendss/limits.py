@@ -19,7 +19,7 @@ from pp_mer.restoration.phases.verdict import (
     SOURCE_POWER,
     UNDERVOLTAGE,
 )
-from pp_mer.tables.access import names, values
+from pp_mer.tables.access import designated, values
 
 _UNITS = {OVERLOAD: "%", SOURCE_PHASE: "MVA", SOURCE_POWER: "MW"}
 
@@ -36,9 +36,7 @@ def _violation(
     net: Net, cause: str, element_type: str, element: int, phase: str, value: float, limit: float
 ) -> Violation:
     """Rank a broken limit, and word it with the script's own names."""
-    (name,) = names(net, element_type, [element])
-    if element_type != "mer" and not name.startswith(element_type):
-        name = f"{element_type} {name}"
+    name = designated(net, element_type, [element])
     where = f"{name}, phase {phase}" if phase else name
     text = f"{cause} at {where}: {value:.4g} against {limit:.4g} {_UNITS.get(cause, 'pu')}"
     excess = abs(value - limit) / (VOLTAGE_SCALE_PU if element_type == "bus" else limit)

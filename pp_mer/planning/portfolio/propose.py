@@ -14,7 +14,7 @@ from pp_mer.hazard.exposure import overhead_lines
 from pp_mer.operation.records import NONE
 from pp_mer.planning.portfolio.items import RATING_PER_LOAD, UPKEEP_SHARE, generator_price
 from pp_mer.recovery.case import RecoveryCase, read_recovery_case
-from pp_mer.tables.access import names, values
+from pp_mer.tables.access import designations, values
 from pp_mer.tables.checks import table
 from pp_mer.tables.create.measures import add_measures
 from pp_mer.tables.schema.planning import LIFE_YEARS
@@ -74,7 +74,7 @@ def _area_measures(net: Net, case: RecoveryCase, count: int) -> list[dict[str, A
     for area in np.unique(area_of_link):
         lines = branches.element[links[area_of_link == area]].tolist()
         area_km = float(km[area_of_link == area].sum())
-        first = names(net, "line", lines[:1])[0]
+        first = designations(net, "line", lines[:1])[0]
         for kind, (verb, price) in _LINE_WORK.items() if area_km > 0 else ():
             name = f"{verb} {area_km:.3g} km from {first}"
             measures.append({"name": name, "kind": kind, "lines": lines, "cost": price * area_km})
@@ -95,7 +95,7 @@ def _generator_measures(net: Net, case: RecoveryCase) -> list[dict[str, Any]]:
         steps = np.ceil(RATING_PER_LOAD * feeder.node_demand[0][node] / _GENERATOR_STEP_MW)
         p_mw, bus = round(float(steps * _GENERATOR_STEP_MW), 6), int(feeder.bus[node])
         facilities = table(net, "critical_load").query("bus == @bus")["name"].dropna()
-        place = facilities.iloc[0] if len(facilities) else names(net, "bus", [bus])[0]
+        place = facilities.iloc[0] if len(facilities) else designations(net, "bus", [bus])[0]
         price = generator_price(p_mw)
         prices = {"cost": price, "cost_per_year": UPKEEP_SHARE * price}
         name = f"{power(p_mw)} standby generator at {place}"

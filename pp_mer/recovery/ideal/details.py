@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pp_mer.ac.limits import violations
+from pp_mer.common.types import Net
 from pp_mer.recovery.ideal.case import IdealCase
 from pp_mer.recovery.ideal.player import IdealPlayer, PlayedStorm
 from pp_mer.recovery.ideal.states import Situation
@@ -16,14 +17,14 @@ _AC_STATES = 30
 _AC_BUSES = 30_000  # in all the states that are checked; a large net gets fewer
 
 
-def check_in_ac(player: IdealPlayer, samples: list[Situation]) -> dict[str, Any]:
+def check_in_ac(net: Net, player: IdealPlayer, samples: list[Situation]) -> dict[str, Any]:
     """Put states from all over the run to pandapower."""
     case = player.states.case
     distinct = list(dict.fromkeys(samples))
     count = min(len(distinct), _AC_STATES, max(_AC_BUSES // case.feeder.n_nodes, 1))
     states = [player.states.ac_state(distinct[i]) for i in np.linspace(0, len(distinct) - 1, count).astype(int)]
     found = [violations(case.feeder, case.model.limits, *pair) for pair in zip(states, case.power_flow.solve(states))]
-    problems = [str(broken[0]) for broken in found if broken]
+    problems = [broken[0].worded(net) for broken in found if broken]
     return {"ac_ok": not problems, "ac_states": count, "ac_problems": problems}
 
 

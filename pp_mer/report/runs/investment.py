@@ -18,7 +18,7 @@ from pp_mer.report.scene import Mark, Scene, bus_marks, fixed_marks, kw_labels
 from pp_mer.report.style import GREY, INK, canvas, legend
 from pp_mer.report.words import GENERAL_ASSUMPTIONS, MOST_AC_PROBLEMS, Account, plural, proof, so_many
 from pp_mer.scheduling.problem import SLACK_H
-from pp_mer.tables.access import has_rows, names, stored_summary
+from pp_mer.tables.access import designations, has_rows, stored_summary
 from pp_mer.tables.checks import option
 
 _MEANS_OF_CASE = {
@@ -51,7 +51,7 @@ def _bought(net: Net, element_type: str) -> pd.DataFrame:
 
 
 def _advice(net: Net, summary: Summary) -> str:
-    sites = names(net, "bus", _bought(net, "candidate_gen")["bus"])
+    sites = designations(net, "bus", _bought(net, "candidate_gen")["bus"])
     storage_units = sum(summary.storage_units.values())
     purchases = []
     if sites:
@@ -144,7 +144,7 @@ def _asset_table(net: Net) -> pd.DataFrame:
     return pd.DataFrame(
         {
             "Asset": assets["element_type"].map(_ASSET_NAMES),
-            "At": names(net, "bus", assets["bus"]),
+            "At": designations(net, "bus", assets["bus"]),
             "Units": [f"{units} of {most}" for units, most in zip(assets["units"], assets["max_units"])],
             "Each": assets["unit_p_mw"].map(power),
             "Cost": [f"{cost:,.0f}" for cost in assets["cost"]],

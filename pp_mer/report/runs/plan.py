@@ -107,7 +107,7 @@ def _step_rows(net: Net, summary: Summary) -> pd.DataFrame:
     if "end_h" in steps:
         crew_names = ElementNames(net)
         timing["End"] = ["" if pd.isna(end_h) else _time(summary, end_h) for end_h in steps["end_h"]]
-        timing["Crew"] = [crew_names.own("crew", int(crew)) if crew >= 0 else "" for crew in steps["crew"]]
+        timing["Crew"] = [crew_names.of("crew", int(crew)) if crew >= 0 else "" for crew in steps["crew"]]
     return pd.DataFrame(
         {
             "Step": steps.index + 1,

@@ -17,7 +17,7 @@ from pp_mer.report.runs import schedule
 from pp_mer.report.runs.base import RunReport
 from pp_mer.report.words import GENERAL_ASSUMPTIONS, MOST_AC_PROBLEMS, Account, proof, so_many
 from pp_mer.restoration.snapshot import checked_period
-from pp_mer.tables.access import has_rows, names, stored_summary
+from pp_mer.tables.access import designations, has_rows, stored_summary
 
 _RUN = "restoration"
 _STEPS_ON_A_PAGE = 30
@@ -132,9 +132,7 @@ def _joined(net: Net, steps: list[Any]) -> str:
     if len(steps) == 1:
         return str(first.text)
     if all(step.element_type == "switch" and not getattr(step, "with_next", False) for step in steps):
-        return (
-            f"{first.action.capitalize()} {listing(names(net, 'switch', [step.element for step in steps]), len(steps))}"
-        )
+        return f"{first.action.capitalize()} {listing(designations(net, 'switch', [step.element for step in steps]), len(steps))}"
     if first.action not in (*LOAD_ACTIONS, *GENERATION_ACTIONS):
         return ". ".join(step.text for step in steps)
     verb = f"{first.action.capitalize()} "

@@ -17,7 +17,7 @@ from pp_mer.feeder.view import read_feeder
 from pp_mer.replay.result import ReplayResult, replay_order
 from pp_mer.restoration.inputs import case_over, read_horizon
 from pp_mer.restoration.validation import check_in_service, crews_of
-from pp_mer.tables.access import has_rows, names, values
+from pp_mer.tables.access import designations, has_rows, values
 from pp_mer.tables.checks import table
 
 _SPARE_TIME = 1.25  # the profiles are read so far beyond the quick order's end, since a better one may end later
@@ -65,7 +65,7 @@ def _read_case(net: Net, periods: int) -> Case:
 
 def _damage_names(net: Net, damage: Damage, marked: np.ndarray) -> str:
     return listing(
-        names(net, kind, [label])[0] for kind, label in zip(damage.element_type[marked], damage.element[marked])
+        designations(net, kind, [label])[0] for kind, label in zip(damage.element_type[marked], damage.element[marked])
     )
 
 
@@ -131,9 +131,9 @@ def read_field_incident(net: Net, done: Order = ()) -> FieldIncident:
             break
         periods = min(math.ceil(_SPARE_TIME * needed), most_periods)
 
-    check_in_service(case, done)
+    check_in_service(net, case, done)
     if not has_rows(net, "crew"):
-        where = names(net, "bus", [case.feeder.bus[case.crews[0].depot]])[0]
+        where = designations(net, "bus", [case.feeder.bus[case.crews[0].depot]])[0]
         notes.insert(
             0, f"No crews are given, so one is taken to wait at {where}. Give yours with --crews or create_crew."
         )

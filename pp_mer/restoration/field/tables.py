@@ -14,7 +14,7 @@ from pp_mer.replay.work import earths_after
 from pp_mer.restoration.field.correction import JudgedOrder
 from pp_mer.restoration.field.incident import FieldIncident
 from pp_mer.restoration.field.waits import wait_table
-from pp_mer.tables.access import names
+from pp_mer.tables.access import designations
 from pp_mer.tables.checks import table
 
 _OPERATIONS = ("open", "close", "cut", "rejoin", "shed", "pick up", "curtail", "release", "earth", "unearth")
@@ -186,7 +186,7 @@ def _fleet_notes(incident: FieldIncident) -> list[str]:
         "not used, since a unit that forms an island must give its earth reference": ~rows["earthing"],
     }
     notes = [
-        f"{listing(names(net, 'mer', rows.index[marked]))}: {words}."
+        f"{listing(designations(net, 'mer', rows.index[marked]))}: {words}."
         for words, marked in assumptions.items()
         if marked.any()
     ]

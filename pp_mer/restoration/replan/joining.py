@@ -17,7 +17,7 @@ from pp_mer.restoration.inputs import Incident, read_horizon, read_incident
 from pp_mer.restoration.plan import MerStatus, PlannedPeriod, RestorationPlan
 from pp_mer.restoration.replan.past import Past
 from pp_mer.scheduling.problem import SLACK_H
-from pp_mer.tables.access import has_rows, names
+from pp_mer.tables.access import designations, has_rows
 from pp_mer.tables.checks import checked, table
 from pp_mer.tables.schema import TABLES
 
@@ -140,6 +140,6 @@ def past_notes(net: Net, past: Past, rest: Incident) -> list[str]:
     overlooked = is_down_now & failed_before & ~past.periods[-1].is_down(damage)
     if overlooked.any():
         entries = zip(damage.element_type[overlooked], damage.element[overlooked])
-        elements = listing(names(net, kind, [label])[0] for kind, label in entries)
+        elements = listing(designations(net, kind, [label])[0] for kind, label in entries)
         notes.append(f"The figures before {past.hours:g} h are as planned, with no outage of {elements}.")
     return notes

@@ -7,13 +7,10 @@ import pandas as pd
 
 from pp_mer.common.arguments import listing
 from pp_mer.common.types import Net
-from pp_mer.feeder.branches import SWITCHED_AS
 from pp_mer.report.runs.order import words
 from pp_mer.report.runs.order.stored import Actor, StoredOrder, capitalised
 from pp_mer.report.words import plural
 from pp_mer.restoration.field.waits import actor_of
-
-_SWITCHED_TABLES = {"b": "bus", **{code: table for table, code in SWITCHED_AS.items()}}
 
 
 class SheetRow(NamedTuple):
@@ -25,7 +22,6 @@ class SheetRow(NamedTuple):
     end: str
     who: str
     text: str
-    elements: list[str]  # with their indices, where their names are not just those
     place: str
     coordinates: str
     rests: list[str]  # for which the crew breaks it off
@@ -84,15 +80,6 @@ def _alerts(order: StoredOrder) -> dict[int, list[str]]:
     return found
 
 
-def _elements(order: StoredOrder, step: Any) -> list[str]:
-    """Give the indices of a step's element, and of what a switch connects. Its actor and its place have their own."""
-    named = [] if step.element_type in ("crew", "mer", "bus", "island") else [(step.element_type, step.element)]
-    if step.element_type == "switch":
-        switch = order.net.switch.loc[step.element]
-        named.append((_SWITCHED_TABLES[switch["et"]], switch["element"]))
-    return [name for each in named if (name := order.name(*each)) != order.names.of(each[0], int(each[1]))]
-
-
 def _rows(order: StoredOrder) -> list[SheetRow]:
     waits, settings, alerts = _waits(order), _settings(order), _alerts(order)
     awaited = set(order.net.res_order_wait["after_step"])
@@ -106,7 +93,6 @@ def _rows(order: StoredOrder) -> list[SheetRow]:
             end="" if pd.isna(step.end_h) else order.short_time(step.end_h),
             who=order.actor_name(actor),
             text=step.text,
-            elements=_elements(order, step),
             place="" if bus is None else order.name("bus", bus),
             coordinates="" if bus is None else order.coordinates(bus),
             rests=[" to ".join(map(order.short_time, rest)) for rest in order.rests_within(step)],

@@ -87,10 +87,8 @@ class StoredOrder:
     # Names and places
 
     def name(self, kind: str, label: float) -> str:
-        """Name an element, with its index in brackets unless the name is just that."""
-        name = self.names.of(kind, int(label))
-        is_its_index = name.lower() in (f"{kind} {int(label)}", f"grid connection {int(label)}")
-        return name if is_its_index else f"{name} [{int(label)}]"
+        """Name an element whose label comes from a table's cell."""
+        return self.names.of(kind, int(label))
 
     def actor_name(self, actor: Actor) -> str:
         """Name who does a step."""

@@ -8,7 +8,7 @@ from pp_mer.common.types import Net
 from pp_mer.common.units import minutes
 from pp_mer.report.runs.recovery.numbers import figure
 from pp_mer.report.words import so_many
-from pp_mer.tables.access import has_rows, names
+from pp_mer.tables.access import designations, has_rows
 
 _DAYS_SHOWN = 7  # the result table has them all
 
@@ -74,11 +74,11 @@ def _drive(hours: float) -> str:
 
 def _staging_table(net: Net) -> pd.DataFrame:
     rows = net.res_recovery_staging
-    columns = {"MER": rows["name"], "Waits at": names(net, "bus", rows["bus"])}
+    columns = {"MER": designations(net, "mer", rows["mer"]), "Waits at": designations(net, "bus", rows["bus"])}
     if rows["wind_m_per_s"].notna().all():
         columns["Wind, m/s"] = rows["wind_m_per_s"].map(figure)
     columns["First drive"] = rows["drive_h"].map(_drive)
-    columns["Played from"] = names(net, "bus", rows["played_bus"])
+    columns["Played from"] = designations(net, "bus", rows["played_bus"])
     columns["Drive from there"] = rows["played_drive_h"].map(_drive)
     return pd.DataFrame(columns)
 

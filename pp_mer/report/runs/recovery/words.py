@@ -12,7 +12,7 @@ from pp_mer.recovery.ideal.measure import LITRES_PER_MWH
 from pp_mer.report.runs.recovery import forecast, observed
 from pp_mer.report.runs.recovery.numbers import figure, span, with_error
 from pp_mer.report.words import GENERAL_ASSUMPTIONS, MOST_AC_PROBLEMS, Account, plural, so_many
-from pp_mer.tables.access import has_rows, names, stored_summary
+from pp_mer.tables.access import designations, has_rows, names, stored_summary
 
 _FIGURE_NAMES = {
     "customers_interrupted": "Customers interrupted",
@@ -194,7 +194,7 @@ def _facility_table(net: Net, summary: Summary) -> tuple[str, pd.DataFrame]:
         title += f": the {_MOST_FACILITIES} weightiest of {len(facilities):,} critical loads"
     rows = facilities.head(_MOST_FACILITIES)
     columns = {
-        "Facility": rows["name"].to_numpy(),
+        "Facility": designations(net, "critical_load", rows["critical_load"]),
         "Load": [power(p_mw) for p_mw in rows["p_mw"]],
         "Without MERs": list(map(with_error, rows["dark_without_mers_h"], rows["dark_without_mers_error_h"])),
     }
@@ -207,7 +207,7 @@ def _mer_table(net: Net) -> pd.DataFrame:
     mers = net.res_recovery_mer
     return pd.DataFrame(
         {
-            "MER": mers["name"],
+            "MER": designations(net, "mer", mers["mer"]),
             "Used in": [f"{100 * chance:.0f} %" for chance in mers["used_probability"]],
             "Runs out in": [f"{100 * chance:.0f} %" for chance in mers["empty_probability"]],
             "Running hours": list(map(with_error, mers["running_h"], mers["running_error_h"])),

@@ -10,7 +10,7 @@ from pp_mer.planning.portfolio.items import MOST_OF_A_UNIT, UNIT
 from pp_mer.planning.portfolio.sensitivity import ALL_ITEMS
 from pp_mer.report.runs.study.words import frequency, money, wind_warning
 from pp_mer.report.words import GENERAL_ASSUMPTIONS, MOST_AC_PROBLEMS, Account, plural, so_many
-from pp_mer.tables.access import names
+from pp_mer.tables.access import designations
 
 ASSUMPTION_NAMES = {
     "damage_rate": "damage rate",
@@ -185,8 +185,8 @@ def _chosen_table(net: Net, summary: Summary) -> pd.DataFrame:
 
 def _site_table(net: Net) -> pd.DataFrame:
     units = net.res_study_unit
-    sites = names(net, "bus", units["bus"])
-    return pd.DataFrame({"Unit": units["name"].to_numpy(), "Park at": sites, "Bus index": units["bus"].to_numpy()})
+    sites = designations(net, "bus", units["bus"])
+    return pd.DataFrame({"Unit": units["name"].to_numpy(), "Park at": sites})
 
 
 def _break_even(row: pd.Series) -> str:

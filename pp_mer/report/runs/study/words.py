@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from typing import Any
 
 import pandas as pd
 
@@ -11,7 +12,7 @@ from pp_mer.common.types import Net
 from pp_mer.common.units import energy, power
 from pp_mer.planning.sites import staged_sites
 from pp_mer.report.words import GENERAL_ASSUMPTIONS, Account, plural, so_many
-from pp_mer.tables.access import names, stored_summary
+from pp_mer.tables.access import designated, designation, designations, names, stored_summary
 from pp_mer.tables.checks import table
 
 _STRONGEST_M_PER_S = 90.0  # a stronger wind is more likely a speed in km/h
@@ -103,6 +104,13 @@ def _curtailment(summary: Summary) -> str:
     return sentence
 
 
+def _load_at_risk(net: Net, row: Any) -> str:
+    """Name a row of the loads' risks. A load with no name of its own goes by its bus."""
+    if [row.name] == names(net, row.element_type, [row.element]):
+        return designation(row.element_type, row.name, row.element)
+    return f"load at {designated(net, 'bus', [row.bus])}"
+
+
 def _at_risk(net: Net) -> str:
     loads = net.res_fleet_sizing_load
     loads = loads.assign(lacking=loads["expected_curtailed_mw"] / loads["p_mw"])
@@ -111,7 +119,7 @@ def _at_risk(net: Net) -> str:
         return f"No critical load lacks as much as {100 * _AT_RISK:g} % of its power in the average storm."
     loss = exposed["expected_curtailed_mw"] * exposed["weight"]
     worst = exposed.loc[loss.nlargest(_MOST_NAMED).index]
-    named = [f"{row.name} ({100 * row.lacking:.0f} %)" for row in worst.itertuples()]
+    named = [f"{_load_at_risk(net, row)} ({100 * row.lacking:.0f} %)" for row in worst.itertuples()]
     if len(exposed) > len(worst):
         named.append(f"and {len(exposed) - len(worst):,} more")
     return f"Still at risk, with the share of its power that each lacks in the average storm: {', '.join(named)}."
@@ -217,13 +225,12 @@ def _site_table(net: Net, summary: Summary) -> pd.DataFrame:
     if "fleet" not in summary:
         sites = staged_sites(net)
         sizes = [power(p_mw) for p_mw in sites["p_mw"]]
-        return pd.DataFrame({"Unit": sizes, "Park at": names(net, "bus", sites["bus"]), "Bus index": sites["bus"]})
+        return pd.DataFrame({"Unit": sizes, "Park at": designations(net, "bus", sites["bus"])})
     frontier = net.res_fleet_sizing
     units = frontier.iloc[1:]
     columns = {
         "Unit": units["name"].to_numpy(),
-        "Park at": names(net, "bus", units["bus"]),
-        "Bus index": units["bus"].to_numpy(),
+        "Park at": designations(net, "bus", units["bus"]),
         "Costs a year": [money(cost) for cost in units["cost_per_year"]],
         "Saves a year": [money(benefit) for benefit in frontier["annual_benefit"].diff().iloc[1:]],
         "Then cut off": [power(p_mw) for p_mw in units["curtailed_mw"]],
