@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pp_mer.common.arguments import choice, number
+from pp_mer.common.arguments import choice, counted, number
 from pp_mer.common.types import Array, Net
 from pp_mer.errors import InputError
 from pp_mer.hazard.fragility import Curves
 from pp_mer.hazard.scenarios import ELEMENTS
-from pp_mer.tables.access import designated
 from pp_mer.tables.checks import option
 from pp_mer.tables.schema import WIND_KINDS
 
@@ -67,7 +66,7 @@ def element_speeds(net: Net, element_type: str, labels: Array, given: Any) -> Ar
     wrong = ~np.isfinite(speeds) | (speeds < 0)
     if wrong.any():
         raise InputError(
-            f"The wind at fragile {designated(net, element_type, labels[wrong])} is missing, NaN or negative. "
+            f"The wind at fragile {counted(element_type, labels[wrong])} is missing, NaN or negative. "
             f"Give a speed for each, as in Wind({element_type}=speeds)."
         )
     return speeds

@@ -15,7 +15,8 @@ from pp_mer.investment.trees.equipment import GENERATE, TreeEquipment
 from pp_mer.investment.trees.sections import NONE
 from pp_mer.investment.trees.sweep import Sweep, allocate_sweep, find_cut, load_tree
 from pp_mer.operation import simplex
-from pp_mer.operation.records import Simplex, inner, merged
+from pp_mer.operation.compiling import inner
+from pp_mer.operation.records import Simplex
 from pp_mer.operation.workspace import allocate_simplex
 
 MOST_CUTS = 80  # of one dispatch. One that needs more still gives a bound
@@ -71,7 +72,7 @@ def _add_cut(work: TreeWorkspace, excess: float) -> None:
             control.setting = work.simplex.variable[j].value
 
 
-@merged
+@inner
 def _start(equipment: TreeEquipment, work: TreeWorkspace, k: int, price: Array, memory: Array) -> None:
     """Set each control that is not held where it gains most, and add the cut that is remembered."""
     controls = work.sweep.control[: work.sweep.tree[0].controls]
@@ -102,7 +103,7 @@ def _start(equipment: TreeEquipment, work: TreeWorkspace, k: int, price: Array, 
         _add_cut(work, excess)
 
 
-@merged
+@inner
 def _remember(work: TreeWorkspace, memory: Array) -> None:
     """Add up the cuts by their shadow prices. The sum is a cut too, and holds the dispatch back as much as they do."""
     rows = work.simplex.count[0].rows
@@ -126,7 +127,7 @@ def _shortfall(work: TreeWorkspace, cut: Array) -> float:
     return least
 
 
-@merged
+@njit(inline="always")  # an inner function cannot return a slice
 def _memory(work: TreeWorkspace, tree: int, k: int) -> Array:
     size = work.sweep.tree[0].controls + 1
     first = work.first_memory[tree] + k * size

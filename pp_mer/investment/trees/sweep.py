@@ -11,7 +11,7 @@ import numpy as np
 from pp_mer.common.types import Array
 from pp_mer.investment.trees.equipment import TreeEquipment
 from pp_mer.investment.trees.sections import LINK, NONE
-from pp_mer.operation.records import inner, merged
+from pp_mer.operation.compiling import inner
 from pp_mer.scheduling.model.generation import FACETS
 
 _TOLERANCE_MW = 1e-7
@@ -101,7 +101,7 @@ def _chord(breaks: Array, branch: int, kind: int, flow: float) -> tuple[float, f
     return start**2 + slope * (size - start), -slope if is_back else slope
 
 
-@merged
+@inner
 def _find_flows(equipment: TreeEquipment, sweep: Sweep, k: int) -> None:
     """Add up the power from the leaves to the root."""
     tree = sweep.tree[0]
@@ -132,7 +132,7 @@ def _find_flows(equipment: TreeEquipment, sweep: Sweep, k: int) -> None:
         sweep.node[link.parent].drawn += child.drawn + branch.impedance * child.current
 
 
-@merged
+@inner
 def _find_excesses(equipment: TreeEquipment, sweep: Sweep, k: int) -> None:
     """Let the voltage drop from the root to the leaves, and note by how much each limit is exceeded."""
     tree = sweep.tree[0]
@@ -168,7 +168,7 @@ def _find_excesses(equipment: TreeEquipment, sweep: Sweep, k: int) -> None:
                 child.normal = normal * np.sign(mva)
 
 
-@merged
+@inner
 def _worst_limit(equipment: TreeEquipment, sweep: Sweep) -> tuple[int, int]:
     """Return the node and the kind of the limit that is exceeded most."""
     tree = sweep.tree[0]
@@ -182,7 +182,7 @@ def _worst_limit(equipment: TreeEquipment, sweep: Sweep) -> tuple[int, int]:
     return worst_node, worst_kind
 
 
-@merged
+@inner
 def _trace_voltages(equipment: TreeEquipment, sweep: Sweep, k: int, at: int, kind: int) -> None:
     """Say how a limit depends on the flows and currents, directly and through the voltages on the way to the root."""
     tree = sweep.tree[0]
@@ -211,7 +211,7 @@ def _trace_voltages(equipment: TreeEquipment, sweep: Sweep, k: int, at: int, kin
         child.by_current += by_drop * _along(branch.impedance, branch.impedance)
 
 
-@merged
+@inner
 def _trace_flows(equipment: TreeEquipment, sweep: Sweep, k: int) -> float:
     """Say how that limit depends on what each node draws. Return how far more losses could relieve it.
 
@@ -238,7 +238,7 @@ def _trace_flows(equipment: TreeEquipment, sweep: Sweep, k: int) -> float:
     return relief
 
 
-@merged
+@inner
 def _cut_on_fleet(equipment: TreeEquipment, sweep: Sweep, k: int) -> float:
     """Return by how much the stations give more than the whole fleet can, with that cut in the slopes; else 0."""
     excess = -equipment.fleet_mw
