@@ -242,7 +242,7 @@ def test_what_the_water_likely_takes_becomes_damage_once():
     pm.create_mer(net, 1, 0.5, name="Truck")
     lost, spared, stranded = damage_flooded(net)
     assert "Truck" in stranded
-    assert "Trafo 0-1." in lost and "Trafo 0-12." in spared
+    assert "Trafo 0-1 [0]." in lost and "Trafo 0-12 [1]." in spared
     damage_flooded(net)
     assert net.damage.trafo.tolist() == [0] and net.damage.repaired_h.isna().all()
 

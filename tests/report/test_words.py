@@ -74,10 +74,10 @@ def test_the_first_screen_says_what_to_buy_where_to_park_it_and_what_it_gains():
         "Buy 1 × Trailer, and park it as listed below.",
         "The fleet gains 79,600 a year: it avoids 130,000 (± 0) of lost load after fuel, and costs 50,000.",
         "A storm cuts off 990 kW (71.28 MWh) of critical load on average, and with the fleet 90 kW (6.48 MWh).",
-        "Still at risk, with the share of its power that each lacks in the average storm: Clinic (100 %).",
+        "Still at risk, with the share of its power that each lacks in the average storm: Clinic [0] (100 %).",
         "Checked in AC on 10 storms: every one holds.",
     ]
-    assert account.table["Park at"].tolist() == ["High Street"]
+    assert account.table["Park at"].tolist() == ["bus High Street [2]"]
     assert "Such a storm comes once in 5 years (--storms-per-year)." in account.assumptions
     assert "Whether it pays is open" not in told(net, "study", annual_benefit_error=79_000.0)
     assert "Whether it pays is open: with 10 storms" in told(net, "study", annual_benefit_error=80_000.0)

@@ -100,7 +100,7 @@ def test_an_island_has_one_earth_reference(net):
     assert check(net, [TRIP, OPEN, CONNECT, second]) == ([], [])
     assert net.res_plan_island.earthing.tolist() == ["MER 0"]
     assert check(net, [TRIP, OPEN, CONNECT, (*second, True)]) == ([], [])
-    assert net.res_plan_island.earthing.tolist() == ["Second"]
+    assert net.res_plan_island.earthing.tolist() == ["Second [1]"]
     earthed = (*CONNECT, None, None, True)
     assert check(net, [TRIP, OPEN, earthed, (*second, True)], crew=None)[0] == [(3, "two earth references")]
     assert check(net, [TRIP, OPEN, (*CONNECT, None, None, False)])[0] == [(2, "no earth reference")]

@@ -326,7 +326,7 @@ def test_a_zone_is_isolated_at_its_switches_between_buses():
     pp.create_load(net, 4, 0.1)
     pm.create_damage(net, 1, repaired_h=2.0)
     plan = pm.run_restoration(net, 4, isolation="zone")
-    assert net.res_restoration_action.text[0] == "Isolate damaged line 1: open switches FEED and END"
+    assert net.res_restoration_action.text[0] == "Isolate damaged line 1: open switches FEED [0] and END [1]"
     assert not net.res_restoration_action.text.str.contains("rejoin").any()
     check = pm.validate_plan(net, net.res_restoration_action, isolation="zone")
     assert check.ok and check.energy_not_served_mwh == pytest.approx(plan.energy_not_served_mwh) == 0.2

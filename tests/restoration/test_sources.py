@@ -38,4 +38,4 @@ def test_only_a_grid_forming_source_brings_a_part_to_life():
 
 def test_assumed_and_odd_ratings_are_named():
     notes = " ".join(cut_off([1.0], max_p_mw=500.0, type="storage", name="Truck").run_restoration(1).notes)
-    assert "Truck: no max_e_mwh" in notes and "Truck: rated at over ten times" in notes
+    assert "Truck [0]: no max_e_mwh" in notes and "Truck [0]: rated at over ten times" in notes

@@ -35,7 +35,7 @@ def test_an_island_that_holds_balanced_fails_on_one_phase(tmp_path):
     assert pm.validate_plan(net, order(ISLAND)).ok
     summary = pm.validate_plan(net, order(ISLAND), by_phase=True)
     assert (summary.ok, summary.phases_ok, summary.first_failed_step) == (False, False, 1)
-    assert "phase rating at truck, phase a: 0.4" in net.res_plan_problem.text[0]
+    assert "phase rating at truck [0], phase a: 0.4" in net.res_plan_problem.text[0]
     lighter = order([(0, "shed", "load", "b1", None, 0.7), *ISLAND])  # 280 kW on phase a
     assert pm.validate_plan(net, lighter, by_phase=True).phases_ok
     pm.set_options(net, cold_load_factor=1.2)  # after 1 h, 308 kW
@@ -56,7 +56,7 @@ def test_a_back_feed_overloads_one_phase_as_opendss_itself_finds(tmp_path):
     engine = feeders.solved(text, "Disable Line.sa\nDisable Line.ab\nClose Line.tie term=2\nSolve")
     engine.Circuit.SetActiveElement("Line.cd")
     percent = 100 * engine.CktElement.CurrentsMagAng()[0] / 55
-    assert net.res_plan_problem.text[0].startswith(f"overload at line cd, phase a: {percent:.4g}")
+    assert net.res_plan_problem.text[0].startswith(f"overload at line cd [3], phase a: {percent:.4g}")
 
 
 def test_where_not_all_states_can_be_run_the_islands_come_first(tmp_path):

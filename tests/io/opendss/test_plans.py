@@ -42,7 +42,7 @@ def test_a_mer_that_holds_balanced_fails_on_one_phase_and_the_plan_is_corrected(
     assert balanced.ac_ok
     assert balanced.energy_not_served_mwh == pytest.approx(0, abs=1e-6)
     assert not pm.validate_phases(net).ok
-    assert "phase rating at truck, phase a: 0.4" in net.res_restoration_phase.problem[0]
+    assert "phase rating at truck [0], phase a: 0.4" in net.res_restoration_phase.problem[0]
     by_phase = net.res_restoration_phase_source.loc[0, ["p_a_mw", "p_b_mw", "p_c_mw"]]
     assert by_phase.tolist() == pytest.approx([0.4, 0.1, 0.1], rel=2e-3)
 
@@ -73,7 +73,7 @@ def test_restore_corrects_an_overloaded_phase_and_writes_the_commands(tmp_path):
     result = CliRunner().invoke(app, list(map(str, arguments)))
     assert result.exit_code == 0, result.output
     printed = " ".join(result.output.split())
-    assert "failed phase by phase (overload at line cd, phase a" in printed
+    assert "failed phase by phase (overload at line cd [3], phase a" in printed
     assert "Phase by phase, in OpenDSS, every period holds" in printed
     engine = feeders.solved(text, (tmp_path / "out" / "restoration.dss").read_text())
     engine.Circuit.SetActiveElement("line.cd")
@@ -117,7 +117,7 @@ def test_the_replay_finds_a_dead_phase(tmp_path):
 
 def test_a_mer_cannot_connect_on_a_lateral(tmp_path):
     net = with_mer(damaged(tmp_path, ring(LATERAL), "ab"), "l", 0.5)
-    with pytest.raises(pm.InputError, match="three-phase MER cannot connect at l"):
+    with pytest.raises(pm.InputError, match="three-phase MER cannot connect at bus l "):
         pm.run_restoration(net, periods=1)
 
 
