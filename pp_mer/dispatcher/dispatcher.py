@@ -152,6 +152,7 @@ class Team:
             candidates=np.zeros(0, np.int64),
             task=np.zeros(rules["most_tasks"][0] + len(device) + 10, records.TASK),
             log=np.zeros(0, records.ENTRY),
+            affected=np.zeros(len(graph.section), np.int64),
             order=np.zeros(len(graph.section), np.int64),
             queue=np.zeros(len(graph.section), np.int64),
             drive_h=dispatcher.drives.hours,

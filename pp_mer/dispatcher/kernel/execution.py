@@ -23,7 +23,7 @@ from pp_mer.dispatcher.kernel.records import (
     UNEARTH,
     World,
 )
-from pp_mer.dispatcher.kernel.supply import update_supply, write_log
+from pp_mer.dispatcher.kernel.supply import update_after_closing, update_supply, write_log
 from pp_mer.dispatcher.kernel.timing import arrival_h, finish_h, unbroken_start_h
 from pp_mer.operation.records import NONE, inner, merged
 
@@ -72,7 +72,10 @@ def _energise(w: World, task: Any) -> bool:
         return False
     if source >= grids:
         note_output(w, w.mer[source - grids])
-    update_supply(w)
+    if task.action == CONNECT:
+        update_supply(w)
+    else:
+        update_after_closing(w, task.target)
     return True
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from pp_mer.dispatcher.kernel import choices, regions
 from pp_mer.dispatcher.kernel.energy import cabling_h, mer_arrival_h, usable_mwh
+from pp_mer.dispatcher.kernel.outlook import affected
 from pp_mer.dispatcher.kernel.pickups import fit_region, set_terms
 from pp_mer.dispatcher.kernel.records import DARK, GOAL, YES, World
 from pp_mer.operation.records import NONE, inner, merged
@@ -18,16 +19,17 @@ _PARTED = 0.6  # of the value is left where more must be switched off to fit the
 def _sum_dark_load(w: World) -> None:
     """Add up the dark load in and beyond each section, as far as it hangs together."""
     section = w.section
-    for here in section:
+    for number in affected(w):
+        here = section[number]
         is_open_to_it = here.supply[GOAL] == DARK and not regions.is_off_limits(w, here)
         here.beyond_mw = here.mw if is_open_to_it else -1.0
         here.beyond_weighted_mw = here.weighted_mw - here.off_weighted_mw
-    for number in range(len(section) - 1, 0, -1):
+    for number in affected(w)[::-1]:
         here = section[number]
         if here.beyond_mw > 0 and section[here.parent].beyond_mw >= 0 and w.device[here.parent_device].level[GOAL] > 0:
             section[here.parent].beyond_mw += here.beyond_mw
             section[here.parent].beyond_weighted_mw += here.beyond_weighted_mw
-    w.clock[0].work += len(section)
+    w.clock[0].work += w.clock[0].affected
 
 
 @merged
@@ -63,7 +65,7 @@ def _rate_sites(w: World, m: int) -> None:
     mer, rules = w.mer[m], w.rules[0]
     _sum_dark_load(w)
     sway = choices.choice(w, choices.ISLAND_SITE, choices.pair(m, mer.trips))
-    for number in range(len(w.section)):
+    for number in affected(w):
         here = w.section[number]
         node = w.station[m, number].node
         value = 0.0
@@ -97,7 +99,7 @@ def draft_island(w: World, m: int) -> float:
     site = NONE
     for _ in range(_SITES_TRIED):
         site = np.int64(0)
-        for number in range(len(w.section)):
+        for number in affected(w):
             if w.section[number].beyond_mw > w.section[site].beyond_mw:
                 site = number
         if w.section[site].beyond_mw <= 0:

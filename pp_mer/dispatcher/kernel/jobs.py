@@ -26,7 +26,7 @@ from pp_mer.dispatcher.kernel.records import (
     THIRD,
     World,
 )
-from pp_mer.dispatcher.kernel.supply import set_level, trace
+from pp_mer.dispatcher.kernel.supply import extend_supply, set_level, trace
 from pp_mer.dispatcher.kernel.timing import arrival_h, finish_h, unbroken_start_h
 from pp_mer.operation.records import NONE, inner, merged
 
@@ -232,6 +232,19 @@ def assign(w: World, waiting_mw: float) -> bool:
     return True
 
 
+@merged
+def _extend_goal(w: World) -> bool:
+    """Trace what the draft energises. Tell whether that is all it changes, as with a pickup or a repair."""
+    for i in range(w.clock[0].tasks, w.clock[0].drafted):
+        task = w.task[i]
+        stays_open = task.action == OPEN and task.while_live and w.device[task.target].level[GOAL] == 0
+        if stays_open or task.action in (CONNECT, DISCONNECT):
+            return False
+        if task.action == CLOSE and not extend_supply(w, GOAL, task.target)[0]:
+            return False
+    return True
+
+
 @inner
 def hand_out(w: World, prospect: int) -> None:
     """Make the draft a job."""
@@ -253,8 +266,9 @@ def hand_out(w: World, prospect: int) -> None:
             for crew in range(len(w.crew)):
                 subject = choices.pair(task.target + task.action * len(w.device), crew)
                 choices.mark_used(w, choices.CREW_FOR_DEVICE, subject)
+    if not _extend_goal(w):
+        trace(w, GOAL)
     clock.tasks = clock.drafted
-    trace(w, GOAL)
 
 
 @inner

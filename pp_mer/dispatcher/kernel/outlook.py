@@ -6,6 +6,7 @@ better than it does (Horn's rule for jobs on a tree, in one pass).
 
 import numpy as np
 
+from pp_mer.common.types import Array
 from pp_mer.dispatcher.kernel import choices
 from pp_mer.dispatcher.kernel.jobs import is_at_hand
 from pp_mer.dispatcher.kernel.records import DARK, FAILED, GOAL, SOON_H, TAKEN, World
@@ -48,17 +49,46 @@ def _note_crews(w: World) -> None:
 
 
 @merged
+def affected(w: World) -> Array:
+    """Return the sections that planning has to look at, parents before their children."""
+    return w.affected[: w.clock[0].affected]
+
+
+@merged
+def _list_all_as_affected(w: World) -> None:
+    clock = w.clock[0]
+    clock.all_may_be_affected = False
+    clock.affected = len(w.section)
+    for number in range(len(w.section)):
+        w.affected[number] = number
+
+
+@merged
+def _drop_unaffected(w: World) -> None:
+    """Take what is back for good off the list. Only a new trace of the goal can make it dark again."""
+    count = 0
+    for number in affected(w):
+        if w.section[number].is_affected:
+            w.affected[count] = number
+            count += 1
+        else:
+            w.section[number].beyond_mw = -1.0
+    w.clock[0].affected = count
+
+
+@merged
 def _find_blockers(w: World) -> None:
     """Give each section the damage that it waits for, and each damage the load that waits for it."""
     section, damage = w.section, w.damage
     for each in damage:
         each.waiting_mw = w.rules[0].trifle_mw
         each.parent = NONE
-    for here in section:
-        here.blocker = NONE
-        here.stuck_mw = 0.0
+    numbers = affected(w)
+    for number in numbers:
+        section[number].blocker = NONE
+        section[number].stuck_mw = 0.0
     # Load before a damage waits for it too, as long as nothing parts them.
-    for number in range(len(section) - 1, 0, -1):
+    for number in numbers[::-1]:
         here = section[number]
         for k in range(here.first_damage, here.stop_damage):
             if damage[k].is_in_the_way:
@@ -66,7 +96,7 @@ def _find_blockers(w: World) -> None:
         if here.blocker != NONE and here.parent != NONE and w.device[here.parent_device].level[GOAL] > 0:
             section[here.parent].blocker = here.blocker
 
-    for number in range(1, len(section)):
+    for number in numbers:
         here = section[number]
         here.is_behind = False
         if here.parent != NONE:
@@ -86,10 +116,13 @@ def _find_blockers(w: World) -> None:
             here.stuck_mw = waiting_mw
         else:
             damage[here.blocker].waiting_mw += waiting_mw
-    for number in range(len(section) - 1, 0, -1):
-        if section[number].parent != NONE:
-            section[section[number].parent].stuck_mw += section[number].stuck_mw
-    w.clock[0].work += 2 * len(section)
+        here.is_affected = here.blocker != NONE or here.supply[GOAL] == DARK or waiting_mw != 0
+    for number in numbers[::-1]:
+        here = section[number]
+        if here.parent != NONE:
+            section[here.parent].stuck_mw += here.stuck_mw
+            section[here.parent].is_affected |= here.is_affected
+    w.clock[0].work += 2 * len(numbers)
 
 
 @merged
@@ -167,6 +200,9 @@ def look_ahead(w: World) -> None:
     """Bring all estimates up to date with the goal."""
     _set_lookahead(w)
     _note_crews(w)
+    if w.clock[0].all_may_be_affected:
+        _list_all_as_affected(w)
     _find_blockers(w)
+    _drop_unaffected(w)
     _rank(w)
     _estimate_repairs(w)

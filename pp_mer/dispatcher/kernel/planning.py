@@ -8,7 +8,7 @@ from pp_mer.dispatcher.kernel import choices, jobs
 from pp_mer.dispatcher.kernel.energy import is_free, send_mer
 from pp_mer.dispatcher.kernel.islands import draft_island
 from pp_mer.dispatcher.kernel.normal import draft_normal, draft_opening, is_spare_tie
-from pp_mer.dispatcher.kernel.outlook import look_ahead
+from pp_mer.dispatcher.kernel.outlook import affected, look_ahead
 from pp_mer.dispatcher.kernel.pickups import draft_pickup, draft_tap
 from pp_mer.dispatcher.kernel.records import DARK, FAILED, GOAL, NO, PATIENT, SOON_H, TAKEN, WITHOUT_TIES, YES, World
 from pp_mer.dispatcher.kernel.repairs import draft_repair, repair_score
@@ -108,12 +108,13 @@ def _hand_out(w: World, number: int) -> None:
     """Hand the drafted job out, and note what it leads one to expect."""
     clock = w.clock[0]
     m = number - len(w.device)
-    for section in w.section:
-        section.included = section.supply[GOAL] == DARK
+    section = w.section
+    for k in affected(w):
+        section[k].included = section[k].supply[GOAL] == DARK
     jobs.hand_out(w, number)
-    for section in w.section:
-        if section.included and section.supply[GOAL] != DARK:
-            section.ready_h = clock.done_h
+    for k in affected(w):
+        if section[k].included and section[k].supply[GOAL] != DARK:
+            section[k].ready_h = clock.done_h
     if clock.pressing == WITHOUT_TIES and m < 0 and not w.device[number].normal:
         w.prospect[number].failures = MOST_FAILURES  # so that it is not closed again
     clock.pressing = PATIENT

@@ -52,6 +52,7 @@ SECTION = record(  # numbered outward from the grid, so that a parent comes befo
     off_weighted_mw=float,  # what the goal has taken off at its taps
     flow_stamp=int,
     # The outlook
+    is_affected=bool,  # it or a section beyond is dark, lacks load or waits for a repair
     blocker=int,  # the damage that it waits for, or NONE
     is_behind=bool,  # that damage lies toward the grid
     stuck_mw=float,  # weighted: dark load in and beyond it that waits for no repair
@@ -327,6 +328,8 @@ CLOCK = record(
     weighted_lost_mwh=float,  # at the end
     left_undone=int,  # at the end: repairs, and if all is repaired, devices that are not as in normal operation
     # The outlook
+    affected=int,  # the sections in affected[:affected]
+    all_may_be_affected=bool,  # since the goal was last traced anew
     price_mw=float,  # the weighted load that waits an hour longer for each hour of a crew's time
     idle_crews=int,
     crews_at_hand=int,
@@ -363,6 +366,7 @@ class World(NamedTuple):
     candidates: Array  # prospects
     task: Array
     log: Array
+    affected: Array  # the sections that planning looks at, outward from the grid
     order: Array  # sections, as a trace or a region meets them
     queue: Array  # the same for the power flow, which must leave a region as it is
     drive_h: Array  # (layers, buses, buses)

@@ -4,7 +4,7 @@ from typing import Any
 
 from pp_mer.dispatcher.kernel.records import ACTUAL, DARK, GOAL, LOAD, UPSTREAM, World
 from pp_mer.dispatcher.kernel.timing import excess_left, excess_on_return
-from pp_mer.operation.records import NONE, inner
+from pp_mer.operation.records import NONE, inner, merged
 
 _MOMENTARY_H = 5 / 60  # IEEE 1366 counts no shorter break as an interruption
 
@@ -36,13 +36,17 @@ def set_level(w: World, view: int, number: int, level: float) -> None:
 
 
 @inner
-def _spread(w: World, view: int, root: int, supply: int) -> None:
-    """Give a source's number to all that is connected to a section, and still dark."""
+def _spread(w: World, view: int, root: int, supply: int) -> tuple[bool, int]:
+    """Give a source's number to all that is connected to a section, and still dark.
+
+    Return whether that is radial, with no loop and no other source, and how many sections it lists in ``order``.
+    """
     section, device, order = w.section, w.device, w.order
     section[root].supply[view] = supply
     order[0] = root
     done = 0
     count = 1
+    is_radial = True
     while done < count:
         here = section[order[done]]
         done += 1
@@ -57,6 +61,27 @@ def _spread(w: World, view: int, root: int, supply: int) -> None:
                 section[beyond].via[view] = end >> 1
                 order[count] = beyond
                 count += 1
+            else:
+                is_radial &= end >> 1 == here.via[view]
+    w.clock[0].work += count
+    return is_radial, count
+
+
+@inner
+def extend_supply(w: World, view: int, number: int) -> tuple[bool, int]:
+    """Trace only what a device that has closed energises, which on a large net is far less than all of it.
+
+    Return whether that will do, and how many sections it lists in ``order``. After a loop, all must be traced anew.
+    """
+    device = w.device[number]
+    first, second = w.section[device.section[0]], w.section[device.section[1]]
+    if number >= w.rules[0].switches or first.supply[view] == second.supply[view] == DARK:
+        return True, 0
+    if first.supply[view] != DARK and second.supply[view] != DARK:
+        return number in (first.via[view], second.via[view]), 0
+    root = device.section[0] if first.supply[view] == DARK else device.section[1]
+    w.section[root].via[view] = number
+    return _spread(w, view, root, max(first.supply[view], second.supply[view]) if device.grid == NONE else device.grid)
 
 
 @inner
@@ -71,6 +96,7 @@ def trace(w: World, view: int) -> None:
         if node != NONE:
             _spread(w, view, w.node[node].section, w.rules[0].grids + m)
     w.clock[0].work += len(w.section)
+    w.clock[0].all_may_be_affected |= view == GOAL
 
 
 @inner
@@ -145,6 +171,16 @@ def _serve(w: World, number: int, share: float, supply: int) -> None:
 
 
 @inner
+def _follow_tap(w: World, tap: Any) -> None:
+    """Start or end the outage of a bus's load, if its supply has changed."""
+    if tap.kind == LOAD:
+        supply = w.section[tap.section[0]].supply[ACTUAL]
+        share = 0.0 if supply == DARK else tap.level[ACTUAL]
+        if share != w.node[tap.node].served or supply != w.node[tap.node].supply:
+            _serve(w, tap.node, share, supply)
+
+
+@inner
 def update_supply(w: World) -> None:
     """Trace the actual net after a change, and start or end the outages that follow."""
     stamp = new_stamp(w)
@@ -156,12 +192,22 @@ def update_supply(w: World) -> None:
         if (section.supply[ACTUAL] == DARK) != (section.stamp == stamp):
             section.changed_h = w.clock[0].now_h
     for number in range(w.rules[0].switches, len(w.device)):
-        tap = w.device[number]
-        if tap.kind == LOAD:
-            supply = w.section[tap.section[0]].supply[ACTUAL]
-            share = 0.0 if supply == DARK else tap.level[ACTUAL]
-            if share != w.node[tap.node].served or supply != w.node[tap.node].supply:
-                _serve(w, tap.node, share, supply)
+        _follow_tap(w, w.device[number])
+
+
+@merged
+def update_after_closing(w: World, number: int) -> None:
+    """Do the same after one device has closed."""
+    device = w.device[number]
+    _follow_tap(w, device)
+    is_radial, count = extend_supply(w, ACTUAL, number)
+    for i in range(count):
+        section = w.section[w.order[i]]
+        section.changed_h = w.clock[0].now_h
+        for tap in range(section.first_tap, section.stop_tap):
+            _follow_tap(w, w.device[tap])
+    if not is_radial:
+        update_supply(w)
 
 
 @inner
