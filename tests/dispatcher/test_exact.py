@@ -90,15 +90,17 @@ def best_sequence(tiny):
 
     def choices(crew, stages):
         """A crew is (bus, task, slots left). One that is free may wait a slot, drive or begin any task at its bus."""
-        bus, _, left = crew
+        bus, task, left = crew
         if left:
             return [crew]
+        if task:  # it has earths on, and stays until they are off
+            return [(bus, task, tiny.damage[task[1]][1] if stages[task[1]] == EARTHED else 1)]
         found = [(place, (), 1) for place in (bus, *roads[bus])]
         found += [(bus, ("switch", end), 1) for end in tiny.switches if end[1] == bus]
         found += [(bus, ("cut", end), CUT_SLOTS) for end in tiny.cuts if end[1] == bus]
-        for each, (line, slots) in enumerate(tiny.damage):
-            if bus in tiny.lines[line] and stages[each] != CLEAR:
-                found.append((bus, ("work", each), slots if stages[each] == EARTHED else 1))
+        for each, (line, _) in enumerate(tiny.damage):
+            if bus in tiny.lines[line] and stages[each] == BROKEN:
+                found.append((bus, ("work", each), 1))
         return found
 
     start = frozenset(tiny.tie), (BROKEN,) * len(tiny.damage), tuple(sorted((bus, (), 0) for bus in tiny.crews))
@@ -119,14 +121,16 @@ def best_sequence(tiny):
             at_cuts = {vertex for kind, end in tasks if kind == "cut" for vertex in (("line", end[0]), end[1])}
             slots = min(left for *_, left in chosen)
             ended = [task for _, task, left in chosen if task and left == slots]
-            after = (
-                parted ^ {end for kind, end in ended if kind != "work"},
-                tuple(stage + (("work", each) in ended) for each, stage in enumerate(stages)),
-                tuple(sorted((bus, task if left > slots else (), left - slots) for bus, task, left in chosen)),
+            stages_after = tuple(stage + (("work", each) in ended) for each, stage in enumerate(stages))
+            earthed = [("work", each) for each, stage in enumerate(stages_after) if stage in (EARTHED, REPAIRED)]
+            crews_after = (
+                (bus, task if left > slots or task in earthed else (), left - slots) for bus, task, left in chosen
             )
-            # Nobody closes toward a damage or an earth, not even between dead parts.
-            closed = {("line", line) for line, _ in parted - after[0]}
-            if any(zone & closed and zone & blocked for zone in zones(after[0])):
+            after = parted ^ {end for kind, end in ended if kind != "work"}, stages_after, tuple(sorted(crews_after))
+            # Nobody closes toward a damage or an earth, not even between dead parts, or works on a rejoin toward one.
+            closing = (parted - after[0]) | (parted & {end for kind, end in tasks if kind == "cut"})
+            closed = {("line", line) for line, _ in closing}
+            if any(zone & closed and zone & blocked for zone in zones(after[0] - closing)):
                 continue
             off = dark(parted, blocked | at_cuts)
             total = cost + slots * sum(tiny.loads_mw[bus - 1] for bus in off)

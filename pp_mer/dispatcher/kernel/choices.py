@@ -6,10 +6,11 @@ the play is the quick rule. It marks the places that it read, so that a search c
 
 import numpy as np
 
-from pp_mer.dispatcher.kernel.records import World
+from pp_mer.dispatcher.kernel.records import PATIENT, World
 from pp_mer.operation.records import inner
 
 PLACES = 1 << 14  # two decisions that share a place are merely swayed together
+HELD_BACK = -2.0
 READ, USED = np.arange(1, 3, dtype=np.uint8)  # the second marks what went into a job that was handed out
 (
     PRICE,  # of the crews' time
@@ -47,6 +48,13 @@ def factor(w: World, decision: int, subject: int) -> float:
     """Return the same as a factor, which is 1 in the quick rule."""
     number = choice(w, decision, subject)
     return 1.0 if number == 0 else np.exp(number)
+
+
+@inner
+def priority(w: World, decision: int, subject: int) -> float:
+    """Return a factor on a job's score or worth. A very low number holds the job back until nothing else is left to do."""
+    is_held_back = choice(w, decision, subject) < HELD_BACK and w.clock[0].pressing == PATIENT
+    return 0.0 if is_held_back else factor(w, decision, subject)
 
 
 @inner

@@ -101,7 +101,8 @@ def add_break(w: World, cut: int, section: int, opening: int, closing: int, read
         task = jobs.add_operation(w, best, 0.0, opening)
         task.while_live = True
         task.ready_h = ready_h
-        jobs.add_operation(w, best, 1.0, closing).while_live = True
+        task = jobs.add_operation(w, best, 1.0, closing)
+        task.while_live = task.waits_for_supply = True
     return best
 
 

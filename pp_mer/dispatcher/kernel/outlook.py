@@ -143,9 +143,11 @@ def _rank(w: World) -> None:
         each = damage[k]
         each.priority = 0.0
         if each.stage == FAILED:
-            each.priority = each.group_mw / each.group_h * choices.factor(w, choices.REPAIR_PRIORITY, k)
+            each.priority = each.group_mw / each.group_h
             if each.parent != NONE and damage[each.parent].stage == FAILED:
                 each.priority = min(each.priority, _BEHIND * damage[each.parent].priority)
+            # A search may put it before that one all the same, as a tie may then feed its load from behind.
+            each.priority *= choices.factor(w, choices.REPAIR_PRIORITY, k)
     for i in range(1, len(by_priority)):  # by insertion, since the order changes little from one time to the next
         moved = by_priority[i]
         j = i

@@ -24,7 +24,7 @@ from pp_mer.dispatcher.kernel.records import (
     THIRD,
     World,
 )
-from pp_mer.dispatcher.kernel.supply import is_on_grid
+from pp_mer.dispatcher.kernel.supply import is_on_grid, other_side
 from pp_mer.operation.records import NONE, inner, merged
 
 _LEAD_H = 0.4  # from the decision to the supply, as far as the choice of a region goes
@@ -78,6 +78,22 @@ def _add_entry(w: World, ready_h: float) -> bool:
 
 
 @merged
+def _freed_mw(w: World) -> float:
+    """Return the dark load that waits for a transfer to be undone, which this region's normal supply makes possible."""
+    terms, section = w.terms[0], w.section
+    if terms.entry == NONE or not (w.device[terms.entry].normal and is_on_grid(w, terms.source)):
+        return 0.0
+    freed_mw = 0.0
+    for number in w.order[: w.clock[0].region]:
+        here = section[number]
+        for k in range(here.first_end, here.stop_end if here.included else 0):
+            beyond = section[other_side(w.device[w.incident[k] >> 1], number)]
+            if beyond.parent == number and beyond.supply[GOAL] != DARK:
+                freed_mw += beyond.stuck_mw
+    return freed_mw
+
+
+@merged
 def _draft_region(w: World) -> tuple[float, float]:
     """Draft the job for the chosen region. Return its score, which is 0 unless it is worth the work, and its load."""
     clock, rules, section, order = w.clock[0], w.rules[0], w.section, w.order
@@ -119,7 +135,7 @@ def _draft_region(w: World) -> tuple[float, float]:
     if cost > 0 and not is_due and gain <= cost + clock.crew_h * max(clock.price_mw - load_mw / len(w.crew), 0.0):
         return 0.0, load_mw
     work_h = clock.crew_h / len(w.crew) + clock.done_h - max(ready_h, clock.now_h)
-    return (load_mw + rules.trifle_mw) / (work_h / 2 + jobs.LEAST_WORK_H), load_mw
+    return (load_mw + _freed_mw(w) + rules.trifle_mw) / (work_h / 2 + jobs.LEAST_WORK_H), load_mw
 
 
 @inner
@@ -164,7 +180,7 @@ def _set_pickup_terms(w: World, number: int, source: int, dark: Any) -> None:
             if crew.tasks == 0:
                 anchor = crew.planned_place
     set_terms(w, number, NONE, source, anchor, clock.now_h + _LEAD_H)
-    terms.worth = choices.factor(w, choices.PICKUP_WORTH, number)
+    terms.worth = choices.priority(w, choices.PICKUP_WORTH, number)
     if not is_on_grid(w, source):
         terms.most_h = lasting_h(w, w.mer[source - w.rules[0].grids], regions.hours_gained(w, dark, clock.now_h))
     elif device.normal:

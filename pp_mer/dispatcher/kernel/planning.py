@@ -27,10 +27,10 @@ def _draft_at_device(w: World, number: int, exact: bool) -> float:
     if device.level[GOAL] == 1:
         return draft_opening(w, number)
     if number >= w.rules[0].switches:
-        return draft_tap(w, number, exact) * choices.factor(w, choices.PICKUP_PRIORITY, number)
+        return draft_tap(w, number, exact) * choices.priority(w, choices.PICKUP_PRIORITY, number)
     if w.section[device.section[0]].supply[GOAL] == DARK or w.section[device.section[1]].supply[GOAL] == DARK:
-        return draft_pickup(w, number, exact) * choices.factor(w, choices.PICKUP_PRIORITY, number)
-    return draft_normal(w, number, exact) * choices.factor(w, choices.NORMAL_PRIORITY, number)
+        return draft_pickup(w, number, exact) * choices.priority(w, choices.PICKUP_PRIORITY, number)
+    return draft_normal(w, number, exact) * choices.priority(w, choices.NORMAL_PRIORITY, number)
 
 
 @inner
@@ -76,7 +76,7 @@ def _list_candidates(w: World) -> int:
         if is_free(w, w.mer[m]):
             number = len(w.device) + m
             estimate = w.mer[m].step_mw * w.rules[0].heaviest_weight / _ISLAND_WORK_H
-            priority = choices.factor(w, choices.ISLAND_PRIORITY, choices.pair(m, w.mer[m].trips))
+            priority = choices.priority(w, choices.ISLAND_PRIORITY, choices.pair(m, w.mer[m].trips))
             count = _list(w, count, number, min(estimate * priority, _cap(w, number)))
 
     compared = 0
@@ -99,7 +99,7 @@ def _draft(w: World, number: int) -> float:
     if m < 0:
         return _draft_at_device(w, number, YES)
     if m < len(w.mer):
-        return draft_island(w, m) * choices.factor(w, choices.ISLAND_PRIORITY, choices.pair(m, w.mer[m].trips))
+        return draft_island(w, m) * choices.priority(w, choices.ISLAND_PRIORITY, choices.pair(m, w.mer[m].trips))
     return w.prospect[number].score if draft_repair(w, m - len(w.mer)) else 0.0
 
 
@@ -122,6 +122,7 @@ def _hand_out(w: World, number: int) -> None:
     if m < 0:
         choices.mark_used(w, choices.PICKUP_PRIORITY, number)
         choices.mark_used(w, choices.PICKUP_WORTH, number)
+        choices.mark_used(w, choices.NORMAL_PRIORITY, number)
     elif m < len(w.mer):
         for decision in (choices.ISLAND_PRIORITY, choices.ISLAND_WORTH, choices.ISLAND_SITE):
             choices.mark_used(w, decision, choices.pair(m, w.mer[m].trips))
