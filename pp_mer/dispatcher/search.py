@@ -16,8 +16,9 @@ from pp_mer.optimization.clock import Clock
 WORK_PER_EFFORT = 6e7  # about a second
 _WORK_OF_A_CALL = 3000
 _TRIALS_PER_CHOICE = 60  # a small damage has few choices, and is done after so many trials for each
-_MOST_CHANGES = 6  # in one trial. Most single ones change no decision
-_FIRST_TEMPERATURE = 0.01  # as a share of the cost
+_MOST_CHANGES = 14  # in one trial. Most single ones change no decision
+_UNUSED_WEIGHT = 0.1  # of a choice that was read, but went into no job
+_FIRST_TEMPERATURE = 0.02  # as a share of the cost
 _LAST_TEMPERATURE = 0.0005
 _COLD_LOAD_PENALTY = 0.02  # of the cost, for each pickup that breaks a limit at the assumed cold load
 _LAST_STEP_SHARE = 0.1  # an hour more of work counts as this share of an operation
@@ -45,17 +46,20 @@ class _Neighbours:
     def __init__(self, team: Team) -> None:
         use = team.world.choice_use
         self.read = np.flatnonzero(use)
-        self.used = self.read[use[self.read] >= choices.USED]
         self.swayed = self.read[team.choice[self.read] != 0]
+        # Each kind of decision gets a like share: the few on repairs and islands matter more than the many on devices.
+        decision = self.read // choices.PLACES_OF_A_DECISION
+        weight = np.where(use[self.read] >= choices.USED, 1.0, _UNUSED_WEIGHT)
+        self._bounds = np.cumsum(weight / np.bincount(decision, weight)[decision])
 
     def change(self, rng: np.random.Generator) -> tuple[Array, Array]:
         """Return a few places and new numbers for them. 0 gives a choice back to the quick rule."""
         kind, size, spread = rng.random(3)
         if kind < 0.1 and len(self.swayed):
             return self.swayed[rng.integers(len(self.swayed), size=1)], np.zeros(1)
-        pool = self.used if kind < 0.75 and len(self.used) else self.read
         count = 1 + int(_MOST_CHANGES * size**2)
-        return pool[rng.integers(len(pool), size=count)], rng.normal(0.0, 1.0 if spread < 0.5 else 3.0, count)
+        places = self.read[np.searchsorted(self._bounds, self._bounds[-1] * rng.random(count))]
+        return places, rng.normal(0.0, 1.0 if spread < 0.5 else 3.0, count)
 
 
 def improve(team: Team, effort: float, clock: Clock, seed: int = 0) -> tuple[float, int]:

@@ -9,7 +9,7 @@ import numpy as np
 from pp_mer.dispatcher.kernel.records import PATIENT, World
 from pp_mer.operation.records import inner
 
-PLACES = 1 << 14  # two decisions that share a place are merely swayed together
+PLACES_OF_A_DECISION = 1 << 11  # two subjects that share a place are merely swayed together
 HELD_BACK = -2.0
 READ, USED = np.arange(1, 3, dtype=np.uint8)  # the second marks what went into a job that was handed out
 (
@@ -27,12 +27,13 @@ READ, USED = np.arange(1, 3, dtype=np.uint8)  # the second marks what went into 
     ISLAND_WORTH,
     ISLAND_SITE,
     NORMAL_PRIORITY,
-) = np.arange(14)
+) = DECISIONS = np.arange(14)
+PLACES = len(DECISIONS) * PLACES_OF_A_DECISION
 
 
 @inner
 def _place(decision: int, subject: int) -> int:
-    return ((decision * 7_919 + subject) * 2_654_435_761 >> 11) & (PLACES - 1)
+    return decision * PLACES_OF_A_DECISION + ((subject * 2_654_435_761 >> 11) & (PLACES_OF_A_DECISION - 1))
 
 
 @inner

@@ -262,7 +262,7 @@ def hand_out(w: World, prospect: int) -> None:
             w.crew[task.crew].tasks += 1
         if task.action in (CONNECT, DISCONNECT):
             w.mer[task.target].tasks += 1
-        if task.crew != NONE and task.action in (OPEN, CLOSE):
+        if task.crew != NONE and task.action in (OPEN, CLOSE) and clock.crews_at_hand > 1:
             for crew in range(len(w.crew)):
                 subject = choices.pair(task.target + task.action * len(w.device), crew)
                 choices.mark_used(w, choices.CREW_FOR_DEVICE, subject)

@@ -135,7 +135,7 @@ def _hand_out(w: World, number: int) -> None:
         choices.mark_used(w, choices.REPAIR_PRIORITY, k)
         choices.mark_used(w, choices.REPAIR_SITE, k)
         choices.mark_used(w, choices.REPAIR_ISOLATION, k)
-        for crew in range(len(w.crew)):
+        for crew in range(len(w.crew) if clock.crews_at_hand > 1 else 0):
             choices.mark_used(w, choices.CREW_FOR_REPAIR, choices.pair(k, crew))
 
 
