@@ -32,7 +32,7 @@ def pytest_configure(config):
     for index in ROOT.glob("pp_mer/**/__pycache__/*.nbi"):
         folders = [index.parents[1], *[ROOT / "pp_mer" / "operation"] * (index.parents[1].name == "kernel")]
         files = [file for folder in folders for file in folder.glob("*.py")]
-        sources = [file for file in files if re.search("^@(inner|merged)|^inner = ", file.read_text(), re.M)]
+        sources = [file for file in files if re.search("^@inner|^inner = ", file.read_text(), re.M)]
         if any(file.stat().st_mtime > index.stat().st_mtime for file in sources):
             index.unlink()
 

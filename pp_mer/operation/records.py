@@ -5,9 +5,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pp_mer.common.types import Array
-from pp_mer.operation.compiling import inner
-
-merged = inner  # LLVM inlines what pays; numba would take longer over that than over all the rest
 
 NONE: Any = np.int64(-1)  # a plain -1 would be a type of its own to numba, and have each function compiled twice
 GRID, LOCAL, MER = np.arange(3)  # the kinds of source

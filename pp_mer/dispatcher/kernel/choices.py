@@ -7,7 +7,7 @@ the play is the quick rule. It marks the places that it read, so that a search c
 import numpy as np
 
 from pp_mer.dispatcher.kernel.records import PATIENT, World
-from pp_mer.operation.records import inner
+from pp_mer.operation.compiling import inner
 
 PLACES_OF_A_DECISION = 1 << 11  # two subjects that share a place are merely swayed together
 HELD_BACK = -2.0

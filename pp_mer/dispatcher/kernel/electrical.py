@@ -13,7 +13,8 @@ import numpy as np
 from pp_mer.dispatcher.kernel.records import ACTUAL, DARK, DESPITE_COLD_LOAD, NO, YES, World
 from pp_mer.dispatcher.kernel.timing import excess_left, excess_on_return
 from pp_mer.operation import flow, limits, tracing
-from pp_mer.operation.records import LOCAL, NONE, inner, merged
+from pp_mer.operation.compiling import inner
+from pp_mer.operation.records import LOCAL, NONE
 
 _COLD_PEAK, _PEAK, _TROUGH = np.arange(3)
 _LEAST_V_SQUARED = 0.5  # keeps the sweeps finite where the voltage collapses
@@ -49,7 +50,7 @@ def _take_over(w: World, device: Any, view: int) -> None:
             w.flow_state.source[device.grid].node = device.node if closed else NONE
 
 
-@merged
+@inner
 def _take_over_island(w: World, view: int, root: int) -> None:
     """Do so only for the devices in and around an island, which is far smaller than the net."""
     clock = w.clock[0]
@@ -70,7 +71,7 @@ def _take_over_island(w: World, view: int, root: int) -> None:
                 count += 1
 
 
-@merged
+@inner
 def _lay_out(w: World, view: int, source: int) -> None:
     """Trace a source's part of the net for the power flow."""
     state, tree, grids = w.flow_state, w.tree, w.rules[0].grids
@@ -156,7 +157,7 @@ def _clear_relief(w: World) -> None:
                 w.device[tap].relief = 0.0
 
 
-@merged
+@inner
 def _find_relief(w: World, view: int, corner: int, time_h: float) -> None:
     """Share the worst broken limit out among what causes it, by the power flow's sensitivities."""
     tree = w.tree
@@ -232,7 +233,7 @@ def _unit_load(w: World, view: int, node: Any, phase: int, tap: int, time_h: flo
     return demand.real if node.load == tap or w.section[node.section].supply[view] == DARK else 0.0
 
 
-@merged
+@inner
 def _unit_takes_it(w: World, view: int, mer: Any, tap: int, before: float, time_h: float) -> bool:
     """Test the load step, and each phase's load, against an island's unit."""
     tree = w.tree
@@ -253,7 +254,7 @@ def _unit_takes_it(w: World, view: int, mer: Any, tap: int, before: float, time_
     return True
 
 
-@merged
+@inner
 def _protection_sees_faults(w: World, source: int) -> bool:
     """Test that a fault behind each device with a stated setting draws enough current to trip it."""
     tree, path, grids = w.tree, w.fault_path, w.rules[0].grids

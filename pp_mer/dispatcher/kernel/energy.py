@@ -19,7 +19,8 @@ from pp_mer.dispatcher.kernel.records import (
 )
 from pp_mer.dispatcher.kernel.supply import is_on_grid, update_supply, write_log
 from pp_mer.dispatcher.kernel.timing import drive_h
-from pp_mer.operation.records import NONE, inner, merged
+from pp_mer.operation.compiling import inner
+from pp_mer.operation.records import NONE
 
 LEAST, MOST = np.arange(2)  # of what a store may hold
 _EMPTY = 0.002  # of a store stays, for the difference between two power flows
@@ -131,7 +132,7 @@ def _has_room(w: World, m: int, section: int) -> bool:
     return taken < station.capacity
 
 
-@merged
+@inner
 def _send_to_charge(w: World, m: int) -> None:
     """Send a low battery to the nearest bus on the grid, if load will still be dark when it is full."""
     mer, clock = w.mer[m], w.clock[0]
@@ -157,7 +158,7 @@ def _send_to_charge(w: World, m: int) -> None:
     clock.work += len(w.section)
 
 
-@merged
+@inner
 def _start_charging(w: World, m: int) -> None:
     """Connect a battery that has arrived, at the highest power that the net allows. If it allows none, it moves on."""
     mer, clock = w.mer[m], w.clock[0]

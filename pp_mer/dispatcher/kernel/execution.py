@@ -25,7 +25,8 @@ from pp_mer.dispatcher.kernel.records import (
 )
 from pp_mer.dispatcher.kernel.supply import update_after_closing, update_supply, write_log
 from pp_mer.dispatcher.kernel.timing import arrival_h, finish_h, unbroken_start_h
-from pp_mer.operation.records import NONE, inner, merged
+from pp_mer.operation.compiling import inner
+from pp_mer.operation.records import NONE
 
 _PATIENCE_H = 1.0  # a task that is still not safe so long after it was expected ends its job
 _RETRY_H = 0.15  # a pickup that the limits refuse is tried again after this, as cold load fades
@@ -39,7 +40,7 @@ def _give_up(w: World, task: Any) -> None:
     jobs.give_up(w, task.job)
 
 
-@merged
+@inner
 def _supply_at(w: World, device: Any) -> int:
     """Return the source that closing a device would put more on; DARK if both its sides are."""
     if device.grid != NONE:
@@ -47,7 +48,7 @@ def _supply_at(w: World, device: Any) -> int:
     return max(w.section[device.section[0]].supply[ACTUAL], w.section[device.section[1]].supply[ACTUAL])
 
 
-@merged
+@inner
 def _energise(w: World, task: Any) -> bool:
     """Close a device or connect a MER, if the limits hold with that. Tell whether they do."""
     grids = w.rules[0].grids
@@ -79,7 +80,7 @@ def _energise(w: World, task: Any) -> bool:
     return True
 
 
-@merged
+@inner
 def _take_effect(w: World, task: Any) -> bool:
     """Let a task change the net, and log it. Tell whether the limits allowed that."""
     clock = w.clock[0]
@@ -107,7 +108,7 @@ def _take_effect(w: World, task: Any) -> bool:
     return True
 
 
-@merged
+@inner
 def _follows_relief(w: World, position: int) -> bool:
     """Tell whether an earlier job is still to move load, which may make room."""
     is_to_come = False
@@ -116,7 +117,7 @@ def _follows_relief(w: World, position: int) -> bool:
     return is_to_come
 
 
-@merged
+@inner
 def _finish(w: World, position: int) -> None:
     """End a task. One that may not take effect is not logged: its crew has only stood by."""
     clock, task = w.clock[0], w.task[position]
@@ -136,7 +137,7 @@ def _finish(w: World, position: int) -> None:
         _give_up(w, task)
 
 
-@merged
+@inner
 def _send_crews(w: World) -> None:
     """Let each crew drive to its next task."""
     clock = w.clock[0]
@@ -158,7 +159,7 @@ def _send_crews(w: World) -> None:
         crew.turn = clock.turn
 
 
-@merged
+@inner
 def _earliest_start_h(w: World, position: int) -> float:
     """Return when a task's crew can start it. A break or a parallel waits until the next stage can follow at once."""
     task = w.task[position]
@@ -182,7 +183,7 @@ def _earliest_start_h(w: World, position: int) -> float:
     return unbroken_start_h(w, w.crew[task.crew], start_h, 1e-6 if task.action == REPAIR else task.hours)
 
 
-@merged
+@inner
 def _start(w: World, task: Any) -> None:
     now_h = w.clock[0].now_h
     task.start_h = now_h

@@ -15,7 +15,7 @@ from pp_mer.dispatcher.kernel.records import (
     World,
 )
 from pp_mer.dispatcher.kernel.supply import connected, is_on_grid
-from pp_mer.operation.records import inner, merged
+from pp_mer.operation.compiling import inner
 
 
 @inner
@@ -41,7 +41,7 @@ def _may_energise(w: World, section: int, position: int) -> bool:
     return True
 
 
-@merged
+@inner
 def _is_isolated(w: World, section: int) -> bool:
     """Tell whether no source at all is connected to a section."""
     if not _is_dark(w, section):
@@ -54,7 +54,7 @@ def _is_isolated(w: World, section: int) -> bool:
     return True
 
 
-@merged
+@inner
 def _has_been_dead(w: World, device: Any, since_h: float) -> bool:
     for side in range(2):
         if not _is_dark(w, device.section[side]) or w.section[device.section[side]].changed_h > since_h + SOON_H:
@@ -62,7 +62,7 @@ def _has_been_dead(w: World, device: Any, since_h: float) -> bool:
     return True
 
 
-@merged
+@inner
 def _may_close(w: World, position: int) -> bool:
     task = w.task[position]
     device = w.device[task.target]

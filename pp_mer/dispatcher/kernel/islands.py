@@ -6,25 +6,25 @@ import numpy as np
 
 from pp_mer.dispatcher.kernel import choices, regions
 from pp_mer.dispatcher.kernel.energy import cabling_h, mer_arrival_h, usable_mwh
-from pp_mer.dispatcher.kernel.outlook import affected
 from pp_mer.dispatcher.kernel.pickups import fit_region, set_terms
 from pp_mer.dispatcher.kernel.records import DARK, GOAL, YES, World
-from pp_mer.operation.records import NONE, inner, merged
+from pp_mer.operation.compiling import inner
+from pp_mer.operation.records import NONE
 
 _SITES_TRIED = 3
 _PARTED = 0.6  # of the value is left where more must be switched off to fit the load to the unit
 
 
-@merged
+@inner
 def _sum_dark_load(w: World) -> None:
     """Add up the dark load in and beyond each section, as far as it hangs together."""
     section = w.section
-    for number in affected(w):
+    for number in w.affected[: w.clock[0].affected]:
         here = section[number]
         is_open_to_it = here.supply[GOAL] == DARK and not regions.is_off_limits(w, here)
         here.beyond_mw = here.mw if is_open_to_it else -1.0
         here.beyond_weighted_mw = here.weighted_mw - here.off_weighted_mw
-    for number in affected(w)[::-1]:
+    for number in w.affected[: w.clock[0].affected][::-1]:
         here = section[number]
         if here.beyond_mw > 0 and section[here.parent].beyond_mw >= 0 and w.device[here.parent_device].level[GOAL] > 0:
             section[here.parent].beyond_mw += here.beyond_mw
@@ -32,7 +32,7 @@ def _sum_dark_load(w: World) -> None:
     w.clock[0].work += w.clock[0].affected
 
 
-@merged
+@inner
 def _carried_mw(here: Any, room_mw: float) -> float:
     """Estimate the weighted load that a unit with so much room can carry from a section: all beyond, or a part."""
     if here.beyond_mw <= room_mw:
@@ -53,19 +53,19 @@ def _set_island_terms(w: World, m: int, section: int) -> None:
     terms.worth = choices.factor(w, choices.ISLAND_WORTH, choices.pair(m, mer.trips))
 
 
-@merged
+@inner
 def _scatter(seed: float, section: int) -> float:
     """Return a number from -1 to 1 that is the same for the same arguments, and otherwise as good as random."""
     return ((int(abs(seed) * 1e6) + 1) * (2 * section + 1) * 2_654_435_761 >> 12) % 1001 / 500 - 1
 
 
-@merged
+@inner
 def _rate_sites(w: World, m: int) -> None:
     """Put into ``beyond_mw`` a rough value of an island from each section; 0 where there can be none."""
     mer, rules = w.mer[m], w.rules[0]
     _sum_dark_load(w)
     sway = choices.choice(w, choices.ISLAND_SITE, choices.pair(m, mer.trips))
-    for number in affected(w):
+    for number in w.affected[: w.clock[0].affected]:
         here = w.section[number]
         node = w.station[m, number].node
         value = 0.0
@@ -90,7 +90,7 @@ def _draft_at(w: World, m: int, section: int) -> float:
     return max(fit_region(w, YES), 0.0)
 
 
-@merged
+@inner
 def draft_island(w: World, m: int) -> float:
     """Draft the island of the highest value among the most promising sites. Return the score."""
     _rate_sites(w, m)
@@ -99,7 +99,7 @@ def draft_island(w: World, m: int) -> float:
     site = NONE
     for _ in range(_SITES_TRIED):
         site = np.int64(0)
-        for number in affected(w):
+        for number in w.affected[: w.clock[0].affected]:
             if w.section[number].beyond_mw > w.section[site].beyond_mw:
                 site = number
         if w.section[site].beyond_mw <= 0:

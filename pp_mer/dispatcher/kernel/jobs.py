@@ -28,7 +28,8 @@ from pp_mer.dispatcher.kernel.records import (
 )
 from pp_mer.dispatcher.kernel.supply import extend_supply, set_level, trace
 from pp_mer.dispatcher.kernel.timing import arrival_h, finish_h, unbroken_start_h
-from pp_mer.operation.records import NONE, inner, merged
+from pp_mer.operation.compiling import inner
+from pp_mer.operation.records import NONE
 
 _LEAST_PRICE = 0.05  # of a job's own load: a crew's time is never quite free
 LEAST_WORK_H = 0.02  # keeps the score of a remote operation finite
@@ -138,7 +139,7 @@ def is_at_hand(w: World, crew: Any) -> bool:
     return crew.planned_h <= w.clock[0].now_h + w.clock[0].lookahead_h + SOON_H
 
 
-@merged
+@inner
 def _end_by(w: World, task: Any, crew: Any, earliest_h: float) -> float:
     """Return when a crew would end a task, after what it has been given so far."""
     start_h = max(arrival_h(w, crew, crew.trial_place, task.node, crew.trial_h), earliest_h)
@@ -153,7 +154,7 @@ def may_overlap(task: Any) -> bool:
     return task.is_manual and task.waits_for_supply
 
 
-@merged
+@inner
 def _best_crew(w: World, task: Any, earliest_h: float, waiting_mw: float) -> tuple[float, int, float]:
     """Return the cost, the crew and the end of the best way to have a task done."""
     clock = w.clock[0]
@@ -232,7 +233,7 @@ def assign(w: World, waiting_mw: float) -> bool:
     return True
 
 
-@merged
+@inner
 def _extend_goal(w: World) -> bool:
     """Trace what the draft energises. Tell whether that is all it changes, as with a pickup or a repair."""
     for i in range(w.clock[0].tasks, w.clock[0].drafted):

@@ -28,7 +28,8 @@ from pp_mer.dispatcher.kernel.records import (
 from pp_mer.dispatcher.kernel.regions import is_off_limits
 from pp_mer.dispatcher.kernel.supply import is_on_grid, new_stamp, other_side
 from pp_mer.dispatcher.kernel.timing import drive_h
-from pp_mer.operation.records import NONE, inner, merged
+from pp_mer.operation.compiling import inner
+from pp_mer.operation.records import NONE
 
 _FREED_MER = 0.1  # of a MER's rating counts as load that waits for it
 _PARALLEL_MARGIN = 0.99  # of the longest parallel
@@ -67,7 +68,7 @@ def _is_fed_through(w: World, section: int, device: int) -> bool:
     return w.section[section].via[GOAL] == device
 
 
-@merged
+@inner
 def _break_cost(w: World, number: int, cut: Any, load_mw: float) -> float:
     """Estimate the weighted MWh that a break at a switch loses. A crew on its own drives to the cut and back."""
     clock, switch = w.clock[0], w.device[number]
@@ -106,7 +107,7 @@ def add_break(w: World, cut: int, section: int, opening: int, closing: int, read
     return best
 
 
-@merged
+@inner
 def _is_drafted(w: World, number: int) -> bool:
     is_drafted = False
     for i in range(w.clock[0].tasks, w.clock[0].drafted):
@@ -169,7 +170,7 @@ def _holds_after(w: World, source: int, tasks: int) -> bool:
     return is_carried
 
 
-@merged
+@inner
 def _draft_parallel(w: World, number: int, tie: int, source: int, waiting_mw: float, exact: bool) -> bool:
     """Draft closing a device and then opening the tie. Tell whether that is brief, and holds meanwhile."""
     jobs.begin_draft(w)
@@ -182,7 +183,7 @@ def _draft_parallel(w: World, number: int, tie: int, source: int, waiting_mw: fl
     return is_brief and (not exact or tie == NONE or _holds_after(w, source, SECOND))
 
 
-@merged
+@inner
 def _draft_break(w: World, number: int, tie: int, waiting_mw: float) -> bool:
     """Draft taking the far side off its tie or its MER, and then closing the device."""
     device, rules = w.device[number], w.rules[0]
@@ -207,7 +208,7 @@ def _draft_break(w: World, number: int, tie: int, waiting_mw: float) -> bool:
     return True
 
 
-@merged
+@inner
 def draft_normal(w: World, number: int, exact: bool) -> float:
     """Draft closing a device of normal operation between two live sections. Return the score."""
     clock, rules, device = w.clock[0], w.rules[0], w.device[number]
@@ -240,7 +241,7 @@ def draft_normal(w: World, number: int, exact: bool) -> float:
     return waiting_mw / (clock.done_h - clock.now_h + jobs.LEAST_WORK_H)
 
 
-@merged
+@inner
 def is_spare_tie(w: World, number: int) -> bool:
     """Tell whether a closed tie carries nothing: it closes a loop, or feeds only what is dead in normal operation.
 
@@ -260,7 +261,7 @@ def is_spare_tie(w: World, number: int) -> bool:
     return group != NONE
 
 
-@merged
+@inner
 def draft_opening(w: World, number: int) -> float:
     """Draft opening a spare tie. Return the score, which is high for a loop."""
     clock, device = w.clock[0], w.device[number]

@@ -6,12 +6,12 @@ better than it does (Horn's rule for jobs on a tree, in one pass).
 
 import numpy as np
 
-from pp_mer.common.types import Array
 from pp_mer.dispatcher.kernel import choices
 from pp_mer.dispatcher.kernel.jobs import is_at_hand
 from pp_mer.dispatcher.kernel.records import DARK, FAILED, GOAL, SOON_H, TAKEN, World
 from pp_mer.dispatcher.kernel.timing import finish_h
-from pp_mer.operation.records import NONE, inner, merged
+from pp_mer.operation.compiling import inner
+from pp_mer.operation.records import NONE
 
 AROUND_REPAIR_H = 0.3  # an estimate of the drive to a repair, and again of the switching after it
 _CREW_PRICE = 0.6  # of the load that waits for a crew's next repair: other jobs, too, will bring some of it back
@@ -19,7 +19,7 @@ _LOOKAHEAD_H = 0.5
 _BEHIND = 0.9  # a repair ranks this far below one toward the grid that it needs
 
 
-@merged
+@inner
 def _set_lookahead(w: World) -> None:
     """Let crews stand by for what is about to end, but only once no repair waits for them."""
     has_open_repairs = False
@@ -29,7 +29,7 @@ def _set_lookahead(w: World) -> None:
     w.clock[0].lookahead_h = _LOOKAHEAD_H * max(sway + (not has_open_repairs), 0.0)
 
 
-@merged
+@inner
 def _note_crews(w: World) -> None:
     """Find where and when each crew is free."""
     clock = w.clock[0]
@@ -48,13 +48,7 @@ def _note_crews(w: World) -> None:
         clock.crews_at_hand += is_at_hand(w, crew)
 
 
-@merged
-def affected(w: World) -> Array:
-    """Return the sections that planning has to look at, parents before their children."""
-    return w.affected[: w.clock[0].affected]
-
-
-@merged
+@inner
 def _list_all_as_affected(w: World) -> None:
     clock = w.clock[0]
     clock.all_may_be_affected = False
@@ -63,11 +57,11 @@ def _list_all_as_affected(w: World) -> None:
         w.affected[number] = number
 
 
-@merged
+@inner
 def _drop_unaffected(w: World) -> None:
     """Take what is back for good off the list. Only a new trace of the goal can make it dark again."""
     count = 0
-    for number in affected(w):
+    for number in w.affected[: w.clock[0].affected]:
         if w.section[number].is_affected:
             w.affected[count] = number
             count += 1
@@ -76,14 +70,14 @@ def _drop_unaffected(w: World) -> None:
     w.clock[0].affected = count
 
 
-@merged
+@inner
 def _find_blockers(w: World) -> None:
     """Give each section the damage that it waits for, and each damage the load that waits for it."""
     section, damage = w.section, w.damage
     for each in damage:
         each.waiting_mw = w.rules[0].trifle_mw
         each.parent = NONE
-    numbers = affected(w)
+    numbers = w.affected[: w.clock[0].affected]
     for number in numbers:
         section[number].blocker = NONE
         section[number].stuck_mw = 0.0
@@ -125,7 +119,7 @@ def _find_blockers(w: World) -> None:
     w.clock[0].work += 2 * len(numbers)
 
 
-@merged
+@inner
 def _rank(w: World) -> None:
     """Give each repair that is not yet taken its priority, and sort them by it."""
     damage, by_priority = w.damage, w.by_priority
@@ -157,7 +151,7 @@ def _rank(w: World) -> None:
         by_priority[j] = moved
 
 
-@merged
+@inner
 def _estimate_repairs(w: World) -> None:
     """Let the crews take the repairs in their order, and find the price of a crew's hour."""
     clock, rules, damage = w.clock[0], w.rules[0], w.damage

@@ -25,7 +25,8 @@ from pp_mer.dispatcher.kernel.records import (
     World,
 )
 from pp_mer.dispatcher.kernel.supply import is_on_grid, other_side
-from pp_mer.operation.records import NONE, inner, merged
+from pp_mer.operation.compiling import inner
+from pp_mer.operation.records import NONE
 
 _LEAD_H = 0.4  # from the decision to the supply, as far as the choice of a region goes
 _NORMAL_GAIN_H = 2.0  # a section that waits for no repair is dark until someone comes
@@ -52,7 +53,7 @@ def set_terms(w: World, entry: int, mer: int, source: int, anchor: int, time_h: 
     terms.despite = PATIENT
 
 
-@merged
+@inner
 def _add_entry(w: World, ready_h: float) -> bool:
     """Add the task that energises the region, and tell whether there is one."""
     terms = w.terms[0]
@@ -77,7 +78,7 @@ def _add_entry(w: World, ready_h: float) -> bool:
     return True
 
 
-@merged
+@inner
 def _freed_mw(w: World) -> float:
     """Return the dark load that waits for a transfer to be undone, which this region's normal supply makes possible."""
     terms, section = w.terms[0], w.section
@@ -93,7 +94,7 @@ def _freed_mw(w: World) -> float:
     return freed_mw
 
 
-@merged
+@inner
 def _draft_region(w: World) -> tuple[float, float]:
     """Draft the job for the chosen region. Return its score, which is 0 unless it is worth the work, and its load."""
     clock, rules, section, order = w.clock[0], w.rules[0], w.section, w.order
@@ -188,7 +189,7 @@ def _set_pickup_terms(w: World, number: int, source: int, dark: Any) -> None:
         terms.despite = min(clock.pressing, DESPITE_COLD_LOAD) if dark.blocker == NONE else PATIENT
 
 
-@merged
+@inner
 def draft_pickup(w: World, number: int, exact: bool) -> float:
     """Draft the closing of a device between a live and a dark section. Return the score."""
     device, terms = w.device[number], w.terms[0]
@@ -214,7 +215,7 @@ def draft_pickup(w: World, number: int, exact: bool) -> float:
         terms.despite = DESPITE_COLD_LOAD
 
 
-@merged
+@inner
 def draft_tap(w: World, number: int, exact: bool) -> float:
     """Draft putting a live bus's load or generation back on. Return the score."""
     clock, terms, tap = w.clock[0], w.terms[0], w.device[number]

@@ -8,11 +8,12 @@ from pp_mer.dispatcher.kernel import choices, jobs
 from pp_mer.dispatcher.kernel.energy import is_free, send_mer
 from pp_mer.dispatcher.kernel.islands import draft_island
 from pp_mer.dispatcher.kernel.normal import draft_normal, draft_opening, is_spare_tie
-from pp_mer.dispatcher.kernel.outlook import affected, look_ahead
+from pp_mer.dispatcher.kernel.outlook import look_ahead
 from pp_mer.dispatcher.kernel.pickups import draft_pickup, draft_tap
 from pp_mer.dispatcher.kernel.records import DARK, FAILED, GOAL, NO, PATIENT, SOON_H, TAKEN, WITHOUT_TIES, YES, World
 from pp_mer.dispatcher.kernel.repairs import draft_repair, repair_score
-from pp_mer.operation.records import NONE, inner, merged
+from pp_mer.operation.compiling import inner
+from pp_mer.operation.records import NONE
 
 MOST_FAILURES = 6  # a job that was given up so often is not tried again
 _NEAR_ENOUGH = 0.8  # a job that holds is taken if it scores this share of what an untested one promises
@@ -51,7 +52,7 @@ def _list(w: World, count: int, number: int, score: float) -> int:
     return count + (score > 0)
 
 
-@merged
+@inner
 def _list_candidates(w: World) -> int:
     """Score each job that might be done, as if no limit stood in its way. Return how many there are."""
     clock, section = w.clock[0], w.section
@@ -92,7 +93,7 @@ def _list_candidates(w: World) -> int:
     return count
 
 
-@merged
+@inner
 def _draft(w: World, number: int) -> float:
     """Draft a job so that it holds, and return its score."""
     m = number - len(w.device)
@@ -103,16 +104,16 @@ def _draft(w: World, number: int) -> float:
     return w.prospect[number].score if draft_repair(w, m - len(w.mer)) else 0.0
 
 
-@merged
+@inner
 def _hand_out(w: World, number: int) -> None:
     """Hand the drafted job out, and note what it leads one to expect."""
     clock = w.clock[0]
     m = number - len(w.device)
     section = w.section
-    for k in affected(w):
+    for k in w.affected[: clock.affected]:
         section[k].included = section[k].supply[GOAL] == DARK
     jobs.hand_out(w, number)
-    for k in affected(w):
+    for k in w.affected[: clock.affected]:
         if section[k].included and section[k].supply[GOAL] != DARK:
             section[k].ready_h = clock.done_h
     if clock.pressing == WITHOUT_TIES and m < 0 and not w.device[number].normal:
@@ -139,7 +140,7 @@ def _hand_out(w: World, number: int) -> None:
             choices.mark_used(w, choices.CREW_FOR_REPAIR, choices.pair(k, crew))
 
 
-@merged
+@inner
 def _hand_out_best(w: World) -> bool:
     """Test the candidates from the most promising down, until one that holds beats the rest. Tell whether one did."""
     clock, prospect = w.clock[0], w.prospect

@@ -1,21 +1,20 @@
 """The clock of a play: from one event to the next, until nothing more can be done."""
 
 import numpy as np
-from numba import njit
 
 from pp_mer.dispatcher.kernel import energy, execution, jobs
 from pp_mer.dispatcher.kernel.electrical import holds
 from pp_mer.dispatcher.kernel.planning import plan
 from pp_mer.dispatcher.kernel.protection import follow_damage
 from pp_mer.dispatcher.kernel.records import ACTUAL, AT_ANY_COST, DONE, PATIENT, SOON_H, WITHOUT_TIES, World
-from pp_mer.dispatcher.kernel.reference import by_reference
 from pp_mer.dispatcher.kernel.supply import settle_account, update_supply
-from pp_mer.operation.records import NONE, inner, merged
+from pp_mer.operation.compiling import by_reference, entry, inner
+from pp_mer.operation.records import NONE
 
 _MOST_EVENTS = 2_000  # for each damage, and as many again for each 10 sections: a stop for a play that goes in circles
 
 
-@merged
+@inner
 def _let_cold_load_fade(w: World) -> None:
     """Once cold load has faded, more may fit, and the islands draw less."""
     clock = w.clock[0]
@@ -37,7 +36,7 @@ def _count_abnormal(w: World) -> int:
     return count
 
 
-@merged
+@inner
 def _count_undone(w: World) -> int:
     undone = for_good = 0
     for damage in w.damage:
@@ -46,7 +45,7 @@ def _count_undone(w: World) -> int:
     return undone if for_good else _count_abnormal(w)
 
 
-@merged
+@inner
 def _most_pressing(w: World) -> int:
     """Return how hard a halted play may press on. Only a net that is whole again can do without its ties."""
     if not _count_abnormal(w):
@@ -57,7 +56,7 @@ def _most_pressing(w: World) -> int:
     return WITHOUT_TIES
 
 
-@merged
+@inner
 def _next_for_mers_h(w: World) -> tuple[float, float]:
     """Return when a store next needs seeing to, and when the next MER or crew comes on duty."""
     clock = w.clock[0]
@@ -72,14 +71,14 @@ def _next_for_mers_h(w: World) -> tuple[float, float]:
     return store_h, duty_h + SOON_H
 
 
-@merged
+@inner
 def _end_h(w: World) -> float:
     """Return the end of the horizon: that of the period in which the last step lies, if that is later."""
     rules = w.rules[0]
     return max(rules.horizon_h, np.ceil((w.clock[0].last_step_h - 1e-6) / rules.period_h) * rules.period_h)
 
 
-@merged
+@inner
 def _run(w: World) -> bool:
     clock = w.clock[0]
     update_supply(w)
@@ -120,7 +119,7 @@ def _run(w: World) -> bool:
     return False
 
 
-@njit(cache=True, nogil=True, error_model="numpy", _nrt=False)
+@entry
 def play(world: World) -> bool:
     """Play a damage to its end, and close the accounts. Tell whether it came to an end."""
     w = by_reference(world)

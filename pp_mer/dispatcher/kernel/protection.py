@@ -26,7 +26,8 @@ from pp_mer.dispatcher.kernel.records import (
     World,
 )
 from pp_mer.dispatcher.kernel.supply import connected, new_stamp, other_side, update_supply, write_log
-from pp_mer.operation.records import NONE, inner, merged
+from pp_mer.operation.compiling import inner
+from pp_mer.operation.records import NONE
 
 _MOST_OVERLOAD_TRIPS = 50
 
@@ -48,7 +49,7 @@ def _trip(w: World, number: int) -> None:
         write_log(w, TRIP, number, NONE, device.node, now_h, now_h, 0.0)
 
 
-@merged
+@inner
 def _trip_toward_source(w: World, section: int) -> None:
     """Open the nearest protective device on the way to a section's source. In an island with none, the unit trips."""
     m = w.section[section].supply[ACTUAL] - w.rules[0].grids
@@ -61,7 +62,7 @@ def _trip_toward_source(w: World, section: int) -> None:
     stop(w, m, TRIP_MER, w.clock[0].now_h)
 
 
-@merged
+@inner
 def _suspect_zone(w: World, damage: Any) -> None:
     """Until a damage is found, it may lie anywhere between the protective devices around it."""
     stamp = new_stamp(w)
@@ -82,7 +83,7 @@ def _suspect_zone(w: World, damage: Any) -> None:
                 count += 1
 
 
-@merged
+@inner
 def _best_to_trip(w: World, source: int) -> int:
     """Return the breaker that loses least for its part in relieving what the last test found, or NONE."""
     count = connected(w, UPSTREAM)
@@ -107,7 +108,7 @@ def _best_to_trip(w: World, source: int) -> int:
     return best
 
 
-@merged
+@inner
 def _clear_overloads(w: World) -> None:
     """Trip what the net can no longer carry, such as the feeders behind the one transformer that is left."""
     now_h, grids = w.clock[0].now_h, w.rules[0].grids
@@ -130,7 +131,7 @@ def _clear_overloads(w: World) -> None:
             update_supply(w)
 
 
-@merged
+@inner
 def _fail(w: World, damage: Any) -> None:
     damage.stage = FAILED if damage.work_h < np.inf and not damage.is_taken else TAKEN
     if not damage.is_taken:
@@ -145,7 +146,7 @@ def _fail(w: World, damage: Any) -> None:
     count_fault(w, damage, GOAL, np.int64(1))
 
 
-@merged
+@inner
 def _clear_faults(w: World) -> None:
     """Trip until no damage is live. Faults of one instant each trip their own device, and a mesh takes several rounds."""
     clock = w.clock[0]

@@ -366,7 +366,7 @@ class World(NamedTuple):
     candidates: Array  # prospects
     task: Array
     log: Array
-    affected: Array  # the sections that planning looks at, outward from the grid
+    affected: Array  # the sections that planning looks at, parents before their children
     order: Array  # sections, as a trace or a region meets them
     queue: Array  # the same for the power flow, which must leave a region as it is
     drive_h: Array  # (layers, buses, buses)

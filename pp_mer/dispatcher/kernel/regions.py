@@ -13,7 +13,8 @@ from pp_mer.dispatcher.kernel import choices
 from pp_mer.dispatcher.kernel.records import CUT, DARK, GENERATION, GOAL, LOAD, NO, SOON_H, YES, World
 from pp_mer.dispatcher.kernel.supply import new_stamp
 from pp_mer.dispatcher.kernel.timing import drive_h
-from pp_mer.operation.records import NONE, inner, merged
+from pp_mer.operation.compiling import inner
+from pp_mer.operation.records import NONE
 
 _SHARED_DRIVE = 0.5  # a device lies partly on the way to the others
 _SIDE_BY_SIDE = 2  # so many crews share the operations of a region, if they are at hand
@@ -68,7 +69,7 @@ def _opening_cost(w: World, number: int) -> float:
     return cost * choices.factor(w, choices.OPENING, number)
 
 
-@merged
+@inner
 def _closing_cost(w: World, device: Any) -> float:
     """A device must be closed some time anyway. Only a rejoin holds up the region, as it needs both sides dead."""
     hours = _work_h(w, device)
@@ -77,7 +78,7 @@ def _closing_cost(w: World, device: Any) -> float:
     return hours * w.terms[0].delay_mw if device.kind == CUT else 0.0
 
 
-@merged
+@inner
 def _price_edges(w: World) -> None:
     """Set what it costs to take each section in, and to keep it out."""
     section, order, count, terms = w.section, w.order, w.clock[0].region, w.terms[0]
@@ -100,7 +101,7 @@ def _price_edges(w: World) -> None:
             here.enter_cost = _closing_cost(w, device)
 
 
-@merged
+@inner
 def _is_beyond_switch(w: World, number: int) -> bool:
     """Tell whether a section lies past one of the switches at which a work zone is to end."""
     here = w.section[number]
@@ -191,13 +192,13 @@ def _choose(w: World) -> None:
     w.clock[0].work += 2 * count
 
 
-@merged
+@inner
 def _share_to_drop(tap: Any, needed: float) -> float:
     """Return how much of a tap goes: all, or of a load that is set from afar no more than is needed."""
     return min(tap.trial, 1.001 * needed / tap.relief) if tap.kind == LOAD and tap.remote else tap.trial
 
 
-@merged
+@inner
 def _drop_cheapest(w: World, needed: float) -> bool:
     """Bar the section, or turn down the tap, that loses least for its part of the relief. Tell whether one was found."""
     section, order, terms = w.section, w.order, w.terms[0]

@@ -9,7 +9,8 @@ from pp_mer.dispatcher.kernel.outlook import AROUND_REPAIR_H
 from pp_mer.dispatcher.kernel.pickups import set_terms
 from pp_mer.dispatcher.kernel.records import EARTH, FAILED, FOURTH, REPAIR, SECOND, THIRD, UNEARTH, World
 from pp_mer.dispatcher.kernel.timing import arrival_h
-from pp_mer.operation.records import NONE, inner, merged
+from pp_mer.operation.compiling import inner
+from pp_mer.operation.records import NONE
 
 
 @inner
@@ -30,7 +31,7 @@ def _first_there(w: World, number: int) -> tuple[float, int, int]:
     return best_h, best_crew, best_site
 
 
-@merged
+@inner
 def repair_score(w: World, number: int) -> float:
     """Return the weighted load that a repair brings back for each hour until it does, counting the drive."""
     damage, now_h = w.damage[number], w.clock[0].now_h
@@ -49,7 +50,7 @@ def _add_work(w: World, action: int, number: int, stage: int, hours: float, crew
     return task
 
 
-@merged
+@inner
 def draft_repair(w: World, number: int) -> bool:
     """Draft a repair, and tell whether it can be done."""
     damage, rules = w.damage[number], w.rules[0]

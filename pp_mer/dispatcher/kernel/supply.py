@@ -4,7 +4,8 @@ from typing import Any
 
 from pp_mer.dispatcher.kernel.records import ACTUAL, DARK, GOAL, LOAD, UPSTREAM, World
 from pp_mer.dispatcher.kernel.timing import excess_left, excess_on_return
-from pp_mer.operation.records import NONE, inner, merged
+from pp_mer.operation.compiling import inner
+from pp_mer.operation.records import NONE
 
 _MOMENTARY_H = 5 / 60  # IEEE 1366 counts no shorter break as an interruption
 
@@ -195,7 +196,7 @@ def update_supply(w: World) -> None:
         _follow_tap(w, w.device[number])
 
 
-@merged
+@inner
 def update_after_closing(w: World, number: int) -> None:
     """Do the same after one device has closed."""
     device = w.device[number]

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from pp_mer.dispatcher.kernel.records import SOON_H, World
-from pp_mer.operation.records import inner
+from pp_mer.operation.compiling import inner
 
 
 @inner
