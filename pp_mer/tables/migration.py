@@ -10,6 +10,20 @@ import pandas as pd
 from pp_mer.common.types import Net
 from pp_mer.tables.schema import FORMAT_VERSION, REQUIRED, TABLES, VERSION_KEY
 
+# pandapower's Excel files leave out empty tables. Later formats list these in a run's summary, but format 1 does not.
+_MAY_BE_EMPTY_IN_FORMAT_1 = {
+    "res_restoration": {
+        "switch": "period switch closed",
+        "source": "period element_type element bus p_mw q_mvar slack grid vm_pu energy_mwh",
+        "trip": "mer from_bus to_bus depart_h arrive_h connected_h disconnected_h",
+        "mer": "period mer state bus p_mw q_mvar energy_mwh soc_percent",
+        "crew": "crew line from_bus to_bus depart_h arrive_h finish_h",
+        "critical_load": "bus weight outage_h dark_h energy_not_served_mwh",
+        "action": "period time_h action element_type element text",
+    },
+    "res_investment": {"dispatch": "scenario fresh depot bus connected_h energy_mwh"},
+}
+
 
 def _with_new_columns(name: str, frame: pd.DataFrame) -> pd.DataFrame:
     """Add the columns that an input table lacks, in the schema's order. The user's own columns follow."""
@@ -28,6 +42,13 @@ def _crew_jobs_with_damage(net: Net) -> pd.DataFrame:
     return jobs.assign(damage=[row_of.get(line, -1) for line in jobs["line"]])
 
 
+def _put_back_empty_results(net: Net) -> None:
+    for run, details in _MAY_BE_EMPTY_IN_FORMAT_1.items():
+        for detail, columns in details.items():
+            if f"{run}_summary" in net and f"{run}_{detail}" not in net:
+                net[f"{run}_{detail}"] = pd.DataFrame(columns=columns.split(), dtype=float)
+
+
 def migrate(net: Net) -> None:
     """Update the net in place. No cell that it had is changed."""
     options = net.get("mer_option")
@@ -37,6 +58,8 @@ def migrate(net: Net) -> None:
         net["mer_option"] = options.assign(rules="ideal")
     stored = [name for name in TABLES if isinstance(net.get(name), pd.DataFrame)]
     net.update({name: _with_new_columns(name, net[name]) for name in stored})
+    if net[VERSION_KEY] < 2:
+        _put_back_empty_results(net)
     if net[VERSION_KEY] < 2 and "res_restoration_crew" in net:
         net["res_restoration_crew"] = _crew_jobs_with_damage(net)
     net[VERSION_KEY] = FORMAT_VERSION

@@ -79,6 +79,33 @@ def test_format_2_opens_whole_and_gives_its_own_results(tmp_path):
     assert net.run_restoration(replan_from_h=1.0).weighted_served_mwh == pytest.approx(planned_mwh, rel=0.002)
 
 
+@pytest.mark.parametrize("build", [version_1, version_2])
+def test_an_earlier_format_keeps_its_rules_and_all_its_results_can_be_exported(build, tmp_path):
+    net, saved = build(), build()
+    pm.export_results(net, tmp_path)
+    assert net.mer_option["rules"].tolist() == ["ideal"]
+    for key in result_tables(saved):
+        if len(saved[key]) and not key.endswith("_summary"):
+            written = pd.read_csv(tmp_path / f"{key.removeprefix('res_')}.csv")
+            assert len(written) == len(saved[key]) and set(saved[key]) <= set(written), key
+
+
+@pytest.mark.parametrize("run", ["study", "restoration"])
+def test_format_1_gives_its_other_reports_too(run, tmp_path):
+    pm.write_report(version_1(), page := tmp_path / "old.html", run)
+    assert "Recommendation" in page.read_text(encoding="utf-8")
+
+
+def test_format_1_gets_back_the_empty_results_that_excel_drops(tmp_path):
+    net = version_1()
+    emptied = ["res_restoration_crew", "res_restoration_critical_load", "res_investment_dispatch"]
+    net.update({key: net[key][:0] for key in emptied})
+    opened = through("excel", net, tmp_path)
+    assert not set(emptied) & set(opened)
+    pm.write_report(opened, tmp_path / "old.html", "restoration")
+    assert all(set(net[key]) <= set(opened[key]) for key in emptied)
+
+
 @pytest.mark.parametrize("version", [1, 2])
 def test_saved_scenarios_open_whole(version):
     scenarios = pm.Scenarios.load(DATA / f"format_{version}_scenarios.npz")
