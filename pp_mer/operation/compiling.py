@@ -17,7 +17,7 @@ from numba.core.typing.templates import AttributeTemplate
 from numba.extending import infer_getattr, intrinsic, lower_getattr_generic, models, register_model
 
 # These are private to numba. Should a release rename one, numba's usual way is taken, which only takes longer.
-_SKIPPED_STEPS = ("_optimize_functions", "_optimize_final_module", "_finalize_final_module")
+_REPLACED_STEPS = ("_optimize_functions", "_get_module_for_linking")
 
 
 class _LinkedOnly(JITCodeLibrary):  # type: ignore[misc]
@@ -30,16 +30,36 @@ class _LinkedOnly(JITCodeLibrary):  # type: ignore[misc]
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout
 
-    def _optimize_final_module(self) -> None:
-        """Leave it to the entry point."""
-
-    def _finalize_final_module(self) -> None:
+    def finalize(self) -> None:
         self._finalized = True
+
+    def _get_module_for_linking(self) -> Any:
+        """Join this function with all that it calls, each once. Only an entry point asks for that."""
+        module = self._final_module.clone()
+        callees = self._callees({})
+        for callee in callees:
+            if isinstance(callee, _LinkedOnly):
+                module.link_in(callee._final_module, preserve=True)
+        for callee in callees:  # numba's own come last, since LLVM takes of them only what is called by then
+            if not isinstance(callee, _LinkedOnly):
+                module.link_in(callee._get_module_for_linking(), preserve=True)
+        for function in module.functions:
+            if not function.is_declaration and function.linkage.name == "external":
+                function.linkage = "linkonce_odr"  # the entry point may get it from several of its callees
+        return module
+
+    def _callees(self, found: dict[Any, None]) -> dict[Any, None]:
+        for callee in self._linking_libraries:
+            if callee not in found:
+                found[callee] = None
+                if isinstance(callee, _LinkedOnly):
+                    callee._callees(found)
+        return found
 
 
 class _InnerCompiler(Compiler):  # type: ignore[misc]
     def compile_extra(self, function: Any) -> Any:
-        if all(hasattr(JITCodeLibrary, step) for step in _SKIPPED_STEPS):
+        if all(hasattr(JITCodeLibrary, step) for step in _REPLACED_STEPS):
             self.state.library = _LinkedOnly(self.state.targetctx.codegen(), function.__qualname__)
             self.state.library.enable_object_caching()
         return super().compile_extra(function)
