@@ -1,7 +1,9 @@
 """A case with the dispatcher, which plays its storms under field rules."""
 
-from dataclasses import dataclass
+from collections.abc import Hashable
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -23,6 +25,8 @@ class FieldCase(RecoveryCase):
 
     dispatcher: Dispatcher
     dark_lines: DarkLines
+    # Recent plays without MERs. A study compares one fleet after another with the same ones.
+    parked_plays: dict[Hashable, Any] = field(default_factory=dict, repr=False, compare=False)
 
     @cached_property
     def litres(self) -> tuple[Array, Array]:

@@ -14,6 +14,7 @@ from pp_mer.recovery.storms import Storm
 from pp_mer.recovery.variant import Variant, damage_key
 
 _KEPT_TEAMS = 2  # with and without its MERs. On a large net, each takes tens of MB
+_KEPT_LOADS = 3_000_000  # times plays without MERs: about 50 MB
 
 
 class _Result(NamedTuple):
@@ -31,7 +32,7 @@ class FieldPlayer:
     def __init__(self, case: FieldCase) -> None:
         self._case = case
         self._team = lru_cache(_KEPT_TEAMS)(partial(StormTeam, case))
-        self._known: dict[Variant, dict[Hashable, _Result]] = {}
+        self._known: dict[Hashable, _Result] = {}
 
     def play(self, storm: Storm, variant: Variant) -> tuple[StormTeam, Played]:
         """Return the play that counts for one storm, and the team that played it."""
@@ -52,12 +53,17 @@ class FieldPlayer:
     def _results(
         self, variant: Variant, storms: Sequence[Storm], parked: Sequence[_Result | None], detailed: bool
     ) -> list[_Result]:
-        known = self._known.setdefault(variant, {})
-        damages = [damage_key(storm) for storm in storms]
-        for storm, damage, fails, without_mers in zip(storms, damages, start_failures(self._case, storms), parked):
-            if damage not in known:
-                known[damage] = self._result(variant, storm, fails, without_mers, detailed)
-        return [known[damage] for damage in damages]
+        case = self._case
+        if len(case.parked_plays) * len(case.loads.node) > _KEPT_LOADS:
+            case.parked_plays.clear()
+        known = self._known if variant.mers or detailed else case.parked_plays
+        results = []
+        for storm, fails, without_mers in zip(storms, start_failures(case, storms), parked):
+            key = variant, damage_key(storm)
+            result = known.get(key) or self._result(variant, storm, fails, without_mers, detailed)
+            known[key] = result
+            results.append(result)
+        return results
 
     def _result(self, variant: Variant, storm: Storm, fails: Array, parked: _Result | None, detailed: bool) -> _Result:
         if parked is not None and parked.weighted_mwh == 0:
