@@ -121,8 +121,8 @@ def run_recovery(
     ----------
     net : pandapowerNet
         With its crews, MERs, stations, roads and critical loads, and ``net.load["customers"]``. With no crew, one for
-        each 20 km of overhead line waits at the substations; under ideal rules, one in all. Without that column, each
-        load is one customer. If it has an ``observed_outage``, the storms are set beside that.
+        each 20 km of overhead or fragile line waits at the substations; under ideal rules, one in all. Without that
+        column, each load is one customer. If it has an ``observed_outage``, the storms are set beside that.
     scenarios : Scenarios, optional
         The storms' damage. By default 1,000 are drawn from the net's climate, or else at its wind speed, and in its
         flood. Under field rules they are fewer if they are large.

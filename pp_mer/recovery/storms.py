@@ -11,9 +11,11 @@ from pp_mer.common.arguments import choice, counted, listing, number, whole
 from pp_mer.common.types import Array, Net
 from pp_mer.errors import InputError
 from pp_mer.feeder.view import Feeder
-from pp_mer.hazard.exposure import overhead_km, overhead_lines
+from pp_mer.hazard.exposure import overhead_lines
+from pp_mer.hazard.fragility import present_curves
 from pp_mer.hazard.keyed_random import Stream, key, uniform
 from pp_mer.hazard.scenarios import ELEMENTS, ResolvedScenarios, each_break
+from pp_mer.tables.access import values
 from pp_mer.tables.checks import option, table
 from pp_mer.tables.schema.hazard import REPAIR_KINDS
 
@@ -207,6 +209,8 @@ def default_crews(net: Net) -> tuple[int, str]:
     way_out = "Give yours with --crews or create_crew."
     if option(net, "rules") == "ideal":
         return 1, f"No crews are given, so one is assumed. {way_out}"
-    count = max(1, round(overhead_km(net) / OVERHEAD_KM_PER_CREW))
-    basis = f"one for each {OVERHEAD_KM_PER_CREW:g} km of overhead line, and at least one"
+    curves = present_curves(net).query("element_type == 'line' and factor > 0")
+    is_exposed = net.line.index.isin(overhead_lines(net)) | net.line.index.isin(curves["element"])
+    count = max(1, round(values(net.line, "length_km", 0.0)[is_exposed].sum() / OVERHEAD_KM_PER_CREW))
+    basis = f"one for each {OVERHEAD_KM_PER_CREW:g} km of overhead or fragile line, and at least one"
     return count, f"No crews are given, so the net is assumed to have {count:,}: {basis}. {way_out}"

@@ -201,6 +201,15 @@ def test_one_storm_with_random_repair_times_has_an_unknown_error(case33):
     assert case33.res_recovery.without_mers_error.isna().all()
 
 
+def test_cables_count_toward_the_default_crews_once_they_are_made_fragile():
+    net = route(2, 200)
+    net.line["type"] = "cs"
+    assert default_crews(net)[0] == 1
+    del net["fragility"]
+    pm.create_fragility(net, net.line.index[:1])
+    assert default_crews(net)[0] == 5
+
+
 def test_default_crews_grow_with_the_overhead_km():
     assert [default_crews(route(segments, km))[0] for segments, km in ((1, 2), (1, 200), (50, 200))] == [1, 10, 10]
     net = route(1, 200)
