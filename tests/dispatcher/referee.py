@@ -350,13 +350,13 @@ def searched_order(net, effort=0.05, **options):
     return pm.run_switching_order(net, effort=effort, ideal=False, **options)
 
 
-def assert_sound(net, summary, *, solves=True, must_end_normal=True):
+def assert_sound(net, summary, *, solves=True):
     """The order holds by both replays, keeps its promise, repairs everything, and leaves the net as it found it."""
     assert summary.ac_ok, net.res_order_problem.text.tolist()
     referee = Referee(net, summary.horizon_h, solves=solves)
     assert referee.problems == []
     assert referee.network.is_normal() == summary.ends_normal
-    assert summary.ends_normal or not must_end_normal
+    assert summary.ends_normal
     assert sorted(net.res_order.damage[net.res_order.action == "repair"]) == list(net.damage.repair_h.dropna().index)
     for claimed_mwh in (summary.energy_not_served_mwh, summary.promised_energy_not_served_mwh):
         if claimed_mwh is not None:

@@ -59,8 +59,7 @@ def cases(names, seeds, quick):
 def test_an_order_keeps_its_promise_in_both_replays(name, seed):
     net = damaged(name, seed)
     summary = searched_order(net) if seed % 2 else quick_order(net)
-    # A known limit: here the last loads of phase a can only return through a state that overloads phase b.
-    assert_sound(net, summary, must_end_normal=(name, seed) != ("123Bus/IEEE123Master.dss", 7))
+    assert_sound(net, summary)
     check = pm.validate_plan(net, net.res_order)
     assert check.ok
     assert check.energy_not_served_mwh == pytest.approx(summary.promised_energy_not_served_mwh, rel=0.01)

@@ -86,8 +86,9 @@ class PhaseLimits:
             stated = np.where(stated > 0, stated, 100.0)
             normal = _loadings(intact, element_type).reindex(net[element_type].index).astype(float)
             self._intact[element_type] = normal.fillna(0.0)
-            factor = np.where(normal.gt(stated, axis=0), _EASED_LOADING_FACTOR, _REGULATOR_BAND_FACTOR)
-            eased = normal * factor
+            # On all its phases: when the overloaded one is relieved, the regulators lower the voltage of the others too.
+            is_overloaded = normal.gt(stated, axis=0).any(axis=1)
+            eased = normal.mul(np.where(is_overloaded, _EASED_LOADING_FACTOR, _REGULATOR_BAND_FACTOR), axis=0)
             self._max_loading[element_type] = self._ease(element_type, stated, eased.gt(stated, axis=0), eased)
 
     def _ease(self, element_type: str, stated: np.ndarray, broken: pd.DataFrame, eased: pd.DataFrame) -> pd.DataFrame:
