@@ -151,3 +151,13 @@ def random_incident(seed):
 def test_a_random_net_gets_a_sound_order(seed):
     net = random_incident(seed)
     assert_sound(net, searched_order(net, 0.01), solves=False)
+
+
+@pytest.mark.slow
+@needs_public
+def test_an_order_holds_by_phase_beside_a_generator_that_holds_its_voltage():
+    """OpenDSS finds no solution with this feeder's steam generator regulating while two of its parts are dark."""
+    net = pm.net_from_opendss(PUBLIC / "opendss" / "ieee9500" / "Master-unbal-initial-config.dss")
+    pm.create_damages(net, ["ln6413567-2", "ln5744335-1", "ln5679770-3", "ln6660515-2"], repair_h=4.0)
+    summary = quick_order(net)
+    assert summary.phases_ok and summary.ends_normal

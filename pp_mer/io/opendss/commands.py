@@ -20,6 +20,7 @@ Command = tuple[str, str]
 
 _LOCAL_UNITS = ("generator", "pvsystem", "storage")
 _SAME_MVA = 1e-7
+_HOLDS_VOLTAGE = 3  # a generator's model
 _SOURCE_REACTANCE_PU = 1e-5  # on 1 MVA: a source holds its voltage, as in the balanced plan
 # Units that run side by side share a microgrid's unbalance through their negative- and zero-sequence reactances. These
 # are per unit of each one's rating, and so small that the units stay nearly as stiff as one that runs alone.
@@ -111,6 +112,14 @@ def _load_command(load: Device, p_factor: float, q_factor: float) -> Command:
 
 def _factor(planned: float, normal: float) -> float:
     return planned / normal if abs(normal) > 1e-12 else 1.0
+
+
+def _runs_as_planned(unit: Device, output_mva: complex) -> bool:
+    """Tell whether the script's own unit gives this output.
+
+    One that holds its voltage would not. OpenDSS's iteration for its Mvar also fails once much of a feeder is dark.
+    """
+    return unit.numbers.get("model") != _HOLDS_VOLTAGE and abs(output_mva + unit.drawn_mva) < _SAME_MVA
 
 
 class PlanWriter:
@@ -217,7 +226,7 @@ class PlanWriter:
                 running.update(grids)
             elif source.slack:
                 new.update(_voltage_sources(source, name, bus, self._neutral(name), sharing_ohm))
-            elif unit is not None and np.abs(output_mva + unit.drawn_mva) < _SAME_MVA:
+            elif unit is not None and _runs_as_planned(unit, output_mva):
                 running.add(unit.full_name)
             else:
                 connection = _own_connection(unit) if unit else _connection(name, bus, self._neutral(name))

@@ -28,7 +28,7 @@ _MOST_BUSES = 3  # of a transformer
 _NUMBERS = {
     "vsource": ("basekv", "mvasc3"),
     "load": ("kv", "kw", "kvar", "numcust"),
-    "generator": ("kv", "kw", "kvar", "kva"),
+    "generator": ("kv", "kw", "kvar", "kva", "model"),
     "pvsystem": ("kv", "kva"),
     "storage": ("kv", "kva", "kwrated", "kwhrated", "%stored", "%reserve"),
     "capacitor": ("kv",),
