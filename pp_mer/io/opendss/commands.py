@@ -3,8 +3,6 @@
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-import numpy as np
-
 from pp_mer.common.types import Net
 from pp_mer.io.opendss.buses import Bus
 from pp_mer.io.opendss.elements import SWITCH_CONTROLS, Device

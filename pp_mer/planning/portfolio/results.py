@@ -38,16 +38,15 @@ def item_row(item: Item, count: int, benefit: float, error: float, *, is_played:
 
 
 def item_table(
-    player: PortfolioPlayer, sample: StormSample, chosen: Portfolio, played: Sequence[int], rough: Mapping[int, float]
+    player: PortfolioPlayer, chosen: Portfolio, samples: Mapping[int, StormSample], rough: Mapping[int, float]
 ) -> pd.DataFrame:
     """Value each item beside the choice: a chosen one by leaving all of it out, and another by adding one.
 
-    Those that are not ``played`` have only their ``rough`` benefit.
+    ``samples`` gives the storms for each item that is played. The others have only their ``rough`` benefit.
     """
-    others = [with_count(chosen, position, 0 if chosen[position] else 1) for position in played]
-    with_choice, *with_others = player.benefits(sample, [chosen, *others])
     rows = {at: item_row(player.items[at], 0, benefit, np.nan, is_played=False) for at, benefit in rough.items()}
-    for at, other in zip(played, with_others):
+    for at, sample in samples.items():
+        with_choice, other = player.benefits(sample, [chosen, with_count(chosen, at, 0 if chosen[at] else 1)])
         benefit = with_choice - other if chosen[at] else other - with_choice
         rows[at] = item_row(player.items[at], chosen[at], sample.yearly(benefit), sample.error(benefit))
     columns = list(item_row(Item("", UNIT), 0, 0.0, 0.0))

@@ -45,6 +45,7 @@ _MOST_EFFORT_OF_A_SAMPLE = 1.6e7  # spent only to have enough storms
 _EFFORT_OF_A_SEARCH = 3e8
 _FEWEST_STORMS, _ENOUGH_STORMS, _MOST_STORMS = 8, 24, 128
 _HEADLINE_TIMES = 5  # the headline compares only two nets, so it can play so many times the storms
+_MOST_TIMES_FOR_CHOSEN = 3
 _FEWEST_PLAYS = 12
 _PLAYS, _PLAYS_PER_ITEM = 40, 3
 _PLAYS_OF_A_SMALL_NET = 300
@@ -70,7 +71,7 @@ class StudyTerms:
 class Effort(NamedTuple):
     """How much is played."""
 
-    storms: int  # for the choice, and again for each item's figures
+    storms: int  # for the choice, and again for the figures of what is not chosen
     plays: int  # portfolios in the search
     is_ample: bool  # every item can be played
 
@@ -92,6 +93,10 @@ class Effort(NamedTuple):
         plays = int(np.clip(_EFFORT_OF_A_SEARCH / of_play, _FEWEST_PLAYS, wanted))
         if_small = int(min(_EFFORT_OF_A_SMALL_NET / of_play, _PLAYS_OF_A_SMALL_NET))
         return cls(storms, max(plays, if_small), plays == wanted)
+
+    def times_for_chosen(self, n_chosen: int) -> int:
+        """Return on how many times the storms each chosen item is valued. A lone one has the headline's figures."""
+        return 1 if n_chosen <= 1 else int(np.clip(self.plays // (n_chosen + 2), 1, _MOST_TIMES_FOR_CHOSEN))
 
 
 class Offers(NamedTuple):
@@ -215,7 +220,10 @@ def advise(
 
     report("Valuing each item", 0.0)
     sample = unseen.sample(effort.storms)
-    items = results.item_table(player, sample, chosen, sorted({*shortlist, *bought(chosen)}), rough)
+    times = effort.times_for_chosen(len(bought(chosen)))
+    for_chosen = unseen.sample(times * effort.storms) if times > 1 else sample
+    samples = dict.fromkeys(shortlist, sample) | dict.fromkeys(bought(chosen), for_chosen)
+    items = results.item_table(player, chosen, samples, rough)
     order = results.order_of_purchase(items, chosen)
     units = [offers.items[position] for position in order if offers.items[position].kind == UNIT]
     measures = [offers.items[position] for position in bought(chosen) if offers.items[position].kind != UNIT]
@@ -231,7 +239,7 @@ def advise(
             return draw(0, factor).sample(fewer)
         return unseen.sample(fewer).with_repairs_times(factor)
 
-    sensitivity = sensitivity_table(player, chosen, request.ranges, sample, varied, by_item=effort.is_ample)
+    sensitivity = sensitivity_table(player, chosen, request.ranges, for_chosen, varied, by_item=effort.is_ample)
     curve = results.budget_curve(player, sample, items, order, _CURVE_POINTS if effort.is_ample else 3)
     del player  # on a large net, each case holds hundreds of MB of driving times
 
@@ -260,7 +268,7 @@ def advise(
         **_money(offers.items, chosen, yearly["annual_benefit"], request.discount_rate),
         "discount_rate": request.discount_rate,
         "storms_for_choice": len(seen),
-        "storms_for_items": len(sample),
+        "storms_for_items": len(for_chosen),
         "lost_load_is_assumed": before.cost_is_assumed,
         "assumed_crews": len(choose_crews(net, feeder)[0]) if table(net, "crew").empty else 0,
         "own_mers": len(own),

@@ -250,8 +250,8 @@ def _verdict(summary: Summary) -> list[str]:
 def _method(net: Net, summary: Summary) -> list[str]:
     sentences = [
         f"Of {summary.scenarios:,} drawn storms, {summary.scenarios_valued:,} are played to their last repair, large ones "
-        f"more often than they come. Each item's figures rest on {summary.storms_for_items:,}. Intervals are 95 %, and "
-        "cover the sampling alone.",
+        f"more often than they come. Each chosen item's figures rest on {summary.storms_for_items:,}. "
+        "Intervals are 95 %, and cover the sampling alone.",
         "An item's benefit is what it adds beside all else that is chosen. Items overlap, so these do not add up.",
         f"All customers count, and critical load by its weight. An interrupted customer waits {summary.outage_h:.1f} h on "
         "average. Fair-weather faults are not counted.",
