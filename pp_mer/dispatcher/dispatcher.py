@@ -159,6 +159,7 @@ class Team:
             demand_mwh=dispatcher._demand_mwh,
             choice=np.zeros(choices.PLACES),
             choice_use=np.zeros(choices.PLACES, np.uint8),
+            lateral=circuits.lateral.copy(),
             network=circuits.network,
             cold_network=circuits.cold_network,
             flow_state=circuits.state,
@@ -263,4 +264,4 @@ class Team:
 
 
 # The arrays that a play changes, and that the next must find as at the start.
-_CHANGING = ("clock", "section", "device", "node", "end", "damage", "by_priority", "crew", "mer", "prospect")
+_CHANGING = ("clock", "section", "device", "node", "end", "damage", "by_priority", "crew", "mer", "prospect", "lateral")

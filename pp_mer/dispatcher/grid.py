@@ -14,6 +14,7 @@ from pp_mer.case.rules import LEAST_FAULT_TO_PICKUP
 from pp_mer.common.types import Array, Net
 from pp_mer.common.units import LOW_VOLTAGE_KV
 from pp_mer.dispatcher.kernel import records
+from pp_mer.dispatcher.laterals import read_laterals
 from pp_mer.dispatcher.sections import SectionGraph
 from pp_mer.feeder.phases import phases_used
 from pp_mer.feeder.view import Feeder
@@ -38,6 +39,7 @@ class PowerFlowArrays(NamedTuple):
     state: StateArrays
     tree: IslandTree
     end: Array
+    lateral: Array
     grid_z: Array
     has_eased_limits: bool
     has_loops: bool
@@ -225,6 +227,7 @@ def read_circuits(net: Net, case: Case, graph: SectionGraph, node: Array) -> Pow
         state=state,
         tree=allocate_island(network, len(sources), most_loops, len(sources)),
         end=end,
+        lateral=read_laterals(case, graph, node, np.append(sources["home"][:-1], network.xward["node"])),
         grid_z=np.array([1j / grid_fault_source(net, grid).s_sc_mva for grid in feeder.grids]),
         has_eased_limits=bool(
             (cold_limits.min_vm != limits.min_vm).any() or (cold_limits.branch > limits.branch).any()

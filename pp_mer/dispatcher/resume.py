@@ -107,6 +107,7 @@ def _set_loads(team: Team, midway: Midway) -> None:
     node["excess"] = midway.cold_excess
     world.clock["customers_out"] = node["customers"][is_off].sum()
     world.clock["lost_mw"] = node["mean_mw"][is_off].sum()
+    world.lateral["rest_h"] = now_h + world.rules["cold_fade_h"]
     world.clock["next_fade_h"] = now_h  # which also finds what the islands draw
     world.clock["cold_until_h"] = now_h + world.rules["cold_fade_h"] * (midway.cold_excess[~is_off] > 0).any()
 

@@ -27,7 +27,8 @@ class SectionGraph(NamedTuple):
     transformers: Array  # by node: between it and the grid
 
 
-def _graph(n: int, edges: Array, weights: Array | None = None) -> coo_array:
+def sparse_graph(n: int, edges: Array, weights: Array | None = None) -> coo_array:
+    """Return the graph of so many vertices with these edges."""
     first, second = edges.T.astype(np.int32)
     return coo_array((np.ones(len(edges)) if weights is None else weights, (first, second)), (n, n)).tocsr()
 
@@ -36,7 +37,7 @@ def _transformers_from_grid(case: Case) -> Array:
     """Count by node the transformers, regulators among them, on its normal way from the grid. 0 if it has none."""
     branches = case.feeder.branches
     weights = np.isin(branches.table[branches.closed], ("trafo", "trafo3w")) + 1e-9
-    graph = _graph(case.feeder.n_nodes, branches.ends[branches.closed], weights)
+    graph = sparse_graph(case.feeder.n_nodes, branches.ends[branches.closed], weights)
     count = dijkstra(graph, directed=False, indices=case.switchgear.grid_nodes, min_only=True)
     return np.round(np.nan_to_num(count, posinf=0.0)).astype(int)
 
@@ -99,7 +100,7 @@ def _tap_records(case: Case, section_of_node: Array) -> Array:
 def _number_outward(labels: Array, closed_edges: Array) -> Array:
     """Renumber sections breadth first from that of the last vertex, the upstream grid. Those it does not reach follow."""
     distinct, labels = np.unique(labels, return_inverse=True)
-    reached = breadth_first_order(_graph(len(distinct), labels[closed_edges]), labels[-1], False, False)
+    reached = breadth_first_order(sparse_graph(len(distinct), labels[closed_edges]), labels[-1], False, False)
     rank = np.argsort(np.append(reached, np.setdiff1d(np.arange(len(distinct)), reached)))
     return rank[labels]
 

@@ -9,6 +9,7 @@ once the tasks that are handed out have been done (``GOAL``).
 - ``execution`` works on the actual net. A task takes effect only if ``guards`` find it safe at that moment, so a wrong
   estimate costs time, and never safety. ``protection`` clears faults, and ``energy`` follows the MERs' stores.
 
-``play`` runs the clock. ``supply`` traces what is live, ``electrical`` tests a state, ``timing`` knows drives and
-shifts, and ``choices`` lets a search sway each decision. ``records`` declares the arrays.
+``play`` runs the clock. ``supply`` traces what is live, ``electrical`` tests a state, which ``laterals`` makes quick
+on a large net, ``timing`` knows drives and shifts, and ``choices`` lets a search sway each decision. ``records``
+declares the arrays.
 """

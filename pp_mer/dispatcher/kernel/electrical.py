@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from pp_mer.dispatcher.kernel import laterals
 from pp_mer.dispatcher.kernel.records import ACTUAL, DARK, DESPITE_COLD_LOAD, NO, YES, World
 from pp_mer.dispatcher.kernel.timing import excess_left, excess_on_return
 from pp_mer.operation import flow, limits, tracing
@@ -92,7 +93,9 @@ def _lay_out(w: World, view: int, source: int) -> None:
         former.max_q = mer.max_q
         former.max_s = mer.max_s
         former.set_v = island_vm_pu(w, former.node)
+    laterals.attach_lumped(w, NO)
     tracing.trace(w.network, state, tree, state.source[slack].node)
+    laterals.attach_lumped(w, YES)
     count = tree.count[0]
     count.slack = slack
     count.rows = 0
@@ -209,6 +212,8 @@ def _holds_at(w: World, view: int, source: int, corner: int, time_h: float) -> b
         mer = w.mer[source - w.rules[0].grids]
         if _generation(w, w.node[tree.bus[1].node], corner, time_h) != 0:
             tree.bus[1].drawn += mer.own_most_fed if corner == _TROUGH else mer.own_least_fed
+    trough = np.int64(corner == _TROUGH)
+    laterals.draw_lumped(w, trough)
 
     flow.start(tree)
     converged = NO
@@ -221,7 +226,11 @@ def _holds_at(w: World, view: int, source: int, corner: int, time_h: float) -> b
         _find_relief(w, view, corner, time_h)
     elif not converged:
         _clear_relief(w)
-    return converged and tree.count[0].holds
+    if not (converged and tree.count[0].holds and laterals.equivalents_hold(w, trough)):
+        return False
+    if source < w.rules[0].grids:
+        laterals.learn(w, trough)
+    return True
 
 
 @inner
@@ -287,12 +296,15 @@ def _protection_sees_faults(w: World, source: int) -> bool:
 
 
 @inner
-def holds(w: World, view: int, source: int, time_h: float, despite: int, tap: int, before: float) -> bool:
-    """Tell whether a source keeps all limits at a time.
+def _has_trough(w: World) -> bool:
+    """Tell whether the least demand can break a limit of what the grid feeds."""
+    return w.rules[0].has_generation or w.rules[0].checks_low_demand
 
-    What the view's last trace left dark counts as one load step, and so does the rise of a ``tap`` from ``before``.
-    The clock gets the most and the least that the source feeds.
-    """
+
+@inner
+def _test(
+    w: World, view: int, source: int, time_h: float, despite: int, tap: int, before: float, is_lumped: bool
+) -> bool:
     rules, clock, tree = w.rules[0], w.clock[0], w.tree
     _lay_out(w, view, source)
     is_island = source >= rules.grids
@@ -300,14 +312,14 @@ def holds(w: World, view: int, source: int, time_h: float, despite: int, tap: in
     clock.most_mw = 0.0
     if is_island and not _unit_takes_it(w, view, w.mer[source - rules.grids], tap, before, time_h):
         return False
-    if rules.has_settings and clock.found_transfer and not _protection_sees_faults(w, source):
+    if rules.has_settings and clock.found_transfer and (is_lumped or not _protection_sees_faults(w, source)):
         return False
 
     with_cold_load = rules.cold_excess > 0 and (despite < DESPITE_COLD_LOAD or is_island)
     for corner in range(_COLD_PEAK if with_cold_load else _PEAK, _TROUGH + 1):
         if corner == _PEAK and with_cold_load and not (rules.has_eased_limits and clock.found_transfer):
             continue
-        if corner == _TROUGH and not (is_island or rules.has_generation or rules.checks_low_demand):
+        if corner == _TROUGH and not (is_island or _has_trough(w)):
             continue
         if not _holds_at(w, view, source, corner, time_h):
             return False
@@ -315,3 +327,18 @@ def holds(w: World, view: int, source: int, time_h: float, despite: int, tap: in
         clock.most_mw = max(clock.most_mw, p_mw)
         clock.least_mw = p_mw
     return True
+
+
+@inner
+def holds(w: World, view: int, source: int, time_h: float, despite: int, tap: int, before: float) -> bool:
+    """Tell whether a source keeps all limits at a time.
+
+    What the view's last trace left dark counts as one load step, and so does the rise of a ``tap`` from ``before``.
+    The clock gets the most and the least that the source feeds.
+    """
+    if source < w.rules[0].grids and laterals.lump(w, _has_trough(w)):
+        holds_lumped = _test(w, view, source, time_h, despite, tap, before, YES)
+        laterals.unlump(w)
+        if holds_lumped:
+            return True
+    return _test(w, view, source, time_h, despite, tap, before, NO)

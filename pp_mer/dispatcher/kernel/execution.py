@@ -8,6 +8,7 @@ from pp_mer.dispatcher.kernel import jobs
 from pp_mer.dispatcher.kernel.electrical import holds, island_vm_pu
 from pp_mer.dispatcher.kernel.energy import note_output, settle_store, stop
 from pp_mer.dispatcher.kernel.guards import is_safe
+from pp_mer.dispatcher.kernel.laterals import note_change
 from pp_mer.dispatcher.kernel.protection import end_repair
 from pp_mer.dispatcher.kernel.records import (
     ACTUAL,
@@ -87,6 +88,8 @@ def _take_effect(w: World, task: Any) -> bool:
     start_h, value = task.start_h, task.level
     if task.action in (CLOSE, CONNECT) and not _energise(w, task):
         return False
+    if task.action in (OPEN, CLOSE):
+        note_change(w, w.device[task.target].lateral)
     if task.action == OPEN:
         w.device[task.target].level[ACTUAL] = task.level
         w.device[task.target].closes_loop = False

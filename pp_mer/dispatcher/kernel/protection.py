@@ -7,6 +7,7 @@ import numpy as np
 from pp_mer.dispatcher.kernel import jobs
 from pp_mer.dispatcher.kernel.electrical import holds
 from pp_mer.dispatcher.kernel.energy import note_output, stop
+from pp_mer.dispatcher.kernel.laterals import note_change
 from pp_mer.dispatcher.kernel.records import (
     ACTUAL,
     AS_GOOD_AS_DONE,
@@ -46,6 +47,7 @@ def _trip(w: World, number: int) -> None:
     device, now_h = w.device[number], w.clock[0].now_h
     if device.level[ACTUAL] > 0:
         device.level[ACTUAL] = 0.0
+        note_change(w, device.lateral)
         write_log(w, TRIP, number, NONE, device.node, now_h, now_h, 0.0)
 
 

@@ -84,6 +84,7 @@ DEVICE = record(
     remote=bool,
     operable=bool,
     operate_h=float,
+    lateral=int,  # that it lies in or feeds, or NONE
     break_mw=float,  # weighted: what goes dark in normal operation if it opens; for a cut, if the switch before it does
     # How it stands
     level=(float, 2),  # by view: 1 if closed, 0 if open. A remote load may lie between
@@ -109,6 +110,7 @@ NODE = record(
     phase_share=(float, 3),
     transformers=int,
     flooded=bool,
+    lateral=int,  # or NONE
     # How it stands
     hanging=complex,  # the admittance of open branches that are attached here
     charging_mw=float,
@@ -127,6 +129,19 @@ END = record(  # of a branch
     stub=complex,  # its admittance while only this end is attached
     protective=bool,
     least_fault=float,  # the current, in pu, that a fault behind it must draw; 0 if no setting is stated
+)
+LATERAL = record(
+    branch=int,  # that feeds it
+    node=int,  # its root, before that branch
+    section=int,  # of its root
+    # How it stands
+    rest_h=float,  # from then on, its last change has no more effect
+    is_at_rest=bool,
+    is_lumped=bool,  # in the power flow at hand
+    # Its equivalent, at a peak and at the trough
+    drawn=(complex, 2),
+    vm_pu=(float, 2),  # of its root
+    shift_pu=(float, 2),  # by which that may move; 0 if there is no equivalent
 )
 DAMAGE = record(  # sorted by section
     section=int,
@@ -374,6 +389,7 @@ class World(NamedTuple):
     choice: Array  # see choices.py
     choice_use: Array
     # The power flow
+    lateral: Array
     network: NetArrays
     cold_network: NetArrays  # without the limits that the intact net breaks
     flow_state: StateArrays
