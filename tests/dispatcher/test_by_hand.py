@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import pp_mer as pm
-from tests.dispatcher.referee import Referee, searched_order
+from tests.dispatcher.referee import Referee, quick_order, searched_order
 from tests.nets import add_line, chain
 
 
@@ -105,6 +105,20 @@ def test_load_is_transferred_through_a_tie_and_comes_back_without_a_break():
     assert lost(net) == exactly(TRANSFERRED)
     assert net.res_order.customers_off.sum() == 3
     assert Referee(net, 12).network.is_normal()
+
+
+def test_a_weak_transfer_is_undone_before_the_next_repair_since_load_waits_for_that():
+    """The tie carries bus 2 alone. The repaired line has no load of its own, but bus 3 returns only through it."""
+    net = feeder([0, 1, 3], [(1, 1, "LBS"), (1, 2, "LBS"), (2, 2, "LBS")], cold_load_factor=1)
+    net.line.loc[add_line(net, 2, 0, ohm=0.01, tie=True, max_i_ka=1.5 / np.sqrt(3) / net.bus.vn_kv[0]), "type"] = "cs"
+    spur = pp.create_bus(net, net.bus.vn_kv[0])
+    pp.create_load(net, spur, 0.05)
+    pm.create_damages(net, [1, add_line(net, 0, spur)], repair_h=[6, 8])
+    assert quick_order(net).ac_ok
+    order = net.res_order
+    bus_3_back_h = order.query("action == 'close' and element_type == 'switch' and element == 2").end_h.max()
+    assert len(order.query("action == 'close' and element_type == 'switch' and element == 3")) == 1
+    assert bus_3_back_h < order.query("action == 'repair' and damage == 1").time_h.iloc[0]
 
 
 @pytest.mark.parametrize(
