@@ -108,7 +108,10 @@ def test_load_is_transferred_through_a_tie_and_comes_back_without_a_break():
 
 
 def test_a_weak_transfer_is_undone_before_the_next_repair_since_load_waits_for_that():
-    """The tie carries bus 2 alone. The repaired line has no load of its own, but bus 3 returns only through it."""
+    """The tie carries bus 2 alone. The repaired line has no load of its own, but bus 3 returns only through it.
+
+    Leaving bus 2 off relieves the tie at the least loss, but not enough, and is needless once bus 3 is off.
+    """
     net = feeder([0, 1, 3], [(1, 1, "LBS"), (1, 2, "LBS"), (2, 2, "LBS")], cold_load_factor=1)
     net.line.loc[add_line(net, 2, 0, ohm=0.01, tie=True, max_i_ka=1.5 / np.sqrt(3) / net.bus.vn_kv[0]), "type"] = "cs"
     spur = pp.create_bus(net, net.bus.vn_kv[0])

@@ -38,6 +38,7 @@ LEAST_WORK_H = 0.02  # keeps the score of a remote operation finite
 @inner
 def begin_draft(w: World) -> None:
     w.clock[0].drafted = w.clock[0].tasks
+    w.clock[0].freed_mw = 0.0
 
 
 @inner

@@ -136,7 +136,8 @@ def _draft_region(w: World) -> tuple[float, float]:
     if cost > 0 and not is_due and gain <= cost + clock.crew_h * max(clock.price_mw - load_mw / len(w.crew), 0.0):
         return 0.0, load_mw
     work_h = clock.crew_h / len(w.crew) + clock.done_h - max(ready_h, clock.now_h)
-    return (load_mw + _freed_mw(w) + rules.trifle_mw) / (work_h / 2 + jobs.LEAST_WORK_H), load_mw
+    clock.freed_mw = _freed_mw(w)
+    return (load_mw + clock.freed_mw + rules.trifle_mw) / (work_h / 2 + jobs.LEAST_WORK_H), load_mw
 
 
 @inner

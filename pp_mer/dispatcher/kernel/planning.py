@@ -170,8 +170,12 @@ def _hand_out_best(w: World) -> bool:
 @inner
 def plan(w: World) -> None:
     """Hand out jobs until no crew is idle, or none is worth its work."""
-    w.clock[0].should_plan = False
-    while w.clock[0].tasks < w.rules[0].most_tasks:
+    clock = w.clock[0]
+    clock.should_plan = False
+    while clock.tasks < w.rules[0].most_tasks:
         look_ahead(w)
         if not _hand_out_best(w):
+            break
+        # A transfer can be undone only once the control room has closed. No crew should be lost to a repair before.
+        if clock.freed_mw > 0 and clock.crew_h == 0 and clock.idle_crews:
             break

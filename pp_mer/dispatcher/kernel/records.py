@@ -71,6 +71,7 @@ SECTION = record(  # numbered outward from the grid, so that a parent comes befo
     healthy_mw=float,  # weighted: in and beyond it, up to what is barred
     own_relief=float,  # the share of the worst violation that goes if it is left out, apart from its taps
     relief=float,  # the same with its taps, and all that is included beyond
+    pruned_relief=float,  # the same when it was barred for that violation; else 0
 )
 DEVICE = record(
     kind=int,
@@ -94,6 +95,7 @@ DEVICE = record(
     # The region at hand, for a tap
     trial=float,  # the level that the region would give it
     relief=float,  # the share of the worst violation that goes with all of it
+    is_pruned=bool,  # all of it was taken off for that
 )
 NODE = record(
     section=int,
@@ -352,6 +354,7 @@ CLOCK = record(
     # Of the last draft
     done_h=float,
     crew_h=float,
+    freed_mw=float,  # weighted: dark load that can return once it is done and a transfer is undone
     # Of the last test of a state
     found_cold_load=bool,  # from earlier pickups
     found_transfer=bool,  # or anything else that the source does not carry in normal operation

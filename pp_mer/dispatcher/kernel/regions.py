@@ -135,6 +135,7 @@ def lay_out(w: World, root: int, most_mw: float, transformers: int) -> None:
             if for_work
             else (is_off_limits(w, here) or reached_mw > most_mw or here.transformers < transformers)
         )
+        here.pruned_relief = 0.0
         here.own_relief = 0.0
         here.healthy_mw = 0.0 if here.barred else here.weighted_mw - here.off_weighted_mw
         if here.barred:
@@ -145,6 +146,7 @@ def lay_out(w: World, root: int, most_mw: float, transformers: int) -> None:
             is_source = for_work and w.device[tap].kind == GENERATION
             w.device[tap].trial = 0.0 if is_source else w.device[tap].level[GOAL]
             w.device[tap].relief = 0.0
+            w.device[tap].is_pruned = False
         for k in range(here.first_end, here.stop_end):
             end = w.incident[k]
             device = w.device[end >> 1]
@@ -225,9 +227,28 @@ def _drop_cheapest(w: World, needed: float) -> bool:
                 least, best, is_tap = loss / min(share * tap.relief, needed), number, YES
     if is_tap:
         w.device[best].trial -= _share_to_drop(w.device[best], needed)
+        w.device[best].is_pruned = not w.device[best].remote
     elif best != NONE:
         section[best].barred = True
+        section[best].pruned_relief = section[best].relief
     return best != NONE
+
+
+@inner
+def _take_back(w: World, remaining: float) -> None:
+    """Put back what was dropped before a larger drop made that needless, as far as ``remaining`` relief allows."""
+    root = w.section[w.order[0]]
+    for number in w.order[: w.clock[0].region]:
+        here = w.section[number]
+        if 0 < here.pruned_relief <= remaining - root.relief and w.section[here.up].included:
+            here.barred = False
+            _choose(w)
+        here.pruned_relief = 0.0
+        for tap in w.device[here.first_tap : here.stop_tap]:
+            if tap.is_pruned and here.included and root.relief + tap.relief <= remaining:
+                tap.trial = 1.0
+                _choose(w)
+            tap.is_pruned = False
 
 
 @inner
@@ -242,4 +263,5 @@ def prune(w: World) -> bool:
         if not _drop_cheapest(w, root.relief - remaining):
             return False
         _choose(w)
+    _take_back(w, remaining)
     return root.included
