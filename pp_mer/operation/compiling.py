@@ -9,15 +9,15 @@ from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any
 
-from numba import njit, typeof, types
+from numba import njit, typeof, types, version_info
 from numba.core import cgutils
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 from numba.core.typing.templates import AttributeTemplate
 from numba.extending import infer_getattr, intrinsic, lower_getattr_generic, models, register_model
 
-# These are private to numba. Should a release rename one, numba's usual way is taken, which only takes longer.
-_REPLACED_STEPS = ("_optimize_functions", "_get_module_for_linking")
+# The shorter way replaces private steps of numba. A release that it has not been tested on takes the usual way.
+IS_SHORTENED = version_info.short <= (0, 68)
 
 
 class _LinkedOnly(JITCodeLibrary):  # type: ignore[misc]
@@ -59,7 +59,7 @@ class _LinkedOnly(JITCodeLibrary):  # type: ignore[misc]
 
 class _InnerCompiler(Compiler):  # type: ignore[misc]
     def compile_extra(self, function: Any) -> Any:
-        if all(hasattr(JITCodeLibrary, step) for step in _REPLACED_STEPS):
+        if IS_SHORTENED:
             self.state.library = _LinkedOnly(self.state.targetctx.codegen(), function.__qualname__)
             self.state.library.enable_object_caching()
         return super().compile_extra(function)

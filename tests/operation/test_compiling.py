@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
-from pp_mer.operation.compiling import by_reference, call, inner
+from pp_mer.operation.compiling import IS_SHORTENED, by_reference, call, inner
 
 
 class Line(NamedTuple):
@@ -40,4 +40,4 @@ def test_inner_functions_get_machine_code_only_as_part_of_their_entry_point():
     call(solve, feeder)
     assert np.allclose(feeder.loss_mw, 3 * line.ohm * line.ka**2)
     (compiled,) = loss_mw.overloads.values()
-    assert compiled.library._compiled_object is None
+    assert not IS_SHORTENED or compiled.library._compiled_object is None
