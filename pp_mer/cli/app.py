@@ -18,12 +18,12 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 
-# --help lists the commands in this order.
+# --help lists the commands in this order, which is that of the work.
+app.command()(check)
+app.command()(calibrate)
 app.command()(study)
 app.command()(recover)
 app.command()(order)
-app.command()(restore)
 app.command()(validate)
+app.command()(restore)
 app.command()(invest)
-app.command()(calibrate)
-app.command()(check)

@@ -42,7 +42,7 @@ Fleet = Annotated[
 Units = Annotated[
     Path | None, Option(help="A catalogue of units on offer: name, max_p_kw, cost_per_year, and optionally type.")
 ]
-Crews = Annotated[Path | None, Option(help="A table of repair crews: bus.")]
+Crews = Annotated[Path | None, Option(help="A table of repair crews: bus, and optionally name.")]
 Candidates = Annotated[Path | None, Option(help="A table of backup generators: bus, max_p_mw or max_p_kw, and cost.")]
 Depots = Annotated[
     Path | None, Option(help="A table with bus, max_units, unit_p_mw, unit_e_mwh, and optionally unit_cost.")
@@ -67,7 +67,9 @@ Curve = Annotated[
     ),
 ]
 DamageFactor = Annotated[float | None, Option(help="Multiply every wind curve's rate, or probability, by this.")]
-WindSpeed = Annotated[float | None, Option("--wind", help="Wind speed in m/s. By default the net's, or 38.")]
+WindSpeed = Annotated[
+    float | None, Option("--wind", help="The sustained wind in m/s, not the gusts. By default the net's, or 38.")
+]
 Track = Annotated[
     Path | None, Option(help="One storm, in place of --wind: HURDAT2, ATCF, IBTrACS, or an NHC advisory's zip.")
 ]
@@ -87,7 +89,7 @@ RepairHours = Annotated[
     Option(
         "--repair-h",
         help="The hours of work on one damage: 4, or 4:2 for a mean and a standard deviation, or by kind, as in "
-        "overhead=4:2,cable=12,trafo=48,ext_grid=8. By default assumed times.",
+        "overhead=4:2,cable=12. Other kinds are trafo and ext_grid. By default assumed times.",
     ),
 ]
 Seed = Annotated[int, Option(help="The seed of the scenarios.")]

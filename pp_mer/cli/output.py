@@ -12,10 +12,8 @@ from pathlib import Path
 from typing import Any
 
 import pandapower as pp
-import pandas as pd
 import typer
 from rich.console import Console
-from rich.table import Table
 
 import pp_mer as pm
 from pp_mer.common.progress import reporting
@@ -24,7 +22,6 @@ from pp_mer.common.types import Net, Progress
 from pp_mer.errors import InputError
 
 logger = logging.getLogger(__name__)
-_MOST_PRINTED_ROWS = 40  # about one screen; the report has them all
 _FIGURE_DPI = 130
 _ORDER_SHEET = "order_sheet.html"
 
@@ -66,16 +63,8 @@ def print_section(console: Console, heading: str, sentences: Iterable[str]) -> N
     console.print("\n".join(f"- {sentence}" for sentence in sentences))
 
 
-def _print_table(console: Console, frame: pd.DataFrame) -> None:
-    table = Table(*frame.columns, box=None, pad_edge=False)
-    for row in frame.head(_MOST_PRINTED_ROWS).itertuples(index=False):
-        table.add_row(*map(str, row))
-    console.print(table)
-    if len(frame) > _MOST_PRINTED_ROWS:
-        console.print(f"... and {len(frame) - _MOST_PRINTED_ROWS} more in the report.")
-
-
 def _print_account(net: Net, run: str, out: Path) -> None:
+    from pp_mer.cli.tables import print_table
     from pp_mer.report.runs import RUNS
 
     account = RUNS[run].account(net)
@@ -87,16 +76,19 @@ def _print_account(net: Net, run: str, out: Path) -> None:
     console.print(advice, style="bold")
     console.print("\n".join(reasons))
     if not account.table.empty:
-        console.print()
-        _print_table(console, account.table)
+        says_its_title = account.table_title == account.table.columns[0]
+        console.print("" if says_its_title else f"\n{account.table_title}", style="bold")
+        print_table(console, account.table)
     for title, frame in account.more_tables:
         console.print(f"\n{title}", style="bold")
-        _print_table(console, frame)
+        print_table(console, frame)
     print_section(console, account.verdict_title, account.verdict)
     print_section(console, "Assumptions", account.assumptions)
     page = out / f"{run}.html"
     # With a soft wrap, a long path stays in one piece that can be copied.
     console.print(f"\nThe report is {page}. Tables, figures and the net stand beside it.", soft_wrap=True)
+    if run == "calibration":
+        console.print(f"Give {out / f'{run}_net.json'} as NET to the next command.", soft_wrap=True)
     if run == "order":
         console.print(f"The order to print and sign is {out / _ORDER_SHEET}.", soft_wrap=True)
 

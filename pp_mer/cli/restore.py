@@ -58,7 +58,7 @@ def restore(
     as_json: options.AsJson = False,
     verbose: options.Verbose = False,
 ) -> None:
-    """Plan who drives where and which switch moves when, so that every period holds in AC."""
+    """Find the ideal schedule: what perfect automation could restore, period by period. For crews, use order."""
     with messages(verbose):
         check_writable(out, "restoration")
         files = table_files(

@@ -39,7 +39,8 @@ def study(
     discount_rate: Annotated[float, Option(help="Per year; 0.05 is 5 %.")] = 0.05,
     currency: Annotated[str, Option(help="The name of the money that your prices are in.")] = "USD",
     method: Annotated[
-        Method | None, Option(help="'catalogue' by default, and 'owned' with --fleet; 'published' is the papers'.")
+        Method | None,
+        Option(metavar="<name>", help="'catalogue' by default, and 'owned' with --fleet; 'published' is the papers'."),
     ] = None,
     stations: options.Stations = None,
     roads: options.Roads = None,

@@ -9,6 +9,7 @@ GENERAL_ASSUMPTIONS = (
     "The net is taken as balanced and in steady state. Protection, earthing and the dynamics of synchronising "
     "are not checked.",
 )
+LONGEST_FIGURE = 24  # in letters. A column whose cells are no longer than this is not wrapped
 MOST_AC_PROBLEMS = 5  # named in a verdict; the result tables have them all
 
 _WHY_THE_SEARCH_ENDED = {
