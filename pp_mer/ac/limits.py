@@ -17,6 +17,7 @@ from pp_mer.feeder.injections import STATIC_TABLES, Unit
 from pp_mer.feeder.view import Feeder
 from pp_mer.tables.access import values
 
+EASED_LIMITS = "The intact net already breaks"  # how the note on them begins
 TOLERANCE = 1e-6  # pu for a voltage; otherwise a share of the limit
 BRANCH_CAUSES = ("overload", "branch P limit", "branch Q limit")
 # The columns behind BRANCH_CAUSES, each with the limit of a branch that states none.
@@ -255,4 +256,4 @@ def intact_notes(net: Net, broken: list[Violation]) -> list[str]:
         return []
     worst = max(broken, key=lambda violation: violation.excess).worded(net)
     count = len({each.subject for each in broken})
-    return [f"The intact net already breaks {count} of its limits (worst: {worst}). These are eased to what it does."]
+    return [f"{EASED_LIMITS} {count} of its limits (worst: {worst}). These are eased to what it does."]

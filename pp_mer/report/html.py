@@ -2,10 +2,13 @@
 
 import base64
 import io
+import re
+from html import escape
 from typing import Any
 
 import jinja2
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 
 import pp_mer
@@ -18,6 +21,7 @@ from pp_mer.report.runs import RUNS
 from pp_mer.report.runs.base import RunReport
 from pp_mer.report.runs.order.sheet import sheet_contents
 from pp_mer.report.scene import FLOODED_ROAD, MARK_STYLES, Mark, Scene, place_labels, water_shades
+from pp_mer.report.words import LONGEST_FIGURE
 from pp_mer.tables.access import call_of_run, check_format, designations, has_rows
 
 # In the SVG's own units.
@@ -27,6 +31,8 @@ _MARGIN = 45
 _LONGEST_SCALE_BAR = 250
 
 _CHART_DPI = 110
+# What stays on one line: a name's last word, or a word and its number; the index; and the mark of an assumed price.
+_INDEXED = re.compile(r"(?<!\S)(\S+(?: [\d.]+)?) (\[\d+\])( \*)?")
 
 
 class _Viewport:
@@ -152,9 +158,20 @@ def _only_run(net: Net) -> str:
     raise InputError(f"A report needs the results of one run, and the net has {way_out}.")
 
 
+def _marked(text: Any) -> str:
+    """Escape a text, and set each element's index apart, so that nobody reads it as part of the name."""
+    return _INDEXED.sub(r'<span class="whole">\1 <small>\2</small>\3</span>', escape(str(text)))
+
+
+def _figure_columns(table: pd.DataFrame) -> list[bool]:
+    """Tell for each column whether its cells are short enough to stay on one line."""
+    return [all(len(str(cell)) <= LONGEST_FIGURE for cell in cells) for _, cells in table.items()]
+
+
 def _write_page(template: str, path: PathLike, **contents: Any) -> None:
     # Names come from the user's files, so all that enters the page is escaped.
     templates = jinja2.Environment(loader=jinja2.PackageLoader("pp_mer.report"), autoescape=True)
+    templates.filters |= {"marked": _marked, "figure_columns": _figure_columns}
     page = templates.get_template(template).render(**contents, version=pp_mer.__version__)
     with atomic(path) as scratch:
         scratch.write_text(page, encoding="utf-8")

@@ -83,3 +83,12 @@ def test_a_timed_log_by_the_clock_with_its_warnings_above_the_verdict(folder):
     assert "01:22 on 2026-10-11" in (folder / "pp_mer_results" / "plan.html").read_text(encoding="utf-8")
     assert not run(f"{line} --cold-load-factor 1.5 --json", 1)["warnings"]
     assert "needs 15 min for this step" in run(f"{line} --earth-h 0.25", 1)
+
+
+def test_of_a_long_order_the_terminal_shows_where_it_fails_and_the_page_all(folder):
+    steps = [f"{minute / 60},{('shed', 'pick up')[minute % 2]},load,2" for minute in range(50)] + ["1,repair,line,1"]
+    (folder / "steps.csv").write_text("\n".join(["time_h,action,element_type,element", *steps]))
+    (folder / "damage.csv").write_text("line,repair_h\n1,2\n")
+    text = run("validate net.json --damage damage.csv --plan steps.csv", 1)
+    assert "51 1:00 Repair line 1 until 3:00. FAILS" in text and "Shed" not in text
+    assert (folder / "pp_mer_results/plan.html").read_text().count("Shed") >= 25

@@ -236,3 +236,15 @@ def test_the_sheet_and_the_page_in_chromium(net, tmp_path):
         assert "after step 1." in page.inner_text("#caption") and page.locator("#lines .dead").count() > 0
         assert page.locator("script").count() == 1 and not errors
         browser.close()
+
+
+@pytest.mark.parametrize("bound_mwh", [0, 21])
+def test_a_bound_that_adds_nothing_is_left_out(net, bound_mwh):
+    net = copy.deepcopy(net)
+    figures = net.res_order_summary.set_index("figure")
+    figures.loc[["ideal_weighted_mwh", "ideal_bound_mwh", "ideal_period_h"], "json"] = ["[21]", f"[{bound_mwh}]", "[1]"]
+    net.res_order_summary = figures.reset_index()
+    text = " ".join(RUNS["order"].account(net).recommendation)
+    assert (
+        f"the best ideal schedule {'' if bound_mwh else 'found '}leaves 21.00 MWh" in text and "less than" not in text
+    )

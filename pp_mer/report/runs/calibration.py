@@ -50,7 +50,7 @@ def _findings(net: Net, summary: Summary) -> list[str]:
         inside = net.res_calibration["in_band"]
         predictor = "the default curve predicts" if summary.storms == 1 else "the other storms predict"
         sentences += [
-            f"By {so_many(summary.storms, 'storm')}, a km of line breaks {_number(summary.rate_per_km)} times in the "
+            f"Fitted to {so_many(summary.storms, 'storm')}, a km of line breaks {_number(summary.rate_per_km)} times in the "
             f"median storm of {REFERENCE_M_PER_S:g} m/s: "
             f"{_number(summary.rate_per_km / DEFAULT_RATE['rate_per_km'])} times the default.",
             f"The 90 % band that {predictor} holds {inside.sum()} of {so_many(len(inside), 'recorded figure')}.",
@@ -100,7 +100,7 @@ def _repair_table(net: Net) -> pd.DataFrame:
         )
         for row in net.res_calibration_repair.itertuples()
     ]
-    return pd.DataFrame(rows, columns=["Kind", "Tickets", "Mean", "Median", "90th percentile"])
+    return pd.DataFrame(rows, columns=["Kind", "Tickets", "Mean ± deviation", "Median", "90th percentile"])
 
 
 def account(net: Net) -> Account:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from pp_mer.ac.limits import EASED_LIMITS
 from pp_mer.common.summary import Summary
 from pp_mer.common.types import Net
 from pp_mer.common.units import clock, energy, power
@@ -19,6 +20,7 @@ from pp_mer.report.words import GENERAL_ASSUMPTIONS, MOST_AC_PROBLEMS, Account, 
 from pp_mer.tables.access import has_rows, stored_summary, values
 
 _RUN = "plan"
+_MOST_PRINTED_STEPS = 20  # of a longer order, the terminal gets only the steps with a finding
 _MOST_SCENES = 60  # of a long order on a large net
 
 
@@ -78,6 +80,8 @@ def _recommendation(net: Net, summary: Summary) -> list[str]:
 def _verdict(net: Net, summary: Summary) -> list[str]:
     if summary.ok:
         verdict = ["Each step, and each change of demand between them, holds in an AC power flow."]
+        if summary.get("phases_ok"):
+            verdict.append("The states that were run in OpenDSS also hold phase by phase.")
     else:
         verdict = [
             f"Of {so_many(summary.steps, 'step')}, {summary.failed_steps} fail{'s' * (summary.failed_steps == 1)}."
@@ -92,7 +96,7 @@ def _verdict(net: Net, summary: Summary) -> list[str]:
             f"Voltages lie between {states['min_vm_pu'].min():.3f} and {states['max_vm_pu'].max():.3f} pu, "
             f"and loading reaches {states['max_loading_percent'].fillna(0).max():.0f} %."
         )
-    return verdict
+    return verdict + [note for note in summary.notes if note.startswith(EASED_LIMITS)]
 
 
 def _step_rows(net: Net, summary: Summary) -> pd.DataFrame:
@@ -121,6 +125,14 @@ def _step_rows(net: Net, summary: Summary) -> pd.DataFrame:
     )
 
 
+def _finding_rows(net: Net, steps: pd.DataFrame) -> pd.DataFrame:
+    """Select the steps at which a problem or a warning begins."""
+    findings = [net[name] for name in ("res_plan_problem", "res_plan_warning") if has_rows(net, name)]
+    firsts = [rows.drop_duplicates(["cause", "element_type", "element"]) for rows in findings]
+    numbers = [position + 1 for rows in firsts for position in rows["step"]]
+    return steps.loc[steps["Step"].isin(numbers), ["Step", "Time", "Action"]]
+
+
 def _island_rows(net: Net, summary: Summary) -> tuple[tuple[str, pd.DataFrame], ...]:
     if not has_rows(net, "res_plan_island"):
         return ()
@@ -144,21 +156,25 @@ def _assumptions(net: Net, summary: Summary) -> list[str]:
     unchecked = (
         f"{balanced}Inrush, earth faults, the grading of relays and the dynamics of synchronising are not checked."
     )
-    return [*assumptions, *summary.notes, GENERAL_ASSUMPTIONS[0], unchecked]
+    notes = [note for note in summary.notes if not note.startswith(EASED_LIMITS)]  # the verdict has that one
+    return [*assumptions, *notes, GENERAL_ASSUMPTIONS[0], unchecked]
 
 
 def account(net: Net) -> Account:
     """Tell of a checked plan."""
     summary = stored_summary(net, _RUN)
+    steps = _step_rows(net, summary)
+    is_long = len(steps) > _MOST_PRINTED_STEPS
     return Account(
         title="Check of a switching order",
         recommendation=_recommendation(net, summary),
-        table_title="Steps",
-        table=_step_rows(net, summary),
+        table_title="Where each problem or warning begins" if is_long else "Steps",
+        table=_finding_rows(net, steps) if is_long else steps,
         ac_ok=summary.ok,
         verdict=_verdict(net, summary),
         assumptions=_assumptions(net, summary),
         more_tables=_island_rows(net, summary),
+        page_tables=(("Steps", steps),) if is_long else (),
         caveats=_caveats(net, summary),
     )
 

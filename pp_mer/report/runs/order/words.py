@@ -155,15 +155,18 @@ def _ideal(order: StoredOrder) -> list[str]:
     if summary.ideal_weighted_mwh is not None and summary.ideal_weighted_mwh < _NO_ENERGY_MWH:
         return [f"{ideal}, an ideal schedule serves all load. Crews cannot switch like that."]
     weighted = " weighted" if _has_weights(order) else ""
-    best = (
-        ""
-        if summary.ideal_weighted_mwh is None
-        else f", and the best found leaves {energy(summary.ideal_weighted_mwh)}"
-    )
-    return [
-        f"{ideal}, no ideal schedule leaves less than {energy(max(summary.ideal_bound_mwh, 0.0))}{weighted}{best}. "
-        "Crews cannot switch like that."
-    ]
+    bound = energy(max(summary.ideal_bound_mwh, 0.0))
+    best = None if summary.ideal_weighted_mwh is None else energy(summary.ideal_weighted_mwh)
+    if summary.ideal_bound_mwh < _NO_ENERGY_MWH:  # such a bound says nothing
+        if best is None:
+            return []
+        leaves = f"the best ideal schedule found leaves {best}{weighted}"
+    elif best == bound:
+        leaves = f"the best ideal schedule leaves {best}{weighted}"
+    else:
+        leaves = f"no ideal schedule leaves less than {bound}{weighted}"
+        leaves += f", and the best found leaves {best}" if best else ""
+    return [f"{ideal}, {leaves}. Crews cannot switch like that."]
 
 
 def _recommendation(order: StoredOrder) -> list[str]:

@@ -1,7 +1,5 @@
 """The charts of a study by played storms."""
 
-import textwrap
-
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
@@ -15,7 +13,7 @@ from pp_mer.report.style import BLUE, GREEN, GREY, INK, ORANGE, RED, canvas, leg
 from pp_mer.tables.access import stored_summary
 
 _MOST_BARS = 30
-_LONGEST_LABEL = 48
+_LONGEST_LABEL = 60
 
 
 def played_summary(net: Net) -> Summary:
@@ -27,7 +25,9 @@ def played_summary(net: Net) -> Summary:
 
 
 def _label(text: str) -> str:
-    return literal(textwrap.shorten(text, _LONGEST_LABEL, placeholder="…"))
+    """Shorten a long name in the middle, since its end says which line is meant."""
+    half = _LONGEST_LABEL // 2
+    return literal(text if len(text) <= _LONGEST_LABEL else f"{text[: half - 1]}…{text[-half:]}")
 
 
 def _height(bars: int) -> float:

@@ -44,12 +44,14 @@ def _advice(net: Net, summary: Summary) -> str:
     if chosen.empty:
         within = "" if summary.budget is None else " within the budget"
         return f"Buy nothing: nothing on offer{within} was found to save as much a year as it costs."
-    parts = [item_label(row) for _, row in chosen[chosen["kind"] == UNIT].iterrows()]
+    units = chosen[chosen["kind"] == UNIT]
+    # Quotes keep a name with a comma in one piece.
+    parts = [f"{count} × {repr(name) if ',' in name else name}" for count, name in zip(units["count"], units["name"])]
     measures = chosen[chosen["kind"] != UNIT]
     if len(measures):
         parts.append(repr(measures["name"].iloc[0]) if len(measures) == 1 else f"{len(measures)} measures")
     if not summary.worthwhile:
-        return f"{listing(parts)} would cost more than it saves."
+        return f"Do not buy on these figures: the choice, {listing(parts)}, would cost more than it saves."
     return f"Buy {listing(parts)}, as listed below." + " No MER is chosen." * (not summary.fleet)
 
 
@@ -70,6 +72,8 @@ def _worth(summary: Summary) -> list[str]:
         )
     if summary.annual_benefit_error > abs(summary.annual_net_benefit):
         sentences.append("Whether it pays is open: the sampling error exceeds the gain or loss.")
+    if not summary.worthwhile:
+        sentences.append("The figures below, apply_study and the saved net include that choice all the same.")
     return sentences
 
 
@@ -285,10 +289,11 @@ def portfolio_account(net: Net, summary: Summary) -> Account:
     recommendation += [storm, *_risk(summary, has_purchases), *_how_sure(net, summary), *_doubts(net, summary)]
     more = {"Where the MERs wait": _site_table(net), "By class of storm": _class_table(net)}
     on_page = {"Not chosen": _not_chosen_table(net), "Simpler ways to choose": _alternative_table(net)}
+    bought = "Your fleet" if summary.method == "owned" else "What to buy" if summary.worthwhile else "The choice"
     return Account(
         title="Planning study",
         recommendation=recommendation,
-        table_title=f"{'Your fleet' if summary.method == 'owned' else 'What to buy'}, in {summary.currency}",
+        table_title=f"{bought}, in {summary.currency}",
         table=_chosen_table(net, summary),
         ac_ok=not summary.order_problems,
         verdict=_verdict(summary),
