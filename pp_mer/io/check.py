@@ -63,8 +63,12 @@ def _lacks(net: Net, n_fragile: int, why_no_places: str | None) -> list[str]:
         lacks.append("For restoration: damage (--damage, or create_damage).")
     if not has_rows(net, "mer"):
         lacks.append("For restoration with MERs: a fleet (--fleet, or create_mer).")
+    if not has_rows(net, "crew"):
+        lacks.append("For true outage times: your crews (--crews, or create_crew). Until then, they are assumed.")
+    if "customers" not in net.load:
+        lacks.append('For true customer-hours: net.load["customers"]. Until then, each load counts as one.')
     if not has_rows(net, "candidate_gen") and not has_rows(net, "mer_depot"):
-        lacks.append("For investment: candidates or depots (--candidates, --depots).")
+        lacks.append("For invest, but not for study: candidates or depots (--candidates, --depots).")
     if not has_rows(net, "road_edge"):
         lacks.append("For real distances: roads (--roads, or attach_roads). Until then, they run along the lines.")
     if why_no_places:

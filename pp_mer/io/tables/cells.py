@@ -1,6 +1,7 @@
 """What a typed cell means: a number, a flag, a keyword, or an element of the net."""
 
 import datetime as dt
+import difflib
 import re
 import unicodedata
 from collections import defaultdict
@@ -16,6 +17,7 @@ from pp_mer.io.tables.times import clock_hours, is_time_of_day
 from pp_mer.io.tables.units import CURRENCY, UNITS, spelling
 from pp_mer.io.tables.workbooks import Measured, Percent
 
+_MOST_HINTS = 5
 _EMPTY = {"", "-", "–", "—", "nan", "na", "n/a", "none", "null"}
 CHECK_MARKS = ("✓", "✔", "✔\ufe0f", "√", "☑", "☑\ufe0f", "✅")
 TICKS = (*CHECK_MARKS, "x", "×", "☒", "•", "●")
@@ -160,9 +162,11 @@ class Finder:
         self.table = table
         frame = net.get(table, pd.DataFrame())
         self._labels = {str(label): label for label in frame.index.tolist()}
+        self._names = frame.get("name", pd.Series()).dropna()
+        self._hints_left = _MOST_HINTS
         self._named = defaultdict(list)
         self._named_but_for_zeros = defaultdict(list)
-        for label, name in frame.get("name", pd.Series()).dropna().items():
+        for label, name in self._names.items():
             self._named[key(name)].append(label)
             self._named_but_for_zeros[_without_zeros(key(name))].append(label)
 
@@ -170,6 +174,23 @@ class Finder:
         if re.fullmatch(r"\d{1,3}([ ,.'’]\d{3})+", spelt):
             spelt = re.sub(r"\D", "", spelt)
         return self._labels.get(_without_zeros(spelt))
+
+    def _as_printed(self, spelt: str) -> int | None:
+        """Find an element that is written as in a report, 'bus Mill Road [12]', if its name and index agree."""
+        if not (parts := re.fullmatch(r"(.+) \[(\d+)\]", spelt)):
+            return None
+        name, index = parts[1], self._labels.get(parts[2])
+        named = [*self._named.get(name, []), *self._named.get(name.removeprefix(f"{self.table} "), [])]
+        return index if index in named else None
+
+    def _hint(self, spelt: str) -> str:
+        """Name the elements whose names are most like one that was not found."""
+        # Each search goes through all names, and a table may have thousands of wrong cells.
+        self._hints_left -= 1
+        is_sought = self._hints_left >= 0 and not spelt.isdigit()
+        alike = difflib.get_close_matches(spelt, self._named, cutoff=0.8) if is_sought else []
+        names = [repr(str(self._names[self._named[each][0]])) for each in alike]
+        return f"; the net has {listing(names)}" if names else ""
 
     def knows(self, cell: Any) -> bool:
         """Tell whether a cell is the very name or index of an element."""
@@ -196,10 +217,13 @@ class Finder:
             raise CellError(f"{cell!r} is the name of the rows {listing(named)} of net.{self.table}. Use the index")
         if named:
             return named[0]
+        if (index := self._as_printed(spelt)) is not None:
+            return index
         if isinstance(cell, dt.datetime):
             raise CellError(f"the spreadsheet has turned a name into the date {cell.date()}. Format the column as text")
+        hint = "" if by == "index" else self._hint(spelt)
         raise LookupError(
-            f"no {self.table} {cell!r} in net.{self.table}, by {by or 'index or name'}. Check the spelling"
+            f"no {self.table} {cell!r} in net.{self.table}, by {by or 'index or name'}. Check the spelling{hint}"
         )
 
 
