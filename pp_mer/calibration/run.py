@@ -212,7 +212,11 @@ def _fit_tickets(net: Net, tickets: pd.DataFrame) -> tuple[pd.DataFrame, list[st
     few = fitted["kind"][fitted["tickets"] < FEWEST_FOR_TAIL]
     return (
         fitted,
-        [f"Too few tickets of the kind {kind!r} show its tail, so that stays the default's." for kind in few],
+        [
+            f"The kind {kind!r} has under {FEWEST_FOR_TAIL} tickets, so it keeps the default's long tail. "
+            "Its mean may lie well above your tickets'."
+            for kind in few
+        ],
         notes,
     )
 

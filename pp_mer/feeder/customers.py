@@ -35,5 +35,5 @@ def read_customers(net: Net, feeder: Feeder, has_demand: Array) -> tuple[Array, 
         note = "No load that draws power has customers, so each bus with demand counts as one."
         return has_demand.astype(float), [note]
     if (left_out := by_node[~has_demand].sum()) > 1e-6:
-        notes.append(f"{left_out:,.0f} customers are left out, since their buses draw no power.")
+        notes.append(f"Customers whose buses draw no power ({left_out:,.0f}) are left out.")
     return by_node * has_demand, notes
