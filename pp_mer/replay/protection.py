@@ -246,8 +246,8 @@ class Protection:
         elif low_ka <= high_ka:
             text = f"for {place}, set {supply.breaker} between {_amps(low_ka)} and {_amps(high_ka)}: {currents}"
         else:
-            margins = f"a pickup must be over {_amps(low_ka)} and under {_amps(high_ka)}"
-            text = f"overcurrent protection cannot work in {place}: {currents}, so {margins}"
+            needed = f"it must exceed {PICKUP_TO_LOAD * LEAST_FAULT_TO_PICKUP:g} times the load"
+            text = f"overcurrent protection cannot work in {place}: {currents}, where {needed}"
         return {
             "kind": supply.kind,
             "step": self._replay.history.in_force(supply.start_h),
