@@ -433,3 +433,11 @@ def test_a_price_list_is_read_and_follows_a_renumbering(tmp_path):
     assert elements == {0: [10, 1], 1: [2], 2: [3, 4], 3: [2, 4]}
     with pytest.raises(pm.InputError, match="no line '7'"):
         pm.import_measures(net, pd.DataFrame({"kind": ["trim"], "lines": ["1 7"], "cost": [1]}))
+
+
+def test_a_choice_that_loses_money_is_not_advised():
+    net = one_line()
+    pm.create_mer_type(net, "Trailer", 0.5, cost_per_year=1e7)
+    assert not certain(net, n_mers=1).worthwhile
+    account = RUNS["study"].account(net)
+    assert account.recommendation[0].startswith("Do not buy") and "to buy" not in account.table_title
