@@ -110,12 +110,12 @@ def scale(script, damages, search_s):
     return table("Damages | Search, s | Steps | Seconds | GB | Balanced | By phase", [row])
 
 
-def measure(seeds=range(10), search_s=15, further_s=5, large_damages=50):
+def measure(seeds=range(10), search_s=15, large_damages=50):
     net = pn.mv_oberrhein()
     order(incident(net, 0), effort=0.01)  # loads the compiled code
     yield "orders speed", speed(net, seeds)
     yield "orders greedy", against_greedy(net, seeds, search_s)
-    yield "orders resources", further_resources(net, seeds, further_s)
+    yield "orders resources", further_resources(net, seeds, search_s)
     if "PP_MER_OPENDSS" in os.environ:
         script = Path(os.environ["PP_MER_OPENDSS"]).absolute() / FEEDERS["IEEE 8500"]
         yield "orders scale", scale(script, large_damages, search_s)

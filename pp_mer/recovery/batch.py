@@ -48,13 +48,17 @@ def prepare(
     return with_dispatcher(net, case), [*notes, *field_notes(case)]
 
 
-def storm_work(case: RecoveryCase, storms: Sequence[Storm]) -> Array:
-    """Estimate the work of playing each storm."""
-    return np.array([len(storm.column) for storm in storms]) * (case.feeder.n_nodes + _NODES_FOR_PYTHON)
+def work_of_a_repair(feeder: Feeder) -> int:
+    """Estimate the work that each repair adds to playing a storm."""
+    return feeder.n_nodes + _NODES_FOR_PYTHON
+
+
+def _storm_work(case: RecoveryCase, storms: Sequence[Storm]) -> Array:
+    return np.array([len(storm.column) for storm in storms]) * work_of_a_repair(case.feeder)
 
 
 def _check_ideal(case: IdealCase, storms: Sequence[Storm], variants: Sequence[Variant]) -> None:
-    work = storm_work(case, storms)
+    work = _storm_work(case, storms)
     if work.max() > _LARGEST_IDEAL_STORM:
         raise LimitError(
             f"A storm with {len(storms[int(work.argmax())].column):,} repairs is too large to play on "
@@ -88,7 +92,7 @@ def play_storms(
     report: Progress = silent,
 ) -> list[StormTally]:
     """Play the storms, and return a tally for each of the variants. ``detailed`` adds each storm's course in time."""
-    work = storm_work(case, storms)
+    work = _storm_work(case, storms)
     even_size = max(-(-len(storms) // _TASKS), _SMALLEST_TASK)
     size = max(min(even_size, int(_WORK_OF_A_TASK / max(work.mean(), 1.0))), 1)
     plays = [(variant._replace(storms=None), (variant.storms or storms)[: variant.first]) for variant in variants]

@@ -8,6 +8,7 @@ import pandas as pd
 
 from pp_mer.common.types import Net
 from pp_mer.recovery.batch import PreparedCase
+from pp_mer.recovery.case import RecoveryCase
 from pp_mer.recovery.field import orders
 from pp_mer.recovery.field.case import FieldCase
 from pp_mer.recovery.ideal import details as ideal
@@ -21,11 +22,15 @@ _MOST_BREAKS = 100  # of a replayed storm on a small net: about 5 s
 _PATIENCE_FOR_ONE = 10  # a run of one storm may take so many times as long
 
 
+def most_breaks_to_replay(case: RecoveryCase, n_storms: int) -> float:
+    """Return how many breaks a storm may have if its order is to be replayed, in a run of so many storms."""
+    patience = _PATIENCE_FOR_ONE if n_storms == 1 else 1
+    return patience * _MOST_BREAKS / (1 + len(case.feeder.bus) / _BUSES_AS_SLOW_AS_A_STEP)
+
+
 def _storms_to_replay(case: FieldCase, storms: Sequence[Storm], played: StormTally, typical: int) -> list[int]:
     """Choose, of the storms that are quick to replay, the typical one, the worst, and the median."""
-    most = _MOST_BREAKS / (1 + len(case.feeder.bus) / _BUSES_AS_SLOW_AS_A_STEP)
-    if len(storms) == 1:
-        most *= _PATIENCE_FOR_ONE
+    most = most_breaks_to_replay(case, len(storms))
     by_loss = np.argsort(played.figure("customer_hours"), kind="stable").tolist()
     quick = [k for k in by_loss if 0 < storms[k].n_breaks.sum() <= most]
     chosen = [typical, quick[-1], quick[len(quick) // 2]] if quick else []

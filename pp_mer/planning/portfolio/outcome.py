@@ -18,7 +18,7 @@ from pp_mer.planning.portfolio.sample import StormSample
 from pp_mer.planning.portfolio.valuation import PlaySettings
 from pp_mer.recovery.batch import play_storms, prepare
 from pp_mer.recovery.case import fleet_notes
-from pp_mer.recovery.details import look_closer
+from pp_mer.recovery.details import look_closer, most_breaks_to_replay
 from pp_mer.recovery.outcome import StormTally
 from pp_mer.recovery.variant import Variant
 from pp_mer.tables.access import names
@@ -26,7 +26,6 @@ from pp_mer.tables.checks import table
 
 _SIMULATED_STORMS = 500_000
 _MOST_YEARS = 200_000
-_SMALL_STORMS = 10
 RETURN_PERIODS = (10, 100)
 
 
@@ -58,7 +57,8 @@ def play_net(
 
     tally, verdict = play(sample)
     if replay and verdict["ac_ok"] is None:  # all those orders are too long to replay
-        _, verdict = play(sample.pool.smallest(_SMALL_STORMS))
+        smaller = sample.pool.largest_within(most_breaks_to_replay(case, 1))
+        verdict = verdict if smaller is None else play(smaller)[1]
     return PlayedNet(
         tally, case.loads, verdict, bool(cost_notes), [*cost_notes, *notes, *fleet_notes(net, case, fleet)]
     )

@@ -32,14 +32,13 @@ from pp_mer.planning.portfolio.sample import StormPool, StormSample
 from pp_mer.planning.portfolio.search import PortfolioChoice, PortfolioSearch
 from pp_mer.planning.portfolio.sensitivity import sensitivity_table, with_headline
 from pp_mer.planning.portfolio.valuation import PlaySettings, PortfolioPlayer, running_cost
+from pp_mer.recovery.batch import work_of_a_repair
 from pp_mer.recovery.case import choose_crews
 from pp_mer.tables.checks import table
 
 logger = logging.getLogger(__name__)
 
-# Effort is counted, not timed, so that the answer does not depend on the machine. A storm counts its breaks
-# times the net's nodes, to which what is not compiled adds about 100.
-_EXTRA_NODES = 100
+# Effort is counted, not timed, so that the answer does not depend on the machine. Its unit is that of work_of_a_repair.
 _EFFORT_OF_A_SAMPLE = 7e5
 _MOST_EFFORT_OF_A_SAMPLE = 1.6e7  # spent only to have enough storms
 _EFFORT_OF_A_SEARCH = 3e8
@@ -78,11 +77,11 @@ class Effort(NamedTuple):
     @classmethod
     def for_study(cls, pool: StormPool, n_items: int) -> "Effort":
         """Fit the effort to the net and its storms."""
-        of_storm = max(pool.breaks_of_a_played_storm, 1.0) * (pool.feeder.n_nodes + _EXTRA_NODES)
+        of_storm = max(pool.breaks_of_a_played_storm, 1.0) * work_of_a_repair(pool.feeder)
         if of_storm * _FEWEST_STORMS > _MOST_EFFORT_OF_A_SAMPLE:
             logger.warning(
-                "Storms of about %.0f breaks on %d buses take seconds each to play, so this study may take an hour. "
-                "Study one feeder at a time, or give a fixed duration (--outage-h).",
+                "Storms of about %.0f breaks on %d buses take a second or more each to play, so this study may take "
+                "ten minutes or more, and rests on few storms. A study of one feeder at a time is more precise.",
                 pool.breaks_of_a_played_storm,
                 len(pool.feeder.bus),
             )

@@ -19,7 +19,6 @@ from pp_mer.recovery.storms import Storm, draw_storms
 
 _PER_STRATUM = 2  # the fewest that show its spread
 _EVEN_SHARE = 0.3  # of the strata go by frequency alone, so that the common storms are resolved too
-_SMALL_ONE_IN = 20
 _UNHARMED = -1  # the stratum of storms that break nothing
 
 
@@ -44,11 +43,12 @@ class StormPool:
         breaks = [len(self.storms[row].break_h) for row in self.damaged]
         return float(np.average(breaks, weights=self.importance[self.damaged])) if breaks else 0.0
 
-    def smallest(self, count: int) -> "StormSample":
-        """Pick some of the storms that do the least damage. They stand for no others."""
-        rows = self.damaged[np.argsort(self.work_h[self.damaged], kind="stable")]
-        rows = rows[: max(len(rows) // _SMALL_ONE_IN, count)]
-        rows = rows[:: max(len(rows) // count, 1)]
+    def largest_within(self, most_breaks: float) -> "StormSample | None":
+        """Pick the one storm with the most breaks up to this number, if there is any. It stands for no others."""
+        breaks = np.array([len(self.storms[row].break_h) for row in self.damaged])
+        if not (breaks <= most_breaks).any():
+            return None
+        rows = self.damaged[[np.argmax(breaks * (breaks <= most_breaks))]]
         return StormSample(self, rows, self.per_year[rows], np.full(len(self.storms), _UNHARMED))
 
     def _strata(self, rows: Array, count: int) -> list[Array]:
