@@ -277,13 +277,11 @@ class Protection:
         )
 
     def unprotected(self) -> Iterator[StepViolation]:
-        """Find where an island or a back-feed first has no setting for its breaker."""
-        until_h: dict[tuple, float] = {}
-        for row in self.table[~self.table["protectable"]].itertuples():
-            subject = row.element_type, row.element
-            if until_h.get(subject) != row.start_h:
+        """Find where an island or a back-feed first has no setting for its breaker, and where that is then worst."""
+        for _, rows in self.table[~self.table["protectable"]].groupby(["element_type", "element"], sort=False):
+            begins = rows["start_h"] != rows["end_h"].shift()
+            worst = (rows["min_pickup_ka"] / rows["max_pickup_ka"]).fillna(0.0).groupby(begins.cumsum()).idxmax()
+            for row in rows[begins | rows.index.isin(worst)].itertuples():
                 position = None if np.isnan(row.step) else int(row.step)
-                yield StepViolation(
-                    position, row.start_h, Violation("no overcurrent protection", *subject, text=row.text)
-                )
-            until_h[subject] = row.end_h
+                violation = Violation("no overcurrent protection", row.element_type, row.element, text=row.text)
+                yield StepViolation(position, row.start_h, violation)
