@@ -10,8 +10,9 @@ import pytest
 
 import pp_mer as pm
 from pp_mer.feeder.view import read_feeder
-from pp_mer.planning.portfolio import run
+from pp_mer.planning.portfolio import effort, run
 from pp_mer.planning.portfolio.outcome import rare_years
+from pp_mer.planning.portfolio.search import PortfolioChoice
 from pp_mer.planning.storms import StudyStorms
 from pp_mer.report.runs import RUNS
 from tests.nets import add_line, chain, same
@@ -179,8 +180,8 @@ def test_the_heuristic_comes_near_to_trying_everything(monkeypatch, budget):
     choices = []
     choose = run._choose
 
-    def watched(player, offers, seen, *rest):
-        found = choose(player, offers, seen, *rest)
+    def watched(player, offers, pool, *rest):
+        found, seen = choose(player, offers, pool, *rest), pool.sample(24)
         (benefit,) = player.benefits(seen, [found[0].portfolio])
         choices.append((found[0].exhaustive, seen.yearly(benefit) - run.annual_cost(offers.items, found[0].portfolio)))
         return found
@@ -205,8 +206,8 @@ def test_on_a_large_net_screening_finds_the_line_work_that_pays(monkeypatch):
 
 
 def test_recover_on_the_saved_net_confirms_the_benefit(tmp_path, monkeypatch):
-    monkeypatch.setattr(run, "_EFFORT_OF_A_SMALL_NET", 0)
-    monkeypatch.setattr(run, "_MOST_STORMS", 24)
+    monkeypatch.setattr(effort, "_EFFORT_OF_A_SMALL_NET", 0)
+    monkeypatch.setattr(effort, "_MOST_STORMS", 24)
     net = with_all_kinds()
     del net["crew"]
     net.measure[["cost", "cost_per_year"]] *= 0.2
@@ -435,7 +436,33 @@ def test_a_price_list_is_read_and_follows_a_renumbering(tmp_path):
         pm.import_measures(net, pd.DataFrame({"kind": ["trim"], "lines": ["1 7"], "cost": [1]}))
 
 
-def test_a_choice_that_loses_money_is_not_advised():
+def searching_finds(monkeypatch, names):
+    """Let the search return these items, as if its storms had flattered them."""
+
+    def found(search, *_):
+        return PortfolioChoice(tuple(int(item.name in names) for item in search._items), False, {})
+
+    monkeypatch.setattr(run.PortfolioSearch, "run", found)
+
+
+def test_an_item_that_was_only_lucky_in_the_search_is_dropped(monkeypatch):
+    monkeypatch.setattr(run.Effort, "for_study", lambda *_: run.Effort(8, 40, True))
+    searching_finds(monkeypatch, ["cheap", "dear"])
+    net = feeder()
+    pm.create_measures(net, "underground", [0, 3], cost_per_year=[10.0, 1e6], name=["cheap", "dear"])
+    assert study(net, 45.0, n_scenarios=100).measures == ["cheap"]
+
+
+def test_nothing_is_bought_if_the_choice_loses_money_in_the_unseen_storms(monkeypatch):
+    searching_finds(monkeypatch, ["dear"])
+    net = one_line()
+    pm.create_measure(net, "underground", [0], cost_per_year=1e6, name="dear")
+    found = certain(net)
+    assert found.measures == [] and found.annual_net_benefit == 0 and "The search chose dear" in " ".join(found.notes)
+    assert pm.apply_study(net).line.type[0] == "ol"
+
+
+def test_a_fleet_of_a_given_number_that_loses_money_is_not_advised():
     net = one_line()
     pm.create_mer_type(net, "Trailer", 0.5, cost_per_year=1e7)
     assert not certain(net, n_mers=1).worthwhile

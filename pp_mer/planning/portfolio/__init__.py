@@ -3,7 +3,7 @@
 A *portfolio* says how many of each item are bought. ``run.py`` takes the steps in a row:
 
 - ``items.py``: what is on offer, and at which yearly cost. ``propose.py`` proposes measures.
-- ``sample.py``: a few played storms that stand for many drawn ones.
+- ``sample.py``: a few played storms that stand for many drawn ones. ``effort.py`` says how many.
 - ``lost_load.py`` and ``valuation.py``: what a portfolio saves in those storms.
 - ``search.py``: the choice. On a large net, ``screening.py`` says which items are worth playing.
 - ``build.py``: the net with its purchases.

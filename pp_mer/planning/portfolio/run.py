@@ -1,6 +1,5 @@
 """The steps of a study by played storms, in a row."""
 
-import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -8,13 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pp_mer.common.arguments import within_limit
+from pp_mer.common.arguments import listing, within_limit
 from pp_mer.common.types import Net, Progress
 from pp_mer.errors import InputError
 from pp_mer.feeder.view import Feeder
 from pp_mer.planning.economics import annuity
 from pp_mer.planning.portfolio import outcome, results, screening
 from pp_mer.planning.portfolio.build import built, unit_table
+from pp_mer.planning.portfolio.effort import FEWEST_STORMS, Effort
 from pp_mer.planning.portfolio.items import (
     MOST_OF_A_UNIT,
     UNIT,
@@ -32,23 +32,11 @@ from pp_mer.planning.portfolio.sample import StormPool, StormSample
 from pp_mer.planning.portfolio.search import PortfolioChoice, PortfolioSearch
 from pp_mer.planning.portfolio.sensitivity import sensitivity_table, with_headline
 from pp_mer.planning.portfolio.valuation import PlaySettings, PortfolioPlayer, running_cost
-from pp_mer.recovery.batch import work_of_a_repair
 from pp_mer.recovery.case import choose_crews
 from pp_mer.tables.checks import table
 
-logger = logging.getLogger(__name__)
-
-# Effort is counted, not timed, so that the answer does not depend on the machine. Its unit is that of work_of_a_repair.
-_EFFORT_OF_A_SAMPLE = 7e5
-_MOST_EFFORT_OF_A_SAMPLE = 1.6e7  # spent only to have enough storms
-_EFFORT_OF_A_SEARCH = 3e8
-_FEWEST_STORMS, _ENOUGH_STORMS, _MOST_STORMS = 8, 24, 128
 _HEADLINE_TIMES = 5  # the headline compares only two nets, so it can play so many times the storms
-_MOST_TIMES_FOR_CHOSEN = 3
-_FEWEST_PLAYS = 12
-_PLAYS, _PLAYS_PER_ITEM = 40, 3
-_PLAYS_OF_A_SMALL_NET = 300
-_EFFORT_OF_A_SMALL_NET = 3e6  # and of the search that tries all of its portfolios
+_MOST_RUNNERS_UP = 8
 _FEW_ITEMS = 3  # with more, each end of a range is played on half the storms
 _CURVE_POINTS = 12
 _MOST_PARTS = 10  # into which a given total is divided
@@ -65,37 +53,6 @@ class StudyTerms:
     discount_rate: float
     ranges: dict[str, tuple[float, ...]]
     settings: PlaySettings
-
-
-class Effort(NamedTuple):
-    """How much is played."""
-
-    storms: int  # for the choice, and again for the figures of what is not chosen
-    plays: int  # portfolios in the search
-    is_ample: bool  # every item can be played
-
-    @classmethod
-    def for_study(cls, pool: StormPool, n_items: int) -> "Effort":
-        """Fit the effort to the net and its storms."""
-        of_storm = max(pool.breaks_of_a_played_storm, 1.0) * work_of_a_repair(pool.feeder)
-        if of_storm * _FEWEST_STORMS > _MOST_EFFORT_OF_A_SAMPLE:
-            logger.warning(
-                "Storms of about %.0f breaks on %d buses take a second or more each to play, so this study may take "
-                "ten minutes or more, and rests on few storms. A study of one feeder at a time is more precise.",
-                pool.breaks_of_a_played_storm,
-                len(pool.feeder.bus),
-            )
-        fewest = np.clip(_MOST_EFFORT_OF_A_SAMPLE / of_storm, _FEWEST_STORMS, _ENOUGH_STORMS)
-        storms = int(np.clip(_EFFORT_OF_A_SAMPLE / of_storm, fewest, _MOST_STORMS))
-        of_play = of_storm * max(min(storms, len(pool.damaged)), 1)
-        wanted = _PLAYS + _PLAYS_PER_ITEM * n_items
-        plays = int(np.clip(_EFFORT_OF_A_SEARCH / of_play, _FEWEST_PLAYS, wanted))
-        if_small = int(min(_EFFORT_OF_A_SMALL_NET / of_play, _PLAYS_OF_A_SMALL_NET))
-        return cls(storms, max(plays, if_small), plays == wanted)
-
-    def times_for_chosen(self, n_chosen: int) -> int:
-        """Return on how many times the storms each chosen item is valued. A lone one has the headline's figures."""
-        return 1 if n_chosen <= 1 else int(np.clip(self.plays // (n_chosen + 2), 1, _MOST_TIMES_FOR_CHOSEN))
 
 
 class Offers(NamedTuple):
@@ -157,10 +114,20 @@ def _read_offers(net: Net, feeder: Feeder, request: StudyTerms, published_mw: Se
     return Offers(items, list(range(len(units), offered)), starts, published)
 
 
+class _Selection(NamedTuple):
+    """The choice, and how the other items fared."""
+
+    choice: PortfolioChoice
+    shortlist: list[int]  # the items that took part in the search
+    rough: dict[int, float]  # the rough benefits of those that screening left out
+    storms: int  # on which it was made
+
+
 def _choose(
-    player: PortfolioPlayer, offers: Offers, seen: StormSample, budget: float, effort: Effort, report: Progress
-) -> tuple[PortfolioChoice, list[int], dict[int, float]]:
-    """Return the choice, the items that took part in it, and the rough benefits of those that screening left out."""
+    player: PortfolioPlayer, offers: Offers, pool: StormPool, budget: float, effort: Effort, report: Progress
+) -> _Selection:
+    """Screen the items, search among the rest, and confirm that on more of the same pool's storms."""
+    seen = pool.sample(effort.storms)
     starts = player.benefits(seen, offers.starts)
     gains = [seen.yearly(benefit) - annual_cost(offers.items, each) for benefit, each in zip(starts, offers.starts)]
     start = offers.starts[int(np.argmax(gains))]
@@ -171,10 +138,18 @@ def _choose(
         shortlist = screening.shortlist(offers.items, ranked, benefit, effort.plays // 3)
         rough = {position: float(benefit[position]) for position in offers.free if position not in shortlist}
         proposals = [screening.line_programme(offers.items, ranked, benefit, start, budget)]
-    choice = PortfolioSearch(player, seen, shortlist, budget, effort.plays, report).run(start, proposals)
+    search = PortfolioSearch(player, seen, shortlist, budget, effort.plays, report)
+    choice = search.run(start, proposals)
+
+    n_chosen = len(bought(choice.portfolio))
+    if effort.is_ample and not (choice.exhaustive or seen.is_whole):
+        seen = pool.sample(effort.times_for(n_chosen) * effort.storms)
+        additions = search.runners_up(choice.portfolio, _MOST_RUNNERS_UP)
+        again = PortfolioSearch(player, seen, offers.free, budget, n_chosen + len(additions) + 1, report)
+        choice = choice._replace(portfolio=again.confirmed(choice.portfolio, additions))
     # The best start need not be the best with measures on top.
     is_proven = choice.exhaustive and not rough and (len(offers.starts) == 1 or not offers.free)
-    return choice._replace(exhaustive=is_proven), shortlist, rough
+    return _Selection(choice._replace(exhaustive=is_proven), shortlist, rough, len(seen))
 
 
 def _money(items: Sequence[Item], chosen: Portfolio, benefit: float, discount_rate: float) -> dict[str, float]:
@@ -191,64 +166,76 @@ def _money(items: Sequence[Item], chosen: Portfolio, benefit: float, discount_ra
     }
 
 
-def advise(
-    net: Net,
-    request: StudyTerms,
-    depot: int,
-    published_mw: Sequence[float],
-    unseen: StormPool,
-    draw: Callable[[int, float], StormPool],
-    stage: Callable[[list[Item], list[Item]], list[int]],
-    report: Progress,
-) -> Advice:
-    """Choose on storms of their own, and value the choice on those ``unseen``.
+@dataclass(frozen=True)
+class _Study:
+    """What the steps of one study share. ``advise`` describes the fields."""
 
-    ``draw`` gives further storms, by an offset to the seed and a factor on the damage. ``stage`` gives units their
-    buses, beside the chosen measures; until then they start from the node ``depot``. The papers' fleet,
-    ``published_mw``, is valued beside the choice.
-    """
-    feeder, settings = unseen.feeder, request.settings
-    offers = _read_offers(net, feeder, request, published_mw)
-    without_purchases = type(net)({key: part for key, part in net.items() if not (request.is_owned and key == "mer")})
-    player = PortfolioPlayer(without_purchases, offers.items, unseen.outages.breaks, depot, settings)
-    pool = draw(1, 1.0)
-    effort = Effort.for_study(pool, len(offers.free))
-    seen = pool.sample(effort.storms)
-    choice, shortlist, rough = _choose(player, offers, seen, request.budget, effort, report)
-    chosen = choice.portfolio
+    net: Net
+    request: StudyTerms
+    offers: Offers
+    depot: int
+    unseen: StormPool
+    draw: Callable[[int, float], StormPool]
+    stage: Callable[[list[Item], list[Item]], list[int]]
+    report: Progress
 
-    report("Valuing each item", 0.0)
+    @property
+    def without_purchases(self) -> Net:
+        net = self.net
+        return type(net)({key: part for key, part in net.items() if not (self.request.is_owned and key == "mer")})
+
+    def player(self) -> PortfolioPlayer:
+        """Make a player. No step keeps one: on a large net, each holds hundreds of MB of driving times."""
+        breaks = self.unseen.outages.breaks
+        return PortfolioPlayer(self.without_purchases, self.offers.items, breaks, self.depot, self.request.settings)
+
+
+def _tabulate(study: _Study, selection: _Selection, effort: Effort) -> tuple[dict[str, pd.DataFrame], int]:
+    """Value the items, the alternatives, the ranges and the budgets. Return with them each chosen item's storms."""
+    player, unseen, request = study.player(), study.unseen, study.request
+    chosen = selection.choice.portfolio
+    n_chosen = len(bought(chosen))
+    study.report("Valuing each item", 0.0)
     sample = unseen.sample(effort.storms)
-    times = effort.times_for_chosen(len(bought(chosen)))
+    times = effort.times_for(n_chosen) if n_chosen > 1 else 1  # a lone item gets the headline's figures
     for_chosen = unseen.sample(times * effort.storms) if times > 1 else sample
-    samples = dict.fromkeys(shortlist, sample) | dict.fromkeys(bought(chosen), for_chosen)
-    items = results.item_table(player, chosen, samples, rough)
-    order = results.order_of_purchase(items, chosen)
-    units = [offers.items[position] for position in order if offers.items[position].kind == UNIT]
-    measures = [offers.items[position] for position in bought(chosen) if offers.items[position].kind != UNIT]
-    rivals = {} if request.is_owned else choice.rivals
-    alternatives = results.alternative_table(player, sample, chosen, rivals | {"published": offers.published})
+    samples = dict.fromkeys(selection.shortlist, sample) | dict.fromkeys(bought(chosen), for_chosen)
+    items = results.item_table(player, chosen, samples, selection.rough)
+    rivals = {} if request.is_owned else selection.choice.rivals
+    alternatives = results.alternative_table(player, sample, chosen, rivals | {"published": study.offers.published})
 
-    report("Varying the assumptions", 0.3)
-    is_quick = effort.is_ample and len(bought(chosen)) <= _FEW_ITEMS
-    fewer = effort.storms if is_quick else max(effort.storms // 2, _FEWEST_STORMS)
+    study.report("Varying the assumptions", 0.3)
+    is_quick = effort.is_ample and n_chosen <= _FEW_ITEMS
+    fewer = effort.storms if is_quick else max(effort.storms // 2, FEWEST_STORMS)
 
     def varied(assumption: str, factor: float) -> StormSample:
         if assumption == "damage_rate":
-            return draw(0, factor).sample(fewer)
+            return study.draw(0, factor).sample(fewer)
         return unseen.sample(fewer).with_repairs_times(factor)
 
     sensitivity = sensitivity_table(player, chosen, request.ranges, for_chosen, varied, by_item=effort.is_ample)
+    order = results.order_of_purchase(items, chosen)
     curve = results.budget_curve(player, sample, items, order, _CURVE_POINTS if effort.is_ample else 3)
-    del player  # on a large net, each case holds hundreds of MB of driving times
+    return {"item": items, "alternative": alternatives, "sensitivity": sensitivity, "budget": curve}, len(for_chosen)
 
-    report("Playing the net with its purchases", 0.7)
+
+def _appraise(study: _Study, selection: _Selection, effort: Effort) -> Advice:
+    """Value a choice on the storms that it has not seen."""
+    net, request, offers, unseen = study.net, study.request, study.offers, study.unseen
+    feeder, settings, chosen = unseen.feeder, request.settings, selection.choice.portfolio
+    tables, storms_for_items = _tabulate(study, selection, effort)
+    items = tables["item"]
+    order = results.order_of_purchase(items, chosen)
+    units = [offers.items[position] for position in order if offers.items[position].kind == UNIT]
+    measures = [offers.items[position] for position in bought(chosen) if offers.items[position].kind != UNIT]
+
+    study.report("Playing the net with its purchases", 0.7)
     own = table(net, "mer").index
     fleet = unit_table(
-        units, stage(units, measures), [own[position] for position in order] if request.is_owned else None
+        units, study.stage(units, measures), [own[position] for position in order] if request.is_owned else None
     )
     headline = unseen.sample(_HEADLINE_TIMES * effort.storms, by_class=True)
-    before = outcome.play_net(without_purchases, headline, [], settings, replay=not order)
+    before = outcome.play_net(study.without_purchases, headline, [], settings, replay=not order)
     after = (
         outcome.play_net(built(net, fleet, measures), headline, measures, settings, replay=True) if order else before
     )
@@ -266,21 +253,50 @@ def advise(
         **yearly,
         **_money(offers.items, chosen, yearly["annual_benefit"], request.discount_rate),
         "discount_rate": request.discount_rate,
-        "storms_for_choice": len(seen),
-        "storms_for_items": len(for_chosen),
+        "storms_for_choice": selection.storms,
+        "storms_for_items": storms_for_items,
         "lost_load_is_assumed": before.cost_is_assumed,
         "assumed_crews": len(choose_crews(net, feeder)[0]) if table(net, "crew").empty else 0,
         "own_mers": len(own),
         "orders_replayed": len(after.verdict["ac_storms"]),
         "order_problems": after.verdict["ac_problems"],
     }
-    tables = {
-        "item": items,
+    tables |= {
         "unit": fleet,
-        "budget": results.scaled_to(curve, yearly["annual_benefit"]),
-        "alternative": alternatives,
-        "sensitivity": with_headline(sensitivity, headline, savings, figures["annual_cost"]),
+        "budget": results.scaled_to(tables["budget"], yearly["annual_benefit"]),
+        "sensitivity": with_headline(tables["sensitivity"], headline, savings, figures["annual_cost"]),
         "class": outcome.class_table(net, headline, before.tally, after.tally, running),
         "line": outcome.line_table(net, feeder, before, after, measures),
     }
-    return Advice(units, figures, tables, choice.exhaustive, [*unseen.notes, *before.notes])
+    return Advice(units, figures, tables, selection.choice.exhaustive, [*unseen.notes, *before.notes])
+
+
+def advise(
+    net: Net,
+    request: StudyTerms,
+    depot: int,
+    published_mw: Sequence[float],
+    unseen: StormPool,
+    draw: Callable[[int, float], StormPool],
+    stage: Callable[[list[Item], list[Item]], list[int]],
+    report: Progress,
+) -> Advice:
+    """Choose on storms of their own, and value the choice on those ``unseen``. One that loses there is not made.
+
+    ``draw`` gives further storms, by an offset to the seed and a factor on the damage. ``stage`` gives units their
+    buses, beside the chosen measures; until then they start from the node ``depot``. The papers' fleet,
+    ``published_mw``, is valued beside the choice.
+    """
+    offers = _read_offers(net, unseen.feeder, request, published_mw)
+    study = _Study(net, request, offers, depot, unseen, draw, stage, report)
+    pool = draw(1, 1.0)
+    effort = Effort.for_study(pool, len(offers.free))
+    selection = _choose(study.player(), offers, pool, request.budget, effort, report)
+    advice = _appraise(study, selection, effort)
+    if advice.figures["annual_net_benefit"] >= 0 or any(offers.starts[0]):
+        return advice
+    names = listing(offers.items[position].name for position in bought(selection.choice.portfolio))
+    note = f"The search chose {names}, but that does not pay in the storms of the final figures, so nothing is bought."
+    nothing = selection.choice._replace(portfolio=offers.starts[0], exhaustive=False)
+    advice = _appraise(study, selection._replace(choice=nothing), effort)
+    return advice._replace(notes=[note, *advice.notes])

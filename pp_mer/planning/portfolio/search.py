@@ -2,7 +2,7 @@
 
 Where there are few portfolios, each is played. Otherwise this is a heuristic: greedy searches over all items, over the
 units alone and over the measures alone, and a ranking of the items one at a time. The best of those is then improved
-by drops, additions and swaps.
+by drops, additions and swaps, and confirmed on more storms.
 """
 
 import itertools
@@ -18,6 +18,7 @@ from pp_mer.planning.portfolio.sample import StormSample
 from pp_mer.planning.portfolio.valuation import PortfolioPlayer
 
 _SURE_ENOUGH = 0.5  # the level of an interval that lies above 0 if a gain is three times as likely as a loss
+_NEAR = 0.5  # an item that saves this share of its cost may pay on more storms
 
 
 class PortfolioChoice(NamedTuple):
@@ -179,6 +180,34 @@ class PortfolioSearch:
                         portfolio = other
             if portfolio == before:
                 return portfolio
+
+    def confirmed(self, portfolio: Portfolio, additions: Sequence[int]) -> Portfolio:
+        """Test another search's choice on these storms: drop what does not pay, and then try these additions.
+
+        That search has favoured what was lucky in its own storms.
+        """
+        held = [position for position in bought(portfolio) if position in self._free]
+        fewer = {position: with_count(portfolio, position, portfolio[position] - 1) for position in held}
+        self._play([portfolio, *fewer.values()])
+        doubtful = [position for position in held if self._net_benefit(fewer[position]) > self._net_benefit(portfolio)]
+        for position in sorted(doubtful, key=lambda position: -self._net_benefit(fewer[position])):
+            portfolio = max(portfolio, with_count(portfolio, position, portfolio[position] - 1), key=self._net_benefit)
+        for position in additions:
+            more = self._moved(portfolio, None, position)
+            if more is not None and self._is_clearly_better(more, portfolio):
+                portfolio = more
+        return portfolio
+
+    def runners_up(self, portfolio: Portfolio, count: int) -> list[int]:
+        """List the items that this search has played on top of a portfolio, and that came nearest to paying."""
+        added = {position: self._added(portfolio, position) for position in self._free}
+        benefit = {
+            position: self._yearly_benefit(more) - self._yearly_benefit(portfolio)
+            for position, more in added.items()
+            if more in self._benefit
+        }
+        near = [position for position in benefit if benefit[position] > _NEAR * self._items[position].annual_cost]
+        return sorted(near, key=lambda position: -self._priority(position, benefit[position]))[:count]
 
     def _has_only(self, portfolio: Portfolio, start: Portfolio, *, units: bool) -> bool:
         added = [item for item, count, before in zip(self._items, portfolio, start) if count > before]
