@@ -11,7 +11,7 @@ from pp_mer.recovery.batch import work_of_a_repair
 logger = logging.getLogger(__name__)
 
 # Effort is counted, not timed, so that the answer does not depend on the machine. Its unit is that of work_of_a_repair.
-_EFFORT_OF_A_SAMPLE = 1.2e6
+_EFFORT_OF_A_SAMPLE = 7e5
 _MOST_EFFORT_OF_A_SAMPLE = 1.6e7  # spent only to have enough storms
 _EFFORT_OF_A_SEARCH = 3e8
 FEWEST_STORMS, _ENOUGH_STORMS, _MOST_STORMS = 8, 24, 128

@@ -181,12 +181,23 @@ class PortfolioSearch:
             if portfolio == before:
                 return portfolio
 
+    def _grown(self, portfolio: Portfolio, position: int) -> Portfolio:
+        """Double the number of a unit, or add half as many, while that pays. What one more adds is lost in the noise."""
+        count = portfolio[position]
+        for further in (count, count // 2):
+            more = with_count(portfolio, position, min(count + further, self._items[position].most))
+            if more != portfolio and self._is_admissible(more) and self._is_clearly_better(more, portfolio):
+                return self._grown(more, position)
+        return portfolio
+
     def confirmed(self, portfolio: Portfolio, additions: Sequence[int]) -> Portfolio:
-        """Test another search's choice on these storms: drop what does not pay, and then try these additions.
+        """Test another search's choice on these storms: buy more units, drop what does not pay, and try these additions.
 
         That search has favoured what was lucky in its own storms.
         """
         held = [position for position in bought(portfolio) if position in self._free]
+        for position in sorted(held, key=lambda position: self._items[position].annual_cost):
+            portfolio = self._grown(portfolio, position)
         fewer = {position: with_count(portfolio, position, portfolio[position] - 1) for position in held}
         self._play([portfolio, *fewer.values()])
         doubtful = [position for position in held if self._net_benefit(fewer[position]) > self._net_benefit(portfolio)]
