@@ -149,7 +149,7 @@ def test_the_order_after_a_breakdown_can_be_checked_and_the_old_one_cannot():
     check = pm.validate_plan(net, net.res_restoration_action)
     assert check.ok and plan.replanned_from_h == 1
     assert check.energy_not_served_mwh == pytest.approx(plan.energy_not_served_mwh, abs=1e-6)
-    with pytest.raises(pm.InputError, match="out of service in the net: mer 0"):
+    with pytest.raises(pm.InputError, match="out of service in the net: MER 0"):
         pm.validate_plan(net, old_order)
 
 

@@ -114,7 +114,7 @@ def test_feeders_still_meet_at_their_source_and_at_a_tie():
             100,
             {},
             {"switches": layer([Point(100, 0)], name="S7", closed=False)},
-            "Open switches cut most of them off: S7",
+            "Open switches cut most of them off: switch S7 [0]",
         ),
     ],
 )
