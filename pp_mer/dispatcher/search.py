@@ -23,6 +23,8 @@ _LAST_TEMPERATURE = 0.0005
 _COLD_LOAD_PENALTY = 0.02  # of the cost, for each pickup that breaks a limit at the assumed cold load
 _LAST_STEP_SHARE = 0.1  # an hour more of work counts as this share of an operation
 _TRIALS_PER_REPORT = 50
+_MERS_ONE_BY_ONE = 3  # any further ones join together
+_EFFORT_OF_A_MER = 0.25  # of that for the order without MERs
 
 
 def cost(team: Team) -> float:
@@ -95,3 +97,30 @@ def improve(team: Team, effort: float, clock: Clock, seed: int = 0) -> tuple[flo
             best, best_choice = present, team.choice.copy()
     team.choice[:] = best_choice
     return best, trials
+
+
+def improve_with_growing_fleet(team: Team, effort: float, clock: Clock) -> tuple[int, bool]:
+    """Search without MERs, and go on with one more after another. Return the trials, and whether time cut any short.
+
+    The search for a fleet thus begins with the whole search for its first MERs, and cannot end worse than that does.
+    The team is left with the best choices, and with the MERs parked that those do without.
+    """
+    mer, ready = team.start.mer, team.start.mer.copy()
+    mobile = np.flatnonzero(ready["mobile"])
+    sizes = sorted({*range(min(len(mobile), _MERS_ONE_BY_ONE) + 1), len(mobile)})
+    shares = [1.0, *[_EFFORT_OF_A_MER] * (len(sizes) - 1)]
+    least, best_choice, best_mer = math.inf, team.choice.copy(), ready
+    all_trials, is_cut_short = 0, False
+    for stage, size in enumerate(sizes):
+        mer[:] = ready
+        mer["step_mw"][mobile[size:]] = mer["charge_mw"][mobile[size:]] = 0.0
+        stage_clock = clock.part(shares[stage] / sum(shares[stage:]))
+        stage_clock.report = clock.report
+        found, trials = improve(team, effort * shares[stage], stage_clock, seed=stage)
+        all_trials += trials
+        is_cut_short |= stage_clock.is_up()
+        if found < least:
+            least, best_choice, best_mer = found, team.choice.copy(), mer.copy()
+        team.choice[:] = best_choice
+    mer[:] = best_mer
+    return all_trials, is_cut_short

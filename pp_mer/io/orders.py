@@ -45,8 +45,8 @@ def run_switching_order(
         The seconds for the search. Then, or on Ctrl-C, the best order so far is replayed and comes back. 0 gives the
         quick rule's order. Compiling, on the first call after installation, does not count.
     effort : float, optional
-        How much to search, in work that takes about a second. The same input and effort give the same order, unless
-        the time runs out first. By default 0.4 for each second of the time limit.
+        How much to search, in work that takes about a second, and up to as much again for the MERs. The same input and
+        effort give the same order, unless the time runs out first. By default 0.4 for each second of the time limit.
     done : DataFrame or path, optional
         The log of the steps that the field has begun, in the columns of ``net.res_order``. They are kept, and the rest
         is ordered anew for the net as it now stands: put the news into ``net.damage``, and take a MER or a crew that

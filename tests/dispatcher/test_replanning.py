@@ -2,6 +2,7 @@
 
 import copy
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -156,6 +157,17 @@ def test_a_bad_log_is_refused_and_leaves_the_net_as_it_was(one_repair, spoil, me
 def test_now_h_needs_a_log(one_repair):
     with pytest.raises(pm.InputError, match="done"):
         quick_order(one_repair, now_h=1.0)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_further_mer_gives_no_worse_order(seed):
+    net = damaged("town", seed)
+    fleet = net.mer.copy()
+    lost_mwh = []
+    for count in (1, 2, 3):
+        net["mer"] = fleet[:count].copy()
+        lost_mwh.append(searched_order(net).weighted_energy_not_served_mwh)
+    assert (np.diff(lost_mwh) <= 0.01 * lost_mwh[0]).all()
 
 
 def test_the_same_input_and_effort_give_the_same_order(town):

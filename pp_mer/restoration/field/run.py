@@ -15,7 +15,7 @@ from pp_mer.restoration.field.ideal import NO_IDEAL, ideal_figures
 from pp_mer.restoration.field.incident import FieldIncident, read_field_incident
 from pp_mer.tables.access import has_rows, store_results, stored_summary
 
-EFFORT_PER_SECOND = 0.4  # of the time limit, so that a machine half as fast still gives the same order
+EFFORT_PER_SECOND = 0.4  # of the time limit, so that a somewhat slower machine still gives the same order
 _SEARCH_SHARE = 0.85  # of the time limit at the most. The replay needs the rest
 _IDEAL_SHARE = 0.2
 _LEAST_IDEAL_S = 1.0
@@ -54,12 +54,12 @@ def _or_order_in_hand(incident: FieldIncident, log: FieldLog, request: OrderRequ
     return kept if repairs_all and not kept.violations and kept.rank <= found.rank else found
 
 
-def _status(clock: Clock, search_clock: Clock, request: OrderRequest) -> str:
+def _status(clock: Clock, request: OrderRequest, *, is_cut_short: bool) -> str:
     if clock.interrupted:
         return "interrupted"
     if request.effort == 0:
         return "quick rule"
-    return "time limit" if search_clock.is_up() else "searched"
+    return "time limit" if is_cut_short else "searched"
 
 
 def write_order(net: Net, request: OrderRequest, report: Progress) -> Summary:
@@ -74,8 +74,11 @@ def write_order(net: Net, request: OrderRequest, report: Progress) -> Summary:
         clock = Clock(request.time_limit_s, report)
         search_clock = clock.part(_SEARCH_SHARE)
         search_clock.report = report
-        _, trials = search.improve(team, request.effort, search_clock)
-        status = _status(clock, search_clock, request)
+        if log is None and request.effort > 0:
+            trials, is_cut_short = search.improve_with_growing_fleet(team, request.effort, search_clock)
+        else:  # MERs that are at work already cannot be left out
+            trials, is_cut_short = search.improve(team, request.effort, search_clock)[1], search_clock.is_up()
+        status = _status(clock, request, is_cut_short=is_cut_short)
         report("Replaying the order in pandapower", 1.0)
         order = write_judged_order(incident, team, log, request.effort, clock, request.phase_check)
         if log is not None:
