@@ -6,7 +6,8 @@ from scipy.sparse.csgraph import breadth_first_order
 from pp_mer.case.case import Case
 from pp_mer.common.types import Array
 from pp_mer.dispatcher.kernel import records
-from pp_mer.dispatcher.sections import SectionGraph, sparse_graph
+from pp_mer.dispatcher.sections import SectionGraph
+from pp_mer.feeder.graph import sparse_graph
 from pp_mer.operation.records import NONE
 
 _FEWEST_NODES = 8  # the equivalent of a smaller lateral saves nothing

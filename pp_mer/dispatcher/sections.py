@@ -3,14 +3,13 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import coo_array
 from scipy.sparse.csgraph import breadth_first_order, dijkstra
 
 from pp_mer.case import devices as kinds
 from pp_mer.case.case import Case
 from pp_mer.common.types import Array
 from pp_mer.dispatcher.kernel import records
-from pp_mer.feeder.graph import components, looped
+from pp_mer.feeder.graph import components, looped, sparse_graph
 from pp_mer.operation.records import NONE
 
 
@@ -25,12 +24,6 @@ class SectionGraph(NamedTuple):
     section_of_node: Array
     section_of_link: Array
     transformers: Array  # by node: between it and the grid
-
-
-def sparse_graph(n: int, edges: Array, weights: Array | None = None) -> coo_array:
-    """Return the graph of so many vertices with these edges."""
-    first, second = edges.T.astype(np.int32)
-    return coo_array((np.ones(len(edges)) if weights is None else weights, (first, second)), (n, n)).tocsr()
 
 
 def _transformers_from_grid(case: Case) -> Array:

@@ -47,6 +47,12 @@ def components(n: int, edges: Array) -> Array:
     return kruskal(n, edges)[0]
 
 
+def sparse_graph(n: int, edges: Array, weights: Array | None = None) -> coo_array:
+    """Return the graph of so many vertices with these edges."""
+    first, second = edges.T.astype(np.int32)
+    return coo_array((np.ones(len(edges)) if weights is None else weights, (first, second)), (n, n)).tocsr()
+
+
 def nearest_value_by_edge(n: int, edges: Array, closed: Array, nodes: Array, values: Array) -> Array:
     """Spread the values of some of ``n`` nodes over the edges, as for a map.
 
@@ -54,8 +60,7 @@ def nearest_value_by_edge(n: int, edges: Array, closed: Array, nodes: Array, val
     """
     by_node = np.full(n + 1, np.nan)  # the last stands for no node at all
     by_node[nodes] = values
-    first, second = edges[closed].T.astype(np.int32)
-    graph = coo_array((np.ones(len(first)), (first, second)), (n, n)).tocsr()
+    graph = sparse_graph(n, edges[closed])
     _, _, nearest = dijkstra(graph, False, np.unique(nodes), return_predecessors=True, min_only=True)
     return np.fmax(*by_node[np.maximum(nearest, -1)][edges.T])
 
