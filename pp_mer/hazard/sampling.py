@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from scipy.sparse import csr_array, vstack
+from scipy.special import ndtri
 
 from pp_mer.common.arguments import number, whole, within_limit
 from pp_mer.common.statistics import Draws
@@ -22,6 +23,7 @@ from pp_mer.tables.anchors import check_anchors
 logger = logging.getLogger(__name__)
 
 _CELLS_AT_ONCE = 250_000  # random numbers drawn at a time; more take more memory, fewer more calls
+_GOLDEN_STEP = (5**0.5 - 1) / 2  # around a circle, this step leaves the most even gaps
 
 
 def _exposed_elements(net: Net, curves: Curves, flood: Flood | None) -> pd.DataFrame:
@@ -90,12 +92,21 @@ class _Weather(NamedTuple):
     draws: Draws
 
 
+def _spread_normal(n: int, rng: np.random.Generator) -> Array:
+    """Draw standard normal numbers of which any first so many cover the distribution evenly.
+
+    A few severe storms make most of the loss, so their number should not be left to chance. Intervals still take the
+    storms as independent, and so err on the wide side.
+    """
+    return ndtri((rng.random() + _GOLDEN_STEP * np.arange(n)) % 1)
+
+
 def _draw_weather(wind: Wind, n: int, sigma: float, seed: int) -> _Weather:
     """Draw from streams of their own, so that the luck of each element is the same whatever the weather."""
     rng = np.random.default_rng([seed, 1])
     member = rng.integers(len(wind.members) or 1, size=n)
     wind_factor = rng.lognormal(-(sigma**2) / 2, sigma, (n, 1)) if sigma else None  # of mean 1
-    severity = np.random.default_rng([seed, 3]).standard_normal((n, 1))
+    severity = _spread_normal(n, np.random.default_rng([seed, 3]))[:, None]
     draws = Draws.independent(n)
     if wind.member_draws:
         if len(wind.member_draws) != len(wind.members):

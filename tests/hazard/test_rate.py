@@ -55,6 +55,15 @@ def test_one_draw_sets_the_severity_of_a_whole_storm():
     assert logs[0].median() == pytest.approx(np.log(2000 * 0.2 * (28 / 30) ** 5.5), abs=0.05)
 
 
+def test_a_small_sample_has_its_share_of_severe_storms_whatever_the_seed():
+    net = chain([1.0])
+    pm.create_fragility(net, rate_per_km=1.0, storm_sigma=1.0)
+    net.line["length_km"] = 1000.0  # so that the breaks show the severity
+    for seed in range(10):
+        breaks = pm.sample_outages(net, 30.0, 100, seed).line_breaks.to_numpy()
+        assert abs((breaks > 1000 * np.e).sum() - 16) <= 2  # independent draws would be off by 3.7 on average
+
+
 def test_the_probability_is_the_median_storms_and_the_means_are_over_the_spread():
     found = pm.failure_probabilities(route(1, factor=0.5), 25).iloc[0]
     median = 6 * 0.5 * 0.2 * (25 / 30) ** 5.5
