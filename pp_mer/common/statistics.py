@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy.special import ndtri, stdtrit
 
 from pp_mer.common.types import Array
@@ -25,18 +26,21 @@ class Draws(NamedTuple):
         return Draws(self.key[rows], self.group[rows], self.stratum[rows])
 
 
-def _variance_of_sum(losses: Array, probability: Array, group: Array) -> tuple[float, int]:
-    """Estimate the variance of one stratum's ``probability @ losses``, and count its independent groups."""
-    if (np.diff(group) > 0).all():  # the usual case needs no sorting
-        group = np.arange(len(group))
-    else:
-        group = np.unique(group, return_inverse=True)[1]
-    share = np.bincount(group, probability) / probability.sum()
-    if len(share) < 2 or share @ share >= 1:
-        return np.nan, 1
-    deviation = losses - probability @ losses / probability.sum()
-    by_group = np.bincount(group, probability * deviation)
-    return float(by_group @ by_group / (1 - share @ share)), len(share)
+def _variances_of_sums(losses: Array, probability: Array, draws: Draws) -> tuple[Array, Array]:
+    """Estimate by stratum the variance of its ``probability @ losses``, and count its independent groups."""
+    stratum, _ = pd.factorize(draws.stratum)
+    group, _ = pd.factorize(stratum * len(stratum) + pd.factorize(draws.group)[0])
+    stratum_of_group = np.zeros(group.max() + 1, int)
+    stratum_of_group[group] = stratum
+
+    total = np.bincount(stratum, probability)
+    mean = np.bincount(stratum, probability * losses) / total
+    deviation = np.bincount(group, probability * (losses - mean[stratum]))
+    share = np.bincount(group, probability) / total[stratum_of_group]
+    unbiasing = 1 - np.bincount(stratum_of_group, share**2)  # (n - 1) / n for groups of equal weight
+    groups = np.bincount(stratum_of_group)
+    is_known = (groups > 1) & (unbiasing > 0)
+    return np.bincount(stratum_of_group, deviation**2) / np.where(is_known, unbiasing, np.nan), groups
 
 
 def half_width(losses: Array, probability: Array, level: float = 0.95, *, draws: Draws | None = None) -> float:
@@ -47,10 +51,9 @@ def half_width(losses: Array, probability: Array, level: float = 0.95, *, draws:
     """
     draws = Draws.independent(len(losses)) if draws is None else draws
     possible = probability > 0
-    strata = [possible & (draws.stratum == stratum) for stratum in np.unique(draws.stratum[possible])]
-    variances, groups = np.array([_variance_of_sum(losses[s], probability[s], draws.group[s]) for s in strata]).T
+    variances, groups = _variances_of_sums(losses[possible], probability[possible], draws.take(possible))
     quantile = ndtri((1 + level) / 2)
-    if variances.sum() > 0 and (len(strata) > 1 or groups.sum() < possible.sum()):
+    if variances.sum() > 0 and (len(groups) > 1 or groups.sum() < possible.sum()):
         # Few draws may then decide the error, so it takes Student's t, with Satterthwaite's degrees of freedom.
         quantile = stdtrit(1 / ((variances / variances.sum()) ** 2 / (groups - 1)).sum(), (1 + level) / 2)
     return float(quantile * np.sqrt(variances.sum()))
