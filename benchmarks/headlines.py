@@ -19,7 +19,7 @@ def measure():
     count, took = re.search(r"plays (\d+) hurricanes .* in (\d+ s)", published("hurricanes")).groups()
     median_gap, widest_gap = (cell("damages", "Its gap", column) for column in ("Median", "Largest"))
     lines = [
-        f"The default study of mv_oberrhein (179 buses) takes {cell('studies', 'mv_oberrhein', 'CPU')} CPU seconds.",
+        f"The default study of mv_oberrhein (179 buses) takes {cell('studies', 'mv_oberrhein', 'Seconds')} s.",
         f"There, with six damages and no MERs, an order after {search_time} of search leaves "
         f"{1 - searched_mwh / greedy_mwh:.0%} less energy unserved than a greedy dispatcher's.",
         f"`recover` simulates {count} hurricanes on the IEEE 8500-node feeder in {took}.",

@@ -13,6 +13,10 @@ from benchmarks.tools import table, watched
 def verdict(summary):
     if "ac_ok" in summary:
         return "holds" if summary["ac_ok"] else "fails in part"
+    if summary["played"]:
+        return (
+            f"{summary['orders_replayed'] - len(summary['order_problems'])} of {summary['orders_replayed']} orders hold"
+        )
     return f"{summary['ac_ok_probability']:.1%} of {summary['ac_scenarios']} hold"
 
 

@@ -5,7 +5,7 @@ The two OpenDSS feeders need PP_MER_OPENDSS. PP_MER_STUDY_NETS, such as "town,ru
 
 import copy
 import os
-import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +14,7 @@ import simbench
 
 import pp_mer as pm
 from benchmarks.opendss import FEEDERS
-from benchmarks.tools import table
+from benchmarks.tools import table, timed
 from pp_mer.common.parallel import on_cluster
 from pp_mer.common.statistics import half_width
 from pp_mer.feeder.view import read_feeder
@@ -24,7 +24,7 @@ from pp_mer.recovery.inputs import sample_storms
 CLIMATE = {"wind_m_per_s": [20, 25, 30, 36, 44], "per_year": [2, 0.7, 0.2, 0.05, 0.01]}
 MEASURES = 50
 VOLL_PER_MWH = 10_000.0
-STORMS_OF_RECOVER = 500  # on the small nets; on the feeders, its default
+STORMS_OF_RECOVER, STORMS_ON_A_FEEDER = 1000, 150
 NO_RANGES = dict.fromkeys(("damage_rate", "storm_rate", "repair_time", "lost_load_cost"))
 SMALL_NETS = {
     "mv_oberrhein": lambda: pp.networks.mv_oberrhein(),
@@ -52,18 +52,11 @@ def with_climate_and_measures(net):
     return offered
 
 
-def timed_study(net, **options):
-    """Return the CPU seconds of a study in one thread, and its summary."""
-    start = time.process_time()
-    summary = pm.run_study(net, n_jobs=1, **options)
-    return time.process_time() - start, summary
-
-
 def yearly_loss(net, count):
     """Return the yearly cost of lost load by ``recover``, on storms of its own, with its 95 % error."""
     net = copy.deepcopy(net)
     storms = sample_storms(net, None, count, seed=77)
-    pm.run_recovery(net, storms, seed=77, n_jobs=1)
+    pm.run_recovery(net, storms, seed=77)
     cost = storms.storms_per_year * VOLL_PER_MWH * net.res_recovery_storm.weighted_energy_not_served_mwh.to_numpy()
     outages = resolve(net, read_feeder(net), storms)
     return outages.probability @ cost, half_width(cost, outages.probability, draws=outages.draws)
@@ -74,37 +67,39 @@ def thousands(amount, error):
 
 
 def choice_row(name, net):
-    seconds, found = timed_study(net)
+    seconds, found = timed(partial(pm.run_study, net))
     rivals = net.res_study_alternative.set_index("alternative").loc[["units", "measures", "ranked"]]
-    count = STORMS_OF_RECOVER if name in SMALL_NETS else None
+    count = STORMS_OF_RECOVER if name in SMALL_NETS else STORMS_ON_A_FEEDER
     (before, before_error), (after, after_error) = (yearly_loss(each, count) for each in (net, pm.apply_study(net)))
     avoided, error = before - after, np.hypot(before_error, after_error)
     promised = found.annual_loss_before - found.annual_loss
-    other = pm.run_study(copy.deepcopy(net), seed=10, ranges=NO_RANGES, n_jobs=1)
+    other = pm.run_study(copy.deepcopy(net), seed=10, ranges=NO_RANGES)
     return (
         name,
         f"{seconds:.0f}",
         f"{found.n_mers}; {len(found.measures)} of {len(net.measure)}",
         thousands(promised, found.annual_benefit_error),
         thousands(avoided, error),
-        f"{found.annual_net_benefit / 1000:,.0f}; {other.annual_net_benefit / 1000:,.0f}",
+        *(thousands(each.annual_net_benefit, each.annual_benefit_error) for each in (found, other)),
         *(thousands(rival.lead, rival.lead_error) for rival in rivals.itertuples()),
         f"{found.orders_replayed - len(found.order_problems)} of {found.orders_replayed}",
     )
 
 
 def default_row(name, net):
-    seconds, found = timed_study(net)
+    seconds, found = timed(partial(pm.run_study, net))
     gain = thousands(found.annual_net_benefit, found.annual_benefit_error)
     return name, f"{seconds:.0f}", f"{found.n_mers}, {found.total_p_mw:g} MW", gain
 
 
 def cluster_agrees():
-    """Run a short study of the town in one thread, and on a Dask cluster of two workers on this machine."""
+    """Run a short study of the town, with line work, in one thread, and on a Dask cluster of two workers on this machine."""
     from distributed import LocalCluster
 
-    alone, spread = pm.networks.town(), pm.networks.town()
-    options = {"n_scenarios": 16, "ranges": NO_RANGES}
+    alone = pm.networks.town()
+    pm.propose_measures(alone, areas=1)
+    spread = copy.deepcopy(alone)
+    options = {"n_scenarios": 200, "effort": 0.1, "ranges": NO_RANGES}
     pm.run_study(alone, n_jobs=1, **options)
     cluster = LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
     with cluster, on_cluster(cluster.scheduler_address):
@@ -114,13 +109,13 @@ def cluster_agrees():
 
 def measure():
     found = nets()
+    agreement = "gives the tables of" if cluster_agrees() else "**differs** from"  # first, since it also compiles
+    yield "study_cluster", f"A Dask cluster of two workers {agreement} one process."
     rows = [default_row(name, copy.deepcopy(net)) for name, net in found.items() if name in SMALL_NETS]
-    yield "studies", table("Net | CPU seconds | Units | Gain a year", rows)
+    yield "studies", table("Net | Seconds | Units | Gain a year", rows)
     rows = [choice_row(name, with_climate_and_measures(net)) for name, net in found.items()]
     header = (
-        "Net | CPU seconds | Units; measures | Loss avoided, as promised | By `recover` | Gain; with another seed | "
+        "Net | Seconds | Units; measures | Loss avoided, as promised | By `recover` | Gain | With another seed | "
         "Lead over MERs alone | Measures alone | Ranked | Orders that pass"
     )
     yield "study_choices", table(header, rows)
-    agreement = "gives the tables of" if cluster_agrees() else "**differs** from"
-    yield "study_cluster", f"A Dask cluster of two workers {agreement} one process."

@@ -178,6 +178,11 @@ class Team:
         """The numbers that sway the quick rule; see ``kernel.choices``."""
         return self.world.choice
 
+    @property
+    def work(self) -> int:
+        """The sections and buses that the last play visited: a measure of effort that is the same on every machine."""
+        return int(self.world.clock[0]["work"] + self.world.tree.count[0]["work"])
+
     def own_limits(self) -> tuple[NetArrays, NetArrays]:
         """Return the network's two sets of limits, to be changed for this team alone."""
         if self.world.network is self.dispatcher.circuits.network:

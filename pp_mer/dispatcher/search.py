@@ -38,10 +38,6 @@ def cost(team: Team) -> float:
     return float(mwh * (1 + flaws))
 
 
-def _work(team: Team) -> int:
-    return int(team.world.clock[0]["work"] + team.world.tree.count[0]["work"]) + _WORK_OF_A_CALL
-
-
 class _Neighbours:
     """The choices that mattered in one play."""
 
@@ -82,7 +78,7 @@ def improve(team: Team, effort: float, clock: Clock, seed: int = 0) -> tuple[flo
         before = team.choice[places]
         team.choice[places] = numbers
         trial = cost(team)
-        work += _work(team)
+        work += team.work + _WORK_OF_A_CALL
         trials += 1
 
         temperature = best * _FIRST_TEMPERATURE * (_LAST_TEMPERATURE / _FIRST_TEMPERATURE) ** done

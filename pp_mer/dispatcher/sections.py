@@ -26,6 +26,40 @@ class SectionGraph(NamedTuple):
     transformers: Array  # by node: between it and the grid
 
 
+class Subtrees(NamedTuple):
+    """The sections in normal operation, ranked depth first: all in and beyond one has a run of ranks."""
+
+    first: Array  # by section: its own rank
+    stop: Array  # the rank after the last section beyond it
+    head: Array  # the first section behind the device that protects it
+
+    def totals(self, amounts: Array) -> Array:
+        """Return by section the sum of an amount in and beyond it."""
+        running = np.append(0.0, np.cumsum(amounts[np.argsort(self.first)]))
+        return running[self.stop] - running[self.first]
+
+
+def read_subtrees(graph: SectionGraph) -> Subtrees:
+    """Rank the sections depth first."""
+    parents = graph.section["parent"].tolist()
+    is_protected = np.append(graph.device["protective"], True)[graph.section["parent_device"]].tolist()
+    size = np.ones(len(parents), int)  # the sections in and beyond each
+    for section in reversed(range(len(parents))):
+        if parents[section] != NONE:
+            size[parents[section]] += size[section]
+
+    rank = np.zeros(len(parents), int)
+    next_rank = np.zeros(len(parents) + 1, int)  # by parent; the last is for sections with none
+    head = np.arange(len(parents))
+    for section, parent in enumerate(parents):
+        rank[section] = next_rank[parent]
+        next_rank[parent] += size[section]
+        next_rank[section] = rank[section] + 1
+        if not is_protected[section]:
+            head[section] = head[parent]
+    return Subtrees(rank, rank + size, head)
+
+
 def _transformers_from_grid(case: Case) -> Array:
     """Count by node the transformers, regulators among them, on its normal way from the grid. 0 if it has none."""
     branches = case.feeder.branches

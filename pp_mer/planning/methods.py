@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -20,9 +21,11 @@ from pp_mer.planning.fleet.run import FleetStudy
 from pp_mer.planning.fleet.search import FleetChoice
 from pp_mer.planning.fleet.staging import FleetSites
 from pp_mer.planning.portfolio.build import with_generators
+from pp_mer.planning.portfolio.estimate import LossEstimate
 from pp_mer.planning.portfolio.items import Item, damage_factors, generator_of_size, read_units
+from pp_mer.planning.portfolio.offers import StudyTerms
 from pp_mer.planning.portfolio.results import benefit_by_units
-from pp_mer.planning.portfolio.run import Advice, StudyTerms, advise
+from pp_mer.planning.portfolio.run import Advice, advise
 from pp_mer.planning.storms import StudyStorms
 from pp_mer.tables.access import has_rows
 from pp_mer.tables.checks import table
@@ -131,7 +134,8 @@ def by_played_storms(
         return feeder.bus[staged[-1].nodes].tolist()
 
     published_mw = sorted((p_mw for p_mw in published.staged.mers.values() if p_mw > 0), reverse=True)
-    advice = advise(net, request, valuation.depot, published_mw, storms.pool(), storms.pool, stage, report)
+    draw = partial(storms.pool, LossEstimate(net, feeder, request.settings.voll))
+    advice = advise(net, request, valuation.depot, published_mw, draw, stage, report)
 
     units = _offers(advice.units, outage_h)
     unseen = resolve(net, feeder, scenarios).first(_SNAPSHOTS)

@@ -13,8 +13,10 @@ from pp_mer.hazard.climate import FEWEST_OF_A_CLASS, class_hazards, sample_clima
 from pp_mer.hazard.sampling import failure_probabilities, sample_outages
 from pp_mer.hazard.scenarios import ResolvedScenarios, Scenarios, resolve
 from pp_mer.planning.fleet.run import MOST_FOR_CHOICE
+from pp_mer.planning.portfolio.estimate import LossEstimate
 from pp_mer.planning.portfolio.sample import StormPool
 from pp_mer.recovery.case import choose_crews
+from pp_mer.recovery.storms import draw_storms
 from pp_mer.tables.access import has_rows
 from pp_mer.tables.checks import table
 
@@ -65,20 +67,21 @@ class StudyStorms:
         """Draw the storms on which a fleet is chosen. They are its own, so that the figures cannot flatter it."""
         return resolve(self._net, self._feeder, self.sample(1, MOST_FOR_CHOICE))
 
-    def pool(self, offset: int = 0, damage_factor: float = 1.0, most: int | None = None) -> StormPool:
+    def pool(self, estimate: LossEstimate, offset: int = 0, damage_factor: float = 1.0) -> StormPool:
         """Draw storms with their repair times."""
-        outages = resolve(self._net, self._feeder, self.sample(offset, most, damage_factor))
-        return StormPool(self._net, self._feeder, outages, self.per_year, self._repair_h, self._seed + offset)
+        net, feeder = self._net, self._feeder
+        outages = resolve(net, feeder, self.sample(offset, damage_factor=damage_factor))
+        return StormPool(net, feeder, outages, self.per_year, self._repair_h, self._seed + offset, estimate)
 
     def repairs_take_h(self) -> float:
         """Return the mean hours of work for each crew, in the storms that do damage."""
-        pool = self.pool(most=_FOR_REPAIR_TIME)
-        if not len(pool.damaged):
-            return np.nan
+        outages = resolve(self._net, self._feeder, self.sample(most=_FOR_REPAIR_TIME))
+        storms, _ = draw_storms(self._net, self._feeder, outages, self._repair_h, self._seed)
         crews, _ = choose_crews(self._net, self._feeder)
         repairing = max(sum(crew.repairs for crew in crews), 1)
-        hours = [max(pool.work_h[row] / repairing, pool.storms[row].break_h.max()) for row in pool.damaged]
-        return float(np.average(hours, weights=pool.per_year[pool.damaged]))
+        hours = np.array([max(storm.work_h.sum() / repairing, storm.break_h.max(initial=0.0)) for storm in storms])
+        weights = outages.probability * (hours > 0)
+        return float(np.average(hours, weights=weights)) if weights.any() else np.nan
 
     def hazard(self) -> tuple[pd.DataFrame, str | None]:
         """Return each element's failure probability and the kind of wind; of a climate, in its most damaging class."""

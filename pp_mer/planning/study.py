@@ -16,7 +16,7 @@ from pp_mer.planning.economics import DISCOUNT_RATE, Prices, ValueOfLostLoad
 from pp_mer.planning.fleet import snapshot
 from pp_mer.planning.fleet.run import prepare
 from pp_mer.planning.portfolio.lost_load import OTHER, OTHER_COST_PER_MWH, is_by_class
-from pp_mer.planning.portfolio.run import StudyTerms
+from pp_mer.planning.portfolio.offers import StudyTerms
 from pp_mer.planning.portfolio.sensitivity import read_ranges
 from pp_mer.planning.portfolio.valuation import PlaySettings
 from pp_mer.planning.storms import StudyStorms
@@ -26,6 +26,7 @@ from pp_mer.tables.checks import option
 METHODS = ("catalogue", "published", "owned")
 _RESULTS = ("res_study", "res_fleet_sizing", "res_sizing", "res_prepositioning")
 _SNAPSHOTS_BESIDE_PLAYS = 1000  # scenarios for the figures that decide nothing
+_MOST_EFFORT = 1000.0
 
 
 class _LeftOut(float):
@@ -77,6 +78,7 @@ def run_study(
     discount_rate: float = DISCOUNT_RATE,
     currency: str = "USD",
     ranges: Mapping[str, tuple[float, float] | None] | None = None,
+    effort: float = 1.0,
     n_jobs: int | None = None,
     progress: bool | Progress = False,
 ) -> Summary:
@@ -136,6 +138,8 @@ def run_study(
     ranges : dict, optional
         The low and the high factor on ``"damage_rate"``, ``"storm_rate"``, ``"repair_time"`` and ``"lost_load_cost"``
         at which the choice is valued again. By default 0.5 and 2 for each; None leaves one out.
+    effort : float
+        A factor on the number of storms that are played. 4 about halves the error from playing only some of them.
     n_jobs : int, optional
         The number of workers that play storms, or -1 for all. The result does not depend on it.
     progress : bool or function
@@ -159,6 +163,7 @@ def run_study(
     fixed = _fixed_fleet(method, n_mers, total_p_mw)
     discount_rate = number("discount_rate", discount_rate, high=1.0)
     factors = read_ranges(ranges)
+    effort = number("effort", effort, strict=True, high=_MOST_EFFORT)
     workers(n_jobs)  # checks it
     if not isinstance(currency, str) or not currency.strip():
         raise InputError(f"currency is {currency!r}, but must be a name, such as 'EUR'.")
@@ -184,7 +189,7 @@ def run_study(
         published = snapshot.run_published(study, scenarios, candidates, depot, fixed, prices, seed, report)
         if is_played:
             settings = PlaySettings(None if isinstance(voll_per_mwh, _LeftOut) else voll_per_mwh, n_jobs)
-            request = StudyTerms(method == "owned", *fixed, study.budget, discount_rate, factors, settings)
+            request = StudyTerms(method == "owned", *fixed, study.budget, discount_rate, factors, effort, settings)
             chosen = methods.by_played_storms(study, storms, scenarios, published, request, report)
         else:
             chosen = methods.by_fixed_duration(

@@ -9,13 +9,12 @@ import pandas as pd
 import pytest
 
 import pp_mer as pm
-from pp_mer.feeder.view import read_feeder
 from pp_mer.planning.portfolio import effort, run
 from pp_mer.planning.portfolio.outcome import rare_years
 from pp_mer.planning.portfolio.search import PortfolioChoice
-from pp_mer.planning.storms import StudyStorms
 from pp_mer.report.runs import RUNS
 from tests.nets import add_line, chain, same
+from tests.planning.test_estimate import pool_of
 
 NO_RANGES = dict.fromkeys(("damage_rate", "storm_rate", "repair_time", "lost_load_cost"))
 DARK_H = 10 + 1 / 60  # a repair, and closing the breaker
@@ -205,6 +204,29 @@ def test_on_a_large_net_screening_finds_the_line_work_that_pays(monkeypatch):
     assert not net.res_study_item.played.all() and "went unplayed" in " ".join(RUNS["study"].account(net).assumptions)
 
 
+def test_estimated_line_work_has_the_figures_of_played_line_work(monkeypatch):
+    def items_and_ranges(effort):
+        monkeypatch.setattr(run.Effort, "for_study", lambda *_: effort)
+        net = chain([0.1] * 6, ohm=0.01)
+        pm.create_mer_type(net, "gold", 2.0, 1e9)
+        pm.create_measures(net, "underground", range(6), cost_per_year=[10.0, 1e7] * 3)
+        study(net, 38.0, n_scenarios=1000, ranges=NO_RANGES | {"damage_rate": (0.5, 2)})
+        return net.res_study_item.query("measure >= 0"), net.res_study_sensitivity.query("item >= 0")
+
+    estimated, estimated_ends = items_and_ranges(run.Effort(100, 12, False))
+    played, played_ends = items_and_ranges(run.Effort(400, 30, True))
+    assert not estimated.played.any() and played.played.all() and estimated["count"].equals(played["count"])
+    assert estimated.annual_benefit.tolist() == pytest.approx(played.annual_benefit.tolist(), rel=0.3)
+    assert estimated_ends.annual_net_benefit.tolist() == pytest.approx(
+        played_ends.annual_net_benefit.tolist(), rel=0.35
+    )
+
+
+def test_more_effort_plays_more_storms_and_narrows_the_interval():
+    less, more = (study(feeder(), 38.0, effort=effort, n_mers=1) for effort in (0.1, 0.5))
+    assert more.scenarios_valued > 4 * less.scenarios_valued and more.annual_benefit_error < less.annual_benefit_error
+
+
 def test_recover_on_the_saved_net_confirms_the_benefit(tmp_path, monkeypatch):
     monkeypatch.setattr(effort, "_EFFORT_OF_A_SMALL_NET", 0)
     monkeypatch.setattr(effort, "_MOST_STORMS", 24)
@@ -257,17 +279,16 @@ def test_a_few_played_storms_stand_for_all_and_their_interval_covers_the_truth()
     net = feeder()
     pm.create_storm_classes(net, wind_m_per_s=[25, 35, 50], per_year=[2, 0.2, 0.01])
 
-    def pool(count, seed):
-        return StudyStorms(net, read_feeder(net), None, 0.0, None, count, seed, None).pool()
+    def loss(pool, rows):
+        """Stand in for a play: near the estimate, but with a trend and a noise that the strata do not know."""
+        storms = [pool.storms[row] for row in rows]
+        return pool.loss[rows] * [len(storm.column) ** 0.25 * (0.25 + storm.key % 16 / 10) for storm in storms]
 
-    def loss(storms):
-        return np.array([storm.work_h.sum() * np.sqrt(len(storm.column)) for storm in storms])
-
-    many = pool(60_000, 99)
-    truth = many.per_year @ loss(many.storms)
-    samples = [pool(1500, seed).sample(40, by_class=seed % 2 == 0) for seed in range(40)]
-    means = np.array([sample.yearly(loss(sample.storms())) for sample in samples])
-    errors = np.array([sample.error(loss(sample.storms())) for sample in samples])
+    many = pool_of(net, None, 60_000, 99)
+    truth = many.per_year @ loss(many, range(60_000))
+    samples = [pool_of(net, None, 1500, seed).sample(40, by_class=seed % 2 == 0) for seed in range(40)]
+    means = np.array([sample.yearly(loss(sample.pool, sample.rows)) for sample in samples])
+    errors = np.array([sample.error(loss(sample.pool, sample.rows)) for sample in samples])
     assert means.mean() == pytest.approx(truth, rel=0.06) and (abs(means - truth) < errors).mean() >= 0.85
     assert errors.mean() < 3 * means.std()
     (tail,) = rare_years(samples[0], [np.ones(len(samples[0]))])
@@ -400,6 +421,7 @@ def test_proposed_measures_cover_each_overhead_line_once():
         (lambda net: pm.create_measure(net, "generator", cost=1, bus=1), "needs bus and p_mw"),
         (lambda net: pm.create_measures(net, "trim", [[0], [0]], [1, 2, 3]), "differ in length"),
         (lambda net: certain(net, discount_rate=5), "discount_rate is 5"),
+        (lambda net: certain(net, effort=0), "effort is 0"),
         (lambda net: certain(net, ranges={"wind": (1, 2)}), "key of ranges"),
         (lambda net: certain(net, voll_per_mwh={"homes": 5}), "class in voll_per_mwh"),
         (lambda net: certain(net, voll_per_mwh={"other": 5}, outage_h=3), "by class only"),

@@ -6,20 +6,36 @@ from typing import NamedTuple
 import numpy as np
 
 from pp_mer.planning.portfolio.sample import StormPool
-from pp_mer.recovery.batch import work_of_a_repair
+from pp_mer.planning.portfolio.valuation import PortfolioPlayer
 
 logger = logging.getLogger(__name__)
 
-# Effort is counted, not timed, so that the answer does not depend on the machine. Its unit is that of work_of_a_repair.
-_EFFORT_OF_A_SAMPLE = 7e5
-_MOST_EFFORT_OF_A_SAMPLE = 1.6e7  # spent only to have enough storms
-_EFFORT_OF_A_SEARCH = 3e8
-FEWEST_STORMS, _ENOUGH_STORMS, _MOST_STORMS = 8, 24, 128
+# Effort is counted, not timed, so that the answer does not depend on the machine. That of a storm is its breaks times
+# the net's sections, each with an allowance for what a play costs in any case. A million take about 0.2 s.
+_FIXED_BREAKS, _FIXED_SECTIONS = 15, 200
+_USUAL_WORK = 11  # of the dispatcher, for a unit of effort
+_EFFORT_OF_A_SAMPLE = 2.2e6
+_MOST_EFFORT_OF_A_SAMPLE = 4e7  # spent only to have enough storms
+_EFFORT_OF_A_SEARCH = 6e8
+_EFFORT_OF_A_SMALL_NET = 1.5e7  # and of the search that tries all of its portfolios
+FEWEST_STORMS, _ENOUGH_STORMS, _MOST_STORMS = 4, 48, 128
+_FEW_STORMS = 10  # with fewer, the user is warned
+ESTIMATED_STORMS = 1000  # on which the estimate values line work
 _MOST_TIMES_FOR_CHOSEN = 3
 _FEWEST_PLAYS = 12
 _PLAYS, _PLAYS_PER_ITEM = 40, 3
 _PLAYS_OF_A_SMALL_NET = 300
-_EFFORT_OF_A_SMALL_NET = 3e6  # and of the search that tries all of its portfolios
+
+
+def _effort_of_a_storm(player: PortfolioPlayer, pool: StormPool) -> float:
+    """Return the mean effort of a played storm. A few are tried, since a net near its limits takes many more power flows."""
+
+    def usual(breaks: float) -> float:
+        return (breaks + _FIXED_BREAKS) * (pool.estimate.n_sections + _FIXED_SECTIONS)
+
+    tried = pool.sample(FEWEST_STORMS).storms()
+    excess = player.work(tried) / (_USUAL_WORK * sum(usual(len(storm.break_h)) for storm in tried))
+    return usual(pool.breaks_of_a_played_storm) * max(excess, 1.0)
 
 
 class Effort(NamedTuple):
@@ -30,13 +46,13 @@ class Effort(NamedTuple):
     is_ample: bool  # every item can be played
 
     @classmethod
-    def for_study(cls, pool: StormPool, n_items: int) -> "Effort":
-        """Fit the effort to the net and its storms."""
-        of_storm = max(pool.breaks_of_a_played_storm, 1.0) * work_of_a_repair(pool.feeder)
-        if of_storm * FEWEST_STORMS > _MOST_EFFORT_OF_A_SAMPLE:
+    def for_study(cls, player: PortfolioPlayer, pool: StormPool, n_items: int, factor: float) -> "Effort":
+        """Fit the effort to the net and its storms. The caller's ``factor`` multiplies the storms."""
+        of_storm = _effort_of_a_storm(player, pool)
+        if of_storm * _FEW_STORMS > _MOST_EFFORT_OF_A_SAMPLE:
             logger.warning(
-                "Storms of about %.0f breaks on %d buses take a second or more each to play, so this study may take "
-                "ten minutes or more, and rests on few storms. A study of one feeder at a time is more precise.",
+                "Storms of about %.0f breaks on %d buses take a second or more each to play, so this study takes some "
+                "minutes, and rests on few storms. For more precision, raise --effort, or study one feeder at a time.",
                 pool.breaks_of_a_played_storm,
                 len(pool.feeder.bus),
             )
@@ -46,8 +62,8 @@ class Effort(NamedTuple):
         wanted = _PLAYS + _PLAYS_PER_ITEM * n_items
         plays = int(np.clip(_EFFORT_OF_A_SEARCH / of_play, _FEWEST_PLAYS, wanted))
         if_small = int(min(_EFFORT_OF_A_SMALL_NET / of_play, _PLAYS_OF_A_SMALL_NET))
-        return cls(storms, max(plays, if_small), plays == wanted)
+        return cls(max(round(factor * storms), FEWEST_STORMS), max(plays, if_small), plays == wanted)
 
-    def times_for(self, n_chosen: int) -> int:
+    def times_for(self, n_played: int) -> int:
         """Return on how many times the storms so many chosen items are confirmed, and then valued."""
-        return int(np.clip(self.plays // (n_chosen + 2), 1, _MOST_TIMES_FOR_CHOSEN))
+        return int(np.clip(self.plays // (n_played + 2), 1, _MOST_TIMES_FOR_CHOSEN))

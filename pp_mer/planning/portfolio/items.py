@@ -201,3 +201,13 @@ def damage_factors(measures: Sequence[Item]) -> dict[int, float]:
         for line in measure.lines:
             factors[line] = factors.get(line, 1.0) * measure.factor
     return factors
+
+
+def line_factors(items: Sequence[Item], portfolio: Portfolio) -> dict[int, float]:
+    """Return by line the share of its breaks that a portfolio's line work leaves."""
+    return damage_factors([items[position] for position in bought(portfolio)])
+
+
+def without_line_work(items: Sequence[Item], portfolio: Portfolio) -> Portfolio:
+    """Return a portfolio's units, switches, generators and crews."""
+    return tuple(0 if item.lines else count for item, count in zip(items, portfolio))

@@ -31,10 +31,13 @@ class CostByClass:
     shares: list[Array]  # by class and load: its weight times the class's share of its demand
     curves: list[tuple[Array, Array]]  # by class: hours, and the cost of a MWh. Beyond the ends it stays level
 
+    def per_mwh(self, dark_h: Array) -> Array:
+        """Return by load the cost of a MWh that it loses in an outage of so many hours."""
+        return np.sum([share * np.interp(dark_h, *curve) for share, curve in zip(self.shares, self.curves)], axis=0)
+
     def __call__(self, lost_mwh: Array, dark_h: Array) -> Array:
         """Return the cost by storm."""
-        per_mwh = sum(share * np.interp(dark_h, *curve) for share, curve in zip(self.shares, self.curves))
-        return (lost_mwh * per_mwh).sum(axis=1)
+        return (lost_mwh * self.per_mwh(dark_h)).sum(axis=1)
 
 
 def is_by_class(voll: Any) -> bool:

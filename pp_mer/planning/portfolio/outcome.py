@@ -27,6 +27,7 @@ from pp_mer.tables.checks import table
 _SIMULATED_STORMS = 500_000
 _MOST_YEARS = 200_000
 RETURN_PERIODS = (10, 100)
+_FOLLOW_THE_LOSS = ("cost", "customer_hours", "customer_minutes", "saidi_minutes")
 
 
 class PlayedNet(NamedTuple):
@@ -78,6 +79,21 @@ def rare_years(sample: StormSample, costs: Sequence[Array]) -> list[Array]:
     return [np.quantile(np.bincount(year, cost[storm], years), levels) for cost in costs]
 
 
+def rare_year_figures(sample: StormSample, before: Array, after: Array) -> dict[str, float]:
+    """Name the losses of rare years, from the cost by storm without and with the purchases."""
+    tails = zip(("_before", ""), rare_years(sample, [before, after]))
+    return {
+        f"loss_1_in_{years}{when}": float(loss) for when, tail in tails for years, loss in zip(RETURN_PERIODS, tail)
+    }
+
+
+def without_luck(sample: StormSample, tally: StormTally, measures: Sequence[Item]) -> StormTally:
+    """Take the luck of line work out of the figures that follow the whole loss. Only their means are then of use."""
+    luck = sample.luck(damage_factors(measures))
+    steadied = {name: sample.without_luck(tally.figure(name), luck) for name in _FOLLOW_THE_LOSS}
+    return tally._replace(figures=tally.figures | steadied)
+
+
 def yearly_figures(sample: StormSample, before: StormTally, after: StormTally, running: Array) -> dict[str, float]:
     """Sum up what the purchases change in a year."""
     benefit = before.figure("cost") - after.figure("cost") - running
@@ -86,12 +102,10 @@ def yearly_figures(sample: StormSample, before: StormTally, after: StormTally, r
         "annual_benefit_error": sample.error(benefit),
         "annual_running_cost": sample.yearly(running),
     }
-    tails = rare_years(sample, [before.figure("cost"), after.figure("cost")])
-    for when, tally, tail in zip(("_before", ""), (before, after), tails):
+    for when, tally in (("_before", before), ("", after)):
         figures[f"annual_loss{when}"] = sample.yearly(tally.figure("cost"))
         figures[f"annual_customer_minutes{when}"] = sample.yearly(tally.figure("customer_minutes"))
         figures[f"annual_saidi_minutes{when}"] = sample.yearly(tally.figure("saidi_minutes"))
-        figures |= {f"loss_1_in_{period}{when}": float(loss) for period, loss in zip(RETURN_PERIODS, tail)}
     return figures
 
 

@@ -10,7 +10,9 @@ from pp_mer.common.types import Array
 from pp_mer.planning.economics import annuity
 from pp_mer.planning.portfolio.items import UNIT, Item, Portfolio, annual_cost, bought, with_count
 from pp_mer.planning.portfolio.sample import StormSample
-from pp_mer.planning.portfolio.valuation import PortfolioPlayer
+from pp_mer.planning.portfolio.valuation import Valuer
+
+ItemRows = dict[int, dict[str, Any]]  # by the item's position
 
 _STEPS_BEYOND = 2  # the curve goes on past the choice, to show what more money would buy
 
@@ -37,18 +39,35 @@ def item_row(item: Item, count: int, benefit: float, error: float, *, is_played:
     }
 
 
-def item_table(
-    player: PortfolioPlayer, chosen: Portfolio, samples: Mapping[int, StormSample], rough: Mapping[int, float]
-) -> pd.DataFrame:
-    """Value each item beside the choice: a chosen one by leaving all of it out, and another by adding one.
+def _added(valuer: Valuer, sample: StormSample, chosen: Portfolio, position: int) -> Array:
+    """Value an item beside the choice, by storm: a chosen one by leaving all of it out, and another by adding one."""
+    with_choice, other = valuer.benefits(sample, [chosen, with_count(chosen, position, 0 if chosen[position] else 1)])
+    return with_choice - other if chosen[position] else other - with_choice
 
-    ``samples`` gives the storms for each item that is played. The others have only their ``rough`` benefit.
-    """
-    rows = {at: item_row(player.items[at], 0, benefit, np.nan, is_played=False) for at, benefit in rough.items()}
-    for at, sample in samples.items():
-        with_choice, other = player.benefits(sample, [chosen, with_count(chosen, at, 0 if chosen[at] else 1)])
-        benefit = with_choice - other if chosen[at] else other - with_choice
-        rows[at] = item_row(player.items[at], chosen[at], sample.yearly(benefit), sample.error(benefit))
+
+def played_items(player: Valuer, chosen: Portfolio, samples: Mapping[int, StormSample]) -> ItemRows:
+    """Value each of these items on its storms."""
+    rows = {}
+    for position, sample in samples.items():
+        benefit = _added(player, sample, chosen, position)
+        item, count = player.items[position], chosen[position]
+        rows[position] = item_row(item, count, sample.yearly(benefit), sample.error(benefit))
+    return rows
+
+
+def estimated_items(estimator: Valuer, chosen: Portfolio, positions: Sequence[int], sample: StormSample) -> ItemRows:
+    """Value these items by the estimate. Its error is unknown."""
+    benefits = {position: sample.yearly(_added(estimator, sample, chosen, position)) for position in positions}
+    return unplayed_items(estimator.items, chosen, benefits)
+
+
+def unplayed_items(items: Sequence[Item], chosen: Portfolio, benefits: Mapping[int, float]) -> ItemRows:
+    """Describe the items that have only these rough benefits."""
+    return {at: item_row(items[at], chosen[at], benefit, np.nan, is_played=False) for at, benefit in benefits.items()}
+
+
+def item_table(rows: ItemRows) -> pd.DataFrame:
+    """Put the items in their order."""
     columns = list(item_row(Item("", UNIT), 0, 0.0, 0.0))
     return pd.DataFrame(rows.values(), index=list(rows), columns=columns).sort_index()
 
@@ -60,13 +79,13 @@ def order_of_purchase(items: pd.DataFrame, chosen: Portfolio) -> list[int]:
 
 
 def budget_curve(
-    player: PortfolioPlayer, sample: StormSample, items: pd.DataFrame, order: list[int], most_plays: int
+    player: Valuer, sample: StormSample, items: pd.DataFrame, order: list[int], most_plays: int
 ) -> pd.DataFrame:
     """Buy one thing after another in this order, and then the best of the rest. Return a row for each step.
 
     Steps that are not played lie on a line between those that are.
     """
-    rest = items[(items["count"] == 0) & items["played"] & (items["annual_benefit"] > 0)]
+    rest = items[(items["count"] == 0) & (items["annual_benefit"] > 0)]
     steps = [*order, *rest.nlargest(_STEPS_BEYOND, "benefit_cost_ratio").index] if len(rest) else order
     portfolios = [player.nothing]
     for position in steps:
@@ -106,7 +125,7 @@ def benefit_by_units(curve: pd.DataFrame) -> Array:
 
 
 def alternative_table(
-    player: PortfolioPlayer, sample: StormSample, chosen: Portfolio, rivals: Mapping[str, Portfolio]
+    player: Valuer, sample: StormSample, chosen: Portfolio, rivals: Mapping[str, Portfolio]
 ) -> pd.DataFrame:
     """Set other ways of choosing beside the choice. ``lead`` is how much more the choice nets, on the same storms."""
     items: Sequence[Item] = player.items

@@ -1,37 +1,31 @@
 """The steps of a study by played storms, in a row."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from pp_mer.common.arguments import listing, within_limit
+from pp_mer.common.arguments import listing
 from pp_mer.common.types import Net, Progress
-from pp_mer.errors import InputError
-from pp_mer.feeder.view import Feeder
 from pp_mer.planning.economics import annuity
 from pp_mer.planning.portfolio import outcome, results, screening
 from pp_mer.planning.portfolio.build import built, unit_table
-from pp_mer.planning.portfolio.effort import FEWEST_STORMS, Effort
+from pp_mer.planning.portfolio.effort import ESTIMATED_STORMS, FEWEST_STORMS, Effort
 from pp_mer.planning.portfolio.items import (
-    MOST_OF_A_UNIT,
     UNIT,
     Item,
     Portfolio,
     annual_cost,
     bought,
-    generator_of_size,
-    read_measures,
-    read_owned_units,
-    read_units,
-    with_count,
 )
+from pp_mer.planning.portfolio.offers import Offers, StudyTerms, read_offers
 from pp_mer.planning.portfolio.sample import StormPool, StormSample
 from pp_mer.planning.portfolio.search import PortfolioChoice, PortfolioSearch
-from pp_mer.planning.portfolio.sensitivity import sensitivity_table, with_headline
-from pp_mer.planning.portfolio.valuation import PlaySettings, PortfolioPlayer, running_cost
+from pp_mer.planning.portfolio.sensitivity import ALL_ITEMS, range_table, with_headline
+from pp_mer.planning.portfolio.valuation import PortfolioEstimator, PortfolioPlayer, running_cost
 from pp_mer.recovery.case import choose_crews
 from pp_mer.tables.checks import table
 
@@ -39,29 +33,6 @@ _HEADLINE_TIMES = 5  # the headline compares only two nets, so it can play so ma
 _MOST_RUNNERS_UP = 8
 _FEW_ITEMS = 3  # with more, each end of a range is played on half the storms
 _CURVE_POINTS = 12
-_MOST_PARTS = 10  # into which a given total is divided
-
-
-@dataclass(frozen=True)
-class StudyTerms:
-    """What the caller asks of a study."""
-
-    is_owned: bool  # the fleet of net.mer is valued, and nothing is bought
-    n_mers: int | None
-    total_p_mw: float | None
-    budget: float
-    discount_rate: float
-    ranges: dict[str, tuple[float, ...]]
-    settings: PlaySettings
-
-
-class Offers(NamedTuple):
-    """The items, and what the search may do with them."""
-
-    items: list[Item]
-    free: list[int]  # the positions that the search may add
-    starts: list[Portfolio]  # one of which is bought in any case
-    published: Portfolio
 
 
 class Advice(NamedTuple):
@@ -74,72 +45,51 @@ class Advice(NamedTuple):
     notes: list[str]
 
 
-def _fixed_fleets(catalogue: list[Item], request: StudyTerms) -> list[Item]:
-    """Return the kinds of equal units that the caller's number and total allow. ``most`` is how many are bought."""
-    n = request.n_mers or 0
-    within_limit("MERs", n)
-    if request.total_p_mw is None:
-        return [replace(unit, most=n) for unit in catalogue if unit.most >= n]
-    numbers = [request.n_mers] if request.n_mers else range(1, _MOST_PARTS + 1)
-    return [generator_of_size(catalogue, request.total_p_mw / n, n) for n in numbers]
-
-
-def _read_offers(net: Net, feeder: Feeder, request: StudyTerms, published_mw: Sequence[float]) -> Offers:
-    catalogue = read_units(net, feeder, request.discount_rate)
-    is_fixed = bool(request.n_mers or request.total_p_mw)
-    if request.is_owned:
-        units, measures = read_owned_units(net), []
-    else:
-        capped = [replace(unit, most=min(unit.most, MOST_OF_A_UNIT)) for unit in catalogue]
-        units = _fixed_fleets(catalogue, request) if is_fixed else capped
-        measures = read_measures(net, request.discount_rate)
-    items = [*units, *measures, *(generator_of_size(catalogue, p_mw, 1) for p_mw in published_mw)]
-    offered = len(units) + len(measures)
-    nothing = (0,) * len(items)
-    published = nothing[:offered] + (1,) * len(published_mw)
-    if request.is_owned:
-        return Offers(items, [], [(1,) * offered + nothing[offered:]], published)
-    if not is_fixed:
-        return Offers(items, [position for position in range(offered) if items[position].most], [nothing], published)
-    fleets = [with_count(nothing, position, unit.most) for position, unit in enumerate(units)]
-    starts = [fleet for fleet in fleets if annual_cost(items, fleet) <= request.budget]
-    if not starts and request.total_p_mw:
-        raise InputError(
-            f"{request.total_p_mw:g} MW cost more than the budget of {request.budget:,.0f} a year. Change one of them."
-        )
-    if not starts:
-        raise InputError(
-            f"The budget and max_units allow no {request.n_mers} equal units. Raise them, or lower n_mers."
-        )
-    return Offers(items, list(range(len(units), offered)), starts, published)
-
-
 class _Selection(NamedTuple):
     """The choice, and how the other items fared."""
 
     choice: PortfolioChoice
-    shortlist: list[int]  # the items that took part in the search
-    rough: dict[int, float]  # the rough benefits of those that screening left out
+    shortlist: list[int]  # the items that were played one by one
+    estimated: list[int]  # the line work that was played only as a whole
+    rough: dict[int, float]  # the rough benefits of the rest, which screening left out
     storms: int  # on which it was made
+
+
+def _screen(
+    player: PortfolioPlayer, seen: StormSample, free: list[int], budget: float, most: int
+) -> tuple[list[int], list[int], dict[int, float]]:
+    """Let at most so many items be played one by one. Return those, the line work among the others, and the rest."""
+    if len(free) <= most:
+        return free, [], {}
+    lines = [position for position in free if player.items[position].lines]
+    rough = screening.rough_benefits(player, seen, [position for position in free if position not in lines])
+    shortlist = screening.shortlist(player.items, rough, budget, most)
+    return shortlist, lines, {position: benefit for position, benefit in rough.items() if position not in shortlist}
 
 
 def _choose(
     player: PortfolioPlayer, offers: Offers, pool: StormPool, budget: float, effort: Effort, report: Progress
 ) -> _Selection:
     """Screen the items, search among the rest, and confirm that on more of the same pool's storms."""
+    report("Screening the items", 0.0)
     seen = pool.sample(effort.storms)
     starts = player.benefits(seen, offers.starts)
     gains = [seen.yearly(benefit) - annual_cost(offers.items, each) for benefit, each in zip(starts, offers.starts)]
     start = offers.starts[int(np.argmax(gains))]
-    shortlist, rough, proposals = offers.free, {}, []
-    if len(shortlist) > effort.plays // 3:
-        benefit = screening.rough_benefits(player, seen)
-        ranked = screening.by_promise(offers.items, offers.free, benefit, budget)
-        shortlist = screening.shortlist(offers.items, ranked, benefit, effort.plays // 3)
-        rough = {position: float(benefit[position]) for position in offers.free if position not in shortlist}
-        proposals = [screening.line_programme(offers.items, ranked, benefit, start, budget)]
+    shortlist, estimated, rough = _screen(player, seen, offers.free, budget, effort.plays // 3)
     search = PortfolioSearch(player, seen, shortlist, budget, effort.plays, report)
-    choice = search.run(start, proposals)
+
+    if lines := [position for position in offers.free if offers.items[position].lines]:
+        line_work = screening.LineWork(player, seen, lines)
+        # Line work that takes the whole budget may crowd out units that pay better.
+        proposals = [line_work.programme(start, most) for most in dict.fromkeys([budget, budget / 2])]
+        choice = search.run(start, proposals, line_work.alone(start) if estimated else None)
+        if not choice.exhaustive:  # beside the units that were then chosen, less of it may pay
+            choice = choice._replace(
+                portfolio=search.better_of(choice.portfolio, line_work.programme(choice.portfolio, budget))
+            )
+    else:
+        choice = search.run(start)
 
     n_chosen = len(bought(choice.portfolio))
     if effort.is_ample and not (choice.exhaustive or seen.is_whole):
@@ -148,8 +98,8 @@ def _choose(
         again = PortfolioSearch(player, seen, offers.free, budget, n_chosen + len(additions) + 1, report)
         choice = choice._replace(portfolio=again.confirmed(choice.portfolio, additions))
     # The best start need not be the best with measures on top.
-    is_proven = choice.exhaustive and not rough and (len(offers.starts) == 1 or not offers.free)
-    return _Selection(choice._replace(exhaustive=is_proven), shortlist, rough, len(seen))
+    is_proven = choice.exhaustive and shortlist == offers.free and (len(offers.starts) == 1 or not offers.free)
+    return _Selection(choice._replace(exhaustive=is_proven), shortlist, estimated, rough, len(seen))
 
 
 def _money(items: Sequence[Item], chosen: Portfolio, benefit: float, discount_rate: float) -> dict[str, float]:
@@ -194,29 +144,42 @@ def _tabulate(study: _Study, selection: _Selection, effort: Effort) -> tuple[dic
     """Value the items, the alternatives, the ranges and the budgets. Return with them each chosen item's storms."""
     player, unseen, request = study.player(), study.unseen, study.request
     chosen = selection.choice.portfolio
-    n_chosen = len(bought(chosen))
+    played = [position for position in bought(chosen) if position not in selection.estimated]
     study.report("Valuing each item", 0.0)
     sample = unseen.sample(effort.storms)
-    times = effort.times_for(n_chosen) if n_chosen > 1 else 1  # a lone item gets the headline's figures
+    # A lone item gets the headline's figures.
+    times = effort.times_for(len(played)) if effort.is_ample and len(played) > 1 else 1
     for_chosen = unseen.sample(times * effort.storms) if times > 1 else sample
-    samples = dict.fromkeys(selection.shortlist, sample) | dict.fromkeys(bought(chosen), for_chosen)
-    items = results.item_table(player, chosen, samples, selection.rough)
+    samples = dict.fromkeys(selection.shortlist, sample) | dict.fromkeys(played, for_chosen)
+    rows = results.played_items(player, chosen, samples) | results.unplayed_items(player.items, chosen, selection.rough)
     rivals = {} if request.is_owned else selection.choice.rivals
     alternatives = results.alternative_table(player, sample, chosen, rivals | {"published": study.offers.published})
 
     study.report("Varying the assumptions", 0.3)
-    is_quick = effort.is_ample and n_chosen <= _FEW_ITEMS
+    is_quick = effort.is_ample and len(played) <= _FEW_ITEMS
     fewer = effort.storms if is_quick else max(effort.storms // 2, FEWEST_STORMS)
+    with_damage = cache(partial(study.draw, 0))
 
-    def varied(assumption: str, factor: float) -> StormSample:
+    def varied(count: int, assumption: str, factor: float) -> StormSample:
         if assumption == "damage_rate":
-            return study.draw(0, factor).sample(fewer)
-        return unseen.sample(fewer).with_repairs_times(factor)
+            return with_damage(factor).sample(count)
+        return unseen.sample(count).with_repairs_times(factor)
 
-    sensitivity = sensitivity_table(player, chosen, request.ranges, for_chosen, varied, by_item=effort.is_ample)
+    ranges, compared = request.ranges, [ALL_ITEMS, *played]
+    ends = range_table(player, chosen, compared, ranges, for_chosen, partial(varied, fewer), by_item=effort.is_ample)
+
+    if selection.estimated:
+        estimator, many = PortfolioEstimator(player.items), unseen.sample(ESTIMATED_STORMS)
+        estimator.fit(player, sample, chosen)
+        rows |= results.estimated_items(estimator, chosen, selection.estimated, many)
+        if lines := [position for position in selection.estimated if chosen[position]]:
+            of_lines = range_table(estimator, chosen, lines, ranges, many, partial(varied, len(many)), by_item=True)
+            ends = pd.concat([ends, of_lines.assign(error=np.nan)], ignore_index=True)
+
+    items = results.item_table(rows)
     order = results.order_of_purchase(items, chosen)
     curve = results.budget_curve(player, sample, items, order, _CURVE_POINTS if effort.is_ample else 3)
-    return {"item": items, "alternative": alternatives, "sensitivity": sensitivity, "budget": curve}, len(for_chosen)
+    return {"item": items, "alternative": alternatives, "sensitivity": ends, "budget": curve}, len(for_chosen)
 
 
 def _appraise(study: _Study, selection: _Selection, effort: Effort) -> Advice:
@@ -239,6 +202,8 @@ def _appraise(study: _Study, selection: _Selection, effort: Effort) -> Advice:
     after = (
         outcome.play_net(built(net, fleet, measures), headline, measures, settings, replay=True) if order else before
     )
+    as_played = after.tally.figure("cost")
+    after = after._replace(tally=outcome.without_luck(headline, after.tally, measures))
     running = running_cost(after.tally, 0 if request.is_owned else len(own), units, range(len(units)))
     yearly = outcome.yearly_figures(headline, before.tally, after.tally, running)
     savings = np.array([before.tally.figure("cost") - after.tally.figure("cost"), -running])
@@ -251,6 +216,7 @@ def _appraise(study: _Study, selection: _Selection, effort: Effort) -> Advice:
         "scenarios_valued": len(headline),
         "measures": [measure.name for measure in measures],
         **yearly,
+        **outcome.rare_year_figures(headline, before.tally.figure("cost"), as_played),
         **_money(offers.items, chosen, yearly["annual_benefit"], request.discount_rate),
         "discount_rate": request.discount_rate,
         "storms_for_choice": selection.storms,
@@ -276,22 +242,25 @@ def advise(
     request: StudyTerms,
     depot: int,
     published_mw: Sequence[float],
-    unseen: StormPool,
     draw: Callable[[int, float], StormPool],
     stage: Callable[[list[Item], list[Item]], list[int]],
     report: Progress,
 ) -> Advice:
-    """Choose on storms of their own, and value the choice on those ``unseen``. One that loses there is not made.
+    """Choose on storms of their own, and value the choice on others, which it has not seen. One that loses there is not made.
 
-    ``draw`` gives further storms, by an offset to the seed and a factor on the damage. ``stage`` gives units their
+    ``draw`` gives storms, by an offset to the seed and a factor on the damage. ``stage`` gives units their
     buses, beside the chosen measures; until then they start from the node ``depot``. The papers' fleet,
     ``published_mw``, is valued beside the choice.
     """
-    offers = _read_offers(net, unseen.feeder, request, published_mw)
+    report("Sampling storms", 0.0)
+    unseen = draw(0, 1.0)
+    offers = read_offers(net, unseen.feeder, request, published_mw)
     study = _Study(net, request, offers, depot, unseen, draw, stage, report)
     pool = draw(1, 1.0)
-    effort = Effort.for_study(pool, len(offers.free))
-    selection = _choose(study.player(), offers, pool, request.budget, effort, report)
+    player = study.player()
+    effort = Effort.for_study(player, pool, len(offers.free), request.effort)
+    selection = _choose(player, offers, pool, request.budget, effort, report)
+    del player, pool  # they hold much memory
     advice = _appraise(study, selection, effort)
     if advice.figures["annual_net_benefit"] >= 0 or any(offers.starts[0]):
         return advice

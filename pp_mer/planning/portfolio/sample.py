@@ -1,7 +1,7 @@
 """Many storms are drawn, which is cheap, and a few are played, which is not.
 
-Most of the loss comes from a few large storms. So the drawn storms are sorted into strata by their hours of repair,
-narrow ones for the large storms, and two of each stratum are played (two-phase sampling). Within a stratum too, a storm
+Most of the loss comes from a few costly storms. So the drawn storms are sorted into strata by their estimated loss,
+narrow ones for the costly storms, and two of each stratum are played (two-phase sampling). Within a stratum too, a storm
 is picked in proportion to its size, and weighed inversely (Hansen and Hurwitz).
 """
 
@@ -15,27 +15,42 @@ from pp_mer.common.types import Array, Net
 from pp_mer.feeder.view import Feeder
 from pp_mer.hazard.scenarios import ResolvedScenarios
 from pp_mer.hazard.thinning import thin
+from pp_mer.planning.portfolio.estimate import LossEstimate
 from pp_mer.recovery.storms import Storm, draw_storms
 
 _PER_STRATUM = 2  # the fewest that show its spread
-_EVEN_SHARE = 0.3  # of the strata go by frequency alone, so that the common storms are resolved too
+_EVEN_SHARE = 0.1  # of the strata go by frequency alone, since the estimate may miss a loss
+_EVEN_SHARE_OF_CLASSES = 0.3  # so that each class has figures of its own
 _UNHARMED = -1  # the stratum of storms that break nothing
 
 
 class StormPool:
-    """Drawn storms, with their repair times and their yearly rates."""
+    """Drawn storms, with their repair times, their yearly rates, and their estimated losses."""
 
     def __init__(
-        self, net: Net, feeder: Feeder, outages: ResolvedScenarios, storms_per_year: float, repair_h: Any, seed: int
+        self,
+        net: Net,
+        feeder: Feeder,
+        outages: ResolvedScenarios,
+        storms_per_year: float,
+        repair_h: Any,
+        seed: int,
+        estimate: LossEstimate,
     ) -> None:
         self.net, self.feeder, self.outages, self.repair_h, self.seed = net, feeder, outages, repair_h, seed
+        self.estimate = estimate
         self.per_year = storms_per_year * outages.probability
         self.storms, self.notes = draw_storms(net, feeder, outages, repair_h, seed)
-        self.work_h = np.array([storm.work_h.sum() for storm in self.storms])
-        self.damaged = np.flatnonzero(self.work_h * self.per_year > 0)
-        mean_h = max(float((outages.probability * self.work_h).sum()), 1e-300)
-        self.size = _EVEN_SHARE + (1 - _EVEN_SHARE) * self.work_h / mean_h
+        self._breaks = estimate.breaks(self.storms, outages.breaks, seed)
+        self.damaged = np.flatnonzero(np.diff(self._breaks.edges) * self.per_year > 0)
+        self.loss = self.estimated_losses({})
+        mean_loss = max(float((outages.probability * self.loss).sum()), 1e-300)
+        self.size = _EVEN_SHARE + (1 - _EVEN_SHARE) * self.loss / mean_loss
         self.importance = self.per_year * self.size
+
+    def estimated_losses(self, factors: dict[int, float]) -> Array:
+        """Estimate each storm's loss, on a net whose lines keep these shares of their breaks."""
+        return self.estimate.losses(self._breaks, factors)
 
     @property
     def breaks_of_a_played_storm(self) -> float:
@@ -53,7 +68,7 @@ class StormPool:
 
     def _strata(self, rows: Array, count: int) -> list[Array]:
         """Cut storms, in the order of their size, into so many strata of equal importance."""
-        rows = rows[np.argsort(self.work_h[rows], kind="stable")]
+        rows = rows[np.argsort(self.loss[rows], kind="stable")]
         importance = self.importance[rows]
         middle = (np.cumsum(importance) - importance / 2) / importance.sum()
         return np.split(rows, np.flatnonzero(np.diff((middle * count).astype(int))) + 1)
@@ -69,7 +84,7 @@ class StormPool:
         classes = self.outages.origin.stratum[self.damaged] * by_class
         groups = [self.damaged[classes == each] for each in np.unique(classes)]
         importance = np.array([self.importance[group].sum() for group in groups])
-        shares = _EVEN_SHARE / len(groups) + (1 - _EVEN_SHARE) * importance / importance.sum()
+        shares = _EVEN_SHARE_OF_CLASSES / len(groups) + (1 - _EVEN_SHARE_OF_CLASSES) * importance / importance.sum()
         counts = np.maximum(np.round(shares * count / _PER_STRATUM), 1)
         strata = [rows for group, its in zip(groups, counts) for rows in self._strata(group, its)]
         random = np.random.default_rng([self.seed, count])
@@ -105,16 +120,41 @@ class StormSample:
         """Return the same storms with each repair so many times as long."""
         return replace(self, repair_factor=factor)
 
+    def _thinned(self, factors: dict[int, float] | None) -> list[Storm]:
+        pool = self.pool
+        if not factors:
+            return [pool.storms[row] for row in self.rows]
+        thinned = thin(pool.feeder, pool.outages.take(self.rows), factors)
+        return draw_storms(pool.net, pool.feeder, thinned, pool.repair_h, pool.seed)[0]
+
     def storms(self, factors: dict[int, float] | None = None) -> list[Storm]:
         """Return the storms, on a net whose lines keep these shares of their breaks."""
-        pool = self.pool
-        if factors:
-            thinned = thin(pool.feeder, pool.outages.take(self.rows), factors)
-            storms, _ = draw_storms(pool.net, pool.feeder, thinned, pool.repair_h, pool.seed)
-        else:
-            storms = [pool.storms[row] for row in self.rows]
+        storms = self._thinned(factors)
         factor = self.repair_factor
         return [storm._replace(work_h=factor * storm.work_h, break_h=factor * storm.break_h) for storm in storms]
+
+    def luck(self, factors: dict[int, float]) -> Array:
+        """Return by storm what chance added to the loss that this line work leaves, as a share of the yearly loss.
+
+        Whether trimming prevents a storm's worst break is a throw of the dice, and most of a small sample's error. The
+        estimate shows how the dice fell: it sets each played storm against all of its stratum. The mean is 0.
+        """
+        pool = self.pool
+        if self.is_whole or not factors:
+            return np.zeros(len(self))
+        stratum = self.stratum[pool.damaged]
+        before, after = (
+            np.bincount(stratum, (pool.per_year * losses)[pool.damaged])
+            for losses in (pool.loss, pool.estimated_losses(factors))
+        )
+        expected = pool.loss[self.rows] * (after / np.maximum(before, 1e-300))[self.stratum[self.rows]]
+        happened = pool.estimate.losses(pool.estimate.breaks(self._thinned(factors), pool.outages.breaks, pool.seed))
+        total = max(self.yearly(happened), self.yearly(expected) / 2, 1e-300)  # a very lucky sample shows no scale
+        return (happened - expected) / total
+
+    def without_luck(self, by_storm: Array, luck: Array) -> Array:
+        """Take the luck of line work out of a figure that grows with the loss (a control variate)."""
+        return by_storm - luck * self.yearly(by_storm)
 
     def yearly(self, by_storm: Array) -> float:
         """Return the expected sum over a year."""

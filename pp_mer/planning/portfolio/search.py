@@ -1,13 +1,13 @@
 """The portfolio with the greatest yearly net benefit on one sample of storms.
 
 Where there are few portfolios, each is played. Otherwise this is a heuristic: greedy searches over all items, over the
-units alone and over the measures alone, and a ranking of the items one at a time. The best of those is then improved
-by drops, additions and swaps, and confirmed on more storms.
+units alone and over the measures alone, and a ranking of the items one at a time. They build on any proposed line work.
+The best of those is then improved by drops, additions and swaps, and confirmed on more storms.
 """
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,10 +15,12 @@ import numpy as np
 from pp_mer.common.types import Array, Progress
 from pp_mer.planning.portfolio.items import MOST_MERS, UNIT, Portfolio, annual_cost, bought, with_count
 from pp_mer.planning.portfolio.sample import StormSample
-from pp_mer.planning.portfolio.valuation import PortfolioPlayer
+from pp_mer.planning.portfolio.valuation import Valuer
 
 _SURE_ENOUGH = 0.5  # the level of an interval that lies above 0 if a gain is three times as likely as a loss
 _NEAR = 0.5  # an item that saves this share of its cost may pay on more storms
+_FURTHER_UNITS = (2, 4, 8, 16)
+_KINDS_GROWN = 3
 
 
 class PortfolioChoice(NamedTuple):
@@ -34,7 +36,7 @@ class PortfolioSearch:
 
     def __init__(
         self,
-        player: PortfolioPlayer,
+        player: Valuer,
         sample: StormSample,
         free: Sequence[int],
         budget: float,
@@ -60,6 +62,9 @@ class PortfolioSearch:
         self._play([portfolio])
         return self._sample.yearly(self._benefit[portfolio])
 
+    def _loss_left(self, portfolio: Portfolio) -> float:
+        return max(self._loss - self._yearly_benefit(portfolio), 1e-300)
+
     def _net_benefit(self, portfolio: Portfolio) -> float:
         return self._yearly_benefit(portfolio) - annual_cost(self._items, portfolio)
 
@@ -67,6 +72,10 @@ class PortfolioSearch:
         n_units = sum(count for item, count in zip(self._items, portfolio) if item.kind == UNIT)
         is_on_offer = all(count <= item.most for item, count in zip(self._items, portfolio))
         return is_on_offer and n_units <= MOST_MERS and annual_cost(self._items, portfolio) <= self._budget
+
+    def _may_pay(self, portfolio: Portfolio, instead_of: Portfolio) -> bool:
+        extra_cost = annual_cost(self._items, portfolio) - annual_cost(self._items, instead_of)
+        return self._is_admissible(portfolio) and extra_cost < self._loss_left(instead_of)
 
     def _is_clearly_better(self, portfolio: Portfolio, than: Portfolio) -> bool:
         """Ask for a gain beyond the sampling error, or else a cheap item would be bought for the dispatcher's noise."""
@@ -109,15 +118,16 @@ class PortfolioSearch:
                 portfolio = more
         return portfolio
 
-    def _greedy(self, start: Portfolio, alone: dict[int, float], *, by_ratio: bool = True) -> Portfolio:
-        """Add the best item, again and again. Only the most promising is played anew (lazy evaluation).
+    def _greedy(
+        self, start: Portfolio, alone: dict[int, float], base: Portfolio, *, by_ratio: bool = True
+    ) -> Portfolio:
+        """Add the best item to a base, again and again. Only the most promising is played anew (lazy evaluation).
 
         An item is expected to save the same share of the loss that is left as it did when it was last played.
         """
-        portfolio = start
-        left = max(self._loss - self._yearly_benefit(start), 1e-300)
-        share = {position: benefit / left for position, benefit in alone.items()}
-        is_fresh = set(alone)
+        share = {position: benefit / self._loss_left(start) for position, benefit in alone.items()}
+        portfolio, left = base, self._loss_left(base)
+        is_fresh = set(alone) if base == start else set()
         while share:
             position = max(
                 share, key=lambda position: self._priority(position, share[position] * left, by_ratio=by_ratio)
@@ -131,8 +141,7 @@ class PortfolioSearch:
                 share[position] = (self._yearly_benefit(more) - self._yearly_benefit(portfolio)) / left
                 is_fresh.add(position)
             elif self._is_clearly_better(more, portfolio):
-                portfolio = more
-                left = max(self._loss - self._yearly_benefit(portfolio), 1e-300)
+                portfolio, left = more, self._loss_left(more)
                 is_fresh = set()
             else:
                 del share[position]
@@ -152,8 +161,7 @@ class PortfolioSearch:
         if new is None:
             return moved
         moved = self._added(moved, new)
-        extra_cost = annual_cost(self._items, moved) - annual_cost(self._items, portfolio)
-        if extra_cost >= self._loss - self._yearly_benefit(portfolio) or not self._is_admissible(moved):
+        if not self._may_pay(moved, portfolio):
             return None
         has_no_room = annual_cost(self._items, self._added(portfolio, new)) > self._budget
         return moved if old is None or has_no_room or self._are_substitutes(old, new) else None
@@ -182,12 +190,21 @@ class PortfolioSearch:
                 return portfolio
 
     def _grown(self, portfolio: Portfolio, position: int) -> Portfolio:
-        """Double the number of a unit, or add half as many, while that pays. What one more adds is lost in the noise."""
-        count = portfolio[position]
-        for further in (count, count // 2):
-            more = with_count(portfolio, position, min(count + further, self._items[position].most))
-            if more != portfolio and self._is_admissible(more) and self._is_clearly_better(more, portfolio):
-                return self._grown(more, position)
+        """Add 2, 4, 8 or 16 of a unit, until that is clearly worse. What one more adds is lost in the noise."""
+        best = portfolio
+        for further in _FURTHER_UNITS:
+            more = with_count(portfolio, position, min(portfolio[position] + further, self._items[position].most))
+            if not self._may_pay(more, best) or self._is_clearly_better(best, more):
+                break
+            if self._is_clearly_better(more, best):
+                best = more
+        return best
+
+    def _with_more_units(self, portfolio: Portfolio, alone: dict[int, float]) -> Portfolio:
+        """Try larger numbers of the units that pay best on their own."""
+        units = [at for at in alone if self._items[at].kind == UNIT and alone[at] > self._items[at].annual_cost]
+        for position in sorted(units, key=lambda at: -self._priority(at, alone[at]))[:_KINDS_GROWN]:
+            portfolio = self._grown(portfolio, position)
         return portfolio
 
     def confirmed(self, portfolio: Portfolio, additions: Sequence[int]) -> Portfolio:
@@ -196,18 +213,23 @@ class PortfolioSearch:
         That search has favoured what was lucky in its own storms.
         """
         held = [position for position in bought(portfolio) if position in self._free]
-        for position in sorted(held, key=lambda position: self._items[position].annual_cost):
+        units = [position for position in held if self._items[position].kind == UNIT]
+        for position in sorted(units, key=lambda position: self._items[position].annual_cost):
             portfolio = self._grown(portfolio, position)
         fewer = {position: with_count(portfolio, position, portfolio[position] - 1) for position in held}
         self._play([portfolio, *fewer.values()])
         doubtful = [position for position in held if self._net_benefit(fewer[position]) > self._net_benefit(portfolio)]
         for position in sorted(doubtful, key=lambda position: -self._net_benefit(fewer[position])):
-            portfolio = max(portfolio, with_count(portfolio, position, portfolio[position] - 1), key=self._net_benefit)
+            portfolio = self.better_of(portfolio, with_count(portfolio, position, portfolio[position] - 1))
         for position in additions:
             more = self._moved(portfolio, None, position)
             if more is not None and self._is_clearly_better(more, portfolio):
                 portfolio = more
         return portfolio
+
+    def better_of(self, first: Portfolio, second: Portfolio) -> Portfolio:
+        """Return the portfolio with the greater net benefit."""
+        return max(first, second, key=self._net_benefit)
 
     def runners_up(self, portfolio: Portfolio, count: int) -> list[int]:
         """List the items that this search has played on top of a portfolio, and that came nearest to paying."""
@@ -224,28 +246,36 @@ class PortfolioSearch:
         added = [item for item, count, before in zip(self._items, portfolio, start) if count > before]
         return all((item.kind == UNIT) == units for item in added)
 
-    def run(self, start: Portfolio, proposals: Sequence[Portfolio] = ()) -> PortfolioChoice:
-        """Search from a portfolio that is bought in any case. ``proposals`` compete, and may hold any items."""
+    def run(
+        self, start: Portfolio, proposals: Sequence[Portfolio] = (), estimated: Mapping[int, float] | None = None
+    ) -> PortfolioChoice:
+        """Search from a portfolio that is bought in any case.
+
+        ``proposals`` add line work to it, which need not be free. ``estimated`` gives that work's benefits one by one.
+        """
         alone = self._alone(start)
-        rivals = {"ranked": self._ranked(start, alone)}
+        rivals = {"ranked": self._ranked(start, {**(estimated or {}), **alone})}
         everything = self._all_that_may_pay(start)
-        if everything is not None and not proposals:
+        if everything is not None and set(proposals) <= set(everything):
             self._play(everything)
             for name, units in (("units", True), ("measures", False)):
                 pure = [each for each in everything if self._has_only(each, start, units=units)]
                 rivals[name] = max(pure, key=self._net_benefit)
             return PortfolioChoice(max(everything, key=self._net_benefit), True, rivals)
 
-        together = self._greedy(start, alone)
-        for name, units in (("units", True), ("measures", False)):
-            of_kind = {key: value for key, value in alone.items() if (self._items[key].kind == UNIT) == units}
-            rivals[name] = self._greedy(start, of_kind)
+        bases = [each for each in proposals if self._is_clearly_better(each, start)] or [start]
+        together = [self._greedy(start, alone, base) for base in bases]
+        of_units = {position: benefit for position, benefit in alone.items() if self._items[position].kind == UNIT}
+        of_measures = {position: benefit for position, benefit in alone.items() if position not in of_units}
+        rivals["units"] = self._with_more_units(self._greedy(start, of_units, start), alone)
+        rivals["measures"] = self._greedy(start, of_measures, max(bases, key=self._net_benefit))
         # Within a budget, a few large items may beat all the small ones that rank before them.
-        others = [*rivals.values(), *proposals, self._greedy(start, alone, by_ratio=False)]
+        others = [*rivals.values(), self._greedy(start, alone, start, by_ratio=False)]
         self._play(others)
         best = max(
-            [together, *(each for each in others if self._is_clearly_better(each, start))], key=self._net_benefit
+            [*together, *(each for each in others if self._is_clearly_better(each, start))], key=self._net_benefit
         )
+        best = self._with_more_units(best, alone)
         self._most_plays = max(self._most_plays, len(self._benefit) + math.ceil(self._most_plays / 4))
         ranked = sorted(alone, key=lambda position: -self._priority(position, alone[position]))
         return PortfolioChoice(self._improved(best, ranked), False, rivals)

@@ -1,6 +1,6 @@
 """How sure the choice is: its net benefit, and each chosen item's, with one assumption changed at a time."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,9 +9,9 @@ import pandas as pd
 from pp_mer.common.arguments import choice, number
 from pp_mer.common.types import Array
 from pp_mer.errors import InputError
-from pp_mer.planning.portfolio.items import Portfolio, annual_cost, bought, with_count
+from pp_mer.planning.portfolio.items import Portfolio, annual_cost, with_count
 from pp_mer.planning.portfolio.sample import StormSample
-from pp_mer.planning.portfolio.valuation import PortfolioPlayer
+from pp_mer.planning.portfolio.valuation import Valuer
 
 # The factors on each assumption, at the low and the high end. They are assumptions themselves.
 RANGES = dict.fromkeys(("damage_rate", "storm_rate", "repair_time", "lost_load_cost"), (0.5, 2.0))
@@ -41,32 +41,33 @@ def _scales(assumption: str, factor: float) -> Array:
     ]
 
 
-def sensitivity_table(
-    player: PortfolioPlayer,
+def range_table(
+    valuer: Valuer,
     chosen: Portfolio,
+    positions: Sequence[int],
     ranges: Mapping[str, tuple[float, ...]],
     sample: StormSample,
     varied: Callable[[str, float], StormSample],
     *,
     by_item: bool,
 ) -> pd.DataFrame:
-    """Value the choice at both ends of each range. An item's figure is what is lost if it alone is left out.
+    """Value these chosen items, or ``ALL_ITEMS``, at both ends of each range, by what is lost if one is left out.
 
     The storms' rates and the cost of lost load only scale what ``sample`` gives. The damage and the repair times need
-    ``varied`` storms, in which the items are played only if ``by_item``.
+    ``varied`` storms, in which single items are valued only if ``by_item``.
     """
-    without = {ALL_ITEMS: player.nothing} | {position: with_count(chosen, position, 0) for position in bought(chosen)}
+    without = {at: valuer.nothing if at == ALL_ITEMS else with_count(chosen, at, 0) for at in positions}
     rows = []
     for assumption, ends in ranges.items() if any(chosen) else ():
         for factor in ends:
             is_played = assumption in _PLAYED
             storms = varied(assumption, factor) if is_played else sample
             compared = list(without) if by_item or not is_played else [ALL_ITEMS]
-            costs = player.costs(storms, [chosen, *(without[item] for item in compared)])
+            costs = valuer.costs(storms, [chosen, *(without[item] for item in compared)])
             with_all, *others = (costs * _scales(assumption, factor)).sum(axis=1)
             for item, other in zip(compared, others):
-                cost = annual_cost(player.items, chosen) - annual_cost(player.items, without[item])
-                name = "all" if item == ALL_ITEMS else player.items[item].name
+                cost = annual_cost(valuer.items, chosen) - annual_cost(valuer.items, without[item])
+                name = "all" if item == ALL_ITEMS else valuer.items[item].name
                 benefit = other - with_all
                 rows.append((assumption, factor, item, name, storms.yearly(benefit) - cost, storms.error(benefit)))
     return pd.DataFrame(rows, columns=COLUMNS)

@@ -13,8 +13,7 @@ from pp_mer.common.units import minutes
 from pp_mer.dispatcher.dispatcher import Dispatcher, Faults
 from pp_mer.errors import InputError
 from pp_mer.recovery.case import RecoveryCase
-from pp_mer.recovery.field.patrol import DarkLines
-from pp_mer.tables.access import values
+from pp_mer.recovery.field.patrol import DarkLines, overhead_km
 
 _KW_PER_MW = 1000
 
@@ -45,10 +44,8 @@ def with_dispatcher(net: Net, case: RecoveryCase) -> FieldCase:
     if not any(crew.repairs for crew in case.crews):
         raise InputError("No crew of net.crew repairs, so a storm would never end. Set repairs for at least one.")
     dispatcher = Dispatcher(net, case, case.calendar.period_h, repeats=case.calendar.repeats)
-    overhead = np.flatnonzero(case.devices.overhead)
-    km = np.zeros(len(case.devices.overhead))
-    km[overhead] = values(net.line, "length_km", 0.0)[case.feeder.branches.row[overhead]]
-    return FieldCase(**case.fields(), dispatcher=dispatcher, dark_lines=DarkLines(dispatcher.graph, km))
+    dark_lines = DarkLines(dispatcher.graph, overhead_km(net, case))
+    return FieldCase(**case.fields(), dispatcher=dispatcher, dark_lines=dark_lines)
 
 
 def field_notes(case: RecoveryCase) -> list[str]:

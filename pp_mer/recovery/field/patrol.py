@@ -4,40 +4,30 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pp_mer.case.case import Crew
+from pp_mer.case.case import Case, Crew
 from pp_mer.case.rules import Rules
-from pp_mer.common.types import Array
-from pp_mer.dispatcher.sections import SectionGraph
-from pp_mer.operation.records import NONE
+from pp_mer.common.types import Array, Net
+from pp_mer.dispatcher.sections import SectionGraph, read_subtrees
+from pp_mer.tables.access import values
+
+
+def overhead_km(net: Net, case: Case) -> Array:
+    """Return by link the length of an overhead line, and 0 for anything else."""
+    overhead = np.flatnonzero(case.devices.overhead)
+    km = np.zeros(len(case.devices.overhead))
+    km[overhead] = values(net.line, "length_km", 0.0)[case.feeder.branches.row[overhead]]
+    return km
 
 
 class DarkLines:
     """The overhead km behind each protective device, in normal operation."""
 
-    def __init__(self, graph: SectionGraph, overhead_km: Array) -> None:
-        """``overhead_km`` goes by link."""
-        parents = graph.section["parent"].tolist()
-        is_protected = np.append(graph.device["protective"], True)[graph.section["parent_device"]].tolist()
-        km = np.bincount(graph.section_of_link, overhead_km, len(parents))
-        size = np.ones(len(parents), int)  # the sections in and beyond each
-        for section in reversed(range(len(parents))):
-            if parents[section] != NONE:
-                km[parents[section]] += km[section]
-                size[parents[section]] += size[section]
-
-        # Depth first, all that lies beyond a section follows it in one run of ranks.
-        rank = np.zeros(len(parents), int)
-        next_rank = np.zeros(len(parents) + 1, int)  # by parent; the last is for sections with none
-        head = np.arange(len(parents))  # the first section behind the device that protects each
-        for section, parent in enumerate(parents):
-            rank[section] = next_rank[parent]
-            next_rank[parent] += size[section]
-            next_rank[section] = rank[section] + 1
-            if not is_protected[section]:
-                head[section] = head[parent]
-        of_link = head[graph.section_of_link]
-        self._first, self._stop, self._km = rank[of_link], (rank + size)[of_link], km[of_link]
-        self.total_km = float(overhead_km.sum())
+    def __init__(self, graph: SectionGraph, km_by_link: Array) -> None:
+        subtrees = read_subtrees(graph)
+        km = subtrees.totals(np.bincount(graph.section_of_link, km_by_link, len(graph.section)))
+        head = subtrees.head[graph.section_of_link]
+        self._first, self._stop, self._km = subtrees.first[head], subtrees.stop[head], km[head]
+        self.total_km = float(km_by_link.sum())
 
     def km(self, links: Array) -> float:
         """Return the overhead km that faults on these branches leave dark."""

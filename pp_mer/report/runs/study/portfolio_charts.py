@@ -58,9 +58,9 @@ def budget(net: Net) -> Figure:
 
 
 def benefit_cost(net: Net) -> Figure:
-    """Draw each played item's benefit-cost ratio, beside all else that is chosen."""
+    """Draw the benefit-cost ratio of each item that is played or chosen. An estimate has no interval."""
     played_summary(net)
-    items = net.res_study_item.query("played and annual_cost > 0")
+    items = net.res_study_item.query("(played or count > 0) and annual_cost > 0")
     items = items.assign(chosen=items["count"] > 0).sort_values(["chosen", "benefit_cost_ratio"]).tail(_MOST_BARS)
     position = np.arange(len(items))
 

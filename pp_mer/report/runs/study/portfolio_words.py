@@ -71,7 +71,7 @@ def _worth(summary: Summary) -> list[str]:
             f"years at {100 * summary.discount_rate:g} %."
         )
     if summary.annual_benefit_error > abs(summary.annual_net_benefit):
-        sentences.append("Whether it pays is open: the sampling error exceeds the gain or loss.")
+        sentences.append("Whether it pays is open: the sampling error exceeds the gain or loss. --effort narrows it.")
     if not summary.worthwhile:
         sentences.append("The figures below, apply_study and the saved net include that choice all the same.")
     return sentences
@@ -109,8 +109,10 @@ def _how_sure(net: Net, summary: Summary) -> list[str]:
         verdict = "It pays throughout, though not everywhere by more than the sampling error."
     sentences = [f"With one assumption changed at a time, the yearly gain is from {low} to {high}. {verdict}"]
     by_item = varied[varied["item"] != ALL_ITEMS].groupby("item")["annual_net_benefit"]
-    if len(by_item) > 1 and (by_item.size() == len(whole)).all():
-        sentences[0] += f" Items that pay throughout: {(by_item.min() >= 0).sum()} of {len(by_item)}."
+    worst = by_item.min()[by_item.size() == len(whole)]
+    if len(worst) > 1:
+        tried = "" if len(worst) == len(by_item) else " that were valued in every case"
+        sentences[0] += f" Items that pay throughout: {(worst >= 0).sum()} of {len(worst)}{tried}."
     return sentences
 
 
@@ -160,6 +162,10 @@ def _priced_name(row: pd.Series) -> str:
     return item_label(row) + " *" * bool(row["assumed_price"])
 
 
+def _saving(row: pd.Series) -> str:
+    return "roughly " * (not row["played"]) + _with_error(row["annual_benefit"], row["annual_benefit_error"])
+
+
 def _verdict_on_item(varied: pd.DataFrame, item: int) -> str:
     rows = varied[varied["item"] == item]
     if failing := _failing_ends(rows):
@@ -173,7 +179,7 @@ def _chosen_table(net: Net, summary: Summary) -> pd.DataFrame:
     for item, row in _chosen(net).iterrows():
         cells = {
             "Item": _priced_name(row),
-            "Saves a year": _with_error(row["annual_benefit"], row["annual_benefit_error"]),
+            "Saves a year": _saving(row),
         }
         if summary.method != "owned":
             cells |= {
@@ -205,9 +211,8 @@ def _not_chosen_table(net: Net) -> pd.DataFrame:
     rest = net.res_study_item.query("count == 0").sort_values("benefit_cost_ratio", ascending=False, kind="stable")
     rows = []
     for _, row in rest.iterrows():
-        saves = _with_error(row["annual_benefit"], row["annual_benefit_error"])
         rough = "" if row["played"] else "roughly "
-        rows.append((_priced_name(row), rough + saves, money(row["annual_cost"]), rough + _break_even(row)))
+        rows.append((_priced_name(row), _saving(row), money(row["annual_cost"]), rough + _break_even(row)))
     return pd.DataFrame(rows, columns=["Item", "Would save a year", "Costs a year", "Pays at a price of"])
 
 
@@ -254,7 +259,7 @@ def _verdict(summary: Summary) -> list[str]:
 def _method(net: Net, summary: Summary) -> list[str]:
     sentences = [
         f"Of {summary.scenarios:,} drawn storms, {summary.scenarios_valued:,} are played to their last repair, large ones "
-        f"more often than they come. Each chosen item's figures rest on {summary.storms_for_items:,}. "
+        f"more often than they come. A chosen item's figures rest on {summary.storms_for_items:,}. "
         "Intervals are 95 %, and cover the sampling alone.",
         "An item's benefit is what it adds beside all else that is chosen. Items overlap, so these do not add up.",
         f"All customers count, and critical load by its weight. An interrupted customer waits {summary.outage_h:.1f} h on "
@@ -264,8 +269,13 @@ def _method(net: Net, summary: Summary) -> list[str]:
         return sentences
     search = "Every admissible combination was played" if summary.exhaustive else "A heuristic search made the choice"
     sentences.append(f"{search}, on {summary.storms_for_choice:,} other storms.")
-    if screened := int((~net.res_study_item["played"]).sum()):
-        sentences.append(f"{so_many(screened, 'item')} looked less promising by a rough estimate, and went unplayed.")
+    unplayed = net.res_study_item.query("not played")
+    if len(unplayed):
+        sentences.append(f"{so_many(len(unplayed), 'item')} went unplayed on their own; 'roughly' marks an estimate.")
+    if unplayed["count"].any():
+        sentences.append(
+            "The chosen line work is played as a whole. Its parts are valued by a queue of repairs, scaled to the plays."
+        )
     if summary.own_mers:
         sentences.append(f"The purchases come on top of the {so_many(summary.own_mers, 'MER')} in net.mer.")
     if len(varied := net.res_study_sensitivity):
