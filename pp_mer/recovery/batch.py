@@ -97,6 +97,7 @@ def play_storms(
     size = max(min(even_size, int(_WORK_OF_A_TASK / max(work.mean(), 1.0))), 1)
     plays = [(variant._replace(storms=None), (variant.storms or storms)[: variant.first]) for variant in variants]
     parts = [slice(start, start + size) for start in range(0, len(storms), size)]
+    parts.sort(key=lambda part: -work[part].sum())  # or else all workers would wait for the largest at the end
     tasks = [([(variant, its[part]) for variant, its in plays], chance[part], detailed, cost) for part in parts]
 
     stage = f"Playing {len(storms):,} storms"
@@ -112,7 +113,7 @@ def play_storms(
         finished = fan_out(_play_task, [(case, *task) for task in tasks], n_jobs, large)
     done = {}
     for position, tallies in finished:
-        done[position] = tallies
+        done[parts[position].start] = tallies
         report(stage, len(done) / len(tasks))
-    by_variant = zip(*(done[position] for position in range(len(tasks))))
+    by_variant = zip(*(done[start] for start in sorted(done)))
     return [joined([part for part in tallies if part is not None]) for tallies in by_variant]

@@ -67,6 +67,30 @@ def _screen(
     return shortlist, lines, {position: benefit for position, benefit in rough.items() if position not in shortlist}
 
 
+def _search(
+    search: PortfolioSearch,
+    player: PortfolioPlayer,
+    seen: StormSample,
+    free: list[int],
+    start: Portfolio,
+    budget: float,
+    *,
+    plays_lines: bool,
+) -> PortfolioChoice:
+    """Run a search on top of the line work that the estimate proposes."""
+    lines = [position for position in free if player.items[position].lines]
+    if not lines:
+        return search.run(start)
+    line_work = screening.LineWork(player, seen, lines)
+    # Line work that takes the whole budget may crowd out units that pay better.
+    proposals = [line_work.programme(start, most) for most in dict.fromkeys([budget, budget / 2])]
+    choice = search.run(start, proposals, None if plays_lines else line_work.alone(start))
+    if choice.exhaustive:
+        return choice
+    beside_units = line_work.programme(choice.portfolio, budget)  # less of it may pay now
+    return choice._replace(portfolio=search.better_of(choice.portfolio, beside_units))
+
+
 def _choose(
     player: PortfolioPlayer, offers: Offers, pool: StormPool, budget: float, effort: Effort, report: Progress
 ) -> _Selection:
@@ -78,18 +102,7 @@ def _choose(
     start = offers.starts[int(np.argmax(gains))]
     shortlist, estimated, rough = _screen(player, seen, offers.free, budget, effort.plays // 3)
     search = PortfolioSearch(player, seen, shortlist, budget, effort.plays, report)
-
-    if lines := [position for position in offers.free if offers.items[position].lines]:
-        line_work = screening.LineWork(player, seen, lines)
-        # Line work that takes the whole budget may crowd out units that pay better.
-        proposals = [line_work.programme(start, most) for most in dict.fromkeys([budget, budget / 2])]
-        choice = search.run(start, proposals, line_work.alone(start) if estimated else None)
-        if not choice.exhaustive:  # beside the units that were then chosen, less of it may pay
-            choice = choice._replace(
-                portfolio=search.better_of(choice.portfolio, line_work.programme(choice.portfolio, budget))
-            )
-    else:
-        choice = search.run(start)
+    choice = _search(search, player, seen, offers.free, start, budget, plays_lines=not estimated)
 
     n_chosen = len(bought(choice.portfolio))
     if effort.is_ample and not (choice.exhaustive or seen.is_whole):

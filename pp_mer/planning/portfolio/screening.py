@@ -55,15 +55,16 @@ def rough_benefits(player: PortfolioPlayer, sample: StormSample, positions: Sequ
     by_load = tally.dark.mean * load_mw * case.weight
     by_load *= loss / max(by_load.sum(), 1e-300)
     worst_first = np.argsort(-tally.dark.mean * case.weight, kind="stable")
-    mean_dark_h = max(float(tally.dark.mean.sum() / max(tally.dark.chance.sum(), 1e-300)), _SWITCHING_H)
-    n_switches = max(np.count_nonzero(case.devices.switch >= 0), 1)
+    summed_mw, summed_loss = (np.cumsum([0.0, *each[worst_first]]) for each in (load_mw, by_load))
+    mean_dark_h = max(float(tally.dark.mean.sum()) / max(float(tally.dark.chance.sum()), 1e-300), _SWITCHING_H)
+    n_switches = max(int(np.count_nonzero(case.devices.switch >= 0)), 1)
 
     benefits = {}
     for position in positions:
         item = player.items[position]
         if item.kind == UNIT:
             picked_up_mw = item.p_mw / RATING_PER_LOAD
-            benefit = np.interp(picked_up_mw, *np.cumsum([[0, *each[worst_first]] for each in (load_mw, by_load)], 1))
+            benefit = float(np.interp(picked_up_mw, summed_mw, summed_loss))
             benefit *= min(item.source.deliverable_mwh / (picked_up_mw * mean_dark_h), 1.0)
         elif item.kind == "generator":
             benefit = by_load[case.feeder.bus[case.loads.node] == item.bus].sum()
