@@ -22,8 +22,9 @@ FEWEST_STORMS, _ENOUGH_STORMS, _MOST_STORMS = 4, 48, 128
 _FEW_STORMS = 10  # with fewer, the user is warned
 ESTIMATED_STORMS = 1000  # on which the estimate values line work
 _MOST_TIMES_FOR_CHOSEN = 3
+_TIMES_FOR_HEADLINE = 5, 16  # at least, and at most
 _FEWEST_PLAYS = 12
-_PLAYS, _PLAYS_PER_ITEM = 40, 3
+_PLAYS, PLAYS_PER_ITEM = 40, 3
 _PLAYS_OF_A_SMALL_NET = 300
 
 
@@ -59,10 +60,16 @@ class Effort(NamedTuple):
         fewest = np.clip(_MOST_EFFORT_OF_A_SAMPLE / of_storm, FEWEST_STORMS, _ENOUGH_STORMS)
         storms = int(np.clip(_EFFORT_OF_A_SAMPLE / of_storm, fewest, _MOST_STORMS))
         of_play = of_storm * max(min(storms, len(pool.damaged)), 1)
-        wanted = _PLAYS + _PLAYS_PER_ITEM * n_items
+        wanted = _PLAYS + PLAYS_PER_ITEM * n_items
         plays = int(np.clip(_EFFORT_OF_A_SEARCH / of_play, _FEWEST_PLAYS, wanted))
         if_small = int(min(_EFFORT_OF_A_SMALL_NET / of_play, _PLAYS_OF_A_SMALL_NET))
-        return cls(max(round(factor * storms), FEWEST_STORMS), max(plays, if_small), plays == wanted)
+        is_ample = plays >= max(_PLAYS, PLAYS_PER_ITEM * n_items)
+        return cls(max(round(factor * storms), FEWEST_STORMS), max(plays, if_small), is_ample)
+
+    @property
+    def headline_storms(self) -> int:
+        """The headline compares only two nets, so it can play many times the storms: as many as a fifth of the search."""
+        return self.storms * int(np.clip(self.plays // 10, *_TIMES_FOR_HEADLINE))
 
     def times_for(self, n_played: int) -> int:
         """Return on how many times the storms so many chosen items are confirmed, and then valued."""

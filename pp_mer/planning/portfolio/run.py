@@ -13,7 +13,7 @@ from pp_mer.common.types import Net, Progress
 from pp_mer.planning.economics import annuity
 from pp_mer.planning.portfolio import outcome, results, screening
 from pp_mer.planning.portfolio.build import built, unit_table
-from pp_mer.planning.portfolio.effort import ESTIMATED_STORMS, FEWEST_STORMS, Effort
+from pp_mer.planning.portfolio.effort import ESTIMATED_STORMS, FEWEST_STORMS, PLAYS_PER_ITEM, Effort
 from pp_mer.planning.portfolio.items import (
     UNIT,
     Item,
@@ -29,7 +29,6 @@ from pp_mer.planning.portfolio.valuation import PortfolioEstimator, PortfolioPla
 from pp_mer.recovery.case import choose_crews
 from pp_mer.tables.checks import table
 
-_HEADLINE_TIMES = 5  # the headline compares only two nets, so it can play so many times the storms
 _MOST_RUNNERS_UP = 8
 _FEW_ITEMS = 3  # with more, each end of a range is played on half the storms
 _CURVE_POINTS = 12
@@ -88,7 +87,7 @@ def _search(
     if choice.exhaustive:
         return choice
     beside_units = line_work.programme(choice.portfolio, budget)  # less of it may pay now
-    return choice._replace(portfolio=search.better_of(choice.portfolio, beside_units))
+    return choice._replace(portfolio=search.unless_beaten(beside_units, choice.portfolio))
 
 
 def _choose(
@@ -100,7 +99,7 @@ def _choose(
     starts = player.benefits(seen, offers.starts)
     gains = [seen.yearly(benefit) - annual_cost(offers.items, each) for benefit, each in zip(starts, offers.starts)]
     start = offers.starts[int(np.argmax(gains))]
-    shortlist, estimated, rough = _screen(player, seen, offers.free, budget, effort.plays // 3)
+    shortlist, estimated, rough = _screen(player, seen, offers.free, budget, effort.plays // PLAYS_PER_ITEM)
     search = PortfolioSearch(player, seen, shortlist, budget, effort.plays, report)
     choice = _search(search, player, seen, offers.free, start, budget, plays_lines=not estimated)
 
@@ -210,7 +209,7 @@ def _appraise(study: _Study, selection: _Selection, effort: Effort) -> Advice:
     fleet = unit_table(
         units, study.stage(units, measures), [own[position] for position in order] if request.is_owned else None
     )
-    headline = unseen.sample(_HEADLINE_TIMES * effort.storms, by_class=True)
+    headline = unseen.sample(effort.headline_storms, by_class=True)
     before = outcome.play_net(study.without_purchases, headline, [], settings, replay=not order)
     after = (
         outcome.play_net(built(net, fleet, measures), headline, measures, settings, replay=True) if order else before

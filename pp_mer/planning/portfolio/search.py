@@ -82,6 +82,13 @@ class PortfolioSearch:
         gain = self._net_benefit(portfolio) - self._net_benefit(than)
         return gain > 0 and gain > self._sample.error(self._benefit[portfolio] - self._benefit[than], _SURE_ENOUGH)
 
+    def _is_better(self, portfolio: Portfolio, than: Portfolio) -> bool:
+        """Let any gain do for one that costs less, unless it drops line work, which rests on more storms than these."""
+        drops_line_work = any(item.lines and new < old for item, new, old in zip(self._items, portfolio, than))
+        if drops_line_work or annual_cost(self._items, portfolio) >= annual_cost(self._items, than):
+            return self._is_clearly_better(portfolio, than)
+        return self._net_benefit(portfolio) > self._net_benefit(than)
+
     def _priority(self, position: int, benefit: float, *, by_ratio: bool = True) -> float:
         """Rank by the net benefit or, within a budget, by that for each unit of money."""
         cost = self._items[position].annual_cost
@@ -167,10 +174,7 @@ class PortfolioSearch:
         return moved if old is None or has_no_room or self._are_substitutes(old, new) else None
 
     def _improved(self, portfolio: Portfolio, ranked: Sequence[int]) -> Portfolio:
-        """Go through the additions, drops and swaps, and take each that is better, until a round brings none.
-
-        One that costs less need not be clearly better.
-        """
+        """Go through the additions, drops and swaps, and take each that is better, until a round brings none."""
         while True:
             before, held = portfolio, [position for position in bought(portfolio) if position in self._free]
             moves = itertools.chain(
@@ -178,14 +182,8 @@ class PortfolioSearch:
             )
             for old, new in moves:
                 other = self._moved(portfolio, old, new)
-                if (
-                    other is not None
-                    and self._can_play(other)
-                    and self._net_benefit(other) > self._net_benefit(portfolio)
-                ):
-                    is_cheaper = annual_cost(self._items, other) < annual_cost(self._items, portfolio)
-                    if is_cheaper or self._is_clearly_better(other, portfolio):
-                        portfolio = other
+                if other is not None and self._can_play(other) and self._is_better(other, portfolio):
+                    portfolio = other
             if portfolio == before:
                 return portfolio
 
@@ -218,18 +216,20 @@ class PortfolioSearch:
             portfolio = self._grown(portfolio, position)
         fewer = {position: with_count(portfolio, position, portfolio[position] - 1) for position in held}
         self._play([portfolio, *fewer.values()])
-        doubtful = [position for position in held if self._net_benefit(fewer[position]) > self._net_benefit(portfolio)]
+        doubtful = [position for position in held if self._is_better(fewer[position], portfolio)]
         for position in sorted(doubtful, key=lambda position: -self._net_benefit(fewer[position])):
-            portfolio = self.better_of(portfolio, with_count(portfolio, position, portfolio[position] - 1))
+            less = with_count(portfolio, position, portfolio[position] - 1)
+            if self._is_better(less, portfolio):
+                portfolio = less
         for position in additions:
             more = self._moved(portfolio, None, position)
             if more is not None and self._is_clearly_better(more, portfolio):
                 portfolio = more
         return portfolio
 
-    def better_of(self, first: Portfolio, second: Portfolio) -> Portfolio:
-        """Return the portfolio with the greater net benefit."""
-        return max(first, second, key=self._net_benefit)
+    def unless_beaten(self, portfolio: Portfolio, other: Portfolio) -> Portfolio:
+        """Return a portfolio, unless the other is clearly better."""
+        return other if self._is_clearly_better(other, portfolio) else portfolio
 
     def runners_up(self, portfolio: Portfolio, count: int) -> list[int]:
         """List the items that this search has played on top of a portfolio, and that came nearest to paying."""
