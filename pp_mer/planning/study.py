@@ -196,8 +196,9 @@ def run_study(
                 study, storms, scenarios, published, method, fixed, discount_rate, report
             )
         valued = chosen.valued
+        ac_jobs = 1 if is_played else None  # beside the plays the check is short, and workers would only add memory
         checks, risk, details = snapshot.snapshot_results(
-            study, scenarios, published, method, chosen.units, chosen.appraisal, valued, seed, report
+            study, scenarios, published, method, chosen.units, chosen.appraisal, valued, seed, ac_jobs, report
         )
 
     hazard, wind_kind = storms.hazard()

@@ -158,6 +158,7 @@ def snapshot_results(
     appraisal: Appraisal,
     valued: Summary,
     seed: int,
+    n_jobs: int | None,
     report: Progress,
 ) -> tuple[dict[str, Any], pd.DataFrame, dict[str, pd.DataFrame]]:
     """Check a ``valued`` fleet by connectivity and in AC. Return the summary's figures, the main table and others."""
@@ -168,7 +169,7 @@ def snapshot_results(
         promise = Promise("connectivity", fleet, resolve(net, delivery.feeder, scenarios), risks["fixed"].elc_mw)
     else:
         promise = Promise("delivered", study.valuation.fleet(units), appraisal.outages, valued.delivered_elc_mw)
-    checked = check_sample(Judge(study.power_flow, delivery.limits, None, report), delivery, promise, seed=seed)
+    checked = check_sample(Judge(study.power_flow, delivery.limits, n_jobs, report), delivery, promise, seed=seed)
     figures = {**_connectivity_figures(risks, published), **_ac_figures(checked), "notes": checked.notes}
     loads = risks["fixed"].loads.rename_axis("element").reset_index()
     return figures, _risk_table(risks), {"load": loads, "island": checked.islands}

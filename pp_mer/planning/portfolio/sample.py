@@ -149,8 +149,9 @@ class StormSample:
         )
         expected = pool.loss[self.rows] * (after / np.maximum(before, 1e-300))[self.stratum[self.rows]]
         happened = pool.estimate.losses(pool.estimate.breaks(self._thinned(factors), pool.outages.breaks, pool.seed))
-        total = max(self.yearly(happened), self.yearly(expected) / 2, 1e-300)  # a very lucky sample shows no scale
-        return (happened - expected) / total
+        # A very lucky sample shows no scale, and nor does what rounding leaves of a loss.
+        least = max(self.yearly(expected) / 2, 1e-6 * before.sum(), 1e-300)
+        return (happened - expected) / max(self.yearly(happened), least)
 
     def without_luck(self, by_storm: Array, luck: Array) -> Array:
         """Take the luck of line work out of a figure that grows with the loss (a control variate)."""
