@@ -14,9 +14,9 @@ def verdict(summary):
     if "ac_ok" in summary:
         return "holds" if summary["ac_ok"] else "fails in part"
     if summary["played"]:
-        return (
-            f"{summary['orders_replayed'] - len(summary['order_problems'])} of {summary['orders_replayed']} orders hold"
-        )
+        replayed = summary["orders_replayed"]
+        passed = replayed - len(summary["order_problems"])
+        return f"{passed} of {replayed} orders hold" if replayed else "no order replayed"
     return f"{summary['ac_ok_probability']:.1%} of {summary['ac_scenarios']} hold"
 
 

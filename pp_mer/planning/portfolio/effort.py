@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pp_mer.planning.portfolio.sample import StormPool
+from pp_mer.planning.portfolio.sample import StormPool, StormSample
 from pp_mer.planning.portfolio.valuation import PortfolioPlayer
 
 logger = logging.getLogger(__name__)
@@ -20,7 +20,8 @@ _EFFORT_OF_A_SEARCH = 6e8
 _EFFORT_OF_A_SMALL_NET = 1.5e7  # and of the search that tries all of its portfolios
 FEWEST_STORMS, _ENOUGH_STORMS, _MOST_STORMS = 4, 48, 128
 _FEW_STORMS = 10  # with fewer, the user is warned
-ESTIMATED_STORMS = 1000  # on which the estimate values line work
+_ESTIMATED_STORMS = 1000, 4000  # at least, and at most
+_ESTIMATED_BREAKS = 800_000  # in those storms: about 0.1 s for a portfolio
 _MOST_TIMES_FOR_CHOSEN = 3
 _TIMES_FOR_HEADLINE = 5, 16  # at least, and at most
 _FEWEST_PLAYS = 12
@@ -70,6 +71,12 @@ class Effort(NamedTuple):
     def headline_storms(self) -> int:
         """The headline compares only two nets, so it can play many times the storms: as many as a fifth of the search."""
         return self.storms * int(np.clip(self.plays // 10, *_TIMES_FOR_HEADLINE))
+
+    def for_estimate(self, pool: StormPool) -> StormSample:
+        """Pick the storms on which the estimate values line work. It needs more where no play checks each measure."""
+        fewest, most = _ESTIMATED_STORMS
+        affordable = _ESTIMATED_BREAKS / max(pool.breaks_of_a_played_storm, 1.0)
+        return pool.sample(fewest if self.is_ample else int(np.clip(affordable, fewest, most)))
 
     def times_for(self, n_played: int) -> int:
         """Return on how many times the storms so many chosen items are confirmed, and then valued."""

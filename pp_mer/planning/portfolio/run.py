@@ -13,7 +13,7 @@ from pp_mer.common.types import Net, Progress
 from pp_mer.planning.economics import annuity
 from pp_mer.planning.portfolio import outcome, results, screening
 from pp_mer.planning.portfolio.build import built, unit_table
-from pp_mer.planning.portfolio.effort import ESTIMATED_STORMS, FEWEST_STORMS, PLAYS_PER_ITEM, Effort
+from pp_mer.planning.portfolio.effort import FEWEST_STORMS, PLAYS_PER_ITEM, Effort
 from pp_mer.planning.portfolio.items import (
     UNIT,
     Item,
@@ -66,21 +66,10 @@ def _screen(
     return shortlist, lines, {position: benefit for position, benefit in rough.items() if position not in shortlist}
 
 
-def _search(
-    search: PortfolioSearch,
-    player: PortfolioPlayer,
-    seen: StormSample,
-    free: list[int],
-    start: Portfolio,
-    budget: float,
-    *,
-    plays_lines: bool,
+def _search_on_line_work(
+    search: PortfolioSearch, line_work: screening.LineWork, start: Portfolio, budget: float, *, plays_lines: bool
 ) -> PortfolioChoice:
     """Run a search on top of the line work that the estimate proposes."""
-    lines = [position for position in free if player.items[position].lines]
-    if not lines:
-        return search.run(start)
-    line_work = screening.LineWork(player, seen, lines)
     # Line work that takes the whole budget may crowd out units that pay better.
     proposals = [line_work.programme(start, most) for most in dict.fromkeys([budget, budget / 2])]
     choice = search.run(start, proposals, None if plays_lines else line_work.alone(start))
@@ -101,7 +90,11 @@ def _choose(
     start = offers.starts[int(np.argmax(gains))]
     shortlist, estimated, rough = _screen(player, seen, offers.free, budget, effort.plays // PLAYS_PER_ITEM)
     search = PortfolioSearch(player, seen, shortlist, budget, effort.plays, report)
-    choice = _search(search, player, seen, offers.free, start, budget, plays_lines=not estimated)
+    if lines := [position for position in offers.free if offers.items[position].lines]:
+        line_work = screening.LineWork(player, seen, effort.for_estimate(pool), lines)
+        choice = _search_on_line_work(search, line_work, start, budget, plays_lines=not estimated)
+    else:
+        choice = search.run(start)
 
     n_chosen = len(bought(choice.portfolio))
     if effort.is_ample and not (choice.exhaustive or seen.is_whole):
@@ -181,7 +174,7 @@ def _tabulate(study: _Study, selection: _Selection, effort: Effort) -> tuple[dic
     ends = range_table(player, chosen, compared, ranges, for_chosen, partial(varied, fewer), by_item=effort.is_ample)
 
     if selection.estimated:
-        estimator, many = PortfolioEstimator(player.items), unseen.sample(ESTIMATED_STORMS)
+        estimator, many = PortfolioEstimator(player.items), effort.for_estimate(unseen)
         estimator.fit(player, sample, chosen)
         rows |= results.estimated_items(estimator, chosen, selection.estimated, many)
         if lines := [position for position in selection.estimated if chosen[position]]:

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from pp_mer.common.progress import silent
-from pp_mer.planning.portfolio.effort import ESTIMATED_STORMS
 from pp_mer.planning.portfolio.items import RATING_PER_LOAD, UNIT, Item, Portfolio, with_count, without_line_work
 from pp_mer.planning.portfolio.sample import StormSample
 from pp_mer.planning.portfolio.search import PortfolioSearch
@@ -17,15 +16,16 @@ _SWITCHING_H = 0.5  # that a remote switch saves: the drive, and the operation
 
 
 class LineWork:
-    """Chooses among the line measures at these ``positions`` by the estimate, at the scale of a played ``sample``.
+    """Chooses among the line measures at these ``positions`` by the estimate of ``many`` storms, scaled to those ``played``.
 
     One of them changes a storm's loss by less than the dispatcher's noise, so it takes far more storms than can be played.
     """
 
-    def __init__(self, player: PortfolioPlayer, sample: StormSample, positions: Sequence[int]) -> None:
-        self._player, self._played, self._positions = player, sample, positions
+    def __init__(
+        self, player: PortfolioPlayer, played: StormSample, many: StormSample, positions: Sequence[int]
+    ) -> None:
+        self._player, self._played, self._many, self._positions = player, played, many, positions
         self._estimator = PortfolioEstimator(player.items)
-        self._many = sample.pool.sample(ESTIMATED_STORMS)
 
     def alone(self, start: Portfolio) -> dict[int, float]:
         """Return each measure's yearly benefit on top of a portfolio that has no line work."""
