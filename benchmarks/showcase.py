@@ -1,5 +1,7 @@
 """What the README shows of the bundled town: the study's advice, its map, and some steps of an order."""
 
+from collections import Counter
+
 import pp_mer as pm
 from benchmarks.tools import DOCS
 
@@ -7,7 +9,8 @@ ACTIONS = ("trip", "open", "cut", "close", "connect")  # the first step of each 
 
 
 def advice(study):
-    units = "; ".join(f"{unit['name']}, at bus {unit['bus']}" for unit in study.fleet) or "buy nothing"
+    counts = Counter(unit["name"] for unit in study.fleet)
+    units = "; ".join(f"{count} × {name}" for name, count in counts.items()) or "buy nothing"
     return (
         f"> **The advice**, at assumed prices: {units}. That avoids {float(f'{study.annual_benefit:.3g}'):,.0f} "
         f"{study.currency} of lost load a year, and costs {float(f'{study.annual_cost:.3g}'):,.0f}."

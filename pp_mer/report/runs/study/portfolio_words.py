@@ -120,7 +120,7 @@ def _doubts(net: Net, summary: Summary) -> list[str]:
     """Point out where the storms behind the figures disagree with those of the choice."""
     if summary.method == "owned":
         return []
-    items = net.res_study_item.query("played")
+    items = net.res_study_item
     gain = items["annual_benefit"] - items["annual_cost"]
     sentences = []
     if len(doubtful := items["name"][(items["count"] > 0) & (gain < 0)]) and summary.worthwhile:
@@ -132,7 +132,7 @@ def _doubts(net: Net, summary: Summary) -> list[str]:
         sentences.append(f"Not chosen, but each would pay {why}: {listing(missed, _MOST_NAMED)}.")
     if len(capped := items["name"][items["count"] == MOST_OF_A_UNIT]):
         sentences.append(f"The study buys at most {MOST_OF_A_UNIT} of {listing(capped)}. Offer larger units too.")
-    if (net.res_study_item["kind"] == UNIT).all() and summary.annual_loss_before > 0:
+    if (items["kind"] == UNIT).all() and summary.annual_loss_before > 0:
         sentences.append(
             "Only MERs were on offer. --measures auto lets line work, switches and crews compete with them."
         )
