@@ -63,6 +63,7 @@ def test_restore_from_a_damage_file_and_a_fleet_file():
     replay.check_ac(pp.from_json("pp_mer_results/restoration_net.json"), periods=[1, 5])
 
 
+@pytest.mark.slow
 def test_invest_on_a_users_net(folder):
     (folder / "candidates.csv").write_text("bus,max_p_kw,cost,grid_forming\n13,1500,2000,yes\n5,100,9000000,yes\n")
     (folder / "depots.csv").write_text("bus,max_units,unit_p_kw,unit_e_kwh,unit_cost\n1,1,500,1000,1000\n")

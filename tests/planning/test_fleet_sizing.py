@@ -30,6 +30,7 @@ def net_benefit(net, scenarios, sizes, cost):
 
 @settings(max_examples=4)
 @given(st.integers(0, 10_000), st.sampled_from([None, 45_000]))
+@pytest.mark.slow
 def test_the_fleet_is_the_best_by_brute_force(seed, budget):
     net = random_net(seed)
     net.line[["r_ohm_per_km", "max_i_ka"]] = 3.0, 0.07

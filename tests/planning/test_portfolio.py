@@ -204,6 +204,7 @@ def test_on_a_large_net_screening_finds_the_line_work_that_pays(monkeypatch):
     assert not net.res_study_item.played.all() and "went unplayed" in " ".join(RUNS["study"].account(net).assumptions)
 
 
+@pytest.mark.slow
 def test_estimated_line_work_has_the_figures_of_played_line_work(monkeypatch):
     def items_and_ranges(effort):
         monkeypatch.setattr(run.Effort, "for_study", lambda *_: effort)
@@ -222,6 +223,7 @@ def test_estimated_line_work_has_the_figures_of_played_line_work(monkeypatch):
     )
 
 
+@pytest.mark.slow
 def test_more_effort_plays_more_storms_and_narrows_the_interval():
     less, more = (study(feeder(), 38.0, effort=effort, n_mers=1) for effort in (0.1, 0.5))
     assert more.scenarios_valued > 4 * less.scenarios_valued and more.annual_benefit_error < less.annual_benefit_error
